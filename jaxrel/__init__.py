@@ -1,0 +1,50 @@
+"""A differentiable engine for the motion of one spacecraft relative to another.
+
+Packages load on first use, so importing jaxrel imports nothing else and changes no JAX setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import (
+        dispersion,
+        formats,
+        guidance,
+        maneuvers,
+        models,
+        orbits,
+        refine,
+        relative,
+        study,
+        truth,
+    )
+    from ._core import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Status",
+    "dispersion",
+    "formats",
+    "guidance",
+    "maneuvers",
+    "models",
+    "orbits",
+    "refine",
+    "relative",
+    "study",
+    "truth",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "Status":
+        return importlib.import_module("._core", __name__).Status
+    if name in __all__:
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

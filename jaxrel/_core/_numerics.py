@@ -1,0 +1,70 @@
+"""Angles and norms whose values and derivatives stay finite, and broadcasting."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ._checks import broadcastable
+
+_TURN = 2 * np.pi
+
+
+def wrap(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The same angle in [-π, π]; exact for one already there."""
+    return angle - _TURN * jnp.round(angle / _TURN)
+
+
+def wrap_positive(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The same angle in [0, 2π)."""
+    wrapped = angle - _TURN * jnp.floor(angle / _TURN)
+    # A tiny negative angle rounds to 2π itself.
+    return jnp.where(wrapped < _TURN, wrapped, wrapped - _TURN)
+
+
+def safe_norm(vectors: Float[ArrayLike, "... n"]) -> Float[Array, "..."]:
+    """The norm over the last axis, with a zero gradient at zero."""
+    squared = jnp.sum(jnp.square(vectors), axis=-1)
+    zero = squared == 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, squared)))
+
+
+def safe_unit(vectors: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Unit vectors along the last axis; zero for a zero vector."""
+    norm = safe_norm(vectors)[..., None]
+    return vectors / jnp.where(norm == 0, 1.0, norm)
+
+
+def safe_angle(
+    x: Float[Array, "*shape"], y: Float[Array, "*shape"], default: ArrayLike, floor: float
+) -> Float[Array, "*shape"]:
+    """The angle of (x, y), or `default` where that vector is shorter than `floor`."""
+    undefined = x * x + y * y < floor**2
+    return jnp.where(undefined, default, jnp.arctan2(y, jnp.where(undefined, 1.0, x)))
+
+
+def broadcasting(kernel: Callable[..., Any], signature: str) -> Callable[..., Any]:
+    """Compile a function of single items so that it broadcasts over leading axes.
+
+    `signature` describes the first arguments, as for `jnp.vectorize`. Any that follow, such as
+    the body, are shared by all items.
+    """
+    ranks = [len(re.findall(r"\w+", core)) for core in signature.split("->")[0].split("),")]
+    names = list(inspect.signature(kernel).parameters)
+
+    @jax.jit
+    @functools.wraps(kernel)
+    def mapped(*arguments: Any) -> Any:
+        items, shared = arguments[: len(ranks)], arguments[len(ranks) :]
+        described = zip(names, items, ranks, strict=False)
+        broadcastable(**{name: item.shape[: item.ndim - rank] for name, item, rank in described})
+        with jax.numpy_rank_promotion("allow"):
+            return jnp.vectorize(lambda *item: kernel(*item, *shared), signature=signature)(*items)
+
+    return mapped

@@ -1,0 +1,122 @@
+"""How solvers report failure: a status per batch member, and one error at the end on request."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from ._checks import is_concrete
+from ._types import StatusItem
+
+_Tree = TypeVar("_Tree")
+
+
+class Status(eqx.Enumeration):
+    """Why a solver stopped.
+
+    Compare with `==`, as in `solution.status == Status.successful`. A solution's `.ok` does that
+    for you, and its `.message` gives the cause and the remedy.
+    """
+
+    successful = ""
+    invalid_input = (
+        "An input holds NaN, or an initial orbit is not an ellipse. "
+        "Pass finite numbers in metres, seconds and radians."
+    )
+    negative_time = (
+        "A burn or a saved time lies before t = 0, or a duration is negative. "
+        "Flights run forward: count time from the initial state."
+    )
+    hit_surface = (
+        "A spacecraft reaches the body's surface. "
+        "Check its initial state, burns and drag, or end the flight earlier."
+    )
+    max_steps_reached = "The integrator ran out of steps. Raise `max_steps` or shorten the flight."
+    inaccurate = (
+        "The integrator could not meet the tolerance. "
+        "Leave `solver` at its default, loosen `tolerance` or shorten the flight."
+    )
+    too_short = (
+        "The time allowed is too short for the burns. Lengthen the duration (one and a half "
+        "orbits always hold them) or shrink the forbidden windows."
+    )
+    too_long = "The duration is longer than `max_orbits`. Raise `max_orbits`."
+    too_eccentric = (
+        "This scheme is for a near-circular chief, with e up to 0.05. "
+        "For a more eccentric one, start `refine.impulses` from a plan of your own."
+    )
+    near_equatorial = (
+        "`roe` is singular near the equator, and δi exceeds 1 % of a sin i. "
+        'Plan with coordinates="equinoctial".'
+    )
+    invalid_slots = (
+        "The slots must be three different ones, both odd and even, at times when a burn is "
+        "allowed. Choose others, or leave `slots` out."
+    )
+    not_converged = (
+        "Refinement did not bring the plan within the tolerance. Start from a closer plan, "
+        "give it more burns or more time, or loosen the tolerance."
+    )
+
+
+def pick(condition: Bool[ArrayLike, "..."], chosen: _Tree, otherwise: _Tree) -> _Tree:
+    """`jnp.where` over the leaves of two pytrees, statuses included."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def succeeded(status: StatusItem) -> Bool[Array, "..."]:
+    return status == Status.successful
+
+
+def fail(status: StatusItem, condition: Bool[ArrayLike, "..."], reason: StatusItem) -> StatusItem:
+    """Record `reason` where `condition` holds. An earlier failure stands."""
+    return pick(succeeded(status) & condition, reason, status)
+
+
+def nan_unless(ok: Bool[Array, "..."], tree: _Tree) -> _Tree:
+    """Blank the members that failed. `ok` indexes the leading axes of each leaf."""
+
+    def blank(leaf: Array) -> Array:
+        return jnp.where(ok.reshape(ok.shape + (1,) * (leaf.ndim - ok.ndim)), leaf, jnp.nan)
+
+    return jax.tree.map(blank, tree)
+
+
+class AbstractOutcome(eqx.Module):
+    """A solver's result, with a status for each batch member."""
+
+    status: eqx.AbstractVar[StatusItem]
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        """True for each member that succeeded."""
+        return succeeded(self.status)
+
+    @property
+    def message(self) -> str:
+        """The cause and remedy of each kind of failure; empty when all succeeded."""
+        (codes,) = map(np.asarray, jax.tree.leaves(self.status))
+        lines = []
+        for code in np.unique(codes[codes != 0]):
+            text = Status[jax.tree.map(lambda _, code=code: np.asarray(code), self.status)]
+            members = np.argwhere(codes == code)
+            if codes.size > 1:
+                where = ", ".join(map(str, members[0]))
+                text = f"{len(members)} of {codes.size} failed, first at index {where}: {text}"
+            lines.append(text)
+        return "\n".join(lines)
+
+
+def throw_if_failed(outcome: Any, throw: bool) -> Any:
+    """Raise for a failed outcome if asked. Kernels never call this: it would add a callback."""
+    if not throw:
+        return outcome
+    if is_concrete(outcome.status):
+        if outcome.message:
+            raise RuntimeError(f"{outcome.message}\nPass throw=False to get a status instead.")
+        return outcome
+    worst = jax.tree.map(jnp.max, outcome.status)
+    return worst.error_if(outcome, ~succeeded(worst))

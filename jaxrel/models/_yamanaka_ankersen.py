@@ -1,0 +1,70 @@
+"""Yamanaka and Ankersen's solution of the Tschauner-Hempel equations, in RTN axes."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core import Matrix6, Numbers, Scalar, Vector6, as_numbers, broadcasting, require_type
+from ..orbits import EARTH, Body
+from ..orbits._anomalies import true_from_mean
+from ..orbits._secular import keplerian_rate
+from ..orbits._validate import as_elements
+
+
+def _solutions(nu: Scalar, e: Scalar, j: Scalar) -> Matrix6:
+    """Six independent motions of ρ times position, and their rates by ν. J is ∫ dν/ρ²."""
+    sin, cos = jnp.sin(nu), jnp.cos(nu)
+    rho = 1 + e * cos
+    s, c = rho * sin, rho * cos
+    ds, dc = cos + e * (cos**2 - sin**2), -sin * (1 + 2 * e * cos)
+    return jnp.array(
+        [
+            [s, c, 2 - 3 * e * s * j, 0, 0, 0],
+            [c + cos, -s - sin, -3 * rho**2 * j, 1, 0, 0],
+            [0, 0, 0, 0, cos, sin],
+            [ds, dc, -3 * e * (ds * j + s / rho**2), 0, 0, 0],
+            [-2 * s, e - 2 * c, 6 * e * s * j - 3, 0, 0, 0],
+            [0, 0, 0, 0, -sin, cos],
+        ]
+    )
+
+
+def _constants(nu: Scalar, e: Scalar) -> Matrix6:
+    """The inverse of `_solutions` at J = 0."""
+    sin, cos = jnp.sin(nu), jnp.cos(nu)
+    rho, eta2 = 1 + e * cos, 1 - e**2
+    s, c = rho * sin, rho * cos
+    in_plane = [
+        [-3 * sin * (rho + e**2) / rho, 0, 0, c - 2 * e, -s - sin, 0],
+        [-3 * (e + cos), 0, 0, -s, -c - cos - e, 0],
+        [3 * rho - eta2, 0, 0, e * s, rho**2, 0],
+        [-3 * e * sin * (1 + 1 / rho), eta2, 0, e * c - 2, -e * (s + sin), 0],
+    ]
+    normal = [[0, 0, cos, 0, 0, -sin], [0, 0, sin, 0, 0, cos]]
+    return jnp.concatenate([jnp.array(in_plane) / eta2, jnp.array(normal)])
+
+
+def _stm(chief: Vector6, t: Scalar, body: Body) -> Matrix6:
+    a, e, _, _, _, mean_anomaly = chief
+    n = keplerian_rate(a, body)
+    k2 = n / (1 - e**2) ** 1.5
+    start, end = true_from_mean(mean_anomaly, e), true_from_mean(mean_anomaly + n * t, e)
+    rho_start, rho_end = 1 + e * jnp.cos(start), 1 + e * jnp.cos(end)
+    scale = jnp.array([[rho_start, 0], [-e * jnp.sin(start), 1 / (k2 * rho_start)]])
+    unscale = jnp.array([[1 / rho_end, 0], [k2 * e * jnp.sin(end), k2 * rho_end]])
+    scaled = _solutions(end, e, k2 * t) @ _constants(start, e)
+    return jnp.kron(unscale, jnp.eye(3)) @ scaled @ jnp.kron(scale, jnp.eye(3))
+
+
+_STM = broadcasting(_stm, "(6),()->(6,6)")
+
+
+def yamanaka_ankersen_stm(
+    chief: Numbers, t: Numbers, body: Body = EARTH
+) -> Float[Array, "... 6 6"]:
+    """The matrix that carries `rtn` forward `t` seconds about an elliptic Keplerian chief.
+
+    `chief` holds the classical elements at the start. The body's J2 plays no part. At e = 0 this
+    is `hcw_stm`.
+    """
+    require_type(body, "body", Body)
+    return _STM(as_elements(chief, "chief", body), as_numbers(t, "t"), body)

@@ -1,0 +1,93 @@
+"""Mean, eccentric and true anomalies.
+
+Each map takes an angle in radians and an eccentricity in [0, 1), broadcasts them, and keeps the
+revolution: an anomaly that grows past 2π maps to one that does too.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core import Numbers, Scalar, as_numbers, broadcasting
+from ._kepler import eccentric_longitude
+from ._validate import require_elliptic
+
+
+def _eccentric_from_mean(anomaly: Scalar, e: Scalar) -> Scalar:
+    return eccentric_longitude(anomaly, e, jnp.zeros_like(e))
+
+
+def _mean_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
+    return anomaly - e * jnp.sin(anomaly)
+
+
+def _true_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
+    beta = e / (1 + jnp.sqrt(1 - e**2))
+    return anomaly + 2 * jnp.arctan(beta * jnp.sin(anomaly) / (1 - beta * jnp.cos(anomaly)))
+
+
+def _eccentric_from_true(anomaly: Scalar, e: Scalar) -> Scalar:
+    return _true_from_eccentric(anomaly, -e)
+
+
+def true_from_mean(anomaly: Scalar, e: Scalar) -> Scalar:
+    return _true_from_eccentric(_eccentric_from_mean(anomaly, e), e)
+
+
+def _mean_from_true(anomaly: Scalar, e: Scalar) -> Scalar:
+    return _mean_from_eccentric(_eccentric_from_true(anomaly, e), e)
+
+
+def _checked(kernel: Callable[[Scalar, Scalar], Scalar]) -> Callable[[Numbers, Numbers], Array]:
+    mapped = broadcasting(kernel, "(),()->()")
+
+    def convert(anomaly: Numbers, e: Numbers) -> Array:
+        e = as_numbers(e, "e")
+        require_elliptic(e, "e")
+        return mapped(as_numbers(anomaly, "anomaly"), e)
+
+    return convert
+
+
+_MEAN_TO_ECCENTRIC = _checked(_eccentric_from_mean)
+_ECCENTRIC_TO_MEAN = _checked(_mean_from_eccentric)
+_ECCENTRIC_TO_TRUE = _checked(_true_from_eccentric)
+_TRUE_TO_ECCENTRIC = _checked(_eccentric_from_true)
+_MEAN_TO_TRUE = _checked(true_from_mean)
+_TRUE_TO_MEAN = _checked(_mean_from_true)
+
+
+def mean_to_eccentric_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
+    """Solve Kepler's equation, M = E - e sin E, to rounding error, with implicit derivatives.
+
+    Example:
+        >>> round(float(orbits.mean_to_eccentric_anomaly(1.0, 0.5)), 9)
+        1.498701134
+    """
+    return _MEAN_TO_ECCENTRIC(anomaly, e)
+
+
+def eccentric_to_mean_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
+    """The mean anomaly at an eccentric anomaly, in radians and in the same revolution."""
+    return _ECCENTRIC_TO_MEAN(anomaly, e)
+
+
+def eccentric_to_true_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
+    """The true anomaly at an eccentric anomaly, in radians and in the same revolution."""
+    return _ECCENTRIC_TO_TRUE(anomaly, e)
+
+
+def true_to_eccentric_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
+    """The eccentric anomaly at a true anomaly, in radians and in the same revolution."""
+    return _TRUE_TO_ECCENTRIC(anomaly, e)
+
+
+def mean_to_true_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
+    """The true anomaly at a mean anomaly, in radians and in the same revolution."""
+    return _MEAN_TO_TRUE(anomaly, e)
+
+
+def true_to_mean_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
+    """The mean anomaly at a true anomaly, in radians and in the same revolution."""
+    return _TRUE_TO_MEAN(anomaly, e)

@@ -1,0 +1,150 @@
+"""Equinoctial elements `[a, ex, ey, ix, iy, mean_longitude]`, regular at e = 0 and i = 0.
+
+With I = +1, or -1 for the retrograde set: (ex, ey) is e at the angle argp + I raan, (ix, iy) is
+tan(i/2)^I at the angle raan, and the mean longitude is M + argp + I raan (Broucke and Cefola).
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core import (
+    Field,
+    Numbers,
+    Vector6,
+    as_vectors,
+    broadcasting,
+    require,
+    require_type,
+    safe_angle,
+    safe_norm,
+    safe_unit,
+    wrap_positive,
+)
+from ._body import EARTH, Body
+from ._classical import ROUNDING_FLOOR, Nodal, elements_from_nodal
+from ._kepler import into_plane, into_space, planar_elements, planar_state
+from ._validate import as_elements, as_states, require_ellipse
+
+# Within 0.01° of a set's singular pole, rounding alone moves a state by a decimetre.
+_LARGEST_TANGENT = 1e4
+
+
+def _axes(ix: Array, iy: Array, sense: ArrayLike) -> Float[Array, "2 3"]:
+    first = [1 + ix**2 - iy**2, 2 * ix * iy, -2 * sense * iy]
+    second = [2 * sense * ix * iy, sense * (1 - ix**2 + iy**2), 2 * ix]
+    return jnp.array([first, second]) / (1 + ix**2 + iy**2)
+
+
+def state_from_equinoctial(equinoctial: Vector6, body: Body, sense: ArrayLike = 1.0) -> Vector6:
+    a, ex, ey, ix, iy, mean_longitude = equinoctial
+    planar = planar_state(a, ex, ey, mean_longitude, jnp.asarray(body.mu))
+    return into_space(planar, _axes(ix, iy, sense))
+
+
+def equinoctial_from_state(state: Vector6, body: Body, sense: ArrayLike = 1.0) -> Vector6:
+    normal = safe_unit(jnp.cross(state[:3], state[3:]))
+    ix, iy = jnp.stack([-normal[1], normal[0]]) / (1 + sense * normal[2])
+    planar = into_plane(state, _axes(ix, iy, sense))
+    a, ex, ey, mean_longitude = planar_elements(planar, jnp.asarray(body.mu))
+    return jnp.stack([a, ex, ey, ix, iy, mean_longitude])
+
+
+def equinoctial_from_elements(elements: Vector6, sense: ArrayLike) -> Vector6:
+    a, e, i, raan, argp, mean_anomaly = elements
+    perigee = argp + sense * raan
+    tangent = jnp.tan(jnp.where(jnp.greater(sense, 0), i, np.pi - i) / 2)
+    return jnp.stack(
+        [
+            a,
+            e * jnp.cos(perigee),
+            e * jnp.sin(perigee),
+            tangent * jnp.cos(raan),
+            tangent * jnp.sin(raan),
+            perigee + mean_anomaly,
+        ]
+    )
+
+
+def _elements_from_equinoctial(equinoctial: Vector6, sense: ArrayLike) -> Vector6:
+    a, ex, ey, ix, iy, mean_longitude = equinoctial
+    raan = safe_angle(ix, iy, 0.0, ROUNDING_FLOOR)
+    tilt = 2 * jnp.arctan(safe_norm(equinoctial[3:5]))
+    sin, cos = jnp.sin(sense * raan), jnp.cos(sense * raan)
+    i = jnp.where(jnp.greater(sense, 0), tilt, np.pi - tilt)
+    u = mean_longitude - sense * raan
+    return elements_from_nodal(Nodal(a, cos * ex + sin * ey, cos * ey - sin * ex, i, raan, u))
+
+
+def _presented(equinoctial: Vector6) -> Vector6:
+    regular = safe_norm(equinoctial[3:5]) < _LARGEST_TANGENT
+    return jnp.where(regular, equinoctial.at[5].set(wrap_positive(equinoctial[5])), jnp.nan)
+
+
+_TO_STATE = broadcasting(state_from_equinoctial, "(6)->(6)")
+_TO_ELEMENTS = broadcasting(_elements_from_equinoctial, "(6)->(6)")
+_FROM_STATE = broadcasting(lambda *args: _presented(equinoctial_from_state(*args)), "(6)->(6)")
+_FROM_ELEMENTS = broadcasting(
+    lambda *args: _presented(equinoctial_from_elements(*args)), "(6)->(6)"
+)
+
+
+def sense_of(retrograde: bool) -> np.ndarray:
+    return np.asarray(-1.0 if retrograde else 1.0)
+
+
+def _as_equinoctial(value: Numbers, body: Body | None) -> Field:
+    equinoctial = as_vectors(value, "equinoctial", 6, absolute=True)
+    if isinstance(equinoctial, np.ndarray):
+        e = np.hypot(equinoctial[..., 1], equinoctial[..., 2])
+        require_ellipse(e, equinoctial[..., 0] * (1 - e), "equinoctial", body)
+    return equinoctial
+
+
+def _require_regular(equinoctial: Array, retrograde: bool) -> Array:
+    require(
+        lambda values: np.isfinite(values).all(axis=-1),
+        f"These equinoctial elements are singular at i = {0 if retrograde else 180}°. "
+        f"Pass retrograde={not retrograde}.",
+        equinoctial,
+    )
+    return equinoctial
+
+
+def state_to_equinoctial(
+    state: Numbers, body: Body = EARTH, *, retrograde: bool = False
+) -> Float[Array, "... 6"]:
+    """`[a, ex, ey, ix, iy, mean_longitude]` of an inertial state, the longitude in [0, 2π).
+
+    (ex, ey) is e at the angle argp + raan, and (ix, iy) is tan(i/2) at the angle raan. The set is
+    smooth everywhere but at i = 180°. The `retrograde` set, with argp - raan and cot(i/2), is
+    smooth everywhere but at i = 0.
+    """
+    equinoctial = _FROM_STATE(as_states(state, "state", body), body, sense_of(retrograde))
+    return _require_regular(equinoctial, retrograde)
+
+
+def equinoctial_to_state(
+    equinoctial: Numbers, body: Body = EARTH, *, retrograde: bool = False
+) -> Float[Array, "... 6"]:
+    """The inertial state of equinoctial elements, as defined in `state_to_equinoctial`."""
+    require_type(body, "body", Body)
+    return _TO_STATE(_as_equinoctial(equinoctial, body), body, sense_of(retrograde))
+
+
+def elements_to_equinoctial(
+    elements: Numbers, *, retrograde: bool = False
+) -> Float[Array, "... 6"]:
+    """Equinoctial elements, as defined in `state_to_equinoctial`, of classical ones."""
+    equinoctial = _FROM_ELEMENTS(as_elements(elements, "elements", None), sense_of(retrograde))
+    return _require_regular(equinoctial, retrograde)
+
+
+def equinoctial_to_elements(
+    equinoctial: Numbers, *, retrograde: bool = False
+) -> Float[Array, "... 6"]:
+    """Classical elements of equinoctial ones, with the conventions of `state_to_elements`.
+
+    At e = 0 and i = 0 the result has no derivative: differentiate `equinoctial_to_state` instead.
+    """
+    return _TO_ELEMENTS(_as_equinoctial(equinoctial, None), sense_of(retrograde))

@@ -1,0 +1,78 @@
+"""The mean motion, and the first-order secular drift of mean elements under J2."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type
+from ._body import EARTH, Body
+from ._classical import Nodal, nodal_from_elements
+from ._validate import as_elements
+
+
+class SecularRates(NamedTuple):
+    """Rates in rad/s. κ, P and Q are those of Chernick and D'Amico's Eq 6."""
+
+    n: Scalar
+    kappa: Scalar
+    p: Scalar
+    q: Scalar
+    raan: Scalar
+    argp: Scalar
+    u: Scalar
+
+
+def keplerian_rate(a: Array, body: Body) -> Array:
+    return jnp.sqrt(body.mu / a) / a
+
+
+def secular_rates(orbit: Nodal, body: Body) -> SecularRates:
+    n, eta, cos = keplerian_rate(orbit.a, body), orbit.eta, jnp.cos(orbit.i)
+    kappa = 0.75 * body.j2 * n * (body.radius / (orbit.a * eta**2)) ** 2
+    p, q = 3 * cos**2 - 1, 5 * cos**2 - 1
+    return SecularRates(n, kappa, p, q, -2 * kappa * cos, kappa * q, n + kappa * (eta * p + q))
+
+
+def drifted(orbit: Nodal, t: Scalar, body: Body) -> Nodal:
+    rates = secular_rates(orbit, body)
+    sin, cos = jnp.sin(rates.argp * t), jnp.cos(rates.argp * t)
+    return orbit._replace(
+        ex=cos * orbit.ex - sin * orbit.ey,
+        ey=sin * orbit.ex + cos * orbit.ey,
+        raan=orbit.raan + rates.raan * t,
+        u=orbit.u + rates.u * t,
+    )
+
+
+def _drifted_elements(elements: Vector6, t: Scalar, body: Body) -> Vector6:
+    rates = secular_rates(nodal_from_elements(elements), body)
+    return elements.at[3:].add(t * jnp.stack([rates.raan, rates.argp, rates.u - rates.argp]))
+
+
+_PROPAGATE = broadcasting(_drifted_elements, "(6),()->(6)")
+
+
+def mean_motion(a: Numbers, body: Body = EARTH) -> Float[Array, "..."]:
+    """The Keplerian mean motion √(μ/a³), in rad/s, for a semi-major axis in metres."""
+    require_type(body, "body", Body)
+    a = as_numbers(a, "a", absolute=True)
+    require(np.greater, "`a` is below the body's radius. Lengths are in metres.", a, body.radius)
+    return keplerian_rate(jnp.asarray(a), body)
+
+
+def period(a: Numbers, body: Body = EARTH) -> Float[Array, "..."]:
+    """The Keplerian period 2π√(a³/μ), in seconds, for a semi-major axis in metres.
+
+    Example:
+        >>> round(float(orbits.period(7000e3)), 1)
+        5828.5
+    """
+    return 2 * np.pi / mean_motion(a, body)
+
+
+def propagate_mean(elements: Numbers, t: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
+    """Mean elements `t` seconds later, under first-order secular J2. Angles are not wrapped."""
+    require_type(body, "body", Body)
+    return _PROPAGATE(as_elements(elements, "elements", body), as_numbers(t, "t"), body)

@@ -1,0 +1,144 @@
+"""Mean and osculating orbits: the first-order short-period terms of J2.
+
+One scalar function of the state generates the terms. They are added to equinoctial elements
+measured in the mean orbit's own axes, so no plane and no direction of perigee is special: the map
+is smooth at e = 0, at i = 0 and 180°, and at the critical inclination.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Flag, Numbers, Scalar, Vector6, broadcasting, require, require_type, safe_norm
+from ._body import EARTH, Body
+from ._classical import elements_from_nodal, nodal_from_state, state_from_elements
+from ._equinoctial import equinoctial_from_state, state_from_equinoctial
+from ._frame import dot, rtn_axes, state_from_axes, state_onto_axes
+from ._kepler import equation_of_centre
+from ._validate import as_elements, as_states
+
+# Each pass gains a factor of about J2 in low orbit; the limit is for e near 1.
+_MAX_PASSES = 60
+_CONVERGED = 1e-13
+_ACCEPTABLE = 1e-11
+
+
+def _generator(state: Vector6, body: Body) -> Scalar:
+    position, velocity = state[:3], state[3:]
+    radial, along, normal = rtn_axes(position, velocity)
+    r = dot(position, radial)
+    h = r * dot(velocity, along)
+    e_cos, e_sin = h**2 / (body.mu * r) - 1, h * dot(velocity, radial) / body.mu
+    s, z = radial[2], along[2]
+    terms = (
+        (3 * normal[2] ** 2 - 1) * (equation_of_centre(e_cos, e_sin) + e_sin)
+        + (3 + 4 * e_cos) * s * z
+        - e_sin * (z**2 - s**2)
+    )
+    return body.j2 * (body.mu * body.radius) ** 2 / (4 * h**3) * terms
+
+
+@jax.jit
+def osculating_from_mean(state: Vector6, body: Body) -> Vector6:
+    gradient = jax.grad(_generator)(state, body)
+    shift = jnp.concatenate([-gradient[3:], gradient[:3]])
+    axes = rtn_axes(state[:3], state[3:])
+    elements, terms = jax.jvp(
+        lambda local: equinoctial_from_state(local, body),
+        (state_onto_axes(state, axes),),
+        (state_onto_axes(shift, axes),),
+    )
+    return state_from_axes(state_from_equinoctial(elements + terms, body), axes)
+
+
+@jax.custom_jvp
+def mean_from_osculating(state: Vector6, body: Body) -> Vector6:
+    """Invert `osculating_from_mean` by fixed point. NaN where that does not converge."""
+    scale = jnp.repeat(safe_norm(state.reshape(2, 3)), 3)
+
+    def unfinished(carry: tuple[Vector6, Scalar, Array]) -> Flag:
+        _, residual, passes = carry
+        return (residual > _CONVERGED) & (passes < _MAX_PASSES)
+
+    def improve(carry: tuple[Vector6, Scalar, Array]) -> tuple[Vector6, Scalar, Array]:
+        mean, _, passes = carry
+        step = state - osculating_from_mean(mean, body)
+        return mean + step, safe_norm(step / scale), passes + 1
+
+    start = (state, jnp.asarray(jnp.inf), jnp.asarray(0))
+    mean, residual, _ = jax.lax.while_loop(unfinished, improve, start)
+    return jnp.where(residual < _ACCEPTABLE, mean, jnp.nan)
+
+
+@mean_from_osculating.defjvp
+def _implicit_derivative(
+    primals: tuple[Vector6, Body], tangents: tuple[Vector6, Body]
+) -> tuple[Vector6, Vector6]:
+    (state, body), (d_state, d_body) = primals, tangents
+    mean = mean_from_osculating(state, body)
+    by_mean, by_body = jax.jacfwd(osculating_from_mean, (0, 1))(mean, body)
+    through_body = sum(jax.tree.leaves(jax.tree.map(jnp.multiply, by_body, d_body)))
+    return mean, jnp.linalg.inv(by_mean) @ (d_state - through_body)
+
+
+def _like(state: Vector6, elements: Vector6, body: Body) -> Vector6:
+    return elements_from_nodal(nodal_from_state(state, body, elements[3]), elements)
+
+
+def _osculating_elements(elements: Vector6, body: Body) -> Vector6:
+    return _like(osculating_from_mean(state_from_elements(elements, body), body), elements, body)
+
+
+def _mean_elements(elements: Vector6, body: Body) -> Vector6:
+    return _like(mean_from_osculating(state_from_elements(elements, body), body), elements, body)
+
+
+_TO_OSCULATING = broadcasting(_osculating_elements, "(6)->(6)")
+_TO_MEAN = broadcasting(_mean_elements, "(6)->(6)")
+_TO_OSCULATING_STATE = broadcasting(osculating_from_mean, "(6)->(6)")
+_TO_MEAN_STATE = broadcasting(mean_from_osculating, "(6)->(6)")
+
+
+def _require_converged(result: Array) -> Array:
+    require(
+        lambda values: np.isfinite(values).all(axis=-1),
+        "J2 is not a small perturbation of this orbit, so mean and osculating elements do not "
+        "map to each other. This happens near the perigee of an orbit with e above about 0.99.",
+        result,
+    )
+    return result
+
+
+def mean_to_osculating(elements: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
+    """Osculating elements of mean ones, with first-order short-period J2 terms.
+
+    The angles come back in the same revolution as they went in. Where the result is circular or
+    equatorial its e, i and angles have no derivative: use `mean_to_osculating_state` there.
+
+    Example:
+        >>> round(float(orbits.mean_to_osculating([6828e3, 0, 1.3614, 0, 0, 0])[0]) - 6828e3)
+        9257
+    """
+    require_type(body, "body", Body)
+    return _require_converged(_TO_OSCULATING(as_elements(elements, "elements", body), body))
+
+
+def osculating_to_mean(elements: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
+    """The exact inverse of `mean_to_osculating`.
+
+    Where the result is circular or equatorial its e, i and angles have no derivative: use
+    `osculating_to_mean_state` there.
+    """
+    require_type(body, "body", Body)
+    return _require_converged(_TO_MEAN(as_elements(elements, "elements", body), body))
+
+
+def mean_to_osculating_state(state: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
+    """`mean_to_osculating` on inertial states, which is smooth for every ellipse."""
+    return _require_converged(_TO_OSCULATING_STATE(as_states(state, "state", body), body))
+
+
+def osculating_to_mean_state(state: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
+    """`osculating_to_mean` on inertial states, which is smooth for every ellipse."""
+    return _require_converged(_TO_MEAN_STATE(as_states(state, "state", body), body))

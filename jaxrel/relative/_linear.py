@@ -1,0 +1,84 @@
+"""The first-order map between `roe` and `rtn`, for any eccentricity.
+
+In axes along the chief's node, `roe` is a small change of equinoctial elements, so the map is the
+derivative of the exact one, and the only singular term is the e cot i that `roe` itself brings.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core import Numbers, Vector6, as_vectors, broadcasting, require_type
+from ..orbits import EARTH, Body
+from ..orbits._classical import Nodal, nodal_from_elements
+from ..orbits._equinoctial import equinoctial_from_state, state_from_equinoctial
+from ..orbits._validate import as_elements
+from ._roe import floored_sine, require_regular
+from ._rtn import offset_from_rtn, rtn_from_offset
+
+
+def _in_node_axes(chief: Nodal) -> Vector6:
+    return jnp.array([chief.a, chief.ex, chief.ey, 0.0, 0.0, chief.u])
+
+
+def node_shift(chief: Nodal) -> Float[Array, "2"]:
+    """What a unit δiy adds to δe by moving the node from which the deputy's e is measured."""
+    return jnp.stack([chief.ey, -chief.ex]) * jnp.cos(chief.i) / floored_sine(chief.i)
+
+
+def _unless_singular(result: Vector6, chief: Nodal, d_iy: Array) -> Vector6:
+    # Beyond a radian of node the linear term in δe means nothing.
+    regular = (jnp.abs(d_iy) <= chief.a * floored_sine(chief.i)) | (chief.eta == 1)
+    return jnp.where(regular, result, jnp.nan)
+
+
+def _rtn_from_roe(chief: Vector6, roe: Vector6, body: Body) -> Vector6:
+    orbit = nodal_from_elements(chief)
+    d_e = roe[2:4] - node_shift(orbit) * roe[5]
+    change = jnp.concatenate([roe[:1] * orbit.a, d_e, roe[4:] / 2, roe[1:2]]) / orbit.a
+    state, offset = jax.jvp(
+        lambda elements: state_from_equinoctial(elements, body), (_in_node_axes(orbit),), (change,)
+    )
+    return _unless_singular(rtn_from_offset(state, offset), orbit, roe[5])
+
+
+def _roe_from_rtn(chief: Vector6, rtn: Vector6, body: Body) -> Vector6:
+    orbit = nodal_from_elements(chief)
+    state = state_from_equinoctial(_in_node_axes(orbit), body)
+    _, change = jax.jvp(
+        lambda state: equinoctial_from_state(state, body), (state,), (offset_from_rtn(state, rtn),)
+    )
+    d_i = 2 * orbit.a * change[3:5]
+    d_e = orbit.a * change[1:3] + node_shift(orbit) * d_i[1]
+    roe = jnp.concatenate([change[:1], orbit.a * change[5:], d_e, d_i])
+    return _unless_singular(roe, orbit, roe[5])
+
+
+_TO_RTN = broadcasting(_rtn_from_roe, "(6),(6)->(6)")
+_TO_ROE = broadcasting(_roe_from_rtn, "(6),(6)->(6)")
+
+
+def roe_to_rtn(chief: Numbers, roe: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
+    """`rtn` from `roe` to first order in the separation, for a Keplerian chief of any e.
+
+    It leaves out the curvature of the orbit (7 m at 10 km in low orbit) and short-period J2 (about
+    0.1 % of the separation). For both, use `roe_to_state` and then `state_to_rtn`.
+
+    Example:
+        >>> chief = [7000e3, 0, 1.7, 0, 0, 0]
+        >>> relative.roe_to_rtn(chief, [0, 500, -100, 0, 0, -200])[:3].round(6).tolist()
+        [100.0, 500.0, 200.0]
+    """
+    require_type(body, "body", Body)
+    rtn = _TO_RTN(as_elements(chief, "chief", body), as_vectors(roe, "roe", 6), body)
+    return require_regular(rtn)
+
+
+def rtn_to_roe(chief: Numbers, rtn: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
+    """The inverse of the linear map `roe_to_rtn`.
+
+    For mean `roe` without approximation, use `rtn_to_state` and then `state_to_roe`.
+    """
+    require_type(body, "body", Body)
+    roe = _TO_ROE(as_elements(chief, "chief", body), as_vectors(rtn, "rtn", 6), body)
+    return require_regular(roe)

@@ -1,0 +1,84 @@
+"""The chief's turning frame: radial, along-track, normal."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting, require
+from ..orbits._frame import dot, rtn_axes, state_from_axes, state_onto_axes
+
+_NO_ACCELERATION = np.zeros(3)
+
+
+def _frame(
+    chief: Vector6, acceleration: Vector3 | None
+) -> tuple[tuple[Vector3, Vector3, Vector3], Vector3]:
+    """The axes, and their angular velocity in their own components."""
+    axes = radial, along, normal = rtn_axes(chief[:3], chief[3:])
+    speed = dot(chief[3:], along)
+    roll = 0.0 if acceleration is None else dot(acceleration, normal) / speed
+    return axes, jnp.array([roll, 0.0, speed / dot(chief[:3], radial)])
+
+
+def rtn_from_offset(chief: Vector6, offset: Vector6, acceleration: Vector3 | None = None) -> Vector6:
+    """`rtn` of an inertial difference of states, in which it is linear."""
+    axes, spin = _frame(chief, acceleration)
+    local = state_onto_axes(offset, axes)
+    return jnp.concatenate([local[:3], local[3:] - jnp.cross(spin, local[:3])])
+
+
+def offset_from_rtn(chief: Vector6, rtn: Vector6, acceleration: Vector3 | None = None) -> Vector6:
+    axes, spin = _frame(chief, acceleration)
+    return state_from_axes(jnp.concatenate([rtn[:3], rtn[3:] + jnp.cross(spin, rtn[:3])]), axes)
+
+
+def _rtn_from_state(chief_state: Vector6, deputy_state: Vector6, acceleration: Vector3) -> Vector6:
+    return rtn_from_offset(chief_state, deputy_state - chief_state, acceleration)
+
+
+def _state_from_rtn(chief_state: Vector6, rtn: Vector6, acceleration: Vector3) -> Vector6:
+    return chief_state + offset_from_rtn(chief_state, rtn, acceleration)
+
+
+_TO_RTN = broadcasting(_rtn_from_state, "(6),(6),(3)->(6)")
+_TO_STATE = broadcasting(_state_from_rtn, "(6),(6),(3)->(6)")
+
+
+def _as_chief(chief_state: Numbers) -> Field:
+    chief = as_vectors(chief_state, "chief_state", 6, absolute=True)
+    require(
+        lambda state: np.any(np.cross(state[..., :3], state[..., 3:]) != 0, axis=-1),
+        "`chief_state` has no orbital plane. Its position and velocity must not be parallel.",
+        chief,
+    )
+    return chief
+
+
+def _as_acceleration(value: Numbers | None) -> Field:
+    return _NO_ACCELERATION if value is None else as_vectors(value, "chief_acceleration", 3)
+
+
+def state_to_rtn(
+    chief_state: Numbers, deputy_state: Numbers, *, chief_acceleration: Numbers | None = None
+) -> Float[Array, "... 6"]:
+    """The deputy's position and velocity in the chief's turning frame, from inertial states.
+
+    The frame turns at h/r² about N. Given the chief's inertial acceleration in m/s², it also
+    rolls about R, and the velocity is then the exact rate of the position under any force.
+
+    Example:
+        >>> chief = [7000e3, 0, 0, 0, 7500, 0]
+        >>> relative.state_to_rtn(chief, [7000e3, 0, 100, 0, 7500, 0])[:3].tolist()
+        [0.0, 0.0, 100.0]
+    """
+    chief = _as_chief(chief_state)
+    deputy = as_vectors(deputy_state, "deputy_state", 6, absolute=True)
+    return _TO_RTN(chief, deputy, _as_acceleration(chief_acceleration))
+
+
+def rtn_to_state(
+    chief_state: Numbers, rtn: Numbers, *, chief_acceleration: Numbers | None = None
+) -> Float[Array, "... 6"]:
+    """The deputy's inertial state: the exact inverse of `state_to_rtn`."""
+    chief = _as_chief(chief_state)
+    return _TO_STATE(chief, as_vectors(rtn, "rtn", 6), _as_acceleration(chief_acceleration))
