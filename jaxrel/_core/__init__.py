@@ -12,7 +12,7 @@ from ._checks import (
     require_type,
     require_x64,
 )
-from ._numerics import broadcasting, safe_angle, safe_norm, safe_unit, wrap, wrap_positive
+from ._numerics import broadcasting, rotation, safe_angle, safe_norm, safe_unit, wrap, wrap_positive
 from ._status import AbstractOutcome, Status, fail, nan_unless, pick, succeeded, throw_if_failed
 from ._types import Field, Flag, Matrix6, Numbers, Scalar, StatusItem, Vector3, Vector6
 
@@ -41,6 +41,7 @@ __all__ = [
     "require_finite",
     "require_type",
     "require_x64",
+    "rotation",
     "safe_angle",
     "safe_norm",
     "safe_unit",

@@ -49,6 +49,11 @@ def safe_angle(
     return jnp.where(undefined, default, jnp.arctan2(y, jnp.where(undefined, 1.0, x)))
 
 
+def rotation(angle: Float[Array, ""]) -> Float[Array, "2 2"]:
+    sin, cos = jnp.sin(angle), jnp.cos(angle)
+    return jnp.array([[cos, -sin], [sin, cos]])
+
+
 def broadcasting(kernel: Callable[..., Any], signature: str) -> Callable[..., Any]:
     """Compile a function of single items so that it broadcasts over leading axes.
 

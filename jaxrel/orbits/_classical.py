@@ -36,6 +36,10 @@ class Nodal(NamedTuple):
     u: Scalar
 
     @property
+    def e_vector(self) -> Float[Array, "2"]:
+        return jnp.stack([self.ex, self.ey])
+
+    @property
     def eta(self) -> Scalar:
         return jnp.sqrt(1 - self.ex**2 - self.ey**2)
 
@@ -66,7 +70,7 @@ def state_from_nodal(orbit: Nodal, body: Body) -> Vector6:
 
 def elements_from_nodal(orbit: Nodal, near: Vector6 | None = None) -> Vector6:
     """Classical elements with angles in [0, 2π), or else continuous with those of `near`."""
-    e = safe_norm(jnp.stack([orbit.ex, orbit.ey]))
+    e = safe_norm(orbit.e_vector)
     argp = safe_angle(orbit.ex, orbit.ey, 0.0 if near is None else near[4], ROUNDING_FLOOR)
     if near is None:
         angles = wrap_positive(jnp.stack([orbit.raan, argp, orbit.u - argp]))

@@ -16,6 +16,7 @@ from .._core import (
     broadcasting,
     require,
     require_type,
+    rotation,
     safe_angle,
     safe_norm,
     safe_unit,
@@ -50,10 +51,14 @@ def equinoctial_from_state(state: Vector6, body: Body, sense: ArrayLike = 1.0) -
     return jnp.stack([a, ex, ey, ix, iy, mean_longitude])
 
 
+def tilt_tangent(i: Array, sense: ArrayLike) -> Array:
+    return jnp.tan(jnp.where(jnp.greater(sense, 0), i, np.pi - i) / 2)
+
+
 def equinoctial_from_elements(elements: Vector6, sense: ArrayLike) -> Vector6:
     a, e, i, raan, argp, mean_anomaly = elements
     perigee = argp + sense * raan
-    tangent = jnp.tan(jnp.where(jnp.greater(sense, 0), i, np.pi - i) / 2)
+    tangent = tilt_tangent(i, sense)
     return jnp.stack(
         [
             a,
@@ -67,13 +72,13 @@ def equinoctial_from_elements(elements: Vector6, sense: ArrayLike) -> Vector6:
 
 
 def _elements_from_equinoctial(equinoctial: Vector6, sense: ArrayLike) -> Vector6:
-    a, ex, ey, ix, iy, mean_longitude = equinoctial
+    a, _, _, ix, iy, mean_longitude = equinoctial
     raan = safe_angle(ix, iy, 0.0, ROUNDING_FLOOR)
     tilt = 2 * jnp.arctan(safe_norm(equinoctial[3:5]))
-    sin, cos = jnp.sin(sense * raan), jnp.cos(sense * raan)
+    ex, ey = rotation(-sense * raan) @ equinoctial[1:3]
     i = jnp.where(jnp.greater(sense, 0), tilt, np.pi - tilt)
     u = mean_longitude - sense * raan
-    return elements_from_nodal(Nodal(a, cos * ex + sin * ey, cos * ey - sin * ex, i, raan, u))
+    return elements_from_nodal(Nodal(a, ex, ey, i, raan, u))
 
 
 def _presented(equinoctial: Vector6) -> Vector6:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type
+from .._core import Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type, rotation
 from ._body import EARTH, Body
 from ._classical import Nodal, nodal_from_elements
 from ._validate import as_elements
@@ -37,13 +37,8 @@ def secular_rates(orbit: Nodal, body: Body) -> SecularRates:
 
 def drifted(orbit: Nodal, t: Scalar, body: Body) -> Nodal:
     rates = secular_rates(orbit, body)
-    sin, cos = jnp.sin(rates.argp * t), jnp.cos(rates.argp * t)
-    return orbit._replace(
-        ex=cos * orbit.ex - sin * orbit.ey,
-        ey=sin * orbit.ex + cos * orbit.ey,
-        raan=orbit.raan + rates.raan * t,
-        u=orbit.u + rates.u * t,
-    )
+    ex, ey = rotation(rates.argp * t) @ orbit.e_vector
+    return Nodal(orbit.a, ex, ey, orbit.i, orbit.raan + rates.raan * t, orbit.u + rates.u * t)
 
 
 def _drifted_elements(elements: Vector6, t: Scalar, body: Body) -> Vector6:

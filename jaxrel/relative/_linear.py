@@ -1,7 +1,7 @@
 """The first-order map between `roe` and `rtn`, for any eccentricity.
 
-In axes along the chief's node, `roe` is a small change of equinoctial elements, so the map is the
-derivative of the exact one, and the only singular term is the e cot i that `roe` itself brings.
+In axes along the chief's node, the modified elements are a small change of equinoctial ones, so
+the map is the derivative of the exact one.
 """
 
 import jax
@@ -13,7 +13,8 @@ from ..orbits import EARTH, Body
 from ..orbits._classical import Nodal, nodal_from_elements
 from ..orbits._equinoctial import equinoctial_from_state, state_from_equinoctial
 from ..orbits._validate import as_elements
-from ._roe import floored_sine, require_regular
+from ._modified import longitude_offset, modified_from_roe, roe_from_modified
+from ._roe import require_regular
 from ._rtn import offset_from_rtn, rtn_from_offset
 
 
@@ -21,25 +22,17 @@ def _in_node_axes(chief: Nodal) -> Vector6:
     return jnp.array([chief.a, chief.ex, chief.ey, 0.0, 0.0, chief.u])
 
 
-def node_shift(chief: Nodal) -> Float[Array, "2"]:
-    """What a unit δiy adds to δe by moving the node from which the deputy's e is measured."""
-    return jnp.stack([chief.ey, -chief.ex]) * jnp.cos(chief.i) / floored_sine(chief.i)
-
-
-def _unless_singular(result: Vector6, chief: Nodal, d_iy: Array) -> Vector6:
-    # Beyond a radian of node the linear term in δe means nothing.
-    regular = (jnp.abs(d_iy) <= chief.a * floored_sine(chief.i)) | (chief.eta == 1)
-    return jnp.where(regular, result, jnp.nan)
-
-
 def _rtn_from_roe(chief: Vector6, roe: Vector6, body: Body) -> Vector6:
     orbit = nodal_from_elements(chief)
-    d_e = roe[2:4] - node_shift(orbit) * roe[5]
-    change = jnp.concatenate([roe[:1] * orbit.a, d_e, roe[4:] / 2, roe[1:2]]) / orbit.a
+    modified = modified_from_roe(orbit) @ roe
+    d_longitude = modified[1] + longitude_offset(orbit) @ modified[2:4]
+    change = jnp.concatenate([roe[:1] * orbit.a, modified[2:4], roe[4:] / 2, d_longitude[None]])
     state, offset = jax.jvp(
-        lambda elements: state_from_equinoctial(elements, body), (_in_node_axes(orbit),), (change,)
+        lambda elements: state_from_equinoctial(elements, body),
+        (_in_node_axes(orbit),),
+        (change / orbit.a,),
     )
-    return _unless_singular(rtn_from_offset(state, offset), orbit, roe[5])
+    return rtn_from_offset(state, offset)
 
 
 def _roe_from_rtn(chief: Vector6, rtn: Vector6, body: Body) -> Vector6:
@@ -48,10 +41,9 @@ def _roe_from_rtn(chief: Vector6, rtn: Vector6, body: Body) -> Vector6:
     _, change = jax.jvp(
         lambda state: equinoctial_from_state(state, body), (state,), (offset_from_rtn(state, rtn),)
     )
-    d_i = 2 * orbit.a * change[3:5]
-    d_e = orbit.a * change[1:3] + node_shift(orbit) * d_i[1]
-    roe = jnp.concatenate([change[:1], orbit.a * change[5:], d_e, d_i])
-    return _unless_singular(roe, orbit, roe[5])
+    d_e, d_i, d_longitude = jnp.split(orbit.a * change[1:], [2, 4])
+    modified = jnp.concatenate([change[:1], d_longitude - longitude_offset(orbit) @ d_e, d_e, 2 * d_i])
+    return roe_from_modified(orbit) @ modified
 
 
 _TO_RTN = broadcasting(_rtn_from_roe, "(6),(6)->(6)")

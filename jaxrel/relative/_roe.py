@@ -17,7 +17,7 @@ from ..orbits._short_period import mean_from_osculating, osculating_from_mean
 from ..orbits._validate import as_elements, as_states
 
 # The sine of inclination below which a chief has no node.
-_EQUATORIAL = 1e-12
+EQUATORIAL = 1e-12
 _SINGULAR = (
     "`roe` is singular for an equatorial chief. Use `state_to_rtn` there, and plan with "
     'coordinates="equinoctial".'
@@ -26,7 +26,7 @@ _SINGULAR = (
 
 def floored_sine(i: Scalar) -> Scalar:
     """sin i, safe to divide a zero by."""
-    return jnp.maximum(jnp.sin(i), _EQUATORIAL)
+    return jnp.maximum(jnp.sin(i), EQUATORIAL)
 
 
 def roe_between(chief: Nodal, deputy: Nodal) -> Vector6:
@@ -40,7 +40,7 @@ def roe_between(chief: Nodal, deputy: Nodal) -> Vector6:
         deputy.i - chief.i,
         d_raan * jnp.sin(chief.i),
     ]
-    lost = (jnp.sin(chief.i) < _EQUATORIAL) & (jnp.abs(d_raan) > _EQUATORIAL)
+    lost = (jnp.sin(chief.i) < EQUATORIAL) & (jnp.abs(d_raan) > EQUATORIAL)
     return jnp.where(lost, jnp.nan, chief.a * jnp.stack(differences))
 
 
@@ -58,7 +58,7 @@ def deputy_orbit(chief: Nodal, roe: Vector6) -> Nodal:
     )
     exists = (
         (jnp.abs(d_raan) <= np.pi)
-        & (jnp.sin(deputy.i) > -_EQUATORIAL)
+        & (jnp.sin(deputy.i) > -EQUATORIAL)
         & (deputy.a > 0)
         & (deputy.eta > 0)
     )
@@ -74,7 +74,7 @@ def state_from_roe(chief: Vector6, roe: Vector6, body: Body) -> Vector6:
     return osculating_from_mean(mean, body)
 
 
-def _roe_from_states(chief_state: Vector6, deputy_state: Vector6, body: Body) -> Vector6:
+def roe_from_states(chief_state: Vector6, deputy_state: Vector6, body: Body) -> Vector6:
     return roe_between(mean_orbit(chief_state, body), mean_orbit(deputy_state, body))
 
 
@@ -88,7 +88,7 @@ def _elements_from_roe(chief: Vector6, roe: Vector6) -> Vector6:
 
 _FROM_ELEMENTS = broadcasting(_roe_from_elements, "(6),(6)->(6)")
 _TO_ELEMENTS = broadcasting(_elements_from_roe, "(6),(6)->(6)")
-_FROM_STATES = broadcasting(_roe_from_states, "(6),(6)->(6)")
+_FROM_STATES = broadcasting(roe_from_states, "(6),(6)->(6)")
 _TO_STATE = broadcasting(state_from_roe, "(6),(6)->(6)")
 
 

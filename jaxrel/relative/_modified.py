@@ -1,0 +1,37 @@
+"""Chernick and D'Amico's modified elements, `[δa, δλ_e, δẽx, δẽy, δix, δiy]` in metres.
+
+An along-track burn does not move δλ_e at once, and a cross-track burn moves δi alone. They are
+regular at e = 0 and, unlike `roe`, at i = 0, so the planners work in them.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core import Matrix6
+from ..orbits._classical import Nodal
+from ._roe import EQUATORIAL, floored_sine
+
+
+def across_apsides(chief: Nodal) -> Float[Array, "2"]:
+    """How the eccentricity vector moves per radian that the line of apsides turns."""
+    return jnp.stack([-chief.ey, chief.ex])
+
+
+def longitude_offset(chief: Nodal) -> Float[Array, "2"]:
+    """δλ - δλ_e, per unit of δẽ."""
+    return across_apsides(chief) / (1 + chief.eta)
+
+
+def _node_shift(chief: Nodal) -> Float[Array, "2"]:
+    """δẽ - δe per unit of δiy, which moves the node from which the deputy's e is measured."""
+    shift = across_apsides(chief) * jnp.cos(chief.i) / floored_sine(chief.i)
+    return jnp.where((jnp.sin(chief.i) < EQUATORIAL) & (chief.eta < 1), jnp.nan, shift)
+
+
+def roe_from_modified(chief: Nodal) -> Matrix6:
+    return jnp.eye(6).at[1, 2:4].set(longitude_offset(chief)).at[2:4, 5].set(-_node_shift(chief))
+
+
+def modified_from_roe(chief: Nodal) -> Matrix6:
+    decoupled = jnp.eye(6).at[2:4, 5].set(_node_shift(chief))
+    return decoupled.at[1].add(-longitude_offset(chief) @ decoupled[2:4])

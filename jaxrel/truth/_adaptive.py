@@ -1,0 +1,61 @@
+"""One leg by Dopri8, each lane with step control of its own."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+
+from .._core import Status, pick
+from ..orbits._frame import dot
+from ._accuracy import Budget
+from ._fleet import Dynamics, Leg, PerLane
+from ._log import Limits, Log, Times, anywhere, failed, met_surface, next_stop, stopped
+from ._stormer import Phase
+
+_Carry = tuple[PerLane, PerLane, Phase, Log]
+
+
+def _step(state: Phase, size: PerLane, dynamics: Dynamics) -> tuple[Phase, PerLane]:
+    """The state one step on, and that step's relative error."""
+
+    # Integrating the change, and not the state, keeps the stages from rounding to its last digit.
+    def rate(_: object, change: Phase, __: None) -> Phase:
+        position, velocity = state[0] + change[0], state[1] + change[1]
+        return size[None] * velocity, size[None] * dynamics.acceleration(position, velocity)
+
+    solver, term = diffrax.Dopri8(scan_kind="lax"), diffrax.ODETerm(rate)
+    zero = jax.tree.map(jnp.zeros_like, state)
+    start = solver.init(term, 0.0, 1.0, zero, None)
+    change, error, *_ = solver.step(term, 0.0, 1.0, zero, None, start, made_jump=False)
+    squares = jax.tree.map(lambda e, y: dot(e, e) / dot(y, y), error, state)
+    return jax.tree.map(jnp.add, state, change), jnp.sqrt(jax.lax.stop_gradient(sum(squares)))
+
+
+def fly_leg(
+    log: Log, leg: Leg, dynamics: Dynamics, budget: Budget, times: Times, limits: Limits
+) -> Log:
+    """Steps end on each stop. A diffrax controller would tie the lanes to one step size."""
+
+    def attempt(carry: _Carry) -> _Carry:
+        now, proposed, state, log = carry
+        log = failed(log, log.steps >= limits.max_steps, Status.max_steps_reached)
+        log = failed(log, ~(now + proposed > now), Status.inaccurate)
+        stop, is_save = next_stop(log, leg, times)
+        reaches = now + proposed >= stop
+        then = jnp.where(reaches, stop, now + proposed)
+        after, error = _step(state, then - now, dynamics)
+
+        ratio = jnp.nan_to_num(error / budget.relative_tolerance, nan=jnp.inf)
+        accepted = log.flying & (ratio <= 1)
+        size = jax.lax.stop_gradient(then - now)
+        resized = size * jnp.clip(0.85 * ratio ** (-1 / 8), 0.2, 4.0)
+        # A step cut short by a stop says little about how long the next may be.
+        proposed = jnp.where(accepted & reaches, proposed, resized)
+
+        crashed = met_surface(state, after, dynamics.environment.body)
+        log = log._replace(steps=log.steps + (log.flying & ~reaches))
+        log = failed(log, accepted & crashed, Status.hit_surface)
+        log = stopped(log, accepted & reaches & log.flying, is_save, after)
+        return jnp.where(accepted, then, now), proposed, pick(accepted[None], after, state), log
+
+    start = (jnp.zeros_like(budget.step), budget.step, log.state, log)
+    return jax.lax.while_loop(lambda carry: anywhere(carry[-1].flying), attempt, start)[-1]

@@ -1,0 +1,117 @@
+"""Fly a fleet from event to event, in chunks, by whichever solver suits each spacecraft."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Status, StatusItem, fail, is_concrete, pick, succeeded
+from ..orbits._frame import from_axes, rtn_axes
+from ..orbits._validate import conic
+from . import _adaptive, _fixed_step
+from ._accuracy import budget
+from ._batching import in_chunks
+from ._derivatives import with_both_modes
+from ._fleet import Dynamics, Environment, Fleet, Leg, all_finite, legs_of
+from ._forces import Lanes
+from ._log import Limits, Log, Mask, Times, failed
+from ._stormer import Stormer
+
+Solver = Stormer | diffrax.Dopri8
+Flown = tuple[Float[Array, "lanes times 6"], StatusItem]
+
+
+def _initial_status(fleet: Fleet, environment: Environment, times: Times) -> StatusItem:
+    e, perigee = conic(fleet.states[:3], fleet.states[3:], environment.body.mu)
+    shared = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves((environment, times))])
+    events = jnp.concatenate([fleet.impulse_times, fleet.burn_starts, fleet.burn_durations])
+    status = fail(
+        Status.successful, ~(all_finite(fleet) & shared.all() & (e < 1)), Status.invalid_input
+    )
+    status = fail(status, (events < 0).any(axis=0) | (times[0] < 0), Status.negative_time)
+    return fail(status, perigee <= environment.body.radius, Status.hit_surface)
+
+
+def _fly_chunk(
+    fly_leg: Callable[..., Log],
+    fleet: Fleet,
+    wanted: Mask,
+    environment: Environment,
+    times: Times,
+    limits: Limits,
+) -> Flown:
+    def next_leg(carry: tuple[Log, Lanes], leg: Leg) -> tuple[tuple[Log, Lanes], None]:
+        log, just_added = carry
+        position, velocity = log.state
+        if leg.delta_v is not None:
+            # Impulses at one instant share the frame from before any of them, and so add up.
+            added = from_axes(leg.delta_v, rtn_axes(position, velocity - just_added))
+            velocity += added
+            just_added = jnp.where((leg.end == leg.start)[None], just_added + added, 0.0)
+        flying = wanted & succeeded(log.status) & (log.cursor < len(times))
+        dynamics = Dynamics(environment, fleet.ballistic, leg.thrust)
+        allowance = budget((position, velocity), dynamics, times[-1], limits.tolerance)
+        log = log._replace(state=(position, velocity), flying=flying)
+        log = failed(log, ~(allowance.rounding <= 1), Status.inaccurate)
+        return (fly_leg(log, leg, dynamics, allowance, times, limits), just_added), None
+
+    lanes = len(wanted)
+    log = Log(
+        saved=jnp.zeros((lanes, len(times), 6)),
+        cursor=jnp.zeros(lanes, int),
+        state=(fleet.states[:3], fleet.states[3:]),
+        flying=wanted,
+        steps=jnp.zeros(lanes, int),
+        error=jnp.zeros(lanes),
+        status=_initial_status(fleet, environment, times),
+    )
+    (log, _), _ = jax.lax.scan(next_leg, (log, jnp.zeros((3, lanes))), legs_of(fleet))
+    return jnp.where(succeeded(log.status)[:, None, None], log.saved, 0.0), log.status
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fly_by(
+    fly_leg: Callable[..., Log],
+    fleet: Fleet,
+    wanted: Mask,
+    environment: Environment,
+    times: Times,
+    limits: Limits,
+) -> Flown:
+    def flight(arguments: Any, settings: Any) -> Flown:
+        ((fleet, environment), times), (wanted, limits) = arguments, settings
+        return in_chunks(
+            lambda chunk: _fly_chunk(fly_leg, *chunk, environment, times, limits), (fleet, wanted)
+        )
+
+    return with_both_modes(flight)(((fleet, environment), times), (wanted, limits))
+
+
+@jax.jit
+def _needs_adaptive(status: StatusItem) -> Mask:
+    return (status == Status.inaccurate) | (status == Status.max_steps_reached)
+
+
+def fly(
+    fleet: Fleet, environment: Environment, times: Times, solver: Solver | None, limits: Limits
+) -> Flown:
+    """Each lane's states at the ascending `times`, or zeros and the reason why not.
+
+    With no `solver`, the lanes that the Störmer method cannot serve are flown again by Dopri8.
+    Outside `jit`, that second kernel is compiled only once some lane needs it.
+    """
+    everyone = np.ones(fleet.states.shape[-1], bool)
+    first = _adaptive if isinstance(solver, diffrax.Dopri8) else _fixed_step
+    states, status = _fly_by(first.fly_leg, fleet, everyone, environment, times, limits)
+    if solver is not None:
+        return states, status
+    retry = _needs_adaptive(status)
+    if is_concrete(retry) and not np.any(np.asarray(retry)):
+        return states, status
+    again, new_status = _fly_by(_adaptive.fly_leg, fleet, retry, environment, times, limits)
+    return pick(retry[:, None, None], again, states), pick(retry, new_status, status)

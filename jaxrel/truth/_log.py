@@ -1,0 +1,80 @@
+"""The record of a flight in progress: what each lane has saved, and what it must reach next."""
+
+from typing import NamedTuple
+
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core import Field, Flag, StatusItem, fail, succeeded
+from ..orbits import Body
+from ..orbits._frame import dot
+from ..orbits._validate import conic
+from ._fleet import Leg, PerLane
+from ._stormer import Phase
+
+Mask = Bool[Array, " lanes"]
+Times = Float[Array, " times"]
+
+
+class Limits(NamedTuple):
+    """`tolerance` is in metres over ten orbits. Both are traced, so neither recompiles."""
+
+    tolerance: Field
+    max_steps: Field
+
+
+class Log(NamedTuple):
+    saved: Float[Array, "lanes times 6"]
+    cursor: Int[Array, " lanes"]  # the next time to save
+    state: Phase  # at the latest save or end of a leg
+    flying: Mask  # has yet to finish the current leg
+    steps: Int[Array, " lanes"]
+    error: PerLane  # the estimated error at the last time, as a fraction of that allowed
+    status: StatusItem
+
+
+def anywhere(mask: Mask) -> Flag:
+    """True if any lane is, in any member of an outer `vmap`.
+
+    A loop on this keeps one predicate under `vmap`, so JAX does not copy its carry at every pass.
+    The body must then leave finished lanes alone, as it does for the lanes of one fleet.
+    """
+    return eqxi.unvmap_any(jnp.any(mask))
+
+
+def next_stop(log: Log, leg: Leg, times: Times) -> tuple[PerLane, Mask]:
+    """Seconds into the leg of each lane's next stop, and whether that is a time to save.
+
+    A save at the very end of a leg falls to the next one, and so comes after the impulse.
+    """
+    upcoming = times[jnp.minimum(log.cursor, len(times) - 1)]
+    is_save = upcoming < leg.end
+    return jnp.where(is_save, upcoming, leg.end) - leg.start, is_save
+
+
+def stopped(log: Log, arrived: Mask, is_save: Mask, state: Phase) -> Log:
+    """Note that the lanes which `arrived` are at their next stop, in `state`."""
+    lanes, count, _ = log.saved.shape
+    saving = arrived & is_save
+    rows = jnp.where(saving, log.cursor, count)
+    saved = log.saved.at[jnp.arange(lanes), rows].set(jnp.concatenate(state).T, mode="drop")
+    cursor = log.cursor + saving
+    position, velocity = (
+        jnp.where(arrived[None], new, old) for new, old in zip(state, log.state, strict=True)
+    )
+    flying = log.flying & (cursor < count) & (is_save | ~arrived)
+    return log._replace(saved=saved, cursor=cursor, state=(position, velocity), flying=flying)
+
+
+def failed(log: Log, condition: Mask, reason: StatusItem) -> Log:
+    """Ground the lanes still flying for which `condition` holds."""
+    status = fail(log.status, log.flying & condition, reason)
+    return log._replace(status=status, flying=log.flying & succeeded(status))
+
+
+def met_surface(before: Phase, after: Phase, body: Body) -> Mask:
+    """Whether a lane is underground now, or passed an underground perigee since `before`."""
+    passed_perigee = (dot(*before) < 0) & (dot(*after) >= 0)
+    grazed = passed_perigee & (conic(*after, body.mu)[1] < body.radius)
+    return grazed | (dot(after[0], after[0]) < body.radius**2)

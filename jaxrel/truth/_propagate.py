@@ -1,0 +1,199 @@
+"""`propagate`: the truth model's one verb."""
+
+import functools
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import (
+    AbstractOutcome,
+    Field,
+    Numbers,
+    StatusItem,
+    as_float64,
+    as_numbers,
+    as_shape,
+    is_concrete,
+    nan_unless,
+    pick,
+    require,
+    require_type,
+    succeeded,
+    throw_if_failed,
+)
+from ..maneuvers import Burns, Impulses
+from ..maneuvers._plans import Plan
+from ..orbits._validate import as_states
+from ..relative._rtn import rtn_from_offset
+from ._fleet import Environment, Fleet, fleet_of, joined
+from ._flight import Flown, Solver, fly
+from ._forces import Forces
+from ._log import Limits, Times
+from ._stormer import Stormer
+
+_DEFAULT_FORCES = Forces()
+# Any regular orbit will do: it stands in for a failed chief so that no derivative is NaN.
+_STAND_IN = np.array([1.0, 0.0, 0.0, 0.0, 1.0, 0.0])
+
+
+class Trajectory(AbstractOutcome):
+    """What `propagate` returns. A deputy that failed is NaN at every time.
+
+    Attributes:
+        times: (T,) seconds, as they were asked for.
+        chief: (T, 6) inertial states.
+        deputies: (T, 6), or (N, T, 6) for N deputies.
+        rtn: `relative.state_to_rtn` of those.
+        status: A `Status` for each deputy; the chief's, if the chief failed. See also `.ok` and
+            `.message`.
+    """
+
+    times: Float[Array, " times"]
+    chief: Float[Array, "times 6"]
+    deputies: Float[Array, "*deputies times 6"]
+    rtn: Float[Array, "*deputies times 6"]
+    status: StatusItem
+
+
+def _plan_axes(plan: Plan | None) -> tuple[int, ...]:
+    return () if plan is None else jax.tree.leaves(plan)[0].shape[:-1]
+
+
+def _idle(plan: Plan | None) -> Plan | None:
+    """No thrust, at a shared plan's times: a chief on the deputies' legs shares their errors."""
+    if plan is None or _plan_axes(plan):
+        return None
+    if isinstance(plan, Impulses):
+        times = jax.lax.stop_gradient(jnp.abs(jnp.nan_to_num(plan.times)))
+        return Impulses(times, np.zeros(plan.delta_vs.shape))
+    starts, durations = jax.lax.stop_gradient(
+        jnp.abs(jnp.nan_to_num(jnp.stack([plan.starts, plan.durations])))
+    )
+    return Burns(starts, durations, np.zeros(plan.accelerations.shape))
+
+
+@jax.jit
+def _launch(
+    chief: Array, deputies: Array, times: Times, forces: Forces, plans: tuple[Plan | None, ...]
+) -> tuple[Fleet, Environment, Times]:
+    plan, chief_plan = plans
+    drag = forces.drag
+    fleet = joined(
+        fleet_of(chief[None], chief_plan or _idle(plan), drag and jnp.asarray(drag.chief_ballistic)),
+        fleet_of(deputies.reshape(-1, 6), plan, drag and jnp.asarray(drag.deputy_ballistic)),
+    )
+    return fleet, Environment(forces.body, drag and drag.atmosphere), jnp.sort(times)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _trajectory(flown: Flown, times: Times, deputy_axes: tuple[int, ...]) -> Trajectory:
+    states, status = flown
+    states = states[:, jnp.argsort(jnp.argsort(times))]
+    chief_status = jax.tree.map(lambda codes: codes[0], status)
+    chief_ok = succeeded(chief_status)
+    own = jax.tree.map(lambda codes: codes[1:].reshape(deputy_axes), status)
+    status = pick(chief_ok, own, chief_status)
+
+    chief = jnp.where(chief_ok, states[0], _STAND_IN[None])
+    offsets = states[1:] - chief[None]
+    rtn = jax.vmap(jax.vmap(rtn_from_offset), (None, 0))(chief, offsets)
+    shape = (*deputy_axes, len(times), 6)
+    deputies, rtn = nan_unless(succeeded(status), (states[1:].reshape(shape), rtn.reshape(shape)))
+    return Trajectory(times, nan_unless(chief_ok, chief), deputies, rtn, status)
+
+
+def _as_times(value: Numbers) -> Field:
+    times = as_numbers(value, "times")
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(
+            f"`times` must have shape (T,) with T > 0, but has shape {times.shape}. "
+            "For the final state alone, pass [duration]."
+        )
+    require(np.greater_equal, "`times` must not be negative: flights run from t = 0.", times, 0.0)
+    return times
+
+
+def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], name: str) -> None:
+    if axes not in ((), deputy_axes):
+        raise ValueError(
+            f"`{name}` has leading axes {axes}, but `deputy_states` has {deputy_axes}. "
+            "Give one for all deputies, or one for each."
+        )
+
+
+def as_limits(tolerance: Numbers, max_steps: Numbers) -> Limits:
+    tolerance, max_steps = as_shape(tolerance, "tolerance", ()), as_shape(max_steps, "max_steps", ())
+    require(np.greater, "`tolerance` must be positive, in metres.", tolerance, 0.0)
+    require(np.greater, "`max_steps` must be positive.", max_steps, 0.0)
+    return Limits(tolerance, max_steps)
+
+
+def propagate(
+    chief_state: Numbers,
+    deputy_states: Numbers,
+    times: Numbers,
+    forces: Forces = _DEFAULT_FORCES,
+    *,
+    plan: Plan | None = None,
+    chief_plan: Plan | None = None,
+    solver: Solver | None = None,
+    tolerance: Numbers = 1e-3,
+    max_steps: Numbers = 1_000_000,
+    throw: bool = True,
+) -> Trajectory:
+    """Fly a chief and its deputies from t = 0.
+
+    Every spacecraft has its own steps, so none can disturb another. `jax.grad` and `jax.jacfwd`
+    work with respect to the states, the times, and every number in `forces` and the plans.
+
+    Args:
+        chief_state: (6,) inertial state, m and m/s.
+        deputy_states: (6,) or (N, 6).
+        times: (T,) seconds at which to save, in any order. A state saved at an impulse's time is
+            the state after it.
+        forces: Point mass and J2 by default.
+        plan: `Impulses` or `Burns` that every deputy flies, or with a leading axis N, one each.
+        chief_plan: The same for the chief.
+        solver: By default `Stormer` where it meets the tolerance, and `diffrax.Dopri8` for any
+            spacecraft where it does not. Pass an instance of either to use it alone.
+        tolerance: The error allowed in relative position over ten orbits, in metres. It is ten
+            times this for e ≥ 0.1, and grows with the square of any longer duration. A flight
+            that is estimated to exceed it gets `Status.inaccurate`.
+        max_steps: The most steps that one spacecraft may take.
+        throw: Raise if any spacecraft fails. If false, a deputy that fails, or whose initial state
+            is invalid, gets a status and NaN while the others fly on.
+
+    Example:
+        >>> chief = orbits.elements_to_state([7000e3, 0, 1.7, 0, 0, 0])
+        >>> push = maneuvers.Impulses([0.0], [[0, 0.01, 0]])
+        >>> flight = truth.propagate(chief, chief, [orbits.period(7000e3)], plan=push)
+        >>> round(float(flight.rtn[-1, 1]))
+        -174
+    """
+    require_type(forces, "forces", Forces)
+    require_type(plan, "plan", Impulses, Burns, type(None))
+    require_type(chief_plan, "chief_plan", Impulses, Burns, type(None))
+    require_type(solver, "solver", Stormer, diffrax.Dopri8, type(None))
+    chief = as_states(chief_state, "chief_state", forces.body)
+    chief = as_shape(chief, "chief_state", (6,))
+    deputies = as_float64(deputy_states, "deputy_states", absolute=True)
+    if deputies.ndim not in (1, 2) or deputies.shape[-1] != 6:
+        raise ValueError(
+            f"`deputy_states` must have shape (6,) or (N, 6), but has shape {deputies.shape}."
+        )
+    if throw and is_concrete(deputies):
+        as_states(deputies, "deputy_states", forces.body)
+    deputy_axes = deputies.shape[:-1]
+    _require_one_or_each(_plan_axes(plan), deputy_axes, "plan")
+    if _plan_axes(chief_plan):
+        raise ValueError("`chief_plan` must be a single plan, with no leading axis.")
+    if forces.drag is not None:
+        _require_one_or_each(forces.drag.deputy_ballistic.shape, deputy_axes, "deputy_ballistic")
+    times = _as_times(times)
+
+    launched = _launch(chief, deputies, times, forces, (plan, chief_plan))
+    flown = fly(*launched, solver, as_limits(tolerance, max_steps))
+    return throw_if_failed(_trajectory(flown, times, deputy_axes), throw)

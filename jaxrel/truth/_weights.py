@@ -1,0 +1,84 @@
+"""Weights of the Störmer method, derived in exact arithmetic.
+
+Every formula integrates the polynomial through accelerations at equally spaced nodes. Time is in
+steps, so with step h a velocity weight multiplies h a, and a position weight h² a.
+"""
+
+import functools
+from collections.abc import Iterable
+from fractions import Fraction
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+
+STEPS = 12
+# Velocity feeds only forces far weaker than gravity, so fewer terms serve, and keep it stable.
+_VELOCITY_STEPS = 8
+
+
+class Weights(NamedTuple):
+    """Columns run from the oldest node to the newest, which is at time 0 unless stated."""
+
+    start_position: np.ndarray  # r - r(0) - v(0) t at each node
+    start_velocity: np.ndarray  # v - v(0) at each node
+    second_difference: np.ndarray  # r(1) - 2 r(0) + r(-1)
+    next_velocity: np.ndarray  # v(1) - (r(1) - r(0)), from the newest few nodes
+    stride: np.ndarray  # r(1) - r(0) - v(0)
+    error: np.ndarray  # the first term that `second_difference` omits; one node more
+    dense_position: np.ndarray  # Chebyshev series over nodes 0 to STEPS, from node 0
+    dense_velocity: np.ndarray
+
+
+def _integrals(nodes: Iterable[int], order: int, origin: int = 0) -> list[np.ndarray]:
+    """Each Lagrange polynomial, integrated `order` times from `origin`."""
+    points = [Fraction(node) for node in nodes]
+    integrals = []
+    for point in points:
+        others = np.array([other for other in points if other != point], dtype=object)
+        basis = polynomial.polyfromroots(others) / np.prod(point - others)
+        integrals.append(polynomial.polyint(basis, order, lbnd=Fraction(origin)))  # pyright: ignore
+    return integrals
+
+
+def _at(integrals: list[np.ndarray], time: int) -> np.ndarray:
+    return np.array([polynomial.polyval(time, integral) for integral in integrals], dtype=object)
+
+
+def _summing_to_one(exact: np.ndarray) -> np.ndarray:
+    """Rounded one by one, these weights would scale gravity by a part in 1e14."""
+    rounded = exact.astype(np.float64)
+    rounded[0] = 1 - sum(map(Fraction, rounded[1:]))
+    return rounded
+
+
+def _dense(order: int) -> np.ndarray:
+    # In powers of time these weights lose four digits; as Chebyshev series they lose one.
+    half = STEPS // 2
+    series = np.zeros((STEPS + 1, STEPS + 3))
+    for node, integral in enumerate(_integrals(range(-half, half + 1), order, -half)):
+        scaled = np.array([c * half**k for k, c in enumerate(integral)], dtype=object)
+        series[node, : len(scaled)] = chebyshev.poly2cheb(scaled)
+    return series
+
+
+@functools.cache
+def weights() -> Weights:
+    nodes = range(1 - STEPS, 1)
+    once, twice = _integrals(nodes, 1), _integrals(nodes, 2)
+    recent = nodes[-_VELOCITY_STEPS:]
+    next_velocity = _at(_integrals(recent, 1), 1) - _at(_integrals(recent, 2), 1)
+    longer = _integrals(range(-STEPS, 1), 2)
+    omitted = (_at(longer, 1) + _at(longer, -1))[0]
+    exact = [
+        [_at(twice, node) for node in nodes],
+        [_at(once, node) for node in nodes],
+        _summing_to_one(_at(twice, 1) + _at(twice, -1)),
+        np.concatenate([np.zeros(STEPS - _VELOCITY_STEPS), next_velocity]),
+        _at(twice, 1),
+        [omitted * (-1) ** k * comb(STEPS, k) for k in range(STEPS + 1)],
+        _dense(2),
+        _dense(1),
+    ]
+    return Weights(*(np.array(values, dtype=np.float64) for values in exact))
