@@ -1,7 +1,9 @@
 """Shared numerics and plumbing. Of these names only `Status` is public, as `jaxrel.Status`."""
 
 from ._checks import (
+    as_count,
     as_float64,
+    as_positive,
     as_numbers,
     as_shape,
     as_vectors,
@@ -27,7 +29,9 @@ __all__ = [
     "StatusItem",
     "Vector3",
     "Vector6",
+    "as_count",
     "as_float64",
+    "as_positive",
     "as_numbers",
     "as_shape",
     "as_vectors",

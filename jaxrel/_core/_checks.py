@@ -69,6 +69,20 @@ def require_type(value: Any, name: str, *kinds: type) -> None:
         raise TypeError(f"`{name}` must be {wanted}, not {type(value).__name__}.")
 
 
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A static whole number."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"`{name}` must be a Python integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def as_positive(value: Any, name: str, unit: str) -> Field:
+    """One finite number above zero."""
+    number = as_shape(value, name, ())
+    require(np.greater, f"`{name}` must be positive, in {unit}.", number, 0.0)
+    return number
+
+
 def as_numbers(value: Any, name: str, *, absolute: bool = False) -> Field:
     """A function's argument as finite float64, of any shape."""
     require_x64()

@@ -40,13 +40,19 @@ class Status(eqx.Enumeration):
         "Leave `solver` at its default, loosen `tolerance` or shorten the flight."
     )
     too_short = (
-        "The time allowed is too short for the burns. Lengthen the duration (one and a half "
-        "orbits always hold them) or shrink the forbidden windows."
+        "The time allowed is too short for the burns. Lengthen the duration (two "
+        "free orbits always hold them) or shrink the forbidden windows."
     )
     too_long = "The duration is longer than `max_orbits`. Raise `max_orbits`."
-    too_eccentric = (
-        "This scheme is for a near-circular chief, with e up to 0.05. "
-        "For a more eccentric one, start `refine.impulses` from a plan of your own."
+    unreachable = (
+        "No plan reaches the target with these axes in the time allowed. Lengthen the duration, "
+        "shrink the forbidden windows or allow more axes. Under J2 an in-plane change moves δi "
+        "too, and so needs the normal axis."
+    )
+    over_limits = (
+        "No plan was found within the limits on the burns. Raise `max_burns` or `max_delta_v`, "
+        "lower `min_spacing` or lengthen the duration. `guidance.optimal` plans around the limits; "
+        "the closed forms only check them."
     )
     near_equatorial = (
         "`roe` is singular near the equator, and δi exceeds 1 % of a sin i. "

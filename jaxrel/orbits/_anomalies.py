@@ -14,29 +14,29 @@ from ._kepler import eccentric_longitude
 from ._validate import require_elliptic
 
 
-def _eccentric_from_mean(anomaly: Scalar, e: Scalar) -> Scalar:
+def eccentric_from_mean(anomaly: Scalar, e: Scalar) -> Scalar:
     return eccentric_longitude(anomaly, e, jnp.zeros_like(e))
 
 
-def _mean_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
+def mean_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
     return anomaly - e * jnp.sin(anomaly)
 
 
-def _true_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
+def true_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
     beta = e / (1 + jnp.sqrt(1 - e**2))
     return anomaly + 2 * jnp.arctan(beta * jnp.sin(anomaly) / (1 - beta * jnp.cos(anomaly)))
 
 
-def _eccentric_from_true(anomaly: Scalar, e: Scalar) -> Scalar:
-    return _true_from_eccentric(anomaly, -e)
+def eccentric_from_true(anomaly: Scalar, e: Scalar) -> Scalar:
+    return true_from_eccentric(anomaly, -e)
 
 
 def true_from_mean(anomaly: Scalar, e: Scalar) -> Scalar:
-    return _true_from_eccentric(_eccentric_from_mean(anomaly, e), e)
+    return true_from_eccentric(eccentric_from_mean(anomaly, e), e)
 
 
 def _mean_from_true(anomaly: Scalar, e: Scalar) -> Scalar:
-    return _mean_from_eccentric(_eccentric_from_true(anomaly, e), e)
+    return mean_from_eccentric(eccentric_from_true(anomaly, e), e)
 
 
 def _checked(kernel: Callable[[Scalar, Scalar], Scalar]) -> Callable[[Numbers, Numbers], Array]:
@@ -50,10 +50,10 @@ def _checked(kernel: Callable[[Scalar, Scalar], Scalar]) -> Callable[[Numbers, N
     return convert
 
 
-_MEAN_TO_ECCENTRIC = _checked(_eccentric_from_mean)
-_ECCENTRIC_TO_MEAN = _checked(_mean_from_eccentric)
-_ECCENTRIC_TO_TRUE = _checked(_true_from_eccentric)
-_TRUE_TO_ECCENTRIC = _checked(_eccentric_from_true)
+_MEAN_TO_ECCENTRIC = _checked(eccentric_from_mean)
+_ECCENTRIC_TO_MEAN = _checked(mean_from_eccentric)
+_ECCENTRIC_TO_TRUE = _checked(true_from_eccentric)
+_TRUE_TO_ECCENTRIC = _checked(eccentric_from_true)
 _MEAN_TO_TRUE = _checked(true_from_mean)
 _TRUE_TO_MEAN = _checked(_mean_from_true)
 

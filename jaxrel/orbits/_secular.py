@@ -23,6 +23,10 @@ class SecularRates(NamedTuple):
     argp: Scalar
     u: Scalar
 
+    @property
+    def mean_anomaly(self) -> Scalar:
+        return self.u - self.argp
+
 
 def keplerian_rate(a: Array, body: Body) -> Array:
     return jnp.sqrt(body.mu / a) / a
@@ -43,7 +47,7 @@ def drifted(orbit: Nodal, t: Scalar, body: Body) -> Nodal:
 
 def _drifted_elements(elements: Vector6, t: Scalar, body: Body) -> Vector6:
     rates = secular_rates(nodal_from_elements(elements), body)
-    return elements.at[3:].add(t * jnp.stack([rates.raan, rates.argp, rates.u - rates.argp]))
+    return elements.at[3:].add(t * jnp.stack([rates.raan, rates.argp, rates.mean_anomaly]))
 
 
 _PROPAGATE = broadcasting(_drifted_elements, "(6),()->(6)")

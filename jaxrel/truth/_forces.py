@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, as_float64, as_shape, require, require_type
+from .._core import Field, Numbers, as_float64, as_positive, as_shape, require, require_type
 from ..orbits import EARTH, Body
 from ..orbits._frame import dot
 
@@ -36,9 +36,8 @@ class ExponentialAtmosphere(eqx.Module):
     def __init__(self, density: Numbers, altitude: Numbers, scale_height: Numbers) -> None:
         self.density = as_shape(density, "density", ())
         self.altitude = as_shape(altitude, "altitude", ())
-        self.scale_height = as_shape(scale_height, "scale_height", ())
+        self.scale_height = as_positive(scale_height, "scale_height", "metres")
         require(np.greater_equal, "`density` must not be negative.", self.density, 0.0)
-        require(np.greater, "`scale_height` must be positive, in metres.", self.scale_height, 0.0)
 
 
 class Drag(eqx.Module):

@@ -15,6 +15,7 @@ from .._core import (
     StatusItem,
     as_float64,
     as_numbers,
+    as_positive,
     as_shape,
     is_concrete,
     nan_unless,
@@ -125,10 +126,9 @@ def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], na
 
 
 def as_limits(tolerance: Numbers, max_steps: Numbers) -> Limits:
-    tolerance, max_steps = as_shape(tolerance, "tolerance", ()), as_shape(max_steps, "max_steps", ())
-    require(np.greater, "`tolerance` must be positive, in metres.", tolerance, 0.0)
-    require(np.greater, "`max_steps` must be positive.", max_steps, 0.0)
-    return Limits(tolerance, max_steps)
+    return Limits(
+        as_positive(tolerance, "tolerance", "metres"), as_positive(max_steps, "max_steps", "steps")
+    )
 
 
 def propagate(

@@ -1,0 +1,153 @@
+"""Small changes to a plan that keep, or restore, its six end conditions.
+
+A plan is a (K, 4) array: delta-v, then time. Changes are weighed by what they cost: turning a
+burn by an angle wastes about as much as moving it by that angle along the orbit, and either in
+proportion to its size. In that metric a unit gradient step is nearly Newton's.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._core import Scalar, Vector6, safe_norm, safe_unit
+from ._linear import DeltaVs, LinearProblem, Times
+from ._problem import BurnLimits
+
+Variables = Float[Array, "burns 4"]
+Jacobian = Float[Array, "6 burns 4"]
+
+# Below one, so that a unit step in time is stable where the primer vector peaks sharply.
+_TIME_MOBILITY = 0.5
+_DAMPING = 1e-15
+# The linear model of a change of time holds for a fraction of a radian.
+_LARGEST_TURN = 0.4
+
+
+class Box(NamedTuple):
+    """Where each burn may go."""
+
+    earliest: Times
+    latest: Times
+    largest: Scalar
+
+    def saturated(self, variables: Variables) -> Bool[Array, " burns"]:
+        return safe_norm(variables[:, :3]) >= self.largest * (1 - 1e-9)
+
+    def confine(self, variables: Variables) -> Variables:
+        sizes = safe_norm(variables[:, :3])
+        shrink = jnp.where(sizes > self.largest, self.largest / jnp.maximum(sizes, 1e-300), 1.0)
+        times = jnp.clip(variables[:, 3], self.earliest, self.latest)
+        return variables_of(times, variables[:, :3] * shrink[:, None])
+
+
+class Adjustment(NamedTuple):
+    step: Variables
+    multiplier: Vector6
+
+
+def variables_of(times: Times, delta_vs: DeltaVs) -> Variables:
+    return jnp.concatenate([delta_vs, times[:, None]], axis=1)
+
+
+def box_around(linear: LinearProblem, variables: Variables, limits: BurnLimits | None) -> Box:
+    """Each burn stays in its allowed interval, and shares any spare spacing with its neighbours."""
+    times = variables[:, 3]
+    earliest, latest = linear.allowed.bounds(times)
+    if limits is None:
+        return Box(earliest, latest, jnp.asarray(jnp.inf))
+    used = safe_norm(variables[:, :3]) > 0
+    gaps = jnp.where(used[None], times[None] - times[:, None], 0.0)
+    spare = jnp.maximum(jnp.abs(gaps) - limits.min_spacing, 0.0) / 2
+    return Box(
+        jnp.maximum(earliest, times - jnp.where(gaps < 0, spare, jnp.inf).min(axis=1)),
+        jnp.minimum(latest, times + jnp.where(gaps > 0, spare, jnp.inf).min(axis=1)),
+        jnp.asarray(limits.max_delta_v),
+    )
+
+
+def step_scales(linear: LinearProblem, variables: Variables, weights: Times) -> Variables:
+    """The length of a unit step in each variable. A burn of zero weight does not move."""
+    root = jnp.sqrt(weights)
+    rates = linear.phase_rates(variables[:, 3])
+    in_time = jnp.where(root > 0, _TIME_MOBILITY / (jnp.maximum(root, 1e-300) * rates), 0.0)
+    return variables_of(in_time, jnp.outer(root, linear.axes))
+
+
+def _solve(
+    variables: Variables,
+    jacobian: Jacobian,
+    residual: Vector6,
+    scales: Variables,
+    wish: Variables,
+    held: Bool[Array, " burns"],
+    capped: Bool[Array, " burns"],
+) -> Adjustment:
+    """With the times of the `held` burns fixed, and the sizes of the `capped` ones."""
+    free = variables_of(jnp.where(held, 0.0, 1.0), jnp.ones_like(variables[:, :3]))
+    blocked = variables_of(jnp.zeros(len(held)), safe_unit(variables[:, :3]) * capped[:, None])
+
+    def allowed(change: Array) -> Array:
+        along = jnp.sum(change * blocked[None], axis=-1, keepdims=True)
+        return (change - along * blocked[None]) * free[None]
+
+    drift = allowed(wish[None])[0]
+    rows = (allowed(jacobian) * scales[None]).reshape(6, -1)
+    gram = rows @ rows.T
+    gram += (_DAMPING * jnp.trace(gram) + 1e-200) * jnp.eye(6)
+    multiplier = jnp.linalg.solve(gram, -residual - jnp.sum(jacobian * drift[None], (1, 2)))
+    return Adjustment(drift + (multiplier @ rows).reshape(-1, 4) * scales, multiplier)
+
+
+def adjust(
+    variables: Variables,
+    jacobian: Jacobian,
+    residual: Vector6,
+    scales: Variables,
+    box: Box,
+    wish: Variables | None = None,
+) -> Adjustment:
+    """The step nearest to `wish` that cancels `residual` to first order and stays in the box.
+
+    Rows of the Jacobian should be of like size. For a wish that is minus the cost's gradient in
+    this metric, the multiplier is the cost's derivative with respect to the target.
+    """
+    wish = jnp.zeros_like(variables) if wish is None else wish
+    times, saturated = variables[:, 3], box.saturated(variables)
+    solve = functools.partial(_solve, variables, jacobian, residual, scales, wish)
+
+    def hold_what_presses(carry: Any, _: None) -> tuple[Any, Adjustment]:
+        held, capped = carry
+        adjustment = solve(held, capped)
+        later, growth = adjustment.step[:, 3], adjustment.step[:, :3] * variables[:, :3]
+        held |= ((times <= box.earliest) & (later <= 0)) | ((times >= box.latest) & (later >= 0))
+        return (held, capped | (saturated & (growth.sum(axis=1) >= 0))), adjustment
+
+    # Holding one variable can push another against its bound, so look twice before the answer.
+    start = (box.earliest >= box.latest, jnp.zeros_like(saturated))
+    _, adjustments = jax.lax.scan(hold_what_presses, start, length=3)
+    return jax.tree.map(lambda each: each[-1], adjustments)
+
+
+def stepped(linear: LinearProblem, variables: Variables, step: Variables, box: Box) -> Variables:
+    reach = _LARGEST_TURN / linear.phase_rates(variables[:, 3])
+    return box.confine(variables + step.at[:, 3].set(jnp.clip(step[:, 3], -reach, reach)))
+
+
+def following_bounds(linear: LinearProblem, variables: Variables) -> Variables:
+    """The same plan, in which a burn on the edge of the allowed time moves with that edge."""
+    times = variables[:, 3]
+    earliest, latest = linear.allowed.bounds(times)
+    times = jnp.where(times >= latest, latest, jnp.where(times <= earliest, earliest, times))
+    return variables.at[:, 3].set(times)
+
+
+def correction(
+    variables: Variables, jacobian: Jacobian, residual: Vector6, scales: Variables, box: Box
+) -> Variables:
+    """The least step that cancels `residual`, linear in it: a variable on a bound stays there."""
+    times, saturated = variables[:, 3], box.saturated(variables)
+    held = (times <= box.earliest) | (times >= box.latest)
+    return _solve(variables, jacobian, residual, scales, jnp.zeros_like(scales), held, saturated).step

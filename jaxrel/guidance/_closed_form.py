@@ -1,0 +1,159 @@
+"""Plans in closed form, by the schemes of Chernick and D'Amico."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._core import Scalar, Status, fail, is_concrete, pick, safe_norm, throw_if_failed
+from ..models._effects import largest_effects
+from ..models._modified import drift_matrix
+from ._linear import LinearProblem, linearised
+from ._problem import Reconfiguration
+from ._schemes import Scheme, cross_track, tangential
+from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
+from ._windows import Intervals
+
+# Rows that gather the six modified elements into δa, δλ_e, δẽ and δi.
+_GROUPS = np.array([[1.0, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 1, 1]])
+
+
+def _simple_bound(linear: LinearProblem) -> Scalar:
+    """No group of elements can change by more than its largest response, times the delta-v."""
+    drift = drift_matrix(linear.chief, linear.body)
+    blocks = _GROUPS[:, None, :, None] * _GROUPS[None, :, None, :] * drift[None, None]
+    growth = jnp.eye(4) + linear.duration * safe_norm(blocks.reshape(4, 4, 36))
+    responses = growth @ largest_effects(safe_norm(linear.chief.e_vector))
+    return linear.rates.n * jnp.max(safe_norm(_GROUPS * linear.change[None]) / responses)
+
+
+def _without_j2(linear: LinearProblem) -> tuple[LinearProblem, Scalar]:
+    """The same change over the same arc of latitude, and the factor by which time is stretched."""
+    stretch = linear.rates.u / linear.rates.n
+    keplerian = dataclasses.replace(
+        linear,
+        body=eqx.tree_at(lambda body: body.j2, linear.body, jnp.zeros(())),
+        duration=linear.duration * stretch,
+        allowed=Intervals(*(ends * stretch for ends in linear.allowed)),
+    )
+    return keplerian, stretch
+
+
+def _both(linear: LinearProblem, max_orbits: int, _: None) -> Scheme:
+    normal = cross_track(linear, max_orbits, leading=True)
+    in_plane = tangential(linear, -linear.shortfall(normal.times, normal.delta_vs), max_orbits)
+    times, delta_vs = map(jnp.concatenate, zip(normal[:2], in_plane[:2], strict=True))
+    return Scheme(times, delta_vs, normal.found & in_plane.found)
+
+
+def _tangential_alone(linear: LinearProblem, max_orbits: int, slots: Array | None) -> Scheme:
+    return tangential(linear, linear.change, max_orbits, slots)
+
+
+def _cross_track_alone(linear: LinearProblem, max_orbits: int, slot: Array | None) -> Scheme:
+    return cross_track(linear, max_orbits, slot, leading=False)
+
+
+@functools.partial(jax.jit, static_argnames=("scheme", "axes", "max_orbits", "keplerian"))
+def _solve(
+    problem: Reconfiguration, slots: Any, *, scheme: Any, axes: str, max_orbits: int, keplerian: bool
+) -> Solution:
+    linear = linearised(problem)
+    model, stretch = _without_j2(linear) if keplerian else (linear, 1.0)
+    times, delta_vs, found = scheme(model, max_orbits, slots)
+    times = linear.allowed.clamp(times / stretch)
+
+    reason = Status.too_short if slots is None else Status.invalid_slots
+    reason = pick(set(axes) <= set(problem.axes), reason, Status.unreachable)
+    status = fail(planning_status(problem, linear, max_orbits), ~found, reason)
+    status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
+    return solution(linear, times, delta_vs, _simple_bound(linear), status)
+
+
+def _as_slots(value: Any, name: str, shape: tuple[int, ...]) -> Any:
+    if value is None:
+        return None
+    slots = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+    if slots.shape != shape or not jnp.issubdtype(slots.dtype, jnp.integer):
+        raise ValueError(f"`{name}` must be {'three integers' if shape else 'an integer'}.")
+    return slots.astype(int)
+
+
+def closed_form(
+    problem: Reconfiguration,
+    *,
+    keplerian: bool = False,
+    max_orbits: int | None = None,
+    throw: bool = True,
+) -> Solution:
+    """One cross-track burn and three tangential ones, each on the cheapest allowed slots.
+
+    In the linear model the plan is exact for a circular chief with J2, and for an eccentric one
+    without. With both, `.miss` gives what is left. It is optimal when the change of δe dominates
+    on a circular orbit; in general `optimal` is cheaper. `.lower_bound` may be loose.
+
+    Args:
+        problem: What to plan.
+        keplerian: Allow for J2 only in the free drift of the initial state, and plan the burns as
+            if there were none. This is the older method that the paper improves on.
+        max_orbits: Sizes the table of slots. By default the duration rounded up to a power of
+            two, or 32 if the problem is traced.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Example:
+        >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
+        >>> problem = guidance.Reconfiguration(
+        ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000
+        ... )
+        >>> round(float(guidance.closed_form(problem).plan.total_delta_v), 3)
+        0.222
+    """
+    capacity = orbit_capacity(problem, max_orbits)
+    options = {"axes": "tn", "max_orbits": capacity, "keplerian": keplerian}
+    return throw_if_failed(_solve(problem, None, scheme=_both, **options), throw)
+
+
+def tangential_burns(
+    problem: Reconfiguration,
+    slots: Sequence[Any] | ArrayLike | None = None,
+    *,
+    keplerian: bool = False,
+    max_orbits: int | None = None,
+    throw: bool = True,
+) -> Solution:
+    """Three along-track burns that meet δa, δλ and δe (Eq 27 and 37). δi is left in `.miss`.
+
+    A slot is a time at which an along-track burn moves δe along the wanted change. There are two
+    each orbit, counted from 0 at or after t = 0. `slots` picks three, both odd and even; by
+    default the cheapest three, and the earliest of those that tie. The other arguments are those
+    of `closed_form`.
+    """
+    capacity = orbit_capacity(problem, max_orbits)
+    options = {"axes": "t", "max_orbits": capacity, "keplerian": keplerian}
+    slots = _as_slots(slots, "slots", (3,))
+    return throw_if_failed(_solve(problem, slots, scheme=_tangential_alone, **options), throw)
+
+
+def cross_track_burn(
+    problem: Reconfiguration,
+    slot: ArrayLike | None = None,
+    *,
+    keplerian: bool = False,
+    max_orbits: int | None = None,
+    throw: bool = True,
+) -> Solution:
+    """One cross-track burn that meets δi (Eq 24 and 35). The rest is left in `.miss`.
+
+    The burn can fall at two points of each orbit, counted from 0 at or after t = 0. `slot` picks
+    one; by default the cheapest. The other arguments are those of `closed_form`.
+    """
+    capacity = orbit_capacity(problem, max_orbits)
+    options = {"axes": "n", "max_orbits": capacity, "keplerian": keplerian}
+    slot = _as_slots(slot, "slot", ())
+    return throw_if_failed(_solve(problem, slot, scheme=_cross_track_alone, **options), throw)

@@ -1,0 +1,105 @@
+"""A reconfiguration in the linear model: Σ B(t_k) δv_k = change (Chernick and D'Amico, Eq 19)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Matrix6, Scalar, Vector6
+from ..models._modified import burn_effect, transition
+from ..orbits import Body
+from ..orbits._anomalies import (
+    eccentric_from_mean,
+    eccentric_from_true,
+    mean_from_eccentric,
+    true_from_eccentric,
+)
+from ..orbits._classical import Nodal, nodal_from_elements
+from ..orbits._secular import SecularRates, drifted, secular_rates
+from ._problem import Reconfiguration, coordinates_of
+from ._windows import Intervals, allowed_intervals
+
+Times = Float[Array, " burns"]
+DeltaVs = Float[Array, "burns 3"]
+
+# A change smaller than this, in metres, is no change.
+NEGLIGIBLE = 1e-6
+
+
+class LinearProblem(eqx.Module):
+    """In modified elements at the final time, whatever coordinates the problem was stated in.
+
+    Attributes:
+        change: What the burns must supply: the target, less where the deputy would drift to.
+        to_coordinates: Takes modified elements back to the problem's coordinates.
+        axes: One for each of R, T and N that may be used, otherwise zero.
+    """
+
+    chief: Nodal
+    body: Body
+    duration: Scalar
+    allowed: Intervals
+    change: Vector6
+    to_coordinates: Matrix6
+    axes: Float[Array, "3"]
+
+    @property
+    def rates(self) -> SecularRates:
+        return secular_rates(self.chief, self.body)
+
+    @property
+    def final_chief(self) -> Nodal:
+        return drifted(self.chief, self.duration, self.body)
+
+    @property
+    def row_scale(self) -> Vector6:
+        """Turns each element into the delta-v that it roughly costs."""
+        n = self.rates.n
+        return (n * jnp.ones(6)).at[1].divide(1 + 1.5 * n * self.duration)
+
+    def effects(self, times: Times) -> Float[Array, "burns 6 3"]:
+        """B at each time, with the columns of unusable axes zeroed."""
+        each = jax.vmap(lambda t: burn_effect(self.chief, t, self.duration, self.body))
+        return each(times) * self.axes[None, None]
+
+    def shortfall(self, times: Times, delta_vs: DeltaVs) -> Vector6:
+        """What these burns achieve, minus `change`."""
+        return jnp.sum(self.effects(times) * delta_vs[:, None], axis=(0, 2)) - self.change
+
+    def miss(self, times: Times, delta_vs: DeltaVs) -> Vector6:
+        return self.to_coordinates @ self.shortfall(times, delta_vs)
+
+    def _ellipse(self) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+        chief, rate = jax.lax.stop_gradient((self.chief, self.rates.mean_anomaly))
+        e = jnp.hypot(chief.ex, chief.ey)
+        return e, e / (1 + chief.eta), chief.u - jnp.arctan2(chief.ey, chief.ex), rate
+
+    def phases(self, times: Times) -> Times:
+        """An anomaly midway between eccentric and true. B is smoothest in it, at both apses."""
+        e, half, start, rate = self._ellipse()
+        each = jax.vmap(lambda t: true_from_eccentric(eccentric_from_mean(start + rate * t, e), half))
+        return each(times)
+
+    def times_at(self, phases: Times) -> Times:
+        e, half, start, rate = self._ellipse()
+        mean = jax.vmap(lambda x: mean_from_eccentric(eccentric_from_true(x, half), e))(phases)
+        return (mean - start) / rate
+
+    def phase_rates(self, times: Times) -> Times:
+        return jax.jvp(self.phases, (times,), (jnp.ones_like(times),))[1]
+
+
+def linearised(problem: Reconfiguration) -> LinearProblem:
+    chief, duration = nodal_from_elements(jnp.asarray(problem.chief)), jnp.asarray(problem.duration)
+    coordinates, final = coordinates_of(problem), drifted(chief, duration, problem.body)
+    drift = transition(chief, duration, problem.body) @ coordinates.to_modified(chief)
+    return LinearProblem(
+        chief=chief,
+        body=problem.body,
+        duration=duration,
+        allowed=allowed_intervals(jnp.asarray(problem.forbidden), duration),
+        change=coordinates.to_modified(final) @ problem.target - drift @ problem.initial,
+        to_coordinates=coordinates.from_modified(final),
+        axes=jnp.asarray(np.array([axis in problem.axes for axis in "rtn"], float)),
+    )

@@ -1,0 +1,282 @@
+"""The problem that planners solve."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import (
+    Field,
+    Numbers,
+    Status,
+    StatusItem,
+    Vector6,
+    as_count,
+    as_float64,
+    as_positive,
+    as_shape,
+    broadcasting,
+    fail,
+    is_concrete,
+    require,
+    require_type,
+    require_x64,
+)
+from ..orbits import EARTH, Body, elements_to_state, mean_to_osculating_state
+from ..orbits._validate import as_elements, as_states
+from ..relative import rtn_to_state
+from ..relative._coordinates import Coordinates, Equinoctial, Roe
+from ..truth import Forces, propagate
+
+# An equinoctial set is refused this near its singular pole, where the other set is at its best.
+_POLAR_CAP = np.radians(10.0)
+
+
+class BurnLimits(eqx.Module):
+    """The most that one burn can do, and so how often and how many there may be.
+
+    Args:
+        max_delta_v: The largest size of one burn, m/s.
+        min_spacing: The least time between two burns, s.
+        max_burns: How many burns a plan holds. It sets a shape, so changing it recompiles.
+    """
+
+    max_delta_v: Field
+    min_spacing: Field
+    max_burns: int = eqx.field(static=True)
+
+    def __init__(self, max_delta_v: Numbers, min_spacing: Numbers, max_burns: int) -> None:
+        self.max_delta_v = as_positive(max_delta_v, "max_delta_v", "m/s")
+        self.min_spacing = as_positive(min_spacing, "min_spacing", "seconds")
+        self.max_burns = as_count(max_burns, "max_burns")
+
+
+def _too_near_equator(chief: Any, initial: Any, target: Any, xp: Any) -> Any:
+    tilt = xp.maximum(xp.hypot(initial[4], initial[5]), xp.hypot(target[4], target[5]))
+    # The millimetre refuses an equatorial chief even if δi is zero, since a flight's will not be.
+    return xp.maximum(tilt, 1e-3) > 0.01 * chief[0] * xp.sin(chief[2])
+
+
+def _as_windows(forbidden: Numbers | None) -> Field:
+    windows = as_float64([] if forbidden is None else forbidden, "forbidden")
+    if windows.size and (windows.ndim != 2 or windows.shape[1] != 2):
+        raise ValueError(
+            f"`forbidden` must have shape (W, 2), a start and an end for each window, but has "
+            f"shape {windows.shape}."
+        )
+    windows = as_shape(windows.reshape(-1, 2), "forbidden", (windows.size // 2, 2))
+    require(lambda w: w[:, 0] <= w[:, 1], "A `forbidden` window ends before it starts.", windows)
+    return windows
+
+
+def _as_axes(axes: str) -> str:
+    if not isinstance(axes, str) or not axes or set(axes.lower()) - set("rtn"):
+        raise ValueError(f'`axes` must be letters from "rtn", such as "t" or "tn", not {axes!r}.')
+    return "".join(axis for axis in "rtn" if axis in axes.lower())
+
+
+class Reconfiguration(eqx.Module):
+    """Take a deputy from one mean relative orbit to another in a fixed time.
+
+    A problem is a pytree: `jax.vmap` over its numbers for a batch, or `jax.grad` through them.
+
+    Args:
+        chief: The chief's mean classical elements at t = 0.
+        initial: The deputy's mean `roe` at t = 0, in metres.
+        target: Its wanted mean `roe` at the end.
+        duration: Seconds.
+        body: The central body. With `j2=0` the problem is Keplerian.
+        forbidden: (W, 2) starts and ends, in seconds, of windows with no burn strictly inside.
+        coordinates: "roe", or "equinoctial" for a chief near the equator, where `roe` is singular.
+            `initial` and `target` are then δa, and a times the differences of mean longitude, ex,
+            ey, 2 ix and 2 iy.
+        retrograde: Use the retrograde equinoctial elements, for a chief near i = 180°.
+        axes: The axes along which the deputy can thrust: letters from "rtn".
+        limits: The largest size and least spacing of burns.
+
+    Example:
+        >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
+        >>> problem = guidance.Reconfiguration(
+        ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000
+        ... )
+        >>> problem.measure(*problem.initial_states())[3].round(6).item()
+        300.0
+    """
+
+    chief: Field
+    initial: Field
+    target: Field
+    duration: Field
+    body: Body
+    forbidden: Field
+    limits: BurnLimits | None
+    coordinates: str = eqx.field(static=True)
+    retrograde: bool = eqx.field(static=True)
+    axes: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        chief: Numbers,
+        initial: Numbers,
+        target: Numbers,
+        duration: Numbers,
+        body: Body = EARTH,
+        forbidden: Numbers | None = None,
+        coordinates: Literal["roe", "equinoctial"] | str = "roe",
+        *,
+        retrograde: bool = False,
+        axes: str = "rtn",
+        limits: BurnLimits | None = None,
+    ) -> None:
+        require_type(body, "body", Body)
+        require_type(limits, "limits", BurnLimits, type(None))
+        if coordinates not in ("roe", "equinoctial"):
+            raise ValueError(f'`coordinates` must be "roe" or "equinoctial", not {coordinates!r}.')
+        self.chief = as_shape(as_elements(chief, "chief", body), "chief", (6,))
+        self.initial = as_shape(initial, "initial", (6,))
+        self.target = as_shape(target, "target", (6,))
+        self.duration = as_shape(duration, "duration", ())
+        self.body = body
+        self.forbidden = _as_windows(forbidden)
+        self.limits = limits
+        self.coordinates = coordinates
+        self.retrograde = bool(retrograde)
+        self.axes = _as_axes(axes)
+
+        require(np.greater_equal, "`duration` must not be negative.", self.duration, 0.0)
+        if coordinates == "roe":
+            require(
+                lambda *values: ~_too_near_equator(*values, np),
+                Status[Status.near_equatorial],
+                *(self.chief, self.initial, self.target),
+            )
+        else:
+            require(
+                lambda chief: (chief[2] if retrograde else np.pi - chief[2]) > _POLAR_CAP,
+                f"At this inclination equinoctial coordinates need retrograde={not retrograde}.",
+                self.chief,
+            )
+        for name in ("initial", "target"):
+            require(
+                _clears_surface,
+                f"`{name}` puts the deputy's perigee underground. It is in metres.",
+                *(self.chief, getattr(self, name), body.radius),
+            )
+
+    @classmethod
+    def from_rtn(
+        cls,
+        chief: Numbers,
+        initial: Numbers,
+        target: Numbers,
+        duration: Numbers,
+        body: Body = EARTH,
+        forbidden: Numbers | None = None,
+        coordinates: Literal["roe", "equinoctial"] | str = "roe",
+        *,
+        forces: Forces | None = None,
+        **options: Any,
+    ) -> "Reconfiguration":
+        """The problem whose `initial` and `target` are given as osculating `rtn` states.
+
+        `chief` is still mean elements. It is flown under `forces` (by default the body's point
+        mass and J2) to find the frame in which the target is given. The other arguments are those
+        of `Reconfiguration`.
+        """
+        zero = np.zeros(6)
+        blank = cls(chief, zero, zero, duration, body, forbidden, coordinates, **options)
+        chiefs = chief_states(blank, forces)
+        rtn = jnp.stack([as_shape(initial, "initial", (6,)), as_shape(target, "target", (6,))])
+        ends = blank.measure(chiefs, rtn_to_state(chiefs, rtn))
+        return cls(chief, ends[0], ends[1], duration, body, forbidden, coordinates, **options)
+
+    def initial_states(self) -> tuple[Vector6, Vector6]:
+        """The chief's and the deputy's osculating inertial states at t = 0."""
+        require_x64()
+        return _initial_states(self.chief, self.initial, self.body, coordinates_of(self))
+
+    def measure(self, chief_state: Numbers, deputy_state: Numbers) -> Float[Array, "... 6"]:
+        """The problem's mean coordinates, in metres, from osculating states. It broadcasts."""
+        chief = as_states(chief_state, "chief_state", self.body)
+        deputy = as_states(deputy_state, "deputy_state", self.body)
+        return measured(chief, deputy, self.body, coordinates_of(self))
+
+
+def _clears_surface(chief: np.ndarray, differences: np.ndarray, radius: np.ndarray) -> np.bool_:
+    """False only if the deputy's perigee is underground whichever way δe points."""
+    least_e = abs(chief[1] - np.hypot(*differences[2:4]) / chief[0])
+    return (least_e < 1) & ((chief[0] + differences[0]) * (1 - least_e) > radius)
+
+
+def _measure(
+    chief_state: Vector6, deputy_state: Vector6, body: Body, coordinates: Coordinates
+) -> Vector6:
+    return coordinates.measure(chief_state, deputy_state, body)
+
+
+measured = broadcasting(_measure, "(6),(6)->(6)")
+
+
+@jax.jit
+def _initial_states(
+    chief: Vector6, initial: Vector6, body: Body, coordinates: Coordinates
+) -> tuple[Vector6, Vector6]:
+    both = jnp.stack([jnp.zeros(6), initial])
+    states = jax.vmap(lambda differences: coordinates.state(chief, differences, body))(both)
+    return states[0], states[1]
+
+
+def coordinates_of(problem: Reconfiguration) -> Coordinates:
+    if problem.coordinates == "roe":
+        return Roe()
+    return Equinoctial(-1.0 if problem.retrograde else 1.0)
+
+
+def require_problem(problem: Reconfiguration) -> None:
+    require_x64()
+    require_type(problem, "problem", Reconfiguration)
+    if problem.initial.shape != (6,) or problem.duration.shape != ():
+        raise ValueError("`problem` is a batch. Map over it with jax.vmap.")
+
+
+def forces_for(problem: Reconfiguration, forces: Forces | None) -> Forces:
+    """The forces to fly a problem under, which must share its body."""
+    if forces is None:
+        return Forces(problem.body)
+    require_type(forces, "forces", Forces)
+    for ours, theirs in zip(*map(jax.tree.leaves, (problem.body, forces.body)), strict=True):
+        require(
+            np.equal,
+            "`forces` and `problem` have different bodies, so their mean elements would disagree. "
+            "Use truth.Forces(problem.body, ...).",
+            *(ours, theirs),
+        )
+    return forces
+
+
+def chief_states(problem: Reconfiguration, forces: Forces | None) -> Float[Array, "2 6"]:
+    """The chief's osculating state at the start and, as flown, at the end."""
+    start = mean_to_osculating_state(elements_to_state(problem.chief, problem.body), problem.body)
+    forces = forces_for(problem, forces)
+    if forces.drag is not None:
+        forces = eqx.tree_at(lambda f: f.drag.deputy_ballistic, forces, forces.drag.chief_ballistic)
+    throw = is_concrete(problem, forces)
+    end = propagate(start, start, problem.duration[None], forces, throw=throw).chief[0]
+    return jnp.stack([start, end])
+
+
+def input_status(problem: Reconfiguration) -> StatusItem:
+    """What the constructor would have refused, had the numbers been concrete."""
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(problem)]).all()
+    a, e = problem.chief[0], jnp.abs(problem.chief[1])
+    status = fail(Status.successful, ~(finite & (e < 1)), Status.invalid_input)
+    status = fail(status, a * (1 - e) <= problem.body.radius, Status.hit_surface)
+    backward = (problem.duration < 0) | (problem.forbidden[:, 0] > problem.forbidden[:, 1]).any()
+    status = fail(status, backward, Status.negative_time)
+    if problem.coordinates == "roe":
+        singular = _too_near_equator(problem.chief, problem.initial, problem.target, jnp)
+        status = fail(status, singular, Status.near_equatorial)
+    return status

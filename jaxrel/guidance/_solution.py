@@ -1,0 +1,93 @@
+"""What planners return, and the steps that they all begin and end with."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import (
+    AbstractOutcome,
+    Flag,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    as_count,
+    fail,
+    is_concrete,
+    nan_unless,
+    safe_norm,
+    succeeded,
+)
+from ..maneuvers import Impulses
+from ._linear import DeltaVs, LinearProblem, Times
+from ._problem import BurnLimits, Reconfiguration, input_status, require_problem
+
+_TRACED_ORBITS = 32
+_MOST_ORBITS = 1024
+# So that a duration of exactly a power of two is not pushed over it by rounding.
+_ROUNDING = 1 + 1e-9
+
+
+class Solution(AbstractOutcome):
+    """A plan from the linear model. If `status` is a failure, the numbers are NaN.
+
+    Attributes:
+        plan: `Impulses` in order of time. Unused slots hold zero delta-v.
+        miss: Where the plan ends in the linear model, minus the target, in the problem's
+            coordinates. `refine.impulses` gives the miss as flown.
+        lower_bound: No plan that meets all six elements in the linear model costs less, m/s.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    plan: Impulses
+    miss: Vector6
+    lower_bound: Scalar
+    status: StatusItem
+
+
+def orbit_capacity(problem: Reconfiguration, max_orbits: int | None) -> int:
+    """The static number of orbits that a planner's slots or grid must cover."""
+    require_problem(problem)
+    if max_orbits is None:
+        chief, duration, mu = problem.chief, problem.duration, problem.body.mu
+        if not is_concrete(chief, duration, mu):
+            return _TRACED_ORBITS
+        max_orbits = capacity_for(np.asarray(chief)[0], np.asarray(duration), np.asarray(mu))
+    if as_count(max_orbits, "max_orbits") > _MOST_ORBITS:
+        raise ValueError(
+            f"A plan can span at most {_MOST_ORBITS} orbits. Shorten the `duration`, which is in "
+            "seconds, or plan in stages."
+        )
+    return max_orbits
+
+
+def capacity_for(a: np.ndarray, duration: np.ndarray, mu: np.ndarray) -> int:
+    orbits = np.nan_to_num(duration * np.sqrt(mu / a**3) / (2 * np.pi * _ROUNDING))
+    return 2 ** math.ceil(math.log2(max(1.0, float(orbits))))
+
+
+def planning_status(problem: Reconfiguration, linear: LinearProblem, max_orbits: int) -> StatusItem:
+    orbits = linear.duration * linear.rates.n / (2 * np.pi)
+    return fail(input_status(problem), orbits > max_orbits * _ROUNDING**2, Status.too_long)
+
+
+def within_limits(times: Times, delta_vs: DeltaVs, limits: BurnLimits | None) -> Flag:
+    if limits is None:
+        return jnp.array(True)
+    sizes = safe_norm(delta_vs)
+    used = sizes > 0
+    pairs = used[:, None] & used[None] & ~np.eye(len(times), dtype=bool)
+    crowded = pairs & (jnp.abs(times[:, None] - times[None]) * _ROUNDING < limits.min_spacing)
+    small = sizes <= limits.max_delta_v * _ROUNDING
+    return small.all() & ~crowded.any() & (used.sum() <= limits.max_burns)
+
+
+def solution(
+    linear: LinearProblem, times: Times, delta_vs: DeltaVs, bound: Scalar, status: StatusItem
+) -> Solution:
+    order = jnp.argsort(times)
+    times, delta_vs, miss, bound = nan_unless(
+        succeeded(status), (times[order], delta_vs[order], linear.miss(times, delta_vs), bound)
+    )
+    return Solution(Impulses(times, delta_vs), miss, bound, status)

@@ -1,0 +1,53 @@
+"""The most that one burn can do to each element (Chernick and D'Amico, Table 1, corrected)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type
+from ..orbits import EARTH, Body
+from ..orbits._secular import keplerian_rate
+from ..orbits._validate import as_elements
+
+# A radial burn moves δλ_e most somewhere on this quarter of the orbit.
+_QUARTER = np.linspace(np.pi / 2, np.pi, 1025)
+
+
+def largest_effects(e: Scalar) -> Float[Array, "4"]:
+    """At once on δa, δλ_e, ‖δẽ‖ and ‖δi‖, times n, of a unit burn in the best direction."""
+    speed_at_perigee = jnp.sqrt((1 + e) / (1 - e))
+    on_e = (1 + jnp.sqrt(9 - 8 * e**2)) / 2
+    return jnp.stack([2 * speed_at_perigee, 2 * (1 + e), on_e, speed_at_perigee])
+
+
+def _best_effects(chief: Vector6, duration: Scalar, body: Body) -> Float[Array, "4 3"]:
+    a, e = chief[:2]
+    n, eta = keplerian_rate(a, body), jnp.sqrt(1 - e**2)
+    on_a, _, _, on_i = largest_effects(e)
+    radial_on_a, drift = 2 * e / eta, 1.5 * n * duration
+    radial = drift * radial_on_a * np.sin(_QUARTER) + 2 * eta**2 / (1 + e * np.cos(_QUARTER))
+    rows = [
+        [radial_on_a, on_a, 0],
+        [jnp.max(radial), drift * on_a, 0],
+        [eta, jnp.sqrt(4 - 3 * e**2), 0],
+        [0, 0, on_i],
+    ]
+    return jnp.array(rows) / n
+
+
+_BEST = broadcasting(_best_effects, "(6),()->(4,3)")
+
+
+def best_burn_effects(
+    chief: Numbers, duration: Numbers, body: Body = EARTH
+) -> Float[Array, "... 4 3"]:
+    """The largest Keplerian change, in metres per m/s, from a burn at the best point of the orbit.
+
+    Rows are δa, δλ_e after `duration` seconds of drift, ‖δẽ‖ and ‖δi‖. Columns are radial,
+    along-track and normal burns. This is Table 1 of Chernick and D'Amico, whose 2η for δẽ is the
+    least effect of an along-track burn and not the largest.
+    """
+    require_type(body, "body", Body)
+    duration = as_numbers(duration, "duration")
+    require(np.greater_equal, "`duration` must not be negative.", duration, 0.0)
+    return _BEST(as_elements(chief, "chief", body), duration, body)
