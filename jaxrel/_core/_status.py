@@ -34,6 +34,7 @@ class Status(eqx.Enumeration):
         "A spacecraft reaches the body's surface. "
         "Check its initial state, burns and drag, or end the flight earlier."
     )
+    escaped = "The flight ends on an orbit that is not an ellipse. Make the burns or errors smaller."
     max_steps_reached = "The integrator ran out of steps. Raise `max_steps` or shorten the flight."
     inaccurate = (
         "The integrator could not meet the tolerance. "
@@ -48,6 +49,10 @@ class Status(eqx.Enumeration):
         "No plan reaches the target with these axes in the time allowed. Lengthen the duration, "
         "shrink the forbidden windows or allow more axes. Under J2 an in-plane change moves δi "
         "too, and so needs the normal axis."
+    )
+    not_certified = (
+        "The plan could not be proved optimal: the grid is too coarse for this orbit, or the "
+        "target is barely reachable. Raise `max_orbits`, which refines the grid, or allow more time."
     )
     over_limits = (
         "No plan was found within the limits on the burns. Raise `max_burns` or `max_delta_v`, "

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core import Scalar, Vector6, safe_norm, safe_unit
+from .._core import Scalar, Vector3, Vector6, safe_norm, safe_unit
 from ._linear import DeltaVs, LinearProblem, Times
 from ._problem import BurnLimits
 
@@ -52,6 +52,10 @@ def variables_of(times: Times, delta_vs: DeltaVs) -> Variables:
     return jnp.concatenate([delta_vs, times[:, None]], axis=1)
 
 
+def total_of(variables: Variables) -> Scalar:
+    return jnp.sum(safe_norm(variables[:, :3]))
+
+
 def box_around(linear: LinearProblem, variables: Variables, limits: BurnLimits | None) -> Box:
     """Each burn stays in its allowed interval, and shares any spare spacing with its neighbours."""
     times = variables[:, 3]
@@ -68,12 +72,14 @@ def box_around(linear: LinearProblem, variables: Variables, limits: BurnLimits |
     )
 
 
-def step_scales(linear: LinearProblem, variables: Variables, weights: Times) -> Variables:
-    """The length of a unit step in each variable. A burn of zero weight does not move."""
+def step_scales(weights: Times, rates: Times, axes: Vector3) -> Variables:
+    """The length of a unit step in each variable, given the phase's rate at each burn.
+
+    A burn of zero weight does not move.
+    """
     root = jnp.sqrt(weights)
-    rates = linear.phase_rates(variables[:, 3])
     in_time = jnp.where(root > 0, _TIME_MOBILITY / (jnp.maximum(root, 1e-300) * rates), 0.0)
-    return variables_of(in_time, jnp.outer(root, linear.axes))
+    return variables_of(in_time, jnp.outer(root, axes))
 
 
 def _solve(
@@ -131,8 +137,8 @@ def adjust(
     return jax.tree.map(lambda each: each[-1], adjustments)
 
 
-def stepped(linear: LinearProblem, variables: Variables, step: Variables, box: Box) -> Variables:
-    reach = _LARGEST_TURN / linear.phase_rates(variables[:, 3])
+def stepped(variables: Variables, step: Variables, rates: Times, box: Box) -> Variables:
+    reach = _LARGEST_TURN / rates
     return box.confine(variables + step.at[:, 3].set(jnp.clip(step[:, 3], -reach, reach)))
 
 

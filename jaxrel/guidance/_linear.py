@@ -9,14 +9,9 @@ from jaxtyping import Array, Float
 from .._core import Matrix6, Scalar, Vector6
 from ..models._modified import burn_effect, transition
 from ..orbits import Body
-from ..orbits._anomalies import (
-    eccentric_from_mean,
-    eccentric_from_true,
-    mean_from_eccentric,
-    true_from_eccentric,
-)
 from ..orbits._classical import Nodal, nodal_from_elements
 from ..orbits._secular import SecularRates, drifted, secular_rates
+from ._phase import PhaseClock
 from ._problem import Reconfiguration, coordinates_of
 from ._windows import Intervals, allowed_intervals
 
@@ -53,6 +48,10 @@ class LinearProblem(eqx.Module):
         return drifted(self.chief, self.duration, self.body)
 
     @property
+    def clock(self) -> PhaseClock:
+        return PhaseClock.of(self.chief, self.rates.mean_anomaly)
+
+    @property
     def row_scale(self) -> Vector6:
         """Turns each element into the delta-v that it roughly costs."""
         n = self.rates.n
@@ -69,25 +68,6 @@ class LinearProblem(eqx.Module):
 
     def miss(self, times: Times, delta_vs: DeltaVs) -> Vector6:
         return self.to_coordinates @ self.shortfall(times, delta_vs)
-
-    def _ellipse(self) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-        chief, rate = jax.lax.stop_gradient((self.chief, self.rates.mean_anomaly))
-        e = jnp.hypot(chief.ex, chief.ey)
-        return e, e / (1 + chief.eta), chief.u - jnp.arctan2(chief.ey, chief.ex), rate
-
-    def phases(self, times: Times) -> Times:
-        """An anomaly midway between eccentric and true. B is smoothest in it, at both apses."""
-        e, half, start, rate = self._ellipse()
-        each = jax.vmap(lambda t: true_from_eccentric(eccentric_from_mean(start + rate * t, e), half))
-        return each(times)
-
-    def times_at(self, phases: Times) -> Times:
-        e, half, start, rate = self._ellipse()
-        mean = jax.vmap(lambda x: mean_from_eccentric(eccentric_from_true(x, half), e))(phases)
-        return (mean - start) / rate
-
-    def phase_rates(self, times: Times) -> Times:
-        return jax.jvp(self.phases, (times,), (jnp.ones_like(times),))[1]
 
 
 def linearised(problem: Reconfiguration) -> LinearProblem:

@@ -54,7 +54,7 @@ class BurnLimits(eqx.Module):
         self.max_burns = as_count(max_burns, "max_burns")
 
 
-def _too_near_equator(chief: Any, initial: Any, target: Any, xp: Any) -> Any:
+def too_near_equator(chief: Any, initial: Any, target: Any, xp: Any) -> Any:
     tilt = xp.maximum(xp.hypot(initial[4], initial[5]), xp.hypot(target[4], target[5]))
     # The millimetre refuses an equatorial chief even if δi is zero, since a flight's will not be.
     return xp.maximum(tilt, 1e-3) > 0.01 * chief[0] * xp.sin(chief[2])
@@ -149,7 +149,7 @@ class Reconfiguration(eqx.Module):
         require(np.greater_equal, "`duration` must not be negative.", self.duration, 0.0)
         if coordinates == "roe":
             require(
-                lambda *values: ~_too_near_equator(*values, np),
+                lambda *values: ~too_near_equator(*values, np),
                 Status[Status.near_equatorial],
                 *(self.chief, self.initial, self.target),
             )
@@ -277,6 +277,6 @@ def input_status(problem: Reconfiguration) -> StatusItem:
     backward = (problem.duration < 0) | (problem.forbidden[:, 0] > problem.forbidden[:, 1]).any()
     status = fail(status, backward, Status.negative_time)
     if problem.coordinates == "roe":
-        singular = _too_near_equator(problem.chief, problem.initial, problem.target, jnp)
+        singular = too_near_equator(problem.chief, problem.initial, problem.target, jnp)
         status = fail(status, singular, Status.near_equatorial)
     return status

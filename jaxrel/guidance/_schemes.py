@@ -158,12 +158,10 @@ def cross_track(
     shear = drift[5, 4] - share * drift[1, 4]
     # With δix positive the heading stays clear of the arctangent's cut.
     x, y = wanted * jnp.where(wanted[0] < 0, -1.0, 1.0)
-    # An unused burn goes a quarter orbit from the tangential ones, where refinement may need it.
-    default = jax.lax.stop_gradient(safe_angle(change[3], -change[2], 0.0, NEGLIGIBLE)) % np.pi
 
     def locate(half_turns: Scalar) -> tuple[Scalar, Scalar]:
         def improve(t: Scalar, _: None) -> tuple[Scalar, Scalar]:
-            heading = safe_angle(x, y - shear * (linear.duration - t) * x, default, NEGLIGIBLE)
+            heading = safe_angle(x, y - shear * (linear.duration - t) * x, 0.0, NEGLIGIBLE)
             latitude = heading + np.pi * half_turns
             return (_mean_latitude(drifted(chief, t, linear.body), latitude) - chief.u) / rate, latitude
 

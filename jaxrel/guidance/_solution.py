@@ -24,7 +24,7 @@ from ._linear import DeltaVs, LinearProblem, Times
 from ._problem import BurnLimits, Reconfiguration, input_status, require_problem
 
 _TRACED_ORBITS = 32
-_MOST_ORBITS = 1024
+MOST_ORBITS = 1024
 # So that a duration of exactly a power of two is not pushed over it by rounding.
 _ROUNDING = 1 + 1e-9
 
@@ -54,9 +54,9 @@ def orbit_capacity(problem: Reconfiguration, max_orbits: int | None) -> int:
         if not is_concrete(chief, duration, mu):
             return _TRACED_ORBITS
         max_orbits = capacity_for(np.asarray(chief)[0], np.asarray(duration), np.asarray(mu))
-    if as_count(max_orbits, "max_orbits") > _MOST_ORBITS:
+    if as_count(max_orbits, "max_orbits") > MOST_ORBITS:
         raise ValueError(
-            f"A plan can span at most {_MOST_ORBITS} orbits. Shorten the `duration`, which is in "
+            f"A plan can span at most {MOST_ORBITS} orbits. Shorten the `duration`, which is in "
             "seconds, or plan in stages."
         )
     return max_orbits

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core import Scalar
+from .._core import Field
 
 
 class Intervals(NamedTuple):
@@ -41,7 +41,7 @@ class Intervals(NamedTuple):
         return jnp.where(self.exist.any(), inside, 0.0)
 
 
-def allowed_intervals(forbidden: Float[Array, "windows 2"], duration: Scalar) -> Intervals:
+def allowed_intervals(forbidden: Field, duration: Field) -> Intervals:
     """What is left of [0, duration] by open windows that may overlap and come in any order."""
     opens, closes = forbidden[jnp.argsort(forbidden[:, 0])].T
     starts = jax.lax.cummax(jnp.concatenate([jnp.zeros(1), closes]))

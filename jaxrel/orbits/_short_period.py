@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from .._core import Flag, Numbers, Scalar, Vector6, broadcasting, require, require_type, safe_norm
 from ._body import EARTH, Body
 from ._classical import elements_from_nodal, nodal_from_state, state_from_elements
-from ._equinoctial import equinoctial_from_state, state_from_equinoctial
-from ._frame import dot, rtn_axes, state_from_axes, state_onto_axes
+from ._equinoctial import state_from_equinoctial
+from ._frame import dot, rtn_axes, state_from_axes
 from ._kepler import equation_of_centre
 from ._validate import as_elements, as_states
 
@@ -24,32 +24,49 @@ _CONVERGED = 1e-13
 _ACCEPTABLE = 1e-11
 
 
-def _generator(state: Vector6, body: Body) -> Scalar:
-    position, velocity = state[:3], state[3:]
-    radial, along, normal = rtn_axes(position, velocity)
-    r = dot(position, radial)
-    h = r * dot(velocity, along)
-    e_cos, e_sin = h**2 / (body.mu * r) - 1, h * dot(velocity, radial) / body.mu
-    s, z = radial[2], along[2]
-    terms = (
-        (3 * normal[2] ** 2 - 1) * (equation_of_centre(e_cos, e_sin) + e_sin)
-        + (3 + 4 * e_cos) * s * z
-        - e_sin * (z**2 - s**2)
+def _terms(k: Scalar, q: Scalar, centre: Scalar, pole: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, ...]:
+    """Changes of ln a, ex, ey, ix, iy and mean longitude in RTN axes, over J2 (R/2p)².
+
+    k and q are e cos ν and e sin ν, and `pole` is the body's in RTN. The changes are Poisson
+    brackets with V = J2 (R/2p)² h G. They are written out, since autodiff of V compiles slowly.
+    """
+    s, z, c = pole
+    f, eta = 1 + k, jnp.sqrt(1 - k**2 - q**2)
+    over_f, over_eta1 = 1 / f, 1 / (1 + eta)
+    centre_k, centre_q = -q * (over_eta1 + eta * over_f**2), k * over_eta1 + 2 * eta * over_f
+    p2, sz, zs, tide = 3 * c**2 - 1, s * z, z**2 - s**2, 3 + 4 * k
+
+    g = p2 * (centre + q) + tide * sz - q * zs
+    g_k, g_q = p2 * centre_k + 4 * sz, p2 * (centre_q + 1) - zs
+    d_ln_h = tide * zs + 4 * q * sz
+    d_latitude = 3 * g - 2 * f * g_k - q * g_q
+    d_k, d_q = f * (2 * d_ln_h + f * g_q), q * d_ln_h - f**2 * g_k
+    lag = 6 * centre + 4 * q
+    return (
+        2 * d_ln_h + 2 * (k * d_k + q * d_q) / eta**2,
+        d_k + q * d_latitude,
+        k * d_latitude - d_q,
+        c / 2 * (tide * z - lag * s),
+        c / 2 * (tide * s - (lag + 4 * q) * z),
+        d_latitude - centre_k * d_k - centre_q * d_q,
     )
-    return body.j2 * (body.mu * body.radius) ** 2 / (4 * h**3) * terms
 
 
 @jax.jit
 def osculating_from_mean(state: Vector6, body: Body) -> Vector6:
-    gradient = jax.grad(_generator)(state, body)
-    shift = jnp.concatenate([-gradient[3:], gradient[:3]])
-    axes = rtn_axes(state[:3], state[3:])
-    elements, terms = jax.jvp(
-        lambda local: equinoctial_from_state(local, body),
-        (state_onto_axes(state, axes),),
-        (state_onto_axes(shift, axes),),
-    )
-    return state_from_axes(state_from_equinoctial(elements + terms, body), axes)
+    position, velocity = state[:3], state[3:]
+    axes = radial, along, normal = rtn_axes(position, velocity)
+    r = dot(position, radial)
+    h = r * dot(velocity, along)
+    p = h**2 / body.mu
+    k, q = p / r - 1, h * dot(velocity, radial) / body.mu
+    a, centre = p / (1 - k**2 - q**2), equation_of_centre(k, q)
+
+    size = body.j2 * (body.radius / (2 * p)) ** 2
+    d_ln_a, *changes = _terms(k, q, centre, (radial[2], along[2], normal[2]))
+    mean = jnp.array([a, k, -q, 0.0, 0.0, -centre])
+    osculating = mean + size * jnp.stack([a * d_ln_a, *changes])
+    return state_from_axes(state_from_equinoctial(osculating, body), axes)
 
 
 @jax.custom_jvp

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core import Flag, Scalar, StatusItem, Vector6, pick, safe_norm, succeeded
-from ..guidance._adjust import Box, Jacobian, Variables, adjust, step_scales, stepped, variables_of
-from ..guidance._linear import LinearProblem
+from .._core import Flag, Scalar, Status, StatusItem, Vector3, Vector6, pick, safe_norm, succeeded
+from ..guidance._adjust import Box, Jacobian, Variables, adjust, step_scales, stepped, total_of, variables_of
+from ..guidance._linear import Times
 
 # The norm of a burn is rounded off below this share of the total, so that one can pass through zero.
 _ROUNDING_SHARE = 1e-5
@@ -46,14 +46,16 @@ class Point(NamedTuple):
     variables: Variables
     miss: Vector6
     jacobian: Jacobian
+    phase_rates: Times
     status: StatusItem
 
 
 class Setting(NamedTuple):
     """What stays fixed during the descent. `rows` scales the end conditions; zero drops one."""
 
-    linear: LinearProblem
+    axes: Vector3
     box: Box
+    usable: Bool[Array, " burns"]
     rows: Vector6
     tolerance: Scalar
 
@@ -64,12 +66,12 @@ class Setting(NamedTuple):
         return succeeded(point.status) & (self.worst(point) <= self.tolerance / 2)
 
     def floor(self, point: Point) -> Scalar:
-        size = _total(point.variables) + safe_norm(self.rows * point.miss)
+        size = total_of(point.variables) + safe_norm(self.rows * point.miss)
         return _ROUNDING_SHARE * size + 1e-30
 
     def scales(self, point: Point, alive: Bool[Array, " burns"]) -> Variables:
         weights = jnp.hypot(safe_norm(point.variables[:, :3]), self.floor(point))
-        return step_scales(self.linear, point.variables, weights * alive)
+        return step_scales(weights * alive, point.phase_rates, self.axes)
 
     def adjust(self, point: Point, miss: Vector6, scales: Variables, wish: Any = None) -> Any:
         jacobian = self.rows[:, None, None] * point.jacobian
@@ -85,10 +87,6 @@ class _State(NamedTuple):
     pruning: Flag
     finished: Flag
     history: History
-
-
-def _total(variables: Variables) -> Scalar:
-    return jnp.sum(safe_norm(variables[:, :3]))
 
 
 def _restore(
@@ -111,7 +109,7 @@ def _restore(
         nearest = pick((count == 0) | (setting.worst(point) < setting.worst(nearest)), point, nearest)
         step = setting.adjust(point, point.miss, setting.scales(point, alive)).step
         first = jnp.where(count == 0, jnp.max(jnp.abs(point.miss)), first)
-        variables = stepped(setting.linear, variables, step, setting.box)
+        variables = stepped(variables, step, point.phase_rates, setting.box)
         return variables, nearest, first, count + 1, succeeded(point.status)
 
     carry = (start.variables, start, jnp.zeros(()), jnp.asarray(0), jnp.asarray(True))
@@ -120,18 +118,17 @@ def _restore(
 
 def descend(
     fly: Callable[[Variables], Point],
-    start: Point,
-    usable: Bool[Array, " burns"],
+    variables: Variables,
     setting: Setting,
     optimizer: optax.GradientTransformation,
     max_steps: int,
 ) -> tuple[Point, History]:
-    """`start` supplies the variables; the rest of it is a placeholder of the right shape.
-
-    The first restoration, the descent and the final pruning are passes of one loop, so that the
+    """The first restoration, the descent and the final pruning are passes of one loop, so that the
     flight and its Jacobian are compiled once.
     """
-    fresh = optimizer.init(start.variables)
+    fresh, usable = optimizer.init(variables), setting.usable
+    unflown = jax.tree.map(jnp.asarray, Status.not_converged)
+    start = Point(variables, jnp.zeros(6), jnp.zeros((6, *variables.shape)), variables[:, 3], unflown)
 
     def judge(state: _State, point: Point) -> Flag:
         floor = jnp.where(state.pruning, 0.0, setting.floor(state.best))
@@ -154,7 +151,7 @@ def descend(
         best = pick(accepted, point, state.best)
         trust = jnp.minimum(state.trust * jnp.where(accepted, 1.25, 0.4), _MOST_TRUST)
 
-        delta_vs, total = best.variables[:, :3], _total(best.variables) + 1e-30
+        delta_vs, total = best.variables[:, :3], total_of(best.variables) + 1e-30
         scales = setting.scales(best, usable)
         downhill = variables_of(jnp.zeros(len(delta_vs)), -delta_vs)
         along, multiplier = setting.adjust(best, jnp.zeros(6), scales, downhill)
@@ -173,13 +170,13 @@ def descend(
         later = jnp.arange(max_steps + 1) > count
         misses = jnp.where(count == 0, first_miss, state.history.miss)
         history = History(
-            jnp.where(later, _total(best.variables), state.history.total_delta_v),
+            jnp.where(later, total_of(best.variables), state.history.total_delta_v),
             jnp.where(later, jnp.max(jnp.abs(best.miss)), misses),
             count + 1,
         )
         return _State(
             best=best,
-            trial=jnp.where(pruning, pruned, stepped(setting.linear, best.variables, step, setting.box)),
+            trial=jnp.where(pruning, pruned, stepped(best.variables, step, best.phase_rates, setting.box)),
             multiplier=multiplier,
             optimizer_state=optimizer_state,
             trust=trust,
@@ -197,7 +194,7 @@ def descend(
         trust=jnp.asarray(0.8),
         pruning=jnp.asarray(False),
         finished=jnp.asarray(False),
-        history=History(entries + _total(start.variables), entries, jnp.asarray(0)),
+        history=History(entries + total_of(start.variables), entries, jnp.asarray(0)),
     )
     final = jax.lax.while_loop(lambda state: ~state.finished, one_pass, initial)
     return final.best, final.history

@@ -1,16 +1,17 @@
 """Refine an impulsive plan until, as flown, it meets its target."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Bool
 
 from .._core import (
     AbstractOutcome,
+    Field,
     Numbers,
     Scalar,
     Status,
@@ -30,13 +31,18 @@ from .._core import (
 from ..guidance import Reconfiguration
 from ..guidance._adjust import Variables, box_around, correction, following_bounds, variables_of
 from ..guidance._linear import linearised
-from ..guidance._problem import coordinates_of, forces_for, input_status, measured, require_problem
+from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
 from ..guidance._solution import within_limits
+from ..guidance._phase import PhaseClock
+from ..guidance._windows import allowed_intervals
 from ..maneuvers import Impulses
-from ..truth import Forces, propagate
+from ..relative._coordinates import Coordinates
+from ..truth import Forces, Trajectory, propagate
 from ._descent import History, Point, Setting, descend
 
 _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)
+_UNUSED_SHARE = 1e-9
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Refinement(AbstractOutcome):
@@ -58,87 +64,101 @@ class Refinement(AbstractOutcome):
     status: StatusItem
 
 
-def _flown_miss(
-    variables: Variables, problem: Reconfiguration, forces: Forces, starts: tuple[Vector6, Vector6]
-) -> tuple[Vector6, StatusItem]:
-    plan = Impulses(variables[:, 3], variables[:, :3])
-    flight = propagate(*starts, problem.duration[None], forces, plan=plan, throw=False)
-    final = measured(flight.chief[0], flight.deputies[0], problem.body, coordinates_of(problem))
-    return final - problem.target, flight.status
+class _Mission(NamedTuple):
+    """What the costly kernel needs of a problem. Windows, axes and limits do not recompile it."""
+
+    starts: tuple[Vector6, Vector6]
+    duration: Field
+    forces: Forces
+    coordinates: Coordinates
+    target: Field
+    clock: PhaseClock
+
+    def fly(self, variables: Variables) -> Trajectory:
+        plan = Impulses(variables[:, 3], variables[:, :3])
+        return propagate(*self.starts, self.duration[None], self.forces, plan=plan, throw=False)
+
+    def miss(self, chief_state: Vector6, deputy_state: Vector6) -> Vector6:
+        return self.coordinates.measure(chief_state, deputy_state, self.forces.body) - self.target
 
 
-def _setting(problem: Reconfiguration, variables: Variables, tolerance: Scalar) -> Setting:
+@jax.jit
+def _prepare(
+    problem: Reconfiguration, plan: Impulses, tolerance: Scalar
+) -> tuple[Variables, Setting, PhaseClock]:
     linear = linearised(problem)
+    sizes = safe_norm(plan.delta_vs * linear.axes[None])
+    used = sizes > _UNUSED_SHARE * sizes.sum()
+    # Unused slots help most if no two are at the same time or the same point of the orbit.
+    spread = linear.duration * (np.arange(1, len(sizes) + 1) * _GOLDEN % 1)
+    times = linear.allowed.clamp(jnp.where(used, plan.times, spread))
+    variables = variables_of(times, plan.delta_vs * jnp.outer(used, linear.axes))
+    box = box_around(linear, variables, problem.limits)
     # Chasing δi without the normal axis, or the rest with it alone, would wreck the plan.
     steerable = jnp.full(6, linear.axes[:2].max()).at[4:].set(linear.axes[2])
-    box = box_around(linear, variables, problem.limits)
-    return Setting(linear, box, linear.row_scale * steerable, tolerance)
+    # Under limits an unused slot stays so, since it may sit too near another burn.
+    usable = used | (problem.limits is None)
+    setting = Setting(linear.axes, box, usable, linear.row_scale * steerable, tolerance)
+    return jax.lax.stop_gradient((box.confine(variables), setting, linear.clock))
 
 
-def _usable(problem: Reconfiguration, variables: Variables) -> Bool[Array, " burns"]:
-    """Under limits an unused slot stays so, since it may sit too near another burn."""
-    return (safe_norm(variables[:, :3]) > 0) | (problem.limits is None)
+@functools.partial(jax.jit, static_argnames=("optimizer", "max_steps"))
+def _descend(
+    mission: _Mission,
+    variables: Variables,
+    setting: Setting,
+    optimizer: optax.GradientTransformation,
+    max_steps: int,
+) -> tuple[Point, History]:
+    mission = jax.lax.stop_gradient(mission)
+
+    def miss_and_status(variables: Variables) -> tuple[Vector6, tuple[Vector6, StatusItem]]:
+        flight = mission.fly(variables)
+        miss = mission.miss(jax.lax.stop_gradient(flight.chief[0]), flight.deputies[0])
+        return miss, (miss, flight.status)
+
+    def fly(variables: Variables) -> Point:
+        jacobian, (miss, status) = jax.jacfwd(miss_and_status, has_aux=True)(variables)
+        return Point(variables, miss, jacobian, mission.clock.rates(variables[:, 3]), status)
+
+    return descend(fly, variables, setting, optimizer, max_steps)
 
 
 @eqx.filter_custom_jvp
-def _following(inputs: tuple[Reconfiguration, Forces], best: Point, tolerance: Scalar) -> Variables:
+def _following(inputs: tuple[Reconfiguration, _Mission], best: Point, setting: Setting) -> Variables:
     """The refined variables, with the derivative that keeps them on target as the inputs move."""
     return best.variables
 
 
 @_following.def_jvp
 def _(primals: Any, tangents: Any) -> tuple[Variables, Variables]:
-    inputs, best, tolerance = primals
-    setting = _setting(inputs[0], best.variables, tolerance)
-    scales = setting.scales(best, _usable(inputs[0], best.variables))
+    inputs, best, setting = primals
     jacobian = setting.rows[:, None, None] * best.jacobian
+    scales = setting.scales(best, setting.usable)
 
-    def corrected(inputs: tuple[Reconfiguration, Forces]) -> Variables:
-        problem, forces = inputs
+    def corrected(inputs: tuple[Reconfiguration, _Mission]) -> Variables:
+        problem, mission = inputs
         variables = following_bounds(linearised(problem), best.variables)
-        residual = setting.rows * _flown_miss(variables, problem, forces, problem.initial_states())[0]
+        flight = mission.fly(variables)
+        residual = setting.rows * mission.miss(flight.chief[0], flight.deputies[0])
         return variables + correction(best.variables, jacobian, residual, scales, setting.box)
 
     return best.variables, eqx.filter_jvp(corrected, (inputs,), (tangents[0],))[1]
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "max_steps"))
-def _refine(
-    problem: Reconfiguration,
-    plan: Impulses,
-    forces: Forces,
-    tolerance: Scalar,
-    optimizer: optax.GradientTransformation,
-    max_steps: int,
+@jax.jit
+def _conclude(
+    problem: Reconfiguration, mission: _Mission, best: Point, history: History, setting: Setting
 ) -> Refinement:
-    inputs = (problem, forces)
-    problem, plan, forces, tolerance = jax.lax.stop_gradient((problem, plan, forces, tolerance))
-    linear = linearised(problem)
-    times = linear.allowed.clamp(jnp.asarray(plan.times))
-    variables = variables_of(times, plan.delta_vs * linear.axes[None])
-    setting = _setting(problem, variables, tolerance)
-    starts = problem.initial_states()
-
-    def fly(variables: Variables) -> Point:
-        def miss_twice(variables: Variables) -> Any:
-            miss, status = _flown_miss(variables, problem, forces, starts)
-            return miss, (miss, status)
-
-        jacobian, (miss, status) = jax.jacfwd(miss_twice, has_aux=True)(variables)
-        return Point(variables, miss, jacobian, status)
-
-    unflown = jax.tree.map(jnp.asarray, Status.not_converged)
-    start = Point(setting.box.confine(variables), jnp.zeros(6), jnp.zeros((6, *variables.shape)), unflown)
-    best, history = descend(fly, start, _usable(problem, variables), setting, optimizer, max_steps)
-    variables = _following(inputs, best, tolerance)
+    variables = _following((problem, mission), best, setting)
     times, delta_vs = variables[:, 3], variables[:, :3]
-
     status = input_status(problem)
     status = pick(succeeded(status), best.status, status)
+    no_time = ~allowed_intervals(problem.forbidden, problem.duration).exist.any()
+    status = fail(status, no_time & jnp.any(delta_vs != 0), Status.too_short)
     flown = succeeded(status)
-    status = fail(status, ~linear.allowed.exist.any() & jnp.any(delta_vs != 0), Status.too_short)
     status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
-    status = fail(status, ~(jnp.max(jnp.abs(best.miss)) <= tolerance), Status.not_converged)
+    status = fail(status, ~(jnp.abs(best.miss).max() <= setting.tolerance), Status.not_converged)
     times, delta_vs, miss = nan_unless(flown, (times, delta_vs, best.miss))
     return Refinement(Impulses(times, delta_vs), miss, history, status)
 
@@ -188,12 +208,10 @@ def impulses(
     if plan.times.ndim != 1 or not plan.times.size:
         raise ValueError("`plan` must be one plan with at least one burn. Use jax.vmap for many.")
     require_finite(plan.delta_vs, "plan")
-    refinement = _refine(
-        problem,
-        plan,
-        forces_for(problem, forces),
-        as_positive(tolerance, "tolerance", "metres"),
-        optimizer,
-        as_count(max_steps, "max_steps"),
-    )
-    return throw_if_failed(refinement, throw)
+    forces, max_steps = forces_for(problem, forces), as_count(max_steps, "max_steps")
+    tolerance = as_positive(tolerance, "tolerance", "metres")
+    variables, setting, clock = _prepare(problem, plan, tolerance)
+    starts, coordinates = problem.initial_states(), coordinates_of(problem)
+    mission = _Mission(starts, problem.duration, forces, coordinates, problem.target, clock)
+    best, history = _descend(mission, variables, setting, optimizer, max_steps)
+    return throw_if_failed(_conclude(problem, mission, best, history, setting), throw)

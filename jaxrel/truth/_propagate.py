@@ -36,6 +36,7 @@ from ._log import Limits, Times
 from ._stormer import Stormer
 
 _DEFAULT_FORCES = Forces()
+_TOLERANCE, _MAX_STEPS = 1e-3, 1_000_000
 # Any regular orbit will do: it stands in for a failed chief so that no derivative is NaN.
 _STAND_IN = np.array([1.0, 0.0, 0.0, 0.0, 1.0, 0.0])
 
@@ -77,16 +78,21 @@ def _idle(plan: Plan | None) -> Plan | None:
 
 
 @jax.jit
+def _launch_deputies(states: Array, plan: Plan | None, forces: Forces) -> tuple[Fleet, Environment]:
+    drag = forces.drag
+    fleet = fleet_of(states, plan, drag and jnp.asarray(drag.deputy_ballistic))
+    return fleet, Environment(forces.body, drag and drag.atmosphere)
+
+
+@jax.jit
 def _launch(
     chief: Array, deputies: Array, times: Times, forces: Forces, plans: tuple[Plan | None, ...]
 ) -> tuple[Fleet, Environment, Times]:
     plan, chief_plan = plans
-    drag = forces.drag
-    fleet = joined(
-        fleet_of(chief[None], chief_plan or _idle(plan), drag and jnp.asarray(drag.chief_ballistic)),
-        fleet_of(deputies.reshape(-1, 6), plan, drag and jnp.asarray(drag.deputy_ballistic)),
-    )
-    return fleet, Environment(forces.body, drag and drag.atmosphere), jnp.sort(times)
+    fleet, environment = _launch_deputies(deputies.reshape(-1, 6), plan, forces)
+    ballistic = forces.drag and jnp.asarray(forces.drag.chief_ballistic)
+    leader = fleet_of(chief[None], chief_plan or _idle(plan), ballistic)
+    return joined(leader, fleet), environment, jnp.sort(times)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -125,10 +131,16 @@ def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], na
         )
 
 
-def as_limits(tolerance: Numbers, max_steps: Numbers) -> Limits:
+def _as_limits(tolerance: Numbers, max_steps: Numbers) -> Limits:
     return Limits(
         as_positive(tolerance, "tolerance", "metres"), as_positive(max_steps, "max_steps", "steps")
     )
+
+
+def fly_deputies(states: Array, times: Field, forces: Forces, plan: Plan) -> Flown:
+    """`propagate` with its defaults, for deputies alone, at ascending times and with no checks."""
+    limits = _as_limits(_TOLERANCE, _MAX_STEPS)
+    return fly(*_launch_deputies(states, plan, forces), times, None, limits)
 
 
 def propagate(
@@ -140,8 +152,8 @@ def propagate(
     plan: Plan | None = None,
     chief_plan: Plan | None = None,
     solver: Solver | None = None,
-    tolerance: Numbers = 1e-3,
-    max_steps: Numbers = 1_000_000,
+    tolerance: Numbers = _TOLERANCE,
+    max_steps: Numbers = _MAX_STEPS,
     throw: bool = True,
 ) -> Trajectory:
     """Fly a chief and its deputies from t = 0.
@@ -195,5 +207,5 @@ def propagate(
     times = _as_times(times)
 
     launched = _launch(chief, deputies, times, forces, (plan, chief_plan))
-    flown = fly(*launched, solver, as_limits(tolerance, max_steps))
+    flown = fly(*launched, solver, _as_limits(tolerance, max_steps))
     return throw_if_failed(_trajectory(flown, times, deputy_axes), throw)

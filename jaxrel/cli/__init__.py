@@ -1,0 +1,5 @@
+"""The `jaxrel` command."""
+
+from ._commands import main
+
+__all__ = ["main"]

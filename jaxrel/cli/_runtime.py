@@ -1,0 +1,19 @@
+"""The JAX settings that the command makes, and that the library leaves to its caller."""
+
+import os
+
+import platformdirs
+
+
+def configure_jax() -> None:
+    """Turn on float64, and keep compiled kernels between runs."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        try:
+            folder = platformdirs.user_cache_path("jaxrel", appauthor=False, ensure_exists=True)
+        except OSError:
+            return  # A read-only home costs only time.
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

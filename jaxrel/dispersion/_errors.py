@@ -1,0 +1,96 @@
+"""The error model, and drawing one sample from it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core import Field, Numbers, Scalar, Vector6, as_float64, as_shape, require, safe_norm, safe_unit
+from ..maneuvers import Burns, Impulses
+from ..maneuvers._plans import Plan
+
+
+def _as_sigma(value: Numbers, name: str, shape: tuple[int, ...]) -> Field:
+    sigma = as_float64(value, name)
+    if shape and sigma.shape not in ((), shape):
+        raise ValueError(f"`{name}` must be one number or three, but has shape {sigma.shape}.")
+    sigma = as_shape(sigma * np.ones(shape), name, shape)
+    require(np.greater_equal, f"`{name}` is a standard deviation, and must not be negative.", sigma, 0)
+    return sigma
+
+
+class Errors(eqx.Module):
+    """Standard deviations of independent Gaussian errors. Each burn draws its own.
+
+    Args:
+        position_sigma: Of the deputy's initial RTN position, m. One number or three.
+        velocity_sigma: Of its initial RTN velocity, m/s. One number or three.
+        magnitude_sigma: Of each burn's size, as a fraction of it.
+        pointing_sigma: Of each burn's direction, in radians about each of two axes across it.
+        timing_sigma: Of each burn's time, s.
+    """
+
+    position_sigma: Field
+    velocity_sigma: Field
+    magnitude_sigma: Field
+    pointing_sigma: Field
+    timing_sigma: Field
+
+    def __init__(
+        self,
+        position_sigma: Numbers = 0.0,
+        velocity_sigma: Numbers = 0.0,
+        magnitude_sigma: Numbers = 0.0,
+        pointing_sigma: Numbers = 0.0,
+        timing_sigma: Numbers = 0.0,
+    ) -> None:
+        self.position_sigma = _as_sigma(position_sigma, "position_sigma", (3,))
+        self.velocity_sigma = _as_sigma(velocity_sigma, "velocity_sigma", (3,))
+        self.magnitude_sigma = _as_sigma(magnitude_sigma, "magnitude_sigma", ())
+        self.pointing_sigma = _as_sigma(pointing_sigma, "pointing_sigma", ())
+        self.timing_sigma = _as_sigma(timing_sigma, "timing_sigma", ())
+
+
+class Draw(NamedTuple):
+    rtn_error: Vector6
+    plan: Plan
+    clipped: Int[Array, ""]
+
+
+def _misfired(vectors: Array, noise: Float[Array, "burns 4"], errors: Errors) -> Array:
+    # A random rotation less its part along the burn needs no choice of axes, and so is smooth.
+    along = safe_unit(vectors)
+    turn = noise[:, 1:] - along * jnp.sum(along * noise[:, 1:], axis=1, keepdims=True)
+    angle = errors.pointing_sigma * safe_norm(turn)[:, None]
+    turned = jnp.cos(angle) * vectors + jnp.sin(angle) * jnp.cross(safe_unit(turn), vectors)
+    return turned * (1 + errors.magnitude_sigma * noise[:, :1])
+
+
+def _mistimed(times: Array, delays: Array, latest: Array) -> tuple[Array, Array]:
+    """A burn planned outside the flight is left there, for the truth model to report."""
+    moved, planned_inside = times + delays, (times >= 0) & (times <= latest)
+    early, late = planned_inside & (moved < 0), planned_inside & (moved > latest)
+    moved = jnp.where(early, 0.0, jnp.where(late, latest, moved))
+    return jnp.where(planned_inside, moved, times), early | late
+
+
+def draw(key: Array, errors: Errors, plan: Plan, duration: Scalar) -> Draw:
+    """The initial error and each burn have a stream of their own, so adding a burn moves no other."""
+    times = jnp.asarray(plan.times if isinstance(plan, Impulses) else plan.starts)
+    streams = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(len(times) + 1))
+    noise = jax.vmap(lambda stream: jax.random.normal(stream, (6,), jnp.float64))(streams)
+    rtn_error = noise[0] * jnp.concatenate([errors.position_sigma, errors.velocity_sigma])
+    delays = errors.timing_sigma * noise[1:, 4]
+
+    if isinstance(plan, Impulses):
+        vectors = _misfired(jnp.asarray(plan.delta_vs), noise[1:, :4], errors)
+        times, clipped = _mistimed(times, delays, duration)
+        flown = Impulses(times, vectors)
+    else:
+        vectors = _misfired(jnp.asarray(plan.accelerations), noise[1:, :4], errors)
+        times, clipped = _mistimed(times, delays, duration - plan.durations)
+        flown = Burns(times, plan.durations, vectors)
+    return Draw(rtn_error, flown, jnp.sum(clipped & (safe_norm(vectors) > 0)))

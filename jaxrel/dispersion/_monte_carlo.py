@@ -1,0 +1,167 @@
+"""Fly a plan many times through the truth model, with random errors."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._core import (
+    AbstractOutcome,
+    Status,
+    StatusItem,
+    Vector6,
+    as_count,
+    fail,
+    is_concrete,
+    nan_unless,
+    pick,
+    require_type,
+    safe_norm,
+    succeeded,
+)
+from ..guidance import Reconfiguration
+from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
+from ..maneuvers import Burns, Impulses
+from ..maneuvers._plans import Plan
+from ..relative._rtn import offset_from_rtn
+from ..truth import Forces, Trajectory, propagate
+from ..truth._batching import chunk_size
+from ..truth._flight import Flown
+from ..truth._propagate import fly_deputies
+from ._errors import Draw, Errors, draw
+
+# Sample indices are folded into the key as 32-bit integers.
+_MOST_SAMPLES = 2**32
+
+
+class Samples(AbstractOutcome):
+    """What `monte_carlo` returns: a row per sample, NaN for one that failed.
+
+    Attributes:
+        miss: (N, 6) flown minus target, in the problem's mean coordinates, m.
+        final_states: (N, 6) the deputy's inertial state at the end.
+        total_delta_v: (N,) as flown, m/s.
+        clipped: (N,) how many of the sample's burns a timing error pushed outside the flight.
+            They were flown at its start or end.
+        status: A `Status` for each sample. See also `.ok` and `.message`.
+    """
+
+    miss: Float[Array, "samples 6"]
+    final_states: Float[Array, "samples 6"]
+    total_delta_v: Float[Array, " samples"]
+    clipped: Int[Array, " samples"]
+    status: StatusItem
+
+    @property
+    def failed(self) -> Int[Array, ""]:
+        """How many samples failed."""
+        return jnp.sum(~self.ok)
+
+    @property
+    def miss_mean(self) -> Vector6:
+        """The mean miss of the samples that succeeded."""
+        return jnp.sum(jnp.where(self.ok[:, None], self.miss, 0.0), axis=0) / jnp.sum(self.ok)
+
+    @property
+    def miss_std(self) -> Vector6:
+        """Their sample standard deviation."""
+        deviations = jnp.where(self.ok[:, None], self.miss - self.miss_mean[None], 0.0)
+        return safe_norm(deviations.T) / jnp.sqrt(jnp.sum(self.ok) - 1)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _launch(
+    size: int, seed: Any, first: Any, errors: Errors, plan: Plan, starts: Any, duration: Any
+) -> tuple[Array, Draw]:
+    root = jax.random.key(seed, impl="threefry2x32")
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(root, (first + np.arange(size)).astype(np.uint32))
+    draws = jax.vmap(draw, (0, None, None, None))(keys, errors, plan, duration)
+    offsets = jax.vmap(offset_from_rtn, (None, 0))(starts[0], draws.rtn_error)
+    return starts[1][None] + offsets, draws
+
+
+@jax.jit
+def _land(problem: Reconfiguration, nominal: Trajectory, draws: Draw, flown: Flown) -> Samples:
+    states, status = flown
+    chief = nominal.chief[0]
+    status = pick(jnp.isnan(chief[0]), nominal.status, status)
+    status = pick(succeeded(input_status(problem)), status, input_status(problem))
+    # The chief stands in for a failed sample, so that no derivative is NaN.
+    final = jnp.where(succeeded(status)[:, None], states[:, 0], chief[None])
+    measure = jax.vmap(coordinates_of(problem).measure, (None, 0, None))
+    miss = measure(chief, final, problem.body) - problem.target[None]
+    status = fail(status, jnp.isnan(miss).any(axis=1), Status.escaped)
+    miss, final, total = nan_unless(succeeded(status), (miss, final, draws.plan.total_delta_v))
+    return Samples(miss, final, total, draws.clipped, status)
+
+
+def _as_seed(seed: Any) -> Any:
+    if is_concrete(seed):
+        seed = np.asarray(seed)
+        if seed.shape or seed.dtype.kind not in "iu" or not 0 <= seed < 2**63:
+            raise ValueError(f"`seed` must be one integer from 0 to 2**63 - 1, not {seed}.")
+    return seed.astype(np.int64)
+
+
+def monte_carlo(
+    problem: Reconfiguration,
+    plan: Plan,
+    errors: Errors,
+    *,
+    samples: int,
+    seed: ArrayLike,
+    forces: Forces | None = None,
+    first: int = 0,
+) -> Samples:
+    """Fly `plan` open loop through the truth model, once for each draw of `errors`.
+
+    Sample k depends only on `seed` and k, not on how many are asked for nor on the other samples.
+    One that fails gets a status and is left out of the statistics. A burn that a timing error
+    pushes outside the flight is flown at its start or end, and counted.
+
+    Args:
+        problem: Gives the initial states, the duration and the target.
+        plan: `Impulses` or `Burns`.
+        errors: The error model. The result is differentiable in it, and in the rest.
+        samples: How many to fly.
+        seed: A non-negative integer.
+        forces: By default the point mass and J2 of the problem's body. Another body is an error.
+        first: The index of the first sample, to continue a study or fly one sample again.
+
+    Example:
+        >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
+        >>> problem = guidance.Reconfiguration(
+        ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000
+        ... )
+        >>> plan = guidance.closed_form(problem).plan
+        >>> errors = dispersion.Errors(magnitude_sigma=0.01)
+        >>> flown = dispersion.monte_carlo(problem, plan, errors, samples=1000, seed=0)
+        >>> int(flown.failed), round(float(flown.miss_std[5]), 1)
+        (0, 1.5)
+    """
+    require_problem(problem)
+    require_type(plan, "plan", Impulses, Burns)
+    require_type(errors, "errors", Errors)
+    forces, seed = forces_for(problem, forces), _as_seed(seed)
+    samples, first = as_count(samples, "samples"), as_count(first, "first", 0)
+    if first + samples > _MOST_SAMPLES:
+        raise ValueError("`first` + `samples` must be at most 2**32. Use another seed for more.")
+
+    starts, end = problem.initial_states(), problem.duration[None]
+    nominal = propagate(*starts, end, forces, plan=plan, throw=False)
+    # Every batch has one shape, so a sample's rounding does not depend on how many there are.
+    size = 4 * chunk_size()
+
+    def batch(first: Any) -> Samples:
+        states, draws = _launch(size, seed, first, errors, plan, starts, problem.duration)
+        return _land(problem, nominal, draws, fly_deputies(states, end, forces, draws.plan))
+
+    firsts = np.arange(first, first + samples, size)
+    if is_concrete(nominal, errors, seed, problem):
+        batches = [batch(first) for first in firsts]
+        return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[:samples]), *batches)
+    stacked = jax.lax.map(batch, firsts)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:samples], stacked)

@@ -1,0 +1,137 @@
+"""The primer vector p(t) = B(t)ᵀ y over all the allowed time, and its largest size.
+
+Allowed time is cut into panels, equal in phase within each interval. On a panel ‖p‖² is the
+quartic through five nodes, so its peak is found between nodes and not only at them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core import Matrix6, Scalar, Vector6
+from ._linear import LinearProblem, Times
+from ._phase import PhaseClock
+
+_PANELS_PER_ORBIT = 20
+# Chebyshev-Lobatto points. A panel runs from -1 to 1.
+_NODES = -np.cos(np.pi * np.arange(5) / 4)
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
+# Where a quartic through those nodes errs most.
+_CHECKS = np.array([-0.37, 0.37])
+_DENSE = np.linspace(-1, 1, 65)
+# Directions in which burns act this much more weakly, squared, than in the best are out of reach.
+_UNREACHABLE = 1e-14
+
+PerPanel = Float[Array, " panels"]
+
+
+class Panels(NamedTuple):
+    """`whitener` mixes the six elements so that burns act on each with like and separate effect."""
+
+    clock: PhaseClock
+    middles: PerPanel
+    half_widths: PerPanel
+    earliest: PerPanel
+    latest: PerPanel
+    exist: Bool[Array, " panels"]
+    whitener: Matrix6
+    effects: Float[Array, "6 3 5 panels"]  # whitened
+
+    def times(self, positions: Float[Array, "points panels"]) -> Float[Array, "points panels"]:
+        return _times(self, positions, slice(None))
+
+    def node_times(self) -> Float[Array, "5 panels"]:
+        return self.times(_across(_NODES, len(self.middles)))
+
+    def squared_primer(self, y: Vector6) -> Float[Array, "5 panels"]:
+        return _squared_primer(self.effects, y)
+
+    def peak_time(self, y: Vector6) -> Scalar:
+        """Where the primer vector is largest."""
+        values = self.squared_primer(y)
+        c0, c1, c2, c3, c4 = (sum(w * v for w, v in zip(row, values, strict=True)) for row in _TO_POWERS)
+
+        def climb(x: PerPanel, _: None) -> tuple[PerPanel, None]:
+            slope = c1 + x * (2 * c2 + x * (3 * c3 + x * 4 * c4))
+            bend = -(2 * c2 + x * (6 * c3 + x * 12 * c4))
+            step = jnp.clip(slope / jnp.maximum(bend, 1e-30), -0.35, 0.35)
+            return jnp.clip(x + step, -1, 1), None
+
+        start, highest = jnp.full_like(c0, _NODES[0]), values[0]
+        for node, value in zip(_NODES[1:], values[1:], strict=True):
+            start, highest = jnp.where(value > highest, node, start), jnp.maximum(value, highest)
+        x, _ = jax.lax.scan(climb, start, length=3)
+        heights = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
+        x, heights = jnp.where(heights > highest, x, start), jnp.maximum(heights, highest)
+        best = jnp.argmax(heights)
+        return _times(self, x[best], best)
+
+    def largest_primer(self, y: Vector6, linear: LinearProblem) -> Scalar:
+        """An upper bound on ‖p‖ in continuous time.
+
+        To each panel's quartic, sampled densely, it adds the most that the quartic can rise between
+        samples, and three times its measured error against the exact primer vector.
+        """
+        powers = _TO_POWERS @ self.squared_primer(y)
+        sampled = (np.vander(_DENSE, 5, increasing=True) @ powers).max(axis=0)
+        bend = np.array([0.0, 0, 2, 6, 12]) @ jnp.abs(powers)
+        rise = bend * (_DENSE[1] - _DENSE[0]) ** 2 / 8
+        checked = _effects(linear, self.times(_across(_CHECKS, len(self.middles))), self.exist)
+        exact = _squared_primer(checked, y @ self.whitener)
+        error = jnp.abs(exact - np.vander(_CHECKS, 5, increasing=True) @ powers).max(axis=0)
+        return jnp.sqrt(jnp.max(sampled + rise + 3 * error))
+
+    def whitened_effects(self, linear: LinearProblem, times: Times) -> Float[Array, "burns 6 3"]:
+        return jnp.einsum("ij,kja->kia", self.whitener, linear.effects(times))
+
+
+def _across(positions: np.ndarray, count: int) -> Array:
+    return jnp.broadcast_to(positions[:, None], (len(positions), count))
+
+
+def _times(panels: Panels, positions: Array, index: Array | slice) -> Array:
+    with jax.numpy_rank_promotion("allow"):
+        phases = panels.middles[index] + positions * panels.half_widths[index]
+        times = panels.clock.times(phases.reshape(-1)).reshape(phases.shape)
+        # A burn on an edge must be exactly on it, to follow that edge when differentiated.
+        earliest, latest = panels.earliest[index], panels.latest[index]
+        rounding = 1e-9 / panels.clock.rate
+        return jnp.where(times < earliest + rounding, earliest, jnp.where(times > latest - rounding, latest, times))
+
+
+def _effects(linear: LinearProblem, times: Array, exist: Array) -> Array:
+    flat = linear.effects(times.reshape(-1))
+    effects = jnp.moveaxis(flat, 0, -1).reshape(6, 3, *times.shape)
+    return jnp.where(exist[None, None, None], effects, 0.0)
+
+
+def _squared_primer(effects: Array, y: Vector6) -> Array:
+    squares = [sum(y[row] * effects[row, axis] for row in range(6)) ** 2 for axis in range(3)]
+    return jnp.asarray(sum(squares))
+
+
+def panels_of(linear: LinearProblem, max_orbits: int) -> Panels:
+    allowed, clock = linear.allowed, linear.clock
+    spare = _PANELS_PER_ORBIT * max_orbits
+    first, last = jnp.split(clock.phases(jnp.concatenate(allowed)), 2)
+    lengths = jnp.where(allowed.exist, last - first, 0.0)
+    shares = jnp.floor(spare * lengths / jnp.maximum(lengths.sum(), 1e-300))
+    counts = jnp.where(allowed.exist, 1 + shares, 0.0)
+
+    index, totals = np.arange(spare + len(counts)), jnp.cumsum(counts)
+    owner = jnp.minimum(jnp.sum(index[:, None] >= totals[None], axis=1), len(counts) - 1)
+    half_widths = (lengths / jnp.maximum(2 * counts, 1))[owner]
+    middles = first[owner] + (2 * (index - (totals - counts)[owner]) + 1) * half_widths
+    bounds = allowed.starts[owner], allowed.ends[owner]
+    panels = Panels(clock, middles, half_widths, *bounds, index < totals[-1], jnp.eye(6), jnp.zeros(()))
+
+    effects = _effects(linear, panels.node_times(), panels.exist)
+    rows = linear.row_scale[:, None] * effects.reshape(6, -1)
+    strengths, directions = jnp.linalg.eigh(rows @ rows.T / (len(_NODES) * len(index)))
+    reachable = strengths > _UNREACHABLE * strengths[-1]
+    gains = jnp.where(reachable, jax.lax.rsqrt(jnp.where(reachable, strengths, 1.0)), 0.0)
+    whitener = gains[:, None] * directions.T * linear.row_scale[None]
+    return panels._replace(whitener=whitener, effects=jnp.tensordot(whitener, effects, 1))

@@ -1,0 +1,117 @@
+"""Turn a nearly optimal plan into a clean one: neighbours merged, dust dropped, and no miss."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core import Flag, Scalar, Vector6, safe_norm
+from ._adjust import (
+    Jacobian,
+    Variables,
+    adjust,
+    box_around,
+    correction,
+    following_bounds,
+    step_scales,
+    stepped,
+    total_of,
+    variables_of,
+)
+from ._linear import LinearProblem
+from ._panels import Panels
+from ._problem import BurnLimits
+
+# Metres. Planners promise ten times this.
+_ON_TARGET = 1e-4
+# Pairs of the phase within which burns merge, and the share of the total below which one is
+# dropped. The first pair that costs no more than `_SLACK` is used.
+_CLEANINGS = np.array([[0.3, 1e-4], [0.3, 1e-9], [0.04, 1e-4], [0.04, 1e-9], [0.0, 0.0]])
+_SLACK = 2e-5
+# Whether each pass also descends, or only restores the end conditions.
+_DESCENDS = np.array([1.0] * 4 + [0.0] * 4)
+
+
+def _end_conditions(
+    linear: LinearProblem, whitener: Array, variables: Variables
+) -> tuple[Vector6, Jacobian]:
+    times, delta_vs = variables[:, 3], variables[:, :3]
+    effects, rates = jax.jvp(linear.effects, (times,), (jnp.ones_like(times),))
+    by_time = jnp.sum(rates * delta_vs[:, None], axis=-1, keepdims=True)
+    shortfall = jnp.sum(effects * delta_vs[:, None], axis=(0, 2)) - linear.change
+    jacobian = jnp.einsum("ij,kja->ika", whitener, jnp.concatenate([effects, by_time], axis=-1))
+    return whitener @ shortfall, jacobian
+
+
+def on_target(linear: LinearProblem, variables: Variables, slack: float = 1.0) -> Flag:
+    return jnp.abs(linear.miss(variables[:, 3], variables[:, :3])).max() <= slack * _ON_TARGET
+
+
+def polished(
+    linear: LinearProblem, panels: Panels, variables: Variables, limits: BurnLimits | None = None
+) -> Variables:
+    box, rates = box_around(linear, variables, limits), panels.clock.rates(variables[:, 3])
+
+    def one_pass(variables: Variables, descends: Scalar) -> tuple[Variables, None]:
+        residual, jacobian = _end_conditions(linear, panels.whitener, variables)
+        scales = step_scales(safe_norm(variables[:, :3]), rates, linear.axes)
+        downhill = -descends * variables.at[:, 3].set(0.0)
+        step = adjust(variables, jacobian, residual, scales, box, downhill).step
+        return stepped(variables, step, rates, box), None
+
+    return jax.lax.scan(one_pass, box.confine(variables), _DESCENDS)[0]
+
+
+def _merged(linear: LinearProblem, panels: Panels, variables: Variables, cleaning: Array) -> Variables:
+    reach, dust = cleaning
+    count = len(variables)
+    variables = variables[jnp.argsort(jnp.where(safe_norm(variables[:, :3]) > 0, variables[:, 3], jnp.inf))]
+    times, sizes = variables[:, 3], safe_norm(variables[:, :3])
+    apart = (jnp.abs(jnp.diff(panels.clock.phases(times))) >= reach) | (jnp.diff(linear.allowed.nearest(times)) != 0)
+    members = np.arange(count)[:, None] == jnp.cumsum(jnp.append(0, apart))[None]
+    weights = members * sizes[None]
+    # Averaging offsets from the largest burn leaves one that is alone on an edge exactly there.
+    anchors = times[jnp.argmax(weights, axis=1)]
+    offsets = jnp.sum(weights * (times[None] - anchors[:, None]), axis=1)
+    delta_vs = members @ variables[:, :3]
+    kept = safe_norm(delta_vs) > dust * sizes.sum()
+    times = anchors + offsets / jnp.maximum(weights.sum(axis=1), 1e-300)
+    return variables_of(linear.allowed.clamp(times), delta_vs * kept[:, None])
+
+
+def cleaned(linear: LinearProblem, panels: Panels, variables: Variables) -> Variables:
+    def attempt(cleaning: Array) -> tuple[Variables, Flag, Scalar]:
+        result = polished(linear, panels, _merged(linear, panels, variables, cleaning))
+        return result, on_target(linear, result), total_of(result)
+
+    results, feasible, costs = jax.vmap(attempt)(jnp.asarray(_CLEANINGS))
+    costs = jnp.where(feasible, costs, jnp.inf)
+    good = feasible & (costs <= costs.min() * (1 + _SLACK))
+    return results[jnp.argmax(good.at[-1].set(True))]
+
+
+@jax.custom_jvp
+def following(
+    linear: LinearProblem, variables: Variables, whitener: Array, limits: BurnLimits | None
+) -> Variables:
+    """The same plan, with the derivative that keeps it on target as the problem changes.
+
+    At an optimum any such derivative gives that of the least cost.
+    """
+    return variables
+
+
+@following.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Variables, Variables]:
+    linear, variables, whitener, limits = primals
+    _, jacobian = _end_conditions(linear, whitener, variables)
+    rates = linear.clock.rates(variables[:, 3])
+    scales = step_scales(safe_norm(variables[:, :3]), rates, linear.axes)
+    box = box_around(linear, variables, limits)
+
+    def corrected(moved: LinearProblem) -> Variables:
+        start = following_bounds(moved, variables)
+        residual = whitener @ moved.shortfall(start[:, 3], start[:, :3])
+        return start + correction(variables, jacobian, residual, scales, box)
+
+    return variables, jax.jvp(corrected, (linear,), (tangents[0],))[1]

@@ -1,0 +1,87 @@
+"""Least total delta-v as a linear program, by the simplex method with generated columns.
+
+A column is a unit burn, B(t) û. There are six constraints, so every basis is a plan of at most six
+burns. Its multipliers y give the primer vector, whose peak is the best column to bring in, and
+y·change / max‖p‖ is a lower bound on the cost.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core import Flag, Matrix6, Scalar, Vector6, pick, safe_norm, safe_unit
+from ._adjust import Variables, variables_of
+from ._linear import LinearProblem
+from ._panels import Panels
+
+_MAX_PIVOTS = 400
+_GAP = 1e-7
+# Whitening puts every feasible y in the unit ball, so columns at this price all leave the basis.
+_ARTIFICIAL_COST = 2.0
+_SMALLEST_PIVOT = 1e-9
+# Zeros in the change, as for an in-plane one, would let degenerate pivots cycle.
+_NUDGE = 1e-11 * np.sqrt(np.array([2.0, 3, 5, 7, 11, 13]))
+
+
+class _Basis(NamedTuple):
+    inverse: Matrix6
+    sizes: Vector6
+    costs: Vector6
+    burns: Float[Array, "6 4"]  # unit direction and time; an artificial column has no direction
+    multiplier: Vector6  # of the best bound so far
+    bound: Scalar
+    pivots: Int[Array, ""]
+
+
+def least_delta_v(linear: LinearProblem, panels: Panels) -> tuple[Variables, Vector6]:
+    """Six burns, some of them near neighbours or zero, and the whitened multipliers."""
+    whitened = panels.whitener @ linear.change
+    signs = jnp.where(whitened < 0, -1.0, 1.0)
+    wanted = safe_unit(whitened) + signs * _NUDGE
+
+    def unfinished(basis: _Basis) -> Flag:
+        open_gap = basis.costs @ basis.sizes > basis.bound * (1 + _GAP)
+        return open_gap & (basis.pivots < _MAX_PIVOTS) & jnp.any(whitened != 0)
+
+    def pivot(basis: _Basis) -> _Basis:
+        y = basis.costs @ basis.inverse
+        time = panels.peak_time(y)
+        effect = panels.whitened_effects(linear, time[None])[0]
+        primer = y @ effect
+        peak = jnp.maximum(safe_norm(primer), 1e-300)
+        direction = primer / peak
+        bound = y @ wanted / peak
+        multiplier, bound = pick(bound > basis.bound, (y / peak, bound), (basis.multiplier, basis.bound))
+
+        column = basis.inverse @ (effect @ direction)
+        ratios = jnp.where(column > _SMALLEST_PIVOT, basis.sizes / column, jnp.inf)
+        leaving, amount = jnp.argmin(ratios), jnp.min(ratios)
+        chosen = np.arange(6) == leaving
+        row = basis.inverse[leaving] / column[leaving]
+        entered = _Basis(
+            jnp.where(chosen[:, None], row[None], basis.inverse - jnp.outer(column, row)),
+            jnp.where(chosen, amount, jnp.maximum(basis.sizes - amount * column, 0.0)),
+            jnp.where(chosen, 1.0, basis.costs),
+            jnp.where(chosen[:, None], jnp.append(direction, time)[None], basis.burns),
+            multiplier,
+            bound,
+            basis.pivots + 1,
+        )
+        stuck = basis._replace(multiplier=multiplier, bound=bound, pivots=jnp.asarray(_MAX_PIVOTS))
+        return pick(jnp.isfinite(amount) & (peak > 1), entered, stuck)
+
+    artificial = _Basis(
+        inverse=jnp.diag(signs),
+        sizes=jnp.abs(wanted),
+        costs=jnp.full(6, _ARTIFICIAL_COST),
+        burns=jnp.zeros((6, 4)),
+        multiplier=jnp.zeros(6),
+        bound=jnp.zeros(()),
+        pivots=jnp.asarray(0),
+    )
+    basis = jax.lax.while_loop(unfinished, pivot, artificial)
+    delta_vs = basis.burns[:, :3] * basis.sizes[:, None] * safe_norm(whitened)
+    return variables_of(linear.allowed.clamp(basis.burns[:, 3]), delta_vs), basis.multiplier

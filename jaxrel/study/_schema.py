@@ -1,0 +1,172 @@
+"""The scenario format. Each key names its unit."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+FORMAT = 1
+MOST_SAMPLES = 10**9
+_MOST_WINDOWS = 1000
+_MOST_BURNS = 100
+
+
+def _as_utc(value: Any) -> datetime:
+    example = "such as 2026-06-01T00:00:00Z"
+    if isinstance(value, str):
+        try:
+            value = datetime.fromisoformat(value)
+        except ValueError:
+            raise ValueError(f"must be a date and time, {example}") from None
+    if not isinstance(value, datetime) or value.tzinfo is None:
+        raise ValueError(f"must be a date and time with its zone, {example}")
+    try:
+        return value.astimezone(UTC)
+    except OverflowError:
+        raise ValueError(f"is out of range. Give a date and time {example}") from None
+
+
+def _one_or_three(value: Any) -> Any:
+    return value if isinstance(value, list) else [value] * 3
+
+
+def _lower_case(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Positive = Annotated[float, Field(gt=0)]
+Sigma = Annotated[float, Field(ge=0)]
+Three = Annotated[list[float], Field(min_length=3, max_length=3)]
+Six = Annotated[list[float], Field(min_length=6, max_length=6)]
+Sigmas = Annotated[list[Sigma], Field(min_length=3, max_length=3), BeforeValidator(_one_or_three)]
+Window = Annotated[list[float], Field(min_length=2, max_length=2)]
+Windows = Annotated[list[Window], Field(max_length=_MOST_WINDOWS)]
+_AnyCase = BeforeValidator(_lower_case)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    def given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
+
+    def require_one_form(self, *forms: tuple[str, ...], optional: bool = False) -> None:
+        """Exactly one of these groups of keys, and the whole of it."""
+        present = [form for form in forms if self.given(*form)]
+        choices = ", or ".join(" with ".join(form) for form in forms)
+        if len(present) > 1:
+            clash = " and ".join(self.given(*form)[0] for form in present)
+            raise ValueError(f"has both {clash}. Give only {choices}")
+        if not present and not optional:
+            raise ValueError(f"needs {choices}")
+        for form in present:
+            if missing := [key for key in form if getattr(self, key) is None]:
+                raise ValueError(f"has {self.given(*form)[0]}, so add {' and '.join(missing)}")
+
+
+class FromFile(Table):
+    file: str | None = None
+    object: Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)] | None = None
+
+    @model_validator(mode="after")
+    def _object_needs_file(self) -> Self:
+        if self.object is not None and self.file is None:
+            raise ValueError("has object, so add the file that holds it")
+        return self
+
+
+class Chief(FromFile):
+    a_km: Positive | None = None
+    e: Annotated[float, Field(ge=0, lt=1)] | None = None
+    i_deg: Annotated[float, Field(ge=0, le=180)] | None = None
+    raan_deg: float | None = None
+    argp_deg: float | None = None
+    mean_anomaly_deg: float | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        elements = ("a_km", "e", "i_deg", "raan_deg", "argp_deg", "mean_anomaly_deg")
+        self.require_one_form(elements, ("file",))
+        return self
+
+
+class Relative(Table):
+    roe_m: Six | None = None
+    rtn_m: Three | None = None
+    rtn_m_s: Three | None = None
+
+
+class Deputy(Relative, FromFile):
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.require_one_form(("roe_m",), ("rtn_m", "rtn_m_s"), ("file",))
+        return self
+
+
+class Target(Relative):
+    duration_orbits: Positive | None = None
+    duration_s: Positive | None = None
+    tolerance_m: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.require_one_form(("roe_m",), ("rtn_m", "rtn_m_s"))
+        self.require_one_form(("duration_orbits",), ("duration_s",))
+        return self
+
+
+class Guidance(Table):
+    method: Annotated[Literal["optimal", "closed_form"], _AnyCase] = "optimal"
+    refine: bool = True
+    coordinates: Annotated[Literal["roe", "equinoctial"], _AnyCase] | None = None
+    forbidden_orbits: Windows | None = None
+    forbidden_s: Windows | None = None
+    axes: Annotated[str, _AnyCase] = "rtn"
+    max_delta_v_m_s: Positive | None = None
+    min_spacing_s: Positive | None = None
+    max_burns: Annotated[int, Field(ge=1, le=_MOST_BURNS)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.require_one_form(("forbidden_orbits",), ("forbidden_s",), optional=True)
+        self.require_one_form(("max_delta_v_m_s", "min_spacing_s", "max_burns"), optional=True)
+        for key in self.given("forbidden_orbits", "forbidden_s"):
+            if backward := [window for window in getattr(self, key) if window[0] > window[1]]:
+                raise ValueError(f"has the window {backward[0]} in {key}. Put its start first")
+        if not self.axes or set(self.axes) - set("rtn"):
+            raise ValueError(f'has axes = {self.axes!r}. Use letters from "rtn", such as "tn"')
+        return self
+
+
+class Drag(Table):
+    density_kg_m3: Sigma
+    altitude_km: float
+    scale_height_km: Positive
+    chief_ballistic_m2_kg: Sigma
+    deputy_ballistic_m2_kg: Sigma
+
+
+class Forces(Table):
+    j2: bool = True
+    drag: Drag | None = None
+
+
+class Dispersion(Table):
+    samples: Annotated[int, Field(ge=1, le=MOST_SAMPLES)] = 10_000
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    position_sigma_m: Sigmas = [0.0, 0.0, 0.0]
+    velocity_sigma_m_s: Sigmas = [0.0, 0.0, 0.0]
+    magnitude_sigma_percent: Sigma = 0.0
+    pointing_sigma_deg: Sigma = 0.0
+    timing_sigma_s: Sigma = 0.0
+
+
+class Scenario(Table):
+    format: Literal[1] = FORMAT
+    epoch: Annotated[datetime, BeforeValidator(_as_utc)] | None = None
+    chief: Chief
+    deputy: Deputy
+    target: Target
+    guidance: Guidance = Guidance()
+    forces: Forces = Forces()
+    dispersion: Dispersion | None = None
