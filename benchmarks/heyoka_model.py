@@ -37,7 +37,9 @@ class Reference:
             equations(drag=True), start, fp_type=np.longdouble, compact_mode=True
         )
 
-    def fly(self, state: np.ndarray, times: np.ndarray, drag: np.ndarray | None = None) -> np.ndarray:
+    def fly(
+        self, state: np.ndarray, times: np.ndarray, drag: np.ndarray | None = None
+    ) -> np.ndarray:
         """The states at ascending, positive `times`."""
         integrator = self._integrator
         integrator.time = np.longdouble(0)

@@ -3,8 +3,8 @@
 from ._checks import (
     as_count,
     as_float64,
-    as_positive,
     as_numbers,
+    as_positive,
     as_shape,
     as_vectors,
     broadcastable,
@@ -15,7 +15,17 @@ from ._checks import (
     require_x64,
 )
 from ._numerics import broadcasting, rotation, safe_angle, safe_norm, safe_unit, wrap, wrap_positive
-from ._status import AbstractOutcome, Status, fail, nan_unless, pick, succeeded, throw_if_failed
+from ._status import (
+    AbstractOutcome,
+    Status,
+    any_failure,
+    fail,
+    first_failure,
+    nan_unless,
+    pick,
+    succeeded,
+    throw_if_failed,
+)
 from ._types import Field, Flag, Matrix6, Numbers, Scalar, StatusItem, Vector3, Vector6
 
 __all__ = [
@@ -29,15 +39,17 @@ __all__ = [
     "StatusItem",
     "Vector3",
     "Vector6",
+    "any_failure",
     "as_count",
     "as_float64",
-    "as_positive",
     "as_numbers",
+    "as_positive",
     "as_shape",
     "as_vectors",
     "broadcastable",
     "broadcasting",
     "fail",
+    "first_failure",
     "is_concrete",
     "nan_unless",
     "pick",

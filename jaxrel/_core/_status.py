@@ -34,7 +34,9 @@ class Status(eqx.Enumeration):
         "A spacecraft reaches the body's surface. "
         "Check its initial state, burns and drag, or end the flight earlier."
     )
-    escaped = "The flight ends on an orbit that is not an ellipse. Make the burns or errors smaller."
+    escaped = (
+        "The flight ends on an orbit that is not an ellipse. Make the burns or errors smaller."
+    )
     max_steps_reached = "The integrator ran out of steps. Raise `max_steps` or shorten the flight."
     inaccurate = (
         "The integrator could not meet the tolerance. "
@@ -50,6 +52,11 @@ class Status(eqx.Enumeration):
         "shrink the forbidden windows or allow more axes. Under J2 an in-plane change moves δi "
         "too, and so needs the normal axis."
     )
+    singular_transfer = (
+        "Two burns this far apart cannot reach the target, as happens at whole and half orbits. "
+        "Change the duration or allow more axes, or use `guidance.optimal`."
+    )
+    left_box = "The deputy left the box. Use more `cycles`, so that it is corrected sooner, or a wider box."
     not_certified = (
         "The plan could not be proved optimal: the grid is too coarse for this orbit, or the "
         "target is barely reachable. Raise `max_orbits`, which refines the grid, or allow more time."
@@ -85,6 +92,17 @@ def succeeded(status: StatusItem) -> Bool[Array, "..."]:
 def fail(status: StatusItem, condition: Bool[ArrayLike, "..."], reason: StatusItem) -> StatusItem:
     """Record `reason` where `condition` holds. An earlier failure stands."""
     return pick(succeeded(status) & condition, reason, status)
+
+
+def first_failure(status: StatusItem, *later: StatusItem) -> StatusItem:
+    for each in later:
+        status = pick(succeeded(status), each, status)
+    return status
+
+
+def any_failure(status: StatusItem) -> StatusItem:
+    """One status for a whole batch: a failure if any member failed."""
+    return jax.tree.map(jnp.max, status)
 
 
 def nan_unless(ok: Bool[Array, "..."], tree: _Tree) -> _Tree:
@@ -129,5 +147,5 @@ def throw_if_failed(outcome: Any, throw: bool) -> Any:
         if outcome.message:
             raise RuntimeError(f"{outcome.message}\nPass throw=False to get a status instead.")
         return outcome
-    worst = jax.tree.map(jnp.max, outcome.status)
+    worst = any_failure(outcome.status)
     return worst.error_if(outcome, ~succeeded(worst))

@@ -30,7 +30,9 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     console = Console(stderr=True)
     columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     tasks = {}
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bars:
 
         def report(stage: str, done: int, total: int) -> None:
             if stage not in tasks:
@@ -96,6 +98,10 @@ def print_result(summary: dict[str, Any], folder: Path) -> None:
         console.print(_burns(summary))
     console.print(_elements(summary))
     if spread := summary["dispersion"]:
-        clipped = f" In {spread['clipped']:,}, a burn was held inside the flight." * bool(spread["clipped"])
-        console.print(f"{spread['samples']:,} samples, {spread['failed']:,} failed.{clipped}", soft_wrap=True)
+        clipped = f" In {spread['clipped']:,}, a burn was held inside the flight." * bool(
+            spread["clipped"]
+        )
+        console.print(
+            f"{spread['samples']:,} samples, {spread['failed']:,} failed.{clipped}", soft_wrap=True
+        )
     console.print(f"Result: {_printable(str(folder / 'result.json'))}", soft_wrap=True)

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core import Field, Numbers, Scalar, Vector6, as_float64, as_shape, require, safe_norm, safe_unit
+from .._core import (
+    Field,
+    Numbers,
+    Scalar,
+    Vector6,
+    as_float64,
+    as_shape,
+    require,
+    safe_norm,
+    safe_unit,
+)
 from ..maneuvers import Burns, Impulses
 from ..maneuvers._plans import Plan
 
@@ -18,7 +28,9 @@ def _as_sigma(value: Numbers, name: str, shape: tuple[int, ...]) -> Field:
     if shape and sigma.shape not in ((), shape):
         raise ValueError(f"`{name}` must be one number or three, but has shape {sigma.shape}.")
     sigma = as_shape(sigma * np.ones(shape), name, shape)
-    require(np.greater_equal, f"`{name}` is a standard deviation, and must not be negative.", sigma, 0)
+    require(
+        np.greater_equal, f"`{name}` is a standard deviation, and must not be negative.", sigma, 0
+    )
     return sigma
 
 

@@ -15,6 +15,7 @@ from .._core import (
     Vector6,
     as_count,
     fail,
+    first_failure,
     is_concrete,
     nan_unless,
     pick,
@@ -77,7 +78,9 @@ def _launch(
     size: int, seed: Any, first: Any, errors: Errors, plan: Plan, starts: Any, duration: Any
 ) -> tuple[Array, Draw]:
     root = jax.random.key(seed, impl="threefry2x32")
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(root, (first + np.arange(size)).astype(np.uint32))
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(
+        root, (first + np.arange(size)).astype(np.uint32)
+    )
     draws = jax.vmap(draw, (0, None, None, None))(keys, errors, plan, duration)
     offsets = jax.vmap(offset_from_rtn, (None, 0))(starts[0], draws.rtn_error)
     return starts[1][None] + offsets, draws
@@ -88,7 +91,7 @@ def _land(problem: Reconfiguration, nominal: Trajectory, draws: Draw, flown: Flo
     states, status = flown
     chief = nominal.chief[0]
     status = pick(jnp.isnan(chief[0]), nominal.status, status)
-    status = pick(succeeded(input_status(problem)), status, input_status(problem))
+    status = first_failure(input_status(problem), status)
     # The chief stands in for a failed sample, so that no derivative is NaN.
     final = jnp.where(succeeded(status)[:, None], states[:, 0], chief[None])
     measure = jax.vmap(coordinates_of(problem).measure, (None, 0, None))
@@ -162,6 +165,8 @@ def monte_carlo(
     firsts = np.arange(first, first + samples, size)
     if is_concrete(nominal, errors, seed, problem):
         batches = [batch(first) for first in firsts]
-        return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[:samples]), *batches)
+        return jax.tree.map(
+            lambda *parts: jax.device_put(np.concatenate(parts)[:samples]), *batches
+        )
     stacked = jax.lax.map(batch, firsts)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:samples], stacked)

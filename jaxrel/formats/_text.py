@@ -40,7 +40,9 @@ def read_text(path: Path, largest_megabytes: int) -> str:
     except OSError as error:
         raise ValueError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if len(data) > limit:
-        raise ValueError(f"{path}: is over {largest_megabytes} MB. Check that it is the right file.")
+        raise ValueError(
+            f"{path}: is over {largest_megabytes} MB. Check that it is the right file."
+        )
     text = data.decode(_encoding(data), errors="replace").replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise ValueError(f"{path}: is not a text file. Unpack it, or save it as plain text.")

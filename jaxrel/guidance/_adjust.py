@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core import Scalar, Vector3, Vector6, safe_norm, safe_unit
 from ._linear import DeltaVs, LinearProblem, Times
@@ -142,6 +142,27 @@ def stepped(variables: Variables, step: Variables, rates: Times, box: Box) -> Va
     return box.confine(variables + step.at[:, 3].set(jnp.clip(step[:, 3], -reach, reach)))
 
 
+def merged(
+    variables: Variables, rates: Times, box: Box, reach: ArrayLike, dust: ArrayLike
+) -> Variables:
+    """Each burn joins the largest within `reach` of phase and between the same bounds.
+
+    Those then below the share `dust` of the total are dropped. Slots keep their places.
+    """
+    times, sizes = variables[:, 3], safe_norm(variables[:, :3])
+    offsets = times[None] - times[:, None]
+    near = jnp.abs(offsets) * jnp.maximum(rates[None], rates[:, None]) <= reach
+    near &= box.earliest[None] == box.earliest[:, None]
+    leaders = jnp.argmax(jnp.where(near, sizes[None], -1.0), axis=1)
+    members = jnp.arange(len(times))[:, None] == leaders[leaders][None]
+    weights = members * sizes[None]
+    # Averaging offsets, and not times, leaves a burn that is alone on an edge exactly there.
+    times += jnp.sum(weights * offsets, axis=1) / jnp.maximum(weights.sum(axis=1), 1e-300)
+    delta_vs = members @ variables[:, :3]
+    kept = safe_norm(delta_vs) > dust * sizes.sum()
+    return box.confine(variables_of(times, delta_vs * kept[:, None]))
+
+
 def following_bounds(linear: LinearProblem, variables: Variables) -> Variables:
     """The same plan, in which a burn on the edge of the allowed time moves with that edge."""
     times = variables[:, 3]
@@ -156,4 +177,6 @@ def correction(
     """The least step that cancels `residual`, linear in it: a variable on a bound stays there."""
     times, saturated = variables[:, 3], box.saturated(variables)
     held = (times <= box.earliest) | (times >= box.latest)
-    return _solve(variables, jacobian, residual, scales, jnp.zeros_like(scales), held, saturated).step
+    return _solve(
+        variables, jacobian, residual, scales, jnp.zeros_like(scales), held, saturated
+    ).step

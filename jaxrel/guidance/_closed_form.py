@@ -11,26 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._core import Scalar, Status, fail, is_concrete, pick, safe_norm, throw_if_failed
-from ..models._effects import largest_effects
-from ..models._modified import drift_matrix
+from .._core import Scalar, Status, fail, is_concrete, pick, throw_if_failed
+from ._bound import simple_bound
 from ._linear import LinearProblem, linearised
 from ._problem import Reconfiguration
 from ._schemes import Scheme, cross_track, tangential
 from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
 from ._windows import Intervals
-
-# Rows that gather the six modified elements into δa, δλ_e, δẽ and δi.
-_GROUPS = np.array([[1.0, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 1, 1]])
-
-
-def _simple_bound(linear: LinearProblem) -> Scalar:
-    """No group of elements can change by more than its largest response, times the delta-v."""
-    drift = drift_matrix(linear.chief, linear.body)
-    blocks = _GROUPS[:, None, :, None] * _GROUPS[None, :, None, :] * drift[None, None]
-    growth = jnp.eye(4) + linear.duration * safe_norm(blocks.reshape(4, 4, 36))
-    responses = growth @ largest_effects(safe_norm(linear.chief.e_vector))
-    return linear.rates.n * jnp.max(safe_norm(_GROUPS * linear.change[None]) / responses)
 
 
 def _without_j2(linear: LinearProblem) -> tuple[LinearProblem, Scalar]:
@@ -62,7 +49,13 @@ def _cross_track_alone(linear: LinearProblem, max_orbits: int, slot: Array | Non
 
 @functools.partial(jax.jit, static_argnames=("scheme", "axes", "max_orbits", "keplerian"))
 def _solve(
-    problem: Reconfiguration, slots: Any, *, scheme: Any, axes: str, max_orbits: int, keplerian: bool
+    problem: Reconfiguration,
+    slots: Any,
+    *,
+    scheme: Any,
+    axes: str,
+    max_orbits: int,
+    keplerian: bool,
 ) -> Solution:
     linear = linearised(problem)
     model, stretch = _without_j2(linear) if keplerian else (linear, 1.0)
@@ -73,7 +66,7 @@ def _solve(
     reason = pick(set(axes) <= set(problem.axes), reason, Status.unreachable)
     status = fail(planning_status(problem, linear, max_orbits), ~found, reason)
     status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
-    return solution(linear, times, delta_vs, _simple_bound(linear), status)
+    return solution(linear, times, delta_vs, simple_bound(linear), status)
 
 
 def _as_slots(value: Any, name: str, shape: tuple[int, ...]) -> Any:

@@ -86,7 +86,7 @@ def exchanged(
     nodes = panels.node_times().reshape(-1)
     node_exists = jnp.tile(panels.exist, len(nodes) // len(panels.exist))
 
-    def iterate(carry: tuple, _: None) -> tuple[tuple, tuple[Scalar, Scalar]]:
+    def iterate(carry: tuple, turn: Array) -> tuple[tuple, tuple[Scalar, Scalar]]:
         times, active, best = carry
         effects = panels.whitened_effects(linear, times)
         delta_vs, y = _sized(effects, wanted, jnp.where(active, largest / scale, 0.0))
@@ -97,21 +97,29 @@ def exchanged(
         beside = jnp.concatenate([panels.peak_time(y)[None], times - spacing, times + spacing])
         primers = jnp.sum(y[None, :, None] * panels.whitened_effects(linear, beside), axis=1)
         heights = jnp.append(safe_norm(primers), jnp.sqrt(panels.squared_primer(y)))
-        latest = Progress(variables_of(times, delta_vs * used[:, None] * scale), sizes.sum() * scale, heights[0])
+        latest = Progress(
+            variables_of(times, delta_vs * used[:, None] * scale), sizes.sum() * scale, heights[0]
+        )
         best = pick(reached & ~(latest.total_delta_v >= best.total_delta_v), latest, best)
 
         # An empty slot goes first, then an idle one with the least primer, then the smallest burn.
         own = safe_norm(jnp.sum(y[None, :, None] * effects, axis=1))
         worth = jnp.where(used, 2 + sizes, jnp.where(active, jnp.minimum(own, 1.0), -1.0))
-        leaving = slots == jnp.argmin(worth)
+        # Until the target is in reach, each burn also takes its turn to move.
+        moves = ~reached & jnp.isnan(best.total_delta_v) & (turn >= len(slots)) & (turn % 2 == 1)
+        leaving = slots == jnp.where(moves, turn // 2 % len(slots), jnp.argmin(worth))
         candidates = jnp.append(beside, nodes)
         crowds = jnp.abs(candidates[:, None] - times[None]) < spacing * (1 - 1e-12)
-        free = jnp.append(linear.allowed.allow(beside), node_exists) & ~(crowds & (used & ~leaving)[None]).any(axis=1)
+        free = jnp.append(linear.allowed.allow(beside), node_exists) & ~(
+            crowds & (used & ~leaving)[None]
+        ).any(axis=1)
         choice = jnp.argmax(jnp.where(free, heights, -1.0))
         times = jnp.where(leaving & free[choice], candidates[choice], times)
         active = jnp.where(free[choice], leaving | (active & ~crowds[choice]), active)
         return (times, active, best), (best.total_delta_v, best.largest_primer)
 
-    nothing = Progress(variables_of(times, jnp.zeros((len(times), 3))), jnp.array(jnp.nan), jnp.array(jnp.nan))
-    (_, _, best), history = jax.lax.scan(iterate, (times, active, nothing), length=iterations)
+    nothing = Progress(
+        variables_of(times, jnp.zeros((len(times), 3))), jnp.array(jnp.nan), jnp.array(jnp.nan)
+    )
+    (_, _, best), history = jax.lax.scan(iterate, (times, active, nothing), np.arange(iterations))
     return Progress(best.variables, *history)

@@ -70,6 +70,7 @@ class LinearProblem(eqx.Module):
         return self.to_coordinates @ self.shortfall(times, delta_vs)
 
 
+@jax.jit
 def linearised(problem: Reconfiguration) -> LinearProblem:
     chief, duration = nodal_from_elements(jnp.asarray(problem.chief)), jnp.asarray(problem.duration)
     coordinates, final = coordinates_of(problem), drifted(chief, duration, problem.body)

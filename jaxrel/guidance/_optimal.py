@@ -1,28 +1,44 @@
 """The plan of least total delta-v, with a lower bound that proves it."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
-from .._core import Scalar, Status, StatusItem, Vector6, fail, pick, safe_norm, throw_if_failed
+from .._core import (
+    Field,
+    Numbers,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    as_numbers,
+    fail,
+    first_failure,
+    pick,
+    require,
+    safe_norm,
+    throw_if_failed,
+)
 from ._adjust import Variables, total_of
 from ._exchange import exchanged
 from ._linear import NEGLIGIBLE, LinearProblem, linearised
 from ._panels import Panels, panels_of
 from ._polish import cleaned, following, on_target, polished
-from ._problem import BurnLimits, Reconfiguration
+from ._problem import BurnLimits, Reconfiguration, lasting, require_problem
 from ._simplex import least_delta_v
 from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
+from ._windows import Intervals
 
 # The gap between cost and bound beyond which a plan is not called optimal.
 _CERTIFIED = 2e-4
 # Burns are planned this far inside their limit, which leaves room to put the plan on target.
 _HEADROOM = 1 - 1e-3
-# Where the unlimited plan is near enough for its times to be a good start, exchanges are few.
-_EXCHANGES_PER_BURN = 4
+_EXCHANGES_PER_BURN = 8
 
 
 class Optimum(NamedTuple):
@@ -34,9 +50,21 @@ class Optimum(NamedTuple):
     bound: Scalar
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def optimum_of(linear: LinearProblem, max_orbits: int) -> Optimum:
-    linear = jax.lax.stop_gradient(linear)
+    """Outside `jit`, one compiled kernel serves any axes, limits, coordinates and few windows."""
+    return _optimum(_with_spare_intervals(linear), max_orbits)
+
+
+@jax.jit
+def _with_spare_intervals(linear: LinearProblem) -> LinearProblem:
+    spare = (0, -len(linear.allowed.starts) % 4)
+    starts, ends = linear.allowed
+    padded = Intervals(jnp.pad(starts, spare), jnp.pad(ends, spare, constant_values=-1.0))
+    return jax.lax.stop_gradient(dataclasses.replace(linear, allowed=padded))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
     panels = panels_of(linear, max_orbits)
     variables, y = least_delta_v(linear, panels)
     worth = y @ panels.whitener @ linear.change
@@ -63,35 +91,60 @@ def _limited(linear: LinearProblem, optimum: Optimum, limits: BurnLimits) -> Var
     return pick(fits, start.at[:, 3].set(times), found)
 
 
-def optimum_status(
-    problem: Reconfiguration, linear: LinearProblem, optimum: Optimum, max_orbits: int
-) -> StatusItem:
+def optimum_status(linear: LinearProblem, optimum: Optimum) -> StatusItem:
     reason = pick(linear.allowed.exist.any(), Status.unreachable, Status.too_short)
-    missed = ~on_target(linear, optimum.variables, slack=10)
-    status = fail(planning_status(problem, linear, max_orbits), missed, reason)
+    status = fail(Status.successful, ~on_target(linear, optimum.variables, slack=10), reason)
     proven = total_of(optimum.variables) <= optimum.bound * (1 + _CERTIFIED)
     return fail(status, ~proven, Status.not_certified)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def solve_optimal(problem: Reconfiguration, max_orbits: int) -> Solution:
-    linear = linearised(problem)
-    optimum = optimum_of(linear, max_orbits)
-    status = optimum_status(problem, linear, optimum, max_orbits)
-    whitener = optimum.panels.whitener
-    variables = following(linear, optimum.variables, whitener, None)
-    # The bound tracks the least cost so closely that it shares its derivative.
-    bound = total_of(variables) * (optimum.bound / jnp.maximum(total_of(optimum.variables), 1e-300))
-    if problem.limits is not None:
-        frozen, limits = jax.lax.stop_gradient((linear, problem.limits))
+def bound_of(linear: LinearProblem, optimum: Optimum) -> Scalar:
+    """The bound, with the derivative of the least cost that it tracks so closely."""
+    cost = total_of(following(linear, optimum.variables, optimum.panels.whitener, None))
+    return cost * (optimum.bound / jnp.maximum(total_of(optimum.variables), 1e-300))
+
+
+def cheapest(
+    linear: LinearProblem, optimum: Optimum, limits: BurnLimits | None
+) -> tuple[Variables, Scalar, StatusItem]:
+    """The plan, with its unused slots last, and the bound."""
+    status, whitener = optimum_status(linear, optimum), optimum.panels.whitener
+    variables, bound = (
+        following(linear, optimum.variables, whitener, None),
+        bound_of(linear, optimum),
+    )
+    if limits is not None:
+        frozen, limits = jax.lax.stop_gradient((linear, limits))
         variables = _limited(frozen, optimum, limits)
         feasible = on_target(frozen, variables, slack=10)
         feasible &= within_limits(variables[:, 3], variables[:, :3], limits)
         status = fail(status, ~feasible, Status.over_limits)
         variables = following(linear, variables, whitener, limits)
+    return unused_last(linear, variables), bound, status
+
+
+def unused_last(linear: LinearProblem, variables: Variables) -> Variables:
     last = jax.lax.stop_gradient(linear.allowed.clamp(linear.duration[None]))
-    times = jnp.where(safe_norm(variables[:, :3]) > 0, variables[:, 3], last)
-    return solution(linear, times, variables[:, :3], bound, status)
+    return variables.at[:, 3].set(jnp.where(safe_norm(variables[:, :3]) > 0, variables[:, 3], last))
+
+
+def _solve(problem: Reconfiguration, max_orbits: int) -> Solution:
+    linear = linearised(problem)
+    return _conclude(problem, linear, optimum_of(linear, max_orbits), max_orbits)
+
+
+@jax.jit
+def _conclude(
+    problem: Reconfiguration, linear: LinearProblem, optimum: Optimum, max_orbits: ArrayLike
+) -> Solution:
+    variables, bound, status = cheapest(linear, optimum, problem.limits)
+    status = first_failure(planning_status(problem, linear, max_orbits), status)
+    return solution(linear, variables[:, 3], variables[:, :3], bound, status)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _solve_each(problem: Reconfiguration, durations: Field, max_orbits: int) -> Solution:
+    return jax.vmap(lambda duration: _solve(lasting(problem, duration), max_orbits))(durations)
 
 
 def optimal(
@@ -124,4 +177,25 @@ def optimal(
         >>> bool(best.plan.total_delta_v < 1.0002 * best.lower_bound)
         True
     """
-    return throw_if_failed(solve_optimal(problem, orbit_capacity(problem, max_orbits)), throw)
+    return throw_if_failed(_solve(problem, orbit_capacity(problem, max_orbits)), throw)
+
+
+def optimal_by_duration(
+    problem: Reconfiguration,
+    durations: Numbers,
+    *,
+    max_orbits: int | None = None,
+    throw: bool = True,
+) -> Solution:
+    """`optimal` for each of (D,) `durations` in seconds, in place of the problem's own.
+
+    Every field of the result gains a leading axis, so `.plan.total_delta_v` is the curve of cost
+    against duration. With `throw=False`, a duration that is too short is NaN on that curve.
+    """
+    require_problem(problem)
+    durations = as_numbers(durations, "durations")
+    if durations.ndim != 1 or not durations.size:
+        raise ValueError(f"`durations` must have shape (D,), but has shape {durations.shape}.")
+    require(np.greater_equal, "`durations` must not be negative.", durations, 0.0)
+    capacity = orbit_capacity(lasting(problem, durations.max()), max_orbits)
+    return throw_if_failed(_solve_each(problem, durations, capacity), throw)

@@ -52,7 +52,9 @@ class Panels(NamedTuple):
     def peak_time(self, y: Vector6) -> Scalar:
         """Where the primer vector is largest."""
         values = self.squared_primer(y)
-        c0, c1, c2, c3, c4 = (sum(w * v for w, v in zip(row, values, strict=True)) for row in _TO_POWERS)
+        c0, c1, c2, c3, c4 = (
+            sum(w * v for w, v in zip(row, values, strict=True)) for row in _TO_POWERS
+        )
 
         def climb(x: PerPanel, _: None) -> tuple[PerPanel, None]:
             slope = c1 + x * (2 * c2 + x * (3 * c3 + x * 4 * c4))
@@ -99,7 +101,11 @@ def _times(panels: Panels, positions: Array, index: Array | slice) -> Array:
         # A burn on an edge must be exactly on it, to follow that edge when differentiated.
         earliest, latest = panels.earliest[index], panels.latest[index]
         rounding = 1e-9 / panels.clock.rate
-        return jnp.where(times < earliest + rounding, earliest, jnp.where(times > latest - rounding, latest, times))
+        return jnp.where(
+            times < earliest + rounding,
+            earliest,
+            jnp.where(times > latest - rounding, latest, times),
+        )
 
 
 def _effects(linear: LinearProblem, times: Array, exist: Array) -> Array:
@@ -126,7 +132,9 @@ def panels_of(linear: LinearProblem, max_orbits: int) -> Panels:
     half_widths = (lengths / jnp.maximum(2 * counts, 1))[owner]
     middles = first[owner] + (2 * (index - (totals - counts)[owner]) + 1) * half_widths
     bounds = allowed.starts[owner], allowed.ends[owner]
-    panels = Panels(clock, middles, half_widths, *bounds, index < totals[-1], jnp.eye(6), jnp.zeros(()))
+    panels = Panels(
+        clock, middles, half_widths, *bounds, index < totals[-1], jnp.eye(6), jnp.zeros(())
+    )
 
     effects = _effects(linear, panels.node_times(), panels.exist)
     rows = linear.row_scale[:, None] * effects.reshape(6, -1)

@@ -13,10 +13,10 @@ from ._adjust import (
     box_around,
     correction,
     following_bounds,
+    merged,
     step_scales,
     stepped,
     total_of,
-    variables_of,
 )
 from ._linear import LinearProblem
 from ._panels import Panels
@@ -62,26 +62,11 @@ def polished(
     return jax.lax.scan(one_pass, box.confine(variables), _DESCENDS)[0]
 
 
-def _merged(linear: LinearProblem, panels: Panels, variables: Variables, cleaning: Array) -> Variables:
-    reach, dust = cleaning
-    count = len(variables)
-    variables = variables[jnp.argsort(jnp.where(safe_norm(variables[:, :3]) > 0, variables[:, 3], jnp.inf))]
-    times, sizes = variables[:, 3], safe_norm(variables[:, :3])
-    apart = (jnp.abs(jnp.diff(panels.clock.phases(times))) >= reach) | (jnp.diff(linear.allowed.nearest(times)) != 0)
-    members = np.arange(count)[:, None] == jnp.cumsum(jnp.append(0, apart))[None]
-    weights = members * sizes[None]
-    # Averaging offsets from the largest burn leaves one that is alone on an edge exactly there.
-    anchors = times[jnp.argmax(weights, axis=1)]
-    offsets = jnp.sum(weights * (times[None] - anchors[:, None]), axis=1)
-    delta_vs = members @ variables[:, :3]
-    kept = safe_norm(delta_vs) > dust * sizes.sum()
-    times = anchors + offsets / jnp.maximum(weights.sum(axis=1), 1e-300)
-    return variables_of(linear.allowed.clamp(times), delta_vs * kept[:, None])
-
-
 def cleaned(linear: LinearProblem, panels: Panels, variables: Variables) -> Variables:
+    box, rates = box_around(linear, variables, None), panels.clock.rates(variables[:, 3])
+
     def attempt(cleaning: Array) -> tuple[Variables, Flag, Scalar]:
-        result = polished(linear, panels, _merged(linear, panels, variables, cleaning))
+        result = polished(linear, panels, merged(variables, rates, box, *cleaning))
         return result, on_target(linear, result), total_of(result)
 
     results, feasible, costs = jax.vmap(attempt)(jnp.asarray(_CLEANINGS))

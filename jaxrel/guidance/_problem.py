@@ -22,9 +22,11 @@ from .._core import (
     fail,
     is_concrete,
     require,
+    require_finite,
     require_type,
     require_x64,
 )
+from ..maneuvers import Impulses
 from ..orbits import EARTH, Body, elements_to_state, mean_to_osculating_state
 from ..orbits._validate import as_elements, as_states
 from ..relative import rtn_to_state
@@ -240,6 +242,17 @@ def require_problem(problem: Reconfiguration) -> None:
     require_type(problem, "problem", Reconfiguration)
     if problem.initial.shape != (6,) or problem.duration.shape != ():
         raise ValueError("`problem` is a batch. Map over it with jax.vmap.")
+
+
+def require_one_plan(plan: Impulses) -> None:
+    require_type(plan, "plan", Impulses)
+    if plan.times.ndim != 1 or not plan.times.size:
+        raise ValueError("`plan` must be one plan with at least one slot. Use jax.vmap for many.")
+    require_finite(plan.delta_vs, "plan")
+
+
+def lasting(problem: Reconfiguration, duration: Any) -> Reconfiguration:
+    return eqx.tree_at(lambda problem: problem.duration, problem, duration)
 
 
 def forces_for(problem: Reconfiguration, forces: Forces | None) -> Forces:

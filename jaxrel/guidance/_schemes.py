@@ -76,7 +76,9 @@ def _tangential_slots(linear: LinearProblem, heading: Scalar, count: int) -> Tim
     """Eq 31 and 41: two slots each turn of the mean anomaly, from the first at or after t = 0."""
     final, rate = linear.final_chief, linear.rates.mean_anomaly
     both_ways = heading + np.array([0, np.pi])
-    latitudes = jax.vmap(lambda h: _mean_latitude(final, _latitude_that_pushes(final, h)))(both_ways)
+    latitudes = jax.vmap(lambda h: _mean_latitude(final, _latitude_that_pushes(final, h)))(
+        both_ways
+    )
     period = 2 * np.pi / rate
     ahead = (latitudes - final.u) / rate + linear.duration
     first = jnp.sort(ahead - period * jnp.floor((ahead + _EDGE) / period))
@@ -141,7 +143,9 @@ def tangential(
     sizes = jnp.where(found, _sizes(*columns[:, slots].T, wanted), 0.0)
     delta_vs = jnp.outer(sizes, np.array([0.0, 1.0, 0.0]))
     needless = safe_norm(change[:4]) < NEGLIGIBLE
-    return Scheme(linear.allowed.clamp(times[slots]), delta_vs, (found & (linear.axes[1] > 0)) | needless)
+    return Scheme(
+        linear.allowed.clamp(times[slots]), delta_vs, (found & (linear.axes[1] > 0)) | needless
+    )
 
 
 def cross_track(
@@ -163,7 +167,9 @@ def cross_track(
         def improve(t: Scalar, _: None) -> tuple[Scalar, Scalar]:
             heading = safe_angle(x, y - shear * (linear.duration - t) * x, 0.0, NEGLIGIBLE)
             latitude = heading + np.pi * half_turns
-            return (_mean_latitude(drifted(chief, t, linear.body), latitude) - chief.u) / rate, latitude
+            return (
+                _mean_latitude(drifted(chief, t, linear.body), latitude) - chief.u
+            ) / rate, latitude
 
         t, latitudes = jax.lax.scan(improve, (np.pi * half_turns - chief.u) / rate, length=6)
         sin, cos = jnp.sin(latitudes[-1]), jnp.cos(latitudes[-1])

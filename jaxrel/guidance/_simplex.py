@@ -54,7 +54,9 @@ def least_delta_v(linear: LinearProblem, panels: Panels) -> tuple[Variables, Vec
         peak = jnp.maximum(safe_norm(primer), 1e-300)
         direction = primer / peak
         bound = y @ wanted / peak
-        multiplier, bound = pick(bound > basis.bound, (y / peak, bound), (basis.multiplier, basis.bound))
+        multiplier, bound = pick(
+            bound > basis.bound, (y / peak, bound), (basis.multiplier, basis.bound)
+        )
 
         column = basis.inverse @ (effect @ direction)
         ratios = jnp.where(column > _SMALLEST_PIVOT, basis.sizes / column, jnp.inf)

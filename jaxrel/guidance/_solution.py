@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._core import (
     AbstractOutcome,
@@ -67,7 +68,9 @@ def capacity_for(a: np.ndarray, duration: np.ndarray, mu: np.ndarray) -> int:
     return 2 ** math.ceil(math.log2(max(1.0, float(orbits))))
 
 
-def planning_status(problem: Reconfiguration, linear: LinearProblem, max_orbits: int) -> StatusItem:
+def planning_status(
+    problem: Reconfiguration, linear: LinearProblem, max_orbits: ArrayLike
+) -> StatusItem:
     orbits = linear.duration * linear.rates.n / (2 * np.pi)
     return fail(input_status(problem), orbits > max_orbits * _ROUNDING**2, Status.too_long)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core import Field
+from .._core import Field, Scalar
 
 
 class Intervals(NamedTuple):
@@ -18,6 +18,12 @@ class Intervals(NamedTuple):
     @property
     def exist(self) -> Bool[Array, " intervals"]:
         return self.starts <= self.ends
+
+    def within(self, start: Scalar, end: Scalar) -> "Intervals":
+        return Intervals(
+            jnp.where(self.starts > start, self.starts, start),
+            jnp.where(self.ends < end, self.ends, end),
+        )
 
     def _distances(self, times: Float[Array, " burns"]) -> Float[Array, "burns intervals"]:
         outside = jnp.maximum(self.starts[None] - times[:, None], times[:, None] - self.ends[None])

@@ -1,6 +1,5 @@
 """How mean `roe` drifts under J2 and responds to a burn (Chernick and D'Amico, Eq 5 and 13)."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import Matrix6, Numbers, Scalar, Vector6, as_numbers, broadcasting, require_type

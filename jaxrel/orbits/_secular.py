@@ -6,7 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type, rotation
+from .._core import (
+    Numbers,
+    Scalar,
+    Vector6,
+    as_numbers,
+    broadcasting,
+    require,
+    require_type,
+    rotation,
+)
 from ._body import EARTH, Body
 from ._classical import Nodal, nodal_from_elements
 from ._validate import as_elements

@@ -24,7 +24,9 @@ _CONVERGED = 1e-13
 _ACCEPTABLE = 1e-11
 
 
-def _terms(k: Scalar, q: Scalar, centre: Scalar, pole: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, ...]:
+def _terms(
+    k: Scalar, q: Scalar, centre: Scalar, pole: tuple[Scalar, Scalar, Scalar]
+) -> tuple[Scalar, ...]:
     """Changes of ln a, ex, ey, ix, iy and mean longitude in RTN axes, over J2 (R/2p)².
 
     k and q are e cos ν and e sin ν, and `pole` is the body's in RTN. The changes are Poisson

@@ -13,13 +13,24 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core import Flag, Scalar, Status, StatusItem, Vector3, Vector6, pick, safe_norm, succeeded
-from ..guidance._adjust import Box, Jacobian, Variables, adjust, step_scales, stepped, total_of, variables_of
+from ..guidance._adjust import (
+    Box,
+    Jacobian,
+    Variables,
+    adjust,
+    merged,
+    step_scales,
+    stepped,
+    total_of,
+    variables_of,
+)
 from ..guidance._linear import Times
 
 # The norm of a burn is rounded off below this share of the total, so that one can pass through zero.
 _ROUNDING_SHARE = 1e-5
-# At the end, burns below this share are dropped if the others can do their work.
+# At the end, burns this close in phase merge, and those below this share go, if that costs nothing.
 _DUST_SHARE = 1e-3
+_SAME_PHASE = 0.05
 _FIRST_RESTORATION, _LATER_RESTORATION = 30, 5
 # Descent ends when a unit gradient step would save less than this share.
 _STATIONARY = 1e-8
@@ -106,7 +117,9 @@ def _restore(
     def improve(carry: Any) -> Any:
         variables, nearest, first, count, _ = carry
         point = fly(variables)
-        nearest = pick((count == 0) | (setting.worst(point) < setting.worst(nearest)), point, nearest)
+        nearest = pick(
+            (count == 0) | (setting.worst(point) < setting.worst(nearest)), point, nearest
+        )
         step = setting.adjust(point, point.miss, setting.scales(point, alive)).step
         first = jnp.where(count == 0, jnp.max(jnp.abs(point.miss)), first)
         variables = stepped(variables, step, point.phase_rates, setting.box)
@@ -128,7 +141,9 @@ def descend(
     """
     fresh, usable = optimizer.init(variables), setting.usable
     unflown = jax.tree.map(jnp.asarray, Status.not_converged)
-    start = Point(variables, jnp.zeros(6), jnp.zeros((6, *variables.shape)), variables[:, 3], unflown)
+    start = Point(
+        variables, jnp.zeros(6), jnp.zeros((6, *variables.shape)), variables[:, 3], unflown
+    )
 
     def judge(state: _State, point: Point) -> Flag:
         floor = jnp.where(state.pruning, 0.0, setting.floor(state.best))
@@ -164,8 +179,7 @@ def descend(
 
         settled = (jnp.sum(gradient**2) < _STATIONARY) | (trust < _LEAST_TRUST)
         pruning = settled | (count + 2 >= max_steps)
-        kept = safe_norm(delta_vs) > _DUST_SHARE * total
-        pruned = variables_of(best.variables[:, 3], jnp.where(kept[:, None], delta_vs, 0.0))
+        pruned = merged(best.variables, best.phase_rates, setting.box, _SAME_PHASE, _DUST_SHARE)
 
         later = jnp.arange(max_steps + 1) > count
         misses = jnp.where(count == 0, first_miss, state.history.miss)
@@ -176,7 +190,9 @@ def descend(
         )
         return _State(
             best=best,
-            trial=jnp.where(pruning, pruned, stepped(best.variables, step, best.phase_rates, setting.box)),
+            trial=jnp.where(
+                pruning, pruned, stepped(best.variables, step, best.phase_rates, setting.box)
+            ),
             multiplier=multiplier,
             optimizer_state=optimizer_state,
             trust=trust,

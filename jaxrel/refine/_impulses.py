@@ -20,10 +20,8 @@ from .._core import (
     as_count,
     as_positive,
     fail,
+    first_failure,
     nan_unless,
-    pick,
-    require_finite,
-    require_type,
     safe_norm,
     succeeded,
     throw_if_failed,
@@ -31,9 +29,15 @@ from .._core import (
 from ..guidance import Reconfiguration
 from ..guidance._adjust import Variables, box_around, correction, following_bounds, variables_of
 from ..guidance._linear import linearised
-from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
-from ..guidance._solution import within_limits
 from ..guidance._phase import PhaseClock
+from ..guidance._problem import (
+    coordinates_of,
+    forces_for,
+    input_status,
+    require_one_plan,
+    require_problem,
+)
+from ..guidance._solution import within_limits
 from ..guidance._windows import allowed_intervals
 from ..maneuvers import Impulses
 from ..relative._coordinates import Coordinates
@@ -125,7 +129,9 @@ def _descend(
 
 
 @eqx.filter_custom_jvp
-def _following(inputs: tuple[Reconfiguration, _Mission], best: Point, setting: Setting) -> Variables:
+def _following(
+    inputs: tuple[Reconfiguration, _Mission], best: Point, setting: Setting
+) -> Variables:
     """The refined variables, with the derivative that keeps them on target as the inputs move."""
     return best.variables
 
@@ -152,8 +158,7 @@ def _conclude(
 ) -> Refinement:
     variables = _following((problem, mission), best, setting)
     times, delta_vs = variables[:, 3], variables[:, :3]
-    status = input_status(problem)
-    status = pick(succeeded(status), best.status, status)
+    status = first_failure(input_status(problem), best.status)
     no_time = ~allowed_intervals(problem.forbidden, problem.duration).exist.any()
     status = fail(status, no_time & jnp.any(delta_vs != 0), Status.too_short)
     flown = succeeded(status)
@@ -204,10 +209,7 @@ def impulses(
         True
     """
     require_problem(problem)
-    require_type(plan, "plan", Impulses)
-    if plan.times.ndim != 1 or not plan.times.size:
-        raise ValueError("`plan` must be one plan with at least one burn. Use jax.vmap for many.")
-    require_finite(plan.delta_vs, "plan")
+    require_one_plan(plan)
     forces, max_steps = forces_for(problem, forces), as_count(max_steps, "max_steps")
     tolerance = as_positive(tolerance, "tolerance", "metres")
     variables, setting, clock = _prepare(problem, plan, tolerance)

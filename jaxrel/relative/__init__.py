@@ -5,12 +5,15 @@
 """
 
 from ._linear import roe_to_rtn, rtn_to_roe
+from ._modified import modified_to_roe, roe_to_modified
 from ._roe import elements_to_roe, roe_to_elements, roe_to_state, state_to_roe
 from ._rtn import rtn_to_state, state_to_rtn
 
 __all__ = [
     "elements_to_roe",
+    "modified_to_roe",
     "roe_to_elements",
+    "roe_to_modified",
     "roe_to_rtn",
     "roe_to_state",
     "rtn_to_roe",

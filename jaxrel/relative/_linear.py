@@ -42,7 +42,9 @@ def _roe_from_rtn(chief: Vector6, rtn: Vector6, body: Body) -> Vector6:
         lambda state: equinoctial_from_state(state, body), (state,), (offset_from_rtn(state, rtn),)
     )
     d_e, d_i, d_longitude = jnp.split(orbit.a * change[1:], [2, 4])
-    modified = jnp.concatenate([change[:1], d_longitude - longitude_offset(orbit) @ d_e, d_e, 2 * d_i])
+    modified = jnp.concatenate(
+        [change[:1], d_longitude - longitude_offset(orbit) @ d_e, d_e, 2 * d_i]
+    )
     return roe_from_modified(orbit) @ modified
 
 

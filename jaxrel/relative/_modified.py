@@ -7,9 +7,10 @@ regular at e = 0 and, unlike `roe`, at i = 0, so the planners work in them.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import Matrix6
-from ..orbits._classical import Nodal
-from ._roe import EQUATORIAL, floored_sine
+from .._core import Matrix6, Numbers, Vector6, as_vectors, broadcasting
+from ..orbits._classical import Nodal, nodal_from_elements
+from ..orbits._validate import as_elements
+from ._roe import EQUATORIAL, floored_sine, require_regular
 
 
 def across_apsides(chief: Nodal) -> Float[Array, "2"]:
@@ -35,3 +36,32 @@ def roe_from_modified(chief: Nodal) -> Matrix6:
 def modified_from_roe(chief: Nodal) -> Matrix6:
     decoupled = jnp.eye(6).at[2:4, 5].set(_node_shift(chief))
     return decoupled.at[1].add(-longitude_offset(chief) @ decoupled[2:4])
+
+
+def _to_modified(chief: Vector6, roe: Vector6) -> Vector6:
+    return modified_from_roe(nodal_from_elements(chief)) @ roe
+
+
+def _to_roe(chief: Vector6, modified: Vector6) -> Vector6:
+    return roe_from_modified(nodal_from_elements(chief)) @ modified
+
+
+_TO_MODIFIED = broadcasting(_to_modified, "(6),(6)->(6)")
+_TO_ROE = broadcasting(_to_roe, "(6),(6)->(6)")
+
+
+def roe_to_modified(chief: Numbers, roe: Numbers) -> Float[Array, "... 6"]:
+    """`[δa, δλ_e, δẽx, δẽy, δix, δiy]` in metres, to first order in `roe`.
+
+    δλ_e = ΔM + η (Δω + ΔΩ cos i) is Eq 11 of Chernick and D'Amico. Turned by -ω, δẽ is
+    (Δe, e (Δω + ΔΩ cos i)), which is their Eq 14 with a factor e. For a circular chief the
+    modified elements are `roe`.
+    """
+    chief = as_elements(chief, "chief", None)
+    return require_regular(_TO_MODIFIED(chief, as_vectors(roe, "roe", 6)))
+
+
+def modified_to_roe(chief: Numbers, modified: Numbers) -> Float[Array, "... 6"]:
+    """The inverse of `roe_to_modified`."""
+    chief = as_elements(chief, "chief", None)
+    return require_regular(_TO_ROE(chief, as_vectors(modified, "modified", 6)))

@@ -20,7 +20,9 @@ def _frame(
     return axes, jnp.array([roll, 0.0, speed / dot(chief[:3], radial)])
 
 
-def rtn_from_offset(chief: Vector6, offset: Vector6, acceleration: Vector3 | None = None) -> Vector6:
+def rtn_from_offset(
+    chief: Vector6, offset: Vector6, acceleration: Vector3 | None = None
+) -> Vector6:
     """`rtn` of an inertial difference of states, in which it is linear."""
     axes, spin = _frame(chief, acceleration)
     local = state_onto_axes(offset, axes)

@@ -57,7 +57,9 @@ def _plan(setup: Setup, progress: Progress) -> tuple[maneuvers.Impulses, dict[st
 
     progress("Refining", 0, 1)
     tolerance = min(_REFINED_TO, setup.scenario.target.tolerance_m or _REFINED_TO)
-    refined = refine.impulses(problem, solution.plan, setup.forces, tolerance=tolerance, throw=False)
+    refined = refine.impulses(
+        problem, solution.plan, setup.forces, tolerance=tolerance, throw=False
+    )
     if np.isnan(np.asarray(refined.miss)).any():
         raise ValueError(f"deputy, target and forces: {refined.message}")
     progress("Refining", 1, 1)
@@ -91,7 +93,10 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
         spread, failures = disperse(setup, plan, table, keep_and_report)
         warnings += failures
 
-    tolerance, resolved = scenario.target.tolerance_m, scenario.model_dump(mode="json", exclude_none=True)
+    tolerance, resolved = (
+        scenario.target.tolerance_m,
+        scenario.model_dump(mode="json", exclude_none=True),
+    )
     burns = zip(plan.times.tolist(), plan.delta_vs.tolist(), strict=True)
     return {
         "format": FORMAT,

@@ -34,12 +34,18 @@ _FAULTS = {
 }
 
 
-def _known_keys(table: type[Table] = Scenario, prefix: tuple[str, ...] = ()) -> list[tuple[str, ...]]:
+def _known_keys(
+    table: type[Table] = Scenario, prefix: tuple[str, ...] = ()
+) -> list[tuple[str, ...]]:
     keys = []
     for name, field in table.model_fields.items():
         keys.append((*prefix, name))
         for kind in (field.annotation, *typing.get_args(field.annotation)):
-            if typing.get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, Table):
+            if (
+                typing.get_origin(kind) is None
+                and isinstance(kind, type)
+                and issubclass(kind, Table)
+            ):
                 keys += _known_keys(kind, (*prefix, name))
     return keys
 

@@ -62,7 +62,10 @@ def with_both_modes(flight: Flight) -> Flight:
                 total += jnp.sum(jacobian[..., start:stop] * change, axis=-1)
             return total
 
-        return (outputs, status), (jax.tree.map(product, jacobian), jax.tree.map(_no_tangent, status))
+        return (outputs, status), (
+            jax.tree.map(product, jacobian),
+            jax.tree.map(_no_tangent, status),
+        )
 
     return wrapped
 

@@ -47,11 +47,15 @@ def fly_leg(
     def in_seconds(y: Phase) -> Phase:
         return y[0], y[1] * (1 / scale)
 
-    term = diffrax.ODETerm(lambda _, y, __: (y[1], scale**2 * dynamics.acceleration(*in_seconds(y))))
+    term = diffrax.ODETerm(
+        lambda _, y, __: (y[1], scale**2 * dynamics.acceleration(*in_seconds(y)))
+    )
     solver = Stormer()
 
     span = jnp.minimum(leg.end, times[-1]) - leg.start
-    steps = log.steps + jnp.where(log.flying, jnp.minimum(span / budget.step, 2.0**60), 0).astype(int)
+    steps = log.steps + jnp.where(log.flying, jnp.minimum(span / budget.step, 2.0**60), 0).astype(
+        int
+    )
     log = failed(log, ~budget.fixed_step_applies, Status.inaccurate)
     log = failed(log, steps > limits.max_steps, Status.max_steps_reached)._replace(steps=steps)
 

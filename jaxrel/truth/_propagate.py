@@ -17,9 +17,9 @@ from .._core import (
     as_numbers,
     as_positive,
     as_shape,
+    first_failure,
     is_concrete,
     nan_unless,
-    pick,
     require,
     require_type,
     succeeded,
@@ -102,7 +102,7 @@ def _trajectory(flown: Flown, times: Times, deputy_axes: tuple[int, ...]) -> Tra
     chief_status = jax.tree.map(lambda codes: codes[0], status)
     chief_ok = succeeded(chief_status)
     own = jax.tree.map(lambda codes: codes[1:].reshape(deputy_axes), status)
-    status = pick(chief_ok, own, chief_status)
+    status = first_failure(chief_status, own)
 
     chief = jnp.where(chief_ok, states[0], _STAND_IN[None])
     offsets = states[1:] - chief[None]

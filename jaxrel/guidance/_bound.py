@@ -1,0 +1,65 @@
+"""Delta-v without a plan: a true lower bound, and the paper's estimate, which is not one."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core import Scalar, safe_norm, succeeded
+from ..models._effects import largest_effects
+from ..models._modified import drift_matrix
+from ._linear import LinearProblem, linearised
+from ._problem import Reconfiguration, input_status, require_problem
+
+# Rows that gather the six modified elements into δa, δλ_e, δẽ and δi.
+_GROUPS = np.repeat(np.eye(4), [1, 1, 2, 2], axis=1)
+
+
+def _group_sizes(linear: LinearProblem) -> Float[Array, "4"]:
+    return safe_norm(_GROUPS * linear.change[None])
+
+
+def simple_bound(linear: LinearProblem) -> Scalar:
+    """No group of elements can change by more than its largest response, times the delta-v."""
+    drift = drift_matrix(linear.chief, linear.body)
+    blocks = _GROUPS[:, None, :, None] * _GROUPS[None, :, None, :] * drift[None, None]
+    growth = jnp.eye(4) + linear.duration * safe_norm(blocks.reshape(4, 4, 36))
+    responses = growth @ largest_effects(safe_norm(linear.chief.e_vector))
+    return linear.rates.n * jnp.max(_group_sizes(linear) / responses)
+
+
+class Estimate(eqx.Module):
+    """What `delta_v_estimate` returns.
+
+    Attributes:
+        delta_v: The largest of the terms, m/s.
+        terms: What the changes of δa, δλ_e and δẽ would each cost alone.
+        dominant: The index of the largest: 0 for δa, 1 for δλ_e, 2 for δẽ.
+    """
+
+    delta_v: Scalar
+    terms: Float[Array, "3"]
+    dominant: Int[Array, ""]
+
+
+@jax.jit
+def _estimate(problem: Reconfiguration) -> Estimate:
+    linear = linearised(problem)
+    n, e, eta = linear.rates.n, safe_norm(linear.chief.e_vector), linear.chief.eta
+    sweep = n * linear.duration
+    on_longitude = jnp.maximum(3 * e * sweep + 2 * eta**3, 3 * (1 + e) * sweep)
+    terms = n * eta * _group_sizes(linear)[:3] / jnp.stack([2 * (1 + e), on_longitude, 2 * eta**2])
+    terms = jnp.where(succeeded(input_status(problem)), terms, jnp.nan)
+    return Estimate(terms.max(), terms, terms.argmax())
+
+
+def delta_v_estimate(problem: Reconfiguration) -> Estimate:
+    """Chernick and D'Amico's estimate of the in-plane delta-v (Eq 21 and 22).
+
+    The paper calls it a lower bound, but it is not: it can be a fifth above the optimum for an
+    eccentric chief, and a third of it when δa and δλ pull against each other. It ignores δi,
+    windows and limits. For a true bound see `.lower_bound` of any planner.
+    """
+    require_problem(problem)
+    return _estimate(problem)

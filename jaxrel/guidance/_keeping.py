@@ -1,0 +1,164 @@
+"""Formation keeping: fly, look ahead, and plan again whenever the deputy would leave its box."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import (
+    AbstractOutcome,
+    Field,
+    Numbers,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    as_count,
+    as_shape,
+    fail,
+    first_failure,
+    pick,
+    require,
+    succeeded,
+    throw_if_failed,
+)
+from ..maneuvers import Impulses
+from ..orbits._secular import drifted
+from ..relative._roe import mean_orbit
+from ..truth import Forces, propagate
+from ._legs import pause_before_leg
+from ._linear import linearised
+from ._optimal import cheapest, optimum_of
+from ._problem import (
+    Reconfiguration,
+    coordinates_of,
+    forces_for,
+    lasting,
+    measured,
+    require_problem,
+)
+from ._solution import orbit_capacity, planning_status
+from ._windows import Intervals
+
+_CHECKS_PER_CYCLE = 16
+_DAY = 86400.0
+
+
+class Keeping(AbstractOutcome):
+    """What `keep_formation` returns. If the deputy left the box, the numbers still hold.
+
+    Attributes:
+        plan: Every burn, in seconds from the start. Unused slots hold zero delta-v.
+        times: (T,) when the deputy was checked: at the start, and 16 times in each cycle.
+        states: (T, 6) its mean coordinates then, as flown.
+        delta_v_per_day: m/s.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    plan: Impulses
+    times: Float[Array, " checks"]
+    states: Float[Array, "checks 6"]
+    delta_v_per_day: Scalar
+    status: StatusItem
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _keep(
+    problem: Reconfiguration, box: Field, forces: Forces, cycles: int, max_orbits: int
+) -> Keeping:
+    length, coordinates, body = problem.duration / cycles, coordinates_of(problem), problem.body
+    whole = linearised(problem)
+    checks = length * (np.arange(1, 2 * _CHECKS_PER_CYCLE + 1) / _CHECKS_PER_CYCLE)
+    last = _CHECKS_PER_CYCLE - 1
+    idle = jnp.zeros((6 if problem.limits is None else problem.limits.max_burns, 4))
+
+    def outside(states: Array) -> Array:
+        return (jnp.abs(states - problem.target[None]) > box[None]).any()
+
+    def correction(chief_state: Vector6, start: Scalar, drifted_to: Vector6) -> tuple[Array, Any]:
+        chief = mean_orbit(chief_state, body)
+        final = drifted(chief, length, body)
+        allowed = Intervals(*(edges - start for edges in whole.allowed))
+        # The coasting flight gives the change, so drag and all else unmodelled are allowed for.
+        linear = dataclasses.replace(
+            whole,
+            chief=chief,
+            duration=length,
+            allowed=allowed.within(pause_before_leg(problem.limits), length),
+            change=coordinates.to_modified(final) @ (problem.target - drifted_to),
+            to_coordinates=coordinates.from_modified(final),
+        )
+        variables, _, status = cheapest(linear, optimum_of(linear, max_orbits), problem.limits)
+        # A cycle that is wholly forbidden just coasts.
+        return pick(linear.allowed.exist.any(), (variables, status), no_correction())
+
+    def no_correction(*_: Any) -> tuple[Array, Any]:
+        return idle, jax.tree.map(jnp.asarray, Status.successful)
+
+    def one_cycle(states: tuple[Vector6, Vector6], start: Scalar) -> Any:
+        def fly(variables: Array) -> tuple[Any, Array]:
+            plan = Impulses(variables[:, 3], variables[:, :3])
+            flight = propagate(*states, checks, forces, plan=plan, throw=False)
+            return flight, measured(flight.chief, flight.deputies, body, coordinates)
+
+        ahead = fly(idle)[1]
+        variables, planned = jax.lax.cond(
+            outside(ahead), correction, no_correction, states[0], start, ahead[last]
+        )
+        flight, path = fly(variables)
+        record = (
+            variables.at[:, 3].add(start),
+            path[: last + 1],
+            first_failure(planned, flight.status),
+        )
+        return (flight.chief[last], flight.deputies[last]), record
+
+    starts = length * np.arange(cycles)
+    _, (variables, paths, statuses) = jax.lax.scan(one_cycle, problem.initial_states(), starts)
+    plan = Impulses(variables[..., 3].reshape(-1), variables[..., :3].reshape(-1, 3))
+    states = jnp.concatenate([problem.initial[None], paths.reshape(-1, 6)])
+    times = jnp.linspace(0, problem.duration, len(states))
+
+    earliest = jax.tree.map(lambda codes: codes[jnp.argmax(~succeeded(statuses))], statuses)
+    status = planning_status(problem, dataclasses.replace(whole, duration=length), max_orbits)
+    status = fail(first_failure(status, earliest), outside(states), Status.left_box)
+    return Keeping(plan, times, states, plan.total_delta_v * _DAY / problem.duration, status)
+
+
+def keep_formation(
+    problem: Reconfiguration,
+    box: Numbers,
+    forces: Forces | None = None,
+    *,
+    cycles: int,
+    max_orbits: int | None = None,
+    throw: bool = True,
+) -> Keeping:
+    """Hold the deputy near `problem.target` for the problem's duration, in the truth model.
+
+    The duration is cut into equal cycles. At the start of each, the deputy is flown two cycles
+    ahead without burns. If it would leave the box, the `optimal` plan takes it back to the centre
+    by the end of this cycle. Navigation and burns are perfect. The problem's windows and axes hold
+    throughout, and its limits hold for each cycle.
+
+    Args:
+        problem: The chief, the initial state, the centre of the box and the total time.
+        box: (6,) half-widths about the target in each mean coordinate, m.
+        forces: By default the point mass and J2 of the problem's body. Another body is an error.
+        cycles: How many cycles. Each should last at least an orbit or two.
+        max_orbits: As for `optimal`, but for one cycle.
+        throw: Raise if a plan or flight fails, or if the deputy leaves the box.
+    """
+    require_problem(problem)
+    box, cycles = as_shape(box, "box", (6,)), as_count(cycles, "cycles")
+    require(np.greater, "`box` holds half-widths, which must be positive.", box, 0.0)
+    require(np.greater, "`duration` must be positive to keep a formation.", problem.duration, 0.0)
+    one_cycle = lasting(problem, problem.duration / cycles)
+    capacity = orbit_capacity(one_cycle, max_orbits)
+    return throw_if_failed(
+        _keep(problem, box, forces_for(problem, forces), cycles, capacity), throw
+    )

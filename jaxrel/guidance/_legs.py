@@ -1,0 +1,188 @@
+"""Plans in several legs: through the user's waypoints, or through the paper's guidance layer."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import (
+    AbstractOutcome,
+    Field,
+    Matrix6,
+    Numbers,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    any_failure,
+    as_numbers,
+    as_shape,
+    fail,
+    first_failure,
+    nan_unless,
+    require,
+    succeeded,
+    throw_if_failed,
+)
+from ..models._modified import transition
+from ..orbits._secular import drifted
+from ._bound import simple_bound
+from ._linear import LinearProblem, linearised
+from ._optimal import cheapest, optimum_of
+from ._problem import BurnLimits, Reconfiguration, coordinates_of, input_status, require_problem
+from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
+
+PerLeg = Float[Array, " legs"]
+
+# Seconds. A state saved at a burn's time is the one after it, so a leg must not burn at its start.
+_PAUSE = 1e-3
+
+
+class IntermediateStates(AbstractOutcome):
+    """What `intermediate_roe` returns: a row for each stretch between forbidden windows.
+
+    Attributes:
+        times: When each stretch ends, s.
+        jumps: What its burns must add by then, in the problem's coordinates. Zero if it is empty.
+        states: The deputy's mean coordinates just after.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    times: PerLeg
+    jumps: Float[Array, "legs 6"]
+    states: Float[Array, "legs 6"]
+    status: StatusItem
+
+
+class Legs(NamedTuple):
+    """Each leg's change is in modified elements, carried on to the final time."""
+
+    starts: PerLeg
+    ends: PerLeg
+    changes: Float[Array, "legs 6"]
+    status: StatusItem
+
+
+def pause_before_leg(limits: BurnLimits | None) -> Scalar:
+    return jnp.asarray(_PAUSE if limits is None else limits.min_spacing)
+
+
+def _to_the_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -> Array:
+    """For each time, what carries the problem's coordinates then to modified elements at the end."""
+
+    def carry(t: Scalar) -> Matrix6:
+        chief = drifted(linear.chief, t, linear.body)
+        onward = transition(chief, linear.duration - t, linear.body)
+        return onward @ coordinates_of(problem).to_modified(chief)
+
+    return jax.vmap(carry)(times)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _joined(problem: Reconfiguration, legs: Legs, max_orbits: int) -> Solution:
+    """The cheapest plan for each leg's change, end to end. The bound is the sum of the legs'."""
+    linear = linearised(problem)
+
+    def one_leg(start: Scalar, end: Scalar, change: Vector6) -> tuple[Array, Scalar, StatusItem]:
+        leg = dataclasses.replace(linear, allowed=linear.allowed.within(start, end), change=change)
+        return cheapest(leg, optimum_of(leg, max_orbits), problem.limits)
+
+    variables, bounds, statuses = jax.vmap(one_leg)(legs.starts, legs.ends, legs.changes)
+    times, delta_vs = variables[..., 3].reshape(-1), variables[..., :3].reshape(-1, 3)
+    status = planning_status(problem, linear, max_orbits)
+    status = first_failure(status, legs.status, any_failure(statuses))
+    status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
+    return solution(linear, linear.allowed.clamp(times), delta_vs, bounds.sum(), status)
+
+
+@jax.jit
+def _intermediate(problem: Reconfiguration) -> IntermediateStates:
+    linear = linearised(problem)
+    allowed = linear.allowed
+    times, usable = jnp.where(allowed.ends > 0, allowed.ends, 0.0), allowed.starts < allowed.ends
+    onward = _to_the_end(problem, linear, jnp.append(0.0, times))
+    columns = jnp.concatenate(list(onward[1:] * usable[:, None, None]), axis=1)
+    # The least-norm solution of Eq 17. Its normal equations would lose half the digits.
+    q, r = jnp.linalg.qr(columns.T)
+    jumps = (q @ jnp.linalg.solve(r.T, linear.change)).reshape(-1, 6) * usable[:, None]
+    gained = jnp.cumsum(jnp.einsum("kij,kj->ki", onward[1:], jumps), axis=0)
+    reached = gained + (onward[0] @ problem.initial)[None]
+    states = jnp.linalg.solve(onward[1:], reached[..., None])[..., 0]
+    status = fail(input_status(problem), ~usable.any(), Status.too_short)
+    return IntermediateStates(*nan_unless(succeeded(status), (times, jumps, states)), status)
+
+
+@jax.jit
+def _stage_legs(problem: Reconfiguration, stages: IntermediateStates) -> tuple[Legs, Scalar]:
+    linear = linearised(problem)
+    changes = jnp.einsum("kij,kj->ki", _to_the_end(problem, linear, stages.times), stages.jumps)
+    return Legs(*linear.allowed, changes, stages.status), simple_bound(linear)
+
+
+@jax.jit
+def _waypoint_legs(problem: Reconfiguration, times: Field, states: Field) -> Legs:
+    marks = jnp.concatenate([jnp.zeros(1), times, problem.duration[None]])
+    path = jnp.concatenate([problem.initial[None], states, problem.target[None]])
+    carried = jnp.einsum("kij,kj->ki", _to_the_end(problem, linearised(problem), marks), path)
+    starts = marks[:-1].at[1:].add(pause_before_leg(problem.limits))
+    status = fail(Status.successful, (jnp.diff(marks) < 0).any(), Status.negative_time)
+    return Legs(starts, marks[1:], jnp.diff(carried, axis=0), status)
+
+
+def intermediate_roe(problem: Reconfiguration, *, throw: bool = True) -> IntermediateStates:
+    """Chernick and D'Amico's guidance layer (Eq 15 to 17): where to be at each forbidden window.
+
+    The change is shared among the allowed stretches so that the sum of the squared jumps is least.
+    That is not the least fuel: `optimal` is typically a tenth cheaper than `staged`.
+    """
+    require_problem(problem)
+    return throw_if_failed(_intermediate(problem), throw)
+
+
+def staged(
+    problem: Reconfiguration, *, max_orbits: int | None = None, throw: bool = True
+) -> Solution:
+    """The plan that follows `intermediate_roe`, with the cheapest burns in each stretch.
+
+    `.lower_bound` is for the problem as a whole, and may be loose. The arguments are those of
+    `optimal`.
+    """
+    capacity = orbit_capacity(problem, max_orbits)
+    legs, bound = _stage_legs(problem, _intermediate(problem))
+    joined = _joined(problem, legs, capacity)
+    return throw_if_failed(
+        dataclasses.replace(joined, lower_bound=nan_unless(joined.ok, bound)), throw
+    )
+
+
+def through_waypoints(
+    problem: Reconfiguration,
+    times: Numbers,
+    states: Numbers,
+    *,
+    max_orbits: int | None = None,
+    throw: bool = True,
+) -> Solution:
+    """The cheapest plan that passes through waypoints on its way to the target.
+
+    `times` is (M,) seconds, rising within the duration, and `states` is (M, 6) in the problem's
+    mean coordinates. `.lower_bound` is for plans through these waypoints. `refine.impulses` holds
+    only the final target, so to hold a waypoint as flown, plan and refine each leg as a problem of
+    its own. The other arguments are those of `optimal`.
+    """
+    capacity = orbit_capacity(problem, max_orbits)
+    times = as_numbers(times, "times")
+    times = as_shape(times, "times", (times.size,))
+    states = as_shape(states, "states", (times.size, 6))
+    require(
+        lambda times, duration: np.diff(times, prepend=0, append=duration) > 0,
+        "`times` must rise, and lie strictly between 0 and the duration.",
+        *(times, problem.duration),
+    )
+    return throw_if_failed(
+        _joined(problem, _waypoint_legs(problem, times, states), capacity), throw
+    )

@@ -1,0 +1,232 @@
+"""Lawden's primer vector of a given plan: is the plan optimal, and how can it be improved?"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core import (
+    AbstractOutcome,
+    Field,
+    Flag,
+    Numbers,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    as_count,
+    as_numbers,
+    as_positive,
+    fail,
+    first_failure,
+    nan_unless,
+    safe_norm,
+    succeeded,
+    throw_if_failed,
+)
+from ..maneuvers import Impulses
+from ._exchange import exchanged
+from ._linear import LinearProblem, linearised
+from ._optimal import Optimum, bound_of, optimum_of, optimum_status, unused_last
+from ._panels import panels_of
+from ._polish import cleaned, following, on_target
+from ._problem import Reconfiguration, require_one_plan
+from ._solution import orbit_capacity, planning_status, solution, within_limits
+
+# How strongly the fit leans to the optimum's multipliers, which settle what the burns leave open.
+_LEAN = 1e-7
+_ALIGNED = 2e-5
+_SPARE_SLOTS = 6
+
+
+class Optimality(AbstractOutcome):
+    """What `optimality` returns.
+
+    Attributes:
+        is_optimal: The plan is allowed, meets the target, and is within tolerance of the bound.
+        excess: Its cost over the certified lower bound, as a fraction of that bound.
+        miss: Where it ends in the linear model, minus the target, m.
+        largest_primer: The peak size of its primer vector in the allowed time. Above 1, a burn at
+            `peak_time` would save fuel.
+        peak_time: Seconds.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    is_optimal: Flag
+    excess: Scalar
+    miss: Vector6
+    largest_primer: Scalar
+    peak_time: Scalar
+    status: StatusItem
+
+
+class Improvement(AbstractOutcome):
+    """What `improve` returns.
+
+    Attributes:
+        plan: `Impulses` in order of time, with six slots more than were given.
+        miss: Where it ends in the linear model, minus the target, m.
+        total_delta_v_history: Of the best plan after each iteration, m/s. It is NaN for as long as
+            the burn times cannot reach the target.
+        largest_primer_history: The peak of that plan's primer vector, which falls to 1.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    plan: Impulses
+    miss: Vector6
+    total_delta_v_history: Float[Array, " iterations"]
+    largest_primer_history: Float[Array, " iterations"]
+    status: StatusItem
+
+
+def _fitted(linear: LinearProblem, optimum: Optimum, plan: Impulses) -> Vector6:
+    """The multipliers whose primer vector is most nearly the unit vector along each burn."""
+    effects = optimum.panels.whitened_effects(linear, jnp.asarray(plan.times))
+    delta_vs = plan.delta_vs / jnp.maximum(plan.total_delta_v, 1e-300)
+    normal = jnp.einsum("k,kia,kja->ij", safe_norm(delta_vs), effects, effects) + _LEAN * jnp.eye(6)
+    along = jnp.einsum("kia,ka->i", effects, delta_vs)
+    fit = jnp.linalg.solve(normal, along + _LEAN * optimum.multiplier)
+    # An optimal plan shares the optimum's multipliers, which a fit to few burns would blur.
+    shares = along @ optimum.multiplier > 1 - _ALIGNED
+    return jnp.where(
+        shares & linear.allowed.allow(jnp.asarray(plan.times)).all(), optimum.multiplier, fit
+    )
+
+
+def _primer(linear: LinearProblem, optimum: Optimum, y: Vector6, times: Array) -> Array:
+    return jnp.einsum("i,kia->ka", y, optimum.panels.whitened_effects(linear, times))
+
+
+@jax.jit
+def _primer_of(
+    problem: Reconfiguration, optimum: Optimum, plan: Impulses, times: Field
+) -> Float[Array, "... 3"]:
+    linear = linearised(problem)
+    primer = _primer(linear, optimum, _fitted(linear, optimum, plan), jnp.ravel(times))
+    return primer.reshape(*times.shape, 3)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _judge(
+    problem: Reconfiguration,
+    optimum: Optimum,
+    plan: Impulses,
+    tolerances: tuple[Field, Field],
+    max_orbits: int,
+) -> Optimality:
+    linear, times, delta_vs = (
+        linearised(problem),
+        jnp.asarray(plan.times),
+        jnp.asarray(plan.delta_vs),
+    )
+    status = first_failure(
+        planning_status(problem, linear, max_orbits), optimum_status(linear, optimum)
+    )
+    y = _fitted(linear, optimum, plan)
+    peak_time = jax.lax.stop_gradient(optimum.panels.peak_time(y))
+    peak = safe_norm(_primer(linear, optimum, y, peak_time[None])[0])
+
+    cost, miss = plan.total_delta_v, linear.miss(times, delta_vs)
+    bound = bound_of(linear, optimum)
+    excess = jnp.where(cost == bound, 0.0, (cost - bound) / jnp.maximum(bound, 1e-100))
+    allowed = (linear.allowed.allow(times) | ~delta_vs.any(axis=1)).all()
+    allowed &= (delta_vs * (1 - linear.axes[None]) == 0).all() & within_limits(
+        times, delta_vs, problem.limits
+    )
+    ok = succeeded(status)
+    is_optimal = ok & allowed & (excess <= tolerances[0]) & (jnp.abs(miss).max() <= tolerances[1])
+    return Optimality(is_optimal, *nan_unless(ok, (excess, miss, peak, peak_time)), status)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _improve(
+    problem: Reconfiguration, plan: Impulses, iterations: int, max_orbits: int
+) -> Improvement:
+    moving = linearised(problem)
+    linear, plan = jax.lax.stop_gradient((moving, plan))
+    panels = panels_of(linear, max_orbits)
+    times = linear.allowed.clamp(jnp.pad(plan.times, (0, _SPARE_SLOTS)))
+    active = jnp.pad(plan.delta_vs.any(axis=1), (0, _SPARE_SLOTS))
+    ample = 10 * (plan.total_delta_v + safe_norm(panels.whitener @ linear.change))
+    progress = exchanged(linear, panels, times, active, ample, 1e-4 / linear.rates.n, iterations)
+    variables = cleaned(linear, panels, progress.variables)
+
+    status = planning_status(problem, linear, max_orbits)
+    status = fail(status, ~on_target(linear, variables, slack=10), Status.unreachable)
+    status = fail(
+        status,
+        ~within_limits(variables[:, 3], variables[:, :3], problem.limits),
+        Status.over_limits,
+    )
+    variables = unused_last(moving, following(moving, variables, panels.whitener, None))
+    result = solution(moving, variables[:, 3], variables[:, :3], jnp.zeros(()), status)
+    return Improvement(result.plan, result.miss, *progress[1:], status)
+
+
+def _optimum(
+    problem: Reconfiguration, plan: Impulses, max_orbits: int | None
+) -> tuple[Optimum, int]:
+    capacity = orbit_capacity(problem, max_orbits)
+    require_one_plan(plan)
+    return optimum_of(linearised(problem), capacity), capacity
+
+
+def primer_vector(
+    problem: Reconfiguration, plan: Impulses, times: Numbers, *, max_orbits: int | None = None
+) -> Float[Array, "... 3"]:
+    """The plan's primer vector at `times`, in RTN axes. It has no unit.
+
+    For an optimal plan it is the unit vector along each burn at that burn's time, and never longer
+    in the allowed time. For any other plan it is the least-squares fit to those unit vectors.
+    Whatever the burns leave undetermined is taken from the optimum, and is not differentiated.
+    """
+    optimum, _ = _optimum(problem, plan, max_orbits)
+    return _primer_of(problem, optimum, plan, as_numbers(times, "times"))
+
+
+def optimality(
+    problem: Reconfiguration,
+    plan: Impulses,
+    *,
+    tolerance: Numbers = 1e-3,
+    miss_tolerance: Numbers = 1e-3,
+    max_orbits: int | None = None,
+    throw: bool = True,
+) -> Optimality:
+    """Test a plan against the certified lower bound, in the linear model.
+
+    Args:
+        problem: What the plan must achieve.
+        plan: Any `Impulses`.
+        tolerance: The fraction by which its cost may exceed the bound.
+        miss_tolerance: How far it may miss in each coordinate, m. A refined plan misses by more in
+            the linear model, since it is right in the truth model.
+        max_orbits: As for `optimal`.
+        throw: Raise if the problem has no solution. A plan that is not optimal is no failure.
+    """
+    tolerances = (
+        as_positive(tolerance, "tolerance", "parts of the bound"),
+        as_positive(miss_tolerance, "miss_tolerance", "metres"),
+    )
+    optimum, capacity = _optimum(problem, plan, max_orbits)
+    return throw_if_failed(_judge(problem, optimum, plan, tolerances, capacity), throw)
+
+
+def improve(
+    problem: Reconfiguration,
+    plan: Impulses,
+    *,
+    iterations: int = 60,
+    max_orbits: int | None = None,
+    throw: bool = True,
+) -> Improvement:
+    """Improve a plan by its primer vector, in the linear model.
+
+    Each iteration finds the cheapest burns at the present times, drops one that the primer vector
+    shows to be useless, and adds one at its peak. The cost falls towards that of `optimal`, which
+    is the faster way there. The other arguments are those of `optimal`.
+    """
+    capacity, iterations = orbit_capacity(problem, max_orbits), as_count(iterations, "iterations")
+    require_one_plan(plan)
+    return throw_if_failed(_improve(problem, plan, iterations, capacity), throw)

@@ -1,0 +1,128 @@
+"""Plans of two burns: at the ends of the transfer, or at the apses."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import (
+    Numbers,
+    Scalar,
+    Status,
+    Vector6,
+    as_numbers,
+    broadcasting,
+    fail,
+    require_type,
+    throw_if_failed,
+    wrap_positive,
+)
+from ..maneuvers import Impulses
+from ..orbits import EARTH, Body
+from ..orbits._secular import keplerian_rate
+from ..orbits._validate import as_elements, require_ellipse
+from ._adjust import variables_of
+from ._bound import simple_bound
+from ._linear import Times, linearised
+from ._polish import on_target
+from ._problem import Reconfiguration, input_status, require_problem
+from ._solution import Solution, solution, within_limits
+
+# A direction that the burns move this much less than the best is out of their reach.
+_SINGULAR = 1e-7
+
+
+@jax.jit
+def _at_the_ends(problem: Reconfiguration) -> Solution:
+    linear = linearised(problem)
+    times = linear.allowed.clamp(jnp.stack([jnp.zeros(()), linear.duration]))
+    rows = jnp.concatenate(list(linear.effects(times)), axis=1) * linear.row_scale[:, None]
+    delta_vs = (jnp.linalg.pinv(rows, rtol=_SINGULAR) @ (linear.row_scale * linear.change)).reshape(
+        2, 3
+    )
+    status = fail(
+        input_status(problem), ~linear.allowed.exist.any() & delta_vs.any(), Status.too_short
+    )
+    reached = on_target(linear, variables_of(times, delta_vs), slack=10)
+    status = fail(status, ~reached, Status.singular_transfer)
+    status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
+    return solution(linear, times, delta_vs * linear.axes[None], simple_bound(linear), status)
+
+
+def two_impulse(problem: Reconfiguration, *, throw: bool = True) -> Solution:
+    """The classic transfer: one burn at the first allowed time, and one at the last.
+
+    It holds for any ellipse, with or without J2. To reach an `rtn` state, build the problem with
+    `Reconfiguration.from_rtn`. The cost soars as the duration nears a whole or half orbit.
+
+    Example:
+        >>> hop = guidance.Reconfiguration.from_rtn(
+        ...     [6878e3, 0, 1.7, 0, 0, 0], [0, -1000, 0, 0, 0, 0], [0, -100, 0, 0, 0, 0], 2000
+        ... )
+        >>> guidance.two_impulse(hop).plan.times.tolist()
+        [0.0, 2000.0]
+    """
+    require_problem(problem)
+    return throw_if_failed(_at_the_ends(problem), throw)
+
+
+def _at_the_apses(
+    elements: Vector6, delta_a: Scalar, delta_e: Scalar, body: Body, *, linearised: bool
+) -> tuple[Times, Times]:
+    a, e = elements[:2]
+    n, ratio = keplerian_rate(a, body), jnp.sqrt((1 + e) / (1 - e))
+    perigee, apogee = a * (1 - e), (a + delta_a) * (1 + e + delta_e)
+
+    def speed(at: Scalar, opposite: Scalar) -> Scalar:
+        return jnp.sqrt(2 * body.mu * opposite / (at * (at + opposite)))
+
+    if linearised:
+        raised = jnp.stack([(1 + e) * delta_a + a * delta_e, (1 - e) * delta_a - a * delta_e])
+        sizes, coast = n / 4 * raised * jnp.stack([1 / ratio, ratio]), np.pi / n
+    else:
+        first = speed(perigee, apogee) - speed(perigee, a * (1 + e))
+        second = speed(apogee, (a + delta_a) * (1 - e - delta_e)) - speed(apogee, perigee)
+        sizes = jnp.stack([first, second])
+        coast = np.pi / keplerian_rate((perigee + apogee) / 2, body)
+    return wrap_positive(-elements[5]) / n + coast * np.array([0.0, 1.0]), sizes
+
+
+_EXACT = broadcasting(functools.partial(_at_the_apses, linearised=False), "(6),(),()->(2),(2)")
+_LINEARISED = broadcasting(functools.partial(_at_the_apses, linearised=True), "(6),(),()->(2),(2)")
+
+
+def hohmann(
+    elements: Numbers,
+    delta_a: Numbers,
+    delta_e: Numbers,
+    body: Body = EARTH,
+    *,
+    linearised: bool = False,
+) -> Impulses:
+    """Change a and e by along-track burns at the next perigee and the apogee after it.
+
+    This is the Keplerian elliptic Hohmann transfer of Chernick and D'Amico's Section VII. It keeps
+    the line of apsides and leaves δλ to drift. It broadcasts.
+
+    Args:
+        elements: Classical elements of the spacecraft that burns, at t = 0.
+        delta_a: The change of semi-major axis, m.
+        delta_e: The change of eccentricity.
+        body: The central body. Its J2 plays no part.
+        linearised: To first order in the changes (Eq 48 and 49), and not exactly (Eq 46).
+
+    Example:
+        >>> plan = guidance.hohmann([7000e3, 0, 1.7, 0, 0, 0], 1000, 0)
+        >>> plan.delta_vs[:, 1].round(3).tolist()
+        [0.269, 0.269]
+    """
+    require_type(body, "body", Body)
+    elements = as_elements(elements, "elements", body)
+    delta_a, delta_e = as_numbers(delta_a, "delta_a"), as_numbers(delta_e, "delta_e")
+    times, sizes = (_LINEARISED if linearised else _EXACT)(elements, delta_a, delta_e, body)
+    with jax.numpy_rank_promotion("allow"):
+        e = abs(elements[..., 1] + delta_e)
+        perigee = (elements[..., 0] + delta_a) * (1 - e)
+    require_ellipse(e, perigee, "elements + delta_a, delta_e", body)
+    return Impulses(times, jnp.zeros((*sizes.shape, 3)).at[..., 1].set(sizes))
