@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -154,3 +155,27 @@ def used(plan):
 def assert_outside(plan, windows):
     for time in used(plan)[0]:
         assert not any(opens < time < closes for opens, closes in windows)
+
+
+def assert_gradient(cost, point, steps, rtol):
+    """For a costly function: one batch under `vmap` and `grad` holds the point and its neighbours."""
+    offsets = np.diag(np.asarray(steps, float))
+    points = np.asarray(point, float) + np.concatenate(
+        [np.zeros((1, len(steps))), offsets, -offsets]
+    )
+    values, gradients = jax.vmap(jax.value_and_grad(cost))(points)
+    ahead, behind = np.split(np.asarray(values[1:]), 2)
+    assert_jacobians_agree(gradients[0], (ahead - behind) / (2 * np.asarray(steps)), steps, rtol)
+    return values[0]
+
+
+def generic_problem(x=(0, 0, 0, 0), e=0.2, **options):
+    """No symmetry and no tie. `x` moves the initial δa, the target's δex and δiy, and the end."""
+    initial = jnp.array([20 + x[0], -3000, 100, -200, 50, 300])
+    target = jnp.array([-10, -2000, -80 + x[1], 150, 210, 120 + x[2]])
+    return guidance.Reconfiguration(
+        elements(7000 / (1 - e), e, 60), initial, target, 30000 + x[3], **options
+    )
+
+
+GENERIC_STEPS = [0.3, 1.0, 1.0, 10.0]

@@ -27,7 +27,7 @@ from ._classical import ROUNDING_FLOOR, Nodal, elements_from_nodal
 from ._kepler import into_plane, into_space, planar_elements, planar_state
 from ._validate import as_elements, as_states, require_ellipse
 
-# Within 0.01° of a set's singular pole, rounding alone moves a state by a decimetre.
+# Within 0.01° of a set's singular pole, the longitude is lost in rounding.
 _LARGEST_TANGENT = 1e4
 
 
@@ -45,7 +45,10 @@ def state_from_equinoctial(equinoctial: Vector6, body: Body, sense: ArrayLike = 
 
 def equinoctial_from_state(state: Vector6, body: Body, sense: ArrayLike = 1.0) -> Vector6:
     normal = safe_unit(jnp.cross(state[:3], state[3:]))
-    ix, iy = jnp.stack([-normal[1], normal[0]]) / (1 + sense * normal[2])
+    cos, sin2 = sense * normal[2], normal[0] ** 2 + normal[1] ** 2
+    # 1 + cos i, in a form that keeps its digits near the singular pole.
+    denominator = jnp.where(cos < 0, sin2 / (1 + jnp.abs(cos)), 1 + cos)
+    ix, iy = jnp.stack([-normal[1], normal[0]]) / denominator
     planar = into_plane(state, _axes(ix, iy, sense))
     a, ex, ey, mean_longitude = planar_elements(planar, jnp.asarray(body.mu))
     return jnp.stack([a, ex, ey, ix, iy, mean_longitude])

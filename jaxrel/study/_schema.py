@@ -1,7 +1,7 @@
 """The scenario format. Each key names its unit."""
 
 from datetime import UTC, datetime
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -69,7 +69,7 @@ class FromFile(Table):
     object: Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)] | None = None
 
     @model_validator(mode="after")
-    def _object_needs_file(self) -> Self:
+    def _object_needs_file(self) -> "FromFile":
         if self.object is not None and self.file is None:
             raise ValueError("has object, so add the file that holds it")
         return self
@@ -84,7 +84,7 @@ class Chief(FromFile):
     mean_anomaly_deg: float | None = None
 
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
+    def _one_form(self) -> "Chief":
         elements = ("a_km", "e", "i_deg", "raan_deg", "argp_deg", "mean_anomaly_deg")
         self.require_one_form(elements, ("file",))
         return self
@@ -98,7 +98,7 @@ class Relative(Table):
 
 class Deputy(Relative, FromFile):
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
+    def _one_form(self) -> "Deputy":
         self.require_one_form(("roe_m",), ("rtn_m", "rtn_m_s"), ("file",))
         return self
 
@@ -109,7 +109,7 @@ class Target(Relative):
     tolerance_m: Positive | None = None
 
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
+    def _one_form(self) -> "Target":
         self.require_one_form(("roe_m",), ("rtn_m", "rtn_m_s"))
         self.require_one_form(("duration_orbits",), ("duration_s",))
         return self
@@ -127,7 +127,7 @@ class Guidance(Table):
     max_burns: Annotated[int, Field(ge=1, le=_MOST_BURNS)] | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _consistent(self) -> "Guidance":
         self.require_one_form(("forbidden_orbits",), ("forbidden_s",), optional=True)
         self.require_one_form(("max_delta_v_m_s", "min_spacing_s", "max_burns"), optional=True)
         for key in self.given("forbidden_orbits", "forbidden_s"):

@@ -55,10 +55,11 @@ def test_mean_elements_of_a_flight_move_steadily(orbit):
     times = np.linspace(0, period(orbit[0]), 25)
     flight = scipy_flight(orbits.mean_to_osculating_state(textbook_state(orbit)), times)
     secular = orbits.elements_to_state(orbits.propagate_mean(orbit, times))
-    # Only second-order terms are left, where the first-order ones are kilometres.
+    # The first-order terms are kilometres. What is left is of second order, and grows with time.
     apart = np.linalg.norm((orbits.osculating_to_mean_state(flight) - secular)[:, :3], axis=1)
-    assert apart.max() < (600 if orbit[1] < 0.1 else 2000)
-    assert np.linalg.norm((flight - secular)[:, :3], axis=1).max() > 3 * apart.max()
+    assert apart[:13].max() < 0.1 * np.linalg.norm((flight - secular)[:, :3], axis=1).max()
+    mean_a = orbits.state_to_elements(orbits.osculating_to_mean_state(flight))[:, 0]
+    assert np.ptp(mean_a) < 0.005 * np.ptp(orbits.state_to_elements(flight)[:, 0]) + 1
 
 
 @given(any_orbit)

@@ -120,7 +120,7 @@ def test_transforms_of_the_maps_on_elements():
     def maps(x):
         chief, roe = x[:6], x[6:]
         deputy = relative.roe_to_elements(chief, roe)
-        parts = [orbits.elements_to_state(deputy), relative.elements_to_roe(chief, deputy + 1e-5)]
+        parts = [orbits.elements_to_state(deputy), relative.elements_to_roe(chief, chief * 1.0001)]
         return jnp.stack([*parts, *(f(chief, roe * np.repeat([1, 1e-3], 3)) for f in linear)])
 
     assert_transforms(

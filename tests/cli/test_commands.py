@@ -1,0 +1,115 @@
+import json
+import os
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from jaxrel import cli
+from tests.formats.test_tle import PAIR
+from tests.study.scenarios import from_file, write
+
+
+@pytest.fixture
+def jaxrel(monkeypatch, capsys, tmp_path):
+    """Run the command in this process: its exit code, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxrel", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def python(code, *arguments, **options):
+    command = [sys.executable, "-c", code, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True, **options)
+
+
+def test_a_person_gets_a_table_and_a_program_gets_json(jaxrel, tmp_path):
+    code, out, err = jaxrel("run", write(tmp_path))
+    assert code == 0 and "along mm/s" in out and "scenario-result" in out and "Dispersing" in err
+    code, out, _ = jaxrel(
+        "run", write(tmp_path), "--json", "--out", "there", "--samples", 7, "--seed", 3
+    )
+    assert code == 0 and out == (tmp_path / "there" / "result.json").read_text()
+    assert json.loads(out)["dispersion"].items() >= {"samples": 7, "seed": 3}.items()
+
+
+def test_a_miss_exits_1_with_its_result(jaxrel, tmp_path):
+    code, out, _ = jaxrel("run", write(tmp_path, ("orbits = 6", "orbits = 6\ntolerance_m = 0.01")))
+    assert code == 1 and "MISSED" in out
+    assert (
+        json.loads((tmp_path / "scenario-result" / "result.json").read_text())["target_met"]
+        is False
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "absent.toml"], "absent.toml: no such file"),
+        (["run"], "Give a scenario file or --example"),
+        (["run", "--example", "nope"], "Choose from eccentric"),
+        (["run", "--example", "reconfiguration", "--samples", "-1"], "samples must be at least 1"),
+        (["example", "../../pyproject"], "There is no example"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(jaxrel, tmp_path, arguments, message):
+    code, out, err = jaxrel(*arguments)
+    assert (code, out, err.count("\n")) == (2, "", 1) and message in err
+    assert not list(tmp_path.iterdir())
+
+
+def test_names_from_a_file_stay_text(jaxrel, tmp_path):
+    (tmp_path / "odd.tle").write_text(PAIR.read_text().replace("BETA", "[bold]\x1b[2J"))
+    code, _, err = jaxrel("run", write(tmp_path, *from_file("odd.tle", 99901, "nobody")))
+    assert code == 2 and "[bold]" in err and "\x1b" not in err
+
+
+def test_examples_are_listed_and_printed(jaxrel):
+    names = [line.split()[0] for line in jaxrel("example")[1].splitlines()]
+    assert names == ["eccentric", "geostationary", "reconfiguration"]
+    assert tomllib.loads(jaxrel("example", "reconfiguration")[1])["dispersion"]["samples"] == 10_000
+
+
+@pytest.mark.parametrize("argument", ["--help", "--version", "example"])
+def test_light_commands_do_not_import_jax(argument):
+    report = "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules)); import jaxrel.__main__"
+    assert python(report, argument).stdout.endswith("False\n")
+
+
+def test_the_cache_is_in_the_users_cache_folder(tmp_path):
+    environment = os.environ | {
+        "HOME": str(tmp_path),
+        "XDG_CACHE_HOME": "",
+        "JAX_COMPILATION_CACHE_DIR": "",
+    }
+    code = "import jax, jaxrel.cli._runtime as r; r.configure_jax(); print(jax.config.jax_compilation_cache_dir)"
+    folder = python(code, env=environment).stdout.strip()
+    assert "jaxrel" in folder and (folder.startswith(str(tmp_path)) or os.name == "nt")
+
+
+COUNTING = """
+import atexit, collections, json, sys, jax.monitoring
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
+atexit.register(lambda: print(json.dumps(events), file=sys.stderr))
+import jaxrel.__main__
+"""
+
+
+def test_a_second_run_of_the_example_loads_every_kernel_from_the_cache(tmp_path):
+    first, second = (
+        python(COUNTING, "run", "--example", "reconfiguration", "--json", cwd=tmp_path)
+        for _ in range(2)
+    )
+    events = json.loads(second.stderr.splitlines()[-1])
+    assert events["cache_hits"] == events["compile_requests_use_cache"] > 10
+    assert first.stdout == second.stdout
+    summary = json.loads(second.stdout)
+    assert summary["target_met"] and summary["dispersion"]["samples"] == 10_000

@@ -1,0 +1,47 @@
+"""Under `jit` with `throw=False`, every solver is one program that a GPU or the cache can hold."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxrel import dispersion, guidance, refine, truth
+from jaxrel.maneuvers import Impulses
+from tests.support import generic_problem
+
+PLAN = Impulses([1000, 9000, 15000, 25000], np.full((4, 3), 0.01))
+QUIET = {"throw": False}
+CALLS = {
+    "propagate": lambda p: truth.propagate(*p.initial_states(), [p.duration], plan=PLAN, **QUIET),
+    "from_rtn": lambda p: guidance.Reconfiguration.from_rtn(
+        p.chief, p.initial / 1e3, np.zeros(6), p.duration
+    ),
+    "closed_form": lambda p: guidance.closed_form(p, **QUIET),
+    "optimal": lambda p: guidance.optimal(p, **QUIET),
+    "optimal_by_duration": lambda p: guidance.optimal_by_duration(p, [p.duration], **QUIET),
+    "optimality": lambda p: guidance.optimality(p, PLAN, **QUIET),
+    "primer_vector": lambda p: guidance.primer_vector(p, PLAN, p.duration),
+    "improve": lambda p: guidance.improve(p, PLAN, **QUIET),
+    "staged": lambda p: guidance.staged(p, **QUIET),
+    "through_waypoints": lambda p: guidance.through_waypoints(
+        p, [p.duration / 2], [p.target], **QUIET
+    ),
+    "keep_formation": lambda p: guidance.keep_formation(p, np.ones(6), cycles=2, **QUIET),
+    "refine": lambda p: refine.impulses(p, PLAN, **QUIET),
+    "monte_carlo": lambda p: dispersion.monte_carlo(
+        p, PLAN, dispersion.Errors(1), samples=9, seed=0
+    ),
+}
+
+
+def cuda_program(function, argument):
+    return jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_lowers_for_cuda_with_no_host_callback(name):
+    assert "callback" not in cuda_program(CALLS[name], generic_problem())
+
+
+def test_the_check_sees_the_callback_that_throw_adds():
+    throwing = jax.jit(lambda problem: guidance.two_impulse(problem))
+    assert "callback" in throwing.lower(generic_problem()).as_text()

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxrel import guidance
+from jaxrel.maneuvers import Impulses
+from tests.guidance.test_closed_form import independent_miss
+from tests.support import (
+    GENERIC_STEPS,
+    assert_gradient,
+    case_problem,
+    expected,
+    generic_problem,
+    used,
+)
+
+SIZED = {"max_orbits": 32}
+NAMES = pytest.mark.parametrize("name", ["test1", "test4", "test5", "test6"])
+
+
+@NAMES
+def test_an_optimal_plan_meets_lawdens_conditions(name):
+    problem = case_problem(name)
+    plan = guidance.optimal(problem, **SIZED).plan
+    times, delta_vs = used(plan)
+    probes = np.append(times, np.linspace(0, problem.duration, 5000 - len(times)))
+    primer = np.asarray(guidance.primer_vector(problem, plan, probes, **SIZED))
+    assert_allclose(
+        primer[: len(times)], delta_vs / np.linalg.norm(delta_vs, axis=1)[:, None], atol=5e-3
+    )
+    assert np.linalg.norm(primer, axis=1).max() < 1 + 1e-4
+    assert guidance.optimality(problem, plan, **SIZED).is_optimal
+
+
+def test_a_cheap_plan_that_misses_or_burns_in_a_window_is_not_optimal():
+    problem = case_problem("test5")
+    plan = guidance.optimal(problem, **SIZED).plan
+    short = guidance.optimality(problem, Impulses(plan.times, 0.9 * plan.delta_vs), **SIZED)
+    assert short.excess == pytest.approx(-0.1, abs=1e-4) and not short.is_optimal
+    blocked = case_problem("test5", forbidden=[np.asarray(plan.times[0]) + np.array([-1, 1])])
+    assert not guidance.optimality(blocked, plan, **SIZED).is_optimal
+
+
+@NAMES
+def test_improving_the_closed_form_reaches_the_optimum(name):
+    problem, optimum = case_problem(name), expected(name, "optimum_dv")
+    start = guidance.closed_form(problem, **SIZED).plan
+    verdict = guidance.optimality(problem, start, **SIZED)
+    assert not verdict.is_optimal and verdict.largest_primer > 1.01
+    assert verdict.excess == pytest.approx(start.total_delta_v / optimum - 1, abs=1e-4)
+
+    better = guidance.improve(problem, start, **SIZED)
+    assert better.plan.total_delta_v == pytest.approx(optimum, rel=1e-4)
+    assert np.abs(independent_miss(problem, better.plan)).max() < 1e-3
+    history = np.asarray(better.total_delta_v_history)
+    history = history[np.isfinite(history)]
+    assert np.all(np.diff(history) <= 0) and history[0] > history[-1] * (1 + 1e-4)
+    assert better.largest_primer_history[-1] == pytest.approx(1, abs=1e-2)
+
+
+def test_gradients():
+    delta_vs = np.array([[0.01, 0.05, 0.1], [0, -0.08, 0.02], [-0.02, 0.03, -0.1]])
+
+    def outputs(x):
+        problem = generic_problem(x)
+        plan = Impulses([1000, 9000 + 50 * x[1], 25000], delta_vs * (1 + 1e-3 * x[0]))
+        primer = guidance.primer_vector(problem, plan, 5000.0).sum()
+        improved = guidance.improve(problem, plan, throw=False).plan.total_delta_v
+        return 0.01 * primer + improved - guidance.optimality(problem, plan, throw=False).excess
+
+    assert_gradient(outputs, np.zeros(4), GENERIC_STEPS, 5e-3)

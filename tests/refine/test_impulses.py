@@ -1,0 +1,173 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+from jaxrel import Status, guidance, refine, truth
+from jaxrel.maneuvers import Impulses
+from tests.support import (
+    J2,
+    KEPLER,
+    assert_outside,
+    case_problem,
+    elements,
+    expected,
+    flown_miss,
+    generic_problem,
+    scipy_flight,
+    used,
+)
+
+
+def closed_form(problem):
+    return guidance.closed_form(problem, max_orbits=32).plan
+
+
+def optimal(problem):
+    return guidance.optimal(problem, max_orbits=32).plan
+
+
+def assert_on_target(problem, plan):
+    """As flown by scipy, and then in the same place as jaxrel's flight."""
+    (chief, deputy), end = problem.initial_states(), [float(problem.duration)]
+    forces = {"j2": float(problem.body.j2)}
+    burns = list(zip(*used(plan), strict=True))
+    theirs = scipy_flight(chief, end, **forces)[0], scipy_flight(deputy, end, burns, **forces)[0]
+    assert np.abs(problem.measure(*theirs) - problem.target).max() < 0.01
+    ours = truth.propagate(chief, deputy, end, truth.Forces(problem.body), plan=plan)
+    assert np.linalg.norm((ours.deputies[0] - ours.chief[0] - theirs[1] + theirs[0])[:3]) < 5e-3
+    assert np.all((plan.times >= 0) & (plan.times <= problem.duration))
+
+
+@pytest.mark.parametrize("name", ["test1", "test2", "test4"])
+def test_the_closed_form_refines_to_a_centimetre_near_the_optimum(name):
+    problem = case_problem(name)
+    start = closed_form(problem)
+    refined = refine.impulses(problem, start)
+    assert_on_target(problem, refined.plan)
+    assert refined.plan.total_delta_v < 1.01 * expected(name, "optimum_dv")
+    assert_allclose(refined.miss, flown_miss(problem, refined.plan), atol=1e-3)
+
+    history = refined.history
+    assert history.miss[0] == pytest.approx(np.abs(flown_miss(problem, start)).max(), abs=1e-3)
+    assert history.total_delta_v[0] == pytest.approx(start.total_delta_v)
+    assert history.total_delta_v[-1] == refined.plan.total_delta_v < history.total_delta_v[1]
+
+
+def test_slsqp_finds_nothing_cheaper_nearby():
+    problem = generic_problem()
+    refined = refine.impulses(problem, closed_form(problem)).plan
+    scale = np.array([[0.1, 0.1, 0.1, 1000]])
+
+    def plan_of(z):
+        variables = z.reshape(4, 4) * scale
+        return Impulses(variables[:, 3], variables[:, :3])
+
+    start = (np.column_stack([refined.delta_vs, refined.times]) / scale).ravel()
+    rows = np.array([1e-2, 1e-3, 1e-2, 1e-2, 1e-2, 1e-2])
+    found = minimize(
+        lambda z: float(plan_of(z).total_delta_v),
+        start,
+        method="SLSQP",
+        bounds=([(None, None)] * 3 + [(0, 30)]) * 4,
+        constraints={"type": "eq", "fun": lambda z: rows * flown_miss(problem, plan_of(z))},
+        options={"eps": 1e-4, "maxiter": 40, "ftol": 1e-9},
+    )
+    assert np.abs(flown_miss(problem, plan_of(found.x))).max() < 0.05
+    assert refined.total_delta_v < found.fun * (1 + 2e-4)
+
+
+def test_from_no_plan_at_all():
+    problem = generic_problem()
+    assert_on_target(
+        problem, refine.impulses(problem, Impulses(np.zeros(4), np.zeros((4, 3)))).plan
+    )
+
+
+def test_no_change_stays_free():
+    problem = guidance.Reconfiguration(elements(), np.zeros(6), np.zeros(6), 2e4)
+    assert refine.impulses(problem, closed_form(problem)).plan.total_delta_v < 1e-6
+
+
+def test_burns_given_outside_the_time_are_brought_inside():
+    problem = case_problem("test1")
+    start = closed_form(problem)
+    moved = Impulses(np.asarray(start.times) + np.array([-2000, 0, 0, 3e4]), start.delta_vs)
+    assert_on_target(problem, refine.impulses(problem, moved).plan)
+
+
+@pytest.mark.parametrize("name", ["test5", "test7", "guidance_windows", "bound_too_low"])
+def test_optimal_plans_on_eccentric_orbits_and_between_windows(name):
+    problem = case_problem(name)
+    refined = refine.impulses(problem, optimal(problem)).plan
+    assert_on_target(problem, refined)
+    assert_outside(refined, problem.forbidden)
+    assert refined.total_delta_v < 1.01 * expected(name, "optimum_dv")
+
+
+def test_axes_and_limits_are_kept():
+    problem = case_problem("test1", axes="tn", limits=guidance.BurnLimits(0.016, 1500, 6))
+    refined = refine.impulses(problem, optimal(problem)).plan
+    assert_on_target(problem, refined)
+    times, delta_vs = used(refined)
+    assert not delta_vs[:, 0].any() and np.diff(times).min() >= 1500 * (1 - 1e-9)
+    assert 0.0159 < np.linalg.norm(delta_vs, axis=1).max() <= 0.016 * (1 + 1e-9)
+
+
+def test_a_target_out_of_reach_gets_a_status_and_its_true_miss():
+    problem = case_problem("test4", axes="t")
+    start = Impulses([0, 3000, 9000, 2e4], np.zeros((4, 3)))
+    refined = refine.impulses(problem, start, throw=False)
+    assert refined.status == Status.not_converged
+    assert refined.miss[4] == pytest.approx(-390, abs=0.1)
+    with pytest.raises(RuntimeError, match="did not bring the plan"):
+        refine.impulses(problem, start)
+
+
+def test_a_plan_that_cannot_be_flown_is_nan():
+    dive = Impulses([0, 1, 2, 3], np.tile([0, -200.0, 0], (4, 1)))
+    refined = refine.impulses(case_problem("test1"), dive, throw=False)
+    assert refined.status == Status.hit_surface
+    assert np.isnan(refined.miss).all()
+
+
+def test_another_body_is_an_error():
+    problem = case_problem("test1")
+    with pytest.raises(ValueError, match="different bodies"):
+        refine.impulses(problem, closed_form(problem), truth.Forces(KEPLER))
+
+
+def test_other_numbers_compile_nothing(compilations):
+    start = closed_form(case_problem("test1"))
+    refine.impulses(case_problem("test1"), start)
+    compilations.clear()
+    refine.impulses(case_problem("test3"), start, tolerance=0.002)
+    assert compilations == []
+
+
+def test_under_vmap_and_grad_with_drag():
+    start = closed_form(generic_problem(e=0.0))
+
+    def cost(x):
+        drag = truth.Drag(truth.ExponentialAtmosphere(1e-12, 620e3, 70e3), 0.01, 0.05 + x[4])
+        refined = refine.impulses(
+            generic_problem(x, e=0.0), start, truth.Forces(drag=drag), throw=False
+        )
+        return refined.plan.total_delta_v, (refined.ok, refined.plan)
+
+    steps = np.diag([2.0, 3.0, 3.0, 100.0, 0.01])
+    points = np.array([np.zeros(5), *steps, *-steps])
+    (costs, (ok, plans)), gradients = jax.vmap(jax.value_and_grad(cost, has_aux=True))(points)
+    assert ok.all()
+    changes = (costs[1:6] - costs[6:]) / 2
+    assert_allclose(gradients[0] * np.diag(steps), changes, atol=0.01 * np.abs(changes).max())
+
+    problem, burns = (
+        generic_problem(e=0.0),
+        list(zip(np.asarray(plans.times[0]), plans.delta_vs[0], strict=True)),
+    )
+    chief, deputy = problem.initial_states()
+    chief = scipy_flight(chief, [30000], j2=J2, drag=(1e-14, 620e3, 70e3))[0]
+    deputy = scipy_flight(deputy, [30000], burns, j2=J2, drag=(5e-14, 620e3, 70e3))[0]
+    assert np.abs(problem.measure(chief, deputy) - problem.target).max() < 0.01

@@ -1,0 +1,50 @@
+"""A small scenario to vary, whose plan has the same shape as the packaged example's."""
+
+BASE = """\
+format = 1
+
+[chief]
+a_km = 6883.5
+e = 0.001
+i_deg = 97.44
+raan_deg = 95
+argp_deg = 90
+mean_anomaly_deg = 0
+
+[deputy]
+roe_m = [0, 0, 0, 300, 0, 500]
+
+[target]
+roe_m = [0, 200, 0, 180, 0, 300]
+duration_orbits = 6
+
+[guidance]
+method = "closed_form"
+refine = false
+
+[dispersion]
+samples = 100
+magnitude_sigma_percent = 1
+"""
+ELEMENTS = BASE[BASE.index("a_km") : BASE.index("\n[deputy]")]
+DEPUTY = "roe_m = [0, 0, 0, 300, 0, 500]"
+
+
+def write(folder, *replacements, text=BASE):
+    for old, new in replacements:
+        assert old in text
+        text = text.replace(old, new, 1)
+    path = folder / "scenario.toml"
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def from_file(path, chief, deputy):
+    return (
+        (ELEMENTS, f"file = '{path}'\nobject = {chief!r}\n"),
+        (DEPUTY, f"file = '{path}'\nobject = {deputy!r}"),
+    )
+
+
+def snapshot(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
