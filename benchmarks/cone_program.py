@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxrel import guidance, models, orbits
+from jaxrel import guidance, maneuvers, models, orbits
 
 _BLOCK = 512
 
@@ -44,6 +44,11 @@ def effects(problem: guidance.Reconfiguration, times: np.ndarray) -> np.ndarray:
 def change(problem: guidance.Reconfiguration) -> np.ndarray:
     drift = np.asarray(models.roe_stm(problem.chief, problem.duration, problem.body))
     return problem.target - drift @ problem.initial
+
+
+def miss(problem: guidance.Reconfiguration, plan: maneuvers.Impulses) -> np.ndarray:
+    achieved = np.einsum("kia,ka->i", effects(problem, np.asarray(plan.times)), plan.delta_vs)
+    return achieved - change(problem)
 
 
 def grid(problem: guidance.Reconfiguration, per_orbit: int) -> np.ndarray:

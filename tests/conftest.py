@@ -2,12 +2,13 @@ import os
 
 import hypothesis
 import jax
-import jaxtyping
 import pytest
 
+# JAX 0.10's older code generator compiles in half the time, and later versions refuse the flag.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jaxtyping.install_import_hook("jaxrel", "beartype.beartype")
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None

@@ -1,7 +1,7 @@
 """Input checks. Shapes and types are always checked; values only when they are concrete."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.core
@@ -43,7 +43,7 @@ def as_float64(value: Any, name: str, *, absolute: bool = False) -> Field:
             f"Build it in float64. {_X64_REMEDY}"
         )
     if isinstance(array, np.ndarray):
-        return array.astype(np.float64, copy=False)
+        return cast(Field, array.astype(np.float64, copy=False))
     require_x64()
     return array.astype(jnp.float64)
 

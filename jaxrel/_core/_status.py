@@ -1,6 +1,6 @@
 """How solvers report failure: a status per batch member, and one error at the end on request."""
 
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ._checks import is_concrete
 from ._types import StatusItem
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 _Tree = TypeVar("_Tree")
 
@@ -117,7 +122,7 @@ def nan_unless(ok: Bool[Array, "..."], tree: _Tree) -> _Tree:
 class AbstractOutcome(eqx.Module):
     """A solver's result, with a status for each batch member."""
 
-    status: eqx.AbstractVar[StatusItem]
+    status: AbstractVar[StatusItem]
 
     @property
     def ok(self) -> Bool[Array, "..."]:

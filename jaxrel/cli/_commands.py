@@ -26,10 +26,11 @@ def _example(name: str) -> Path:
     return _examples()[name]
 
 
-def _show_version(asked: bool) -> None:
+def _show_version(asked: bool) -> bool:
     if asked:
         print(f"jaxrel {__version__}")
         raise typer.Exit
+    return asked
 
 
 @app.callback()

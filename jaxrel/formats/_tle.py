@@ -35,6 +35,7 @@ _FIELDS = {
         ("mean motion", 51, 63, r" +\d*\.\d{8}"),
     ],
 }
+_WAY = np.geomspace(1e-4, 1, 200).tolist()
 _REMEDY = "Download the element set again."
 
 
@@ -63,12 +64,15 @@ class ElementSet:
         if epoch.tzinfo is None:
             raise ValueError("`epoch` has no time zone. Give it tzinfo=datetime.UTC.")
         minutes = (epoch - self.epoch) / timedelta(minutes=1)
-        error, position, velocity = Satrec.twoline2rv(*self.lines).sgp4_tsince(minutes)
-        if error:
+        satellite = Satrec.twoline2rv(*self.lines)
+        # Long after an object has decayed SGP4 reports success again, so look along the way too.
+        errors = (satellite.sgp4_tsince(minutes * share)[0] for share in _WAY)
+        if error := next(filter(None, errors), 0):
             raise ValueError(
                 f"SGP4 cannot take {self.name!r} to {epoch:%Y-%m-%d}: {SGP4_ERRORS[error]}. "
                 f"Choose an epoch nearer its own, {self.epoch:%Y-%m-%d}, or a newer element set."
             )
+        _, position, velocity = satellite.sgp4_tsince(minutes)
         return 1e3 * np.array([*position, *velocity])
 
 

@@ -66,7 +66,7 @@ def _sized(
         good = values >= values.max() - 1e-14 * jnp.abs(values.max())
         return trials[jnp.argmax(good)], thrusts[:, None] * directions
 
-    y, delta_vs = jax.lax.scan(newton, jnp.zeros(6), _ROUNDINGS)
+    y, delta_vs = jax.lax.scan(newton, jnp.zeros(6), jnp.asarray(_ROUNDINGS))
     return delta_vs[-1], y
 
 
@@ -121,5 +121,5 @@ def exchanged(
     nothing = Progress(
         variables_of(times, jnp.zeros((len(times), 3))), jnp.array(jnp.nan), jnp.array(jnp.nan)
     )
-    (_, _, best), history = jax.lax.scan(iterate, (times, active, nothing), np.arange(iterations))
+    (_, _, best), history = jax.lax.scan(iterate, (times, active, nothing), jnp.arange(iterations))
     return Progress(best.variables, *history)

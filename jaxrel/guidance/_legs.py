@@ -113,14 +113,17 @@ def _intermediate(problem: Reconfiguration) -> IntermediateStates:
     reached = gained + (onward[0] @ problem.initial)[None]
     states = jnp.linalg.solve(onward[1:], reached[..., None])[..., 0]
     status = fail(input_status(problem), ~usable.any(), Status.too_short)
-    return IntermediateStates(*nan_unless(succeeded(status), (times, jumps, states)), status)
+    times, jumps, states = nan_unless(succeeded(status), (times, jumps, states))
+    return IntermediateStates(times, jumps, states, status)
 
 
 @jax.jit
 def _stage_legs(problem: Reconfiguration, stages: IntermediateStates) -> tuple[Legs, Scalar]:
     linear = linearised(problem)
     changes = jnp.einsum("kij,kj->ki", _to_the_end(problem, linear, stages.times), stages.jumps)
-    return Legs(*linear.allowed, changes, stages.status), simple_bound(linear)
+    return Legs(linear.allowed.starts, linear.allowed.ends, changes, stages.status), simple_bound(
+        linear
+    )
 
 
 @jax.jit

@@ -93,7 +93,7 @@ def _limited(linear: LinearProblem, optimum: Optimum, limits: BurnLimits) -> Var
 
 def optimum_status(linear: LinearProblem, optimum: Optimum) -> StatusItem:
     reason = pick(linear.allowed.exist.any(), Status.unreachable, Status.too_short)
-    status = fail(Status.successful, ~on_target(linear, optimum.variables, slack=10), reason)
+    status = fail(Status.successful, ~on_target(linear, optimum.variables, slack=10.0), reason)
     proven = total_of(optimum.variables) <= optimum.bound * (1 + _CERTIFIED)
     return fail(status, ~proven, Status.not_certified)
 
@@ -116,7 +116,7 @@ def cheapest(
     if limits is not None:
         frozen, limits = jax.lax.stop_gradient((linear, limits))
         variables = _limited(frozen, optimum, limits)
-        feasible = on_target(frozen, variables, slack=10)
+        feasible = on_target(frozen, variables, slack=10.0)
         feasible &= within_limits(variables[:, 3], variables[:, :3], limits)
         status = fail(status, ~feasible, Status.over_limits)
         variables = following(linear, variables, whitener, limits)

@@ -127,7 +127,7 @@ def panels_of(linear: LinearProblem, max_orbits: int) -> Panels:
     shares = jnp.floor(spare * lengths / jnp.maximum(lengths.sum(), 1e-300))
     counts = jnp.where(allowed.exist, 1 + shares, 0.0)
 
-    index, totals = np.arange(spare + len(counts)), jnp.cumsum(counts)
+    index, totals = jnp.arange(spare + len(counts)), jnp.cumsum(counts)
     owner = jnp.minimum(jnp.sum(index[:, None] >= totals[None], axis=1), len(counts) - 1)
     half_widths = (lengths / jnp.maximum(2 * counts, 1))[owner]
     middles = first[owner] + (2 * (index - (totals - counts)[owner]) + 1) * half_widths

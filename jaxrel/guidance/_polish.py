@@ -59,7 +59,7 @@ def polished(
         step = adjust(variables, jacobian, residual, scales, box, downhill).step
         return stepped(variables, step, rates, box), None
 
-    return jax.lax.scan(one_pass, box.confine(variables), _DESCENDS)[0]
+    return jax.lax.scan(one_pass, box.confine(variables), jnp.asarray(_DESCENDS))[0]
 
 
 def cleaned(linear: LinearProblem, panels: Panels, variables: Variables) -> Variables:

@@ -136,7 +136,8 @@ def _judge(
     )
     ok = succeeded(status)
     is_optimal = ok & allowed & (excess <= tolerances[0]) & (jnp.abs(miss).max() <= tolerances[1])
-    return Optimality(is_optimal, *nan_unless(ok, (excess, miss, peak, peak_time)), status)
+    excess, miss, peak, peak_time = nan_unless(ok, (excess, miss, peak, peak_time))
+    return Optimality(is_optimal, excess, miss, peak, peak_time, status)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -153,7 +154,7 @@ def _improve(
     variables = cleaned(linear, panels, progress.variables)
 
     status = planning_status(problem, linear, max_orbits)
-    status = fail(status, ~on_target(linear, variables, slack=10), Status.unreachable)
+    status = fail(status, ~on_target(linear, variables, slack=10.0), Status.unreachable)
     status = fail(
         status,
         ~within_limits(variables[:, 3], variables[:, :3], problem.limits),
@@ -161,7 +162,9 @@ def _improve(
     )
     variables = unused_last(moving, following(moving, variables, panels.whitener, None))
     result = solution(moving, variables[:, 3], variables[:, :3], jnp.zeros(()), status)
-    return Improvement(result.plan, result.miss, *progress[1:], status)
+    return Improvement(
+        result.plan, result.miss, progress.total_delta_v, progress.largest_primer, status
+    )
 
 
 def _optimum(

@@ -31,7 +31,7 @@ from ..orbits import EARTH, Body, elements_to_state, mean_to_osculating_state
 from ..orbits._validate import as_elements, as_states
 from ..relative import rtn_to_state
 from ..relative._coordinates import Coordinates, Equinoctial, Roe
-from ..truth import Forces, propagate
+from ..truth import Drag, Forces, propagate
 
 # An equinoctial set is refused this near its singular pole, where the other set is at its best.
 _POLAR_CAP = np.radians(10.0)
@@ -50,7 +50,7 @@ class BurnLimits(eqx.Module):
     min_spacing: Field
     max_burns: int = eqx.field(static=True)
 
-    def __init__(self, max_delta_v: Numbers, min_spacing: Numbers, max_burns: int) -> None:
+    def __init__(self, max_delta_v: Numbers, min_spacing: Numbers, max_burns: Any) -> None:
         self.max_delta_v = as_positive(max_delta_v, "max_delta_v", "m/s")
         self.min_spacing = as_positive(min_spacing, "min_spacing", "seconds")
         self.max_burns = as_count(max_burns, "max_burns")
@@ -151,7 +151,7 @@ class Reconfiguration(eqx.Module):
         require(np.greater_equal, "`duration` must not be negative.", self.duration, 0.0)
         if coordinates == "roe":
             require(
-                lambda *values: ~too_near_equator(*values, np),
+                lambda chief, initial, target: ~too_near_equator(chief, initial, target, np),
                 Status[Status.near_equatorial],
                 *(self.chief, self.initial, self.target),
             )
@@ -274,8 +274,9 @@ def chief_states(problem: Reconfiguration, forces: Forces | None) -> Float[Array
     """The chief's osculating state at the start and, as flown, at the end."""
     start = mean_to_osculating_state(elements_to_state(problem.chief, problem.body), problem.body)
     forces = forces_for(problem, forces)
-    if forces.drag is not None:
-        forces = eqx.tree_at(lambda f: f.drag.deputy_ballistic, forces, forces.drag.chief_ballistic)
+    if drag := forces.drag:
+        alike = Drag(drag.atmosphere, drag.chief_ballistic, drag.chief_ballistic)
+        forces = Forces(forces.body, drag=alike)
     throw = is_concrete(problem, forces)
     end = propagate(start, start, problem.duration[None], forces, throw=throw).chief[0]
     return jnp.stack([start, end])

@@ -68,7 +68,7 @@ def _latitude_that_pushes(chief: Nodal, heading: Scalar) -> Scalar:
         value, slope = jax.jvp(lead, (latitude,), (jnp.ones(()),))
         return latitude - value / slope, None
 
-    rough, _ = jax.lax.scan(bisect, heading, np.pi / 2.0 ** np.arange(2, 18))
+    rough, _ = jax.lax.scan(bisect, heading, np.pi / 2.0 ** jnp.arange(2, 18))
     return jax.lax.scan(newton, jax.lax.stop_gradient(rough), length=3)[0]
 
 
@@ -140,8 +140,10 @@ def tangential(
         & ((first != second) & (second != third) & (first != third))
         & ((slots % 2).sum() % 3 != 0)
     )
-    sizes = jnp.where(found, _sizes(*columns[:, slots].T, wanted), 0.0)
-    delta_vs = jnp.outer(sizes, np.array([0.0, 1.0, 0.0]))
+    sizes = jnp.where(
+        found, _sizes(columns[:, first], columns[:, second], columns[:, third], wanted), 0.0
+    )
+    delta_vs = jnp.outer(sizes, jnp.array([0.0, 1.0, 0.0]))
     needless = safe_norm(change[:4]) < NEGLIGIBLE
     return Scheme(
         linear.allowed.clamp(times[slots]), delta_vs, (found & (linear.axes[1] > 0)) | needless

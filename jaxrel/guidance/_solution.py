@@ -54,18 +54,16 @@ def orbit_capacity(problem: Reconfiguration, max_orbits: int | None) -> int:
         chief, duration, mu = problem.chief, problem.duration, problem.body.mu
         if not is_concrete(chief, duration, mu):
             return _TRACED_ORBITS
-        max_orbits = capacity_for(np.asarray(chief)[0], np.asarray(duration), np.asarray(mu))
-    if as_count(max_orbits, "max_orbits") > MOST_ORBITS:
+        rate = np.sqrt(np.asarray(mu) / np.asarray(chief)[0] ** 3)
+        orbits = np.nan_to_num(np.asarray(duration) * rate / (2 * np.pi * _ROUNDING))
+        max_orbits = 2 ** math.ceil(math.log2(max(1.0, orbits)))
+    max_orbits = as_count(max_orbits, "max_orbits")
+    if max_orbits > MOST_ORBITS:
         raise ValueError(
             f"A plan can span at most {MOST_ORBITS} orbits. Shorten the `duration`, which is in "
             "seconds, or plan in stages."
         )
     return max_orbits
-
-
-def capacity_for(a: np.ndarray, duration: np.ndarray, mu: np.ndarray) -> int:
-    orbits = np.nan_to_num(duration * np.sqrt(mu / a**3) / (2 * np.pi * _ROUNDING))
-    return 2 ** math.ceil(math.log2(max(1.0, float(orbits))))
 
 
 def planning_status(

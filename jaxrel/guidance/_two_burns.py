@@ -44,7 +44,7 @@ def _at_the_ends(problem: Reconfiguration) -> Solution:
     status = fail(
         input_status(problem), ~linear.allowed.exist.any() & delta_vs.any(), Status.too_short
     )
-    reached = on_target(linear, variables_of(times, delta_vs), slack=10)
+    reached = on_target(linear, variables_of(times, delta_vs), slack=10.0)
     status = fail(status, ~reached, Status.singular_transfer)
     status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
     return solution(linear, times, delta_vs * linear.axes[None], simple_bound(linear), status)

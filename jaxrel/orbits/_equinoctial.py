@@ -78,7 +78,7 @@ def _elements_from_equinoctial(equinoctial: Vector6, sense: ArrayLike) -> Vector
     a, _, _, ix, iy, mean_longitude = equinoctial
     raan = safe_angle(ix, iy, 0.0, ROUNDING_FLOOR)
     tilt = 2 * jnp.arctan(safe_norm(equinoctial[3:5]))
-    ex, ey = rotation(-sense * raan) @ equinoctial[1:3]
+    ex, ey = rotation(-raan * sense) @ equinoctial[1:3]
     i = jnp.where(jnp.greater(sense, 0), tilt, np.pi - tilt)
     u = mean_longitude - sense * raan
     return elements_from_nodal(Nodal(a, ex, ey, i, raan, u))

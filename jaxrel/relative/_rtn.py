@@ -7,8 +7,6 @@ from jaxtyping import Array, Float
 from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting, require
 from ..orbits._frame import dot, rtn_axes, state_from_axes, state_onto_axes
 
-_NO_ACCELERATION = np.zeros(3)
-
 
 def _frame(
     chief: Vector6, acceleration: Vector3 | None
@@ -57,7 +55,7 @@ def _as_chief(chief_state: Numbers) -> Field:
 
 
 def _as_acceleration(value: Numbers | None) -> Field:
-    return _NO_ACCELERATION if value is None else as_vectors(value, "chief_acceleration", 3)
+    return as_vectors(np.zeros(3) if value is None else value, "chief_acceleration", 3)
 
 
 def state_to_rtn(

@@ -120,7 +120,7 @@ def _problem(
         limits = guidance.BurnLimits(table.max_delta_v_m_s, table.min_spacing_s, table.max_burns)
 
     def problem(coordinates: str, initial: Any, target: Any) -> guidance.Reconfiguration:
-        retrograde = coordinates == "equinoctial" and chief[2] > np.pi / 2
+        retrograde = coordinates == "equinoctial" and bool(chief[2] > np.pi / 2)
         return guidance.Reconfiguration(
             *(chief, initial, target, duration, forces.body, forbidden, coordinates),
             retrograde=retrograde,
@@ -148,7 +148,7 @@ def _problem(
     equatorial = free and np.sin(chief[2]) < _NEAR_EQUATOR
     coordinates = table.coordinates or ("equinoctial" if equatorial else "roe")
     values = mean_ends(coordinates)
-    if free and coordinates == "roe" and too_near_equator(chief, *values, np):
+    if free and coordinates == "roe" and too_near_equator(chief, values[0], values[1], np):
         coordinates, values = "equinoctial", mean_ends("equinoctial")
     with blaming("deputy, target and guidance.coordinates"):
         return problem(coordinates, *values)

@@ -20,9 +20,9 @@ _ACCUMULATING_SHARE = 0.016
 
 
 class _Stride(NamedTuple):
-    """The solver after `count` diffrax steps, and what it has seen on the way."""
+    """The solver after `taken` diffrax steps, and what it has seen on the way."""
 
-    count: Float[Array, ""]
+    taken: Float[Array, ""]
     y: Phase
     solver_state: Any
     y0: Phase
@@ -60,12 +60,12 @@ def fly_leg(
     log = failed(log, steps > limits.max_steps, Status.max_steps_reached)._replace(steps=steps)
 
     def advance(stride: _Stride) -> _Stride:
-        count = stride.count + 1
+        count = stride.taken + 1
         y, (_, error), dense, solver_state, _ = solver.step(
-            term, stride.count, count, stride.y, None, stride.solver_state, False
+            term, stride.taken, count, stride.y, None, stride.solver_state, False
         )
-        remaining = times[-1] - leg.start - stride.count * unit
-        lever = remaining * jnp.clip(span / unit - stride.count, 0, 1)
+        remaining = times[-1] - leg.start - stride.taken * unit
+        lever = remaining * jnp.clip(span / unit - stride.taken, 0, 1)
         return _Stride(
             count,
             y,
@@ -82,13 +82,13 @@ def fly_leg(
         due = jnp.where(log.flying, elapsed / unit, jnp.inf)
 
         def nothing_due(stride: _Stride) -> Flag:
-            return ~anywhere((due <= stride.count) & (stride.count > 0))
+            return ~anywhere((due <= stride.taken) & (stride.taken > 0))
 
         stride = jax.lax.while_loop(nothing_due, advance, stride)
-        arrived = due <= stride.count
+        arrived = due <= stride.taken
         dense = StormerInterpolation(
-            stride.count - 1,
-            stride.count,
+            stride.taken - 1,
+            stride.taken,
             stride.y0,
             stride.first,
             stride.solver_state[0].accelerations,
@@ -104,7 +104,7 @@ def fly_leg(
 
     y = (log.state[0], log.state[1] * scale)
     start = _Stride(
-        count=jnp.zeros(()),
+        taken=jnp.zeros(()),
         y=y,
         solver_state=solver.init(term, 0.0, 1.0, y, None),
         y0=y,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Status, StatusItem, fail, is_concrete, pick, succeeded
+from .._core import Field, Status, StatusItem, fail, is_concrete, pick, succeeded
 from ..orbits._frame import from_axes, rtn_axes
 from ..orbits._validate import conic
 from . import _adaptive, _fixed_step
@@ -86,7 +86,8 @@ def _fly_by(
     def flight(arguments: Any, settings: Any) -> Flown:
         ((fleet, environment), times), (wanted, limits) = arguments, settings
         return in_chunks(
-            lambda chunk: _fly_chunk(fly_leg, *chunk, environment, times, limits), (fleet, wanted)
+            lambda chunk: _fly_chunk(fly_leg, chunk[0], chunk[1], environment, times, limits),
+            (fleet, wanted),
         )
 
     return with_both_modes(flight)(((fleet, environment), times), (wanted, limits))
@@ -98,7 +99,7 @@ def _needs_adaptive(status: StatusItem) -> Mask:
 
 
 def fly(
-    fleet: Fleet, environment: Environment, times: Times, solver: Solver | None, limits: Limits
+    fleet: Fleet, environment: Environment, times: Field, solver: Solver | None, limits: Limits
 ) -> Flown:
     """Each lane's states at the ascending `times`, or zeros and the reason why not.
 

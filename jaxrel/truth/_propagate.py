@@ -140,7 +140,8 @@ def _as_limits(tolerance: Numbers, max_steps: Numbers) -> Limits:
 def fly_deputies(states: Array, times: Field, forces: Forces, plan: Plan) -> Flown:
     """`propagate` with its defaults, for deputies alone, at ascending times and with no checks."""
     limits = _as_limits(_TOLERANCE, _MAX_STEPS)
-    return fly(*_launch_deputies(states, plan, forces), times, None, limits)
+    fleet, environment = _launch_deputies(states, plan, forces)
+    return fly(fleet, environment, times, None, limits)
 
 
 def propagate(
@@ -206,6 +207,6 @@ def propagate(
         _require_one_or_each(forces.drag.deputy_ballistic.shape, deputy_axes, "deputy_ballistic")
     times = _as_times(times)
 
-    launched = _launch(chief, deputies, times, forces, (plan, chief_plan))
-    flown = fly(*launched, solver, _as_limits(tolerance, max_steps))
+    fleet, environment, ascending = _launch(chief, deputies, times, forces, (plan, chief_plan))
+    flown = fly(fleet, environment, ascending, solver, _as_limits(tolerance, max_steps))
     return throw_if_failed(_trajectory(flown, times, deputy_axes), throw)

@@ -1,5 +1,6 @@
 """A twelve-step Störmer method, as a diffrax solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -26,7 +27,7 @@ class _History(NamedTuple):
 
 def _combine(factors: Any, terms: Any) -> Array:
     """Σ factors[k] terms[k], written out so that XLA fuses it with its neighbours."""
-    return sum((factors[k] * terms[k] for k in range(1, len(factors))), factors[0] * terms[0])
+    return functools.reduce(jnp.add, (factors[k] * terms[k] for k in range(len(factors))))
 
 
 def _ring(row: np.ndarray) -> np.ndarray:
@@ -45,8 +46,8 @@ def _chebyshev_change(x: Array) -> Array:
 class StormerInterpolation(diffrax.AbstractLocalInterpolation):
     """Integrates the polynomial through a step's 13 accelerations, so it loses no order."""
 
-    t0: ArrayLike  # pyright: ignore[reportIncompatibleVariableOverride]
-    t1: ArrayLike  # pyright: ignore[reportIncompatibleVariableOverride]
+    t0: ArrayLike
+    t1: ArrayLike
     y0: Phase
     first: Array
     accelerations: Array

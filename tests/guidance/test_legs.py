@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 from benchmarks import cone_program
 from jaxrel import Status, guidance, orbits
 from jaxrel.maneuvers import Impulses
-from tests.guidance.test_closed_form import independent_miss
 from tests.support import (
     CASES,
     GENERIC_STEPS,
@@ -23,7 +22,7 @@ def assert_passes_through(plan, times, states):
     for time, state in zip(np.asarray(times), states, strict=True):
         so_far = guidance.Reconfiguration(PROBLEM.chief, PROBLEM.initial, state, time)
         flown = Impulses(plan.times, plan.delta_vs * (plan.times <= time)[:, None])
-        assert np.abs(independent_miss(so_far, flown)).max() < 1e-3
+        assert np.abs(cone_program.miss(so_far, flown)).max() < 1e-3
 
 
 def test_the_staged_plan_follows_the_guidance_layer_at_some_cost():
@@ -43,7 +42,7 @@ def test_a_stretch_with_no_time_takes_no_jump():
         True,
         False,
     ]
-    assert np.abs(independent_miss(problem, guidance.staged(problem).plan)).max() < 1e-3
+    assert np.abs(cone_program.miss(problem, guidance.staged(problem).plan)).max() < 1e-3
     shut = case_problem("guidance_windows", forbidden=[[-1, 1e5], [0, 1e9]])
     assert guidance.staged(shut, throw=False).status == Status.too_short
 

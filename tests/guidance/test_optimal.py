@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks import cone_program
 from jaxrel import Status, guidance
-from tests.guidance.test_closed_form import CHANGE, independent_miss, problem_of
+from tests.guidance.test_closed_form import CHANGE, problem_of
 from tests.support import (
     GENERIC_STEPS,
     KEPLER,
@@ -29,7 +29,7 @@ def assert_certified(problem):
     assert solution.ok, solution.message
     assert solution.plan.total_delta_v == pytest.approx(theirs, rel=1e-4)
     assert theirs * (1 - 2e-4) < solution.lower_bound <= min(theirs, solution.plan.total_delta_v)
-    assert np.abs(independent_miss(problem, solution.plan)).max() < 1e-3
+    assert np.abs(cone_program.miss(problem, solution.plan)).max() < 1e-3
     times = used(solution.plan)[0]
     assert len(times) <= 6 and times[0] >= 0 and times[-1] <= problem.duration
     assert np.all(np.diff(times) > 1e-3 * period(problem.chief[0]))
@@ -110,7 +110,7 @@ def test_limits_on_size_and_spacing(name, share, spacing):
     times, delta_vs = used(solution.plan)
     assert np.linalg.norm(delta_vs, axis=1).max() <= share * optimum * (1 + 1e-9)
     assert np.diff(times).min() >= spacing * (1 - 1e-9)
-    assert np.abs(independent_miss(problem, solution.plan)).max() < 1e-3
+    assert np.abs(cone_program.miss(problem, solution.plan)).max() < 1e-3
     assert solution.lower_bound <= optimum < solution.plan.total_delta_v < 1.05 * optimum
 
 

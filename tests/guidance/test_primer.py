@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from benchmarks import cone_program
 from jaxrel import guidance
 from jaxrel.maneuvers import Impulses
-from tests.guidance.test_closed_form import independent_miss
 from tests.support import (
     GENERIC_STEPS,
     assert_gradient,
@@ -51,7 +51,7 @@ def test_improving_the_closed_form_reaches_the_optimum(name):
 
     better = guidance.improve(problem, start, **SIZED)
     assert better.plan.total_delta_v == pytest.approx(optimum, rel=1e-4)
-    assert np.abs(independent_miss(problem, better.plan)).max() < 1e-3
+    assert np.abs(cone_program.miss(problem, better.plan)).max() < 1e-3
     history = np.asarray(better.total_delta_v_history)
     history = history[np.isfinite(history)]
     assert np.all(np.diff(history) <= 0) and history[0] > history[-1] * (1 + 1e-4)

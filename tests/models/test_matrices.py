@@ -129,7 +129,9 @@ def test_transforms():
         stms = models.hcw_stm(orbits.mean_motion(x[0]), t), models.yamanaka_ankersen_stm(chief, t)
         moved = [stm @ x0 for stm in (*stms, models.roe_stm(chief, t))]
         burn = models.roe_control_matrix(chief) @ x0[3:]
-        best = 1e-3 * models.best_burn_effects(chief * np.array([2, 1, 1, 1, 1, 1]) + 0.01, t).sum(axis=1)
+        best = 1e-3 * models.best_burn_effects(chief * np.array([2, 1, 1, 1, 1, 1]) + 0.01, t).sum(
+            axis=1
+        )
         return jnp.concatenate(
             [*moved, burn, best, 1e3 * models.roe_rates(chief, x0, 1e-3 * x0[3:])]
         )

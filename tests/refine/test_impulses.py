@@ -52,7 +52,8 @@ def test_the_closed_form_refines_to_a_centimetre_near_the_optimum(name):
     history = refined.history
     assert history.miss[0] == pytest.approx(np.abs(flown_miss(problem, start)).max(), abs=1e-3)
     assert history.total_delta_v[0] == pytest.approx(start.total_delta_v)
-    assert history.total_delta_v[-1] == refined.plan.total_delta_v < history.total_delta_v[1]
+    assert history.total_delta_v[-1] == pytest.approx(refined.plan.total_delta_v, rel=1e-14)
+    assert history.total_delta_v[-1] < history.total_delta_v[1]
 
 
 def test_slsqp_finds_nothing_cheaper_nearby():
