@@ -61,9 +61,7 @@ def flight_error(
 
 def main() -> int:
     reference, rng, broken = Reference(), np.random.default_rng(0), 0
-    print(
-        "| Perigee, km | e | Orbits | Drag | Allowed, mm | Worst, mm | By Störmer | By Dopri8 | Status |"
-    )
+    print("| Perigee, km | e | Orbits | Drag | Allowed, mm | Worst, mm | Störmer | Dopri8 | None |")
     print("|---" * 9 + "|")
     for family in FAMILIES:
         height, e, count, (density, _) = family

@@ -79,7 +79,7 @@ def compare(title: str, *, drag: bool) -> None:
     print(title)
     for name, (spent, final) in rows.items():
         print(
-            f"  {name:32}{1e6 * spent / DEPUTIES:7.1f} µs per deputy, error {1e3 * error(final):.3f} mm"
+            f"  {name:32}{1e6 * spent / DEPUTIES:7.1f} µs each, error {1e3 * error(final):.3f} mm"
         )
     print(f"  jaxrel runs at {seconds[size] / seconds['jaxrel']:.2f} times heyoka's speed\n")
 

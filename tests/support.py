@@ -158,7 +158,7 @@ def assert_outside(plan, windows):
 
 
 def assert_gradient(cost, point, steps, rtol):
-    """For a costly function: one batch under `vmap` and `grad` holds the point and its neighbours."""
+    """For a costly function: one batch under `vmap` and `grad` holds the point and its steps."""
     offsets = np.diag(np.asarray(steps, float))
     points = np.asarray(point, float) + np.concatenate(
         [np.zeros((1, len(steps))), offsets, -offsets]

@@ -14,9 +14,19 @@ from ._checks import (
     require_type,
     require_x64,
 )
-from ._numerics import broadcasting, rotation, safe_angle, safe_norm, safe_unit, wrap, wrap_positive
+from ._numerics import (
+    broadcasting,
+    first_order_only,
+    rotation,
+    safe_angle,
+    safe_norm,
+    safe_unit,
+    wrap,
+    wrap_positive,
+)
 from ._status import (
     AbstractOutcome,
+    SolverError,
     Status,
     any_failure,
     fail,
@@ -35,6 +45,7 @@ __all__ = [
     "Matrix6",
     "Numbers",
     "Scalar",
+    "SolverError",
     "Status",
     "StatusItem",
     "Vector3",
@@ -50,6 +61,7 @@ __all__ = [
     "broadcasting",
     "fail",
     "first_failure",
+    "first_order_only",
     "is_concrete",
     "nan_unless",
     "pick",

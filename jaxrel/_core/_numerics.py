@@ -54,6 +54,20 @@ def rotation(angle: Float[Array, ""]) -> Float[Array, "2 2"]:
     return jnp.array([[cos, -sin], [sin, cos]])
 
 
+@jax.custom_jvp
+def first_order_only(tree: Any) -> Any:
+    """Marks the inputs of a derivative rule that would give a wrong derivative of its own."""
+    return tree
+
+
+@first_order_only.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "An optimal or refined plan has first derivatives only. For second derivatives of its "
+        "cost, take finite differences of the gradient."
+    )
+
+
 def broadcasting(kernel: Callable[..., Any], signature: str) -> Callable[..., Any]:
     """Compile a function of single items so that it broadcasts over leading axes.
 

@@ -35,6 +35,7 @@ class Status(eqx.Enumeration):
         "A burn or a saved time lies before t = 0, or a duration is negative. "
         "Flights run forward: count time from the initial state."
     )
+    late_burn = "A burn ends after the flight does. Move it earlier, or lengthen the duration."
     hit_surface = (
         "A spacecraft reaches the body's surface. "
         "Check its initial state, burns and drag, or end the flight earlier."
@@ -55,16 +56,18 @@ class Status(eqx.Enumeration):
     unreachable = (
         "No plan reaches the target with these axes in the time allowed. Lengthen the duration, "
         "shrink the forbidden windows or allow more axes. Under J2 an in-plane change moves δi "
-        "too, and so needs the normal axis."
+        "too: without the normal axis, set `in_plane` to let δi drift."
     )
     singular_transfer = (
         "Two burns this far apart cannot reach the target, as happens at whole and half orbits. "
         "Change the duration or allow more axes, or use `guidance.optimal`."
     )
-    left_box = "The deputy left the box. Use more `cycles`, so that it is corrected sooner, or a wider box."
+    left_box = (
+        "The deputy left the box. Use more `cycles`, so that it is corrected sooner, or widen it."
+    )
     not_certified = (
         "The plan could not be proved optimal: the grid is too coarse for this orbit, or the "
-        "target is barely reachable. Raise `max_orbits`, which refines the grid, or allow more time."
+        "target is barely reachable. Raise `max_orbits`, which refines the grid, or allow longer."
     )
     over_limits = (
         "No plan was found within the limits on the burns. Raise `max_burns` or `max_delta_v`, "
@@ -83,6 +86,10 @@ class Status(eqx.Enumeration):
         "Refinement did not bring the plan within the tolerance. Start from a closer plan, "
         "give it more burns or more time, or loosen the tolerance."
     )
+
+
+class SolverError(RuntimeError):
+    """What `throw=True` raises for a failed status."""
 
 
 def pick(condition: Bool[ArrayLike, "..."], chosen: _Tree, otherwise: _Tree) -> _Tree:
@@ -150,7 +157,7 @@ def throw_if_failed(outcome: Any, throw: bool) -> Any:
         return outcome
     if is_concrete(outcome.status):
         if outcome.message:
-            raise RuntimeError(f"{outcome.message}\nPass throw=False to get a status instead.")
+            raise SolverError(f"{outcome.message}\nPass throw=False to get a status instead.")
         return outcome
     worst = any_failure(outcome.status)
     return worst.error_if(outcome, ~succeeded(worst))

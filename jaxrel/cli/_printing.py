@@ -82,7 +82,9 @@ def _elements(summary: dict[str, Any]) -> Table:
 
 
 def _verdict(summary: dict[str, Any]) -> str:
-    miss = f"{max(map(abs, summary['miss_roe_m'])):.2g} m"
+    in_plane = summary["scenario"]["guidance"]["in_plane"]
+    worst = max(map(abs, summary["miss_roe_m"][: 4 if in_plane else 6]))
+    miss = f"{worst:.3g} m" + " in the plane" * in_plane
     cost = f"{summary['plan']['total_delta_v_m_s']:.6f} m/s"
     if summary["target_met"] is None:
         return f"The unrefined plan misses by {miss}, for {cost}."

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core import (
     Field,
+    Flag,
     Numbers,
     Scalar,
     Vector6,
@@ -21,6 +22,9 @@ from .._core import (
 )
 from ..maneuvers import Burns, Impulses
 from ..maneuvers._plans import Plan
+
+# Seconds by which a start plus a duration may overshoot the end that they were meant to meet.
+_ROUNDING = 1e-9
 
 
 def _as_sigma(value: Numbers, name: str, shape: tuple[int, ...]) -> Field:
@@ -70,6 +74,7 @@ class Draw(NamedTuple):
     rtn_error: Vector6
     plan: Plan
     clipped: Int[Array, ""]
+    late: Flag
 
 
 def _misfired(vectors: Array, noise: Float[Array, "burns 4"], errors: Errors) -> Array:
@@ -82,7 +87,7 @@ def _misfired(vectors: Array, noise: Float[Array, "burns 4"], errors: Errors) ->
 
 
 def _mistimed(times: Array, delays: Array, latest: Array) -> tuple[Array, Array]:
-    """A burn planned outside the flight is left there, for the truth model to report."""
+    """A burn planned outside the flight is left there, and its sample gets a status."""
     moved, planned_inside = times + delays, (times >= 0) & (times <= latest)
     early, late = planned_inside & (moved < 0), planned_inside & (moved > latest)
     moved = jnp.where(early, 0.0, jnp.where(late, latest, moved))
@@ -90,7 +95,7 @@ def _mistimed(times: Array, delays: Array, latest: Array) -> tuple[Array, Array]
 
 
 def draw(key: Array, errors: Errors, plan: Plan, duration: Scalar) -> Draw:
-    """The initial error and each burn have a stream of their own, so adding a burn moves no other."""
+    """The initial error and each burn have their own stream, so adding a burn moves no other."""
     times = jnp.asarray(plan.times if isinstance(plan, Impulses) else plan.starts)
     streams = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(len(times) + 1))
     noise = jax.vmap(lambda stream: jax.random.normal(stream, (6,), jnp.float64))(streams)
@@ -99,10 +104,13 @@ def draw(key: Array, errors: Errors, plan: Plan, duration: Scalar) -> Draw:
 
     if isinstance(plan, Impulses):
         vectors = _misfired(jnp.asarray(plan.delta_vs), noise[1:, :4], errors)
-        times, clipped = _mistimed(times, delays, duration)
+        latest = duration
+        times, clipped = _mistimed(times, delays, latest)
         flown = Impulses(times, vectors)
     else:
         vectors = _misfired(jnp.asarray(plan.accelerations), noise[1:, :4], errors)
-        times, clipped = _mistimed(times, delays, duration - plan.durations)
+        latest = duration - plan.durations + _ROUNDING
+        times, clipped = _mistimed(times, delays, latest)
         flown = Burns(times, plan.durations, vectors)
-    return Draw(rtn_error, flown, jnp.sum(clipped & (safe_norm(vectors) > 0)))
+    used = safe_norm(vectors) > 0
+    return Draw(rtn_error, flown, jnp.sum(clipped & used), jnp.any(used & (times > latest)))

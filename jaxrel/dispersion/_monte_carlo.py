@@ -27,6 +27,7 @@ from ..guidance import Reconfiguration
 from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
 from ..maneuvers import Burns, Impulses
 from ..maneuvers._plans import Plan
+from ..orbits._validate import conic
 from ..relative._rtn import offset_from_rtn
 from ..truth import Forces, Trajectory, propagate
 from ..truth._batching import chunk_size
@@ -92,6 +93,9 @@ def _land(problem: Reconfiguration, nominal: Trajectory, draws: Draw, flown: Flo
     chief = nominal.chief[0]
     status = pick(jnp.isnan(chief[0]), nominal.status, status)
     status = first_failure(input_status(problem), status)
+    status = fail(status, draws.late, Status.late_burn)
+    e, _ = conic(states[:, 0, :3].T, states[:, 0, 3:].T, problem.body.mu)
+    status = fail(status, e >= 1, Status.escaped)
     # The chief stands in for a failed sample, so that no derivative is NaN.
     final = jnp.where(succeeded(status)[:, None], states[:, 0], chief[None])
     measure = jax.vmap(coordinates_of(problem).measure, (None, 0, None))

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import os
+from datetime import datetime
 from pathlib import Path
 
 from ._text import read_text
@@ -34,11 +35,11 @@ class Catalogue:
     path: Path
     objects: tuple[ElementSet, ...]
 
-    def find(self, name: str | int | None = None) -> ElementSet:
+    def find(self, name: str | int | None = None, epoch: datetime | None = None) -> ElementSet:
         """The object with this name, in any letter case, or this catalogue number.
 
-        If the file holds several element sets for it, the latest. A file of one object needs no
-        name.
+        If the file holds several element sets for it, the one nearest `epoch`, or else the latest.
+        A file of one object needs no name.
         """
         wanted = _plain(str(name))
         number = int(wanted) if wanted.isdecimal() else None
@@ -51,15 +52,15 @@ class Catalogue:
             names = [_plain(each.name) for each in self.objects]
             close = set(difflib.get_close_matches(wanted, names, _MOST_LISTED))
             near = [each for each, its in zip(self.objects, names, strict=True) if its in close]
-            raise ValueError(
-                f"{self.path}: has no object {name!r}. Choose from {_listed(near or [*self.objects])}."
-            )
+            choices = _listed(near or [*self.objects])
+            raise ValueError(f"{self.path}: has no object {name!r}. Choose from {choices}.")
         if len({each.number for each in matches}) > 1:
             raise ValueError(
                 f"{self.path}: holds several objects{'' if name is None else f' named {name!r}'}. "
                 f"Choose one, by name or number, from {_listed(matches)}."
             )
-        return max(matches, key=lambda each: each.epoch)
+        epoch = epoch or max(each.epoch for each in matches)
+        return min(matches, key=lambda each: abs(each.epoch - epoch))
 
 
 def read(path: str | os.PathLike[str]) -> Catalogue:

@@ -127,7 +127,7 @@ def parse(text: str, path: Path) -> list[ElementSet]:
         number, other = (from_alpha5(line[2:7].strip()) for line in (first, second))
         if number != other:
             raise ValueError(
-                f"{where_next}: is for object {other}, but the line before is for {number}. {_REMEDY}"
+                f"{where_next}: is for object {other}, but line 1 is for {number}. {_REMEDY}"
             )
         sets.append(ElementSet(name or str(number), number, _epoch(first, where), (first, second)))
         name = ""

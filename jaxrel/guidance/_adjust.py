@@ -24,6 +24,7 @@ _TIME_MOBILITY = 0.5
 _DAMPING = 1e-15
 # The linear model of a change of time holds for a fraction of a radian.
 _LARGEST_TURN = 0.4
+_ON_BOUND = 1e-2
 
 
 class Box(NamedTuple):
@@ -56,18 +57,23 @@ def total_of(variables: Variables) -> Scalar:
     return jnp.sum(safe_norm(variables[:, :3]))
 
 
-def box_around(linear: LinearProblem, variables: Variables, limits: BurnLimits | None) -> Box:
-    """Each burn stays in its allowed interval, and shares any spare spacing with its neighbours."""
+def box_around(
+    linear: LinearProblem, variables: Variables, limits: BurnLimits | None, spare: ArrayLike = False
+) -> Box:
+    """Each burn stays in its allowed interval, and shares any spare spacing with its neighbours.
+
+    Those are the burns in use, and any `spare` slots that may come into use.
+    """
     times = variables[:, 3]
     earliest, latest = linear.allowed.bounds(times)
     if limits is None:
         return Box(earliest, latest, jnp.asarray(jnp.inf))
-    used = safe_norm(variables[:, :3]) > 0
+    used = (safe_norm(variables[:, :3]) > 0) | spare
     gaps = jnp.where(used[None], times[None] - times[:, None], 0.0)
-    spare = jnp.maximum(jnp.abs(gaps) - limits.min_spacing, 0.0) / 2
+    room = jnp.maximum(jnp.abs(gaps) - limits.min_spacing, 0.0) / 2
     return Box(
-        jnp.maximum(earliest, times - jnp.where(gaps < 0, spare, jnp.inf).min(axis=1)),
-        jnp.minimum(latest, times + jnp.where(gaps > 0, spare, jnp.inf).min(axis=1)),
+        jnp.maximum(earliest, times - jnp.where(gaps < 0, room, jnp.inf).min(axis=1)),
+        jnp.minimum(latest, times + jnp.where(gaps > 0, room, jnp.inf).min(axis=1)),
         jnp.asarray(limits.max_delta_v),
     )
 
@@ -163,20 +169,32 @@ def merged(
     return box.confine(variables_of(times, delta_vs * kept[:, None]))
 
 
-def following_bounds(linear: LinearProblem, variables: Variables) -> Variables:
+def _on_bounds(times: Times, rates: Times, earliest: Times, latest: Times) -> tuple[Array, Array]:
+    # A last Newton step can leave a burn just inside the bound that it presses on.
+    early = (times - earliest) * rates < _ON_BOUND
+    late = (latest - times) * rates < _ON_BOUND
+    return early & (~late | (times - earliest < latest - times)), late
+
+
+def following_bounds(linear: LinearProblem, variables: Variables, rates: Times) -> Variables:
     """The same plan, in which a burn on the edge of the allowed time moves with that edge."""
     times = variables[:, 3]
     earliest, latest = linear.allowed.bounds(times)
-    times = jnp.where(times >= latest, latest, jnp.where(times <= earliest, earliest, times))
-    return variables.at[:, 3].set(times)
+    early, late = _on_bounds(times, rates, earliest, latest)
+    edges = jnp.where(early, earliest, jnp.where(late, latest, 0.0))
+    return variables.at[:, 3].add(edges - jax.lax.stop_gradient(edges))
 
 
 def correction(
-    variables: Variables, jacobian: Jacobian, residual: Vector6, scales: Variables, box: Box
+    variables: Variables,
+    jacobian: Jacobian,
+    residual: Vector6,
+    scales: Variables,
+    rates: Times,
+    box: Box,
 ) -> Variables:
     """The least step that cancels `residual`, linear in it: a variable on a bound stays there."""
-    times, saturated = variables[:, 3], box.saturated(variables)
-    held = (times <= box.earliest) | (times >= box.latest)
-    return _solve(
-        variables, jacobian, residual, scales, jnp.zeros_like(scales), held, saturated
-    ).step
+    early, late = _on_bounds(variables[:, 3], rates, box.earliest, box.latest)
+    still = jnp.zeros_like(scales)
+    held, capped = early | late, box.saturated(variables)
+    return _solve(variables, jacobian, residual, scales, still, held, capped).step

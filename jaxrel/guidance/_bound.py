@@ -17,7 +17,7 @@ _GROUPS = np.repeat(np.eye(4), [1, 1, 2, 2], axis=1)
 
 
 def _group_sizes(linear: LinearProblem) -> Float[Array, "4"]:
-    return safe_norm(_GROUPS * linear.change[None])
+    return safe_norm(_GROUPS * linear.gap[None])
 
 
 def simple_bound(linear: LinearProblem) -> Scalar:
@@ -26,7 +26,10 @@ def simple_bound(linear: LinearProblem) -> Scalar:
     blocks = _GROUPS[:, None, :, None] * _GROUPS[None, :, None, :] * drift[None, None]
     growth = jnp.eye(4) + linear.duration * safe_norm(blocks.reshape(4, 4, 36))
     responses = growth @ largest_effects(safe_norm(linear.chief.e_vector))
-    return linear.rates.n * jnp.max(_group_sizes(linear) / responses)
+    # With δi free, so is any group that δi enters on the way to the problem's coordinates.
+    free = safe_norm(_GROUPS * (linear.from_coordinates[:, 4:] ** 2).sum(axis=1)[None]) > 0
+    sizes = jnp.where(free & (linear.required[5] == 0), 0.0, _group_sizes(linear))
+    return linear.rates.n * jnp.max(sizes / responses)
 
 
 class Estimate(eqx.Module):

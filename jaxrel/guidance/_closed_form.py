@@ -63,7 +63,9 @@ def _solve(
     times = linear.allowed.clamp(times / stretch)
 
     reason = Status.too_short if slots is None else Status.invalid_slots
-    reason = pick(set(axes) <= set(problem.axes), reason, Status.unreachable)
+    reason = pick(
+        set(axes) <= set(problem.axes + "n" * problem.in_plane), reason, Status.unreachable
+    )
     status = fail(planning_status(problem, linear, max_orbits), ~found, reason)
     status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
     return solution(linear, times, delta_vs, simple_bound(linear), status)
@@ -105,7 +107,7 @@ def closed_form(
         ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000
         ... )
         >>> round(float(guidance.closed_form(problem).plan.total_delta_v), 3)
-        0.222
+        0.221
     """
     capacity = orbit_capacity(problem, max_orbits)
     options = {"axes": "tn", "max_orbits": capacity, "keplerian": keplerian}

@@ -79,9 +79,9 @@ def exchanged(
     spacing: Scalar,
     iterations: int,
 ) -> Progress:
-    """The cheapest plan met, starting from the `active` times, and the history of the best so far."""
+    """The cheapest plan met, from the `active` times on, and the history of the best so far."""
     whitened = panels.whitener @ linear.change
-    scale = jnp.maximum(safe_norm(whitened), 1e-300)
+    scale = jnp.where(whitened.any(), safe_norm(whitened), 1.0)
     wanted, slots = safe_unit(whitened), np.arange(len(times))
     nodes = panels.node_times().reshape(-1)
     node_exists = jnp.tile(panels.exist, len(nodes) // len(panels.exist))
@@ -105,9 +105,7 @@ def exchanged(
         # An empty slot goes first, then an idle one with the least primer, then the smallest burn.
         own = safe_norm(jnp.sum(y[None, :, None] * effects, axis=1))
         worth = jnp.where(used, 2 + sizes, jnp.where(active, jnp.minimum(own, 1.0), -1.0))
-        # Until the target is in reach, each burn also takes its turn to move.
-        moves = ~reached & jnp.isnan(best.total_delta_v) & (turn >= len(slots)) & (turn % 2 == 1)
-        leaving = slots == jnp.where(moves, turn // 2 % len(slots), jnp.argmin(worth))
+        leaving = slots == jnp.argmin(worth)
         candidates = jnp.append(beside, nodes)
         crowds = jnp.abs(candidates[:, None] - times[None]) < spacing * (1 - 1e-12)
         free = jnp.append(linear.allowed.allow(beside), node_exists) & ~(
@@ -116,6 +114,14 @@ def exchanged(
         choice = jnp.argmax(jnp.where(free, heights, -1.0))
         times = jnp.where(leaving & free[choice], candidates[choice], times)
         active = jnp.where(free[choice], leaving | (active & ~crowds[choice]), active)
+
+        # When no exchange is left, each burn of the best plan is taken out in turn, and the next
+        # pass puts it back wherever it then helps most.
+        stuck = (used.all() | (heights[choice] <= 1) | ~free[choice]) & (turn >= len(slots))
+        kept = (best.variables[:, 3], safe_norm(best.variables[:, :3]) > 0)
+        kept = pick(jnp.isnan(best.total_delta_v), (latest.variables[:, 3], used), kept)
+        thinned = (kept[0], kept[1] & (slots != turn // 2 % len(slots)))
+        times, active = pick(stuck & (turn % 2 == 0), thinned, (times, active))
         return (times, active, best), (best.total_delta_v, best.largest_primer)
 
     nothing = Progress(

@@ -89,7 +89,8 @@ def _keep(
             chief=chief,
             duration=length,
             allowed=allowed.within(pause_before_leg(problem.limits), length),
-            change=coordinates.to_modified(final) @ (problem.target - drifted_to),
+            gap=coordinates.to_modified(final) @ (problem.target - drifted_to),
+            from_coordinates=coordinates.to_modified(final),
             to_coordinates=coordinates.from_modified(final),
         )
         variables, _, status = cheapest(linear, optimum_of(linear, max_orbits), problem.limits)

@@ -38,7 +38,7 @@ from ._solution import Solution, orbit_capacity, planning_status, solution, with
 
 PerLeg = Float[Array, " legs"]
 
-# Seconds. A state saved at a burn's time is the one after it, so a leg must not burn at its start.
+# Seconds. A state saved at a burn's time is the one after it, so no leg burns at its start.
 _PAUSE = 1e-3
 
 
@@ -72,7 +72,7 @@ def pause_before_leg(limits: BurnLimits | None) -> Scalar:
 
 
 def _to_the_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -> Array:
-    """For each time, what carries the problem's coordinates then to modified elements at the end."""
+    """For each time, what takes the problem's coordinates then to final modified elements."""
 
     def carry(t: Scalar) -> Matrix6:
         chief = drifted(linear.chief, t, linear.body)
@@ -88,7 +88,7 @@ def _joined(problem: Reconfiguration, legs: Legs, max_orbits: int) -> Solution:
     linear = linearised(problem)
 
     def one_leg(start: Scalar, end: Scalar, change: Vector6) -> tuple[Array, Scalar, StatusItem]:
-        leg = dataclasses.replace(linear, allowed=linear.allowed.within(start, end), change=change)
+        leg = dataclasses.replace(linear, allowed=linear.allowed.within(start, end), gap=change)
         return cheapest(leg, optimum_of(leg, max_orbits), problem.limits)
 
     variables, bounds, statuses = jax.vmap(one_leg)(legs.starts, legs.ends, legs.changes)
@@ -96,7 +96,9 @@ def _joined(problem: Reconfiguration, legs: Legs, max_orbits: int) -> Solution:
     status = planning_status(problem, linear, max_orbits)
     status = first_failure(status, legs.status, any_failure(statuses))
     status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
-    return solution(linear, linear.allowed.clamp(times), delta_vs, bounds.sum(), status)
+    # Under limits a leg waits out the spacing, which a cheaper plan might not need to.
+    bound = bounds.sum() if problem.limits is None else simple_bound(linear)
+    return solution(linear, linear.allowed.clamp(times), delta_vs, bound, status)
 
 
 @jax.jit

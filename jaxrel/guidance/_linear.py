@@ -12,7 +12,7 @@ from ..orbits import Body
 from ..orbits._classical import Nodal, nodal_from_elements
 from ..orbits._secular import SecularRates, drifted, secular_rates
 from ._phase import PhaseClock
-from ._problem import Reconfiguration, coordinates_of
+from ._problem import Reconfiguration, coordinates_of, required_of
 from ._windows import Intervals, allowed_intervals
 
 Times = Float[Array, " burns"]
@@ -26,8 +26,9 @@ class LinearProblem(eqx.Module):
     """In modified elements at the final time, whatever coordinates the problem was stated in.
 
     Attributes:
-        change: What the burns must supply: the target, less where the deputy would drift to.
+        gap: The target, less where the deputy would drift to.
         to_coordinates: Takes modified elements back to the problem's coordinates.
+        required: One for each of those coordinates that must be met, otherwise zero.
         axes: One for each of R, T and N that may be used, otherwise zero.
     """
 
@@ -35,8 +36,10 @@ class LinearProblem(eqx.Module):
     body: Body
     duration: Scalar
     allowed: Intervals
-    change: Vector6
+    gap: Vector6
     to_coordinates: Matrix6
+    from_coordinates: Matrix6
+    required: Vector6
     axes: Float[Array, "3"]
 
     @property
@@ -57,17 +60,39 @@ class LinearProblem(eqx.Module):
         n = self.rates.n
         return (n * jnp.ones(6)).at[1].divide(1 + 1.5 * n * self.duration)
 
-    def effects(self, times: Times) -> Float[Array, "burns 6 3"]:
-        """B at each time, with the columns of unusable axes zeroed."""
+    @property
+    def _projection(self) -> Matrix6:
+        """Drops the part of the modified elements that is not required."""
+        return jnp.eye(6) - self.from_coordinates @ (
+            (1 - self.required)[:, None] * self.to_coordinates
+        )
+
+    @property
+    def change(self) -> Vector6:
+        """What the burns must supply."""
+        return self._projection @ self.gap
+
+    def _whole_effects(self, times: Times) -> Float[Array, "burns 6 3"]:
         each = jax.vmap(lambda t: burn_effect(self.chief, t, self.duration, self.body))
         return each(times) * self.axes[None, None]
 
+    def effects(self, times: Times) -> Float[Array, "burns 6 3"]:
+        """B at each time, less what is not required, with the columns of unusable axes zeroed."""
+        effects, projection = self._whole_effects(times), self._projection
+        # Only δi is ever dropped, so two columns of the projection differ from the identity's.
+        dropped = (projection - jnp.eye(6))[None, :, 4:, None] * effects[:, None, 4:]
+        return effects + dropped[:, :, 0] + dropped[:, :, 1]
+
+    def _error(self, times: Times, delta_vs: DeltaVs) -> Vector6:
+        return jnp.sum(self._whole_effects(times) * delta_vs[:, None], axis=(0, 2)) - self.gap
+
     def shortfall(self, times: Times, delta_vs: DeltaVs) -> Vector6:
         """What these burns achieve, minus `change`."""
-        return jnp.sum(self.effects(times) * delta_vs[:, None], axis=(0, 2)) - self.change
+        return self._projection @ self._error(times, delta_vs)
 
     def miss(self, times: Times, delta_vs: DeltaVs) -> Vector6:
-        return self.to_coordinates @ self.shortfall(times, delta_vs)
+        """In all six of the problem's coordinates."""
+        return self.to_coordinates @ self._error(times, delta_vs)
 
 
 @jax.jit
@@ -80,7 +105,9 @@ def linearised(problem: Reconfiguration) -> LinearProblem:
         body=problem.body,
         duration=duration,
         allowed=allowed_intervals(jnp.asarray(problem.forbidden), duration),
-        change=coordinates.to_modified(final) @ problem.target - drift @ problem.initial,
+        gap=coordinates.to_modified(final) @ problem.target - drift @ problem.initial,
         to_coordinates=coordinates.from_modified(final),
+        from_coordinates=coordinates.to_modified(final),
+        required=jnp.asarray(required_of(problem)),
         axes=jnp.asarray(np.array([axis in problem.axes for axis in "rtn"], float)),
     )

@@ -161,6 +161,7 @@ def optimal(
 
     `plan.total_delta_v` can be differentiated with respect to the problem. The burns themselves
     follow by the least change that keeps them on target, since optimal plans are seldom unique.
+    `limits` are held fixed, and where they bind the derivative is this plan's, not an optimum's.
 
     Args:
         problem: What to plan.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core import Flag, Scalar, Vector6, safe_norm
+from .._core import Flag, Scalar, Vector6, first_order_only, safe_norm
 from ._adjust import (
     Jacobian,
     Variables,
@@ -44,13 +44,18 @@ def _end_conditions(
 
 
 def on_target(linear: LinearProblem, variables: Variables, slack: float = 1.0) -> Flag:
-    return jnp.abs(linear.miss(variables[:, 3], variables[:, :3])).max() <= slack * _ON_TARGET
+    miss = linear.miss(variables[:, 3], variables[:, :3]) * linear.required
+    return jnp.abs(miss).max() <= slack * _ON_TARGET
 
 
 def polished(
     linear: LinearProblem, panels: Panels, variables: Variables, limits: BurnLimits | None = None
 ) -> Variables:
     box, rates = box_around(linear, variables, limits), panels.clock.rates(variables[:, 3])
+    # A burn that the planner put on an edge stays exactly there.
+    pinned = (variables[:, 3] == box.earliest) | (variables[:, 3] == box.latest)
+    earliest, latest = (jnp.where(pinned, variables[:, 3], edges) for edges in box[:2])
+    box = box._replace(earliest=earliest, latest=latest)
 
     def one_pass(variables: Variables, descends: Scalar) -> tuple[Variables, None]:
         residual, jacobian = _end_conditions(linear, panels.whitener, variables)
@@ -88,15 +93,15 @@ def following(
 
 @following.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Variables, Variables]:
-    linear, variables, whitener, limits = primals
+    linear, variables, whitener, limits = first_order_only(primals)
     _, jacobian = _end_conditions(linear, whitener, variables)
     rates = linear.clock.rates(variables[:, 3])
     scales = step_scales(safe_norm(variables[:, :3]), rates, linear.axes)
     box = box_around(linear, variables, limits)
 
     def corrected(moved: LinearProblem) -> Variables:
-        start = following_bounds(moved, variables)
+        start = following_bounds(moved, variables, rates)
         residual = whitener @ moved.shortfall(start[:, 3], start[:, :3])
-        return start + correction(variables, jacobian, residual, scales, box)
+        return start + correction(variables, jacobian, residual, scales, rates, box)
 
     return variables, jax.jvp(corrected, (linear,), (tangents[0],))[1]

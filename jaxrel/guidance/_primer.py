@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._core import (
     AbstractOutcome,
@@ -31,7 +31,7 @@ from ._linear import LinearProblem, linearised
 from ._optimal import Optimum, bound_of, optimum_of, optimum_status, unused_last
 from ._panels import panels_of
 from ._polish import cleaned, following, on_target
-from ._problem import Reconfiguration, require_one_plan
+from ._problem import Reconfiguration, as_one_plan
 from ._solution import orbit_capacity, planning_status, solution, within_limits
 
 # How strongly the fit leans to the optimum's multipliers, which settle what the burns leave open.
@@ -80,6 +80,11 @@ class Improvement(AbstractOutcome):
     status: StatusItem
 
 
+class _Primer(AbstractOutcome):
+    values: Float[Array, "... 3"]
+    status: StatusItem
+
+
 def _fitted(linear: LinearProblem, optimum: Optimum, plan: Impulses) -> Vector6:
     """The multipliers whose primer vector is most nearly the unit vector along each burn."""
     effects = optimum.panels.whitened_effects(linear, jnp.asarray(plan.times))
@@ -100,28 +105,25 @@ def _primer(linear: LinearProblem, optimum: Optimum, y: Vector6, times: Array) -
 
 @jax.jit
 def _primer_of(
-    problem: Reconfiguration, optimum: Optimum, plan: Impulses, times: Field
-) -> Float[Array, "... 3"]:
+    problem: Reconfiguration, optimum: Optimum, plan: Impulses, times: Field, status: StatusItem
+) -> _Primer:
     linear = linearised(problem)
     primer = _primer(linear, optimum, _fitted(linear, optimum, plan), jnp.ravel(times))
-    return primer.reshape(*times.shape, 3)
+    return _Primer(nan_unless(succeeded(status), primer.reshape(*times.shape, 3)), status)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@jax.jit
 def _judge(
     problem: Reconfiguration,
     optimum: Optimum,
     plan: Impulses,
     tolerances: tuple[Field, Field],
-    max_orbits: int,
+    status: StatusItem,
 ) -> Optimality:
     linear, times, delta_vs = (
         linearised(problem),
         jnp.asarray(plan.times),
         jnp.asarray(plan.delta_vs),
-    )
-    status = first_failure(
-        planning_status(problem, linear, max_orbits), optimum_status(linear, optimum)
     )
     y = _fitted(linear, optimum, plan)
     peak_time = jax.lax.stop_gradient(optimum.panels.peak_time(y))
@@ -135,7 +137,12 @@ def _judge(
         times, delta_vs, problem.limits
     )
     ok = succeeded(status)
-    is_optimal = ok & allowed & (excess <= tolerances[0]) & (jnp.abs(miss).max() <= tolerances[1])
+    is_optimal = (
+        ok
+        & allowed
+        & (excess <= tolerances[0])
+        & (jnp.abs(miss * linear.required).max() <= tolerances[1])
+    )
     excess, miss, peak, peak_time = nan_unless(ok, (excess, miss, peak, peak_time))
     return Optimality(is_optimal, excess, miss, peak, peak_time, status)
 
@@ -167,25 +174,39 @@ def _improve(
     )
 
 
-def _optimum(
-    problem: Reconfiguration, plan: Impulses, max_orbits: int | None
-) -> tuple[Optimum, int]:
+def _optimum(problem: Reconfiguration, max_orbits: int | None) -> tuple[Optimum, StatusItem]:
     capacity = orbit_capacity(problem, max_orbits)
-    require_one_plan(plan)
-    return optimum_of(linearised(problem), capacity), capacity
+    linear = linearised(problem)
+    optimum = optimum_of(linear, capacity)
+    return optimum, _status(problem, linear, optimum, capacity)
+
+
+@jax.jit
+def _status(
+    problem: Reconfiguration, linear: LinearProblem, optimum: Optimum, max_orbits: ArrayLike
+) -> StatusItem:
+    status = planning_status(problem, linear, max_orbits)
+    return first_failure(status, optimum_status(linear, optimum))
 
 
 def primer_vector(
-    problem: Reconfiguration, plan: Impulses, times: Numbers, *, max_orbits: int | None = None
+    problem: Reconfiguration,
+    plan: Impulses,
+    times: Numbers,
+    *,
+    max_orbits: int | None = None,
+    throw: bool = True,
 ) -> Float[Array, "... 3"]:
     """The plan's primer vector at `times`, in RTN axes. It has no unit.
 
     For an optimal plan it is the unit vector along each burn at that burn's time, and never longer
     in the allowed time. For any other plan it is the least-squares fit to those unit vectors.
     Whatever the burns leave undetermined is taken from the optimum, and is not differentiated.
+    If the problem has no solution it raises, or with `throw=False` is NaN.
     """
-    optimum, _ = _optimum(problem, plan, max_orbits)
-    return _primer_of(problem, optimum, plan, as_numbers(times, "times"))
+    plan, times = as_one_plan(plan), as_numbers(times, "times")
+    optimum, status = _optimum(problem, max_orbits)
+    return throw_if_failed(_primer_of(problem, optimum, plan, times, status), throw).values
 
 
 def optimality(
@@ -212,8 +233,8 @@ def optimality(
         as_positive(tolerance, "tolerance", "parts of the bound"),
         as_positive(miss_tolerance, "miss_tolerance", "metres"),
     )
-    optimum, capacity = _optimum(problem, plan, max_orbits)
-    return throw_if_failed(_judge(problem, optimum, plan, tolerances, capacity), throw)
+    plan, (optimum, status) = as_one_plan(plan), _optimum(problem, max_orbits)
+    return throw_if_failed(_judge(problem, optimum, plan, tolerances, status), throw)
 
 
 def improve(
@@ -231,5 +252,5 @@ def improve(
     is the faster way there. The other arguments are those of `optimal`.
     """
     capacity, iterations = orbit_capacity(problem, max_orbits), as_count(iterations, "iterations")
-    require_one_plan(plan)
+    plan = as_one_plan(plan)
     return throw_if_failed(_improve(problem, plan, iterations, capacity), throw)

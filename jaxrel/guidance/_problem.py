@@ -27,7 +27,7 @@ from .._core import (
     require_x64,
 )
 from ..maneuvers import Impulses
-from ..orbits import EARTH, Body, elements_to_state, mean_to_osculating_state
+from ..orbits import EARTH, Body
 from ..orbits._validate import as_elements, as_states
 from ..relative import rtn_to_state
 from ..relative._coordinates import Coordinates, Equinoctial, Roe
@@ -97,6 +97,7 @@ class Reconfiguration(eqx.Module):
             ey, 2 ix and 2 iy.
         retrograde: Use the retrograde equinoctial elements, for a chief near i = 180°.
         axes: The axes along which the deputy can thrust: letters from "rtn".
+        in_plane: Require only δa, δλ and δe, and let δi drift. A miss still reports all six.
         limits: The largest size and least spacing of burns.
 
     Example:
@@ -118,6 +119,7 @@ class Reconfiguration(eqx.Module):
     coordinates: str = eqx.field(static=True)
     retrograde: bool = eqx.field(static=True)
     axes: str = eqx.field(static=True)
+    in_plane: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -131,6 +133,7 @@ class Reconfiguration(eqx.Module):
         *,
         retrograde: bool = False,
         axes: str = "rtn",
+        in_plane: bool = False,
         limits: BurnLimits | None = None,
     ) -> None:
         require_type(body, "body", Body)
@@ -147,6 +150,7 @@ class Reconfiguration(eqx.Module):
         self.coordinates = coordinates
         self.retrograde = bool(retrograde)
         self.axes = _as_axes(axes)
+        self.in_plane = bool(in_plane)
 
         require(np.greater_equal, "`duration` must not be negative.", self.duration, 0.0)
         if coordinates == "roe":
@@ -244,11 +248,18 @@ def require_problem(problem: Reconfiguration) -> None:
         raise ValueError("`problem` is a batch. Map over it with jax.vmap.")
 
 
-def require_one_plan(plan: Impulses) -> None:
+def as_one_plan(plan: Impulses) -> Impulses:
+    """An empty plan becomes one of unused slots."""
     require_type(plan, "plan", Impulses)
-    if plan.times.ndim != 1 or not plan.times.size:
-        raise ValueError("`plan` must be one plan with at least one slot. Use jax.vmap for many.")
+    if plan.times.ndim != 1:
+        raise ValueError("`plan` must be one plan, with no leading axis. Use jax.vmap for many.")
     require_finite(plan.delta_vs, "plan")
+    return plan if plan.times.size else Impulses(np.zeros(6), np.zeros((6, 3)))
+
+
+def required_of(problem: Reconfiguration) -> np.ndarray:
+    """One for each coordinate that must meet its target, otherwise zero."""
+    return np.repeat([1.0, 0.0 if problem.in_plane else 1.0], [4, 2])
 
 
 def lasting(problem: Reconfiguration, duration: Any) -> Reconfiguration:
@@ -272,7 +283,7 @@ def forces_for(problem: Reconfiguration, forces: Forces | None) -> Forces:
 
 def chief_states(problem: Reconfiguration, forces: Forces | None) -> Float[Array, "2 6"]:
     """The chief's osculating state at the start and, as flown, at the end."""
-    start = mean_to_osculating_state(elements_to_state(problem.chief, problem.body), problem.body)
+    start = problem.initial_states()[0]
     forces = forces_for(problem, forces)
     if drag := forces.drag:
         alike = Drag(drag.atmosphere, drag.chief_ballistic, drag.chief_ballistic)

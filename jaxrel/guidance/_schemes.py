@@ -140,11 +140,13 @@ def tangential(
         & ((first != second) & (second != third) & (first != third))
         & ((slots % 2).sum() % 3 != 0)
     )
+    needless = safe_norm(change[:4]) < NEGLIGIBLE
     sizes = jnp.where(
-        found, _sizes(columns[:, first], columns[:, second], columns[:, third], wanted), 0.0
+        found & ~needless,
+        _sizes(columns[:, first], columns[:, second], columns[:, third], wanted),
+        0.0,
     )
     delta_vs = jnp.outer(sizes, jnp.array([0.0, 1.0, 0.0]))
-    needless = safe_norm(change[:4]) < NEGLIGIBLE
     return Scheme(
         linear.allowed.clamp(times[slots]), delta_vs, (found & (linear.axes[1] > 0)) | needless
     )
@@ -159,7 +161,7 @@ def cross_track(
     """
     chief, change, rate = linear.chief, linear.change, linear.rates.u
     drift = drift_matrix(chief, linear.body)
-    share = drift[5, 0] / drift[1, 0] if leading else 0.0
+    share = linear.required[5] * drift[5, 0] / drift[1, 0] if leading else 0.0
     wanted = jnp.stack([change[4], change[5] - share * change[1]])
     shear = drift[5, 4] - share * drift[1, 4]
     # With δix positive the heading stays clear of the arctangent's cut.
@@ -190,6 +192,6 @@ def cross_track(
         index = jnp.argmax(times >= -_EDGE) + slot
         in_range = (slot >= 0) & (index < len(times))
     found = usable[index] & in_range & (linear.axes[2] > 0)
-    delta_vs = jnp.where(found, sizes[index], 0.0) * np.array([[0.0, 0.0, 1.0]])
     needless = safe_norm(wanted) < NEGLIGIBLE
+    delta_vs = jnp.where(found & ~needless, sizes[index], 0.0) * np.array([[0.0, 0.0, 1.0]])
     return Scheme(linear.allowed.clamp(times[index][None]), delta_vs, found | needless)

@@ -87,7 +87,7 @@ def within_limits(times: Times, delta_vs: DeltaVs, limits: BurnLimits | None) ->
 def solution(
     linear: LinearProblem, times: Times, delta_vs: DeltaVs, bound: Scalar, status: StatusItem
 ) -> Solution:
-    order = jnp.argsort(times)
+    order = jnp.lexsort((~delta_vs.any(axis=1), times))
     times, delta_vs, miss, bound = nan_unless(
         succeeded(status), (times[order], delta_vs[order], linear.miss(times, delta_vs), bound)
     )

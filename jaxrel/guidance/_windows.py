@@ -36,15 +36,15 @@ class Intervals(NamedTuple):
         return jnp.min(self._distances(times), axis=1) <= slack
 
     def bounds(self, times: Float[Array, " burns"]) -> tuple[Array, Array]:
-        """The ends of the interval nearest to each time."""
+        """The ends of the interval nearest to each time. If no time is allowed, zeros."""
         index = self.nearest(times)
-        return self.starts[index], self.ends[index]
+        earliest, latest = (jnp.where(self.exist.any(), edges[index], 0.0) for edges in self)
+        return earliest, latest
 
     def clamp(self, times: Float[Array, " burns"]) -> Float[Array, " burns"]:
-        """The nearest allowed times. If no time is allowed, zeros."""
+        """The nearest allowed times."""
         earliest, latest = self.bounds(times)
-        inside = jnp.where(times < earliest, earliest, jnp.where(times > latest, latest, times))
-        return jnp.where(self.exist.any(), inside, 0.0)
+        return jnp.where(times < earliest, earliest, jnp.where(times > latest, latest, times))
 
 
 def allowed_intervals(forbidden: Field, duration: Field) -> Intervals:

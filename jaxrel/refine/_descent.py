@@ -26,7 +26,7 @@ from ..guidance._adjust import (
 )
 from ..guidance._linear import Times
 
-# The norm of a burn is rounded off below this share of the total, so that one can pass through zero.
+# A burn's norm is rounded off below this share of the total, so that it can pass through zero.
 _ROUNDING_SHARE = 1e-5
 # At the end, burns this close in phase merge, and those below this share go, if that costs nothing.
 _DUST_SHARE = 1e-3

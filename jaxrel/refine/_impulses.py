@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array, Bool
 
 from .._core import (
     AbstractOutcome,
@@ -21,21 +22,23 @@ from .._core import (
     as_positive,
     fail,
     first_failure,
+    first_order_only,
     nan_unless,
     safe_norm,
     succeeded,
     throw_if_failed,
 )
-from ..guidance import Reconfiguration
+from ..guidance import BurnLimits, Reconfiguration
 from ..guidance._adjust import Variables, box_around, correction, following_bounds, variables_of
-from ..guidance._linear import linearised
+from ..guidance._linear import Times, linearised
 from ..guidance._phase import PhaseClock
 from ..guidance._problem import (
+    as_one_plan,
     coordinates_of,
     forces_for,
     input_status,
-    require_one_plan,
     require_problem,
+    required_of,
 )
 from ..guidance._solution import within_limits
 from ..guidance._windows import allowed_intervals
@@ -43,6 +46,8 @@ from ..maneuvers import Impulses
 from ..relative._coordinates import Coordinates
 from ..truth import Forces, Trajectory, propagate
 from ._descent import History, Point, Setting, descend
+
+Mask = Bool[Array, " burns"]
 
 _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)
 _UNUSED_SHARE = 1e-9
@@ -86,6 +91,16 @@ class _Mission(NamedTuple):
         return self.coordinates.measure(chief_state, deputy_state, self.forces.body) - self.target
 
 
+def _may_be_used(times: Times, used: Mask, limits: BurnLimits | None) -> Mask:
+    """Unused slots that keep their distance from other burns, as many as the limits allow."""
+    if limits is None:
+        return ~used
+    others = used[None] | np.tri(len(times), k=-1, dtype=bool)
+    crowded = others & (jnp.abs(times[:, None] - times[None]) < limits.min_spacing)
+    clear = ~used & ~crowded.any(axis=1)
+    return clear & (used.sum() + jnp.cumsum(clear) <= limits.max_burns)
+
+
 @jax.jit
 def _prepare(
     problem: Reconfiguration, plan: Impulses, tolerance: Scalar
@@ -97,12 +112,12 @@ def _prepare(
     spread = linear.duration * (np.arange(1, len(sizes) + 1) * _GOLDEN % 1)
     times = linear.allowed.clamp(jnp.where(used, plan.times, spread))
     variables = variables_of(times, plan.delta_vs * jnp.outer(used, linear.axes))
-    box = box_around(linear, variables, problem.limits)
+    usable = used | _may_be_used(times, used, problem.limits)
+    box = box_around(linear, variables, problem.limits, usable)
     # Chasing δi without the normal axis, or the rest with it alone, would wreck the plan.
     steerable = jnp.full(6, linear.axes[:2].max()).at[4:].set(linear.axes[2])
-    # Under limits an unused slot stays so, since it may sit too near another burn.
-    usable = used | (problem.limits is None)
-    setting = Setting(linear.axes, box, usable, linear.row_scale * steerable, tolerance)
+    rows = linear.row_scale * steerable * linear.required
+    setting = Setting(linear.axes, box, usable, rows, tolerance)
     return jax.lax.stop_gradient((box.confine(variables), setting, linear.clock))
 
 
@@ -138,16 +153,18 @@ def _following(
 
 @_following.def_jvp
 def _(primals: Any, tangents: Any) -> tuple[Variables, Variables]:
-    inputs, best, setting = primals
+    inputs, best, setting = first_order_only(primals)
     jacobian = setting.rows[:, None, None] * best.jacobian
     scales = setting.scales(best, setting.usable)
 
     def corrected(inputs: tuple[Reconfiguration, _Mission]) -> Variables:
         problem, mission = inputs
-        variables = following_bounds(linearised(problem), best.variables)
+        variables = following_bounds(linearised(problem), best.variables, best.phase_rates)
         flight = mission.fly(variables)
         residual = setting.rows * mission.miss(flight.chief[0], flight.deputies[0])
-        return variables + correction(best.variables, jacobian, residual, scales, setting.box)
+        return variables + correction(
+            best.variables, jacobian, residual, scales, best.phase_rates, setting.box
+        )
 
     return best.variables, eqx.filter_jvp(corrected, (inputs,), (tangents[0],))[1]
 
@@ -160,10 +177,10 @@ def _conclude(
     times, delta_vs = variables[:, 3], variables[:, :3]
     status = first_failure(input_status(problem), best.status)
     no_time = ~allowed_intervals(problem.forbidden, problem.duration).exist.any()
-    status = fail(status, no_time & jnp.any(delta_vs != 0), Status.too_short)
-    flown = succeeded(status)
+    status = fail(status, no_time & (history.miss[0] > setting.tolerance), Status.too_short)
+    flown, worst = succeeded(status), jnp.abs(best.miss * required_of(problem)).max()
     status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
-    status = fail(status, ~(jnp.abs(best.miss).max() <= setting.tolerance), Status.not_converged)
+    status = fail(status, ~(worst <= setting.tolerance), Status.not_converged)
     times, delta_vs, miss = nan_unless(flown, (times, delta_vs, best.miss))
     return Refinement(Impulses(times, delta_vs), miss, history, status)
 
@@ -186,8 +203,9 @@ def impulses(
     windows; one given outside the allowed time moves to its nearest edge.
 
     The result can be differentiated with respect to `problem` and `forces`. The burns then follow
-    by the least change that keeps them on target, which gives the true derivative of
-    `total_delta_v`. It is not the derivative of each optimal burn, since those are seldom unique.
+    by the least change that keeps them on target, which gives the true first derivative of
+    `total_delta_v`, but not of each optimal burn, since those are seldom unique. The problem's
+    `limits` are held fixed.
 
     Args:
         problem: What the plan must achieve.
@@ -209,7 +227,7 @@ def impulses(
         True
     """
     require_problem(problem)
-    require_one_plan(plan)
+    plan = as_one_plan(plan)
     forces, max_steps = forces_for(problem, forces), as_count(max_steps, "max_steps")
     tolerance = as_positive(tolerance, "tolerance", "metres")
     variables, setting, clock = _prepare(problem, plan, tolerance)

@@ -68,7 +68,7 @@ def state_to_rtn(
 
     Example:
         >>> chief = [7000e3, 0, 0, 0, 7500, 0]
-        >>> relative.state_to_rtn(chief, [7000e3, 0, 100, 0, 7500, 0])[:3].tolist()
+        >>> relative.state_to_rtn(chief, [7000e3, 0, 100, 0, 7500, 0])[:3].round(6).tolist()
         [0.0, 0.0, 100.0]
     """
     chief = _as_chief(chief_state)

@@ -47,6 +47,8 @@ class Result:
             return None
         if self.folder is None:
             return pa.concat_tables(self._chunks)
+        if _read_summary(self.folder) != self.summary:
+            raise ValueError(f"{self.folder}: now holds a later run. Open it with study.load.")
         remedy = "Run the scenario again."
         try:
             table = pq.read_table(self.folder / _SAMPLES)
@@ -94,7 +96,8 @@ def _require_replaceable(folder: Path) -> None:
         _read_summary(folder)
     samples = folder / _SAMPLES
     entries = list(samples.iterdir()) if samples.is_dir() else [samples] * samples.exists()
-    if any(not _CHUNK_NAME.fullmatch(each.name) and each.name != ".DS_Store" for each in entries):
+    ours = all(_CHUNK_NAME.fullmatch(each.name) or each.name == ".DS_Store" for each in entries)
+    if entries and not (ours and (folder / _SUMMARY).exists()):
         raise ValueError(f"{samples}: holds files that are not jaxrel's. Choose another folder.")
 
 
@@ -110,6 +113,7 @@ class Draft:
         self._chunks += 1
 
     def publish(self, summary: dict[str, Any]) -> None:
+        _require_replaceable(self._folder)
         (self._scratch / _SUMMARY).write_text(as_json(summary) + "\n", encoding="utf-8")
         # The summary leaves first and arrives last, so it never sits beside another run's samples.
         moves = [(self._folder / n, self._scratch / f"old-{n}") for n in (_SUMMARY, _SAMPLES)]

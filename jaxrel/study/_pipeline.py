@@ -11,17 +11,17 @@ import pyarrow as pa
 
 from .. import __version__, guidance, maneuvers, refine, truth
 from .._core import require_x64
+from ..guidance._problem import required_of
 from ._folder import Result, drafting
 from ._samples import disperse
 from ._scenario import read_tables, validated
-from ._schema import FORMAT
+from ._schema import FORMAT, REFINED_TOLERANCE
 from ._setup import Setup, blaming, duration_key, set_up
 
 # Called with a stage's name, and how much of how much is done.
 Progress = Callable[[str, int, int], None]
 
 _PLANNERS = {"optimal": guidance.optimal, "closed_form": guidance.closed_form}
-_REFINED_TO = 0.01
 
 
 def _constraining_keys(setup: Setup) -> str:
@@ -56,7 +56,7 @@ def _plan(setup: Setup, progress: Progress) -> tuple[maneuvers.Impulses, dict[st
         return solution.plan, entry, []
 
     progress("Refining", 0, 1)
-    tolerance = min(_REFINED_TO, setup.scenario.target.tolerance_m or _REFINED_TO)
+    tolerance = min(REFINED_TOLERANCE, setup.scenario.target.tolerance_m or REFINED_TOLERANCE)
     refined = refine.impulses(
         problem, solution.plan, setup.forces, tolerance=tolerance, throw=False
     )
@@ -97,6 +97,7 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
         scenario.target.tolerance_m,
         scenario.model_dump(mode="json", exclude_none=True),
     )
+    worst = np.abs(miss * required_of(problem)).max()
     burns = zip(plan.times.tolist(), plan.delta_vs.tolist(), strict=True)
     return {
         "format": FORMAT,
@@ -107,7 +108,7 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
         "frame": setup.frame,
         "coordinates": problem.coordinates,
         "duration_s": float(problem.duration),
-        "target_met": None if tolerance is None else bool(np.abs(miss).max() <= tolerance),
+        "target_met": None if tolerance is None else bool(worst <= tolerance),
         "chief_mean_elements": problem.chief.tolist(),
         "initial_roe_m": problem.initial.tolist(),
         "target_roe_m": problem.target.tolist(),

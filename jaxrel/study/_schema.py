@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 FORMAT = 1
-MOST_SAMPLES = 10**9
+REFINED_TOLERANCE = 0.01
+_MOST_SAMPLES = 10**9
 _MOST_WINDOWS = 1000
 _MOST_BURNS = 100
 
@@ -122,6 +123,7 @@ class Guidance(Table):
     forbidden_orbits: Windows | None = None
     forbidden_s: Windows | None = None
     axes: Annotated[str, _AnyCase] = "rtn"
+    in_plane: bool = False
     max_delta_v_m_s: Positive | None = None
     min_spacing_s: Positive | None = None
     max_burns: Annotated[int, Field(ge=1, le=_MOST_BURNS)] | None = None
@@ -152,7 +154,7 @@ class Forces(Table):
 
 
 class Dispersion(Table):
-    samples: Annotated[int, Field(ge=1, le=MOST_SAMPLES)] = 10_000
+    samples: Annotated[int, Field(ge=1, le=_MOST_SAMPLES)] = 10_000
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     position_sigma_m: Sigmas = [0.0, 0.0, 0.0]
     velocity_sigma_m_s: Sigmas = [0.0, 0.0, 0.0]

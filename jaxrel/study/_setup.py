@@ -10,14 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import dispersion, formats, guidance, orbits, relative, truth
+from .._core import SolverError, Status
 from ..guidance._problem import chief_states, too_near_equator
 from ..guidance._solution import MOST_ORBITS
-from ._schema import Dispersion, Relative, Scenario
+from ._schema import REFINED_TOLERANCE, Dispersion, Relative, Scenario
 
 # An element set drifts by some kilometres a day.
 _STALE = timedelta(days=3)
 # Below this sine of inclination a small error in δi would already make `roe` misleading.
 _NEAR_EQUATOR = 0.01
+
+# The library's remedies for these name arguments that a scenario does not have.
+_IN_SCENARIO_TERMS = {
+    Status[Status.inaccurate]: "The flight cannot be integrated to its tolerance, since the orbit "
+    "is too eccentric or too large for so long a flight. Shorten the duration.",
+    Status[Status.max_steps_reached]: "The flight needs too many steps. Shorten the duration.",
+    Status[Status.not_certified]: "The plan could not be proved optimal. Lengthen the duration a "
+    'little, or use method = "closed_form".',
+}
 
 
 class Setup(NamedTuple):
@@ -35,8 +45,11 @@ def blaming(keys: str) -> Iterator[None]:
     """Put the scenario's keys in front of the library's complaint."""
     try:
         yield
-    except (ValueError, RuntimeError) as error:
-        raise ValueError(f"{keys}: {str(error).splitlines()[0]}") from None
+    except ValueError as error:
+        raise ValueError(f"{keys}: {error}") from None
+    except SolverError as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"{keys}: {_IN_SCENARIO_TERMS.get(cause, cause)}") from None
 
 
 def _forces(scenario: Scenario) -> truth.Forces:
@@ -69,7 +82,7 @@ def _element_sets(scenario: Scenario, folder: Path) -> dict[str, tuple[Path, for
                 path = (folder / Path(table.file).expanduser()).resolve()
                 catalogue = read(path)
             with blaming(f"{role}.object"):
-                found[role] = path, catalogue.find(table.object)
+                found[role] = path, catalogue.find(table.object, scenario.epoch)
     return found
 
 
@@ -82,8 +95,9 @@ def _chief_elements(scenario: Scenario, state: np.ndarray | None, body: orbits.B
     a_km, e, radius_km = table["a_km"], table["e"], float(body.radius) / 1e3
     if a_km * (1 - e) <= radius_km:
         raise ValueError(
-            f"chief.a_km and chief.e put the perigee {radius_km - a_km * (1 - e):.0f} km underground. "
-            f"a_km counts from the Earth's centre: raise it above {radius_km / (1 - e):.0f}, or lower e."
+            f"chief.a_km and chief.e put the perigee {radius_km - a_km * (1 - e):.0f} km "
+            "underground. a_km counts from the Earth's centre: raise it above "
+            f"{radius_km / (1 - e):.0f}, or lower e."
         )
     angles = [table[f"{name}_deg"] for name in ("i", "raan", "argp", "mean_anomaly")]
     return np.array([1e3 * a_km, e, *np.radians(angles)])
@@ -125,6 +139,7 @@ def _problem(
             *(chief, initial, target, duration, forces.body, forbidden, coordinates),
             retrograde=retrograde,
             axes=table.axes,
+            in_plane=table.in_plane,
             limits=limits,
         )
 
@@ -179,7 +194,9 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
 
     chief = _chief_elements(scenario, states.get("chief"), forces.body)
     problem = _problem(scenario, chief, states.get("deputy"), forces)
-    tolerance = scenario.target.tolerance_m or (0.01 if scenario.guidance.refine else None)
+    tolerance = scenario.target.tolerance_m or (
+        REFINED_TOLERANCE if scenario.guidance.refine else None
+    )
     resolved["target"] = scenario.target.model_copy(update={"tolerance_m": tolerance})
     resolved["guidance"] = scenario.guidance.model_copy(update={"coordinates": problem.coordinates})
     frame = "TEME" if sources else "inertial"

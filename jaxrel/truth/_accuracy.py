@@ -1,6 +1,6 @@
 """What `tolerance` promises, and the settings of each solver that keep the promise.
 
-The constants come from sweeps against heyoka in extended precision: `benchmarks/accuracy.py`.
+The constants come from sweeps against extended precision: see `benchmarks/truth_accuracy.py`.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..orbits._frame import dot
+from ..orbits._secular import keplerian_rate
 from ..orbits._validate import conic
 from ._fleet import Dynamics, PerLane
 from ._log import Mask
@@ -47,7 +48,7 @@ def budget(
     e, perigee = conic(position, velocity, mu)
     bounded = jnp.minimum(e, 0.999)
     a = perigee / (1 - bounded)
-    n = jnp.sqrt(mu / a) / a
+    n = keplerian_rate(a, dynamics.environment.body)
     orbits = duration * n / (2 * np.pi)
     # An error in speed at perigee changes the period most, and shows most at perigee.
     leverage = (1 + bounded) / (1 - bounded)

@@ -79,7 +79,8 @@ def test_examples_are_listed_and_printed(jaxrel):
 
 @pytest.mark.parametrize("argument", ["--help", "--version", "example"])
 def test_light_commands_do_not_import_jax(argument):
-    report = "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules)); import jaxrel.__main__"
+    report = "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules))\n"
+    report += "import jaxrel.__main__"
     assert python(report, argument).stdout.endswith("False\n")
 
 
@@ -89,7 +90,8 @@ def test_the_cache_is_in_the_users_cache_folder(tmp_path):
         "XDG_CACHE_HOME": "",
         "JAX_COMPILATION_CACHE_DIR": "",
     }
-    code = "import jax, jaxrel.cli._runtime as r; r.configure_jax(); print(jax.config.jax_compilation_cache_dir)"
+    code = "import jax, jaxrel.cli._runtime as runtime; runtime.configure_jax()\n"
+    code += "print(jax.config.jax_compilation_cache_dir)"
     folder = python(code, env=environment).stdout.strip()
     assert "jaxrel" in folder and (folder.startswith(str(tmp_path)) or os.name == "nt")
 

@@ -97,9 +97,13 @@ def test_failed_samples_are_counted_and_left_out():
     assert_allclose(flown.miss_std, miss[ok].std(axis=0, ddof=1))
 
 
-def test_a_burn_planned_before_the_start_gets_a_status():
+def test_a_burn_planned_outside_the_flight_gets_a_status():
     early = Impulses(PLAN.times - 1, PLAN.delta_vs)
     assert (fly(plan=early, samples=4).status == Status.negative_time).all()
+    late = Impulses(PLAN.times + 1, PLAN.delta_vs)
+    assert (fly(plan=late, samples=4).status == Status.late_burn).all()
+    away = Impulses(PLAN.times, PLAN.delta_vs + np.array([[0, 4000, 0], *[[0, 0, 0]] * 3]))
+    assert (fly(plan=away, samples=4).status == Status.escaped).all()
 
 
 def test_finite_burns():

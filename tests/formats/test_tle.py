@@ -82,10 +82,12 @@ def test_missing_and_ambiguous_objects_list_the_choices(tmp_path):
         read(tmp_path, edited(3, "ALPHA SAT")).find("ALPHA SAT")
 
 
-def test_of_several_sets_for_one_object_the_latest_is_used(tmp_path):
+def test_of_several_sets_for_one_object_the_nearest_or_latest_is_used(tmp_path):
     newer = fix_checksum(LINES[1].replace("26100", "26101"))
-    found = read(tmp_path, "\n".join([newer, LINES[2], *LINES[:3]])).find()
-    assert found.epoch == formats.read(PAIR).find(99901).epoch + timedelta(days=1)
+    catalogue = read(tmp_path, "\n".join([newer, LINES[2], *LINES[:3]]))
+    older = formats.read(PAIR).find(99901).epoch
+    assert catalogue.find().epoch == older + timedelta(days=1)
+    assert catalogue.find(epoch=older + timedelta(hours=11)).epoch == older
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from tests.support import assert_outside, elements, used
 
 CENTRE, BOX = np.array([0, 0, 0, 300, 50, 400.0]), np.array([6, 100, 20, 20, 5, 10.0])
 DRAG = truth.Forces(drag=truth.Drag(truth.ExponentialAtmosphere(7e-13, 500e3, 64e3), 0.01, 0.011))
-WINDOWS = [[30_000, 45_000]]
+WINDOWS = [[29_000, 33_000], [75_000, 79_000]]
 
 
 def problem_of(centre=CENTRE):
@@ -30,7 +30,7 @@ def test_three_days_in_the_box_for_about_what_the_drift_costs():
     turn = orbits.propagate_mean(problem.chief, 86400)[4] - problem.chief[4]
     floor = abs(turn) * 300 * orbits.mean_motion(6878e3) / 2
     assert 0.8 * floor < kept.delta_v_per_day < 2 * floor
-    assert kept.delta_v_per_day == pytest.approx(plan.total_delta_v / 3)
+    assert kept.delta_v_per_day == pytest.approx(float(plan.total_delta_v) / 3)
 
 
 def test_a_box_too_wide_to_leave_and_one_too_tight_to_hold():

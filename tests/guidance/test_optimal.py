@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -50,7 +51,7 @@ def test_test_5_beats_the_papers_numerical_optimum():
 @pytest.mark.parametrize("element", range(6))
 def test_a_change_of_one_element(element, e):
     solution = assert_certified(problem_of(100 * np.eye(6)[element], 3.3, e=e, body=KEPLER))
-    if element < 4 or (element == 4 or e == 0):
+    if element < 5 or e == 0:
         idle = [2] if element < 4 else [0, 1]
         assert np.abs(np.asarray(solution.plan.delta_vs)[:, idle]).max() < 1e-8
 
@@ -128,6 +129,28 @@ def test_the_cost_has_a_gradient_also_when_a_burn_ends_the_flight():
         assert_gradient(
             lambda x: plan(generic_problem(x)).plan.total_delta_v, point, GENERIC_STEPS, 2e-3
         )
+
+
+def test_a_second_derivative_is_refused_and_not_wrong():
+    with pytest.raises(TypeError, match="first derivatives only"):
+        jax.eval_shape(
+            jax.hessian(lambda x: plan(generic_problem(x)).plan.total_delta_v), np.zeros(4)
+        )
+
+
+@pytest.mark.parametrize("planner", [guidance.optimal, guidance.closed_form])
+def test_in_plane_lets_the_inclination_drift_and_reports_it(planner):
+    problem = case_problem("test1", axes="t", in_plane=True)
+    solution = planner(problem, max_orbits=32)
+    assert solution.plan.total_delta_v == pytest.approx(expected("test1", "total_dv"), rel=1e-5)
+    assert solution.lower_bound <= solution.plan.total_delta_v * (1 + 1e-12)
+    assert_allclose(solution.miss, expected("test1", "linear_miss"), atol=1e-3)
+
+
+def test_in_plane_about_an_eccentric_chief_ignores_any_change_of_inclination():
+    problem = problem_of(e=0.4, in_plane=True, axes="rt")
+    miss = cone_program.miss(problem, plan(problem).plan)
+    assert np.abs(miss[:4]).max() < 1e-3 and np.abs(miss[4:]).min() > 50
 
 
 def test_cost_against_duration():

@@ -47,7 +47,7 @@ def test_improving_the_closed_form_reaches_the_optimum(name):
     start = guidance.closed_form(problem, **SIZED).plan
     verdict = guidance.optimality(problem, start, **SIZED)
     assert not verdict.is_optimal and verdict.largest_primer > 1.01
-    assert verdict.excess == pytest.approx(start.total_delta_v / optimum - 1, abs=1e-4)
+    assert verdict.excess == pytest.approx(float(start.total_delta_v) / optimum - 1, abs=1e-4)
 
     better = guidance.improve(problem, start, **SIZED)
     assert better.plan.total_delta_v == pytest.approx(optimum, rel=1e-4)
@@ -56,6 +56,18 @@ def test_improving_the_closed_form_reaches_the_optimum(name):
     history = history[np.isfinite(history)]
     assert np.all(np.diff(history) <= 0) and history[0] > history[-1] * (1 + 1e-4)
     assert better.largest_primer_history[-1] == pytest.approx(1, abs=1e-2)
+
+
+def test_a_problem_with_no_solution_has_no_primer_vector():
+    problem, plan = case_problem("test4", axes="t"), Impulses([], [])
+    with pytest.raises(RuntimeError, match="No plan reaches"):
+        guidance.primer_vector(problem, plan, [0.0], **SIZED)
+
+
+def test_improving_a_needless_plan_leaves_nothing():
+    problem = guidance.Reconfiguration(case_problem("test1").chief, np.zeros(6), np.zeros(6), 2e4)
+    better = guidance.improve(problem, Impulses([0, 1, 2, 3], np.ones((4, 3))), **SIZED)
+    assert better.plan.total_delta_v == 0 == better.total_delta_v_history[-1]
 
 
 def test_gradients():
@@ -68,4 +80,4 @@ def test_gradients():
         improved = guidance.improve(problem, plan, throw=False).plan.total_delta_v
         return 0.01 * primer + improved - guidance.optimality(problem, plan, throw=False).excess
 
-    assert_gradient(outputs, np.zeros(4), GENERIC_STEPS, 5e-3)
+    assert_gradient(outputs, np.zeros(4), np.multiply(GENERIC_STEPS, 0.1), 5e-3)

@@ -51,8 +51,8 @@ def test_the_closed_form_refines_to_a_centimetre_near_the_optimum(name):
 
     history = refined.history
     assert history.miss[0] == pytest.approx(np.abs(flown_miss(problem, start)).max(), abs=1e-3)
-    assert history.total_delta_v[0] == pytest.approx(start.total_delta_v)
-    assert history.total_delta_v[-1] == pytest.approx(refined.plan.total_delta_v, rel=1e-14)
+    assert history.total_delta_v[0] == pytest.approx(float(start.total_delta_v))
+    assert history.total_delta_v[-1] == pytest.approx(float(refined.plan.total_delta_v), rel=1e-14)
     assert history.total_delta_v[-1] < history.total_delta_v[1]
 
 
@@ -108,12 +108,33 @@ def test_optimal_plans_on_eccentric_orbits_and_between_windows(name):
 
 
 def test_axes_and_limits_are_kept():
-    problem = case_problem("test1", axes="tn", limits=guidance.BurnLimits(0.016, 1500, 6))
+    problem = case_problem("test1", axes="tn", limits=guidance.BurnLimits(0.022, 1500, 6))
     refined = refine.impulses(problem, optimal(problem)).plan
     assert_on_target(problem, refined)
     times, delta_vs = used(refined)
     assert not delta_vs[:, 0].any() and np.diff(times).min() >= 1500 * (1 - 1e-9)
-    assert 0.0159 < np.linalg.norm(delta_vs, axis=1).max() <= 0.016 * (1 + 1e-9)
+    assert 0.0219 < np.linalg.norm(delta_vs, axis=1).max() <= 0.022 * (1 + 1e-9)
+
+
+def test_under_limits_unused_slots_come_into_use_at_a_distance():
+    problem = case_problem("test6", limits=guidance.BurnLimits(0.1, 2000, 5))
+    refined = refine.impulses(problem, Impulses([], [])).plan
+    assert_on_target(problem, refined)
+    times = used(refined)[0]
+    assert len(times) <= 5 and np.diff(times).min() >= 2000 * (1 - 1e-9)
+
+
+def test_tangential_thrust_alone_meets_an_in_plane_target():
+    problem = case_problem("test1", axes="t", in_plane=True)
+    refined = refine.impulses(problem, optimal(problem))
+    assert not np.asarray(refined.plan.delta_vs)[:, [0, 2]].any()
+    assert_allclose(flown_miss(problem, refined.plan), [0, 0, 0, 0, 0, -0.244], atol=0.01)
+
+
+def test_no_allowed_time():
+    problem = case_problem("test1", forbidden=[[-1, 1e9]])
+    refined = refine.impulses(problem, closed_form(case_problem("test1")), throw=False)
+    assert refined.status == Status.too_short
 
 
 def test_a_target_out_of_reach_gets_a_status_and_its_true_miss():

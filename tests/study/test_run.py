@@ -59,10 +59,12 @@ def test_the_result_folder(tmp_path):
 
 def test_a_new_run_replaces_its_own_files_and_no_others(tmp_path):
     path, out = write(tmp_path), tmp_path / "out"
-    study.run(path, out, samples=9000)
+    earlier = study.run(path, out, samples=9000)
     (out / "notes.txt").write_text("mine")
     assert study.run(path, out, samples=1).summary["dispersion"]["miss_std_roe_m"] is None
     assert len(study.load(out).samples) == 1 and (out / "notes.txt").read_text() == "mine"
+    with pytest.raises(ValueError, match="holds a later run"):
+        _ = earlier.samples
     (out / "samples" / "mine.csv").write_text("mine")
     for folder, message in (
         (out, "not jaxrel's"),
