@@ -83,11 +83,11 @@ def program(problem: guidance.Reconfiguration, per_orbit: int) -> tuple:
 
 
 def solve(arguments: tuple, tolerance: float = 1e-9) -> float:
-    """The least delta-v, m/s."""
+    """The cost of Clarabel's plan, m/s. Its objective is a lower bound, and so a little less."""
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 0.0, tolerance, tolerance
     solution = clarabel.DefaultSolver(*arguments, settings).solve()
     if "Solved" not in str(solution.status):
         raise RuntimeError(f"Clarabel stopped with {solution.status}.")
-    return -solution.obj_val
+    return np.linalg.norm(np.reshape(solution.z, (-1, 4))[:, 1:], axis=1).sum()

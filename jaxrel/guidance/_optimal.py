@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jaxtyping import ArrayLike
 
 from .._core import (
@@ -65,6 +66,12 @@ def _with_spare_intervals(linear: LinearProblem) -> LinearProblem:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
+    solve = functools.partial(_one_optimum, max_orbits=max_orbits)
+    # One at a time, a problem's panels stay in a CPU's cache and none waits for the slowest.
+    return (sequential_vmap(solve) if jax.default_backend() == "cpu" else solve)(linear)
+
+
+def _one_optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
     panels = panels_of(linear, max_orbits)
     variables, y = least_delta_v(linear, panels)
     worth = y @ panels.whitener @ linear.change

@@ -69,15 +69,18 @@ def polished(
 
 def cleaned(linear: LinearProblem, panels: Panels, variables: Variables) -> Variables:
     box, rates = box_around(linear, variables, None), panels.clock.rates(variables[:, 3])
+    allowed = total_of(variables) * (1 + _SLACK)
 
-    def attempt(cleaning: Array) -> tuple[Variables, Flag, Scalar]:
-        result = polished(linear, panels, merged(variables, rates, box, *cleaning))
-        return result, on_target(linear, result), total_of(result)
+    def unsatisfied(carry: tuple[Array, Variables, Flag]) -> Flag:
+        return ~carry[2] & (carry[0] < len(_CLEANINGS))
 
-    results, feasible, costs = jax.vmap(attempt)(jnp.asarray(_CLEANINGS))
-    costs = jnp.where(feasible, costs, jnp.inf)
-    good = feasible & (costs <= costs.min() * (1 + _SLACK))
-    return results[jnp.argmax(good.at[-1].set(True))]
+    def attempt(carry: tuple[Array, Variables, Flag]) -> tuple[Array, Variables, Flag]:
+        reach, dust = jnp.asarray(_CLEANINGS)[carry[0]]
+        result = polished(linear, panels, merged(variables, rates, box, reach, dust))
+        return carry[0] + 1, result, on_target(linear, result) & (total_of(result) <= allowed)
+
+    start = (jnp.asarray(0), variables, jnp.asarray(False))
+    return jax.lax.while_loop(unsatisfied, attempt, start)[1]
 
 
 @jax.custom_jvp

@@ -1,13 +1,13 @@
 """The linear model of Chernick and D'Amico in their modified elements, regular for any ellipse."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Matrix6, Scalar, rotation
 from ..orbits import Body
 from ..orbits._classical import Nodal
 from ..orbits._kepler import planar_state
-from ..orbits._secular import drifted, keplerian_rate, secular_rates
+from ..orbits._secular import keplerian_rate, secular_rates
 from ..relative._modified import across_apsides
 
 Control = Float[Array, "6 3"]
@@ -45,26 +45,34 @@ def along_track_on_e(chief: Nodal, direction: Float[Array, "2"]) -> Float[Array,
     return ((1 + f) * direction + chief.e_vector) / f
 
 
-def control(chief: Nodal, body: Body) -> Control:
-    """Eq 13, in metres per m/s. For δẽ its cross-track entries vanish."""
+def control(chief: Nodal, body: Body, turned: ArrayLike = 0.0) -> Control:
+    """Eq 13, in metres per m/s. For δẽ its cross-track entries vanish.
+
+    `chief` and δẽ are in axes that have `turned` by this angle from the node's.
+    """
     ex, ey, eta = chief.ex, chief.ey, chief.eta
     position = planar_state(chief.a, ex, ey, chief.u, jnp.asarray(body.mu))[:2]
     direction = position / jnp.sqrt(jnp.sum(position**2))
     cos, sin = direction
     f, e_sin = 1 + ex * cos + ey * sin, ex * sin - ey * cos
     on_ex, on_ey = along_track_on_e(chief, direction)
+    on_ix = (cos * jnp.cos(turned) - sin * jnp.sin(turned)) / f
+    on_iy = (sin * jnp.cos(turned) + cos * jnp.sin(turned)) / f
     rows = [
         [2 * e_sin / eta**2, 2 * f / eta**2, 0],
         [-2 * eta / f, 0, 0],
         [sin, on_ex, 0],
         [-cos, on_ey, 0],
-        [0, 0, cos / f],
-        [0, 0, sin / f],
+        [0, 0, on_ix],
+        [0, 0, on_iy],
     ]
     return jnp.array(rows) * eta / keplerian_rate(chief.a, body)
 
 
 def burn_effect(chief: Nodal, t: Scalar, end: Scalar, body: Body) -> Control:
     """What a unit delta-v at time `t` has done to the modified elements by time `end`."""
-    at_burn = drifted(chief, t, body)
-    return transition(at_burn, end - t, body) @ control(at_burn, body)
+    # In axes that turn with the perigee the drift matrix is constant, so all times share it.
+    rates = secular_rates(chief, body)
+    effect = control(chief._replace(u=chief.u + rates.mean_anomaly * t), body, rates.argp * t)
+    turn = jnp.eye(6).at[2:4, 2:4].set(rotation(rates.argp * end))
+    return turn @ effect + (end - t) * (turn @ drift_matrix(chief, body) @ effect)
