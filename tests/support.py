@@ -12,14 +12,34 @@ from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
 
 from jaxrel import guidance, orbits, truth
+from jaxrel.maneuvers import DragSwitches
 
 MU, RADIUS, J2, SPIN = 3.986004418e14, 6378137.0, 1.08262668e-3, 7.2921159e-5
 KEPLER = orbits.Body(j2=0)
 CRITICAL = np.degrees(np.arccos(0.2**0.5))
 ROOT = Path(__file__).parent.parent
 
-_REFERENCE = json.loads((ROOT / "tests/reference/impulsive-control.json").read_text())
-CASES = {case["id"]: case for case in _REFERENCE["cases"]}
+
+def reference(name, *kinds):
+    """The cases of one file by id: those of these kinds, or all."""
+    cases = json.loads((ROOT / f"tests/reference/{name}.json").read_text(encoding="utf-8"))["cases"]
+    return {case["id"]: case for case in cases if not kinds or case["kind"] in kinds}
+
+
+def each_case(name, *kinds):
+    cases = reference(name, *kinds)
+    return pytest.mark.parametrize("case", cases.values(), ids=list(cases))
+
+
+def assert_case(case, **found):
+    """Every expected value of the case, to its own tolerance."""
+    for key, value in case["expected"].items():
+        errors = np.abs(np.asarray(found[key]) - value)
+        assert np.shape(found[key]) == np.shape(value), key
+        assert np.all(errors <= case["tolerance"][key]), f"{key} is off by {errors}"
+
+
+CASES = reference("impulsive-control")
 
 
 def sample(name):
@@ -65,18 +85,24 @@ def acceleration(state, j2=J2, drag=None):
     return total
 
 
-def scipy_flight(state, times, impulses=(), burns=(), **forces):
-    """(T, 6) by DOP853. `impulses` are (time, delta-v); `burns` are (start, duration, thrust)."""
-    edges = [edge for start, duration, _ in burns for edge in (start, start + duration)]
+def scipy_flight(state, times, impulses=(), burns=(), switches=(), j2=J2, drag=None):
+    """(T, 6) by DOP853. `impulses` are (time, delta-v); `burns` are (start, duration, thrust);
+    `switches` are (start, duration, change of the first number in `drag`).
+    """
+    edges = [
+        edge for start, duration, _ in [*burns, *switches] for edge in (start, start + duration)
+    ]
     events = {float(t) for t in [0, *times, *edges, *(t for t, _ in impulses)] if t <= max(times)}
     state, now, reached = np.array(state, float), 0.0, {}
     for event in sorted(events):
         middle = (now + event) / 2
         thrust = sum((np.array(a) for t, d, a in burns if t < middle < t + d), np.zeros(3))
 
-        def rate(_, y, thrust=thrust):
+        air = drag and (drag[0] + sum(c for t, d, c in switches if t < middle < t + d), *drag[1:])
+
+        def rate(_, y, thrust=thrust, air=air):
             pushed = axes(y) @ thrust if thrust.any() else 0.0
-            return np.concatenate([y[3:], acceleration(y, **forces) + pushed])
+            return np.concatenate([y[3:], acceleration(y, j2, air) + pushed])
 
         if event > now:
             state = solve_ivp(rate, (now, event), state, "DOP853", rtol=2.3e-14, atol=1e-12).y[
@@ -179,3 +205,28 @@ def generic_problem(x=(0, 0, 0, 0), e=0.2, **options):
 
 
 GENERIC_STEPS = [0.3, 1.0, 1.0, 10.0]
+
+
+def shaping_inputs(name):
+    """The arguments of `guidance.input_shaping` for a reference case."""
+    inputs = reference("on-off-thrust")[name]["inputs"]
+    return np.array(inputs["state0"]), inputs["n"], inputs["c"] / 2, 0.0
+
+
+def scipy_ends(problem, plan, air=None):
+    """Final inertial states under `Burns` or `DragSwitches`. `air` is a `truth.Drag`."""
+    spans = np.column_stack([plan.starts, plan.durations])
+    ends = []
+    for role, state in zip(["chief", "deputy"], problem.initial_states(), strict=True):
+        options = {"j2": float(problem.body.j2)}
+        if air:
+            density, *profile = map(float, jax.tree.leaves(air.atmosphere))
+            options["drag"] = density * float(getattr(air, f"{role}_ballistic")), *profile
+        if isinstance(plan, DragSwitches):
+            changes = density * np.asarray(getattr(plan, f"{role}_changes"))
+            options["switches"] = np.column_stack([spans, changes])
+        elif role == "deputy":
+            pushes = np.asarray(plan.accelerations)
+            options["burns"] = [(*span, push) for span, push in zip(spans, pushes, strict=True)]
+        ends.append(scipy_flight(state, [float(problem.duration)], **options)[0])
+    return ends

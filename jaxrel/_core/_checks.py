@@ -91,6 +91,18 @@ def as_numbers(value: Any, name: str, *, absolute: bool = False) -> Field:
     return array
 
 
+def as_mean_motion(value: Any) -> Field:
+    n = as_numbers(value, "n")
+    require(np.greater, "`n` must be a positive mean motion, in rad/s.", n, 0.0)
+    return n
+
+
+def require_choice(value: Any, name: str, *choices: str) -> None:
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join(f'"{choice}"' for choice in choices[:-1])
+        raise ValueError(f'`{name}` must be {listed} or "{choices[-1]}", not {value!r}.')
+
+
 def as_vectors(value: Any, name: str, size: int, *, absolute: bool = False) -> Field:
     """A function's argument as finite float64 with `size` components on its last axis."""
     array = as_numbers(value, name, absolute=absolute)
@@ -99,6 +111,18 @@ def as_vectors(value: Any, name: str, size: int, *, absolute: bool = False) -> F
             f"`{name}` must have {size} components on its last axis, but has shape {array.shape}."
         )
     return array
+
+
+def as_stops(value: Any, name: str) -> Field:
+    """Where a flight is to be saved."""
+    stops = as_numbers(value, name)
+    if stops.ndim != 1 or stops.size == 0:
+        raise ValueError(
+            f"`{name}` must have shape (T,) with T > 0, but has shape {stops.shape}. "
+            "For the final state alone, pass [duration]."
+        )
+    require(np.greater_equal, f"`{name}` must not be negative: flights run from t = 0.", stops, 0.0)
+    return stops
 
 
 def as_shape(value: Any, name: str, shape: tuple[int, ...], *, absolute: bool = False) -> Field:

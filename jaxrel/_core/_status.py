@@ -86,6 +86,38 @@ class Status(eqx.Enumeration):
         "Refinement did not bring the plan within the tolerance. Start from a closer plan, "
         "give it more burns or more time, or loosen the tolerance."
     )
+    size_out_of_reach = (
+        "No wait gives an ellipse of that size. `guidance.shaping_extrema` gives the sizes within "
+        'reach; choose one between them, or ellipse="smallest" or "largest".'
+    )
+    not_circular = (
+        "This method needs a near-circular chief, with e below 0.01. "
+        "Plan impulses with `guidance.optimal`, and turn them into finite burns."
+    )
+    overlapping_burns = (
+        "At this thrust two burns would overlap. Raise the thrust, or plan the impulses further "
+        "apart, with limits on their size and spacing."
+    )
+    burns_do_not_fit = (
+        "At this thrust a burn is longer than the time allowed around it. Raise the thrust, "
+        "lengthen the duration, shrink the forbidden windows or limit the size of a burn."
+    )
+    forbidden_burn = (
+        "A firing falls in a forbidden window, which this method cannot plan around. "
+        "Remove the window, or plan impulses and turn them into finite burns."
+    )
+    drag_out_of_reach = (
+        "The two craft's areas cannot give the acceleration that the plan needs, or the plan is "
+        "not along track. Plan with a lower acceleration, or widen the ranges of the ballistic "
+        "coefficients."
+    )
+    negative_drag = (
+        "A ballistic coefficient is below zero, with any switches added. Make the changes smaller."
+    )
+    no_phasing = (
+        "The deputy does not drift to the right phase for a Hohmann transfer within the duration. "
+        "Lengthen it if the deputy is closing, and otherwise use `guidance.optimal`."
+    )
 
 
 class SolverError(RuntimeError):

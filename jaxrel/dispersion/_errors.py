@@ -20,8 +20,8 @@ from .._core import (
     safe_norm,
     safe_unit,
 )
-from ..maneuvers import Burns, Impulses
-from ..maneuvers._plans import Plan
+from ..maneuvers import Burns, DragSwitches, Impulses
+from ..maneuvers._plans import Plan, strengths
 
 # Seconds by which a start plus a duration may overshoot the end that they were meant to meet.
 _ROUNDING = 1e-9
@@ -44,7 +44,8 @@ class Errors(eqx.Module):
     Args:
         position_sigma: Of the deputy's initial RTN position, m. One number or three.
         velocity_sigma: Of its initial RTN velocity, m/s. One number or three.
-        magnitude_sigma: Of each burn's size, as a fraction of it.
+        magnitude_sigma: Of each burn's size, as a fraction of it. For `DragSwitches`, of each
+            craft's change.
         pointing_sigma: Of each burn's direction, in radians about each of two axes across it.
         timing_sigma: Of each burn's time, s.
     """
@@ -104,13 +105,17 @@ def draw(key: Array, errors: Errors, plan: Plan, duration: Scalar) -> Draw:
 
     if isinstance(plan, Impulses):
         vectors = _misfired(jnp.asarray(plan.delta_vs), noise[1:, :4], errors)
-        latest = duration
+        latest, used = duration, safe_norm(vectors) > 0
         times, clipped = _mistimed(times, delays, latest)
         flown = Impulses(times, vectors)
     else:
-        vectors = _misfired(jnp.asarray(plan.accelerations), noise[1:, :4], errors)
-        latest = duration - plan.durations + _ROUNDING
+        latest, used = duration - plan.durations + _ROUNDING, strengths(plan) > 0
         times, clipped = _mistimed(times, delays, latest)
-        flown = Burns(times, plan.durations, vectors)
-    used = safe_norm(vectors) > 0
+        if isinstance(plan, Burns):
+            vectors = _misfired(jnp.asarray(plan.accelerations), noise[1:, :4], errors)
+            flown = Burns(times, plan.durations, vectors)
+        else:
+            chief, deputy = 1 + errors.magnitude_sigma * noise[1:, :2].T
+            changes = chief * plan.chief_changes, deputy * plan.deputy_changes
+            flown = DragSwitches(times, plan.durations, *changes)
     return Draw(rtn_error, flown, jnp.sum(clipped & used), jnp.any(used & (times > latest)))

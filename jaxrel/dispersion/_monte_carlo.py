@@ -25,14 +25,14 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
-from ..maneuvers import Burns, Impulses
+from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
 from ..orbits._validate import conic
 from ..relative._rtn import offset_from_rtn
 from ..truth import Forces, Trajectory, propagate
 from ..truth._batching import chunk_size
 from ..truth._flight import Flown
-from ..truth._propagate import fly_deputies
+from ..truth._propagate import fly_chiefs, fly_deputies
 from ._errors import Draw, Errors, draw
 
 # Sample indices are folded into the key as 32-bit integers.
@@ -88,18 +88,26 @@ def _launch(
 
 
 @jax.jit
-def _land(problem: Reconfiguration, nominal: Trajectory, draws: Draw, flown: Flown) -> Samples:
+def _land(
+    problem: Reconfiguration, nominal: Trajectory, draws: Draw, flown: Flown, led: Flown | None
+) -> Samples:
+    """`led` holds each sample's own chief, if the plan moves that too."""
     states, status = flown
     chief = nominal.chief[0]
     status = pick(jnp.isnan(chief[0]), nominal.status, status)
-    status = first_failure(input_status(problem), status)
+    status = first_failure(input_status(problem), status, *([led[1]] if led else []))
     status = fail(status, draws.late, Status.late_burn)
     e, _ = conic(states[:, 0, :3].T, states[:, 0, 3:].T, problem.body.mu)
     status = fail(status, e >= 1, Status.escaped)
-    # The chief stands in for a failed sample, so that no derivative is NaN.
-    final = jnp.where(succeeded(status)[:, None], states[:, 0], chief[None])
-    measure = jax.vmap(coordinates_of(problem).measure, (None, 0, None))
-    miss = measure(chief, final, problem.body) - problem.target[None]
+
+    def standing_in(states: Array) -> Array:
+        # The nominal chief stands in for a failed sample, so that no derivative is NaN.
+        return jnp.where(succeeded(status)[:, None], states[:, 0], chief[None])
+
+    final = standing_in(states)
+    measure = jax.vmap(coordinates_of(problem).measure, (0 if led else None, 0, None))
+    miss = measure(standing_in(led[0]) if led else chief, final, problem.body)
+    miss -= problem.target[None]
     status = fail(status, jnp.isnan(miss).any(axis=1), Status.escaped)
     miss, final, total = nan_unless(succeeded(status), (miss, final, draws.plan.total_delta_v))
     return Samples(miss, final, total, draws.clipped, status)
@@ -131,7 +139,7 @@ def monte_carlo(
 
     Args:
         problem: Gives the initial states, the duration and the target.
-        plan: `Impulses` or `Burns`.
+        plan: `Impulses`, `Burns`, or `DragSwitches`, for which each sample has its own chief.
         errors: The error model. The result is differentiable in it, and in the rest.
         samples: How many to fly.
         seed: A non-negative integer.
@@ -150,7 +158,7 @@ def monte_carlo(
         (0, 1.5)
     """
     require_problem(problem)
-    require_type(plan, "plan", Impulses, Burns)
+    require_type(plan, "plan", Impulses, Burns, DragSwitches)
     require_type(errors, "errors", Errors)
     forces, seed = forces_for(problem, forces), _as_seed(seed)
     samples, first = as_count(samples, "samples"), as_count(first, "first", 0)
@@ -164,7 +172,10 @@ def monte_carlo(
 
     def batch(first: Any) -> Samples:
         states, draws = _launch(size, seed, first, errors, plan, starts, problem.duration)
-        return _land(problem, nominal, draws, fly_deputies(states, end, forces, draws.plan))
+        flown, led = fly_deputies(states, end, forces, draws.plan), None
+        if isinstance(draws.plan, DragSwitches):
+            led = fly_chiefs(jnp.broadcast_to(starts[0], states.shape), end, forces, draws.plan)
+        return _land(problem, nominal, draws, flown, led)
 
     firsts = np.arange(first, first + samples, size)
     if is_concrete(nominal, errors, seed, problem):

@@ -2,34 +2,53 @@
 
 from ._bound import Estimate, delta_v_estimate
 from ._closed_form import closed_form, cross_track_burn, tangential_burns
+from ._finite import Actuation, differential_drag, finite_burns
+from ._input_shaping import (
+    Extrema,
+    Shaping,
+    input_shaping,
+    shaping_ellipse,
+    shaping_ellipse_from_samples,
+    shaping_extrema,
+)
 from ._keeping import Keeping, keep_formation
 from ._legs import IntermediateStates, intermediate_roe, staged, through_waypoints
 from ._optimal import optimal, optimal_by_duration
 from ._primer import Improvement, Optimality, improve, optimality, primer_vector
 from ._problem import BurnLimits, Reconfiguration
 from ._solution import Solution
-from ._two_burns import hohmann, two_impulse
+from ._two_burns import hohmann, phased_hohmann, two_impulse
 
 __all__ = [
+    "Actuation",
     "BurnLimits",
     "Estimate",
+    "Extrema",
     "Improvement",
     "IntermediateStates",
     "Keeping",
     "Optimality",
     "Reconfiguration",
+    "Shaping",
     "Solution",
     "closed_form",
     "cross_track_burn",
     "delta_v_estimate",
+    "differential_drag",
+    "finite_burns",
     "hohmann",
     "improve",
+    "input_shaping",
     "intermediate_roe",
     "keep_formation",
     "optimal",
     "optimal_by_duration",
     "optimality",
+    "phased_hohmann",
     "primer_vector",
+    "shaping_ellipse",
+    "shaping_ellipse_from_samples",
+    "shaping_extrema",
     "staged",
     "tangential_burns",
     "through_waypoints",

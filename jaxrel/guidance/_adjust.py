@@ -23,7 +23,7 @@ Jacobian = Float[Array, "6 burns 4"]
 _TIME_MOBILITY = 0.5
 _DAMPING = 1e-15
 # The linear model of a change of time holds for a fraction of a radian.
-_LARGEST_TURN = 0.4
+LARGEST_TURN = 0.4
 _ON_BOUND = 1e-2
 
 
@@ -32,7 +32,7 @@ class Box(NamedTuple):
 
     earliest: Times
     latest: Times
-    largest: Scalar
+    largest: Float[Array, "*burns"]
 
     def saturated(self, variables: Variables) -> Bool[Array, " burns"]:
         return safe_norm(variables[:, :3]) >= self.largest * (1 - 1e-9)
@@ -55,6 +55,12 @@ def variables_of(times: Times, delta_vs: DeltaVs) -> Variables:
 
 def total_of(variables: Variables) -> Scalar:
     return jnp.sum(safe_norm(variables[:, :3]))
+
+
+def in_use(delta_vs: DeltaVs) -> Bool[Array, " burns"]:
+    """The burns that are more than a planner's rounding error."""
+    sizes = safe_norm(delta_vs)
+    return sizes > 1e-9 * sizes.sum()
 
 
 def box_around(
@@ -88,6 +94,12 @@ def step_scales(weights: Times, rates: Times, axes: Vector3) -> Variables:
     return variables_of(in_time, jnp.outer(root, axes))
 
 
+def least_multiplier(rows: Float[Array, "6 variables"], change: Vector6) -> Vector6:
+    """The y for which y @ rows is the shortest step that makes this change. A row may be zero."""
+    gram = rows @ rows.T
+    return jnp.linalg.solve(gram + (_DAMPING * jnp.trace(gram) + 1e-200) * jnp.eye(6), change)
+
+
 def _solve(
     variables: Variables,
     jacobian: Jacobian,
@@ -107,9 +119,7 @@ def _solve(
 
     drift = allowed(wish[None])[0]
     rows = (allowed(jacobian) * scales[None]).reshape(6, -1)
-    gram = rows @ rows.T
-    gram += (_DAMPING * jnp.trace(gram) + 1e-200) * jnp.eye(6)
-    multiplier = jnp.linalg.solve(gram, -residual - jnp.sum(jacobian * drift[None], (1, 2)))
+    multiplier = least_multiplier(rows, -residual - jnp.sum(jacobian * drift[None], (1, 2)))
     return Adjustment(drift + (multiplier @ rows).reshape(-1, 4) * scales, multiplier)
 
 
@@ -144,7 +154,7 @@ def adjust(
 
 
 def stepped(variables: Variables, step: Variables, rates: Times, box: Box) -> Variables:
-    reach = _LARGEST_TURN / rates
+    reach = LARGEST_TURN / rates
     return box.confine(variables + step.at[:, 3].set(jnp.clip(step[:, 3], -reach, reach)))
 
 

@@ -22,19 +22,22 @@ from .._core import (
     fail,
     is_concrete,
     require,
-    require_finite,
+    require_choice,
     require_type,
     require_x64,
 )
 from ..maneuvers import Impulses
+from ..maneuvers._plans import require_one_plan
 from ..orbits import EARTH, Body
 from ..orbits._validate import as_elements, as_states
 from ..relative import rtn_to_state
 from ..relative._coordinates import Coordinates, Equinoctial, Roe
-from ..truth import Drag, Forces, propagate
+from ..truth import Forces, propagate
+from ..truth._forces import chiefs_only
 
 # An equinoctial set is refused this near its singular pole, where the other set is at its best.
 _POLAR_CAP = np.radians(10.0)
+_CIRCULAR = 0.01
 
 
 class BurnLimits(eqx.Module):
@@ -138,8 +141,7 @@ class Reconfiguration(eqx.Module):
     ) -> None:
         require_type(body, "body", Body)
         require_type(limits, "limits", BurnLimits, type(None))
-        if coordinates not in ("roe", "equinoctial"):
-            raise ValueError(f'`coordinates` must be "roe" or "equinoctial", not {coordinates!r}.')
+        require_choice(coordinates, "coordinates", "roe", "equinoctial")
         self.chief = as_shape(as_elements(chief, "chief", body), "chief", (6,))
         self.initial = as_shape(initial, "initial", (6,))
         self.target = as_shape(target, "target", (6,))
@@ -250,10 +252,7 @@ def require_problem(problem: Reconfiguration) -> None:
 
 def as_one_plan(plan: Impulses) -> Impulses:
     """An empty plan becomes one of unused slots."""
-    require_type(plan, "plan", Impulses)
-    if plan.times.ndim != 1:
-        raise ValueError("`plan` must be one plan, with no leading axis. Use jax.vmap for many.")
-    require_finite(plan.delta_vs, "plan")
+    require_one_plan(plan, "plan", Impulses)
     return plan if plan.times.size else Impulses(np.zeros(6), np.zeros((6, 3)))
 
 
@@ -284,13 +283,14 @@ def forces_for(problem: Reconfiguration, forces: Forces | None) -> Forces:
 def chief_states(problem: Reconfiguration, forces: Forces | None) -> Float[Array, "2 6"]:
     """The chief's osculating state at the start and, as flown, at the end."""
     start = problem.initial_states()[0]
-    forces = forces_for(problem, forces)
-    if drag := forces.drag:
-        alike = Drag(drag.atmosphere, drag.chief_ballistic, drag.chief_ballistic)
-        forces = Forces(forces.body, drag=alike)
+    forces = chiefs_only(forces_for(problem, forces))
     throw = is_concrete(problem, forces)
     end = propagate(start, start, problem.duration[None], forces, throw=throw).chief[0]
     return jnp.stack([start, end])
+
+
+def circular_status(problem: Reconfiguration) -> StatusItem:
+    return fail(input_status(problem), ~(problem.chief[1] < _CIRCULAR), Status.not_circular)
 
 
 def input_status(problem: Reconfiguration) -> StatusItem:

@@ -73,13 +73,17 @@ def planning_status(
     return fail(input_status(problem), orbits > max_orbits * _ROUNDING**2, Status.too_long)
 
 
-def within_limits(times: Times, delta_vs: DeltaVs, limits: BurnLimits | None) -> Flag:
+def within_limits(
+    times: Times, delta_vs: DeltaVs, limits: BurnLimits | None, durations: ArrayLike = 0.0
+) -> Flag:
+    """Finite burns are far enough apart if some instant of one is, from some instant of another."""
     if limits is None:
         return jnp.array(True)
     sizes = safe_norm(delta_vs)
     used = sizes > 0
     pairs = used[:, None] & used[None] & ~np.eye(len(times), dtype=bool)
-    crowded = pairs & (jnp.abs(times[:, None] - times[None]) * _ROUNDING < limits.min_spacing)
+    spans = (times + durations)[:, None] - times[None]
+    crowded = pairs & (jnp.maximum(spans, spans.T) * _ROUNDING < limits.min_spacing)
     small = sizes <= limits.max_delta_v * _ROUNDING
     return small.all() & ~crowded.any() & (used.sum() <= limits.max_burns)
 

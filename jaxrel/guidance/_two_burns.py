@@ -1,4 +1,4 @@
-"""Plans of two burns: at the ends of the transfer, or at the apses."""
+"""Plans of two burns: at the ends of the transfer, or half an orbit apart."""
 
 import functools
 
@@ -26,7 +26,7 @@ from ._adjust import variables_of
 from ._bound import simple_bound
 from ._linear import Times, linearised
 from ._polish import on_target
-from ._problem import Reconfiguration, input_status, require_problem
+from ._problem import Reconfiguration, circular_status, input_status, require_problem
 from ._solution import Solution, solution, within_limits
 
 # A direction that the burns move this much less than the best is out of their reach.
@@ -65,6 +65,36 @@ def two_impulse(problem: Reconfiguration, *, throw: bool = True) -> Solution:
     """
     require_problem(problem)
     return throw_if_failed(_at_the_ends(problem), throw)
+
+
+@jax.jit
+def _phased(problem: Reconfiguration) -> Solution:
+    linear = linearised(problem)
+    n, delta_a = linear.rates.n, linear.change[0]
+    half = np.pi / linear.rates.mean_anomaly * np.array([0.0, 1.0])
+    delta_vs = jnp.zeros((2, 3)).at[:, 1].set(n * delta_a / 4)
+    # The miss in δλ is linear in the wait.
+    waits = jnp.stack([jnp.zeros(()), linear.duration - half[1]])
+    early, late = jax.vmap(lambda wait: linear.miss(wait + half, delta_vs)[1])(waits)
+    share = early / jnp.where(early == late, 1.0, early - late)
+    times = share * waits[1] + half
+
+    reached = (waits[1] >= 0) & (share >= 0) & (share <= 1) & (early != late)
+    status = fail(circular_status(problem), ~reached, Status.no_phasing)
+    status = fail(status, linear.axes[1] == 0, Status.unreachable)
+    status = fail(status, ~linear.allowed.allow(times).all(), Status.forbidden_burn)
+    status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
+    return solution(linear, times, delta_vs, simple_bound(linear), status)
+
+
+def phased_hohmann(problem: Reconfiguration, *, throw: bool = True) -> Solution:
+    """Coast until the phase is right, then change δa by two equal burns half an orbit apart.
+
+    This is the rendezvous between circular orbits from which Van der Ha and Mugellesi start. It
+    meets δa and δλ. It leaves δe and δi to drift, and `.miss` reports them.
+    """
+    require_problem(problem)
+    return throw_if_failed(_phased(problem), throw)
 
 
 def _at_the_apses(

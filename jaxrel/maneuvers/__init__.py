@@ -1,5 +1,6 @@
-"""What thrusters do: instant changes of velocity, and firings of constant acceleration."""
+"""What thrusters do: impulses, firings of constant acceleration, and switches of drag."""
 
-from ._plans import Burns, Impulses
+from ._plans import Burns, DragSwitches, Impulses
+from ._thruster import Thruster
 
-__all__ = ["Burns", "Impulses"]
+__all__ = ["Burns", "DragSwitches", "Impulses", "Thruster"]

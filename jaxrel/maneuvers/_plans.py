@@ -1,11 +1,22 @@
 """Plans. Vectors are in the spacecraft's own RTN frame, and times count from the initial state."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, as_float64, as_shape, require, require_x64, safe_norm
+from .._core import (
+    Field,
+    Numbers,
+    as_float64,
+    as_shape,
+    require,
+    require_finite,
+    require_type,
+    require_x64,
+    safe_norm,
+)
 
 
 def _as_times(value: Numbers, name: str) -> Field:
@@ -24,6 +35,14 @@ def _per_burn(value: Numbers, name: str, shape: tuple[int, ...]) -> Field:
             f"`{name}` must have shape {shape}, one entry per burn, but has shape {array.shape}."
         )
     return as_shape(array, name, shape)
+
+
+def _as_spans(starts: Numbers, durations: Numbers) -> tuple[Field, Field]:
+    starts = _as_times(starts, "starts")
+    durations = _per_burn(durations, "durations", starts.shape)
+    message = "`durations` must not be negative. To reverse a burn, negate its acceleration."
+    require(np.greater_equal, message, durations, 0.0)
+    return starts, durations
 
 
 class Impulses(eqx.Module):
@@ -70,15 +89,8 @@ class Burns(eqx.Module):
     accelerations: Field
 
     def __init__(self, starts: Numbers, durations: Numbers, accelerations: Numbers) -> None:
-        self.starts = _as_times(starts, "starts")
-        self.durations = _per_burn(durations, "durations", self.starts.shape)
+        self.starts, self.durations = _as_spans(starts, durations)
         self.accelerations = _per_burn(accelerations, "accelerations", (*self.starts.shape, 3))
-        require(
-            np.greater_equal,
-            "`durations` must not be negative. To reverse a burn, negate its acceleration.",
-            self.durations,
-            0.0,
-        )
 
     @property
     def total_delta_v(self) -> Float[Array, "..."]:
@@ -87,4 +99,61 @@ class Burns(eqx.Module):
         return jnp.sum(safe_norm(self.accelerations) * self.durations, axis=-1)
 
 
-Plan = Impulses | Burns
+class DragSwitches(eqx.Module):
+    """Spells for which the two craft change their ballistic coefficients, as by turning a panel.
+
+    Each change adds to that craft's coefficient in `truth.Drag`, and overlapping ones add up.
+
+    Args:
+        starts: (K,) seconds.
+        durations: (K,) seconds.
+        chief_changes: (K,) signed changes of the chief's Cd A / m, in m²/kg.
+        deputy_changes: The same for the deputy.
+    """
+
+    starts: Field
+    durations: Field
+    chief_changes: Field
+    deputy_changes: Field
+
+    def __init__(
+        self, starts: Numbers, durations: Numbers, chief_changes: Numbers, deputy_changes: Numbers
+    ) -> None:
+        self.starts, self.durations = _as_spans(starts, durations)
+        self.chief_changes = _per_burn(chief_changes, "chief_changes", self.starts.shape)
+        self.deputy_changes = _per_burn(deputy_changes, "deputy_changes", self.starts.shape)
+
+    @property
+    def total_delta_v(self) -> Float[Array, "..."]:
+        """Zero: no propellant is used."""
+        require_x64()
+        return jnp.zeros(self.starts.shape[:-1])
+
+
+Firings = Burns | DragSwitches
+Plan = Impulses | Firings
+
+
+def require_one_plan(plan: Plan, name: str, *kinds: type) -> None:
+    require_type(plan, name, *kinds)
+    times, *rest = jax.tree.leaves(plan)
+    if times.ndim != 1:
+        raise ValueError(f"`{name}` must be one plan, with no leading axis. Use jax.vmap for many.")
+    for values in rest:
+        require_finite(values, name)
+
+
+def for_chief(plan: DragSwitches) -> DragSwitches:
+    """The chief's part, as a plan that it can fly in a deputy's place."""
+    return DragSwitches(plan.starts, plan.durations, plan.deputy_changes, plan.chief_changes)
+
+
+def strengths(plan: Firings) -> Float[Array, "... burns"]:
+    """How hard each firing pushes, in the plan's own unit. Zero for an unused slot."""
+    if isinstance(plan, Burns):
+        return safe_norm(plan.accelerations)
+    return jnp.abs(plan.chief_changes) + jnp.abs(plan.deputy_changes)
+
+
+def retimed(plan: Firings, starts: Array, durations: Array) -> Firings:
+    return eqx.tree_at(lambda plan: (plan.starts, plan.durations), plan, (starts, durations))

@@ -1,10 +1,9 @@
 """The Hill-Clohessy-Wiltshire solution."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Matrix6, Numbers, Scalar, as_numbers, broadcasting, require
+from .._core import Matrix6, Numbers, Scalar, as_mean_motion, as_numbers, broadcasting
 
 
 def _stm(n: Scalar, t: Scalar) -> Matrix6:
@@ -35,6 +34,4 @@ def hcw_stm(n: Numbers, t: Numbers) -> Float[Array, "... 6 6"]:
         >>> round(float((models.hcw_stm(1e-3, 2e3 * jnp.pi) @ above)[1]))
         -377
     """
-    n = as_numbers(n, "n")
-    require(np.greater, "`n` must be a positive mean motion, in rad/s.", n, 0.0)
-    return _STM(n, as_numbers(t, "t"))
+    return _STM(as_mean_motion(n), as_numbers(t, "t"))

@@ -12,13 +12,12 @@ from .._core import (
     Vector6,
     as_numbers,
     broadcasting,
-    require,
     require_type,
     rotation,
 )
 from ._body import EARTH, Body
 from ._classical import Nodal, nodal_from_elements
-from ._validate import as_elements
+from ._validate import as_elements, as_orbit_size
 
 
 class SecularRates(NamedTuple):
@@ -64,10 +63,7 @@ _PROPAGATE = broadcasting(_drifted_elements, "(6),()->(6)")
 
 def mean_motion(a: Numbers, body: Body = EARTH) -> Float[Array, "..."]:
     """The Keplerian mean motion √(μ/a³), in rad/s, for a semi-major axis in metres."""
-    require_type(body, "body", Body)
-    a = as_numbers(a, "a", absolute=True)
-    require(np.greater, "`a` is below the body's radius. Lengths are in metres.", a, body.radius)
-    return keplerian_rate(jnp.asarray(a), body)
+    return keplerian_rate(jnp.asarray(as_orbit_size(a, "a", body)), body)
 
 
 def period(a: Numbers, body: Body = EARTH) -> Float[Array, "..."]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Field, Numbers, as_vectors, require, require_type
+from .._core import Field, Numbers, as_numbers, as_vectors, require, require_type
 from ._body import Body
 
 # Lets a finite difference straddle e = 0, i = 0 and i = π, where the maps are smooth.
@@ -36,6 +36,14 @@ def require_ellipse(e: Any, perigee: Any, name: str, body: Body | None) -> None:
         perigee,
         0.0 if body is None else body.radius,
     )
+
+
+def as_orbit_size(value: Numbers, name: str, body: Body) -> Field:
+    require_type(body, "body", Body)
+    size = as_numbers(value, name, absolute=True)
+    message = f"`{name}` is below the body's radius. Lengths are in metres."
+    require(np.greater, message, size, body.radius)
+    return size
 
 
 def as_elements(value: Numbers, name: str, body: Body | None) -> Field:

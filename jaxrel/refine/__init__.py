@@ -1,6 +1,8 @@
-"""Improve plans by gradient, with optax, through the truth model."""
+"""Improve plans by gradient, with optax, through the truth model or a closed form."""
 
 from ._descent import History
-from ._impulses import Refinement, impulses
+from ._plans import arcs, burns, impulses
+from ._refinement import Refinement
+from ._wait import wait
 
-__all__ = ["History", "Refinement", "impulses"]
+__all__ = ["History", "Refinement", "arcs", "burns", "impulses", "wait"]

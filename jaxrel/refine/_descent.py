@@ -1,8 +1,9 @@
-"""Descend on delta-v along six end conditions, and restore them by Newton's method.
+"""Descend on a cost along six end conditions, and restore them by Newton's method.
 
 Every plan that is kept meets the end conditions, so the descent can stop anywhere.
 """
 
+import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,27 +11,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._core import Flag, Scalar, Status, StatusItem, Vector3, Vector6, pick, safe_norm, succeeded
-from ..guidance._adjust import (
-    Box,
-    Jacobian,
-    Variables,
-    adjust,
-    merged,
-    step_scales,
-    stepped,
-    total_of,
-    variables_of,
-)
-from ..guidance._linear import Times
+from .._core import Flag, Scalar, Status, StatusItem, Vector6, pick, succeeded
+from ..guidance import Reconfiguration
+from ..maneuvers._plans import Plan
 
-# A burn's norm is rounded off below this share of the total, so that it can pass through zero.
-_ROUNDING_SHARE = 1e-5
-# At the end, burns this close in phase merge, and those below this share go, if that costs nothing.
-_DUST_SHARE = 1e-3
-_SAME_PHASE = 0.05
+# What a space varies. The first axis runs over burns, or over their edges.
+Variables = Float[Array, "..."]
+
+# Pruning may cost this share.
+_PRUNING_SHARE = 1e-5
 _FIRST_RESTORATION, _LATER_RESTORATION = 30, 5
 # Descent ends when a unit gradient step would save less than this share.
 _STATIONARY = 1e-8
@@ -56,17 +47,14 @@ class Point(NamedTuple):
 
     variables: Variables
     miss: Vector6
-    jacobian: Jacobian
-    phase_rates: Times
+    jacobian: Float[Array, "6 ..."]
+    phase_rates: Float[Array, " rows"]
     status: StatusItem
 
 
-class Setting(NamedTuple):
-    """What stays fixed during the descent. `rows` scales the end conditions; zero drops one."""
+class AbstractSpace(eqx.Module):
+    """The plans among which the descent moves. `rows` scales the end conditions; zero drops one."""
 
-    axes: Vector3
-    box: Box
-    usable: Bool[Array, " burns"]
     rows: Vector6
     tolerance: Scalar
 
@@ -76,17 +64,40 @@ class Setting(NamedTuple):
     def feasible(self, point: Point) -> Flag:
         return succeeded(point.status) & (self.worst(point) <= self.tolerance / 2)
 
-    def floor(self, point: Point) -> Scalar:
-        size = total_of(point.variables) + safe_norm(self.rows * point.miss)
-        return _ROUNDING_SHARE * size + 1e-30
+    @abc.abstractmethod
+    def plan(self, variables: Variables) -> Plan: ...
 
-    def scales(self, point: Point, alive: Bool[Array, " burns"]) -> Variables:
-        weights = jnp.hypot(safe_norm(point.variables[:, :3]), self.floor(point))
-        return step_scales(weights * alive, point.phase_rates, self.axes)
+    @abc.abstractmethod
+    def phase_rates(self, variables: Variables) -> Float[Array, " rows"]:
+        """How fast the effect of a burn turns at the time of each row, rad/s."""
 
-    def adjust(self, point: Point, miss: Vector6, scales: Variables, wish: Any = None) -> Any:
-        jacobian = self.rows[:, None, None] * point.jacobian
-        return adjust(point.variables, jacobian, self.rows * miss, scales, self.box, wish)
+    @abc.abstractmethod
+    def cost(self, variables: Variables, best: Point, pruning: Flag) -> Scalar: ...
+
+    @abc.abstractmethod
+    def restored(self, point: Point, start: Variables, pruning: Flag) -> Variables:
+        """One Newton step towards the target, in a run of them that began at `start`."""
+
+    @abc.abstractmethod
+    def slope(self, point: Point) -> tuple[Variables, Vector6]:
+        """The cost's gradient along the end conditions, scaled to suit a learning rate of 1, and
+        its derivative with respect to the scaled miss.
+        """
+
+    @abc.abstractmethod
+    def moved(self, point: Point, update: Variables) -> Variables:
+        """The step along the end conditions that is nearest to a scaled `update`."""
+
+    @abc.abstractmethod
+    def pruned(self, point: Point) -> Variables: ...
+
+    @abc.abstractmethod
+    def carried(self, point: Point, problem: Reconfiguration) -> Variables:
+        """The same variables, with the derivative of any bound that they are on."""
+
+    @abc.abstractmethod
+    def correction(self, point: Point, miss: Vector6) -> Variables:
+        """The least step that cancels `miss`, linear in it."""
 
 
 class _State(NamedTuple):
@@ -101,116 +112,94 @@ class _State(NamedTuple):
 
 
 def _restore(
-    fly: Callable[[Variables], Point],
-    start: Point,
-    alive: Bool[Array, " burns"],
-    attempts: Int[Array, ""],
-    setting: Setting,
+    fly: Callable[[Variables], Point], state: _State, space: AbstractSpace
 ) -> tuple[Point, Scalar]:
-    """Newton's method from `start.variables`: the nearest miss it meets, and the first."""
+    """Newton's method from the trial: the nearest miss it meets, and the first."""
+    attempts = jnp.where(state.history.steps == 0, _FIRST_RESTORATION, _LATER_RESTORATION)
 
     def unfinished(carry: Any) -> Flag:
         _, nearest, _, count, flew = carry
-        aiming = setting.worst(nearest) > setting.tolerance / 20
+        aiming = space.worst(nearest) > space.tolerance / 20
         return (count == 0) | (aiming & flew & (count < attempts))
 
     def improve(carry: Any) -> Any:
         variables, nearest, first, count, _ = carry
         point = fly(variables)
-        nearest = pick(
-            (count == 0) | (setting.worst(point) < setting.worst(nearest)), point, nearest
-        )
-        step = setting.adjust(point, point.miss, setting.scales(point, alive)).step
+        nearer = succeeded(point.status) & (space.worst(point) < space.worst(nearest))
+        nearest = pick((count == 0) | nearer, point, nearest)
         first = jnp.where(count == 0, jnp.max(jnp.abs(point.miss)), first)
-        variables = stepped(variables, step, point.phase_rates, setting.box)
+        variables = space.restored(point, state.trial, state.pruning)
         return variables, nearest, first, count + 1, succeeded(point.status)
 
-    carry = (start.variables, start, jnp.zeros(()), jnp.asarray(0), jnp.asarray(True))
+    carry = (state.trial, state.best, jnp.zeros(()), jnp.asarray(0), jnp.asarray(True))
     return jax.lax.while_loop(unfinished, improve, carry)[1:3]
 
 
 def descend(
     fly: Callable[[Variables], Point],
     variables: Variables,
-    setting: Setting,
+    space: AbstractSpace,
     optimizer: optax.GradientTransformation,
     max_steps: int,
 ) -> tuple[Point, History]:
     """The first restoration, the descent and the final pruning are passes of one loop, so that the
     flight and its Jacobian are compiled once.
     """
-    fresh, usable = optimizer.init(variables), setting.usable
-    unflown = jax.tree.map(jnp.asarray, Status.not_converged)
-    start = Point(
-        variables, jnp.zeros(6), jnp.zeros((6, *variables.shape)), variables[:, 3], unflown
-    )
+    fresh, unflown = optimizer.init(variables), jax.tree.map(jnp.asarray, Status.not_converged)
+    jacobian = jnp.zeros((6, *variables.shape))
+    start = Point(variables, jnp.zeros(6), jacobian, jnp.zeros(len(variables)), unflown)
 
     def judge(state: _State, point: Point) -> Flag:
-        floor = jnp.where(state.pruning, 0.0, setting.floor(state.best))
-
         def merit(point: Point) -> Scalar:
             # The multiplier prices what is left of the miss, which would otherwise be noise.
-            cost = jnp.sum(jnp.hypot(safe_norm(point.variables[:, :3]), floor))
-            return cost - state.multiplier @ (setting.rows * point.miss)
+            cost = space.cost(point.variables, state.best, state.pruning)
+            return cost - state.multiplier @ (space.rows * point.miss)
 
-        allowance = jnp.where(state.pruning, 1 + _ROUNDING_SHARE, 1.0)
-        return setting.feasible(point) & (merit(point) < merit(state.best) * allowance)
+        allowance = jnp.where(state.pruning, 1 + _PRUNING_SHARE, 1.0)
+        return space.feasible(point) & (merit(point) < merit(state.best) * allowance)
 
     def one_pass(state: _State) -> _State:
         count = state.history.steps
-        alive = usable & ~(state.pruning & (safe_norm(state.trial[:, :3]) == 0))
-        attempts = jnp.where(count == 0, _FIRST_RESTORATION, _LATER_RESTORATION)
-        trial = state.best._replace(variables=state.trial)
-        point, first_miss = _restore(fly, trial, alive, attempts, setting)
+        point, first_miss = _restore(fly, state, space)
         accepted = (count == 0) | judge(state, point)
         best = pick(accepted, point, state.best)
         trust = jnp.minimum(state.trust * jnp.where(accepted, 1.25, 0.4), _MOST_TRUST)
 
-        delta_vs, total = best.variables[:, :3], total_of(best.variables) + 1e-30
-        scales = setting.scales(best, usable)
-        downhill = variables_of(jnp.zeros(len(delta_vs)), -delta_vs)
-        along, multiplier = setting.adjust(best, jnp.zeros(6), scales, downhill)
-        # optax sees the gradient along the end conditions, in units that make the cost about 1.
-        unit = scales * jnp.sqrt(total)
-        gradient = jnp.where(unit > 0, -along / jnp.where(unit > 0, unit, 1.0), 0.0)
+        gradient, multiplier = space.slope(best)
         optimizer_state = pick(accepted, state.optimizer_state, fresh)
-        update, optimizer_state = optimizer.update(gradient, optimizer_state, jnp.zeros_like(unit))
-        step = setting.adjust(best, best.miss, scales, trust * unit * jnp.asarray(update)).step
-
+        update, optimizer_state = optimizer.update(gradient, optimizer_state, 0 * gradient)
         settled = (jnp.sum(gradient**2) < _STATIONARY) | (trust < _LEAST_TRUST)
         pruning = settled | (count + 2 >= max_steps)
-        pruned = merged(best.variables, best.phase_rates, setting.box, _SAME_PHASE, _DUST_SHARE)
+        moved = space.moved(best, trust * jnp.asarray(update))
 
         later = jnp.arange(max_steps + 1) > count
         misses = jnp.where(count == 0, first_miss, state.history.miss)
         history = History(
-            jnp.where(later, total_of(best.variables), state.history.total_delta_v),
+            jnp.where(later, space.plan(best.variables).total_delta_v, state.history.total_delta_v),
             jnp.where(later, jnp.max(jnp.abs(best.miss)), misses),
             count + 1,
         )
         return _State(
             best=best,
-            trial=jnp.where(
-                pruning, pruned, stepped(best.variables, step, best.phase_rates, setting.box)
-            ),
+            trial=jnp.where(pruning, space.pruned(best), moved),
             multiplier=multiplier,
             optimizer_state=optimizer_state,
             trust=trust,
             pruning=pruning,
-            finished=state.pruning | ~setting.feasible(best) | (count + 1 >= max_steps),
+            finished=state.pruning | ~space.feasible(best) | (count + 1 >= max_steps),
             history=history,
         )
 
     entries = jnp.zeros(max_steps + 1)
     initial = _State(
         best=start,
-        trial=start.variables,
+        trial=variables,
         multiplier=jnp.zeros(6),
         optimizer_state=fresh,
         trust=jnp.asarray(0.8),
         pruning=jnp.asarray(False),
         finished=jnp.asarray(False),
-        history=History(entries + total_of(start.variables), entries, jnp.asarray(0)),
+        history=History(entries + space.plan(variables).total_delta_v, entries, jnp.asarray(0)),
     )
     final = jax.lax.while_loop(lambda state: ~state.finished, one_pass, initial)
     return final.best, final.history

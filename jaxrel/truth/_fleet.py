@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..maneuvers import Burns, Impulses
-from ..maneuvers._plans import Plan
+from ..maneuvers._plans import Firings, Plan
 from ..orbits import Body
 from ..orbits._frame import from_axes, rtn_axes
 from ._forces import ExponentialAtmosphere, Lanes, drag, gravity
@@ -23,7 +23,8 @@ class Fleet(NamedTuple):
     delta_vs: Float[Array, "impulses 3 lanes"]
     burn_starts: Float[Array, "burns lanes"]
     burn_durations: Float[Array, "burns lanes"]
-    accelerations: Float[Array, "burns 3 lanes"]
+    accelerations: Float[Array, "burns 3 lanes"] | None
+    ballistic_changes: Float[Array, "burns lanes"] | None
     ballistic: PerLane | None
 
 
@@ -41,6 +42,7 @@ class Leg(NamedTuple):
     end: Float[Array, "*legs lanes"]
     delta_v: Float[Array, "*legs 3 lanes"] | None
     thrust: Float[Array, "*legs 3 lanes"] | None
+    ballistic: Float[Array, "*legs lanes"] | None
 
 
 class Dynamics(NamedTuple):
@@ -71,14 +73,15 @@ def fleet_of(
         return jnp.moveaxis(jnp.broadcast_to(values, shape), 0, -1)
 
     impulses = plan if isinstance(plan, Impulses) else Impulses([], [])
-    burns = plan if isinstance(plan, Burns) else Burns([], [], [])
+    burns = plan if isinstance(plan, Firings) else Burns([], [], [])
     return Fleet(
         states.T,
         lanes(jnp.asarray(impulses.times), 1),
         lanes(jnp.asarray(impulses.delta_vs), 2),
         lanes(jnp.asarray(burns.starts), 1),
         lanes(jnp.asarray(burns.durations), 1),
-        lanes(jnp.asarray(burns.accelerations), 2),
+        lanes(jnp.asarray(burns.accelerations), 2) if isinstance(burns, Burns) else None,
+        None if isinstance(burns, Burns) else lanes(jnp.asarray(burns.deputy_changes), 1),
         None if ballistic is None else lanes(ballistic, 0),
     )
 
@@ -116,6 +119,9 @@ def legs_of(fleet: Fleet) -> Leg:
     starts = jnp.take_along_axis(events, order, axis=0)
 
     delta_v = thrust = None
+    ballistic = fleet.ballistic
+    if ballistic is not None:
+        ballistic = jnp.broadcast_to(ballistic, events.shape)
     if impulses:
         by_event = jnp.pad(fleet.delta_vs, [(1, 2 * burns), (0, 0), (0, 0)])
         delta_v = jnp.take_along_axis(by_event, order[:, None], axis=0)
@@ -123,5 +129,8 @@ def legs_of(fleet: Fleet) -> Leg:
         on, off = jnp.split(jnp.argsort(order, axis=0)[None, 1 + impulses :], 2, axis=1)
         index = jnp.arange(len(events))[:, None, None]
         firing = (on <= index) & (index < off)
-        thrust = jnp.sum(jnp.where(firing[:, :, None], fleet.accelerations[None], 0.0), axis=1)
-    return Leg(starts, jnp.concatenate([starts[1:], origin + jnp.inf]), delta_v, thrust)
+        if fleet.accelerations is not None:
+            thrust = jnp.sum(jnp.where(firing[:, :, None], fleet.accelerations[None], 0.0), axis=1)
+        if fleet.ballistic_changes is not None and ballistic is not None:
+            ballistic += jnp.sum(jnp.where(firing, fleet.ballistic_changes[None], 0.0), axis=1)
+    return Leg(starts, jnp.concatenate([starts[1:], origin + jnp.inf]), delta_v, thrust, ballistic)

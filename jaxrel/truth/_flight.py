@@ -54,9 +54,13 @@ def _fly_chunk(
             velocity += added
             just_added = jnp.where((leg.end == leg.start)[None], just_added + added, 0.0)
         flying = wanted & succeeded(log.status) & (log.cursor < len(times))
-        dynamics = Dynamics(environment, fleet.ballistic, leg.thrust)
+        dynamics = Dynamics(environment, leg.ballistic, leg.thrust)
         allowance = budget((position, velocity), dynamics, times[-1], limits.tolerance)
         log = log._replace(state=(position, velocity), flying=flying)
+        if leg.ballistic is not None:
+            # Switches that meet can overlap by a rounding error.
+            pushing = (leg.ballistic < -1e-12) & (leg.end - leg.start > 1e-6)
+            log = failed(log, pushing, Status.negative_drag)
         log = failed(log, ~(allowance.rounding <= 1), Status.inaccurate)
         return (fly_leg(log, leg, dynamics, allowance, times, limits), just_added), None
 

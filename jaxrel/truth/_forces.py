@@ -90,6 +90,13 @@ class Forces(eqx.Module):
         self.drag = drag
 
 
+def chiefs_only(forces: Forces) -> Forces:
+    """The forces under which a deputy flies as the chief does."""
+    if (air := forces.drag) is None:
+        return forces
+    return Forces(forces.body, drag=Drag(air.atmosphere, air.chief_ballistic, air.chief_ballistic))
+
+
 def gravity(position: Lanes, body: Body) -> Lanes:
     inverse = jax.lax.rsqrt(dot(position, position))
     inverse2 = inverse * inverse

@@ -14,24 +14,23 @@ from .._core import (
     Numbers,
     StatusItem,
     as_float64,
-    as_numbers,
     as_positive,
     as_shape,
+    as_stops,
     first_failure,
     is_concrete,
     nan_unless,
-    require,
     require_type,
     succeeded,
     throw_if_failed,
 )
-from ..maneuvers import Burns, Impulses
-from ..maneuvers._plans import Plan
+from ..maneuvers import Burns, DragSwitches, Impulses
+from ..maneuvers._plans import Plan, for_chief
 from ..orbits._validate import as_states
 from ..relative._rtn import rtn_from_offset
 from ._fleet import Environment, Fleet, fleet_of, joined
 from ._flight import Flown, Solver, fly
-from ._forces import Forces
+from ._forces import Forces, chiefs_only
 from ._log import Limits, Times
 from ._stormer import Stormer
 
@@ -64,10 +63,12 @@ def _plan_axes(plan: Plan | None) -> tuple[int, ...]:
     return () if plan is None else jax.tree.leaves(plan)[0].shape[:-1]
 
 
-def _idle(plan: Plan | None) -> Plan | None:
+def _chiefs_part(plan: Plan | None) -> Plan | None:
     """No thrust, at a shared plan's times: a chief on the deputies' legs shares their errors."""
     if plan is None or _plan_axes(plan):
         return None
+    if isinstance(plan, DragSwitches):
+        return for_chief(plan)
     if isinstance(plan, Impulses):
         times = jax.lax.stop_gradient(jnp.abs(jnp.nan_to_num(plan.times)))
         return Impulses(times, np.zeros(plan.delta_vs.shape))
@@ -91,7 +92,7 @@ def _launch(
     plan, chief_plan = plans
     fleet, environment = _launch_deputies(deputies.reshape(-1, 6), plan, forces)
     ballistic = forces.drag and jnp.asarray(forces.drag.chief_ballistic)
-    leader = fleet_of(chief[None], chief_plan or _idle(plan), ballistic)
+    leader = fleet_of(chief[None], chief_plan or _chiefs_part(plan), ballistic)
     return joined(leader, fleet), environment, jnp.sort(times)
 
 
@@ -112,17 +113,6 @@ def _trajectory(flown: Flown, times: Times, deputy_axes: tuple[int, ...]) -> Tra
     return Trajectory(times, nan_unless(chief_ok, chief), deputies, rtn, status)
 
 
-def _as_times(value: Numbers) -> Field:
-    times = as_numbers(value, "times")
-    if times.ndim != 1 or times.size == 0:
-        raise ValueError(
-            f"`times` must have shape (T,) with T > 0, but has shape {times.shape}. "
-            "For the final state alone, pass [duration]."
-        )
-    require(np.greater_equal, "`times` must not be negative: flights run from t = 0.", times, 0.0)
-    return times
-
-
 def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], name: str) -> None:
     if axes not in ((), deputy_axes):
         raise ValueError(
@@ -135,6 +125,11 @@ def _as_limits(tolerance: Numbers, max_steps: Numbers) -> Limits:
     return Limits(
         as_positive(tolerance, "tolerance", "metres"), as_positive(max_steps, "max_steps", "steps")
     )
+
+
+def fly_chiefs(states: Array, times: Field, forces: Forces, plan: DragSwitches) -> Flown:
+    """Like `fly_deputies`, for chiefs that each fly their part of their own plan."""
+    return fly_deputies(states, times, chiefs_only(forces), for_chief(plan))
 
 
 def fly_deputies(states: Array, times: Field, forces: Forces, plan: Plan) -> Flown:
@@ -169,7 +164,8 @@ def propagate(
             the state after it.
         forces: Point mass and J2 by default.
         plan: `Impulses` or `Burns` that every deputy flies, or with a leading axis N, one each.
-        chief_plan: The same for the chief.
+            Or `DragSwitches`, which the chief flies too.
+        chief_plan: `Impulses` or `Burns` for the chief.
         solver: By default `Stormer` where it meets the tolerance, and `diffrax.Dopri8` for any
             spacecraft where it does not. Pass an instance of either to use it alone.
         tolerance: The error allowed in relative position over ten orbits, in metres. It is ten
@@ -187,7 +183,7 @@ def propagate(
         -174
     """
     require_type(forces, "forces", Forces)
-    require_type(plan, "plan", Impulses, Burns, type(None))
+    require_type(plan, "plan", Impulses, Burns, DragSwitches, type(None))
     require_type(chief_plan, "chief_plan", Impulses, Burns, type(None))
     require_type(solver, "solver", Stormer, diffrax.Dopri8, type(None))
     chief = as_states(chief_state, "chief_state", forces.body)
@@ -203,9 +199,17 @@ def propagate(
     _require_one_or_each(_plan_axes(plan), deputy_axes, "plan")
     if _plan_axes(chief_plan):
         raise ValueError("`chief_plan` must be a single plan, with no leading axis.")
+    if isinstance(plan, DragSwitches):
+        if forces.drag is None:
+            raise ValueError("`DragSwitches` need an atmosphere. Pass truth.Forces(drag=...).")
+        if chief_plan is not None or _plan_axes(plan):
+            raise ValueError(
+                "`DragSwitches` hold the chief's part, so give one plan with no leading axis, and "
+                "no `chief_plan`. Use jax.vmap for many."
+            )
     if forces.drag is not None:
         _require_one_or_each(forces.drag.deputy_ballistic.shape, deputy_axes, "deputy_ballistic")
-    times = _as_times(times)
+    times = as_stops(times, "times")
 
     fleet, environment, ascending = _launch(chief, deputies, times, forces, (plan, chief_plan))
     flown = fly(fleet, environment, ascending, solver, _as_limits(tolerance, max_steps))

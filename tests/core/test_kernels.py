@@ -19,7 +19,7 @@ CALLS = {
     "optimal": lambda p: guidance.optimal(p, **QUIET),
     "optimal_by_duration": lambda p: guidance.optimal_by_duration(p, [p.duration], **QUIET),
     "optimality": lambda p: guidance.optimality(p, PLAN, **QUIET),
-    "primer_vector": lambda p: guidance.primer_vector(p, PLAN, p.duration),
+    "primer_vector": lambda p: guidance.primer_vector(p, PLAN, p.duration, **QUIET),
     "improve": lambda p: guidance.improve(p, PLAN, **QUIET),
     "staged": lambda p: guidance.staged(p, **QUIET),
     "through_waypoints": lambda p: guidance.through_waypoints(

@@ -1,0 +1,34 @@
+"""Every root that a grid brackets, with implicit derivatives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+_HALVINGS = 52
+
+
+def bracketed_roots(
+    function: Callable[[Array], Array], grid: Float[Array, " points"], count: int
+) -> tuple[Float[Array, " roots"], Bool[Array, " roots"]]:
+    """The first `count` sign changes of an elementwise function, and which slots hold one."""
+    grid = jax.lax.stop_gradient(grid)
+    signs = jnp.sign(function(grid))
+    changes = (signs[:-1] != signs[1:]) & (signs[1:] != 0) & jnp.isfinite(signs[:-1] + signs[1:])
+    (cells,) = jnp.nonzero(changes, size=count, fill_value=0)
+
+    def bisect(function: Callable[[Array], Array], low: Array) -> Array:
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            beyond = jnp.sign(function(middle)) == signs[cells + 1]
+            return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
+
+        return jax.lax.fori_loop(0, _HALVINGS, halve, (low, grid[cells + 1]))[0]
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        slope = linear(jnp.ones_like(change))
+        return change * jnp.where(slope == 0, 0.0, 1 / jnp.where(slope == 0, 1.0, slope))
+
+    roots = jax.lax.custom_root(function, grid[cells], bisect, divide)
+    return roots, jnp.arange(count) < changes.sum()

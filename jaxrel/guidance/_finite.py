@@ -1,0 +1,197 @@
+"""Fly a plan with real actuators: a thruster of finite force, or differential drag."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core import (
+    AbstractOutcome,
+    Field,
+    Flag,
+    Numbers,
+    Scalar,
+    Status,
+    StatusItem,
+    as_positive,
+    as_shape,
+    fail,
+    nan_unless,
+    require,
+    safe_norm,
+    safe_unit,
+    succeeded,
+    throw_if_failed,
+)
+from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
+from ..maneuvers._plans import Firings, require_one_plan, strengths
+from ..maneuvers._thruster import burn_durations
+from ..orbits._frame import dot, rtn_axes
+from ..truth import Drag, Forces
+from ..truth._forces import drag
+from ._adjust import in_use
+from ._problem import (
+    Reconfiguration,
+    as_one_plan,
+    circular_status,
+    coordinates_of,
+    forces_for,
+    input_status,
+    require_problem,
+)
+from ._windows import Intervals, allowed_intervals
+
+# Seconds by which firings that were meant to meet may overlap.
+TOUCHING = 1e-6
+_AROUND_THE_ORBIT = np.outer(2 * np.pi * np.arange(16) / 16, np.eye(6)[5])
+
+
+class Actuation(AbstractOutcome):
+    """A plan that an actuator can fly. If `status` is a failure, its numbers are NaN.
+
+    Attributes:
+        plan: `Burns` or `DragSwitches`, each in the slot of what it replaces.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    plan: Firings
+    status: StatusItem
+
+
+def _overlap(plan: Firings, used: Array) -> Flag:
+    ends, others = plan.starts + plan.durations, ~np.eye(len(used), dtype=bool)
+    begun = plan.starts[:, None] < ends[None] - TOUCHING
+    return jnp.any(begun & begun.T & others & used[:, None] & used[None])
+
+
+def schedule_status(
+    status: StatusItem, plan: Firings, allowed: Intervals, end: Field
+) -> StatusItem:
+    """Whether the firings in use keep to the allowed time, and clear of one another."""
+    used, ends = strengths(plan) > 0, plan.starts + plan.durations
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(plan)]).all()
+    status = fail(status, ~finite, Status.invalid_input)
+    backward = (plan.starts < 0) | (plan.durations < 0)
+    status = fail(status, jnp.any(used & backward), Status.negative_time)
+    status = fail(status, jnp.any(used & (ends > end + TOUCHING)), Status.late_burn)
+    earliest, latest = allowed.bounds(plan.starts + plan.durations / 2)
+    outside = (plan.starts < earliest - TOUCHING) | (ends > latest + TOUCHING)
+    status = fail(status, jnp.any(used & outside), Status.forbidden_burn)
+    return fail(status, _overlap(plan, used), Status.overlapping_burns)
+
+
+@jax.jit
+def _finite(problem: Reconfiguration, plan: Impulses, engine: Thruster | Scalar) -> Actuation:
+    allowed = allowed_intervals(problem.forbidden, problem.duration)
+    used = in_use(plan.delta_vs)
+    delta_vs = plan.delta_vs * used[:, None]
+    sizes = safe_norm(delta_vs)
+    durations = burn_durations(engine, plan.times, sizes)
+    levels = sizes / jnp.where(used, durations, 1.0)
+
+    times = jnp.where(used, plan.times, problem.duration)
+    earliest, latest = allowed.bounds(times)
+    starts = jnp.where(times + durations / 2 >= latest, latest - durations, times - durations / 2)
+    starts = jnp.where(starts <= earliest, earliest, starts)
+    burns = Burns(starts, durations, safe_unit(delta_vs) * levels[:, None])
+
+    instants = Burns(times, jnp.zeros_like(times), delta_vs)
+    status = schedule_status(input_status(problem), instants, allowed, problem.duration)
+    status = fail(status, ~jnp.all(durations >= 0), Status.invalid_input)
+    status = fail(status, jnp.any(durations > latest - earliest), Status.burns_do_not_fit)
+    status = fail(status, _overlap(burns, used), Status.overlapping_burns)
+    return Actuation(nan_unless(succeeded(status), burns), status)
+
+
+def finite_burns(
+    problem: Reconfiguration, plan: Impulses, engine: Numbers | Thruster, *, throw: bool = True
+) -> Actuation:
+    """Spread each impulse of a plan over a burn of the same delta-v, centred on its time.
+
+    A burn that would cross t = 0, the end or the edge of a window is moved to just inside it. The
+    plan then misses by a little, which `refine.burns` removes. Burns that would overlap or not fit
+    get a status.
+
+    Args:
+        problem: Gives the allowed time.
+        plan: `Impulses`.
+        engine: An acceleration in m/s², or a `maneuvers.Thruster`. For that, each burn has its
+            true duration, and the mean acceleration over it.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Example:
+        >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
+        >>> problem = guidance.Reconfiguration(chief, [0] * 6, [90, 0, 0, 0, 0, 0], 20_000)
+        >>> push = maneuvers.Impulses([1000], [[0, 0.05, 0]])
+        >>> burns = guidance.finite_burns(problem, push, 1e-4).plan
+        >>> burns.starts.tolist(), burns.durations.tolist()
+        ([750.0], [500.0])
+    """
+    require_problem(problem)
+    if not isinstance(engine, Thruster):
+        engine = as_positive(engine, "engine", "m/s²")
+    return throw_if_failed(_finite(problem, as_one_plan(plan), engine), throw)
+
+
+@jax.jit
+def _switched(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Array) -> Actuation:
+    def state(chief: Array) -> Array:
+        return coordinates_of(problem).state(chief, jnp.zeros(6), problem.body)
+
+    position, velocity = jnp.split(jax.vmap(state)(problem.chief[None] + _AROUND_THE_ORBIT).T, 2)
+    each = drag(position, velocity, jnp.ones(position.shape[1]), air.atmosphere, problem.body)
+    per_ballistic = jnp.mean(dot(each, rtn_axes(position, velocity)[1]))
+
+    # How much the deputy's coefficient must exceed the chief's. Lowering one costs less height.
+    excess = plan.accelerations[:, 1] / per_ballistic
+    resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
+    below, above = resting - ranges[:, 0], ranges[:, 1] - resting
+    signs = jnp.stack([-excess, excess])
+    lowered = jnp.clip(-signs, 0, below[:, None])
+    raised = jnp.maximum(signs, 0) - lowered[::-1]
+    possible = jnp.all(raised <= above[:, None]) & jnp.all((below >= 0) & (above >= 0))
+    possible &= ~plan.accelerations[:, ::2].any()
+    status = fail(circular_status(problem), ~possible, Status.drag_out_of_reach)
+    switches = DragSwitches(plan.starts, plan.durations, *(raised - lowered))
+    return Actuation(nan_unless(succeeded(status), switches), status)
+
+
+def differential_drag(
+    problem: Reconfiguration,
+    plan: Burns,
+    forces: Forces,
+    chief_range: Numbers,
+    deputy_range: Numbers,
+    *,
+    throw: bool = True,
+) -> Actuation:
+    """The switches of ballistic coefficient that give a plan's along-track accelerations.
+
+    Between firings each craft rests at its coefficient in `forces`. For a firing, the one that must
+    gain speed lowers its own as far as it can, and the other raises its own for the rest. Levels
+    are set for the mean drag on the chief's first orbit; `refine.arcs` allows for how it varies. A
+    level that the ranges cannot give gets a status.
+
+    Args:
+        problem: Gives the chief, which must be near-circular.
+        plan: Along-track `Burns`, as from `input_shaping`.
+        forces: With drag.
+        chief_range: The least and the largest Cd A / m that the chief can take, m²/kg.
+        deputy_range: The same for the deputy.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+    """
+    require_problem(problem)
+    require_one_plan(plan, "plan", Burns)
+    air = forces_for(problem, forces).drag
+    if air is None or air.deputy_ballistic.ndim:
+        raise ValueError("`forces` must have drag, with one `deputy_ballistic`.")
+    ranges = []
+    for role, value in (("chief", chief_range), ("deputy", deputy_range)):
+        ranges.append(as_shape(value, f"{role}_range", (2,)))
+        require(
+            lambda ends, resting: (ends[0] >= 0) & (ends[0] <= resting) & (resting <= ends[1]),
+            f"`{role}_range` must run from zero or more to its largest, and hold the {role}'s "
+            "coefficient in the forces.",
+            *(ranges[-1], getattr(air, f"{role}_ballistic")),
+        )
+    return throw_if_failed(_switched(problem, plan, air, jnp.stack(ranges)), throw)

@@ -1,0 +1,237 @@
+"""Move along track with on/off thrust, and choose what that does to the relative ellipse."""
+
+import functools
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core import (
+    AbstractOutcome,
+    Field,
+    Numbers,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    as_mean_motion,
+    as_numbers,
+    as_positive,
+    as_shape,
+    fail,
+    nan_unless,
+    require,
+    require_choice,
+    require_x64,
+    rotation,
+    succeeded,
+    throw_if_failed,
+)
+from ..maneuvers import Burns
+from ..models._modified import transition
+from ..relative._geometric import rtn_from_regular
+from ._linear import linearised
+from ._problem import Reconfiguration
+from ._shaper import Shaper, Waits
+
+Inputs = tuple[Field, Field, Field, Field]
+
+
+class Shaping(AbstractOutcome):
+    """A six-firing profile. If `status` is a failure, the numbers are NaN.
+
+    Attributes:
+        plan: `Burns` along track, in three back-to-back pairs.
+        wait: The coast between two pairs, s.
+        duration: From t = 0 to the end of the last firing, s.
+        ellipse: The final a_e, m.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    plan: Burns
+    wait: Scalar
+    duration: Scalar
+    ellipse: Scalar
+    status: StatusItem
+
+
+class Extrema(AbstractOutcome):
+    """The extrema of the final ellipse's size, in order of wait. Unused slots come last, as NaN.
+
+    Attributes:
+        waits: (10,) seconds.
+        ellipses: (10,) the final a_e at each, m.
+        is_minimum: (10,) false for a maximum and for an unused slot.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    waits: Float[Array, " slots"]
+    ellipses: Float[Array, " slots"]
+    is_minimum: Bool[Array, " slots"]
+    status: StatusItem
+
+
+def as_inputs(rtn: Numbers, n: Numbers, level: Numbers, offset: Numbers) -> Inputs:
+    require_x64()
+    return (
+        as_shape(rtn, "rtn", (6,)),
+        as_shape(as_mean_motion(n), "n", ()),
+        as_positive(level, "max_acceleration", "m/s²"),
+        as_shape(offset, "target_offset", ()),
+    )
+
+
+def as_size(ellipse: Numbers) -> Field:
+    size = as_shape(ellipse, "ellipse", ())
+    require(np.greater_equal, "`ellipse` is a size in metres, and must not be negative.", size, 0.0)
+    return size
+
+
+def _as_waits(value: Numbers, name: str) -> Field:
+    waits = as_numbers(value, name)
+    require(np.greater_equal, f"`{name}` must not be negative.", waits, 0.0)
+    return waits
+
+
+def shaping(shaper: Shaper, wait: Scalar, size: Scalar, status: StatusItem) -> Shaping:
+    numbers = shaper.plan(wait), wait, shaper.duration(wait), size
+    return Shaping(*nan_unless(succeeded(status), numbers), status)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _shape(inputs: Inputs, rule: str, value: Scalar) -> Shaping:
+    shaper = Shaper.of(*inputs)
+    status = fail(shaper.status, ~jnp.isfinite(value), Status.invalid_input)
+    if rule == "wait":
+        wait, status = value, fail(status, value < 0, Status.negative_time)
+    elif rule == "size":
+        wait, reached = shaper.wait_for(value)
+        status = fail(status, ~reached, Status.size_out_of_reach)
+    else:
+        wait = shaper.extreme_wait(value) if rule == "extreme" else shaper.neutral_wait()
+    return shaping(shaper, wait, shaper.size(wait), status)
+
+
+def input_shaping(
+    rtn: Numbers,
+    n: Numbers,
+    max_acceleration: Numbers,
+    target_offset: Numbers,
+    *,
+    wait: Numbers | None = None,
+    ellipse: Literal["smallest", "largest"] | str | Numbers | None = None,
+    throw: bool = True,
+) -> Shaping:
+    """Six along-track firings that move the centre of the relative ellipse, in the HCW model.
+
+    This is Eq 9 to 11 of Bevilacqua and Lovell, extended to a start that drifts. The drift x_d and
+    the normal motion end as they began. The wait between the three pairs of firings decides what
+    happens to the ellipse: by default it is the shortest that leaves the ellipse as it is.
+
+    Args:
+        rtn: (6,) the state at t = 0, m and m/s.
+        n: The circular chief's mean motion, rad/s.
+        max_acceleration: m/s². The firings are at this level and half of it. The paper's c is
+            twice it.
+        target_offset: The final y_d, m.
+        wait: Use this wait, s.
+        ellipse: Or choose the wait, within one period, for the "smallest" or "largest" final
+            ellipse, or for this a_e in metres. A size out of reach gets a status.
+        throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+
+    Example:
+        >>> shaped = guidance.input_shaping([0, -4258.8, 0, 0, 0, 0], 1.131376e-3, 1e-5, 0)
+        >>> round(float(shaped.wait)), round(float(shaped.duration))
+        (2588, 55725)
+    """
+    inputs = as_inputs(rtn, n, max_acceleration, target_offset)
+    if wait is not None and ellipse is not None:
+        raise ValueError("The wait decides the ellipse, so give `wait` or `ellipse`, not both.")
+    if wait is not None:
+        rule, value = "wait", as_shape(_as_waits(wait, "wait"), "wait", ())
+    elif isinstance(ellipse, str):
+        require_choice(ellipse, "ellipse", "smallest", "largest")
+        rule, value = "extreme", np.array(1.0 if ellipse == "smallest" else -1.0)
+    else:
+        rule, value = ("neutral", np.zeros(())) if ellipse is None else ("size", as_size(ellipse))
+    return throw_if_failed(_shape(inputs, rule, value), throw)
+
+
+@jax.jit
+def _sizes(inputs: Inputs, waits: Waits) -> Waits:
+    shaper = Shaper.of(*inputs)
+    return jnp.where(succeeded(shaper.status) & (waits >= 0), shaper.size(waits), jnp.nan)
+
+
+def shaping_ellipse(
+    rtn: Numbers, n: Numbers, max_acceleration: Numbers, target_offset: Numbers, waits: Numbers
+) -> Float[Array, "..."]:
+    """The final a_e of `input_shaping`, in metres, for `waits` of any shape (Eq 12 and 13).
+
+    It has a corner where it is zero, at which its gradient is given as zero. Its square is smooth.
+    """
+    return _sizes(as_inputs(rtn, n, max_acceleration, target_offset), _as_waits(waits, "waits"))
+
+
+@jax.jit
+def _extrema(inputs: Inputs) -> Extrema:
+    shaper = Shaper.of(*inputs)
+    waits, found, rising = shaper.extrema()
+    found &= succeeded(shaper.status)
+    order = jnp.argsort(~found, stable=True)
+    numbers = nan_unless(found[order], (waits[order], shaper.size(waits[order])))
+    return Extrema(*numbers, (found & rising)[order], shaper.status)
+
+
+def shaping_extrema(
+    rtn: Numbers,
+    n: Numbers,
+    max_acceleration: Numbers,
+    target_offset: Numbers,
+    *,
+    throw: bool = True,
+) -> Extrema:
+    """Every extremum of `shaping_ellipse` for waits within one period (Eq 14).
+
+    Without drift there are at most four. Two that lie within 1/512 of a period may be missed.
+    """
+    return throw_if_failed(_extrema(as_inputs(rtn, n, max_acceleration, target_offset)), throw)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _rebuilt(samples: Float[Array, " samples"], n: Scalar, waits: Waits, exact: bool) -> Waits:
+    count, phases = len(samples), n * waits
+    sampled = 2 * np.pi * np.arange(count) / count
+    if not exact:
+        return jnp.interp(phases, sampled, samples, period=2 * np.pi)
+    # The squared size holds only harmonics 0, 1 and 2, so its Dirichlet kernel has five terms.
+    apart = phases[..., None] - sampled.reshape((1,) * phases.ndim + (count,))
+    squared = (1 + 2 * jnp.cos(apart) + 2 * jnp.cos(2 * apart)) @ samples**2 / count
+    return jnp.where(squared <= 0, 0.0, jnp.sqrt(jnp.where(squared <= 0, 1.0, squared)))
+
+
+def shaping_ellipse_from_samples(
+    samples: Numbers, n: Numbers, waits: Numbers, *, exact: bool = True
+) -> Float[Array, "..."]:
+    """`shaping_ellipse` at any `waits`, from its values at K waits of 0, T/K, ... (K - 1) T/K.
+
+    T is the period 2π/n, and the start must not drift. Five samples give the curve exactly. With
+    `exact=False` it is the paper's linear interpolation, which wants 25 or more.
+    """
+    samples, least = as_numbers(samples, "samples"), 5 if exact else 2
+    if samples.ndim != 1 or len(samples) < least:
+        raise ValueError(f"`samples` must have shape (K,) with K ≥ {least}, not {samples.shape}.")
+    n = as_shape(as_mean_motion(n), "n", ())
+    return _rebuilt(samples, n, _as_waits(waits, "waits"), bool(exact))
+
+
+@jax.jit
+def start_from_target(problem: Reconfiguration) -> tuple[Vector6, Scalar]:
+    """`rtn` in the plane as seen from a point that drifts onto the mean target, and n."""
+    linear = linearised(problem)
+    drift = transition(linear.chief, linear.duration, problem.body)
+    error, n = -jnp.linalg.solve(drift, linear.gap), linear.rates.n
+    ellipse = 2 * rotation(linear.chief.u) @ (error[2:4] * np.array([1, -1]))
+    return rtn_from_regular(jnp.concatenate([ellipse, error[:2], jnp.zeros(2)]), n), n

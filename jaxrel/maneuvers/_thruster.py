@@ -1,0 +1,50 @@
+"""A thruster, and the rocket equation."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Field, Numbers, as_numbers, as_positive, require
+
+_STANDARD_GRAVITY = 9.80665
+
+
+class Thruster(eqx.Module):
+    """A thruster of fixed force on a spacecraft that gets lighter as it burns.
+
+    Args:
+        thrust: Newtons.
+        mass: Of the whole spacecraft at t = 0, kg.
+        specific_impulse: Seconds.
+
+    Example:
+        >>> round(float(maneuvers.Thruster(70, 3400, 220).propellant(5.758)), 2)
+        9.06
+    """
+
+    thrust: Field
+    mass: Field
+    specific_impulse: Field
+
+    def __init__(self, thrust: Numbers, mass: Numbers, specific_impulse: Numbers) -> None:
+        self.thrust = as_positive(thrust, "thrust", "newtons")
+        self.mass = as_positive(mass, "mass", "kilograms")
+        self.specific_impulse = as_positive(specific_impulse, "specific_impulse", "seconds")
+
+    def propellant(self, delta_v: Numbers) -> Float[Array, "..."]:
+        """The kilograms that a total `delta_v`, in m/s, uses."""
+        delta_v = as_numbers(delta_v, "delta_v")
+        require(np.greater_equal, "`delta_v` is a total, and must not be negative.", delta_v, 0.0)
+        return -self.mass * jnp.expm1(-delta_v / (_STANDARD_GRAVITY * self.specific_impulse))
+
+
+def burn_durations(
+    engine: Thruster | Field, times: Float[Array, " burns"], sizes: Float[Array, " burns"]
+) -> Float[Array, " burns"]:
+    """How long each delta-v takes, for a `Thruster` or at fixed accelerations."""
+    if not isinstance(engine, Thruster):
+        return sizes / engine
+    earlier = jnp.sum(jnp.where(times[None] < times[:, None], sizes[None], 0.0), axis=1)
+    burned = engine.propellant(sizes) * (1 - engine.propellant(earlier) / engine.mass)
+    return burned * _STANDARD_GRAVITY * engine.specific_impulse / engine.thrust

@@ -1,0 +1,253 @@
+"""Arcs of constant thrust about a circular chief (Van der Ha and Mugellesi, Sections III to V).
+
+Lengths are in orbit radii and time is the angle ν. In the plane a state is [ξ, η, ξ', η'], and ε is
+the acceleration over that of gravity.
+"""
+
+import functools
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Complex, Float
+
+from .._core import (
+    Field,
+    Numbers,
+    Scalar,
+    Vector3,
+    Vector6,
+    as_numbers,
+    as_vectors,
+    broadcasting,
+    require,
+    require_choice,
+)
+from ..orbits import EARTH, Body
+from ..orbits._secular import keplerian_rate
+from ..orbits._validate import as_orbit_size
+from ..relative._curvilinear import curvilinear_from_rtn, rtn_from_curvilinear
+from ._on_off import Accelerations, PerBurn, on_off_rtn
+
+Planar = Float[Array, "4"]
+Direction = Literal["circumferential", "radial"] | str
+
+_PLANE = np.array([0, 1, 3, 4])
+_AXES = {"circumferential": np.array([0.0, 1, 0]), "radial": np.array([1.0, 0, 0])}
+
+
+def _exact(state: Planar, radial: Scalar, along: Scalar, angle: Scalar) -> Planar:
+    """Eq 19 and 21. Their printed solutions, Eq 30 and 36, are 0/0 on a coast."""
+    matrix = jnp.array(
+        [
+            [0, 0, 1, 0, 0],
+            [0, 0, 0, 1, 0],
+            [3, -along, 0, 2, radial],
+            [0, radial, -2, 0, along],
+            [0, 0, 0, 0, 0],
+        ]
+    )
+    return (expm(matrix * angle, max_squarings=20) @ jnp.append(state, 1.0))[:4]
+
+
+def _coupling(state: Planar, radial: Scalar, along: Scalar, angle: Scalar) -> Planar:
+    """The terms of Eq 45 and 49 (corrected) that the turning of the thrust adds to plain HCW."""
+    x, y, vx, vy = state
+    swing, drift, offset = 3 * x + 2 * vy, 2 * x + vy, y - 2 * vx
+
+    def position(v: Scalar) -> Float[Array, "2"]:
+        sin, cos = jnp.sin(v), jnp.cos(v)
+        fall = (24 * x + 14 * vy) * (1 - cos)
+        by_along = [
+            3 * drift * v - offset * (1 - cos) + swing * v * cos - (9 * x + 5 * vy + vx * v) * sin,
+            fall
+            + v * (2 * offset - 3 * drift * v - 2 * vx * cos)
+            - 2 * (y - 3 * vx + swing * v) * sin,
+        ]
+        by_radial = [
+            fall
+            + 2 * (3 * vx - y - swing * v) * sin
+            + v * (2 * offset - 3 * drift * v - 2 * vx * cos),
+            (4 * y - 14 * vx) * (1 - cos)
+            + (54 * x + 32 * vy + 4 * vx * v) * sin
+            - v * (4 * swing * cos + 42 * x + 24 * vy + 1.5 * v * (offset - drift * v)),
+        ]
+        return along * jnp.stack(by_along) + radial * jnp.stack(by_radial)
+
+    return jnp.concatenate(jax.jvp(position, (angle,), (jnp.ones(()),)))
+
+
+def _arc(state: Vector6, thrust: Vector3, angle: Scalar, model: str) -> Vector6:
+    unbent = on_off_rtn(state, jnp.ones(()), angle, jnp.zeros(1), angle[None], thrust[None])
+    if model == "exact":
+        planar = _exact(state[_PLANE], thrust[0], thrust[1], angle)
+        return unbent.at[_PLANE].set(jnp.where(angle < 0, jnp.nan, planar))
+    if model == "first_order":
+        return unbent.at[_PLANE].add(_coupling(state[_PLANE], thrust[0], thrust[1], angle))
+    return unbent
+
+
+def chained(
+    rtn: Vector6,
+    radius: Scalar,
+    accelerations: Accelerations,
+    durations: PerBurn,
+    body: Body,
+    *,
+    model: str,
+) -> Float[Array, "burns 6"]:
+    """`model` is "exact", "first_order", "curvilinear" or "hcw"."""
+    n, still = keplerian_rate(radius, body), jnp.zeros(())
+    scale = jnp.repeat(jnp.stack([radius, radius * n]), 3)
+    start = curvilinear_from_rtn(rtn, radius, still) if model == "curvilinear" else rtn
+
+    def next_arc(state: Vector6, arc: tuple[Vector3, Scalar]) -> tuple[Vector6, Vector6]:
+        state = _arc(state, *arc, model)
+        ended = state * scale
+        return state, rtn_from_curvilinear(
+            ended, radius, still
+        ) if model == "curvilinear" else ended
+
+    arcs = accelerations / (radius * n**2), n * durations
+    return jax.lax.scan(next_arc, start / scale, arcs)[1]
+
+
+_CHAINS = {
+    model: broadcasting(functools.partial(chained, model=model), "(6),(),(k,3),(k)->(k,6)")
+    for model in ("exact", "first_order", "curvilinear")
+}
+
+
+def _as_durations(value: Numbers, name: str) -> Field:
+    durations = as_numbers(value, name)
+    require(np.greater_equal, f"`{name}` must not be negative: arcs run forward.", durations, 0.0)
+    return durations
+
+
+def thrust_arcs(
+    rtn: Numbers,
+    radius: Numbers,
+    accelerations: Numbers,
+    durations: Numbers,
+    *,
+    body: Body = EARTH,
+    first_order: bool = False,
+    curvilinear: bool = False,
+) -> Float[Array, "... arcs 6"]:
+    """`rtn` at the end of each of K arcs of `constant_thrust`, flown one after another.
+
+    `accelerations` is (K, 3), in m/s² along the deputy's own radial, circumferential and normal
+    axes, with zeros for a coast. `durations` is (K,), in seconds. The normal motion is HCW's.
+
+    Example:
+        >>> thrusts, durations = [[0, -0.02, 0], [0, 0, 0]], [140, 2600]
+        >>> ends = models.thrust_arcs([0] * 6, 6693e3, thrusts, durations)
+        >>> ends[:, 0].round().tolist()
+        [-21.0, -9698.0]
+    """
+    accelerations = as_vectors(accelerations, "accelerations", 3)
+    durations = _as_durations(durations, "durations")
+    if not durations.ndim or accelerations.shape[-2:-1] != durations.shape[-1:]:
+        raise ValueError(
+            "`accelerations` must have shape (K, 3) and `durations` (K,), but they have shapes "
+            f"{accelerations.shape} and {durations.shape}."
+        )
+    model = "curvilinear" if curvilinear else "first_order" if first_order else "exact"
+    rtn, radius = as_vectors(rtn, "rtn", 6), as_orbit_size(radius, "radius", body)
+    return _CHAINS[model](rtn, radius, accelerations, durations, body)
+
+
+def constant_thrust(
+    rtn: Numbers,
+    radius: Numbers,
+    acceleration: Numbers,
+    t: Numbers,
+    *,
+    direction: Direction,
+    body: Body = EARTH,
+    first_order: bool = False,
+    curvilinear: bool = False,
+) -> Float[Array, "... 6"]:
+    """`rtn` after `t` seconds of constant thrust along one of the deputy's own axes. It broadcasts.
+
+    This is the exact solution of Van der Ha and Mugellesi's Eq 19 or 21, which are linear in the
+    separation. It and its derivatives hold for either sign of thrust, and for none.
+
+    Args:
+        rtn: The state at ignition, m and m/s.
+        radius: Of the chief's circular orbit, m.
+        acceleration: Signed, m/s².
+        t: Seconds.
+        direction: "circumferential" or "radial".
+        body: The central body. Its J2 plays no part.
+        first_order: Expand to first order in the thrust (Eq 45, 48 and 49).
+        curvilinear: Solve in curvilinear coordinates, which removes the error due to along-track
+            range. `rtn` and the result stay rectilinear. The solution is then linear in the
+            thrust, so `first_order` changes nothing.
+
+    Example:
+        >>> end = models.constant_thrust([0] * 6, 6693e3, 0.0206, 300, direction="radial")
+        >>> end[:2].round().tolist()
+        [918.0, -212.0]
+    """
+    require_choice(direction, "direction", *_AXES)
+    acceleration = as_numbers(acceleration, "acceleration")[..., None]
+    ends = thrust_arcs(
+        rtn,
+        radius,
+        jnp.tensordot(acceleration, _AXES[direction], 0),
+        _as_durations(t, "t")[..., None],
+        body=body,
+        first_order=first_order,
+        curvilinear=curvilinear,
+    )
+    return ends[..., 0, :]
+
+
+def _root(value: Array) -> Array:
+    """The complex square root, with a zero derivative where it has none."""
+    return jnp.where(value == 0, 0j, jnp.sqrt(jnp.where(value == 0, 1.0, value) + 0j))
+
+
+def _roots(radius: Scalar, acceleration: Scalar, body: Body, *, direction: str) -> Array:
+    n = keplerian_rate(radius, body)
+    eps = acceleration / (radius * n**2)
+    if direction == "circumferential":
+        # Unlike Eq 28 and 29, this root of Eq 27 holds for either sign and for zero.
+        real = 2 / 3**0.5 * jnp.sinh(jnp.arcsinh(27**0.5 * eps) / 3)
+        pair = -real / 2 + 1j * jnp.sqrt(1 + 0.75 * real**2)
+        return n * jnp.stack([pair, pair.conj(), real + 0j, 0j])
+    fast_squared = (1 - eps + _root((1 - eps) ** 2 - 12 * eps)) / 2
+    fast, slow = 1j * _root(fast_squared), 1j * _root(3 * eps / fast_squared)
+    return n * jnp.stack([fast, -fast, slow, -slow])
+
+
+_ROOTS = {
+    direction: broadcasting(functools.partial(_roots, direction=direction), "(),()->(4)")
+    for direction in _AXES
+}
+
+
+def thrust_roots(
+    radius: Numbers, acceleration: Numbers, *, direction: Direction, body: Body = EARTH
+) -> Complex[Array, "... 4"]:
+    """The characteristic roots of `constant_thrust` in the plane, in 1/s (Eq 27 and 34).
+
+    The pair near ±i n comes first. A root with a positive real part grows: any circumferential
+    thrust has one, as has radial thrust that is inward or above `radial_thrust_limit`. At zero
+    radial thrust and at that limit two roots meet, and their infinite slope is given as zero.
+    """
+    require_choice(direction, "direction", *_AXES)
+    radius = as_orbit_size(radius, "radius", body)
+    return _ROOTS[direction](radius, as_numbers(acceleration, "acceleration"), body)
+
+
+def radial_thrust_limit(radius: Numbers, body: Body = EARTH) -> Float[Array, "..."]:
+    """The largest outward acceleration for which Eq 21 only oscillates, in m/s².
+
+    It is 7 - 4√3 of the gravity at `radius`. It is a limit of that linear model, not of the orbit.
+    """
+    radius = as_orbit_size(radius, "radius", body)
+    return (7 - 48**0.5) * body.mu / jnp.square(radius)

@@ -1,0 +1,101 @@
+"""Motion about a circular chief under on/off thrust (Bevilacqua and Lovell, Eq 5 to 8)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import (
+    Field,
+    Numbers,
+    Scalar,
+    Vector6,
+    as_mean_motion,
+    as_numbers,
+    as_vectors,
+    broadcasting,
+    require,
+    require_type,
+)
+from ..maneuvers import Burns
+from ..relative._geometric import (
+    geometric_from_regular,
+    regular_from_geometric,
+    regular_from_rtn,
+    rtn_from_regular,
+)
+
+PerBurn = Float[Array, " burns"]
+Accelerations = Float[Array, "burns 3"]
+
+
+def _fired(
+    regular: Vector6, n: Scalar, t: Scalar, starts: PerBurn, durations: PerBurn, pushes: Array
+) -> Vector6:
+    """As sums of phasors, which unlike the paper's amplitudes are smooth at zero thrust."""
+    elapsed = t - starts
+    burned = jnp.where(elapsed >= durations, durations, jnp.where(elapsed > 0, elapsed, 0.0))
+    since_middle = elapsed - burned / 2
+    kicks = 2 / n**2 * jnp.sin(n * burned / 2) * jnp.exp(1j * n * since_middle)
+    radial, along, normal = pushes.T
+    turn = jnp.exp(1j * n * t)
+
+    ellipse = (regular[0] + 1j * regular[1]) * turn + jnp.sum((4 * along + 2j * radial) * kicks)
+    across = (regular[4] + 1j * regular[5]) * turn + jnp.sum(normal * kicks)
+    x_d = regular[2] + 2 / n * jnp.sum(along * burned)
+    slip = jnp.sum((2 / n * radial + 3 * along * since_middle) * burned)
+    y_d = regular[3] - 1.5 * n * regular[2] * t - slip
+    later = jnp.stack([ellipse.real, ellipse.imag, x_d, y_d, across.real, across.imag])
+    return jnp.where(jnp.any((starts < 0) | (durations < 0)), jnp.nan, later)
+
+
+def on_off_rtn(
+    rtn: Vector6, n: Scalar, t: Scalar, burns: PerBurn, durations: PerBurn, pushes: Accelerations
+) -> Vector6:
+    return rtn_from_regular(_fired(regular_from_rtn(rtn, n), n, t, burns, durations, pushes), n)
+
+
+def _geometric(
+    geometric: Vector6, n: Scalar, t: Scalar, burns: PerBurn, durations: PerBurn, pushes: Array
+) -> Vector6:
+    regular = regular_from_geometric(geometric)
+    return geometric_from_regular(_fired(regular, n, t, burns, durations, pushes))
+
+
+_SIGNATURE = "(6),(),(),(k),(k),(k,3)->(6)"
+_RTN, _GEOMETRIC = broadcasting(on_off_rtn, _SIGNATURE), broadcasting(_geometric, _SIGNATURE)
+
+
+def _firings(burns: Burns) -> tuple[Field, Field, Field]:
+    require_type(burns, "burns", Burns)
+    message = "`burns` has one that starts before t = 0. Count time from the initial state."
+    require(np.greater_equal, message, burns.starts, 0.0)
+    return burns.starts, burns.durations, burns.accelerations
+
+
+def on_off_response(rtn: Numbers, n: Numbers, burns: Burns, t: Numbers) -> Float[Array, "... 6"]:
+    """`rtn` after `t` seconds of HCW motion under any `Burns`, in closed form.
+
+    This is Eq 7 and 8 of Bevilacqua and Lovell. `n` is the chief's mean motion in rad/s, and thrust
+    is along the chief's axes. Firings may overlap, and the part of one after `t` does nothing.
+    Derivatives are right at zero thrust, and from above at zero duration. It broadcasts, over the
+    leading axes of `burns` too.
+
+    Example:
+        >>> push = maneuvers.Burns([500], [900], [[0, 1e-4, 0]])
+        >>> models.on_off_response([0] * 6, 1.13e-3, push, 4000)[:2].round().tolist()
+        [305.0, -915.0]
+    """
+    return _RTN(as_vectors(rtn, "rtn", 6), as_mean_motion(n), as_numbers(t, "t"), *_firings(burns))
+
+
+def propagate_geometric(
+    geometric: Numbers, n: Numbers, t: Numbers, burns: Burns | None = None
+) -> Float[Array, "... 6"]:
+    """Geometric elements `t` seconds later: free (Eq 5), or under `burns` (Eq 8).
+
+    Amplitudes and angles have no derivative where an amplitude is zero. There, differentiate
+    `on_off_response` and `relative.rtn_to_geometric(..., regular=True)`.
+    """
+    firings = _firings(Burns([], [], []) if burns is None else burns)
+    geometric = as_vectors(geometric, "geometric", 6)
+    return _GEOMETRIC(geometric, as_mean_motion(n), as_numbers(t, "t"), *firings)

@@ -1,0 +1,81 @@
+"""The equations of relative motion under any forces (Van der Ha and Mugellesi, Section II).
+
+As everywhere in jaxrel, velocities are seen in a frame that turns about N alone. The paper's frame
+also rolls about R at a rate w, so its velocity jumps when the chief's normal thrust switches, and
+its Eq 5 needs the rate of that thrust. The change of variable leaves one term in w, and no jump.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import Scalar, Vector3, Vector6
+from ..orbits._frame import dot
+
+_R, _T, _N = np.eye(3)
+
+
+class Chief(NamedTuple):
+    """`push` is its acceleration but for the point mass, in its own RTN axes."""
+
+    radius: Scalar
+    radial_speed: Scalar
+    turn_rate: Scalar
+    push: Vector3
+    mu: Scalar
+
+    @classmethod
+    def at(cls, state: Vector6, push: Vector3, mu: Scalar) -> "Chief":
+        squared, momentum = dot(state[:3], state[:3]), jnp.cross(state[:3], state[3:])
+        radius, turn_rate = jnp.sqrt(squared), jnp.sqrt(dot(momentum, momentum)) / squared
+        return cls(radius, dot(state[:3], state[3:]) / radius, turn_rate, push, mu)
+
+    @property
+    def roll_rate(self) -> Scalar:
+        return self.push[2] / (self.radius * self.turn_rate)
+
+    def normalised(self, rtn: Vector6) -> Vector6:
+        """[ξ, η, ζ] and their derivatives with respect to ν."""
+        position = rtn[:3] / self.radius
+        slope = (rtn[3:] - self.radial_speed * position) / (self.radius * self.turn_rate)
+        return jnp.concatenate([position, slope])
+
+    def in_metres(self, state: Vector6) -> Vector6:
+        velocity = self.radius * self.turn_rate * state[3:] + self.radial_speed * state[:3]
+        return jnp.concatenate([self.radius * state[:3], velocity])
+
+
+def _weakening(position: Vector3) -> Scalar:
+    """(r / r_p)³ - 1 for a position in orbit radii, in the form that does not cancel."""
+    return jnp.expm1(-1.5 * jnp.log1p(2 * position[0] + dot(position, position)))
+
+
+def _rolling(state: Vector6, roll_rate: Scalar, turn_rate: Scalar) -> Vector6:
+    position, velocity = state[:3], state[3:]
+    swept = turn_rate * jnp.cross(_T, position) - jnp.cross(_R, velocity)
+    return roll_rate * jnp.concatenate([-jnp.cross(_R, position), swept])
+
+
+def time_rates(rtn: Vector6, difference: Vector3, chief: Chief) -> Vector6:
+    """Eq 4 and 5. `difference` is the deputy's push less the chief's, in the chief's axes."""
+    position, velocity, r, rate = rtn[:3], rtn[3:], chief.radius, chief.turn_rate
+    spin_up = (chief.push[1] - 2 * chief.radial_speed * rate) / r
+    gravity = -chief.mu / r**3 * (position + (r * _R + position) * _weakening(position / r))
+    turning = jnp.cross(_N, 2 * rate * velocity + spin_up * position)
+    acceleration = gravity + difference - turning + rate**2 * position * (_R + _T)
+    return jnp.concatenate([velocity, acceleration]) + _rolling(rtn, chief.roll_rate, rate)
+
+
+def angle_rates(state: Vector6, difference: Vector3, chief: Chief, *, circular: bool) -> Vector6:
+    """Eq 10 to 12, corrected, for a normalised state. `circular` is as Eq 15 and 16 assume."""
+    position, slope = state[:3], state[3:]
+    centripetal = chief.radius * chief.turn_rate**2
+    gravity = 1.0 if circular else chief.mu / (chief.radius**2 * centripetal)
+    forcing = difference
+    if not circular:
+        forcing -= chief.push[0] * position + chief.push[1] * (slope + jnp.cross(_N, position))
+    tide = gravity * _weakening(position) * (_R + position) + _N * position
+    curvature = forcing / centripetal - tide - 2 * jnp.cross(_N, slope)
+    roll = _rolling(state, chief.roll_rate / chief.turn_rate, jnp.ones(()))
+    return jnp.concatenate([slope, curvature]) + roll

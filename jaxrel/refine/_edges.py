@@ -1,0 +1,128 @@
+"""Plans as the times at which fixed firings switch on and off, in order."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core import Flag, Scalar, Vector6
+from ..guidance import Reconfiguration
+from ..guidance._adjust import LARGEST_TURN, least_multiplier
+from ..guidance._finite import TOUCHING
+from ..guidance._linear import linearised
+from ..guidance._phase import PhaseClock
+from ..maneuvers import Burns
+from ..maneuvers._plans import Firings, retimed, strengths
+from ._descent import AbstractSpace, Point
+from ._mission import end_conditions
+
+Times = Float[Array, " edges"]
+# One for each coast and firing, from t = 0 to the end.
+Held = Bool[Array, " arcs"]
+
+
+def _edges_of(plan: Firings) -> Times:
+    return jnp.stack([plan.starts, plan.starts + plan.durations], axis=1).reshape(-1)
+
+
+def _together(held: Held) -> tuple[Float[Array, "edges edges"], Bool[Array, " edges"]]:
+    """The projection under which the held arcs keep their length, and the edges tied to the end."""
+    groups = jnp.cumsum(~held)
+    groups, last = groups[:-1], groups[-1]
+    same = (groups[:, None] == groups[None]) & ((groups > 0) & (groups < last))[None]
+    return same / jnp.maximum(same.sum(axis=1, keepdims=True), 1), groups == last
+
+
+class Edges(AbstractSpace):
+    """Steps are measured in radians of the orbit.
+
+    `firings` is in order of time. The cost is their time weighted by strength, or if `nearest` is
+    true, the squared distance from them.
+    """
+
+    firings: Firings
+    duration: Scalar
+    clock: PhaseClock
+    nearest: Flag
+
+    def plan(self, variables: Times) -> Firings:
+        return retimed(self.firings, variables[::2], variables[1::2] - variables[::2])
+
+    def phase_rates(self, variables: Times) -> Times:
+        return self.clock.rates(variables)
+
+    def cost(self, variables: Times, best: Point, pruning: Flag) -> Scalar:
+        weights = strengths(self.firings)
+        spent = self.plan(variables).durations @ weights / jnp.maximum(weights.max(), 1e-300)
+        distance = jnp.sum((variables - _edges_of(self.firings)) ** 2) * self.clock.rate / 2
+        return self.clock.rate * jnp.where(self.nearest, distance, spent)
+
+    def _empty(self, variables: Times) -> Held:
+        return jnp.diff(variables, prepend=0.0, append=self.duration) <= TOUCHING
+
+    def _solve(self, point: Point, miss: Vector6, wish: Times, held: Held) -> tuple[Times, Vector6]:
+        projection, _ = _together(held)
+        rows = self.rows[:, None] * point.jacobian @ projection / self.clock.rate
+        multiplier = least_multiplier(rows, -self.rows * miss - rows @ wish)
+        return projection @ wish + multiplier @ rows, multiplier
+
+    def _adjust(self, point: Point, miss: Vector6, wish: Times) -> tuple[Times, Vector6]:
+        empty = self._empty(point.variables)
+
+        def hold_what_presses(held: Held, _: None) -> tuple[Held, Any]:
+            step, multiplier = self._solve(point, miss, wish, held)
+            shrinking = jnp.diff(step, prepend=0.0, append=0.0) < 0
+            return held | (empty & shrinking), (step, multiplier)
+
+        _, (steps, multipliers) = jax.lax.scan(hold_what_presses, empty & False, length=5)
+        return steps[-1], multipliers[-1]
+
+    def in_order(self, edges: Times) -> Times:
+        """Edges that have crossed meet halfway."""
+        met = (jax.lax.cummax(edges) + jax.lax.cummin(edges, reverse=True)) / 2
+        return jnp.clip(met, 0, self.duration)
+
+    def moved(self, point: Point, update: Times) -> Times:
+        step = self._adjust(point, point.miss, update)[0] / self.clock.rate
+        turn = jnp.max(jnp.abs(step) * point.phase_rates)
+        return self.in_order(point.variables + step / jnp.maximum(turn / LARGEST_TURN, 1.0))
+
+    def restored(self, point: Point, start: Times, pruning: Flag) -> Times:
+        return self.moved(point, jnp.zeros_like(start))
+
+    def slope(self, point: Point) -> tuple[Times, Vector6]:
+        gradient = jax.grad(self.cost)(point.variables, point, jnp.array(False)) / self.clock.rate
+        along, multiplier = self._adjust(point, jnp.zeros(6), -gradient)
+        return -along, multiplier
+
+    def pruned(self, point: Point) -> Times:
+        return point.variables
+
+    def carried(self, point: Point, problem: Reconfiguration) -> Times:
+        projection, at_end = _together(self._empty(point.variables))
+        pull = self.nearest * projection @ _edges_of(self.firings) + at_end * problem.duration
+        return point.variables + (pull - jax.lax.stop_gradient(pull))
+
+    def correction(self, point: Point, miss: Vector6) -> Times:
+        still = jnp.zeros_like(point.variables)
+        return self._solve(point, miss, still, self._empty(point.variables))[0] / self.clock.rate
+
+
+def order_of(plan: Firings) -> Array:
+    """Unused slots go last, where they are in no firing's way."""
+    return jnp.argsort(jnp.where(strengths(plan) > 0, plan.starts + plan.durations / 2, jnp.inf))
+
+
+@jax.jit
+def around_firings(
+    problem: Reconfiguration, plan: Firings, nearest: Flag, tolerance: Scalar
+) -> tuple[Times, Edges]:
+    linear, used = linearised(problem), strengths(plan) > 0
+    plan = retimed(plan, jnp.where(used, plan.starts, problem.duration), plan.durations * used)
+    plan = jax.tree.map(lambda leaf: leaf[order_of(plan)], plan)
+    axes = plan.accelerations.any(axis=0) if isinstance(plan, Burns) else np.array([0, 1, 0])
+    fixed = jax.lax.stop_gradient((end_conditions(linear, jnp.asarray(axes, float)), tolerance))
+    space = Edges(*fixed, plan, linear.duration, linear.clock, nearest)
+    return jax.lax.stop_gradient(space.in_order(_edges_of(plan))), space

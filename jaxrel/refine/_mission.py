@@ -1,0 +1,104 @@
+"""Fly a plan to its miss, in the truth model or a linear one."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import Field, Scalar, Status, StatusItem, Vector3, Vector6
+from ..guidance import Reconfiguration
+from ..guidance._linear import LinearProblem
+from ..guidance._problem import coordinates_of
+from ..maneuvers import Burns, DragSwitches
+from ..maneuvers._plans import Plan
+from ..models._arcs import chained
+from ..orbits import Body
+from ..orbits._secular import keplerian_rate
+from ..relative._coordinates import Coordinates
+from ..relative._rtn import offset_from_rtn, rtn_from_offset
+from ..truth import Forces, Stormer, propagate
+
+
+def end_conditions(linear: LinearProblem, axes: Vector3) -> Vector6:
+    """The scale of each end condition, or zero for one that is not to be chased."""
+    # Chasing δi without the normal axis, or the rest with it alone, would wreck the plan.
+    steerable = jnp.full(6, axes[:2].max()).at[4:].set(axes[2])
+    return linear.row_scale * steerable * linear.required
+
+
+class AbstractMission(eqx.Module):
+    """What the costly kernel needs of a problem. Windows, axes and limits do not recompile it."""
+
+    duration: Field
+    coordinates: Coordinates
+    target: Field
+
+    @abc.abstractmethod
+    def miss(self, plan: Plan, *, plan_only: bool) -> tuple[Vector6, StatusItem]:
+        """`plan_only` promises that nothing else is being differentiated."""
+
+
+class TrueMission(AbstractMission):
+    starts: tuple[Vector6, Vector6]
+    forces: Forces
+    fixed_step: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Reconfiguration, forces: Forces, fixed_step: bool) -> "TrueMission":
+        ends = problem.duration, coordinates_of(problem), problem.target
+        return cls(*ends, problem.initial_states(), forces, fixed_step)
+
+    def miss(self, plan: Plan, *, plan_only: bool) -> tuple[Vector6, StatusItem]:
+        solver, end = Stormer() if self.fixed_step else None, self.duration[None]
+        flight = propagate(*self.starts, end, self.forces, plan=plan, solver=solver, throw=False)
+        chief = flight.chief[0]
+        if plan_only and not isinstance(plan, DragSwitches):
+            chief = jax.lax.stop_gradient(chief)
+        reached = self.coordinates.measure(chief, flight.deputies[0], self.forces.body)
+        return reached - self.target, flight.status
+
+
+class LinearMission(AbstractMission):
+    """The model flies from the first ignition to the last cut-off; the coasts outside are exact.
+
+    A linear model cannot coast for hours at hundreds of kilometres. The burns must be in order.
+    """
+
+    chief: Field
+    initial: Field
+    body: Body
+    model: str = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Reconfiguration, model: str) -> "LinearMission":
+        ends = problem.duration, coordinates_of(problem), problem.target
+        body = eqx.tree_at(lambda body: body.j2, problem.body, np.zeros(()))
+        return cls(*ends, problem.chief, problem.initial, body, model)
+
+    def _coasted(self, differences: Vector6, t: Scalar) -> Vector6:
+        a = self.chief[0]
+        drift = keplerian_rate(a + differences[0], self.body) - keplerian_rate(a, self.body)
+        return differences.at[1].add(a * drift * t)
+
+    def _state(self, t: Scalar, differences: Vector6) -> Vector6:
+        chief = self.chief.at[5].add(keplerian_rate(self.chief[0], self.body) * t)
+        return self.coordinates.state(chief, differences, self.body)
+
+    def miss(self, plan: Plan, *, plan_only: bool) -> tuple[Vector6, StatusItem]:
+        assert isinstance(plan, Burns)
+        ignition, cut_off = plan.starts[0], plan.starts[-1] + plan.durations[-1]
+        coasts = jnp.append(jnp.diff(plan.starts) - plan.durations[:-1], 0.0)
+        # A gap that rounding has made negative is a gap of zero, with its derivative kept.
+        coasts -= jax.lax.stop_gradient(jnp.minimum(coasts, 0.0))
+        lengths = jnp.stack([plan.durations, coasts], axis=1).reshape(-1)
+        thrusts = jnp.stack([plan.accelerations, 0 * plan.accelerations], axis=1).reshape(-1, 3)
+
+        offsets = jnp.zeros((3, 6)).at[1].set(self._coasted(self.initial, ignition))
+        times = jnp.stack([ignition, ignition, cut_off])
+        chief, deputy, later = jax.vmap(self._state)(times, offsets)
+        start = rtn_from_offset(chief, deputy - chief)
+        end = chained(start, self.chief[0], thrusts, lengths, self.body, model=self.model)[-1]
+        reached = self.coordinates.measure(later, later + offset_from_rtn(later, end), self.body)
+        return self._coasted(reached, self.duration - cut_off) - self.target, Status.successful

@@ -1,0 +1,221 @@
+"""Refine a plan until, as flown, it meets its target."""
+
+import dataclasses
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from .._core import (
+    Numbers,
+    Status,
+    StatusItem,
+    as_count,
+    as_positive,
+    fail,
+    require,
+    require_choice,
+    require_type,
+    throw_if_failed,
+)
+from ..guidance import Reconfiguration
+from ..guidance._finite import schedule_status
+from ..guidance._problem import (
+    as_one_plan,
+    circular_status,
+    forces_for,
+    input_status,
+    require_problem,
+)
+from ..guidance._solution import within_limits
+from ..guidance._windows import allowed_intervals
+from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
+from ..maneuvers._plans import Firings, require_one_plan, retimed, strengths
+from ..truth import Forces
+from ._edges import Edges, around_firings, order_of
+from ._mission import LinearMission
+from ._refinement import Refinement, Run, concluded, through_model, through_truth
+from ._vectors import Vectors, around_burns, around_impulses
+
+_DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)
+_MODELS = ("truth", "exact", "first_order", "curvilinear", "hcw")
+
+
+def _timed(status: StatusItem, problem: Reconfiguration, plan: Firings) -> StatusItem:
+    allowed = allowed_intervals(problem.forbidden, problem.duration)
+    return schedule_status(status, plan, allowed, problem.duration)
+
+
+def _limit_status(problem: Reconfiguration, plan: Impulses | Burns) -> StatusItem:
+    if isinstance(plan, Impulses):
+        within = within_limits(plan.times, plan.delta_vs, problem.limits)
+    else:
+        delta_vs = plan.accelerations * plan.durations[:, None]
+        within = within_limits(plan.starts, delta_vs, problem.limits, plan.durations)
+    return fail(Status.successful, ~within, Status.over_limits)
+
+
+@jax.jit
+def _conclude_vectors(
+    problem: Reconfiguration, given: Impulses | Burns, space: Vectors, run: Run
+) -> Refinement:
+    _, best, history = run
+    no_time = ~allowed_intervals(problem.forbidden, problem.duration).exist.any()
+    needed = history.miss[0] > space.tolerance
+    before = fail(input_status(problem), no_time & needed, Status.too_short)
+    if isinstance(given, Burns):
+        before = _timed(before, problem, given)
+    after = _limit_status(problem, space.plan(best.variables))
+    result = concluded(problem, space, run, before, after)
+    if isinstance(plan := result.plan, Burns):
+        plan = retimed(plan, plan.starts, plan.durations * (strengths(plan) != 0))
+    return dataclasses.replace(result, plan=plan)
+
+
+@jax.jit
+def _conclude_edges(problem: Reconfiguration, given: Firings, space: Edges, run: Run) -> Refinement:
+    mission, best, _ = run
+    valid = (circular_status if isinstance(mission, LinearMission) else input_status)(problem)
+    plan = space.plan(best.variables)
+    after = _limit_status(problem, plan) if isinstance(plan, Burns) else Status.successful
+    before = _timed(valid, problem, given)
+    result = concluded(problem, space, run, before, _timed(after, problem, plan))
+    slots = jnp.argsort(order_of(given))
+    return dataclasses.replace(result, plan=jax.tree.map(lambda leaf: leaf[slots], result.plan))
+
+
+def _require_firings(plan: Firings, *kinds: type) -> None:
+    require_one_plan(plan, "plan", *kinds)
+    message = "`plan` has no firing, and so no level to fire at. Start from one that has."
+    require(np.any, message, strengths(plan))
+
+
+def impulses(
+    problem: Reconfiguration,
+    plan: Impulses,
+    forces: Forces | None = None,
+    *,
+    tolerance: Numbers = 0.01,
+    optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
+    max_steps: int = 150,
+    throw: bool = True,
+) -> Refinement:
+    """Move a plan's times and delta-vs until it meets the target as flown, at least cost nearby.
+
+    Newton's method first puts the plan on target through the truth model. optax then descends on
+    the total delta-v along the end conditions, which Newton's method restores after each step.
+    Burns keep to the problem's axes and limits, and each stays between the same two forbidden
+    windows; one given outside the allowed time moves to its nearest edge.
+
+    The result can be differentiated with respect to `problem` and `forces`. The burns then follow
+    by the least change that keeps them on target, which gives the true first derivative of
+    `total_delta_v`, but not of each optimal burn, since those are seldom unique. The problem's
+    `limits` are held fixed.
+
+    Args:
+        problem: What the plan must achieve.
+        plan: Where to start, usually from `guidance`. Unused slots may be brought into use.
+        forces: By default the point mass and J2 of the problem's body. Another body is an error.
+        tolerance: The miss allowed in each mean coordinate, m.
+        optimizer: Any optax optimizer that needs only gradients. The problem is scaled so that
+            plain descent suits a learning rate of 1.
+        max_steps: The most steps to take. It sets the length of the history.
+        throw: Raise on failure. Otherwise the status says so.
+
+    Example:
+        >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
+        >>> problem = guidance.Reconfiguration(
+        ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000
+        ... )
+        >>> refined = refine.impulses(problem, guidance.closed_form(problem).plan)
+        >>> bool(abs(refined.miss).max() < 0.01)
+        True
+    """
+    require_problem(problem)
+    plan, forces = as_one_plan(plan), forces_for(problem, forces)
+    variables, space = around_impulses(problem, plan, as_positive(tolerance, "tolerance", "metres"))
+    descent = variables, space, optimizer, as_count(max_steps, "max_steps")
+    run = through_truth(problem, forces, *descent)
+    return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
+
+
+def burns(
+    problem: Reconfiguration,
+    plan: Burns,
+    forces: Forces | None = None,
+    *,
+    thruster: Thruster | None = None,
+    tolerance: Numbers = 0.01,
+    optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
+    max_steps: int = 150,
+    throw: bool = True,
+) -> Refinement:
+    """`impulses` for finite burns: it moves, turns and lengthens them, but never throttles them.
+
+    Each burn keeps the size of its acceleration, and an unused slot takes the largest. Given the
+    `thruster` that `guidance.finite_burns` had, durations follow its mass instead. A burn stays
+    between the same windows, and can move at most halfway to a neighbour, so none overlap.
+
+    The other arguments, and the derivatives, are those of `impulses`. Those include the derivative
+    with respect to the accelerations or the thruster.
+    """
+    require_problem(problem)
+    _require_firings(plan, Burns)
+    require_type(thruster, "thruster", Thruster, type(None))
+    forces, tolerance = forces_for(problem, forces), as_positive(tolerance, "tolerance", "metres")
+    variables, space = around_burns(problem, plan, thruster, tolerance)
+    descent = variables, space, optimizer, as_count(max_steps, "max_steps")
+    run = through_truth(problem, forces, *descent)
+    return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
+
+
+def arcs(
+    problem: Reconfiguration,
+    plan: Burns | DragSwitches,
+    forces: Forces | None = None,
+    *,
+    model: Literal["truth", "exact", "first_order", "curvilinear", "hcw"] | str = "truth",
+    objective: Literal["delta_v", "nearest"] | str = "delta_v",
+    tolerance: Numbers = 0.01,
+    optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
+    max_steps: int = 150,
+    throw: bool = True,
+) -> Refinement:
+    """Move the times at which firings switch on and off until the plan meets its target.
+
+    Every firing keeps its level, its direction and its place in the order, and none may overlap. It
+    may shrink to nothing. Along-track firings cannot steer δi, so give the problem `in_plane=True`.
+    Windows and limits are checked, but not planned around. The method is that of `impulses`.
+
+    Args:
+        problem: What the plan must achieve.
+        plan: `Burns` or `DragSwitches`, inside the duration.
+        forces: For the truth model, as in `impulses`.
+        model: What to fly through: "truth"; a form of `models.thrust_arcs` ("exact", "first_order"
+            or "curvilinear"); or `models.on_off_response` ("hcw"). Those are Keplerian and need a
+            near-circular chief. They fly from the first ignition to the last cut-off, with exact
+            coasts before and after. `.miss` is then the model's own, and not as flown.
+        objective: The least "delta_v" nearby (for drag, the least change times its duration), or
+            the switching times "nearest" to those given, which keeps a profile's shape. For the
+            second, derivatives neglect terms that grow with the distance moved.
+        tolerance: The miss allowed in each mean coordinate, m.
+        optimizer: As in `impulses`.
+        max_steps: The most steps to take.
+        throw: Raise on failure. Otherwise the status says so.
+    """
+    require_problem(problem)
+    require_choice(model, "model", *_MODELS)
+    require_choice(objective, "objective", "delta_v", "nearest")
+    _require_firings(plan, *((Burns, DragSwitches) if model == "truth" else (Burns,)))
+    if model != "truth" and forces is not None:
+        raise ValueError(f'The "{model}" model has no `forces`. Leave them out, or use "truth".')
+    tolerance = as_positive(tolerance, "tolerance", "metres")
+    variables, space = around_firings(problem, plan, np.asarray(objective == "nearest"), tolerance)
+    descent = variables, space, optimizer, as_count(max_steps, "max_steps")
+    if model == "truth":
+        run = through_truth(problem, forces_for(problem, forces), *descent)
+    else:
+        run = through_model(problem, model, *descent)
+    return throw_if_failed(_conclude_edges(problem, plan, space, run), throw)

@@ -1,0 +1,120 @@
+"""Run the descent for a mission, and give its result a status and a derivative."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+
+from .._core import (
+    AbstractOutcome,
+    Status,
+    StatusItem,
+    Vector6,
+    fail,
+    first_failure,
+    first_order_only,
+    is_concrete,
+    nan_unless,
+    succeeded,
+)
+from ..guidance import Reconfiguration
+from ..guidance._problem import required_of
+from ..maneuvers._plans import Plan
+from ..truth import Forces
+from ._descent import AbstractSpace, History, Point, Variables, descend
+from ._mission import AbstractMission, LinearMission, TrueMission
+
+Run = tuple[AbstractMission, Point, History]
+
+
+class Refinement(AbstractOutcome):
+    """What `impulses`, `burns` and `arcs` return.
+
+    A plan that did not converge is returned as it stood, with its true miss. One that could not
+    be flown at all is NaN.
+
+    Attributes:
+        plan: The refined plan, of the kind given, and with each burn in the slot where it was.
+        miss: Flown minus target, in the problem's mean coordinates, m.
+        history: Delta-v and miss at each step.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    plan: Plan
+    miss: Vector6
+    history: History
+    status: StatusItem
+
+
+@functools.partial(jax.jit, static_argnames=("optimizer", "max_steps"))
+def _descend(
+    mission: AbstractMission,
+    variables: Variables,
+    space: AbstractSpace,
+    optimizer: optax.GradientTransformation,
+    max_steps: int,
+) -> tuple[Point, History]:
+    mission, space = jax.lax.stop_gradient((mission, space))
+
+    def miss_and_status(variables: Variables) -> tuple[Vector6, tuple[Vector6, StatusItem]]:
+        miss, status = mission.miss(space.plan(variables), plan_only=True)
+        return miss, (miss, status)
+
+    def fly(variables: Variables) -> Point:
+        jacobian, (miss, status) = jax.jacfwd(miss_and_status, has_aux=True)(variables)
+        return Point(variables, miss, jacobian, space.phase_rates(variables), status)
+
+    return descend(fly, variables, space, optimizer, max_steps)
+
+
+def through_model(problem: Reconfiguration, model: str, *descent: Any) -> Run:
+    mission = LinearMission.of(problem, model)
+    return mission, *_descend(mission, *descent)
+
+
+def through_truth(problem: Reconfiguration, forces: Forces, *descent: Any) -> Run:
+    """Outside `jit`, the adaptive solver is compiled only if the fixed-step one did not serve."""
+    if is_concrete(problem, forces, descent):
+        mission = TrueMission.of(problem, forces, fixed_step=True)
+        best, history = _descend(mission, *descent)
+        if is_concrete(best) and best.status != Status.inaccurate:
+            return mission, best, history
+    mission = TrueMission.of(problem, forces, fixed_step=False)
+    return mission, *_descend(mission, *descent)
+
+
+@eqx.filter_custom_jvp
+def _following(
+    inputs: tuple[Reconfiguration, AbstractMission, AbstractSpace], best: Point
+) -> Variables:
+    """The refined variables, with the derivative that keeps them on target as the inputs move."""
+    return best.variables
+
+
+@_following.def_jvp
+def _(primals: Any, tangents: Any) -> tuple[Variables, Variables]:
+    inputs, best = first_order_only(primals)
+
+    def corrected(moved: tuple[Reconfiguration, AbstractMission, AbstractSpace]) -> Variables:
+        problem, mission, space = moved
+        variables = space.carried(best, problem)
+        miss, _ = mission.miss(space.plan(variables), plan_only=False)
+        return variables + inputs[2].correction(best, miss)
+
+    return best.variables, eqx.filter_jvp(corrected, (inputs,), (tangents[0],))[1]
+
+
+def concluded(
+    problem: Reconfiguration, space: AbstractSpace, run: Run, before: StatusItem, after: StatusItem
+) -> Refinement:
+    """A failure `before` the descent blanks the result. One found `after` it leaves it true."""
+    mission, best, history = run
+    plan = space.plan(_following((problem, mission, space), best))
+    status = first_failure(before, best.status)
+    plan, miss = nan_unless(succeeded(status), (plan, best.miss))
+    worst = jnp.abs(best.miss * required_of(problem)).max()
+    status = fail(first_failure(status, after), ~(worst <= space.tolerance), Status.not_converged)
+    return Refinement(plan, miss, history, status)

@@ -1,0 +1,205 @@
+"""Plans as a delta-v and a time for each burn, flown as impulses or at a finite thrust."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._core import Flag, Scalar, Vector3, Vector6, safe_norm
+from ..guidance import BurnLimits, Reconfiguration
+from ..guidance._adjust import (
+    Adjustment,
+    Box,
+    Variables,
+    adjust,
+    box_around,
+    correction,
+    following_bounds,
+    in_use,
+    merged,
+    step_scales,
+    stepped,
+    total_of,
+    variables_of,
+)
+from ..guidance._linear import DeltaVs, LinearProblem, Times, linearised
+from ..guidance._phase import PhaseClock
+from ..maneuvers import Burns, Impulses, Thruster
+from ..maneuvers._thruster import burn_durations
+from ._descent import AbstractSpace, Point
+from ._mission import end_conditions
+
+Mask = Bool[Array, " burns"]
+
+# A burn's norm is rounded off below this share of the total, so that it can pass through zero.
+_ROUNDING_SHARE = 1e-5
+# At the end, burns this close in phase merge, and those below this share go, if that costs nothing.
+_DUST_SHARE = 1e-3
+_SAME_PHASE = 0.05
+_GOLDEN = (5**0.5 - 1) / 2
+# Seconds. An unused slot is flown for this long, so that thrust in it has a derivative.
+_SHORTEST = 1e-6
+
+
+class Cells(NamedTuple):
+    """The stretch of time that each finite burn has to itself.
+
+    As a burn's time runs through its cell, the burn slides from touching one end to touching the
+    other. Fixed bounds on the times then keep burns apart, whatever their lengths become.
+    """
+
+    engine: Thruster | Times
+    opens: Times
+    closes: Times
+
+    def burns(self, times: Times, delta_vs: DeltaVs) -> Burns:
+        durations = jnp.maximum(burn_durations(self.engine, times, safe_norm(delta_vs)), _SHORTEST)
+        share = (times - self.opens) / jnp.maximum(self.closes - self.opens, _SHORTEST)
+        starts = times - share * durations
+        return Burns(jnp.where(starts < 0, 0.0, starts), durations, delta_vs / durations[:, None])
+
+
+class Vectors(AbstractSpace):
+    axes: Vector3
+    box: Box
+    usable: Mask
+    clock: PhaseClock
+    cells: Cells | None
+
+    def plan(self, variables: Variables) -> Impulses | Burns:
+        build = Impulses if self.cells is None else self.cells.burns
+        return build(variables[:, 3], variables[:, :3])
+
+    def phase_rates(self, variables: Variables) -> Times:
+        return self.clock.rates(variables[:, 3])
+
+    def _floor(self, point: Point) -> Scalar:
+        size = total_of(point.variables) + safe_norm(self.rows * point.miss)
+        return _ROUNDING_SHARE * size + 1e-30
+
+    def _scales(self, point: Point, alive: Mask) -> Variables:
+        weights = jnp.hypot(safe_norm(point.variables[:, :3]), self._floor(point))
+        return step_scales(weights * alive, point.phase_rates, self.axes)
+
+    def _adjust(self, point: Point, miss: Vector6, alive: Mask, wish: Any = None) -> Adjustment:
+        jacobian, scales = self.rows[:, None, None] * point.jacobian, self._scales(point, alive)
+        return adjust(point.variables, jacobian, self.rows * miss, scales, self.box, wish)
+
+    def _unit(self, point: Point) -> Variables:
+        """Steps in which the cost is about 1, and so is its curvature."""
+        return self._scales(point, self.usable) * jnp.sqrt(total_of(point.variables) + 1e-30)
+
+    def cost(self, variables: Variables, best: Point, pruning: Flag) -> Scalar:
+        floor = jnp.where(pruning, 0.0, self._floor(best))
+        return jnp.sum(jnp.hypot(safe_norm(variables[:, :3]), floor))
+
+    def restored(self, point: Point, start: Variables, pruning: Flag) -> Variables:
+        alive = self.usable & ~(pruning & (safe_norm(start[:, :3]) == 0))
+        step = self._adjust(point, point.miss, alive).step
+        return stepped(point.variables, step, point.phase_rates, self.box)
+
+    def slope(self, point: Point) -> tuple[Variables, Vector6]:
+        downhill, unit = -point.variables.at[:, 3].set(0.0), self._unit(point)
+        along, multiplier = self._adjust(point, jnp.zeros(6), self.usable, downhill)
+        return jnp.where(unit > 0, -along / jnp.where(unit > 0, unit, 1.0), 0.0), multiplier
+
+    def moved(self, point: Point, update: Variables) -> Variables:
+        step = self._adjust(point, point.miss, self.usable, self._unit(point) * update).step
+        return stepped(point.variables, step, point.phase_rates, self.box)
+
+    def pruned(self, point: Point) -> Variables:
+        return merged(point.variables, point.phase_rates, self.box, _SAME_PHASE, _DUST_SHARE)
+
+    def carried(self, point: Point, problem: Reconfiguration) -> Variables:
+        return following_bounds(linearised(problem), point.variables, point.phase_rates)
+
+    def correction(self, point: Point, miss: Vector6) -> Variables:
+        jacobian, scales = (
+            self.rows[:, None, None] * point.jacobian,
+            self._scales(point, self.usable),
+        )
+        residual = self.rows * miss
+        return correction(point.variables, jacobian, residual, scales, point.phase_rates, self.box)
+
+
+def _may_be_used(times: Times, used: Mask, limits: BurnLimits | None) -> Mask:
+    """Unused slots that keep their distance from other burns, as many as the limits allow."""
+    if limits is None:
+        return ~used
+    others = used[None] | np.tri(len(times), k=-1, dtype=bool)
+    crowded = others & (jnp.abs(times[:, None] - times[None]) < limits.min_spacing)
+    clear = ~used & ~crowded.any(axis=1)
+    return clear & (used.sum() + jnp.cumsum(clear) <= limits.max_burns)
+
+
+def _slots(
+    linear: LinearProblem, times: Times, delta_vs: DeltaVs, limits: BurnLimits | None
+) -> tuple[Variables, Mask, Mask]:
+    """The variables, which slots are in use, and which others may come into use."""
+    delta_vs *= linear.axes[None]
+    used = in_use(delta_vs)
+    # Unused slots help most if no two are at the same time or the same point of the orbit.
+    spread = linear.duration * (np.arange(1, len(times) + 1) * _GOLDEN % 1)
+    times = linear.allowed.clamp(jnp.where(used, times, spread))
+    return variables_of(times, delta_vs * used[:, None]), used, _may_be_used(times, used, limits)
+
+
+def _space(
+    linear: LinearProblem, tolerance: Scalar, box: Box, usable: Mask, cells: Cells | None
+) -> Vectors:
+    rows = end_conditions(linear, linear.axes)
+    return Vectors(
+        *jax.lax.stop_gradient((rows, tolerance, linear.axes, box, usable)), linear.clock, cells
+    )
+
+
+@jax.jit
+def around_impulses(
+    problem: Reconfiguration, plan: Impulses, tolerance: Scalar
+) -> tuple[Variables, Vectors]:
+    linear = linearised(problem)
+    variables, used, spare = _slots(linear, plan.times, plan.delta_vs, problem.limits)
+    box = box_around(linear, variables, problem.limits, used | spare)
+    space = _space(linear, tolerance, box, used | spare, None)
+    return jax.lax.stop_gradient(box.confine(variables)), space
+
+
+@jax.jit
+def around_burns(
+    problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar
+) -> tuple[Variables, Vectors]:
+    linear, levels = linearised(problem), safe_norm(plan.accelerations)
+    levels = jnp.where(levels > 0, levels, levels[jnp.argmax(levels)])
+    middles, delta_vs = (
+        plan.starts + plan.durations / 2,
+        plan.accelerations * plan.durations[:, None],
+    )
+    variables, used, spare = jax.lax.stop_gradient(
+        _slots(linear, middles, delta_vs, problem.limits)
+    )
+    middles, lengths = variables[:, 3], jax.lax.stop_gradient(plan.durations * used)
+
+    # A spare slot must leave the burns in use some room to grow, and not share an edge of a window.
+    apart = middles[None] - middles[:, None]
+    before = used[None] | np.tri(len(used), k=-1, dtype=bool)
+    usable = used | (spare & ~jnp.any(before & (jnp.abs(apart) <= lengths[None]), axis=1))
+    reach = (jnp.abs(apart) + (lengths[:, None] - lengths[None]) / 2) / 2
+    opens = middles - jnp.where(usable[None] & (apart < 0), reach, jnp.inf).min(axis=1)
+    closes = middles + jnp.where(usable[None] & (apart > 0), reach, jnp.inf).min(axis=1)
+    earliest, latest = linear.allowed.bounds(middles)
+    opens, closes = jnp.maximum(opens, earliest), jnp.minimum(closes, latest)
+
+    widths = closes - opens
+    share = (middles - lengths / 2 - opens) / jnp.maximum(widths - lengths, _SHORTEST)
+    variables = variables.at[:, 3].set(opens + jnp.clip(share, 0, 1) * widths)
+    earliest, latest, largest = box_around(linear, variables, problem.limits, usable)
+    weakest = levels if thruster is None else thruster.thrust / thruster.mass
+    box = Box(
+        jnp.maximum(earliest, opens),
+        jnp.minimum(latest, closes),
+        jnp.minimum(largest, weakest * widths),
+    )
+    space = _space(linear, tolerance, box, usable, Cells(thruster or levels, opens, closes))
+    return jax.lax.stop_gradient(box.confine(variables)), space

@@ -1,0 +1,168 @@
+"""Find the best wait of an input-shaping profile by descent from several starts."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from .._core import (
+    Numbers,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    any_failure,
+    as_count,
+    as_shape,
+    first_failure,
+    first_order_only,
+    require_type,
+    safe_norm,
+    throw_if_failed,
+)
+from ..guidance import Shaping
+from ..guidance._input_shaping import Inputs, as_inputs, as_size, shaping
+from ..guidance._shaper import Shaper
+from ..orbits import Body
+from ..orbits._short_period import mean_from_osculating
+from ..orbits._validate import as_states
+from ..relative._rtn import offset_from_rtn
+from ..truth import Forces, Stormer, propagate
+
+Phases = Float[Array, " starts"]
+
+# Steps that grow and shrink by the gradient's sign alone suit a curve of any scale and flatness.
+_DEFAULT_OPTIMIZER = optax.rprop(0.05, min_step_size=1e-12, max_step_size=0.3)
+_EVEN_STARTS = 2 * np.pi * (np.arange(6) + 0.5) / 6
+# Radians of wait over which the loss is differenced, for the derivative of its minimum.
+_SPAN = 2e-3
+# Metres. Of the waits that come this near to the best, the shortest is taken.
+_TIE = 1e-4
+
+
+def _eccentricity(state: Vector6, body: Body) -> Float[Array, "3"]:
+    position, velocity = jnp.split(mean_from_osculating(state, body), 2)
+    momentum = jnp.cross(position, velocity)
+    return jnp.cross(velocity, momentum) / body.mu - position / safe_norm(position)
+
+
+def _flown_sizes(
+    shaper: Shaper, rtn: Vector6, chief: Vector6, forces: Forces, waits: Phases
+) -> tuple[Phases, StatusItem]:
+    """2 a |δe| in mean elements. A coast keeps that, so one final time serves every wait."""
+    deputies = jnp.broadcast_to(chief + offset_from_rtn(chief, rtn), (len(waits), 6))
+    ends = shaper.duration(jnp.linspace(0, 1.01, 65) * shaper.period)
+    plans, end = jax.vmap(shaper.plan)(waits), jax.lax.stop_gradient(ends.max())[None]
+    flight = propagate(chief, deputies, end, forces, plan=plans, solver=Stormer(), throw=False)
+    states = jnp.concatenate([flight.chief, flight.deputies[:, 0]])
+    vectors = jax.vmap(_eccentricity, (0, None))(states, forces.body)
+    a = jnp.cbrt(forces.body.mu / shaper.n**2)
+    return 2 * a * safe_norm(vectors[1:] - vectors[:1]), any_failure(flight.status)
+
+
+def _curve(
+    inputs: Inputs, truth: tuple[Vector6, Forces] | None
+) -> Callable[[Phases], tuple[Phases, StatusItem]]:
+    shaper = Shaper.of(*inputs)
+    if truth is None:
+        return lambda phases: (shaper.size(phases / shaper.n), Status.successful)
+    return lambda phases: _flown_sizes(shaper, inputs[0], *truth, phases / shaper.n)
+
+
+@functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
+def _search(setting: Any, optimizer: optax.GradientTransformation, steps: int) -> Scalar:
+    inputs, truth, wanted = jax.lax.stop_gradient(setting)
+    shaper, curve = Shaper.of(*inputs), _curve(inputs, truth)
+    closed_form = shaper.extreme_wait(jnp.ones(())), shaper.neutral_wait() % shaper.period
+    phases = jnp.append(jnp.stack(closed_form) * shaper.n, _EVEN_STARTS)
+
+    def step(
+        carry: tuple[Phases, Any], _: None
+    ) -> tuple[tuple[Phases, Any], tuple[Phases, Phases]]:
+        phases, state = carry
+        # Each start has its own flight, so one tangent gives every slope.
+        sizes, slopes = jax.jvp(lambda x: curve(x)[0], (phases,), (jnp.ones_like(phases),))
+        update, state = optimizer.update(2 * (sizes - wanted) * slopes, state, phases)
+        moved = jnp.clip(phases + jnp.asarray(update), 0, 2 * np.pi)
+        return (moved, state), (phases, jnp.nan_to_num(jnp.abs(sizes - wanted), nan=jnp.inf))
+
+    _, (tried, errors) = jax.lax.scan(step, (phases, optimizer.init(phases)), length=steps)
+    found = jnp.take_along_axis(tried, errors.argmin(axis=0)[None], axis=0)[0]
+    return jnp.min(jnp.where(errors.min(axis=0) <= errors.min() + _TIE, found, jnp.inf))
+
+
+@jax.jit
+def _conclude(setting: Any, phase: Scalar) -> Shaping:
+    inputs, truth, wanted = setting
+    shaper, inside = Shaper.of(*inputs), (phase > _SPAN) & (phase < 2 * np.pi - _SPAN)
+    sizes, status = _curve(inputs, truth)(phase + _SPAN * inside * np.array([-1.0, 0, 1]))
+    shift = _shift_of_minimum((sizes - wanted) ** 2)
+    slope = jax.lax.stop_gradient(sizes[2] - sizes[0]) / (2 * _SPAN)
+    status = first_failure(shaper.status, status)
+    return shaping(shaper, (phase + shift) / shaper.n, sizes[1] + slope * shift, status)
+
+
+@jax.custom_jvp
+def _shift_of_minimum(losses: Float[Array, "3"]) -> Scalar:
+    """Zero, with the derivative of the lowest point of the parabola through three losses."""
+    return jnp.zeros(())
+
+
+@_shift_of_minimum.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
+    (losses,), (changes,) = first_order_only(primals), tangents
+    bend = losses[0] - 2 * losses[1] + losses[2]
+    gain = jnp.where(bend > 0, _SPAN / 2 / jnp.where(bend > 0, bend, 1.0), 0.0)
+    return jnp.zeros(()), gain * (changes[0] - changes[2])
+
+
+def wait(
+    rtn: Numbers,
+    n: Numbers,
+    max_acceleration: Numbers,
+    target_offset: Numbers,
+    *,
+    ellipse: Numbers = 0.0,
+    chief_state: Numbers | None = None,
+    forces: Forces | None = None,
+    optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
+    steps: int = 60,
+    throw: bool = True,
+) -> Shaping:
+    """`guidance.input_shaping` with the wait that brings the final ellipse nearest to a size.
+
+    optax descends from the closed form's waits and from six more across one period, all at once,
+    so it finds the best wait and not the nearest. Only the wait moves: `arcs` then corrects the
+    firing times, for the miss along track. The first four arguments are those of `input_shaping`.
+
+    Args:
+        ellipse: The wanted a_e, m. By default the smallest is found. `.ellipse` is what is reached.
+        chief_state: (6,) inertial, on the near-circular orbit whose mean motion is `n`. If it is
+            given, the profile is flown in the truth model, and a_e is 2 a |δe| in mean elements.
+            Otherwise it is flown in closed form.
+        forces: For the truth model. Point mass and J2 by default.
+        optimizer: Any optax optimizer that needs only gradients. It moves n times the wait.
+        steps: How many steps it takes.
+        throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+
+    Example:
+        >>> start = [-604.3154, -4258.4267, 0, 0.3511483, 1.3674158, 0]
+        >>> round(float(refine.wait(start, 1.1313759e-3, 1e-5, 0).wait))
+        2490
+    """
+    inputs, truth = as_inputs(rtn, n, max_acceleration, target_offset), None
+    require_type(forces, "forces", Forces, type(None))
+    if chief_state is not None:
+        forces = Forces() if forces is None else forces
+        chief = as_shape(as_states(chief_state, "chief_state", forces.body), "chief_state", (6,))
+        truth = chief, forces
+    elif forces is not None:
+        raise ValueError("`forces` are for the truth model, so give the `chief_state` too.")
+    setting = inputs, truth, as_size(ellipse)
+    phase = _search(setting, optimizer, as_count(steps, "steps"))
+    return throw_if_failed(_conclude(setting, phase), throw)
