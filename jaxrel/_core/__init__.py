@@ -17,6 +17,7 @@ from ._checks import (
     require_type,
     require_x64,
 )
+from ._forward import by_forward_jacobian
 from ._numerics import (
     broadcasting,
     first_order_only,
@@ -66,6 +67,7 @@ __all__ = [
     "bracketed_roots",
     "broadcastable",
     "broadcasting",
+    "by_forward_jacobian",
     "fail",
     "first_failure",
     "first_order_only",

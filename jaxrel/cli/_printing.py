@@ -13,6 +13,12 @@ from rich.table import Table
 
 # ASCII, so that the table survives any code page when it is piped to a file.
 _ELEMENTS = ("da", "dlambda", "dex", "dey", "dix", "diy")
+_AXES, _TIMES = ("radial", "along", "normal"), ("time_s", "start_s", "duration_s")
+_PLAN_HEADINGS = {
+    "impulses": ["burn", "time s", *(f"{axis} mm/s" for axis in _AXES)],
+    "burns": ["burn", "start s", "length s", *(f"{axis} mm/s2" for axis in _AXES)],
+    "drag_switches": ["switch", "start s", "length s", "chief m2/t", "deputy m2/t"],
+}
 
 
 def _printable(text: str) -> str:
@@ -60,12 +66,27 @@ def _table(headings: list[str], rows: list[list[str]]) -> Table:
     return table
 
 
-def _burns(summary: dict[str, Any]) -> Table:
-    rows = [
-        [str(k), f"{burn['time_s']:.2f}", *(f"{1e3 * v:z.3f}" for v in burn["delta_v_rtn_m_s"])]
-        for k, burn in enumerate(summary["plan"]["impulses"], 1)
+def _cells(row: dict[str, Any]) -> list[str]:
+    """Times in seconds, then every other number of one burn in thousandths of its unit."""
+    times = [f"{row[key]:.2f}" for key in _TIMES if key in row]
+    values = [
+        value if isinstance(value, list) else [value]
+        for key, value in row.items()
+        if key not in _TIMES
     ]
-    return _table(["burn", "time s", "radial mm/s", "along mm/s", "normal mm/s"], rows)
+    return times + [
+        f"{1e3 * each:z.4g}" if "start_s" in row else f"{1e3 * each:z.3f}"
+        for value in values
+        for each in value
+    ]
+
+
+def _burns(plan: dict[str, Any]) -> list[Table]:
+    return [
+        _table(headings, [[str(k), *_cells(row)] for k, row in enumerate(plan[key], 1)])
+        for key, headings in _PLAN_HEADINGS.items()
+        if plan.get(key)
+    ]
 
 
 def _elements(summary: dict[str, Any]) -> Table:
@@ -86,6 +107,10 @@ def _verdict(summary: dict[str, Any]) -> str:
     worst = max(map(abs, summary["miss_roe_m"][: 4 if in_plane else 6]))
     miss = f"{worst:.3g} m" + " in the plane" * in_plane
     cost = f"{summary['plan']['total_delta_v_m_s']:.6f} m/s"
+    if "propellant_kg" in summary["plan"]:
+        cost += f" and {summary['plan']['propellant_kg']:.4g} kg"
+    if "drag_switches" in summary["plan"]:
+        cost = "no propellant"
     if summary["target_met"] is None:
         return f"The unrefined plan misses by {miss}, for {cost}."
     tolerance = summary["scenario"]["target"]["tolerance_m"]
@@ -96,8 +121,8 @@ def _verdict(summary: dict[str, Any]) -> str:
 def print_result(summary: dict[str, Any], folder: Path) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(_verdict(summary), soft_wrap=True)
-    if summary["plan"]["impulses"]:
-        console.print(_burns(summary))
+    for table in _burns(summary["plan"]):
+        console.print(table)
     console.print(_elements(summary))
     if spread := summary["dispersion"]:
         clipped = f" In {spread['clipped']:,}, a burn was held inside the flight." * bool(

@@ -21,7 +21,9 @@ from .._core import (
     as_positive,
     as_shape,
     as_stops,
+    by_forward_jacobian,
     fail,
+    first_failure,
     nan_unless,
     require_choice,
     require_type,
@@ -171,24 +173,29 @@ def _integrate(
     def fly_leg(carry: tuple[Packed, StatusItem], leg: tuple[Scalar, Thrusts]) -> tuple:
         start, status = carry
         length = jnp.where(succeeded(status), leg[0], 0.0)
-        # Each leg runs from 0 to 1, so that one of no length still has its derivative.
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda _, y, __: length * model.rates(y * units, leg[1]) / units),
-            diffrax.Dopri8(scan_kind="bounded"),
-            0.0,
-            1.0,
-            None,
-            start / units,
-            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
-            event=diffrax.Event(lambda t, y, args, **_: model.underground(y * units)),
-            adjoint=diffrax.DirectAdjoint(),
-            max_steps=max_steps,
-            throw=False,
-        )
-        status = fail(status, solution.event_mask, Status.hit_surface)
-        ended = solution.result == diffrax.RESULTS.successful
-        status = fail(status, ~ended, Status.max_steps_reached)
-        end = jnp.where(succeeded(status), jnp.asarray(solution.ys)[0] * units, start)
+
+        def solve(scaled: Packed) -> tuple[Packed, StatusItem]:
+            # Each leg runs from 0 to 1, so that one of no length still has its derivative.
+            solution = diffrax.diffeqsolve(
+                diffrax.ODETerm(lambda _, y, __: length * model.rates(y * units, leg[1]) / units),
+                diffrax.Dopri8(scan_kind="lax"),
+                0.0,
+                1.0,
+                None,
+                scaled,
+                stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
+                event=diffrax.Event(lambda t, y, args, **_: model.underground(y * units)),
+                adjoint=diffrax.ForwardMode(),
+                max_steps=max_steps,
+                throw=False,
+            )
+            status = fail(Status.successful, jnp.asarray(solution.event_mask), Status.hit_surface)
+            stalled = solution.result != diffrax.RESULTS.successful
+            return jnp.asarray(solution.ys)[0], fail(status, stalled, Status.max_steps_reached)
+
+        scaled, outcome = by_forward_jacobian(solve, start / units)
+        status = first_failure(status, outcome)
+        end = jnp.where(succeeded(status), scaled * units, start)
         return (end, status), end
 
     lengths, thrusts, stopping = _legs(stops, plans)
@@ -225,7 +232,7 @@ def integrate_relative(
     equations: Literal["exact", "linear", "circular"] | str = "exact",
     curvilinear: bool = False,
     tolerance: Numbers = 1e-14,
-    max_steps: int = 4096,
+    max_steps: int = 20_000,
     throw: bool = True,
 ) -> RelativeFlight:
     """Integrate Van der Ha and Mugellesi's equations of relative motion, with diffrax's Dopri8.

@@ -36,8 +36,8 @@ from ..truth import Forces, Stormer, propagate
 
 Phases = Float[Array, " starts"]
 
-# Steps that grow and shrink by the gradient's sign alone suit a curve of any scale and flatness.
-_DEFAULT_OPTIMIZER = optax.rprop(0.05, min_step_size=1e-12, max_step_size=0.3)
+# Shrinking steps by the gradient's sign alone suit a curve of any scale and flatness.
+_DEFAULT_OPTIMIZER = optax.sign_sgd(optax.exponential_decay(0.2, 1, 0.85))
 _EVEN_STARTS = 2 * np.pi * (np.arange(6) + 0.5) / 6
 # Radians of wait over which the loss is differenced, for the derivative of its minimum.
 _SPAN = 2e-3
@@ -78,7 +78,7 @@ def _curve(
 def _search(setting: Any, optimizer: optax.GradientTransformation, steps: int) -> Scalar:
     inputs, truth, wanted = jax.lax.stop_gradient(setting)
     shaper, curve = Shaper.of(*inputs), _curve(inputs, truth)
-    closed_form = shaper.extreme_wait(jnp.ones(())), shaper.neutral_wait() % shaper.period
+    closed_form = shaper.extreme_wait(jnp.ones(())), shaper.wait_for(wanted)[0]
     phases = jnp.append(jnp.stack(closed_form) * shaper.n, _EVEN_STARTS)
 
     def step(
@@ -131,7 +131,7 @@ def wait(
     chief_state: Numbers | None = None,
     forces: Forces | None = None,
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
-    steps: int = 60,
+    steps: int = 100,
     throw: bool = True,
 ) -> Shaping:
     """`guidance.input_shaping` with the wait that brings the final ellipse nearest to a size.

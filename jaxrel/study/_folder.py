@@ -14,7 +14,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..maneuvers import Impulses
+from ..maneuvers._plans import Plan
+from ._plans import restored
 from ._schema import FORMAT
 
 _SUMMARY, _SAMPLES = "result.json", "samples"
@@ -35,10 +36,9 @@ class Result:
     _chunks: tuple[pa.Table, ...] = dataclasses.field(default=(), repr=False, compare=False)
 
     @property
-    def plan(self) -> Impulses:
-        """The plan that was flown."""
-        burns = self.summary["plan"]["impulses"]
-        return Impulses([b["time_s"] for b in burns], [b["delta_v_rtn_m_s"] for b in burns])
+    def plan(self) -> Plan:
+        """The `Impulses`, `Burns` or `DragSwitches` that were flown."""
+        return restored(self.summary["plan"])
 
     @property
     def samples(self) -> pa.Table | None:

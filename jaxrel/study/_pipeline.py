@@ -9,59 +9,41 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .. import __version__, guidance, maneuvers, refine, truth
+from .. import __version__, truth
 from .._core import require_x64
 from ..guidance._problem import required_of
+from ..maneuvers._plans import Plan
 from ._folder import Result, drafting
+from ._methods import planned, thruster_of
+from ._plans import stored, tidied
 from ._samples import disperse
 from ._scenario import read_tables, validated
 from ._schema import FORMAT, REFINED_TOLERANCE
-from ._setup import Setup, blaming, duration_key, set_up
+from ._setup import Setup, blaming, in_scenario_terms, set_up
 
 # Called with a stage's name, and how much of how much is done.
 Progress = Callable[[str, int, int], None]
-
-_PLANNERS = {"optimal": guidance.optimal, "closed_form": guidance.closed_form}
-
-
-def _constraining_keys(setup: Setup) -> str:
-    table = setup.scenario.guidance
-    keys = table.given("forbidden_orbits", "forbidden_s", "max_delta_v_m_s", "max_burns")
-    keys += ["axes"] * (table.axes != "rtn")
-    return ", ".join([duration_key(setup.scenario), *(f"guidance.{key}" for key in keys)])
-
-
-def _used_in_order(plan: maneuvers.Impulses) -> np.ndarray:
-    order = np.argsort(np.asarray(plan.times), kind="stable")
-    return order[np.asarray(plan.delta_vs)[order].any(axis=1)]
 
 
 def _states(chief: Any, deputy: Any) -> dict[str, list[float]]:
     return {"chief_state": np.asarray(chief).tolist(), "deputy_state": np.asarray(deputy).tolist()}
 
 
-def _plan(setup: Setup, progress: Progress) -> tuple[maneuvers.Impulses, dict[str, Any], list[str]]:
+def _plan(setup: Setup, progress: Progress) -> tuple[Plan, dict[str, Any], list[str]]:
     """The plan to fly, the result's `guidance` entry, and any warnings."""
-    problem, table = setup.problem, setup.scenario.guidance
+    table = setup.scenario.guidance
     progress("Planning", 0, 1)
-    with blaming(_constraining_keys(setup)):
-        solution = _PLANNERS[table.method](problem)
+    plan, entry, refine = planned(setup)
     progress("Planning", 1, 1)
-    entry = {
-        "method": table.method,
-        "total_delta_v_m_s": float(solution.plan.total_delta_v),
-        "lower_bound_m_s": float(solution.lower_bound),
-    }
+    entry = {"method": table.method, "total_delta_v_m_s": float(plan.total_delta_v), **entry}
     if not table.refine:
-        return solution.plan, entry, []
+        return plan, entry, []
 
     progress("Refining", 0, 1)
     tolerance = min(REFINED_TOLERANCE, setup.scenario.target.tolerance_m or REFINED_TOLERANCE)
-    refined = refine.impulses(
-        problem, solution.plan, setup.forces, tolerance=tolerance, throw=False
-    )
+    refined = refine(setup.problem, plan, setup.forces, tolerance=tolerance, throw=False)
     if np.isnan(np.asarray(refined.miss)).any():
-        raise ValueError(f"deputy, target and forces: {refined.message}")
+        raise ValueError(f"deputy, target and forces: {in_scenario_terms(refined.message)}")
     progress("Refining", 1, 1)
     entry["unrefined_miss_m"] = float(np.asarray(refined.history.miss)[0])
     return refined.plan, entry, [refined.message] if refined.message else []
@@ -70,9 +52,7 @@ def _plan(setup: Setup, progress: Progress) -> tuple[maneuvers.Impulses, dict[st
 def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -> dict[str, Any]:
     problem, scenario = setup.problem, setup.scenario
     plan, planning, warnings = _plan(setup, progress)
-    # Used burns go first and in order, so that the stored plan draws the same errors as this one.
-    used = _used_in_order(plan)
-    plan = maneuvers.Impulses(np.asarray(plan.times)[used], np.asarray(plan.delta_vs)[used])
+    plan = tidied(plan)
 
     progress("Flying", 0, 1)
     starts = problem.initial_states()
@@ -98,7 +78,13 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
         scenario.model_dump(mode="json", exclude_none=True),
     )
     worst = np.abs(miss * required_of(problem)).max()
-    burns = zip(plan.times.tolist(), plan.delta_vs.tolist(), strict=True)
+    flown, tilt = stored(plan), np.abs(miss[4:]).max()
+    if thruster := thruster_of(scenario.actuator):
+        flown["propellant_kg"] = float(thruster.propellant(plan.total_delta_v))
+    if scenario.guidance.method == "input_shaping" and tilt > (tolerance or np.inf):
+        warnings.append(
+            f"Input shaping works in the orbit plane. Across it the miss is {tilt:.3g} m."
+        )
     return {
         "format": FORMAT,
         "jaxrel_version": __version__,
@@ -115,10 +101,7 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
         "initial": _states(*starts),
         "final": _states(*ends),
         "guidance": planning,
-        "plan": {
-            "total_delta_v_m_s": float(plan.total_delta_v),
-            "impulses": [{"time_s": time, "delta_v_rtn_m_s": delta_v} for time, delta_v in burns],
-        },
+        "plan": flown,
         "miss_roe_m": miss.tolist(),
         "dispersion": spread,
         "warnings": setup.warnings + warnings,

@@ -73,7 +73,7 @@ def _describe(error: ValidationError) -> str:
         text = _FAULTS[fault["type"]].format(input=fault["input"], **fault.get("ctx", {}))
     else:
         text = f"is not valid: {fault['msg']}"
-    return f"{key[1:]} {text}" + ("" if text.endswith("?") else ".")
+    return f"{key[1:]} {text}".lstrip() + ("" if text.endswith("?") else ".")
 
 
 def read_tables(path: Path) -> dict[str, Any]:

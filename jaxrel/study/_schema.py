@@ -11,6 +11,17 @@ _MOST_SAMPLES = 10**9
 _MOST_WINDOWS = 1000
 _MOST_BURNS = 100
 
+Method = Literal["optimal", "closed_form", "finite_burns", "input_shaping"]
+_IMPULSIVE = ("optimal", "closed_form")
+# The keys of [guidance] that only some methods take.
+_OWN_KEYS = {
+    "impulses": ("finite_burns",),
+    "wait_s": ("input_shaping",),
+    **dict.fromkeys(
+        ("forbidden_orbits", "forbidden_s", "max_burns"), (*_IMPULSIVE, "finite_burns")
+    ),
+}
+
 
 def _as_utc(value: Any) -> datetime:
     example = "such as 2026-06-01T00:00:00Z"
@@ -117,7 +128,9 @@ class Target(Relative):
 
 
 class Guidance(Table):
-    method: Annotated[Literal["optimal", "closed_form"], _AnyCase] = "optimal"
+    method: Annotated[Method, _AnyCase] = "optimal"
+    impulses: Annotated[Literal["optimal", "closed_form", "phased_hohmann"], _AnyCase] | None = None
+    wait_s: Sigma | None = None
     refine: bool = True
     coordinates: Annotated[Literal["roe", "equinoctial"], _AnyCase] | None = None
     forbidden_orbits: Windows | None = None
@@ -137,6 +150,38 @@ class Guidance(Table):
                 raise ValueError(f"has the window {backward[0]} in {key}. Put its start first")
         if not self.axes or set(self.axes) - set("rtn"):
             raise ValueError(f'has axes = {self.axes!r}. Use letters from "rtn", such as "tn"')
+        for key in self.given(*_OWN_KEYS):
+            if self.method not in _OWN_KEYS[key]:
+                methods = " or ".join(f'"{method}"' for method in _OWN_KEYS[key])
+                raise ValueError(f"has {key}, which needs method = {methods}. Change or remove one")
+        if self.method == "input_shaping":
+            if "t" not in self.axes:
+                raise ValueError(
+                    'has method = "input_shaping", which fires along "t". Add that axis'
+                )
+            if "in_plane" in self.model_fields_set and not self.in_plane:
+                raise ValueError(
+                    'has method = "input_shaping", which works in the plane. Remove in_plane'
+                )
+        return self
+
+
+class Actuator(Table):
+    acceleration_m_s2: Positive | None = None
+    thrust_n: Positive | None = None
+    mass_kg: Positive | None = None
+    specific_impulse_s: Positive | None = None
+    chief_range_m2_kg: Window | None = None
+    deputy_range_m2_kg: Window | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "Actuator":
+        self.require_one_form(("acceleration_m_s2",), ("thrust_n", "mass_kg", "specific_impulse_s"))
+        self.require_one_form(("chief_range_m2_kg", "deputy_range_m2_kg"), optional=True)
+        if self.thrust_n and self.chief_range_m2_kg:
+            raise ValueError(
+                "has both a thruster and drag ranges. For drag, give acceleration_m_s2"
+            )
         return self
 
 
@@ -170,5 +215,23 @@ class Scenario(Table):
     deputy: Deputy
     target: Target
     guidance: Guidance = Guidance()
+    actuator: Actuator | None = None
     forces: Forces = Forces()
     dispersion: Dispersion | None = None
+
+    @model_validator(mode="after")
+    def _equipped(self) -> "Scenario":
+        method = f'guidance.method = "{self.guidance.method}"'
+        if self.guidance.method in _IMPULSIVE:
+            if self.actuator:
+                raise ValueError(f'{method} ignores [actuator]. Remove that, or use "finite_burns"')
+        elif not self.actuator:
+            raise ValueError(f"{method} needs an [actuator] table. Add one, with acceleration_m_s2")
+        elif self.actuator.chief_range_m2_kg:
+            if self.guidance.method != "input_shaping":
+                raise ValueError(
+                    'actuator.chief_range_m2_kg needs guidance.method = "input_shaping"'
+                )
+            if not self.forces.drag:
+                raise ValueError("actuator.chief_range_m2_kg needs a [forces.drag] table. Add one")
+        return self

@@ -13,12 +13,13 @@ from .. import dispersion, formats, guidance, orbits, relative, truth
 from .._core import SolverError, Status
 from ..guidance._problem import chief_states, too_near_equator
 from ..guidance._solution import MOST_ORBITS
-from ._schema import REFINED_TOLERANCE, Dispersion, Relative, Scenario
+from ._schema import REFINED_TOLERANCE, Dispersion, Guidance, Relative, Scenario
 
 # An element set drifts by some kilometres a day.
 _STALE = timedelta(days=3)
 # Below this sine of inclination a small error in δi would already make `roe` misleading.
 _NEAR_EQUATOR = 0.01
+_LOOSE_TOLERANCE = 1.0
 
 # The library's remedies for these name arguments that a scenario does not have.
 _IN_SCENARIO_TERMS = {
@@ -27,6 +28,12 @@ _IN_SCENARIO_TERMS = {
     Status[Status.max_steps_reached]: "The flight needs too many steps. Shorten the duration.",
     Status[Status.not_certified]: "The plan could not be proved optimal. Lengthen the duration a "
     'little, or use method = "closed_form".',
+    Status[Status.not_circular]: "This method needs a near-circular chief, with e below 0.01. Use "
+    'method = "finite_burns" with impulses = "optimal".',
+    Status[
+        Status.no_phasing
+    ]: "The deputy does not drift to the right phase for a Hohmann transfer "
+    'within the duration. Lengthen it if the deputy is closing, or use impulses = "optimal".',
 }
 
 
@@ -40,6 +47,10 @@ class Setup(NamedTuple):
     warnings: list[str]
 
 
+def in_scenario_terms(message: str) -> str:
+    return _IN_SCENARIO_TERMS.get(message, message)
+
+
 @contextlib.contextmanager
 def blaming(keys: str) -> Iterator[None]:
     """Put the scenario's keys in front of the library's complaint."""
@@ -49,7 +60,7 @@ def blaming(keys: str) -> Iterator[None]:
         raise ValueError(f"{keys}: {error}") from None
     except SolverError as error:
         cause = str(error).partition("\n")[0]
-        raise ValueError(f"{keys}: {_IN_SCENARIO_TERMS.get(cause, cause)}") from None
+        raise ValueError(f"{keys}: {in_scenario_terms(cause)}") from None
 
 
 def _forces(scenario: Scenario) -> truth.Forces:
@@ -139,7 +150,7 @@ def _problem(
             *(chief, initial, target, duration, forces.body, forbidden, coordinates),
             retrograde=retrograde,
             axes=table.axes,
-            in_plane=table.in_plane,
+            in_plane=table.in_plane or table.method == "input_shaping",
             limits=limits,
         )
 
@@ -177,6 +188,12 @@ def _staleness(element_set: formats.ElementSet, epoch: datetime) -> str:
     )
 
 
+def _default_tolerance(table: Guidance) -> float | None:
+    if not table.refine:
+        return None
+    return _LOOSE_TOLERANCE if table.method == "input_shaping" else REFINED_TOLERANCE
+
+
 def set_up(scenario: Scenario, folder: Path) -> Setup:
     """`folder` is where the scenario's relative paths start."""
     forces, sources = _forces(scenario), _element_sets(scenario, folder)
@@ -194,10 +211,10 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
 
     chief = _chief_elements(scenario, states.get("chief"), forces.body)
     problem = _problem(scenario, chief, states.get("deputy"), forces)
-    tolerance = scenario.target.tolerance_m or (
-        REFINED_TOLERANCE if scenario.guidance.refine else None
-    )
+    tolerance = scenario.target.tolerance_m or _default_tolerance(scenario.guidance)
     resolved["target"] = scenario.target.model_copy(update={"tolerance_m": tolerance})
-    resolved["guidance"] = scenario.guidance.model_copy(update={"coordinates": problem.coordinates})
+    resolved["guidance"] = scenario.guidance.model_copy(
+        update={"coordinates": problem.coordinates, "in_plane": problem.in_plane}
+    )
     frame = "TEME" if sources else "inertial"
     return Setup(scenario.model_copy(update=resolved), problem, forces, frame, warnings)

@@ -54,7 +54,7 @@ def test_a_miss_exits_1_with_its_result(jaxrel, tmp_path):
     [
         (["run", "absent.toml"], "absent.toml: no such file"),
         (["run"], "Give a scenario file or --example"),
-        (["run", "--example", "nope"], "Choose from eccentric"),
+        (["run", "--example", "nope"], "Choose from differential_drag"),
         (["run", "--example", "reconfiguration", "--samples", "-1"], "samples must be at least 1"),
         (["example", "../../pyproject"], "There is no example"),
     ],
@@ -73,7 +73,7 @@ def test_names_from_a_file_stay_text(jaxrel, tmp_path):
 
 def test_examples_are_listed_and_printed(jaxrel):
     names = [line.split()[0] for line in jaxrel("example")[1].splitlines()]
-    assert names == ["eccentric", "geostationary", "reconfiguration"]
+    assert names == sorted(names) and {"eccentric", "eureca", "reconfiguration"} < set(names)
     assert tomllib.loads(jaxrel("example", "reconfiguration")[1])["dispersion"]["samples"] == 10_000
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrel import dispersion, guidance, refine, truth
+from jaxrel import dispersion, guidance, models, refine, truth
 from jaxrel.maneuvers import Impulses
 from tests.support import generic_problem
 
@@ -27,6 +27,14 @@ CALLS = {
     ),
     "keep_formation": lambda p: guidance.keep_formation(p, np.ones(6), cycles=2, **QUIET),
     "refine": lambda p: refine.impulses(p, PLAN, **QUIET),
+    "input_shaping": lambda p: guidance.input_shaping(p.initial, 1e-3, 1e-5, 0, ellipse=9, **QUIET),
+    "integrate_relative": lambda p: models.integrate_relative(
+        p.initial_states()[0], p.initial / 1e3, [p.duration], **QUIET
+    ),
+    "thrust_arcs": lambda p: models.thrust_arcs(p.initial, 7e6, PLAN.delta_vs, PLAN.times),
+    "refine.arcs": lambda p: refine.arcs(
+        p, guidance.finite_burns(p, PLAN, 1.0, **QUIET).plan, **QUIET
+    ),
     "monte_carlo": lambda p: dispersion.monte_carlo(
         p, PLAN, dispersion.Errors(1), samples=9, seed=0
     ),

@@ -74,7 +74,9 @@ def test_drag_switches_do_what_the_thrust_would(push):
     changes = np.array([plan.chief_changes[0], plan.deputy_changes[0]])
     assert changes.min() >= -0.01 and (changes.max() > 0) == (abs(push) > 1e-5)
     by_drag, by_thrust = (scipy_ends(PROBLEM, each, AIR) for each in (plan, along(push, 0.0)))
-    assert PROBLEM.measure(*by_drag)[0] == pytest.approx(PROBLEM.measure(*by_thrust)[0], rel=0.03)
+    assert PROBLEM.measure(*by_drag)[0] == pytest.approx(
+        float(PROBLEM.measure(*by_thrust)[0]), rel=0.03
+    )
     ours = truth.propagate(*PROBLEM.initial_states(), [2e4], FORCES, plan=plan)
     assert_allclose(ours.deputies[0] - ours.chief[0], by_drag[1] - by_drag[0], atol=1e-3)
 

@@ -135,7 +135,7 @@ def test_the_curve_from_samples():
 @pytest.mark.parametrize(
     ("inputs", "options"),
     [
-        (DRIFTING, {}),
+        ((DRIFTING[0] + np.array([0, 0, 0, 0.1, 0, 0]), *DRIFTING[1:]), {}),
         (TABLE_1, {"wait": 1000.0}),
         (TABLE_2, {"ellipse": "smallest"}),
         (TABLE_2, {"ellipse": 1400.0}),

@@ -138,7 +138,7 @@ def test_the_circular_form_is_solved_by_the_closed_forms(curvilinear):
 def test_statuses():
     dive = fly(CHIEF, START, [9000, 0], burn=(0, 500, [0, -2, 0]), throw=False)
     assert dive.status == Status.hit_surface and np.isnan(dive.rtn).all()
-    assert fly(CHIEF, START, [1e7, 0], throw=False).status == Status.max_steps_reached
+    assert fly(CHIEF, START, [1e8, 0], throw=False).status == Status.max_steps_reached
     with pytest.raises(RuntimeError, match="before t = 0"):
         fly(CHIEF, START, [9000, 0], burn=(-1, 500, [0, 0, 0]))
     with pytest.raises(ValueError, match='"time" or "angle"'):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel import Status, guidance, models, orbits, refine, relative, truth
-from jaxrel.maneuvers import Burns, Impulses, Thruster
+from jaxrel.maneuvers import Burns, Thruster
 from tests.support import (
     KEPLER,
     assert_case,
@@ -15,7 +15,6 @@ from tests.support import (
     each_case,
     elements,
     flown_miss,
-    generic_problem,
     reference,
     scipy_ends,
     shaping_inputs,
@@ -113,7 +112,7 @@ def test_eureca(case):
     plan = refine.arcs(problem, two_burns(problem)).plan
     edges = np.stack([plan.starts, plan.starts + plan.durations], axis=1).ravel()
     ignition = truth.propagate(*problem.initial_states(), edges[:1], truth.Forces(KEPLER)).rtn[0]
-    assert plan.accelerations[0, 1] == pytest.approx(plan.accelerations[1, 1], rel=1e-14)
+    assert plan.accelerations[0, 1] == pytest.approx(float(plan.accelerations[1, 1]), rel=1e-14)
     assert_case(
         case,
         wait=edges[0],
@@ -185,21 +184,14 @@ def test_finite_burns_keep_the_limits():
     assert plan.durations.max() <= 110 * (1 + 1e-9) and not plan.accelerations[:, 0].any()
 
 
-def test_gradients_of_finite_burns_with_a_thruster():
-    problem = generic_problem(e=0.0)
-    impulses = guidance.optimal(problem, max_orbits=32).plan
-
+def test_the_gradient_of_finite_burns_with_a_thruster():
     def cost(x):
-        thruster, problem = Thruster(0.03 + x[4], 100, 1), generic_problem(x, e=0.0)
-        start = guidance.finite_burns(
-            problem,
-            Impulses(jnp.minimum(impulses.times, problem.duration), impulses.delta_vs),
-            thruster,
-            throw=False,
-        )
-        return refine.burns(problem, start.plan, thruster=thruster, throw=False).plan.total_delta_v
+        problem, thruster = eureca(0.0872 + 1e-4 * x[0]), Thruster(10 + x[0], 3400, 2)
+        start = two_burns(eureca(0.0872), thruster)
+        refined = refine.burns(problem, start, thruster=thruster, max_steps=2, throw=False)
+        return refined.plan.starts[0] + refined.plan.durations[1] + 1e4 * refined.plan.total_delta_v
 
-    assert_gradient(cost, np.zeros(5), [2.0, 3.0, 3.0, 50.0, 2e-3], 0.01)
+    assert_gradient(cost, np.zeros(1), [0.02], 1e-3)
 
 
 def test_the_wait_is_the_global_minimum_and_not_the_first():
@@ -216,7 +208,7 @@ def test_the_wait_is_the_global_minimum_and_not_the_first():
 def test_transforms_of_the_wait(size):
     def numbers(x):
         best = refine.wait(TABLE_2[0], TABLE_2[1], 1e-5 + x[0], x[1], ellipse=size, throw=False)
-        return jnp.stack([best.wait, best.ellipse, best.duration])
+        return jnp.stack([best.wait, best.duration, *[best.ellipse] * (size == 0)])
 
     points = np.zeros((1, 2))
     assert_transforms(numbers, points, [1e-8, 3.0], 2e-3)

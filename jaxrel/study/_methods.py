@@ -1,0 +1,102 @@
+"""Each `guidance.method`: how it plans, and how that plan is refined."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import guidance, maneuvers, orbits, refine
+from .._core import Status
+from ..guidance._input_shaping import start_from_target
+from ..guidance._problem import circular_status
+from ..maneuvers._plans import Plan
+from ._schema import Actuator
+from ._setup import Setup, blaming, duration_key, in_scenario_terms
+
+_IMPULSIVE = {
+    "optimal": guidance.optimal,
+    "closed_form": guidance.closed_form,
+    "phased_hohmann": guidance.phased_hohmann,
+}
+
+
+class Planned(NamedTuple):
+    """`entry` goes into the result's `guidance`."""
+
+    plan: Plan
+    entry: dict[str, Any]
+    refine: Callable[..., refine.Refinement]
+
+
+def thruster_of(table: Actuator | None) -> maneuvers.Thruster | None:
+    if table and table.thrust_n and table.mass_kg and table.specific_impulse_s:
+        return maneuvers.Thruster(table.thrust_n, table.mass_kg, table.specific_impulse_s)
+    return None
+
+
+def _level(table: Actuator) -> tuple[str, float]:
+    """The key that sets the acceleration, and its value at t = 0."""
+    if thruster := thruster_of(table):
+        return "actuator.thrust_n", float(thruster.thrust / thruster.mass)
+    return "actuator.acceleration_m_s2", table.acceleration_m_s2 or 0.0
+
+
+def _constraining_keys(setup: Setup) -> str:
+    table = setup.scenario.guidance
+    keys = table.given(
+        "impulses", "forbidden_orbits", "forbidden_s", "max_delta_v_m_s", "max_burns"
+    )
+    keys += ["axes"] * (table.axes != "rtn")
+    return ", ".join([duration_key(setup.scenario), *(f"guidance.{key}" for key in keys)])
+
+
+def _impulses(setup: Setup, planner: str) -> Planned:
+    with blaming(_constraining_keys(setup)):
+        solution = _IMPULSIVE[planner](setup.problem)
+    return Planned(solution.plan, {"lower_bound_m_s": float(solution.lower_bound)}, refine.impulses)
+
+
+def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
+    impulses, entry, _ = _impulses(setup, setup.scenario.guidance.impulses or "optimal")
+    assert isinstance(impulses, maneuvers.Impulses)
+    thruster, (key, level) = thruster_of(actuator), _level(actuator)
+    with blaming(f"{key}, {_constraining_keys(setup)}"):
+        plan = guidance.finite_burns(setup.problem, impulses, thruster or level).plan
+    if not plan.total_delta_v:
+        # With nothing to do but for the forces, an empty burn still tells refinement its level.
+        plan = maneuvers.Burns(
+            plan.starts, plan.durations, np.tile([0, level, 0], (len(plan.starts), 1))
+        )
+    return Planned(plan, entry, functools.partial(refine.burns, thruster=thruster))
+
+
+def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
+    problem, wait, (key, level) = setup.problem, setup.scenario.guidance.wait_s, _level(actuator)
+    if circular_status(problem) == Status.not_circular:
+        raise ValueError(
+            f"chief and guidance.method: {in_scenario_terms(Status[Status.not_circular])}"
+        )
+    choice: dict[str, Any] = {"ellipse": "smallest"} if wait is None else {"wait": wait}
+    with blaming(f"deputy, target and {key}"):
+        shaped = guidance.input_shaping(*start_from_target(problem), level, 0.0, **choice)
+    if shaped.duration > problem.duration:
+        needed = shaped.duration / orbits.period(problem.chief[0], problem.body)
+        raise ValueError(
+            f"{duration_key(setup.scenario)} is too short: the six firings take {needed:.2f} "
+            f"orbits ({shaped.duration:.0f} s). Allow a little more than that, or raise {key}."
+        )
+    plan = shaped.plan
+    if actuator.chief_range_m2_kg and actuator.deputy_range_m2_kg:
+        with blaming(f"{key}, chief_range_m2_kg and deputy_range_m2_kg"):
+            ranges = actuator.chief_range_m2_kg, actuator.deputy_range_m2_kg
+            plan = guidance.differential_drag(problem, plan, setup.forces, *ranges).plan
+    refiner = functools.partial(refine.arcs, objective="nearest")
+    return Planned(plan, {"wait_s": float(shaped.wait)}, refiner)
+
+
+def planned(setup: Setup) -> Planned:
+    method, actuator = setup.scenario.guidance.method, setup.scenario.actuator
+    if actuator is None:
+        return _impulses(setup, method)
+    return (_finite_burns if method == "finite_burns" else _input_shaping)(setup, actuator)
