@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import (
+        control,
         dispersion,
         formats,
         guidance,
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Status",
+    "control",
     "dispersion",
     "formats",
     "guidance",

@@ -16,6 +16,7 @@ from jaxrel.maneuvers import DragSwitches
 
 MU, RADIUS, J2, SPIN = 3.986004418e14, 6378137.0, 1.08262668e-3, 7.2921159e-5
 KEPLER = orbits.Body(j2=0)
+PAPER_EARTH = orbits.Body(j2=1.082629e-3)
 CRITICAL = np.degrees(np.arccos(0.2**0.5))
 ROOT = Path(__file__).parent.parent
 
@@ -36,7 +37,10 @@ def assert_case(case, **found):
     for key, value in case["expected"].items():
         errors = np.abs(np.asarray(found[key]) - value)
         assert np.shape(found[key]) == np.shape(value), key
-        assert np.all(errors <= case["tolerance"][key]), f"{key} is off by {errors}"
+        allowed = case["tolerance"][key]
+        if isinstance(allowed, dict):
+            allowed = allowed.get("atol", 0) + allowed.get("rtol", 0) * np.abs(value)
+        assert np.all(errors <= allowed), f"{key} is off by {errors}"
 
 
 CASES = reference("impulsive-control")

@@ -114,6 +114,22 @@ class Status(eqx.Enumeration):
     negative_drag = (
         "A ballistic coefficient is below zero, with any switches added. Make the changes smaller."
     )
+    law_out_of_range = (
+        "The feedback law is outside its range. LROE feedback needs a chief with e below 0.01, "
+        "whose mean motion is its `n`. Euler-parameter feedback serves any ellipse."
+    )
+    diverged = (
+        "The closed loop diverges: its error grew a hundredfold, or its command is not finite. "
+        "Check the gains, sample more often, or allow more thrust."
+    )
+    no_spiral = (
+        "No spiral of that duration arrives in phase with the target. Change the duration, or for "
+        "orbits of nearly one size fly `control.EulerFeedback` alone."
+    )
+    not_tuned = (
+        "No gains were found that bring the final error within the tolerances. Lengthen the "
+        "duration, loosen the tolerances or take more `steps`."
+    )
     no_phasing = (
         "The deputy does not drift to the right phase for a Hohmann transfer within the duration. "
         "Lengthen it if the deputy is closing, and otherwise use `guidance.optimal`."

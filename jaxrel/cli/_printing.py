@@ -123,6 +123,9 @@ def print_result(summary: dict[str, Any], folder: Path) -> None:
     console.print(_verdict(summary), soft_wrap=True)
     for table in _burns(summary["plan"]):
         console.print(table)
+    if loop := summary["plan"].get("feedback"):
+        gains = ", ".join(f"{gain:.4g}" for gain in loop["gains"])
+        console.print(f"Feedback from {loop['start_s']:.1f} s, with gains {gains}.", soft_wrap=True)
     console.print(_elements(summary))
     if spread := summary["dispersion"]:
         clipped = f" In {spread['clipped']:,}, a burn was held inside the flight." * bool(

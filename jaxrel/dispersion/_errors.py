@@ -13,6 +13,8 @@ from .._core import (
     Flag,
     Numbers,
     Scalar,
+    StatusItem,
+    Vector3,
     Vector6,
     as_float64,
     as_shape,
@@ -22,6 +24,8 @@ from .._core import (
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan, strengths
+from ..orbits import Body
+from ..truth import AbstractLaw, Feedback, Observation
 
 # Seconds by which a start plus a duration may overshoot the end that they were meant to meet.
 _ROUNDING = 1e-9
@@ -40,6 +44,9 @@ def _as_sigma(value: Numbers, name: str, shape: tuple[int, ...]) -> Field:
 
 class Errors(eqx.Module):
     """Standard deviations of independent Gaussian errors. Each burn draws its own.
+
+    Feedback counts as one burn: its thruster is off in size and direction by the same amount
+    throughout, and it starts early or late. The law sees the true state.
 
     Args:
         position_sigma: Of the deputy's initial RTN position, m. One number or three.
@@ -95,12 +102,53 @@ def _mistimed(times: Array, delays: Array, latest: Array) -> tuple[Array, Array]
     return jnp.where(planned_inside, moved, times), early | late
 
 
-def draw(key: Array, errors: Errors, plan: Plan, duration: Scalar) -> Draw:
+def _noise(key: Array, errors: Errors, burns: int) -> tuple[Vector6, Array]:
     """The initial error and each burn have their own stream, so adding a burn moves no other."""
-    times = jnp.asarray(plan.times if isinstance(plan, Impulses) else plan.starts)
-    streams = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(len(times) + 1))
+    streams = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(burns + 1))
     noise = jax.vmap(lambda stream: jax.random.normal(stream, (6,), jnp.float64))(streams)
-    rtn_error = noise[0] * jnp.concatenate([errors.position_sigma, errors.velocity_sigma])
+    return noise[0] * jnp.concatenate([errors.position_sigma, errors.velocity_sigma]), noise
+
+
+class _Misfiring(AbstractLaw):
+    law: AbstractLaw
+    noise: Float[Array, "1 4"]
+    errors: Errors
+
+    def __call__(self, seen: Observation) -> Vector3:
+        # The thruster is mounted askew: one turn, the same for every command.
+        turn = self.errors.pointing_sigma * self.noise[0, 1:] / 2
+        command = jnp.asarray(self.law(seen))
+        turned = command + 2 * jnp.cross(turn, command + jnp.cross(turn, command)) / (
+            1 + turn @ turn
+        )
+        return turned * (1 + self.errors.magnitude_sigma * self.noise[0, 0])
+
+    def coasting_target(self) -> Numbers | None:
+        return self.law.coasting_target()
+
+    def next_switch(self, switched: Scalar) -> Numbers:
+        return self.law.next_switch(switched)
+
+    def error(self, seen: Observation) -> Vector6:
+        return self.law.error(seen)
+
+    def check(self, chief_state: Vector6, body: Body) -> StatusItem:
+        return self.law.check(chief_state, body)
+
+
+def draw_loop(
+    key: Array, errors: Errors, feedback: Feedback, duration: Scalar
+) -> tuple[Vector6, Feedback, Flag]:
+    """The initial error, the loop as it is flown, and whether its start was clipped."""
+    rtn_error, noise = _noise(key, errors, 1)
+    start, clipped = _mistimed(feedback.start, errors.timing_sigma * noise[1, 4], duration)
+    law = _Misfiring(feedback.law, noise[1:, :4], errors)
+    return rtn_error, eqx.tree_at(lambda f: (f.law, f.start), feedback, (law, start)), clipped
+
+
+def draw(key: Array, errors: Errors, plan: Plan, duration: Scalar) -> Draw:
+    times = jnp.asarray(plan.times if isinstance(plan, Impulses) else plan.starts)
+    rtn_error, noise = _noise(key, errors, len(times))
     delays = errors.timing_sigma * noise[1:, 4]
 
     if isinstance(plan, Impulses):

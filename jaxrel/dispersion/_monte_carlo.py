@@ -1,8 +1,9 @@
 """Fly a plan many times through the truth model, with random errors."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,11 +30,12 @@ from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
 from ..orbits._validate import conic
 from ..relative._rtn import offset_from_rtn
-from ..truth import Forces, Trajectory, propagate
+from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
 from ..truth._batching import chunk_size
+from ..truth._feedback import as_feedback
 from ..truth._flight import Flown
-from ..truth._propagate import fly_chiefs, fly_deputies
-from ._errors import Draw, Errors, draw
+from ..truth._propagate import flight_limits, fly_chiefs, fly_deputies, fly_under
+from ._errors import Errors, draw, draw_loop
 
 # Sample indices are folded into the key as 32-bit integers.
 _MOST_SAMPLES = 2**32
@@ -74,29 +76,53 @@ class Samples(AbstractOutcome):
         return safe_norm(deviations.T) / jnp.sqrt(jnp.sum(self.ok) - 1)
 
 
+class _Tally(NamedTuple):
+    total_delta_v: Array
+    clipped: Array
+    late: Array
+
+
+def _keys(size: int, seed: Any, first: Any) -> Array:
+    root, indices = jax.random.key(seed, impl="threefry2x32"), first + np.arange(size)
+    return jax.vmap(jax.random.fold_in, (None, 0))(root, indices.astype(np.uint32))
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _launch(
     size: int, seed: Any, first: Any, errors: Errors, plan: Plan, starts: Any, duration: Any
-) -> tuple[Array, Draw]:
-    root = jax.random.key(seed, impl="threefry2x32")
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(
-        root, (first + np.arange(size)).astype(np.uint32)
-    )
-    draws = jax.vmap(draw, (0, None, None, None))(keys, errors, plan, duration)
+) -> tuple[Array, Plan, _Tally]:
+    draws = jax.vmap(draw, (0, None, None, None))(_keys(size, seed, first), errors, plan, duration)
     offsets = jax.vmap(offset_from_rtn, (None, 0))(starts[0], draws.rtn_error)
-    return starts[1][None] + offsets, draws
+    tally = _Tally(draws.plan.total_delta_v, draws.clipped, draws.late)
+    return starts[1][None] + offsets, draws.plan, tally
+
+
+@eqx.filter_jit
+def _fly_loops(
+    size: int, seed: Any, first: Any, errors: Errors, feedback: Feedback, flight: Any
+) -> tuple[_Tally, Flown, Flown]:
+    (chief, deputy), duration, forces = flight
+
+    def fly_one(key: Array) -> tuple[_Tally, Flown, Flown]:
+        rtn_error, flown, clipped = draw_loop(key, errors, feedback, duration)
+        start = deputy + offset_from_rtn(chief, rtn_error)
+        record, status = fly_under(flown, chief, start, duration[None], forces, flight_limits())
+        tally = _Tally(record.delta_v[0], clipped.astype(int), flown.start > duration)
+        return tally, (record.deputy, status), (record.chief, status)
+
+    return jax.vmap(fly_one)(_keys(size, seed, first))
 
 
 @jax.jit
 def _land(
-    problem: Reconfiguration, nominal: Trajectory, draws: Draw, flown: Flown, led: Flown | None
+    problem: Reconfiguration, nominal: Trajectory, tally: _Tally, flown: Flown, led: Flown | None
 ) -> Samples:
-    """`led` holds each sample's own chief, if the plan moves that too."""
+    """`led` holds each sample's own chief, if it has one."""
     states, status = flown
     chief = nominal.chief[0]
     status = pick(jnp.isnan(chief[0]), nominal.status, status)
     status = first_failure(input_status(problem), status, *([led[1]] if led else []))
-    status = fail(status, draws.late, Status.late_burn)
+    status = fail(status, tally.late, Status.late_burn)
     e, _ = conic(states[:, 0, :3].T, states[:, 0, 3:].T, problem.body.mu)
     status = fail(status, e >= 1, Status.escaped)
 
@@ -109,8 +135,8 @@ def _land(
     miss = measure(standing_in(led[0]) if led else chief, final, problem.body)
     miss -= problem.target[None]
     status = fail(status, jnp.isnan(miss).any(axis=1), Status.escaped)
-    miss, final, total = nan_unless(succeeded(status), (miss, final, draws.plan.total_delta_v))
-    return Samples(miss, final, total, draws.clipped, status)
+    miss, final, total = nan_unless(succeeded(status), (miss, final, tally.total_delta_v))
+    return Samples(miss, final, total, tally.clipped, status)
 
 
 def _as_seed(seed: Any) -> Any:
@@ -123,7 +149,7 @@ def _as_seed(seed: Any) -> Any:
 
 def monte_carlo(
     problem: Reconfiguration,
-    plan: Plan,
+    plan: Plan | Feedback | AbstractLaw,
     errors: Errors,
     *,
     samples: int,
@@ -131,7 +157,7 @@ def monte_carlo(
     forces: Forces | None = None,
     first: int = 0,
 ) -> Samples:
-    """Fly `plan` open loop through the truth model, once for each draw of `errors`.
+    """Fly `plan` through the truth model, once for each draw of `errors`.
 
     Sample k depends only on `seed` and k, not on how many are asked for nor on the other samples.
     One that fails gets a status and is left out of the statistics. A burn that a timing error
@@ -139,7 +165,7 @@ def monte_carlo(
 
     Args:
         problem: Gives the initial states, the duration and the target.
-        plan: `Impulses`, `Burns`, or `DragSwitches`, for which each sample has its own chief.
+        plan: `Impulses`, `Burns` or `DragSwitches`, flown open loop; or a feedback law.
         errors: The error model. The result is differentiable in it, and in the rest.
         samples: How many to fly.
         seed: A non-negative integer.
@@ -158,7 +184,7 @@ def monte_carlo(
         (0, 1.5)
     """
     require_problem(problem)
-    require_type(plan, "plan", Impulses, Burns, DragSwitches)
+    require_type(plan, "plan", Impulses, Burns, DragSwitches, Feedback, AbstractLaw)
     require_type(errors, "errors", Errors)
     forces, seed = forces_for(problem, forces), _as_seed(seed)
     samples, first = as_count(samples, "samples"), as_count(first, "first", 0)
@@ -166,19 +192,24 @@ def monte_carlo(
         raise ValueError("`first` + `samples` must be at most 2**32. Use another seed for more.")
 
     starts, end = problem.initial_states(), problem.duration[None]
-    nominal = propagate(*starts, end, forces, plan=plan, throw=False)
     # Every batch has one shape, so a sample's rounding does not depend on how many there are.
-    size = 4 * chunk_size()
+    open_loop = plan if isinstance(plan, Plan) else None
+    size = chunk_size() // 4 if open_loop is None else 4 * chunk_size()
+    nominal = propagate(*starts, end, forces, plan=open_loop, throw=False)
 
     def batch(first: Any) -> Samples:
-        states, draws = _launch(size, seed, first, errors, plan, starts, problem.duration)
-        flown, led = fly_deputies(states, end, forces, draws.plan), None
-        if isinstance(draws.plan, DragSwitches):
-            led = fly_chiefs(jnp.broadcast_to(starts[0], states.shape), end, forces, draws.plan)
-        return _land(problem, nominal, draws, flown, led)
+        if not isinstance(plan, Plan):
+            flight = starts, problem.duration, forces
+            flown = _fly_loops(size, seed, first, errors, as_feedback(plan), flight)
+            return _land(problem, nominal, *flown)
+        states, plans, tally = _launch(size, seed, first, errors, plan, starts, problem.duration)
+        led = None
+        if isinstance(plans, DragSwitches):
+            led = fly_chiefs(jnp.broadcast_to(starts[0], states.shape), end, forces, plans)
+        return _land(problem, nominal, tally, fly_deputies(states, end, forces, plans), led)
 
     firsts = np.arange(first, first + samples, size)
-    if is_concrete(nominal, errors, seed, problem):
+    if is_concrete(nominal, plan, errors, seed, problem):
         batches = [batch(first) for first in firsts]
         return jax.tree.map(
             lambda *parts: jax.device_put(np.concatenate(parts)[:samples]), *batches

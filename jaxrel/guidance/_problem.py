@@ -37,7 +37,7 @@ from ..truth._forces import chiefs_only
 
 # An equinoctial set is refused this near its singular pole, where the other set is at its best.
 _POLAR_CAP = np.radians(10.0)
-_CIRCULAR = 0.01
+NEAR_CIRCULAR = 0.01
 
 
 class BurnLimits(eqx.Module):
@@ -290,7 +290,7 @@ def chief_states(problem: Reconfiguration, forces: Forces | None) -> Float[Array
 
 
 def circular_status(problem: Reconfiguration) -> StatusItem:
-    return fail(input_status(problem), ~(problem.chief[1] < _CIRCULAR), Status.not_circular)
+    return fail(input_status(problem), ~(problem.chief[1] < NEAR_CIRCULAR), Status.not_circular)
 
 
 def input_status(problem: Reconfiguration) -> StatusItem:

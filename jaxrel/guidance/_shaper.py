@@ -59,7 +59,7 @@ class Shaper(NamedTuple):
         sign, length = self.pair(wait)
         starts = _PAIRS * (length + wait) + _PLACES * length / 2
         along = sign * self.level * _LEVELS
-        return Burns(starts, jnp.full(6, length / 2), jnp.outer(along, np.array([0.0, 1, 0])))
+        return Burns(starts, jnp.full(6, length / 2), jnp.zeros((6, 3)).at[:, 1].set(along))
 
     def duration(self, waits: Waits) -> Waits:
         return 3 * self.pair(waits)[1] + 2 * waits

@@ -33,7 +33,7 @@ from .._core import (
 from ..maneuvers import Burns
 from ..maneuvers._plans import require_one_plan
 from ..orbits._frame import dot, onto_axes, rtn_axes
-from ..orbits._validate import as_states
+from ..orbits._validate import as_state
 from ..relative._curvilinear import curvilinear_from_rtn, rtn_from_curvilinear
 from ..relative._rtn import offset_from_rtn
 from ..truth import Forces
@@ -275,7 +275,7 @@ def integrate_relative(
         raise TypeError("An `acceleration` must be a function of time and state, or None.")
     flight = _integrate(
         _Model(forces, extras, form == "angle", equations, curvilinear and equations != "exact"),
-        as_shape(as_states(chief_state, "chief_state", forces.body), "chief_state", (6,)),
+        as_state(chief_state, "chief_state", forces.body),
         as_shape(rtn, "rtn", (6,)),
         as_stops(stops, "stops"),
         (_as_burns(chief_plan, "chief_plan"), _as_burns(plan, "plan")),

@@ -20,6 +20,7 @@ from ._equinoctial import (
     equinoctial_to_state,
     state_to_equinoctial,
 )
+from ._euler import euler_to_state, state_to_euler
 from ._secular import mean_motion, period, propagate_mean
 from ._short_period import (
     mean_to_osculating,
@@ -37,6 +38,7 @@ __all__ = [
     "elements_to_state",
     "equinoctial_to_elements",
     "equinoctial_to_state",
+    "euler_to_state",
     "mean_motion",
     "mean_to_eccentric_anomaly",
     "mean_to_osculating",
@@ -48,6 +50,7 @@ __all__ = [
     "propagate_mean",
     "state_to_elements",
     "state_to_equinoctial",
+    "state_to_euler",
     "true_to_eccentric_anomaly",
     "true_to_mean_anomaly",
 ]

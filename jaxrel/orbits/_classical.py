@@ -44,7 +44,7 @@ class Nodal(NamedTuple):
         return jnp.sqrt(1 - self.ex**2 - self.ey**2)
 
 
-def _node_axes(i: Scalar, raan: Scalar) -> Float[Array, "2 3"]:
+def node_axes(i: Scalar, raan: Scalar) -> Float[Array, "2 3"]:
     sin, cos = jnp.sin(raan), jnp.cos(raan)
     return jnp.array([[cos, sin, 0.0], [-sin * jnp.cos(i), cos * jnp.cos(i), jnp.sin(i)]])
 
@@ -58,14 +58,14 @@ def nodal_from_state(state: Vector6, body: Body, equatorial_raan: ArrayLike = 0.
     normal = safe_unit(jnp.cross(state[:3], state[3:]))
     i = jnp.arctan2(safe_norm(normal[:2]), normal[2])
     raan = safe_angle(-normal[1], normal[0], equatorial_raan, ROUNDING_FLOOR)
-    planar = into_plane(state, _node_axes(i, raan))
+    planar = into_plane(state, node_axes(i, raan))
     a, ex, ey, u = planar_elements(planar, jnp.asarray(body.mu))
     return Nodal(a, ex, ey, i, raan, u)
 
 
 def state_from_nodal(orbit: Nodal, body: Body) -> Vector6:
     planar = planar_state(orbit.a, orbit.ex, orbit.ey, orbit.u, jnp.asarray(body.mu))
-    return into_space(planar, _node_axes(orbit.i, orbit.raan))
+    return into_space(planar, node_axes(orbit.i, orbit.raan))
 
 
 def elements_from_nodal(orbit: Nodal, near: Vector6 | None = None) -> Vector6:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Field, Numbers, as_numbers, as_vectors, require, require_type
+from .._core import Field, Numbers, as_numbers, as_shape, as_vectors, require, require_type
 from ._body import Body
 
 # Lets a finite difference straddle e = 0, i = 0 and i = π, where the maps are smooth.
@@ -58,6 +58,17 @@ def as_elements(value: Numbers, name: str, body: Body | None) -> Field:
     return elements
 
 
+def as_planar_state(value: Numbers, name: str) -> Field:
+    """Inertial states that define an orbital plane, whether or not they are on an ellipse."""
+    state = as_vectors(value, name, 6, absolute=True)
+    require(
+        lambda state: np.any(np.cross(state[..., :3], state[..., 3:]) != 0, axis=-1),
+        f"`{name}` has no orbital plane. Its position and velocity must not be parallel.",
+        state,
+    )
+    return state
+
+
 def as_states(value: Numbers, name: str, body: Body) -> Field:
     require_type(body, "body", Body)
     states = as_vectors(value, name, 6, absolute=True)
@@ -71,3 +82,7 @@ def as_states(value: Numbers, name: str, body: Body) -> Field:
         )
         require_ellipse(*conic(components[:3], components[3:], body.mu), name, body)
     return states
+
+
+def as_state(value: Numbers, name: str, body: Body) -> Field:
+    return as_shape(as_states(value, name, body), name, (6,))

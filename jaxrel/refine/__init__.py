@@ -1,8 +1,9 @@
 """Improve plans by gradient, with optax, through the truth model or a closed form."""
 
 from ._descent import History
+from ._gains import Tuning, gains
 from ._plans import arcs, burns, impulses
 from ._refinement import Refinement
 from ._wait import wait
 
-__all__ = ["History", "Refinement", "arcs", "burns", "impulses", "wait"]
+__all__ = ["History", "Refinement", "Tuning", "arcs", "burns", "gains", "impulses", "wait"]

@@ -18,7 +18,6 @@ from .._core import (
     Vector6,
     any_failure,
     as_count,
-    as_shape,
     first_failure,
     first_order_only,
     require_type,
@@ -30,7 +29,7 @@ from ..guidance._input_shaping import Inputs, as_inputs, as_size, shaping
 from ..guidance._shaper import Shaper
 from ..orbits import Body
 from ..orbits._short_period import mean_from_osculating
-from ..orbits._validate import as_states
+from ..orbits._validate import as_state
 from ..relative._rtn import offset_from_rtn
 from ..truth import Forces, Stormer, propagate
 
@@ -159,7 +158,7 @@ def wait(
     require_type(forces, "forces", Forces, type(None))
     if chief_state is not None:
         forces = Forces() if forces is None else forces
-        chief = as_shape(as_states(chief_state, "chief_state", forces.body), "chief_state", (6,))
+        chief = as_state(chief_state, "chief_state", forces.body)
         truth = chief, forces
     elif forces is not None:
         raise ValueError("`forces` are for the truth model, so give the `chief_state` too.")

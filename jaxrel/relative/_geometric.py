@@ -18,7 +18,7 @@ from .._core import (
 )
 
 # Metres. The phase of a smaller oscillation is rounding error.
-_NO_PHASE = 1e-10
+NO_PHASE = 1e-10
 
 
 def regular_from_rtn(rtn: Vector6, n: Scalar) -> Vector6:
@@ -34,8 +34,8 @@ def rtn_from_regular(regular: Vector6, n: Scalar) -> Vector6:
 
 
 def geometric_from_regular(regular: Vector6) -> Vector6:
-    beta = safe_angle(regular[0], regular[1], 0.0, _NO_PHASE)
-    gamma = wrap(safe_angle(regular[4], regular[5], beta, _NO_PHASE) - beta)
+    beta = safe_angle(regular[0], regular[1], 0.0, NO_PHASE)
+    gamma = wrap(safe_angle(regular[4], regular[5], beta, NO_PHASE) - beta)
     return jnp.stack([safe_norm(regular[:2]), *regular[2:4], beta, safe_norm(regular[4:]), gamma])
 
 

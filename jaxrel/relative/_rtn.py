@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting, require
+from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting
 from ..orbits._frame import dot, rtn_axes, state_from_axes, state_onto_axes
+from ..orbits._validate import as_planar_state
 
 
 def _frame(
@@ -44,16 +45,6 @@ _TO_RTN = broadcasting(_rtn_from_state, "(6),(6),(3)->(6)")
 _TO_STATE = broadcasting(_state_from_rtn, "(6),(6),(3)->(6)")
 
 
-def _as_chief(chief_state: Numbers) -> Field:
-    chief = as_vectors(chief_state, "chief_state", 6, absolute=True)
-    require(
-        lambda state: np.any(np.cross(state[..., :3], state[..., 3:]) != 0, axis=-1),
-        "`chief_state` has no orbital plane. Its position and velocity must not be parallel.",
-        chief,
-    )
-    return chief
-
-
 def _as_acceleration(value: Numbers | None) -> Field:
     return as_vectors(np.zeros(3) if value is None else value, "chief_acceleration", 3)
 
@@ -71,7 +62,7 @@ def state_to_rtn(
         >>> relative.state_to_rtn(chief, [7000e3, 0, 100, 0, 7500, 0])[:3].round(6).tolist()
         [0.0, 0.0, 100.0]
     """
-    chief = _as_chief(chief_state)
+    chief = as_planar_state(chief_state, "chief_state")
     deputy = as_vectors(deputy_state, "deputy_state", 6, absolute=True)
     return _TO_RTN(chief, deputy, _as_acceleration(chief_acceleration))
 
@@ -80,5 +71,5 @@ def rtn_to_state(
     chief_state: Numbers, rtn: Numbers, *, chief_acceleration: Numbers | None = None
 ) -> Float[Array, "... 6"]:
     """The deputy's inertial state: the exact inverse of `state_to_rtn`."""
-    chief = _as_chief(chief_state)
+    chief = as_planar_state(chief_state, "chief_state")
     return _TO_STATE(chief, as_vectors(rtn, "rtn", 6), _as_acceleration(chief_acceleration))

@@ -36,9 +36,9 @@ class Result:
     _chunks: tuple[pa.Table, ...] = dataclasses.field(default=(), repr=False, compare=False)
 
     @property
-    def plan(self) -> Plan:
-        """The `Impulses`, `Burns` or `DragSwitches` that were flown."""
-        return restored(self.summary["plan"])
+    def plan(self) -> Plan | None:
+        """The `Impulses`, `Burns` or `DragSwitches` that were flown, or `None` under feedback."""
+        return None if "feedback" in self.summary["plan"] else restored(self.summary["plan"])
 
     @property
     def samples(self) -> pa.Table | None:

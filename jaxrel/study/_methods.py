@@ -35,7 +35,7 @@ def thruster_of(table: Actuator | None) -> maneuvers.Thruster | None:
     return None
 
 
-def _level(table: Actuator) -> tuple[str, float]:
+def acceleration_of(table: Actuator) -> tuple[str, float]:
     """The key that sets the acceleration, and its value at t = 0."""
     if thruster := thruster_of(table):
         return "actuator.thrust_n", float(thruster.thrust / thruster.mass)
@@ -60,7 +60,7 @@ def _impulses(setup: Setup, planner: str) -> Planned:
 def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
     impulses, entry, _ = _impulses(setup, setup.scenario.guidance.impulses or "optimal")
     assert isinstance(impulses, maneuvers.Impulses)
-    thruster, (key, level) = thruster_of(actuator), _level(actuator)
+    thruster, (key, level) = thruster_of(actuator), acceleration_of(actuator)
     with blaming(f"{key}, {_constraining_keys(setup)}"):
         plan = guidance.finite_burns(setup.problem, impulses, thruster or level).plan
     if not plan.total_delta_v:
@@ -72,14 +72,19 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
 
 
 def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
-    problem, wait, (key, level) = setup.problem, setup.scenario.guidance.wait_s, _level(actuator)
+    problem, wait, (key, level) = (
+        setup.problem,
+        setup.scenario.guidance.wait_s,
+        acceleration_of(actuator),
+    )
     if circular_status(problem) == Status.not_circular:
         raise ValueError(
             f"chief and guidance.method: {in_scenario_terms(Status[Status.not_circular])}"
         )
     choice: dict[str, Any] = {"ellipse": "smallest"} if wait is None else {"wait": wait}
     with blaming(f"deputy, target and {key}"):
-        shaped = guidance.input_shaping(*start_from_target(problem), level, 0.0, **choice)
+        rtn, n = start_from_target(problem)
+        shaped = guidance.input_shaping(rtn, n, level, 0.0, **choice)
     if shaped.duration > problem.duration:
         needed = shaped.duration / orbits.period(problem.chief[0], problem.body)
         raise ValueError(

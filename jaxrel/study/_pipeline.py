@@ -13,12 +13,13 @@ from .. import __version__, truth
 from .._core import require_x64
 from ..guidance._problem import required_of
 from ..maneuvers._plans import Plan
+from ._feedback import loop_of, stored_loop, tuned
 from ._folder import Result, drafting
 from ._methods import planned, thruster_of
 from ._plans import stored, tidied
 from ._samples import disperse
 from ._scenario import read_tables, validated
-from ._schema import FORMAT, REFINED_TOLERANCE
+from ._schema import FEEDBACK, FORMAT, REFINED_TOLERANCE
 from ._setup import Setup, blaming, in_scenario_terms, set_up
 
 # Called with a stage's name, and how much of how much is done.
@@ -37,7 +38,7 @@ def _plan(setup: Setup, progress: Progress) -> tuple[Plan, dict[str, Any], list[
     progress("Planning", 1, 1)
     entry = {"method": table.method, "total_delta_v_m_s": float(plan.total_delta_v), **entry}
     if not table.refine:
-        return plan, entry, []
+        return tidied(plan), entry, []
 
     progress("Refining", 0, 1)
     tolerance = min(REFINED_TOLERANCE, setup.scenario.target.tolerance_m or REFINED_TOLERANCE)
@@ -46,18 +47,40 @@ def _plan(setup: Setup, progress: Progress) -> tuple[Plan, dict[str, Any], list[
         raise ValueError(f"deputy, target and forces: {in_scenario_terms(refined.message)}")
     progress("Refining", 1, 1)
     entry["unrefined_miss_m"] = float(np.asarray(refined.history.miss)[0])
-    return refined.plan, entry, [refined.message] if refined.message else []
+    return tidied(refined.plan), entry, [refined.message] if refined.message else []
+
+
+def _close_loop(
+    setup: Setup, progress: Progress
+) -> tuple[truth.Feedback, dict[str, Any], list[str]]:
+    progress("Planning", 0, 1)
+    loop, warnings = loop_of(setup), []
+    progress("Planning", 1, 1)
+    if setup.scenario.guidance.refine:
+        progress("Tuning", 0, 1)
+        loop, warnings = tuned(setup, loop)
+        progress("Tuning", 1, 1)
+    return loop, {"method": setup.scenario.guidance.method}, warnings
+
+
+def _fly(setup: Setup, plan: Plan | truth.Feedback) -> tuple[truth.Trajectory, dict[str, Any]]:
+    """The nominal flight, and the result's `plan` entry."""
+    flight = *setup.problem.initial_states(), setup.problem.duration[None], setup.forces
+    if not isinstance(plan, truth.Feedback):
+        return truth.propagate(*flight, plan=plan), stored(plan)
+    flown = truth.propagate(*flight, control=plan)
+    return flown, stored_loop(plan, np.asarray(flown.delta_v).item())
 
 
 def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -> dict[str, Any]:
     problem, scenario = setup.problem, setup.scenario
-    plan, planning, warnings = _plan(setup, progress)
-    plan = tidied(plan)
+    closed = scenario.guidance.method in FEEDBACK
+    plan, planning, warnings = (_close_loop if closed else _plan)(setup, progress)
 
     progress("Flying", 0, 1)
     starts = problem.initial_states()
-    with blaming("deputy, target and forces"):
-        flight = truth.propagate(*starts, problem.duration[None], setup.forces, plan=plan)
+    with blaming("chief and guidance" if closed else "deputy, target and forces"):
+        flight, flown = _fly(setup, plan)
         ends = np.asarray(flight.chief)[0], np.asarray(flight.deputies)[0]
         miss = np.asarray(problem.measure(*ends)) - problem.target
     progress("Flying", 1, 1)
@@ -78,9 +101,9 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
         scenario.model_dump(mode="json", exclude_none=True),
     )
     worst = np.abs(miss * required_of(problem)).max()
-    flown, tilt = stored(plan), np.abs(miss[4:]).max()
+    tilt = np.abs(miss[4:]).max()
     if thruster := thruster_of(scenario.actuator):
-        flown["propellant_kg"] = float(thruster.propellant(plan.total_delta_v))
+        flown["propellant_kg"] = float(thruster.propellant(flown["total_delta_v_m_s"]))
     if scenario.guidance.method == "input_shaping" and tilt > (tolerance or np.inf):
         warnings.append(
             f"Input shaping works in the orbit plane. Across it the miss is {tilt:.3g} m."

@@ -27,7 +27,7 @@ def tidied(plan: Plan) -> Plan:
     else:
         used = (rest[0] > 0) & np.column_stack(rest[1:]).any(axis=1)
     order = np.argsort(times, kind="stable")
-    return type(plan)(*(field[order[used[order]]] for field in fields))
+    return type(plan)(*(field[order[np.asarray(used)[order]]] for field in fields))
 
 
 def stored(plan: Plan) -> dict[str, Any]:

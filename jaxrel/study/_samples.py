@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .. import dispersion
+from .. import dispersion, truth
 from ..maneuvers._plans import Plan
 from ._schema import Dispersion
 from ._setup import Setup, errors_of
@@ -46,7 +46,7 @@ def _table(flown: dispersion.Samples, first: int) -> pa.Table:
 
 
 def disperse(
-    setup: Setup, plan: Plan, table: Dispersion, keep: Callable[[pa.Table], None]
+    setup: Setup, plan: Plan | truth.Feedback, table: Dispersion, keep: Callable[[pa.Table], None]
 ) -> tuple[dict[str, Any], list[str]]:
     """The result's `dispersion` entry, and any warnings. Each chunk goes to `keep`."""
     moments, clipped, first_failure = _Moments(), 0, ""

@@ -11,12 +11,17 @@ _MOST_SAMPLES = 10**9
 _MOST_WINDOWS = 1000
 _MOST_BURNS = 100
 
-Method = Literal["optimal", "closed_form", "finite_burns", "input_shaping"]
+Method = Literal[
+    "optimal", "closed_form", "finite_burns", "input_shaping", "lroe_feedback", "euler_feedback"
+]
+FEEDBACK = ("lroe_feedback", "euler_feedback")
 _IMPULSIVE = ("optimal", "closed_form")
 # The keys of [guidance] that only some methods take.
 _OWN_KEYS = {
     "impulses": ("finite_burns",),
     "wait_s": ("input_shaping",),
+    "reset_orbits": ("lroe_feedback",),
+    **dict.fromkeys(("gains", "start_s", "sample_period_s", "dead_band_m_s2"), FEEDBACK),
     **dict.fromkeys(
         ("forbidden_orbits", "forbidden_s", "max_burns"), (*_IMPULSIVE, "finite_burns")
     ),
@@ -106,12 +111,13 @@ class Relative(Table):
     roe_m: Six | None = None
     rtn_m: Three | None = None
     rtn_m_s: Three | None = None
+    lroe_m: Six | None = None
 
 
 class Deputy(Relative, FromFile):
     @model_validator(mode="after")
     def _one_form(self) -> "Deputy":
-        self.require_one_form(("roe_m",), ("rtn_m", "rtn_m_s"), ("file",))
+        self.require_one_form(("roe_m",), ("rtn_m", "rtn_m_s"), ("lroe_m",), ("file",))
         return self
 
 
@@ -122,7 +128,7 @@ class Target(Relative):
 
     @model_validator(mode="after")
     def _one_form(self) -> "Target":
-        self.require_one_form(("roe_m",), ("rtn_m", "rtn_m_s"))
+        self.require_one_form(("roe_m",), ("rtn_m", "rtn_m_s"), ("lroe_m",))
         self.require_one_form(("duration_orbits",), ("duration_s",))
         return self
 
@@ -131,7 +137,12 @@ class Guidance(Table):
     method: Annotated[Method, _AnyCase] = "optimal"
     impulses: Annotated[Literal["optimal", "closed_form", "phased_hohmann"], _AnyCase] | None = None
     wait_s: Sigma | None = None
-    refine: bool = True
+    gains: Annotated[list[Sigma], Field(min_length=6, max_length=6)] | None = None
+    start_s: Sigma | None = None
+    reset_orbits: Positive | None = None
+    sample_period_s: Positive | None = None
+    dead_band_m_s2: Sigma | None = None
+    refine: bool | None = None
     coordinates: Annotated[Literal["roe", "equinoctial"], _AnyCase] | None = None
     forbidden_orbits: Windows | None = None
     forbidden_s: Windows | None = None
@@ -154,6 +165,8 @@ class Guidance(Table):
             if self.method not in _OWN_KEYS[key]:
                 methods = " or ".join(f'"{method}"' for method in _OWN_KEYS[key])
                 raise ValueError(f"has {key}, which needs method = {methods}. Change or remove one")
+        if self.method in FEEDBACK and (set(self.axes) != set("rtn") or self.in_plane):
+            raise ValueError("has a feedback law, which uses every axis. Remove axes and in_plane")
         if self.method == "input_shaping":
             if "t" not in self.axes:
                 raise ValueError(
@@ -226,6 +239,8 @@ class Scenario(Table):
             if self.actuator:
                 raise ValueError(f'{method} ignores [actuator]. Remove that, or use "finite_burns"')
         elif not self.actuator:
+            if self.guidance.method in FEEDBACK:
+                return self
             raise ValueError(f"{method} needs an [actuator] table. Add one, with acceleration_m_s2")
         elif self.actuator.chief_range_m2_kg:
             if self.guidance.method != "input_shaping":

@@ -11,9 +11,9 @@ import numpy as np
 
 from .. import dispersion, formats, guidance, orbits, relative, truth
 from .._core import SolverError, Status
-from ..guidance._problem import chief_states, too_near_equator
+from ..guidance._problem import NEAR_CIRCULAR, chief_states, too_near_equator
 from ..guidance._solution import MOST_ORBITS
-from ._schema import REFINED_TOLERANCE, Dispersion, Guidance, Relative, Scenario
+from ._schema import FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
 
 # An element set drifts by some kilometres a day.
 _STALE = timedelta(days=3)
@@ -129,7 +129,9 @@ def _timing(scenario: Scenario, period: float) -> tuple[float, np.ndarray]:
     return duration, np.array(table.forbidden_s or period * np.array(table.forbidden_orbits or []))
 
 
-def _osculating_state(table: Relative, chief_state: Any) -> Any:
+def _osculating_state(table: Relative, chief_state: Any, n: float, t: float) -> Any:
+    if table.lroe_m:
+        return relative.rtn_to_state(chief_state, relative.lroe_to_rtn(table.lroe_m, n, t))
     return relative.rtn_to_state(chief_state, [*(table.rtn_m or ()), *(table.rtn_m_s or ())])
 
 
@@ -164,8 +166,16 @@ def _problem(
             chiefs = np.asarray(chief_states(blank, forces))
         for k, (role, end) in enumerate(ends.items()):
             if end.roe_m is None:
-                with blaming(f"{role}.rtn_m" if end.rtn_m else f"{role}.file"):
-                    state = _osculating_state(end, chiefs[k]) if end.rtn_m else deputy_state
+                key = next(iter(end.given("rtn_m", "lroe_m")), "file")
+                if key == "lroe_m" and chief[1] >= NEAR_CIRCULAR:
+                    raise ValueError(
+                        f"{role}.lroe_m needs a near-circular chief, with e below {NEAR_CIRCULAR}. "
+                        "Give roe_m, or rtn_m with rtn_m_s."
+                    )
+                with blaming(f"{role}.{key}"):
+                    state = deputy_state
+                    if key != "file":
+                        state = _osculating_state(end, chiefs[k], 2 * np.pi / period, k * duration)
                     values[k] = np.asarray(blank.measure(chiefs[k], np.asarray(state)))
         return values
 
@@ -188,10 +198,10 @@ def _staleness(element_set: formats.ElementSet, epoch: datetime) -> str:
     )
 
 
-def _default_tolerance(table: Guidance) -> float | None:
-    if not table.refine:
+def _default_tolerance(method: str, refine: bool) -> float | None:
+    if not refine and method not in FEEDBACK:
         return None
-    return _LOOSE_TOLERANCE if table.method == "input_shaping" else REFINED_TOLERANCE
+    return _LOOSE_TOLERANCE if method in ("input_shaping", *FEEDBACK) else REFINED_TOLERANCE
 
 
 def set_up(scenario: Scenario, folder: Path) -> Setup:
@@ -211,10 +221,12 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
 
     chief = _chief_elements(scenario, states.get("chief"), forces.body)
     problem = _problem(scenario, chief, states.get("deputy"), forces)
-    tolerance = scenario.target.tolerance_m or _default_tolerance(scenario.guidance)
+    method, refine = scenario.guidance.method, scenario.guidance.refine
+    refine = method not in FEEDBACK if refine is None else refine
+    tolerance = scenario.target.tolerance_m or _default_tolerance(method, refine)
     resolved["target"] = scenario.target.model_copy(update={"tolerance_m": tolerance})
     resolved["guidance"] = scenario.guidance.model_copy(
-        update={"coordinates": problem.coordinates, "in_plane": problem.in_plane}
+        update={"coordinates": problem.coordinates, "in_plane": problem.in_plane, "refine": refine}
     )
     frame = "TEME" if sources else "inertial"
     return Setup(scenario.model_copy(update=resolved), problem, forces, frame, warnings)

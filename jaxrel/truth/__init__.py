@@ -1,7 +1,18 @@
 """The truth model: the nonlinear, perturbed flight of a chief and its deputies."""
 
+from ._feedback import AbstractLaw, Feedback, Observation
 from ._forces import Drag, ExponentialAtmosphere, Forces
 from ._propagate import Trajectory, propagate
 from ._stormer import Stormer
 
-__all__ = ["Drag", "ExponentialAtmosphere", "Forces", "Stormer", "Trajectory", "propagate"]
+__all__ = [
+    "AbstractLaw",
+    "Drag",
+    "ExponentialAtmosphere",
+    "Feedback",
+    "Forces",
+    "Observation",
+    "Stormer",
+    "Trajectory",
+    "propagate",
+]

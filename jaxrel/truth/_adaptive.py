@@ -1,8 +1,11 @@
 """One leg by Dopri8, each lane with step control of its own."""
 
+from typing import Any
+
 import diffrax
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._core import Status, pick
 from ..orbits._frame import dot
@@ -14,18 +17,29 @@ from ._stormer import Phase
 _Carry = tuple[PerLane, PerLane, Phase, Log]
 
 
+def dopri_step(term: diffrax.ODETerm, like: Any) -> tuple[Any, Any]:
+    """The change over one step from 0 to 1, and its error.
+
+    Integrating the change, and not the state, keeps the stages from rounding to its last digit.
+    """
+    solver, zero = diffrax.Dopri8(scan_kind="lax"), jax.tree.map(jnp.zeros_like, like)
+    start = solver.init(term, 0.0, 1.0, zero, None)
+    return solver.step(term, 0.0, 1.0, zero, None, start, made_jump=False)[:2]
+
+
+def resized(size: Array, ratio: Array) -> Array:
+    """The next step after one whose error was this `ratio` of that allowed."""
+    return jax.lax.stop_gradient(size) * jnp.clip(0.85 * ratio ** (-1 / 8), 0.2, 4.0)
+
+
 def _step(state: Phase, size: PerLane, dynamics: Dynamics) -> tuple[Phase, PerLane]:
     """The state one step on, and that step's relative error."""
 
-    # Integrating the change, and not the state, keeps the stages from rounding to its last digit.
     def rate(_: object, change: Phase, __: None) -> Phase:
         position, velocity = state[0] + change[0], state[1] + change[1]
         return size[None] * velocity, size[None] * dynamics.acceleration(position, velocity)
 
-    solver, term = diffrax.Dopri8(scan_kind="lax"), diffrax.ODETerm(rate)
-    zero = jax.tree.map(jnp.zeros_like, state)
-    start = solver.init(term, 0.0, 1.0, zero, None)
-    change, error, *_ = solver.step(term, 0.0, 1.0, zero, None, start, made_jump=False)
+    change, error = dopri_step(diffrax.ODETerm(rate), state)
     squares = jax.tree.map(lambda e, y: dot(e, e) / dot(y, y), error, state)
     return jax.tree.map(jnp.add, state, change), jnp.sqrt(jax.lax.stop_gradient(sum(squares)))
 
@@ -46,10 +60,8 @@ def fly_leg(
 
         ratio = jnp.nan_to_num(error / budget.relative_tolerance, nan=jnp.inf)
         accepted = log.flying & (ratio <= 1)
-        size = jax.lax.stop_gradient(then - now)
-        resized = size * jnp.clip(0.85 * ratio ** (-1 / 8), 0.2, 4.0)
         # A step cut short by a stop says little about how long the next may be.
-        proposed = jnp.where(accepted & reaches, proposed, resized)
+        proposed = jnp.where(accepted & reaches, proposed, resized(then - now, ratio))
 
         crashed = met_surface(state, after, dynamics.environment.body)
         log = log._replace(steps=log.steps + (log.flying & ~reaches))

@@ -3,6 +3,7 @@
 import functools
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,6 @@ from .._core import (
     StatusItem,
     as_float64,
     as_positive,
-    as_shape,
     as_stops,
     first_failure,
     is_concrete,
@@ -26,8 +26,10 @@ from .._core import (
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan, for_chief
-from ..orbits._validate import as_states
+from ..orbits._validate import as_state, as_states
 from ..relative._rtn import rtn_from_offset
+from ._closed_loop import Record, fly_closed
+from ._feedback import AbstractLaw, Feedback, as_feedback
 from ._fleet import Environment, Fleet, fleet_of, joined
 from ._flight import Flown, Solver, fly
 from ._forces import Forces, chiefs_only
@@ -50,6 +52,9 @@ class Trajectory(AbstractOutcome):
         rtn: `relative.state_to_rtn` of those.
         status: A `Status` for each deputy; the chief's, if the chief failed. See also `.ok` and
             `.message`.
+        control: Under feedback, each deputy's (T, 3) thrust in its own RTN axes, m/s².
+        delta_v: Under feedback, each one's (T,) integral of the size of that, m/s.
+        error: Under feedback, each one's (T, 6) position and velocity less the law's goal.
     """
 
     times: Float[Array, " times"]
@@ -57,6 +62,9 @@ class Trajectory(AbstractOutcome):
     deputies: Float[Array, "*deputies times 6"]
     rtn: Float[Array, "*deputies times 6"]
     status: StatusItem
+    control: Float[Array, "*deputies times 3"] | None = None
+    delta_v: Float[Array, "*deputies times"] | None = None
+    error: Float[Array, "*deputies times 6"] | None = None
 
 
 def _plan_axes(plan: Plan | None) -> tuple[int, ...]:
@@ -113,6 +121,38 @@ def _trajectory(flown: Flown, times: Times, deputy_axes: tuple[int, ...]) -> Tra
     return Trajectory(times, nan_unless(chief_ok, chief), deputies, rtn, status)
 
 
+def fly_under(
+    feedback: Feedback, chief: Array, deputy: Array, times: Times, forces: Forces, limits: Limits
+) -> tuple[Record, StatusItem]:
+    """One deputy under feedback, at ascending times and with no checks."""
+    drag = forces.drag
+    ballistic = drag and (jnp.asarray(drag.chief_ballistic), jnp.asarray(drag.deputy_ballistic))
+    environment = Environment(forces.body, drag and drag.atmosphere)
+    return fly_closed(chief, deputy, times, feedback, environment, ballistic, limits)
+
+
+@eqx.filter_jit
+def _controlled(
+    feedback: Feedback, chief: Array, deputies: Array, times: Times, forces: Forces, limits: Limits
+) -> Trajectory:
+    def fly_one(deputy: Array, ballistic: Array) -> tuple[Record, StatusItem]:
+        own = forces.drag and eqx.tree_at(lambda f: f.drag.deputy_ballistic, forces, ballistic)
+        record, status = fly_under(feedback, chief, deputy, jnp.sort(times), own or forces, limits)
+        return jax.tree.map(lambda leaf: leaf[jnp.argsort(jnp.argsort(times))], record), status
+
+    each = jnp.broadcast_to(
+        forces.drag.deputy_ballistic if forces.drag else 0.0, deputies.shape[:-1]
+    )
+    record, status = (jax.vmap(fly_one) if deputies.ndim == 2 else fly_one)(deputies, each)
+    # Each deputy flew with its own copy of the chief, which shares its steps and so its errors.
+    ok, offsets = succeeded(status), record.deputy - record.chief
+    leader = record.chief.reshape(-1, len(times), 6)[jnp.argmax(ok.reshape(-1))]
+    leaders = jnp.broadcast_to(jnp.where(ok.any(), leader, _STAND_IN[None]), offsets.shape)
+    rtn = jax.vmap(rtn_from_offset)(leaders.reshape(-1, 6), offsets.reshape(-1, 6))
+    numbers = nan_unless(ok, (leaders + offsets, rtn.reshape(offsets.shape), *record[2:]))
+    return Trajectory(times, nan_unless(ok.any(), leader), *numbers[:2], status, *numbers[2:])
+
+
 def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], name: str) -> None:
     if axes not in ((), deputy_axes):
         raise ValueError(
@@ -121,7 +161,7 @@ def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], na
         )
 
 
-def _as_limits(tolerance: Numbers, max_steps: Numbers) -> Limits:
+def flight_limits(tolerance: Numbers = _TOLERANCE, max_steps: Numbers = _MAX_STEPS) -> Limits:
     return Limits(
         as_positive(tolerance, "tolerance", "metres"), as_positive(max_steps, "max_steps", "steps")
     )
@@ -134,7 +174,7 @@ def fly_chiefs(states: Array, times: Field, forces: Forces, plan: DragSwitches) 
 
 def fly_deputies(states: Array, times: Field, forces: Forces, plan: Plan) -> Flown:
     """`propagate` with its defaults, for deputies alone, at ascending times and with no checks."""
-    limits = _as_limits(_TOLERANCE, _MAX_STEPS)
+    limits = flight_limits()
     fleet, environment = _launch_deputies(states, plan, forces)
     return fly(fleet, environment, times, None, limits)
 
@@ -147,6 +187,7 @@ def propagate(
     *,
     plan: Plan | None = None,
     chief_plan: Plan | None = None,
+    control: Feedback | AbstractLaw | None = None,
     solver: Solver | None = None,
     tolerance: Numbers = _TOLERANCE,
     max_steps: Numbers = _MAX_STEPS,
@@ -155,7 +196,8 @@ def propagate(
     """Fly a chief and its deputies from t = 0.
 
     Every spacecraft has its own steps, so none can disturb another. `jax.grad` and `jax.jacfwd`
-    work with respect to the states, the times, and every number in `forces` and the plans.
+    work with respect to the states, the times, and every number in `forces`, the plans and
+    `control`.
 
     Args:
         chief_state: (6,) inertial state, m and m/s.
@@ -166,6 +208,8 @@ def propagate(
         plan: `Impulses` or `Burns` that every deputy flies, or with a leading axis N, one each.
             Or `DragSwitches`, which the chief flies too.
         chief_plan: `Impulses` or `Burns` for the chief.
+        control: A feedback law, or a `Feedback` that holds one, for every deputy. It is flown by
+            Dopri8, and with no plan.
         solver: By default `Stormer` where it meets the tolerance, and `diffrax.Dopri8` for any
             spacecraft where it does not. Pass an instance of either to use it alone.
         tolerance: The error allowed in relative position over ten orbits, in metres. It is ten
@@ -186,8 +230,7 @@ def propagate(
     require_type(plan, "plan", Impulses, Burns, DragSwitches, type(None))
     require_type(chief_plan, "chief_plan", Impulses, Burns, type(None))
     require_type(solver, "solver", Stormer, diffrax.Dopri8, type(None))
-    chief = as_states(chief_state, "chief_state", forces.body)
-    chief = as_shape(chief, "chief_state", (6,))
+    chief = as_state(chief_state, "chief_state", forces.body)
     deputies = as_float64(deputy_states, "deputy_states", absolute=True)
     if deputies.ndim not in (1, 2) or deputies.shape[-1] != 6:
         raise ValueError(
@@ -211,6 +254,13 @@ def propagate(
         _require_one_or_each(forces.drag.deputy_ballistic.shape, deputy_axes, "deputy_ballistic")
     times = as_stops(times, "times")
 
+    limits = flight_limits(tolerance, max_steps)
+    if control is not None:
+        if plan is not None or chief_plan is not None or isinstance(solver, Stormer):
+            raise ValueError("`control` flies alone, by Dopri8. Leave out the plans and `solver`.")
+        flight = _controlled(as_feedback(control), chief, deputies, times, forces, limits)
+        return throw_if_failed(flight, throw)
+
     fleet, environment, ascending = _launch(chief, deputies, times, forces, (plan, chief_plan))
-    flown = fly(fleet, environment, ascending, solver, _as_limits(tolerance, max_steps))
+    flown = fly(fleet, environment, ascending, solver, limits)
     return throw_if_failed(_trajectory(flown, times, deputy_axes), throw)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrel import dispersion, guidance, models, refine, truth
+from jaxrel import control, dispersion, guidance, models, refine, truth
 from jaxrel.maneuvers import Impulses
 from tests.support import generic_problem
 
@@ -34,6 +34,15 @@ CALLS = {
     "thrust_arcs": lambda p: models.thrust_arcs(p.initial, 7e6, PLAN.delta_vs, PLAN.times),
     "refine.arcs": lambda p: refine.arcs(
         p, guidance.finite_burns(p, PLAN, 1.0, **QUIET).plan, **QUIET
+    ),
+    "feedback": lambda p: truth.propagate(
+        *p.initial_states(),
+        [p.duration],
+        control=control.EulerFeedback(control.natural_target(p)),
+        **QUIET,
+    ),
+    "refine.gains": lambda p: refine.gains(
+        *p.initial_states(), control.LroeFeedback(1e-3, target_lroe=p.target), p.duration, **QUIET
     ),
     "monte_carlo": lambda p: dispersion.monte_carlo(
         p, PLAN, dispersion.Errors(1), samples=9, seed=0

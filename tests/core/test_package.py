@@ -20,6 +20,7 @@ LAYERS = [
     ["truth"],
     ["models"],
     ["guidance"],
+    ["control"],
     ["dispersion"],
     ["refine"],
     ["formats"],

@@ -1,5 +1,9 @@
 """A small scenario to vary, whose plan has the same shape as the packaged example's."""
 
+import tomllib
+
+from tests.support import ROOT
+
 BASE = """\
 format = 1
 
@@ -48,3 +52,10 @@ def from_file(path, chief, deputy):
 
 def snapshot(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def example(name, **tables):
+    scenario = tomllib.loads((ROOT / f"jaxrel/examples/{name}.toml").read_text(encoding="utf-8"))
+    for key, changes in tables.items():
+        scenario[key] = changes and scenario.get(key, {}) | changes
+    return {key: value for key, value in scenario.items() if value is not None}

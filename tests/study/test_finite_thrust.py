@@ -7,18 +7,11 @@ from numpy.testing import assert_allclose
 from jaxrel import dispersion, guidance, relative, study, truth
 from jaxrel.cli._printing import print_result
 from jaxrel.maneuvers import Burns, DragSwitches
-from tests.study.scenarios import BASE
-from tests.support import KEPLER, ROOT, scipy_ends
+from tests.study.scenarios import BASE, example
+from tests.support import KEPLER, scipy_ends
 
 AIR = truth.Drag(truth.ExponentialAtmosphere(7e-12, 370e3, 55e3), 0.01, 0.01)
 THRUSTER = {"thrust_n": 0.04, "mass_kg": 100, "specific_impulse_s": 60}
-
-
-def example(name, **tables):
-    scenario = tomllib.loads((ROOT / f"jaxrel/examples/{name}.toml").read_text(encoding="utf-8"))
-    for key, changes in tables.items():
-        scenario[key] = changes and scenario.get(key, {}) | changes
-    return {key: value for key, value in scenario.items() if value is not None}
 
 
 def problem_of(summary, **options):

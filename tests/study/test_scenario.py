@@ -39,7 +39,7 @@ BAD = [
     ([(DEPUTY, "rtn_m = [0, 100, 0]")], "deputy has rtn_m, so add rtn_m_s"),
     ([(DEPUTY, "rtn_m = [0, 100, 0]\nrtn_m_s = [0, -900, 0]")], "deputy.rtn_m.*underground"),
     ([(DEPUTY, "")], "deputy needs roe_m, or rtn_m with rtn_m_s, or file"),
-    ([("closed_form", "best")], "guidance.method must be 'optimal' or 'closed_form'"),
+    ([("closed_form", "best")], "guidance.method must be 'optimal', 'closed_form', "),
     ([(METHOD, "forbidden_s = [[9, 1]]")], r"the window \[9.0, 1.0\] in forbidden_s"),
     (
         [(METHOD, "max_burns = 8")],

@@ -1,0 +1,42 @@
+"""The stability of a closed loop about its target (Sengupta and Vadali, Appendix B)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from .._core import Numbers, Vector6, as_positive, require_type, throw_if_failed
+from ..orbits._validate import as_state
+from ..relative._rtn import offset_from_rtn
+from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
+
+_DEFAULT_FORCES = Forces()
+
+
+def floquet_multipliers(
+    chief_state: Numbers,
+    control: Feedback | AbstractLaw,
+    period: Numbers,
+    forces: Forces = _DEFAULT_FORCES,
+    *,
+    throw: bool = True,
+) -> Complex[Array, "6"]:
+    """The factors by which small errors grow in one `period`, largest in size first.
+
+    They are the eigenvalues of the closed loop's Jacobian, for a deputy that starts at the chief.
+    So give a law whose goal is the chief's own motion, and the period of that motion in seconds.
+    The loop is stable if all lie inside the unit circle. A flight that fails raises, or with
+    `throw=False` gives NaN.
+    """
+    require_type(forces, "forces", Forces)
+    chief = jnp.asarray(as_state(chief_state, "chief_state", forces.body))
+    end = as_positive(period, "period", "seconds")[None]
+
+    def flown(rtn: Vector6) -> tuple[Vector6, Trajectory]:
+        deputy = chief + offset_from_rtn(chief, rtn)
+        flight = propagate(chief, deputy, end, forces, control=control, throw=False)
+        return flight.rtn[0], flight
+
+    monodromy, flight = jax.jacfwd(flown, has_aux=True)(jnp.zeros(6))
+    multipliers = jnp.linalg.eigvals(monodromy)
+    ordered = multipliers[jnp.argsort(-jnp.abs(multipliers))]
+    return jnp.where(throw_if_failed(flight, throw).ok, ordered, jnp.nan)

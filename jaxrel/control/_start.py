@@ -1,0 +1,111 @@
+"""When to start the Euler-parameter law (Sengupta and Vadali, Eq 22 to 30)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import (
+    Field,
+    Numbers,
+    Scalar,
+    Vector6,
+    as_numbers,
+    as_shape,
+    bracketed_roots,
+    broadcasting,
+    safe_angle,
+    wrap_positive,
+)
+from ..orbits import EARTH, Body
+from ..orbits._coast import Coast
+from ..orbits._euler import euler_from_state
+from ..orbits._kepler import eccentric_longitude
+from ..orbits._validate import as_state
+from ._euler_law import as_gains, command
+
+_SWEEP = np.linspace(0, 2 * np.pi, 721)
+_MOST_EXTREMA = 16
+
+
+def _latitude(radius: Scalar, phase: Scalar, new_radius: Scalar, new_phase: Scalar) -> Scalar:
+    x = new_radius * jnp.cos(new_phase) - radius * jnp.cos(phase)
+    y = radius * jnp.sin(phase) - new_radius * jnp.sin(new_phase)
+    return wrap_positive(2 * safe_angle(x, y, 0.0, 1e-9)) / 2
+
+
+_LATITUDE = broadcasting(_latitude, "(),(),(),()->()")
+
+
+def start_latitude(
+    radius: Numbers, phase: Numbers, new_radius: Numbers, new_phase: Numbers
+) -> Float[Array, "..."]:
+    """Where to start from one `relative.projected_circle` to another, about a near-circular chief.
+
+    It is the argument of latitude in [0, π) at which the two planes cross (Eq 24), and serves
+    again half an orbit later. With equal phases it is π - `phase` (Eq 30).
+
+    Example:
+        >>> round(float(jnp.degrees(control.start_latitude(1000, 0, 2000, jnp.pi / 2))), 2)
+        63.43
+    """
+    named = {"radius": radius, "phase": phase, "new_radius": new_radius, "new_phase": new_phase}
+    return _LATITUDE(*(as_numbers(value, name) for name, value in named.items()))
+
+
+def _effort(t: Scalar, deputy: Vector6, target: Vector6, gains: Vector6, body: Body) -> Scalar:
+    states = (euler_from_state(Coast.of(each, body).keplerian(t)) for each in (deputy, target))
+    return jnp.sum(command(next(states), next(states), gains, body) ** 2)
+
+
+_EFFORT = broadcasting(_effort, "()->()")
+
+
+@jax.jit
+def _least(deputy: Vector6, target: Vector6, gains: Vector6, body: Body) -> Scalar:
+    coast = Coast.of(deputy, body)
+    _, ex, ey, _, _, longitude = coast.orbit
+    # Equal steps of eccentric anomaly resolve the perigee.
+    angles = eccentric_longitude(longitude, ex, ey) + _SWEEP
+    means = angles - ex * jnp.sin(angles) + ey * jnp.cos(angles)
+    grid = jax.lax.stop_gradient((means - means[0]) / coast.n)
+
+    def efforts(times: Array) -> Array:
+        return jax.vmap(lambda t: _effort(t, deputy, target, gains, body))(times)
+
+    def slopes(times: Array) -> Array:
+        return jax.jvp(efforts, (times,), (jnp.ones_like(times),))[1]
+
+    times, found = bracketed_roots(slopes, grid, _MOST_EXTREMA)
+    times = jnp.append(0.0, jnp.where(found, times, 0.0))
+    return times[jnp.argmin(efforts(times))]
+
+
+def _as_inputs(deputy: Numbers, target: Numbers, gains: Numbers, body: Body) -> tuple[Field, ...]:
+    return (
+        as_state(deputy, "deputy_state", body),
+        as_state(target, "target_state", body),
+        as_shape(as_gains(gains), "gains", (6,)),
+    )
+
+
+def euler_effort(
+    deputy_state: Numbers, target_state: Numbers, gains: Numbers, times: Numbers, body: Body = EARTH
+) -> Float[Array, "..."]:
+    """Ψ of Eq 25, in m²/s⁴: the squared first command, were control to start at each of `times`.
+
+    Both craft coast on conics from their inertial states at t = 0.
+    """
+    inputs = _as_inputs(deputy_state, target_state, gains, body)
+    return _EFFORT(as_numbers(times, "times"), *inputs, body)
+
+
+def least_effort_start(
+    deputy_state: Numbers, target_state: Numbers, gains: Numbers, body: Body = EARTH
+) -> Scalar:
+    """The time, in the deputy's first revolution, of the lowest minimum of `euler_effort`.
+
+    On a very eccentric orbit a start there can cost a seventieth of one at perigee. It is a rule of
+    thumb, and not the cheapest start: `refine.gains` finds that.
+    """
+    return _least(*_as_inputs(deputy_state, target_state, gains, body), body)

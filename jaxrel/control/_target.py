@@ -1,0 +1,51 @@
+"""The thrust-free motion that ends on a problem's target."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import Vector6, require
+from ..guidance import Reconfiguration
+from ..guidance._linear import linearised
+from ..guidance._problem import coordinates_of, forces_for, measured, require_problem
+from ..models._modified import transition
+from ..truth import Forces, propagate
+
+_PASSES = 8
+# Metres.
+_ARRIVED = 1e-2
+
+
+@jax.jit
+def _shoot(problem: Reconfiguration, forces: Forces) -> Vector6:
+    linear, coordinates, body = linearised(problem), coordinates_of(problem), problem.body
+    drift = transition(linear.chief, linear.duration, body) @ coordinates.to_modified(linear.chief)
+    back = jnp.linalg.inv(linear.to_coordinates @ drift)
+
+    def improve(initial: Vector6, _: None) -> tuple[Vector6, tuple[Vector6, Vector6]]:
+        both = jnp.stack([jnp.zeros(6), initial])
+        chief, state = jax.vmap(lambda each: coordinates.state(problem.chief, each, body))(both)
+        flight = propagate(chief, state, problem.duration[None], forces, throw=False)
+        miss = measured(flight.chief[0], flight.deputies[0], body, coordinates) - problem.target
+        return initial - back @ miss, (state, miss)
+
+    _, (states, misses) = jax.lax.scan(improve, back @ problem.target, length=_PASSES)
+    return jnp.where(jnp.abs(misses[-1]).max() < _ARRIVED, states[-1], jnp.nan)
+
+
+def natural_target(problem: Reconfiguration, forces: Forces | None = None) -> Vector6:
+    """The inertial state at t = 0 from which the deputy would coast onto the problem's target.
+
+    A law that tracks it spends nothing on short-period terms, or on any other natural motion. The
+    coast is flown under `forces`, by default the point mass and J2 of the problem's body. If no
+    such state is found, as when drag would bring it down, this raises, or under `jit` is NaN.
+    """
+    require_problem(problem)
+    state = _shoot(problem, forces_for(problem, forces))
+    require(
+        np.isfinite,
+        "No coast ends on the target: traced back, it would start too far away or too low. Shorten "
+        "the duration, or choose a target that drifts less.",
+        state.sum(),
+    )
+    return state

@@ -1,0 +1,54 @@
+"""The motion of the Euler-parameter state (Sengupta and Vadali, Eq 1, 2 and 5)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Numbers, Vector3, as_vectors, broadcasting, require_type
+from ..orbits import EARTH, Body
+from ..orbits._euler import Euler, as_euler, axes_of, hamilton
+
+
+def oblateness(euler: Euler, body: Body) -> Vector3:
+    pole = axes_of(euler[3:])[:, 2]
+    strength = 1.5 * body.j2 * body.mu * (body.radius / euler[0] ** 2) ** 2
+    return -strength * (2 * pole[0] * pole + (1 - 5 * pole[0] ** 2) * np.array([1.0, 0, 0]))
+
+
+def responses(euler: Euler, push: Vector3, body: Body) -> Vector3:
+    """r̈, the rate of ω_h, and ω_r, under the point mass and this RTN acceleration."""
+    r, climb, turn_rate = euler[:3]
+    radial = turn_rate**2 * r - body.mu / r**2 + push[0]
+    return jnp.stack([radial, (push[1] - 2 * turn_rate * climb) / r, push[2] / (r * turn_rate)])
+
+
+def _rates(euler: Euler, acceleration: Vector3, body: Body) -> Euler:
+    radial, spin_up, roll = responses(euler, acceleration + oblateness(euler, body), body)
+    turning = hamilton(euler[3:], jnp.array([0, roll, 0, euler[2]])) / 2
+    return jnp.concatenate([jnp.stack([euler[1], radial, spin_up]), turning])
+
+
+_J2 = broadcasting(oblateness, "(7)->(3)")
+_RATES = broadcasting(_rates, "(7),(3)->(7)")
+
+
+def euler_j2(euler: Numbers, body: Body = EARTH) -> Float[Array, "... 3"]:
+    """The acceleration of J2 in the craft's own RTN axes, m/s²: Eq 5, corrected."""
+    require_type(body, "body", Body)
+    return _J2(as_euler(euler, "euler"), body)
+
+
+def euler_rates(
+    euler: Numbers, acceleration: Numbers = (0.0, 0.0, 0.0), body: Body = EARTH
+) -> Float[Array, "... 7"]:
+    """The time derivative of `orbits.state_to_euler`'s state. It broadcasts.
+
+    The forces are the body's point mass and J2, and `acceleration`, in m/s² along the craft's own
+    RTN axes.
+
+    Example:
+        >>> models.euler_rates([7000e3, 0, 1e-3, 1, 0, 0, 0])[6].item()
+        0.0005
+    """
+    require_type(body, "body", Body)
+    return _RATES(as_euler(euler, "euler"), as_vectors(acceleration, "acceleration", 3), body)

@@ -1,0 +1,202 @@
+"""Tune a feedback law's gains and start time by gradient, through the closed loop."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from .._core import (
+    AbstractOutcome,
+    Field,
+    Numbers,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    as_count,
+    as_positive,
+    fail,
+    require_type,
+    safe_norm,
+    succeeded,
+    throw_if_failed,
+)
+from ..orbits._coast import Coast
+from ..orbits._validate import as_state
+from ..truth import AbstractLaw, Feedback, Forces, propagate
+from ..truth._feedback import as_feedback
+from ..truth._propagate import flight_limits, fly_under
+
+# The logarithm of each gain's factor, then the start time in radians of the chief's orbit.
+Variables = Float[Array, " variables"]
+
+_DEFAULT_FORCES = Forces()
+# The search aims this far inside the tolerances, and integrates to this share of them.
+_MARGIN = 0.97
+_PENALTY = 0.05
+_MOST_STEPS_PER_ORBIT = 400
+
+
+class Tuning(AbstractOutcome):
+    """What `gains` returns. If no gains meet the tolerances, it holds those that came nearest.
+
+    Attributes:
+        control: The `truth.Feedback`, with its tuned gains and start.
+        total_delta_v: As flown, m/s.
+        error: (6,) the law's final error in position and velocity.
+        history: (steps, starts) the delta-v at each step from each start; NaN for a failed flight.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    control: Feedback
+    total_delta_v: Scalar
+    error: Vector6
+    history: Float[Array, "steps starts"]
+    status: StatusItem
+
+
+class _Task(NamedTuple):
+    feedback: Feedback
+    chief: Field
+    deputy: Field
+    duration: Field
+    forces: Forces
+    tolerances: Array
+
+    @property
+    def rate(self) -> Scalar:
+        return Coast.of(self.chief, self.forces.body).n
+
+    def tuned(self, variables: Variables) -> Feedback:
+        given, factors = self.feedback.law.gains, jnp.exp(variables[:-1])  # pyright: ignore
+        # Scaling rows and columns alike keeps a matrix positive definite.
+        gains = given * (jnp.sqrt(jnp.outer(factors, factors)) if given.ndim == 2 else factors)
+        return eqx.tree_at(
+            lambda each: (each.law.gains, each.start),
+            self.feedback,
+            (gains, variables[-1] / self.rate),
+        )
+
+    def shares(self, error: Vector6) -> Float[Array, "2"]:
+        return safe_norm(error.reshape(2, 3)) / self.tolerances
+
+
+@eqx.filter_jit
+def _search(
+    task: _Task, optimizer: optax.GradientTransformation | None, starts: int, steps: int
+) -> tuple[Variables, Array]:
+    task = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, task)
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.12, steps, 0.02), b1=0.8, b2=0.95)
+    sweep = task.rate * task.duration
+    most_steps = _MOST_STEPS_PER_ORBIT * (1 + sweep / (2 * np.pi))
+    if task.feedback.sample_period is not None:
+        most_steps += 2 * task.duration / task.feedback.sample_period
+    limits = flight_limits(task.tolerances[0], most_steps)
+
+    def loss(variables: Variables) -> tuple[Scalar, tuple[Scalar, Scalar]]:
+        flight = task.tuned(variables), task.chief, task.deputy, task.duration[None], task.forces
+        record, status = fly_under(*flight, limits)
+        delta_v, shares = record.delta_v[0], task.shares(record.error[0])
+        excess = jnp.log(shares / _MARGIN + 1e-30)
+        value = (
+            jnp.log(delta_v + 1e-30) + _PENALTY * jnp.sum(jax.nn.softplus(20 * excess + 3) / 20) * 4
+        )
+        # Any gains within the tolerances rank above all that are not.
+        rank = jnp.where(excess.max() <= 0, jnp.arctan(jnp.log(delta_v + 1e-30)), 2 + excess.max())
+        ok = succeeded(status)
+        return value, (jnp.where(ok, rank, jnp.inf), jnp.where(ok, delta_v, jnp.nan))
+
+    def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
+        variables, flown, state = carry
+        gradients, (ranks, delta_vs) = jax.vmap(jax.jacfwd(loss, has_aux=True))(variables)
+        update, state = optimizer.update(jnp.nan_to_num(gradients), state, variables)
+        moved = variables + jnp.asarray(update)
+        moved = moved.at[:, -1].set(jnp.clip(moved[:, -1], 0, sweep))
+        # A start whose flight failed goes halfway back to its last good one.
+        failed = jnp.isnan(delta_vs)[:, None]
+        carry = (
+            jnp.where(failed, (variables + flown) / 2, moved),
+            jnp.where(failed, flown, variables),
+        )
+        return (*carry, state), (variables, ranks, delta_vs)
+
+    later = jnp.minimum(2 * np.pi, sweep / 2) * np.arange(starts) / starts
+    first = jnp.zeros((starts, len(task.feedback.law.gains) + 1))  # pyright: ignore
+    first = first.at[:, -1].set(task.feedback.start * task.rate + later)
+    _, (tried, ranks, history) = jax.lax.scan(
+        step, (first, first, optimizer.init(first)), length=steps
+    )
+    return tried.reshape(steps * starts, -1)[jnp.argmin(ranks)], history
+
+
+def gains(
+    chief_state: Numbers,
+    deputy_state: Numbers,
+    control: Feedback | AbstractLaw,
+    duration: Numbers,
+    forces: Forces = _DEFAULT_FORCES,
+    *,
+    position_tolerance: Numbers = 1.0,
+    velocity_tolerance: Numbers = 1e-3,
+    starts: int = 6,
+    steps: int = 120,
+    optimizer: optax.GradientTransformation | None = None,
+    throw: bool = True,
+) -> Tuning:
+    """The gains and start time of least delta-v that bring a law's final error within bounds.
+
+    optax descends through the closed loop from several start times across one orbit, all at once.
+    It scales each of the law's `gains`, so their signs and zeros stay. The cheapest that met the
+    bounds is then flown again at full accuracy. It is a good choice, and not a proven optimum.
+    Derivatives of the result hold the tuned factors and start fixed.
+
+    Args:
+        chief_state: (6,) inertial, m and m/s.
+        deputy_state: (6,).
+        control: Where to begin. The law needs a field `gains`: a vector, or a symmetric matrix.
+        duration: When the error is measured, in seconds from t = 0.
+        forces: Point mass and J2 by default.
+        position_tolerance: The bound on the size of the final error in position, m.
+        velocity_tolerance: The same in velocity, m/s.
+        starts: How many descents to run.
+        steps: How many steps each takes.
+        optimizer: Any optax optimizer that needs only gradients. It moves the logarithms of the
+            gains, and the start in radians. The default is Adam with a falling rate.
+        throw: Raise on failure. Otherwise the status says so.
+    """
+    require_type(forces, "forces", Forces)
+    feedback = as_feedback(control)
+    if not (
+        eqx.is_inexact_array(given := getattr(feedback.law, "gains", None))
+        and np.ndim(given) in (1, 2)
+    ):
+        raise ValueError("The law needs a field `gains` to tune: a vector or a matrix of floats.")
+    if forces.drag is not None and forces.drag.deputy_ballistic.ndim:
+        raise ValueError("`deputy_ballistic` must be one number. Use jax.vmap for many deputies.")
+    tolerances = (
+        as_positive(position_tolerance, "position_tolerance", "metres"),
+        as_positive(velocity_tolerance, "velocity_tolerance", "m/s"),
+    )
+    task = _Task(
+        feedback,
+        as_state(chief_state, "chief_state", forces.body),
+        as_state(deputy_state, "deputy_state", forces.body),
+        as_positive(duration, "duration", "seconds"),
+        forces,
+        jnp.stack(tolerances),
+    )
+    best, history = _search(task, optimizer, as_count(starts, "starts"), as_count(steps, "steps"))
+    tuned = task.tuned(best)
+    flight = propagate(
+        task.chief, task.deputy, task.duration[None], forces, control=tuned, throw=False
+    )
+    assert flight.error is not None and flight.delta_v is not None
+    status = fail(flight.status, ~(task.shares(flight.error[0]).max() <= 1), Status.not_tuned)
+    return throw_if_failed(
+        Tuning(tuned, flight.delta_v[0], flight.error[0], history, status), throw
+    )

@@ -1,0 +1,93 @@
+"""Formations that look circular from the body's centre (Sengupta and Vadali, Eq 20 and 21)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Field, Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type
+from ..orbits import EARTH, Body
+from ..orbits._classical import Nodal, nodal_from_elements, node_axes, state_from_nodal
+from ..orbits._short_period import osculating_from_mean
+from ..orbits._validate import as_elements
+
+
+def _e_change(chief: Nodal, radius: Scalar, phase: Scalar) -> Float[Array, "2"]:
+    return -radius / (2 * chief.a) * jnp.stack([jnp.sin(phase), jnp.cos(phase)])
+
+
+def _no_drift(chief: Nodal, radius: Scalar, phase: Scalar, body: Body) -> Scalar:
+    """Eq 21a: the mean δa that matches the along-track rates under J2."""
+    eta, e_de = chief.eta, chief.e_vector @ _e_change(chief, radius, phase)
+    tilt = jnp.sin(2 * chief.i) * radius / chief.a * jnp.cos(phase)
+    bracket = (3 * jnp.cos(chief.i) ** 2 - 1) * e_de / eta**2 - tilt
+    return body.j2 * body.radius**2 / (2 * chief.a) * (3 * eta + 4) / eta**4 * bracket
+
+
+def _state(chief: Vector6, radius: Scalar, phase: Scalar, body: Body) -> Vector6:
+    orbit = nodal_from_elements(chief)
+    ex, ey = orbit.e_vector + _e_change(orbit, radius, phase)
+    reshaped = orbit._replace(a=orbit.a + _no_drift(orbit, radius, phase, body), ex=ex, ey=ey)
+    vectors = state_from_nodal(reshaped, body).reshape(2, 3)
+    axis = jnp.stack([jnp.cos(phase), -jnp.sin(phase)]) @ node_axes(orbit.i, orbit.raan)
+    angle, across = radius / orbit.a, jnp.cross(axis[None], vectors)
+    turn = jnp.sin(angle) * across + 2 * jnp.sin(angle / 2) ** 2 * jnp.cross(axis[None], across)
+    return osculating_from_mean((vectors + turn).reshape(6), body)
+
+
+def _differences(chief: Vector6, radius: Scalar, phase: Scalar, body: Body) -> Vector6:
+    (a, e, i, _, argp, _), ratio = chief, radius / chief[0]
+    raan, anomaly = -ratio * jnp.sin(phase) / jnp.sin(i), ratio / (2 * e) * jnp.cos(argp + phase)
+    shape = (
+        _no_drift(nodal_from_elements(chief), radius, phase, body),
+        -radius / (2 * a) * jnp.sin(argp + phase),
+    )
+    return jnp.stack([*shape, ratio * jnp.cos(phase), raan, -anomaly - raan * jnp.cos(i), anomaly])
+
+
+_STATE = broadcasting(_state, "(6),(),()->(6)")
+_DIFFERENCES = broadcasting(_differences, "(6),(),()->(6)")
+
+
+def _as_inputs(chief: Numbers, radius: Numbers, phase: Numbers, body: Body) -> tuple[Field, ...]:
+    require_type(body, "body", Body)
+    return (
+        as_elements(chief, "chief", body),
+        as_numbers(radius, "radius"),
+        as_numbers(phase, "phase"),
+    )
+
+
+def projected_circle(
+    chief: Numbers, radius: Numbers, phase: Numbers, body: Body = EARTH
+) -> Float[Array, "... 6"]:
+    """The osculating inertial state of a deputy on a projected circular orbit. It broadcasts.
+
+    Its RTN position is `radius` times (sin φ / 2, cos φ, sin φ), in metres, where φ is the chief's
+    argp + M + `phase`. That holds to first order in the radius and in e. The mean δa is that which
+    stops drift along track under J2. This form is regular at e = 0 and on the equator, where φ
+    counts from the `chief`'s raan. `chief` is mean elements.
+
+    Example:
+        >>> chief, kepler = [7100e3, 0, 0, 0, 0, 0], orbits.Body(j2=0)
+        >>> deputy = relative.projected_circle(chief, 1000, jnp.pi / 2, kepler)
+        >>> relative.state_to_rtn(orbits.elements_to_state(chief), deputy)[:3:2].round().tolist()
+        [500.0, 1000.0]
+    """
+    return _STATE(*_as_inputs(chief, radius, phase, body), body)
+
+
+def projected_circle_differences(
+    chief: Numbers, radius: Numbers, phase: Numbers, body: Body = EARTH
+) -> Float[Array, "... 6"]:
+    """The same orbit as differences of mean classical elements: Eq 21 as the paper has it.
+
+    They divide by e and sin i. The orbit that they give is off by about radius² / (3 a e), so for
+    a small e or i use `projected_circle`.
+    """
+    inputs = _as_inputs(chief, radius, phase, body)
+    require(
+        lambda chief: (chief[..., 1] > 0) & (np.sin(chief[..., 2]) > 1e-12),
+        "Eq 21 is singular for a circular or equatorial `chief`. Use `projected_circle`.",
+        inputs[0],
+    )
+    return _DIFFERENCES(*inputs, body)

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from jaxrel import Status, control, orbits, refine, truth
+from tests.support import KEPLER, MU, acceleration, axes, reference, scipy_flight
+
+CASE = reference("euler-parameter-control")["low_0_90_tuned"]["inputs"]
+LAW = control.EulerFeedback(CASE["rv_des"], control.euler_gains((MU / 7100e3**3) ** 0.5), KEPLER)
+
+
+def tune(duration=CASE["t_end"], **options):
+    return refine.gains(CASE["rv_des"], CASE["rv"], LAW, duration, truth.Forces(KEPLER), **options)
+
+
+def test_tuning_saves_a_fifth_of_the_fuel():
+    tuning = tune()
+    assert tuning.total_delta_v <= 2.95
+    start, gains = float(tuning.control.start), tuning.control.law.gains
+
+    def rates(_, y):
+        euler = orbits.state_to_euler(y[:12].reshape(2, 6))
+        push = np.asarray(control.euler_acceleration(*np.asarray(euler), gains))
+        pull = acceleration(y[:6], 0) + axes(y[:6]) @ push
+        return [*y[3:6], *pull, *y[9:12], *acceleration(y[6:12], 0), np.linalg.norm(push)]
+
+    states = [scipy_flight(CASE[key], [start], j2=0)[0] for key in ("rv", "rv_des")]
+    end = solve_ivp(
+        rates, (start, CASE["t_end"]), np.append(states, 0), "DOP853", rtol=1e-11, atol=1e-9
+    ).y[:, -1]
+    errors = np.linalg.norm((end[:6] - end[6:12]).reshape(2, 3), axis=1)
+    assert errors[0] < 1 and errors[1] < 1e-3
+    assert end[12] == pytest.approx(float(tuning.total_delta_v), rel=1e-6)
+
+
+def test_too_little_time_gets_a_status_and_the_nearest_gains():
+    tuning = tune(30.0, throw=False)
+    assert tuning.status == Status.not_tuned and np.linalg.norm(tuning.error[:3]) > 1
+
+
+def test_a_law_needs_gains():
+    class Idle(truth.AbstractLaw):
+        def __call__(self, seen):
+            return np.zeros(3)
+
+    with pytest.raises(ValueError, match="field `gains`"):
+        refine.gains(CASE["rv_des"], CASE["rv"], Idle(), 1000)
