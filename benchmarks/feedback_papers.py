@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel import control, models, orbits, relative, truth
+from jaxrel import control, models, orbits, refine, relative, truth
 
 KEPLER = orbits.Body(radius=6378136.3, j2=0)
 
@@ -64,7 +64,18 @@ def print_target_motions() -> None:
             print(f"| {chief[1]} | {motion} | {spent:.3f} | {later - spent:.1e} | {off:.2g} |")
 
 
+def print_tuning() -> None:
+    chief, kepler = [7100e3, 0.005, np.radians(70), 0, 0, 0], orbits.Body(j2=0)
+    deputy, target = relative.projected_circle(chief, [1e3, 2e3], [0, np.pi / 2], kepler)
+    law, n = control.EulerFeedback(target), orbits.mean_motion(chief[0])
+    tuning = refine.gains(target, deputy, law, 8 * np.pi / n, truth.Forces(kepler))
+    gains = tuning.control.law.gains / n ** np.array([1, 2, 1, 2, 1, 0])
+    print(f"\nTuned: {tuning.total_delta_v:.3f} m/s with gains {gains.round(2)} in powers of n,")
+    print(f"starting at {tuning.control.start * n / (2 * np.pi):.2f} orbits")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print_drag()
     print_target_motions()
+    print_tuning()

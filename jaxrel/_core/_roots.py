@@ -13,7 +13,7 @@ def bracketed_roots(
     function: Callable[[Array], Array], grid: Float[Array, " points"], count: int
 ) -> tuple[Float[Array, " roots"], Bool[Array, " roots"]]:
     """The first `count` sign changes of an elementwise function, and which slots hold one."""
-    grid = jax.lax.stop_gradient(grid)
+    grid, function = jax.lax.stop_gradient(grid), jax.jit(function)
     signs = jnp.sign(function(grid))
     changes = (signs[:-1] != signs[1:]) & (signs[1:] != 0) & jnp.isfinite(signs[:-1] + signs[1:])
     (cells,) = jnp.nonzero(changes, size=count, fill_value=0)

@@ -25,7 +25,6 @@ from ..orbits._validate import as_state
 from ._euler_law import as_gains, command
 
 _SWEEP = np.linspace(0, 2 * np.pi, 721)
-_MOST_EXTREMA = 16
 
 
 def _latitude(radius: Scalar, phase: Scalar, new_radius: Scalar, new_phase: Scalar) -> Scalar:
@@ -53,32 +52,40 @@ def start_latitude(
     return _LATITUDE(*(as_numbers(value, name) for name, value in named.items()))
 
 
-def _effort(t: Scalar, deputy: Vector6, target: Vector6, gains: Vector6, body: Body) -> Scalar:
-    states = (euler_from_state(Coast.of(each, body).keplerian(t)) for each in (deputy, target))
-    return jnp.sum(command(next(states), next(states), gains, body) ** 2)
+def _coasts(deputy: Vector6, target: Vector6, body: Body) -> Coast:
+    return jax.vmap(lambda state: Coast.of(state, body))(jnp.stack([deputy, target]))
 
 
-_EFFORT = broadcasting(_effort, "()->()")
+def _effort(t: Scalar, coasts: Coast, gains: Vector6, body: Body) -> Scalar:
+    deputy, target = jax.vmap(lambda coast: euler_from_state(coast.keplerian(t)))(coasts)
+    return jnp.sum(command(deputy, target, gains, body) ** 2)
+
+
+def _effort_from(t: Scalar, deputy: Vector6, target: Vector6, gains: Vector6, body: Body) -> Scalar:
+    return _effort(t, _coasts(deputy, target, body), gains, body)
+
+
+_EFFORT = broadcasting(_effort_from, "()->()")
 
 
 @jax.jit
 def _least(deputy: Vector6, target: Vector6, gains: Vector6, body: Body) -> Scalar:
-    coast = Coast.of(deputy, body)
-    _, ex, ey, _, _, longitude = coast.orbit
+    coasts = _coasts(deputy, target, body)
+    frozen = jax.lax.stop_gradient((coasts, gains, body))
+    own = jax.tree.map(lambda pair: pair[0], frozen[0])
+    _, ex, ey, _, _, longitude = own.orbit
     # Equal steps of eccentric anomaly resolve the perigee.
     angles = eccentric_longitude(longitude, ex, ey) + _SWEEP
     means = angles - ex * jnp.sin(angles) + ey * jnp.cos(angles)
-    grid = jax.lax.stop_gradient((means - means[0]) / coast.n)
+    grid = (means - means[0]) / own.n
+    lowest = jnp.argmin(jax.vmap(lambda t: _effort(t, *frozen))(grid))
 
-    def efforts(times: Array) -> Array:
-        return jax.vmap(lambda t: _effort(t, deputy, target, gains, body))(times)
+    def slope(t: Scalar) -> Scalar:
+        return jax.jvp(lambda t: _effort(t, coasts, gains, body), (t,), (jnp.ones(()),))[1]
 
-    def slopes(times: Array) -> Array:
-        return jax.jvp(efforts, (times,), (jnp.ones_like(times),))[1]
-
-    times, found = bracketed_roots(slopes, grid, _MOST_EXTREMA)
-    times = jnp.append(0.0, jnp.where(found, times, 0.0))
-    return times[jnp.argmin(efforts(times))]
+    around = grid[jnp.clip(lowest + np.array([-1, 1]), 0, len(grid) - 1)]
+    times, found = bracketed_roots(jax.vmap(slope), around, 1)
+    return jnp.where(found[0], times[0], grid[lowest])
 
 
 def _as_inputs(deputy: Numbers, target: Numbers, gains: Numbers, body: Body) -> tuple[Field, ...]:

@@ -124,7 +124,7 @@ def _angle(coast: Coast, node: Vector3, position: Vector3) -> Scalar:
 def _plan(state: Vector6, terminal: EulerFeedback, duration: Scalar, gains: Vector6) -> Transfer:
     body = terminal.body
     own, target = Coast.of(state, body), Coast.of(terminal.target_state, body)
-    node, waits = _common_node(own, target), _WAITS * 2 * np.pi / own.n
+    node, waits = _common_node(own, target), 2 * np.pi / own.n * _WAITS
     # An eccentric target is met at its first apogee that leaves the spiral at least the duration.
     eccentric = safe_norm(target.orbit.e_vector) > NEAR_CIRCULAR
     anomaly = target.orbit.u - safe_angle(target.orbit.ex, target.orbit.ey, 0.0, NEAR_CIRCULAR / 2)

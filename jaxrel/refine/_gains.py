@@ -35,9 +35,11 @@ from ..truth._propagate import flight_limits, fly_under
 Variables = Float[Array, " variables"]
 
 _DEFAULT_FORCES = Forces()
-# The search aims this far inside the tolerances, and integrates to this share of them.
+# The search integrates loosely, so it aims this far inside the tolerances.
 _MARGIN = 0.97
-_PENALTY = 0.05
+# The share of delta-v charged for each e-fold of error above a tolerance. A few percent buys one,
+# so this is enough. The charge sets in softly, a little below the tolerance.
+_PENALTY, _SOFTNESS = 0.2, 0.05
 _MOST_STEPS_PER_ORBIT = 400
 
 
@@ -69,7 +71,7 @@ class _Task(NamedTuple):
 
     @property
     def rate(self) -> Scalar:
-        return Coast.of(self.chief, self.forces.body).n
+        return Coast.of(jnp.asarray(self.chief), self.forces.body).n
 
     def tuned(self, variables: Variables) -> Feedback:
         given, factors = self.feedback.law.gains, jnp.exp(variables[:-1])  # pyright: ignore
@@ -104,7 +106,8 @@ def _search(
         delta_v, shares = record.delta_v[0], task.shares(record.error[0])
         excess = jnp.log(shares / _MARGIN + 1e-30)
         value = (
-            jnp.log(delta_v + 1e-30) + _PENALTY * jnp.sum(jax.nn.softplus(20 * excess + 3) / 20) * 4
+            jnp.log(delta_v + 1e-30)
+            + _PENALTY * jnp.sum(jax.nn.softplus(excess / _SOFTNESS + 3)) * _SOFTNESS
         )
         # Any gains within the tolerances rank above all that are not.
         rank = jnp.where(excess.max() <= 0, jnp.arctan(jnp.log(delta_v + 1e-30)), 2 + excess.max())
@@ -171,10 +174,8 @@ def gains(
     """
     require_type(forces, "forces", Forces)
     feedback = as_feedback(control)
-    if not (
-        eqx.is_inexact_array(given := getattr(feedback.law, "gains", None))
-        and np.ndim(given) in (1, 2)
-    ):
+    given: Any = getattr(feedback.law, "gains", None)
+    if not (eqx.is_inexact_array(given) and given.ndim in (1, 2)):
         raise ValueError("The law needs a field `gains` to tune: a vector or a matrix of floats.")
     if forces.drag is not None and forces.drag.deputy_ballistic.ndim:
         raise ValueError("`deputy_ballistic` must be one number. Use jax.vmap for many deputies.")

@@ -22,19 +22,36 @@ _NEAR_EQUATOR = 0.01
 _LOOSE_TOLERANCE = 1.0
 
 # The library's remedies for these name arguments that a scenario does not have.
-_IN_SCENARIO_TERMS = {
-    Status[Status.inaccurate]: "The flight cannot be integrated to its tolerance, since the orbit "
-    "is too eccentric or too large for so long a flight. Shorten the duration.",
-    Status[Status.max_steps_reached]: "The flight needs too many steps. Shorten the duration.",
-    Status[Status.not_certified]: "The plan could not be proved optimal. Lengthen the duration a "
-    'little, or use method = "closed_form".',
-    Status[Status.not_circular]: "This method needs a near-circular chief, with e below 0.01. Use "
-    'method = "finite_burns" with impulses = "optimal".',
-    Status[
-        Status.no_phasing
-    ]: "The deputy does not drift to the right phase for a Hohmann transfer "
-    'within the duration. Lengthen it if the deputy is closing, or use impulses = "optimal".',
-}
+_REMEDIES = [
+    (
+        Status.inaccurate,
+        "The flight cannot be integrated to its tolerance, since the orbit is too eccentric or too "
+        "large for so long a flight. Shorten the duration.",
+    ),
+    (Status.max_steps_reached, "The flight needs too many steps. Shorten the duration."),
+    (
+        Status.not_certified,
+        "The plan could not be proved optimal. Lengthen the duration a little, or use "
+        'method = "closed_form".',
+    ),
+    (
+        Status.not_circular,
+        "This method needs a near-circular chief, with e below 0.01. Use "
+        'method = "finite_burns" with impulses = "optimal".',
+    ),
+    (
+        Status.no_phasing,
+        "The deputy does not drift to the right phase for a Hohmann transfer within the duration. "
+        'Lengthen it if the deputy is closing, or use impulses = "optimal".',
+    ),
+    (
+        Status.law_out_of_range,
+        "LROE feedback needs a near-circular chief, with e below 0.01. Use "
+        'method = "euler_feedback", which serves any ellipse.',
+    ),
+    (Status.not_tuned, "No gains were found that meet the tolerance. Lengthen the duration."),
+]
+_IN_SCENARIO_TERMS = {Status[status]: text for status, text in _REMEDIES}
 
 
 class Setup(NamedTuple):

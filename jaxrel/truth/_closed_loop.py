@@ -1,6 +1,6 @@
 """Fly one deputy under feedback by Dopri8, stopping at each switch, sample and saved time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -85,7 +85,7 @@ def _advance(
 ) -> tuple[_Now, Scalar]:
     """One step, and its error relative to the orbit."""
 
-    def after(share: Scalar, change: tuple[Crafts, Crafts, Scalar]) -> _Now:
+    def after(share: Any, change: tuple[Crafts, Crafts, Scalar]) -> _Now:
         return now._replace(
             t=now.t + share * size,
             positions=now.positions + change[0],
@@ -93,7 +93,7 @@ def _advance(
             delta_v=now.delta_v + change[2],
         )
 
-    def rate(share: Scalar, change: tuple[Crafts, Crafts, Scalar], _: None) -> tuple:
+    def rate(share: Any, change: tuple[Crafts, Crafts, Scalar], _: None) -> tuple:
         then = after(share, change)
         thrust = then.thrust(feedback)
         dynamics = coasting._replace(thrust=thrust[:, None] * _DEPUTY)
@@ -103,7 +103,7 @@ def _advance(
     change, error = dopri_step(diffrax.ODETerm(rate), (now.positions, now.velocities, now.delta_v))
     squares = dot(error[0], error[0]) / dot(now.positions, now.positions)
     squares += (dot(error[1], error[1]) + error[2] ** 2) / dot(now.velocities, now.velocities)
-    return after(jnp.ones(()), change), jnp.sqrt(jax.lax.stop_gradient(squares.max()))
+    return after(1.0, change), jnp.sqrt(jax.lax.stop_gradient(squares.max()))
 
 
 def _fly(
@@ -114,7 +114,7 @@ def _fly(
     limits: Limits,
 ) -> tuple[Record, StatusItem]:
     law, body, period = feedback.law, coasting.environment.body, feedback.sample_period
-    allowance = budget((states[:3], states[3:]), coasting, times[-1], limits.tolerance)
+    allowance = budget((states[:3], states[3:]), coasting, times[-1], jnp.asarray(limits.tolerance))
     rate = jnp.sqrt(body.mu / dot(states[:3, 0], states[:3, 0]) ** 1.5)
 
     def attempt(carry: _Carry) -> _Carry:

@@ -152,8 +152,8 @@ def test_least_effort(case):
     assert_case(case, f=anomaly, psi=control.euler_effort(*states, gains, time, KEPLER))
 
 
-@pytest.mark.parametrize(("bandwidth", "largest"), [(1, 0.043), (0.085, 0.975), (0.075, 1.038)])
-def test_floquet_multipliers_at_the_surface(bandwidth, largest):
+@pytest.mark.parametrize("bandwidth", [1, 0.085, 0.075])
+def test_floquet_multipliers_at_the_surface(bandwidth):
     a, j2 = float(PAPER_EARTH.radius), float(PAPER_EARTH.j2)
     # A smaller body with the same field, so that the orbit is clear of it.
     body, n = orbits.Body(radius=a / 2, j2=4 * j2), (MU / a**3) ** 0.5
@@ -161,7 +161,10 @@ def test_floquet_multipliers_at_the_surface(bandwidth, largest):
     chief = np.array([a, 0, 0, 0, a * rate, 0])
     law = control.EulerFeedback(chief, control.euler_gains(bandwidth * n), body)
     multipliers = control.floquet_multipliers(chief, law, 2 * np.pi / rate, truth.Forces(body))
-    assert abs(multipliers[0]) == pytest.approx(largest, abs=1.5e-3)
+    # On this circle the radial error obeys x'' + 2 w x' + (w² - 6 J2) x = 0, in units of n.
+    radial = np.exp(2 * np.pi * n / rate * ((6 * j2) ** 0.5 - bandwidth))
+    assert np.abs(multipliers - radial).min() < 1e-6
+    assert abs(multipliers[0]) == pytest.approx(0.043 if bandwidth == 1 else radial, abs=5e-4)
 
 
 def test_transforms_on_the_equator_and_on_target():

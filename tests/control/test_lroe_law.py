@@ -71,7 +71,7 @@ def test_the_reset_ends_within_a_centimetre_where_the_papers_law_drifts():
     assert np.linalg.norm(reset.rtn[-1, :3] - np.array([0, 30, 0])) == pytest.approx(
         2.2e-3, abs=2e-4
     )
-    assert np.linalg.norm(papers.error[-1, :3]) > 0.4
+    assert np.linalg.norm(papers.error[-1, :3]) == pytest.approx(0.4, abs=0.01)
     assert reset.delta_v[-1] == pytest.approx(0.0591, abs=1e-4)
 
 

@@ -49,7 +49,7 @@ def test_an_eccentric_chief_starts_far_from_perigee_or_is_refused():
     summary = study.run(small("euler_feedback", chief=chief)).summary
     assert summary["target_met"]
     assert 0.05 < summary["plan"]["feedback"]["start_s"] / period(42095.7e3) < 0.95
-    with pytest.raises(ValueError, match='near-circular chief.*"euler_feedback"'):
+    with pytest.raises(ValueError, match=r'near-circular chief.*"euler_feedback"'):
         study.run(small("lroe_feedback", chief=chief))
 
 

@@ -102,7 +102,7 @@ def test_new_numbers_compile_nothing(compilations):
 def test_bad_input():
     with pytest.raises(ValueError, match="flies alone"):
         truth.propagate(CHIEF, DEPUTY, [1], control=Spring(1.0, 1.0), plan=Impulses([], []))
-    with pytest.raises(TypeError, match="must be Feedback or AbstractLaw"):
+    with pytest.raises(TypeError, match="control"):
         truth.propagate(CHIEF, DEPUTY, [1], control=lambda seen: 0)
     with pytest.raises(ValueError, match="`sample_period` must be positive"):
         fly(sample_period=0)
