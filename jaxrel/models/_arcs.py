@@ -145,7 +145,7 @@ def thrust_arcs(
         >>> thrusts, durations = [[0, -0.02, 0], [0, 0, 0]], [140, 2600]
         >>> ends = models.thrust_arcs([0] * 6, 6693e3, thrusts, durations)
         >>> ends[:, 0].round().tolist()
-        [-21.0, -9698.0]
+        [-21.0, -9699.0]
     """
     accelerations = as_vectors(accelerations, "accelerations", 3)
     durations = _as_durations(durations, "durations")

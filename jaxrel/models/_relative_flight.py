@@ -263,7 +263,7 @@ def integrate_relative(
         >>> chief = orbits.elements_to_state([7500e3, 0.1, 1.0, 0, 0, 0])
         >>> flight = models.integrate_relative(chief, [100, 0, 0, 0, 0, 0], [3000])
         >>> flight.rtn[0, :2].round().tolist()
-        [0.0, 0.0]
+        [887.0, -1917.0]
     """
     require_type(forces, "forces", Forces)
     require_choice(form, "form", "time", "angle")

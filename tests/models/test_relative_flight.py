@@ -135,6 +135,16 @@ def test_the_circular_form_is_solved_by_the_closed_forms(curvilinear):
     assert_allclose(flight.rtn, arcs, atol=1e-5)
 
 
+def test_curving_helps_a_deputy_far_along_an_eccentric_orbit():
+    ahead = relative.state_to_rtn(CHIEF, textbook_state(ORBIT + np.array([0, 0, 0, 0, 0.01, 0])))
+    setting = CHIEF, ahead, [3000, 0], None, (0, 1000, [1e-4, 1e-4, 1e-4])
+    straight, curved = (
+        np.linalg.norm(fly(*setting, equations="linear", curvilinear=bent).rtn[0] - fly(*setting).rtn[0])
+        for bent in (False, True)
+    )
+    assert straight > 1000 and curved < 1
+
+
 def test_statuses():
     dive = fly(CHIEF, START, [9000, 0], burn=(0, 500, [0, -2, 0]), throw=False)
     assert dive.status == Status.hit_surface and np.isnan(dive.rtn).all()
