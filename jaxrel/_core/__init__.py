@@ -28,7 +28,7 @@ from ._numerics import (
     wrap,
     wrap_positive,
 )
-from ._roots import bracketed_roots
+from ._roots import as_roots, bracketed_roots
 from ._status import (
     AbstractOutcome,
     SolverError,
@@ -61,6 +61,7 @@ __all__ = [
     "as_mean_motion",
     "as_numbers",
     "as_positive",
+    "as_roots",
     "as_shape",
     "as_stops",
     "as_vectors",

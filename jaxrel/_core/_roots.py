@@ -9,6 +9,16 @@ from jaxtyping import Array, Bool, Float
 _HALVINGS = 52
 
 
+def _divide(linear: Callable[[Array], Array], change: Array) -> Array:
+    slope = linear(jnp.ones_like(change))
+    return change * jnp.where(slope == 0, 0.0, 1 / jnp.where(slope == 0, 1.0, slope))
+
+
+def as_roots(function: Callable[[Array], Array], roots: Array) -> Array:
+    """The same values, with the derivative that they have as roots of an elementwise function."""
+    return jax.lax.custom_root(function, jax.lax.stop_gradient(roots), lambda _, x: x, _divide)
+
+
 def bracketed_roots(
     function: Callable[[Array], Array], grid: Float[Array, " points"], count: int
 ) -> tuple[Float[Array, " roots"], Bool[Array, " roots"]]:
@@ -26,9 +36,5 @@ def bracketed_roots(
 
         return jax.lax.fori_loop(0, _HALVINGS, halve, (low, grid[cells + 1]))[0]
 
-    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
-        slope = linear(jnp.ones_like(change))
-        return change * jnp.where(slope == 0, 0.0, 1 / jnp.where(slope == 0, 1.0, slope))
-
-    roots = jax.lax.custom_root(function, grid[cells], bisect, divide)
+    roots = jax.lax.custom_root(function, grid[cells], bisect, _divide)
     return roots, jnp.arange(count) < changes.sum()

@@ -96,7 +96,7 @@ class Status(eqx.Enumeration):
     )
     overlapping_burns = (
         "At this thrust two burns would overlap. Raise the thrust, or plan the impulses further "
-        "apart, with limits on their size and spacing."
+        "apart: the optimal planner does, given limits on their size and spacing."
     )
     burns_do_not_fit = (
         "At this thrust a burn is longer than the time allowed around it. Raise the thrust, "
@@ -119,8 +119,12 @@ class Status(eqx.Enumeration):
         "whose mean motion is its `n`. Euler-parameter feedback serves any ellipse."
     )
     diverged = (
-        "The closed loop diverges: its error grew a hundredfold, or its command is not finite. "
-        "Check the gains, sample more often, or allow more thrust."
+        "The closed loop diverges: its error grew a hundredfold, it escaped, or its command is "
+        "not finite. Check the gains, sample more often, or allow more thrust."
+    )
+    chattering = (
+        "The law's command jumps, and the integrator cannot pass the jump. Give the loop a "
+        "`sample_period`, or name the times of the jumps in the law's `next_switch`."
     )
     no_spiral = (
         "No spiral of that duration arrives in phase with the target. Change the duration, or for "

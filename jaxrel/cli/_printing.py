@@ -68,17 +68,13 @@ def _table(headings: list[str], rows: list[list[str]]) -> Table:
 
 def _cells(row: dict[str, Any]) -> list[str]:
     """Times in seconds, then every other number of one burn in thousandths of its unit."""
-    times = [f"{row[key]:.2f}" for key in _TIMES if key in row]
-    values = [
-        value if isinstance(value, list) else [value]
-        for key, value in row.items()
-        if key not in _TIMES
-    ]
-    return times + [
-        f"{1e3 * each:z.4g}" if "start_s" in row else f"{1e3 * each:z.3f}"
-        for value in values
-        for each in value
-    ]
+    cells, style = [], "z.4g" if "start_s" in row else "z.3f"
+    for key, value in row.items():
+        if key in _TIMES:
+            cells.append(f"{value:.2f}")
+        else:
+            cells += [f"{1e3 * x:{style}}" for x in (value if isinstance(value, list) else [value])]
+    return cells
 
 
 def _burns(plan: dict[str, Any]) -> list[Table]:
@@ -118,6 +114,16 @@ def _verdict(summary: dict[str, Any]) -> str:
     return f"Target {outcome}: off by {miss} (tolerance {tolerance:g} m), for {cost}."
 
 
+def _samples(spread: dict[str, Any]) -> str:
+    text = f"{spread['samples']:,} samples, {spread['failed']:,} failed."
+    if spread["delta_v_std_m_s"]:
+        mean, sigma = spread["delta_v_mean_m_s"], spread["delta_v_std_m_s"]
+        text += f" Delta-v {mean:.4g} m/s, 1 sigma {sigma:.2g}."
+    if spread["clipped"]:
+        text += f" In {spread['clipped']:,}, a burn was held inside the flight."
+    return text
+
+
 def print_result(summary: dict[str, Any], folder: Path) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(_verdict(summary), soft_wrap=True)
@@ -128,10 +134,5 @@ def print_result(summary: dict[str, Any], folder: Path) -> None:
         console.print(f"Feedback from {loop['start_s']:.1f} s, with gains {gains}.", soft_wrap=True)
     console.print(_elements(summary))
     if spread := summary["dispersion"]:
-        clipped = f" In {spread['clipped']:,}, a burn was held inside the flight." * bool(
-            spread["clipped"]
-        )
-        console.print(
-            f"{spread['samples']:,} samples, {spread['failed']:,} failed.{clipped}", soft_wrap=True
-        )
+        console.print(_samples(spread), soft_wrap=True)
     console.print(f"Result: {_printable(str(folder / 'result.json'))}", soft_wrap=True)

@@ -165,6 +165,7 @@ class LroeFeedback(AbstractLaw):
 
     def check(self, chief_state: Vector6, body: Body) -> StatusItem:
         coast = Coast.of(chief_state, body)
-        circular = jnp.sum(coast.orbit.e_vector**2) < NEAR_CIRCULAR**2
+        # The limit is on the mean e, about which J2 swings the osculating one.
+        circular = jnp.sum(coast.orbit.e_vector**2) < (NEAR_CIRCULAR + 2 * body.j2) ** 2
         serves = circular & (jnp.abs(coast.n / self.n - 1) < NEAR_CIRCULAR)
         return fail(Status.successful, ~serves, Status.law_out_of_range)

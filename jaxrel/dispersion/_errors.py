@@ -13,8 +13,6 @@ from .._core import (
     Flag,
     Numbers,
     Scalar,
-    StatusItem,
-    Vector3,
     Vector6,
     as_float64,
     as_shape,
@@ -24,8 +22,7 @@ from .._core import (
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan, strengths
-from ..orbits import Body
-from ..truth import AbstractLaw, Feedback, Observation
+from ..truth import Feedback
 
 # Seconds by which a start plus a duration may overshoot the end that they were meant to meet.
 _ROUNDING = 1e-9
@@ -109,41 +106,18 @@ def _noise(key: Array, errors: Errors, burns: int) -> tuple[Vector6, Array]:
     return noise[0] * jnp.concatenate([errors.position_sigma, errors.velocity_sigma]), noise
 
 
-class _Misfiring(AbstractLaw):
-    law: AbstractLaw
-    noise: Float[Array, "1 4"]
-    errors: Errors
-
-    def __call__(self, seen: Observation) -> Vector3:
-        # The thruster is mounted askew: one turn, the same for every command.
-        turn = self.errors.pointing_sigma * self.noise[0, 1:] / 2
-        command = jnp.asarray(self.law(seen))
-        turned = command + 2 * jnp.cross(turn, command + jnp.cross(turn, command)) / (
-            1 + turn @ turn
-        )
-        return turned * (1 + self.errors.magnitude_sigma * self.noise[0, 0])
-
-    def coasting_target(self) -> Numbers | None:
-        return self.law.coasting_target()
-
-    def next_switch(self, switched: Scalar) -> Numbers:
-        return self.law.next_switch(switched)
-
-    def error(self, seen: Observation) -> Vector6:
-        return self.law.error(seen)
-
-    def check(self, chief_state: Vector6, body: Body) -> StatusItem:
-        return self.law.check(chief_state, body)
-
-
 def draw_loop(
     key: Array, errors: Errors, feedback: Feedback, duration: Scalar
 ) -> tuple[Vector6, Feedback, Flag]:
     """The initial error, the loop as it is flown, and whether its start was clipped."""
     rtn_error, noise = _noise(key, errors, 1)
     start, clipped = _mistimed(feedback.start, errors.timing_sigma * noise[1, 4], duration)
-    law = _Misfiring(feedback.law, noise[1:, :4], errors)
-    return rtn_error, eqx.tree_at(lambda f: (f.law, f.start), feedback, (law, start)), clipped
+    # The thruster is mounted askew: one turn, the same for every command, by Cayley's formula.
+    half_turn = jnp.cross(jnp.eye(3), errors.pointing_sigma * noise[1:, 1:4] / 2)
+    turn = jnp.linalg.solve(jnp.eye(3) - half_turn, jnp.eye(3) + half_turn)
+    mounting = turn * (1 + errors.magnitude_sigma * noise[1, 0])
+    flown = eqx.tree_at(lambda loop: (loop._mounting, loop.start), feedback, (mounting, start))
+    return rtn_error, flown, clipped
 
 
 def draw(key: Array, errors: Errors, plan: Plan, duration: Scalar) -> Draw:

@@ -30,11 +30,12 @@ from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
 from ..orbits._validate import conic
 from ..relative._rtn import offset_from_rtn
-from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
+from ..truth import AbstractLaw, Drag, Feedback, Forces, Trajectory, propagate
 from ..truth._batching import chunk_size
+from ..truth._closed_loop import fly_under
 from ..truth._feedback import as_feedback
 from ..truth._flight import Flown
-from ..truth._propagate import flight_limits, fly_chiefs, fly_deputies, fly_under
+from ..truth._propagate import flight_limits, fly_chiefs, fly_deputies
 from ._errors import Errors, draw, draw_loop
 
 # Sample indices are folded into the key as 32-bit integers.
@@ -97,13 +98,21 @@ def _launch(
     return starts[1][None] + offsets, draws.plan, tally
 
 
+@jax.jit
+def _never_negative(plans: DragSwitches, air: Drag) -> DragSwitches:
+    """A craft that sheds all its drag cannot err by shedding more."""
+    chiefs = jnp.maximum(plans.chief_changes, -air.chief_ballistic)
+    deputies = jnp.maximum(plans.deputy_changes, -air.deputy_ballistic)
+    return DragSwitches(plans.starts, plans.durations, chiefs, deputies)
+
+
 @eqx.filter_jit
 def _fly_loops(
     size: int, seed: Any, first: Any, errors: Errors, feedback: Feedback, flight: Any
 ) -> tuple[_Tally, Flown, Flown]:
     (chief, deputy), duration, forces = flight
 
-    def fly_one(key: Array) -> tuple[_Tally, Flown, Flown]:
+    def fly_one(key: Array) -> tuple[_Tally, Any, Any]:
         rtn_error, flown, clipped = draw_loop(key, errors, feedback, duration)
         start = deputy + offset_from_rtn(chief, rtn_error)
         record, status = fly_under(flown, chief, start, duration[None], forces, flight_limits())
@@ -120,7 +129,8 @@ def _land(
     """`led` holds each sample's own chief, if it has one."""
     states, status = flown
     chief = nominal.chief[0]
-    status = pick(jnp.isnan(chief[0]), nominal.status, status)
+    refused = jnp.isnan(chief[0]) | (nominal.status == Status.negative_drag)
+    status = pick(refused, nominal.status, status)
     status = first_failure(input_status(problem), status, *([led[1]] if led else []))
     status = fail(status, tally.late, Status.late_burn)
     e, _ = conic(states[:, 0, :3].T, states[:, 0, 3:].T, problem.body.mu)
@@ -204,7 +214,8 @@ def monte_carlo(
             return _land(problem, nominal, *flown)
         states, plans, tally = _launch(size, seed, first, errors, plan, starts, problem.duration)
         led = None
-        if isinstance(plans, DragSwitches):
+        if isinstance(plans, DragSwitches) and (air := forces.drag):
+            plans = _never_negative(plans, air)
             led = fly_chiefs(jnp.broadcast_to(starts[0], states.shape), end, forces, plans)
         return _land(problem, nominal, tally, fly_deputies(states, end, forces, plans), led)
 

@@ -158,25 +158,32 @@ def stepped(variables: Variables, step: Variables, rates: Times, box: Box) -> Va
     return box.confine(variables + step.at[:, 3].set(jnp.clip(step[:, 3], -reach, reach)))
 
 
-def merged(
-    variables: Variables, rates: Times, box: Box, reach: ArrayLike, dust: ArrayLike
-) -> Variables:
-    """Each burn joins the largest within `reach` of phase and between the same bounds.
-
-    Those then below the share `dust` of the total are dropped. Slots keep their places.
-    """
+def joined(variables: Variables, near: Bool[Array, "burns burns"]) -> Variables:
+    """Each burn joins the largest that it is near. Slots keep their places."""
     times, sizes = variables[:, 3], safe_norm(variables[:, :3])
-    offsets = times[None] - times[:, None]
-    near = jnp.abs(offsets) * jnp.maximum(rates[None], rates[:, None]) <= reach
-    near &= box.earliest[None] == box.earliest[:, None]
     leaders = jnp.argmax(jnp.where(near, sizes[None], -1.0), axis=1)
     members = jnp.arange(len(times))[:, None] == leaders[leaders][None]
     weights = members * sizes[None]
+    totals = weights.sum(axis=1)
     # Averaging offsets, and not times, leaves a burn that is alone on an edge exactly there.
-    times += jnp.sum(weights * offsets, axis=1) / jnp.maximum(weights.sum(axis=1), 1e-300)
-    delta_vs = members @ variables[:, :3]
-    kept = safe_norm(delta_vs) > dust * sizes.sum()
-    return box.confine(variables_of(times, delta_vs * kept[:, None]))
+    shifts = jnp.sum(weights * (times[None] - times[:, None]), axis=1)
+    return variables_of(
+        times + shifts / jnp.where(totals > 0, totals, 1.0), members @ variables[:, :3]
+    )
+
+
+def merged(
+    variables: Variables, rates: Times, box: Box, reach: ArrayLike, dust: ArrayLike
+) -> Variables:
+    """Burns join within `reach` of phase and between the same bounds.
+
+    Those then below the share `dust` of the total are dropped.
+    """
+    times = variables[:, 3]
+    near = jnp.abs(times[None] - times[:, None]) * jnp.maximum(rates[None], rates[:, None]) <= reach
+    fewer = joined(variables, near & (box.earliest[None] == box.earliest[:, None]))
+    kept = safe_norm(fewer[:, :3]) > dust * total_of(variables)
+    return box.confine(fewer.at[:, :3].multiply(kept[:, None]))
 
 
 def _on_bounds(times: Times, rates: Times, earliest: Times, latest: Times) -> tuple[Array, Array]:

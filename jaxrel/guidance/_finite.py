@@ -7,7 +7,6 @@ from jaxtyping import Array
 
 from .._core import (
     AbstractOutcome,
-    Field,
     Flag,
     Numbers,
     Scalar,
@@ -19,7 +18,6 @@ from .._core import (
     nan_unless,
     require,
     safe_norm,
-    safe_unit,
     succeeded,
     throw_if_failed,
 )
@@ -29,7 +27,8 @@ from ..maneuvers._thruster import burn_durations
 from ..orbits._frame import dot, rtn_axes
 from ..truth import Drag, Forces
 from ..truth._forces import drag
-from ._adjust import in_use
+from ._adjust import Variables, in_use, joined, variables_of
+from ._linear import LinearProblem, linearised
 from ._problem import (
     Reconfiguration,
     as_one_plan,
@@ -39,10 +38,12 @@ from ._problem import (
     input_status,
     require_problem,
 )
-from ._windows import Intervals, allowed_intervals
+from ._windows import allowed_intervals
 
 # Seconds by which firings that were meant to meet may overlap.
 TOUCHING = 1e-6
+# Radians of the orbit.
+_ONE_POINT = 0.1
 _AROUND_THE_ORBIT = np.outer(2 * np.pi * np.arange(16) / 16, np.eye(6)[5])
 
 
@@ -64,41 +65,52 @@ def _overlap(plan: Firings, used: Array) -> Flag:
     return jnp.any(begun & begun.T & others & used[:, None] & used[None])
 
 
-def schedule_status(
-    status: StatusItem, plan: Firings, allowed: Intervals, end: Field
-) -> StatusItem:
+def schedule_status(status: StatusItem, plan: Firings, problem: Reconfiguration) -> StatusItem:
     """Whether the firings in use keep to the allowed time, and clear of one another."""
+    allowed = allowed_intervals(problem.forbidden, problem.duration)
     used, ends = strengths(plan) > 0, plan.starts + plan.durations
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(plan)]).all()
     status = fail(status, ~finite, Status.invalid_input)
     backward = (plan.starts < 0) | (plan.durations < 0)
     status = fail(status, jnp.any(used & backward), Status.negative_time)
-    status = fail(status, jnp.any(used & (ends > end + TOUCHING)), Status.late_burn)
+    status = fail(status, jnp.any(used & (ends > problem.duration + TOUCHING)), Status.late_burn)
     earliest, latest = allowed.bounds(plan.starts + plan.durations / 2)
     outside = (plan.starts < earliest - TOUCHING) | (ends > latest + TOUCHING)
     status = fail(status, jnp.any(used & outside), Status.forbidden_burn)
     return fail(status, _overlap(plan, used), Status.overlapping_burns)
 
 
+def _combined(linear: LinearProblem, plan: Impulses, engine: Thruster | Scalar) -> Variables:
+    """Impulses so close that their burns would overlap at almost one point of the orbit are one."""
+    used = in_use(plan.delta_vs)
+    times = jnp.where(used, plan.times, linear.allowed.clamp(plan.times))
+    delta_vs = plan.delta_vs - jax.lax.stop_gradient(plan.delta_vs) * ~used[:, None]
+    durations, rates = burn_durations(engine, times, safe_norm(delta_vs)), linear.clock.rates(times)
+    apart, interval = jnp.abs(times[:, None] - times[None]), linear.allowed.nearest(times)
+    near = apart < jnp.minimum((durations[:, None] + durations[None]) / 2, _ONE_POINT / rates[None])
+    near &= used[:, None] & used[None] & (interval[:, None] == interval[None])
+    return joined(variables_of(times, delta_vs), near | np.eye(len(used), dtype=bool))
+
+
 @jax.jit
 def _finite(problem: Reconfiguration, plan: Impulses, engine: Thruster | Scalar) -> Actuation:
-    allowed = allowed_intervals(problem.forbidden, problem.duration)
-    used = in_use(plan.delta_vs)
-    delta_vs = plan.delta_vs * used[:, None]
-    sizes = safe_norm(delta_vs)
-    durations = burn_durations(engine, plan.times, sizes)
-    levels = sizes / jnp.where(used, durations, 1.0)
+    linear = linearised(problem)
+    variables = _combined(linear, plan, engine)
+    times, delta_vs, used = variables[:, 3], variables[:, :3], variables[:, :3].any(axis=1)
+    durations = burn_durations(engine, times, safe_norm(delta_vs))
 
-    times = jnp.where(used, plan.times, problem.duration)
-    earliest, latest = allowed.bounds(times)
+    earliest, latest = linear.allowed.bounds(times)
     starts = jnp.where(times + durations / 2 >= latest, latest - durations, times - durations / 2)
     starts = jnp.where(starts <= earliest, earliest, starts)
-    burns = Burns(starts, durations, safe_unit(delta_vs) * levels[:, None])
+    burns = Burns(starts, durations, delta_vs / durations[:, None])
 
-    instants = Burns(times, jnp.zeros_like(times), delta_vs)
-    status = schedule_status(input_status(problem), instants, allowed, problem.duration)
-    status = fail(status, ~jnp.all(durations >= 0), Status.invalid_input)
-    status = fail(status, jnp.any(durations > latest - earliest), Status.burns_do_not_fit)
+    instants = Burns(
+        plan.times, jnp.zeros_like(times), plan.delta_vs * in_use(plan.delta_vs)[:, None]
+    )
+    status = schedule_status(input_status(problem), instants, problem)
+    powered = jnp.stack([each > 0 for each in jax.tree.leaves(engine)]).all()
+    status = fail(status, ~powered, Status.invalid_input)
+    status = fail(status, jnp.any(used & (durations > latest - earliest)), Status.burns_do_not_fit)
     status = fail(status, _overlap(burns, used), Status.overlapping_burns)
     return Actuation(nan_unless(succeeded(status), burns), status)
 
@@ -109,8 +121,9 @@ def finite_burns(
     """Spread each impulse of a plan over a burn of the same delta-v, centred on its time.
 
     A burn that would cross t = 0, the end or the edge of a window is moved to just inside it. The
-    plan then misses by a little, which `refine.burns` removes. Burns that would overlap or not fit
-    get a status.
+    plan then misses by a little, which `refine.burns` removes. Impulses within 0.1 rad of the orbit
+    share one burn, in the larger's slot, if theirs would overlap. Other burns that would overlap or
+    not fit get a status. An unused slot lasts 0.1 µs with no thrust, which keeps its derivative.
 
     Args:
         problem: Gives the allowed time.

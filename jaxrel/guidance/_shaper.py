@@ -7,7 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import Flag, Scalar, Status, StatusItem, Vector6, bracketed_roots, fail, safe_norm
+from .._core import (
+    Flag,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    as_roots,
+    bracketed_roots,
+    fail,
+    safe_norm,
+)
 from ..maneuvers import Burns
 from ..relative._geometric import regular_from_rtn
 
@@ -97,6 +107,8 @@ class Shaper(NamedTuple):
     def extrema(self) -> tuple[Waits, Bool[Array, "*waits"], Bool[Array, "*waits"]]:
         """Waits within one period, which slots hold an extremum, and which of those are minima."""
         waits, found = bracketed_roots(self._slope, self.period * _CELLS, MOST_EXTREMA)
+        # A neutral wait is always an extremum, and with no ellipse one too flat to have a slope.
+        waits = jnp.where(jnp.abs(self._leak(waits)) < 1e-6, as_roots(self._leak, waits), waits)
         rising = self._slope(waits + 1e-4 / self.n) > 0
         return waits, found & self._smooth_at(waits), rising
 

@@ -8,6 +8,8 @@ from jaxtyping import Array, Float
 from .._core import Field, Numbers, as_numbers, as_positive, require
 
 _STANDARD_GRAVITY = 9.80665
+# Seconds. An unused slot is given this long, so that a delta-v in it has a derivative.
+SHORTEST = 1e-7
 
 
 class Thruster(eqx.Module):
@@ -44,7 +46,9 @@ def burn_durations(
 ) -> Float[Array, " burns"]:
     """How long each delta-v takes, for a `Thruster` or at fixed accelerations."""
     if not isinstance(engine, Thruster):
-        return sizes / engine
+        return jnp.maximum(sizes / engine, SHORTEST)
     earlier = jnp.sum(jnp.where(times[None] < times[:, None], sizes[None], 0.0), axis=1)
     burned = engine.propellant(sizes) * (1 - engine.propellant(earlier) / engine.mass)
-    return burned * _STANDARD_GRAVITY * engine.specific_impulse / engine.thrust
+    return jnp.maximum(
+        burned * _STANDARD_GRAVITY * engine.specific_impulse / engine.thrust, SHORTEST
+    )

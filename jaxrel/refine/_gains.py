@@ -28,8 +28,9 @@ from .._core import (
 from ..orbits._coast import Coast
 from ..orbits._validate import as_state
 from ..truth import AbstractLaw, Feedback, Forces, propagate
+from ..truth._closed_loop import fly_under
 from ..truth._feedback import as_feedback
-from ..truth._propagate import flight_limits, fly_under
+from ..truth._propagate import flight_limits
 
 # The logarithm of each gain's factor, then the start time in radians of the chief's orbit.
 Variables = Float[Array, " variables"]
@@ -130,7 +131,7 @@ def _search(
 
     later = jnp.minimum(2 * np.pi, sweep / 2) * np.arange(starts) / starts
     first = jnp.zeros((starts, len(task.feedback.law.gains) + 1))  # pyright: ignore
-    first = first.at[:, -1].set(task.feedback.start * task.rate + later)
+    first = first.at[:, -1].set(jnp.minimum(task.feedback.start * task.rate + later, sweep))
     _, (tried, ranks, history) = jax.lax.scan(
         step, (first, first, optimizer.init(first)), length=steps
     )

@@ -43,11 +43,6 @@ _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)
 _MODELS = ("truth", "exact", "first_order", "curvilinear", "hcw")
 
 
-def _timed(status: StatusItem, problem: Reconfiguration, plan: Firings) -> StatusItem:
-    allowed = allowed_intervals(problem.forbidden, problem.duration)
-    return schedule_status(status, plan, allowed, problem.duration)
-
-
 def _limit_status(problem: Reconfiguration, plan: Impulses | Burns) -> StatusItem:
     if isinstance(plan, Impulses):
         within = within_limits(plan.times, plan.delta_vs, problem.limits)
@@ -66,7 +61,7 @@ def _conclude_vectors(
     needed = history.miss[0] > space.tolerance
     before = fail(input_status(problem), no_time & needed, Status.too_short)
     if isinstance(given, Burns):
-        before = _timed(before, problem, given)
+        before = schedule_status(before, given, problem)
     after = _limit_status(problem, space.plan(best.variables))
     result = concluded(problem, space, run, before, after)
     if isinstance(plan := result.plan, Burns):
@@ -80,8 +75,8 @@ def _conclude_edges(problem: Reconfiguration, given: Firings, space: Edges, run:
     valid = (circular_status if isinstance(mission, LinearMission) else input_status)(problem)
     plan = space.plan(best.variables)
     after = _limit_status(problem, plan) if isinstance(plan, Burns) else Status.successful
-    before = _timed(valid, problem, given)
-    result = concluded(problem, space, run, before, _timed(after, problem, plan))
+    before = schedule_status(valid, given, problem)
+    result = concluded(problem, space, run, before, schedule_status(after, plan, problem))
     slots = jnp.argsort(order_of(given))
     return dataclasses.replace(result, plan=jax.tree.map(lambda leaf: leaf[slots], result.plan))
 

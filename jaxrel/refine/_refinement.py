@@ -18,6 +18,7 @@ from .._core import (
     first_order_only,
     is_concrete,
     nan_unless,
+    pick,
     succeeded,
 )
 from ..guidance import Reconfiguration
@@ -116,5 +117,6 @@ def concluded(
     status = first_failure(before, best.status)
     plan, miss = nan_unless(succeeded(status), (plan, best.miss))
     worst = jnp.abs(best.miss * required_of(problem)).max()
-    status = fail(first_failure(status, after), ~(worst <= space.tolerance), Status.not_converged)
+    reason = pick(space.feasible(best), Status.unreachable, Status.not_converged)
+    status = fail(first_failure(status, after), ~(worst <= space.tolerance), reason)
     return Refinement(plan, miss, history, status)

@@ -27,7 +27,7 @@ from ..guidance._adjust import (
 from ..guidance._linear import DeltaVs, LinearProblem, Times, linearised
 from ..guidance._phase import PhaseClock
 from ..maneuvers import Burns, Impulses, Thruster
-from ..maneuvers._thruster import burn_durations
+from ..maneuvers._thruster import SHORTEST, burn_durations
 from ._descent import AbstractSpace, Point
 from ._mission import end_conditions
 
@@ -39,8 +39,6 @@ _ROUNDING_SHARE = 1e-5
 _DUST_SHARE = 1e-3
 _SAME_PHASE = 0.05
 _GOLDEN = (5**0.5 - 1) / 2
-# Seconds. An unused slot is flown for this long, so that thrust in it has a derivative.
-_SHORTEST = 1e-6
 
 
 class Cells(NamedTuple):
@@ -55,8 +53,8 @@ class Cells(NamedTuple):
     closes: Times
 
     def burns(self, times: Times, delta_vs: DeltaVs) -> Burns:
-        durations = jnp.maximum(burn_durations(self.engine, times, safe_norm(delta_vs)), _SHORTEST)
-        share = (times - self.opens) / jnp.maximum(self.closes - self.opens, _SHORTEST)
+        durations = burn_durations(self.engine, times, safe_norm(delta_vs))
+        share = (times - self.opens) / jnp.maximum(self.closes - self.opens, SHORTEST)
         starts = times - share * durations
         return Burns(jnp.where(starts < 0, 0.0, starts), durations, delta_vs / durations[:, None])
 
@@ -171,7 +169,9 @@ def around_burns(
     problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar
 ) -> tuple[Variables, Vectors]:
     linear, levels = linearised(problem), safe_norm(plan.accelerations)
-    levels = jnp.where(levels > 0, levels, levels[jnp.argmax(levels)])
+    levels = jnp.where(
+        (levels > 0) & (plan.durations > SHORTEST), levels, levels[jnp.argmax(levels)]
+    )
     middles, delta_vs = (
         plan.starts + plan.durations / 2,
         plan.accelerations * plan.durations[:, None],
@@ -192,7 +192,7 @@ def around_burns(
     opens, closes = jnp.maximum(opens, earliest), jnp.minimum(closes, latest)
 
     widths = closes - opens
-    share = (middles - lengths / 2 - opens) / jnp.maximum(widths - lengths, _SHORTEST)
+    share = (middles - lengths / 2 - opens) / jnp.maximum(widths - lengths, SHORTEST)
     variables = variables.at[:, 3].set(opens + jnp.clip(share, 0, 1) * widths)
     earliest, latest, largest = box_around(linear, variables, problem.limits, usable)
     weakest = levels if thruster is None else thruster.thrust / thruster.mass

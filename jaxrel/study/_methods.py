@@ -22,11 +22,12 @@ _IMPULSIVE = {
 
 
 class Planned(NamedTuple):
-    """`entry` goes into the result's `guidance`."""
+    """`entry` goes into the result's `guidance`. `remedy` is for a refinement that falls short."""
 
     plan: Plan
     entry: dict[str, Any]
     refine: Callable[..., refine.Refinement]
+    remedy: str = ""
 
 
 def thruster_of(table: Actuator | None) -> maneuvers.Thruster | None:
@@ -54,19 +55,27 @@ def _constraining_keys(setup: Setup) -> str:
 def _impulses(setup: Setup, planner: str) -> Planned:
     with blaming(_constraining_keys(setup)):
         solution = _IMPULSIVE[planner](setup.problem)
-    return Planned(solution.plan, {"lower_bound_m_s": float(solution.lower_bound)}, refine.impulses)
+    return Planned(
+        solution.plan, {"linear_lower_bound_m_s": float(solution.lower_bound)}, refine.impulses
+    )
 
 
 def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
-    impulses, entry, _ = _impulses(setup, setup.scenario.guidance.impulses or "optimal")
+    impulses, entry, *_ = _impulses(setup, setup.scenario.guidance.impulses or "optimal")
     assert isinstance(impulses, maneuvers.Impulses)
+    if len(setup.problem.axes) > 1:
+        # Refinement can bring spare slots into use, for what two or four burns cannot reach.
+        spare = (0, max(6 - len(impulses.times), 0))
+        impulses = maneuvers.Impulses(
+            np.pad(impulses.times, spare), np.pad(impulses.delta_vs, [spare, (0, 0)])
+        )
     thruster, (key, level) = thruster_of(actuator), acceleration_of(actuator)
     with blaming(f"{key}, {_constraining_keys(setup)}"):
         plan = guidance.finite_burns(setup.problem, impulses, thruster or level).plan
     if not plan.total_delta_v:
         # With nothing to do but for the forces, an empty burn still tells refinement its level.
         plan = maneuvers.Burns(
-            plan.starts, plan.durations, np.tile([0, level, 0], (len(plan.starts), 1))
+            plan.starts, 0 * plan.durations, np.tile([0, level, 0], (len(plan.starts), 1))
         )
     return Planned(plan, entry, functools.partial(refine.burns, thruster=thruster))
 
@@ -97,7 +106,11 @@ def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
             ranges = actuator.chief_range_m2_kg, actuator.deputy_range_m2_kg
             plan = guidance.differential_drag(problem, plan, setup.forces, *ranges).plan
     refiner = functools.partial(refine.arcs, objective="nearest")
-    return Planned(plan, {"wait_s": float(shaped.wait)}, refiner)
+    remedy = (
+        f"The six firings cannot reach the target: their wait leaves the ellipse {shaped.ellipse:.3g} "
+        'm off. Allow more time, or use method = "finite_burns", which can make any change.'
+    )
+    return Planned(plan, {"wait_s": float(shaped.wait)}, refiner, remedy)
 
 
 def planned(setup: Setup) -> Planned:

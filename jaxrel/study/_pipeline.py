@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from .. import __version__, truth
-from .._core import require_x64
+from .._core import Status, require_x64
 from ..guidance._problem import required_of
 from ..maneuvers._plans import Plan
-from ._feedback import loop_of, stored_loop, tuned
+from ._feedback import loop_of, loop_warnings, stored_loop, tuned
 from ._folder import Result, drafting
 from ._methods import planned, thruster_of
 from ._plans import stored, tidied
@@ -34,7 +34,7 @@ def _plan(setup: Setup, progress: Progress) -> tuple[Plan, dict[str, Any], list[
     """The plan to fly, the result's `guidance` entry, and any warnings."""
     table = setup.scenario.guidance
     progress("Planning", 0, 1)
-    plan, entry, refine = planned(setup)
+    plan, entry, refine, remedy = planned(setup)
     progress("Planning", 1, 1)
     entry = {"method": table.method, "total_delta_v_m_s": float(plan.total_delta_v), **entry}
     if not table.refine:
@@ -47,20 +47,21 @@ def _plan(setup: Setup, progress: Progress) -> tuple[Plan, dict[str, Any], list[
         raise ValueError(f"deputy, target and forces: {in_scenario_terms(refined.message)}")
     progress("Refining", 1, 1)
     entry["unrefined_miss_m"] = float(np.asarray(refined.history.miss)[0])
-    return tidied(refined.plan), entry, [refined.message] if refined.message else []
+    warning = (refined.status == Status.not_converged and remedy) or refined.message
+    return tidied(refined.plan), entry, [warning] if warning else []
 
 
 def _close_loop(
     setup: Setup, progress: Progress
 ) -> tuple[truth.Feedback, dict[str, Any], list[str]]:
     progress("Planning", 0, 1)
-    loop, warnings = loop_of(setup), []
+    loop = loop_of(setup)
     progress("Planning", 1, 1)
     if setup.scenario.guidance.refine:
         progress("Tuning", 0, 1)
-        loop, warnings = tuned(setup, loop)
+        loop = tuned(setup, loop)
         progress("Tuning", 1, 1)
-    return loop, {"method": setup.scenario.guidance.method}, warnings
+    return loop, {"method": setup.scenario.guidance.method}, []
 
 
 def _fly(setup: Setup, plan: Plan | truth.Feedback) -> tuple[truth.Trajectory, dict[str, Any]]:
@@ -79,7 +80,11 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
 
     progress("Flying", 0, 1)
     starts = problem.initial_states()
-    with blaming("chief and guidance" if closed else "deputy, target and forces"):
+    with blaming(
+        "guidance" + " and actuator" * bool(scenario.actuator)
+        if closed
+        else "deputy, target and forces"
+    ):
         flight, flown = _fly(setup, plan)
         ends = np.asarray(flight.chief)[0], np.asarray(flight.deputies)[0]
         miss = np.asarray(problem.measure(*ends)) - problem.target
@@ -104,6 +109,8 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
     tilt = np.abs(miss[4:]).max()
     if thruster := thruster_of(scenario.actuator):
         flown["propellant_kg"] = float(thruster.propellant(flown["total_delta_v_m_s"]))
+    if closed:
+        warnings += loop_warnings(setup, flown["total_delta_v_m_s"], worst > (tolerance or np.inf))
     if scenario.guidance.method == "input_shaping" and tilt > (tolerance or np.inf):
         warnings.append(
             f"Input shaping works in the orbit plane. Across it the miss is {tilt:.3g} m."

@@ -19,8 +19,8 @@ _STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
 class _Moments:
     """Mean and spread of rows that arrive in chunks, by Chan's update."""
 
-    def __init__(self) -> None:
-        self.count, self.mean, self.squares = 0, np.zeros(6), np.zeros(6)
+    def __init__(self, columns: int) -> None:
+        self.count, self.mean, self.squares = 0, np.zeros(columns), np.zeros(columns)
 
     def add(self, rows: np.ndarray) -> None:
         if not len(rows):
@@ -49,7 +49,7 @@ def disperse(
     setup: Setup, plan: Plan | truth.Feedback, table: Dispersion, keep: Callable[[pa.Table], None]
 ) -> tuple[dict[str, Any], list[str]]:
     """The result's `dispersion` entry, and any warnings. Each chunk goes to `keep`."""
-    moments, clipped, first_failure = _Moments(), 0, ""
+    moments, clipped, first_failure = _Moments(7), 0, ""
     for first in range(0, table.samples, _CHUNK):
         flown = dispersion.monte_carlo(
             setup.problem,
@@ -61,18 +61,21 @@ def disperse(
             first=first,
         )
         keep(_table(flown, first))
-        moments.add(np.asarray(flown.miss)[np.asarray(flown.ok)])
+        moments.add(np.column_stack([flown.miss, flown.total_delta_v])[np.asarray(flown.ok)])
         clipped += int(np.count_nonzero(flown.clipped))
         first_failure = first_failure or flown.message.split("\n")[0].split(": ", 1)[-1]
 
     count, failed = moments.count, table.samples - moments.count
+    mean, std = moments.mean, np.sqrt(moments.squares / max(count - 1, 1))
     summary = {
         "samples": table.samples,
         "seed": table.seed,
         "failed": failed,
         "clipped": clipped,
-        "miss_mean_roe_m": moments.mean.tolist() if count else None,
-        "miss_std_roe_m": np.sqrt(moments.squares / (count - 1)).tolist() if count > 1 else None,
+        "miss_mean_roe_m": mean[:6].tolist() if count else None,
+        "miss_std_roe_m": std[:6].tolist() if count > 1 else None,
+        "delta_v_mean_m_s": float(mean[6]) if count else None,
+        "delta_v_std_m_s": float(std[6]) if count > 1 else None,
     }
     warning = f"{failed} samples failed, and are left out of the statistics. {first_failure}"
     return summary, [warning] if failed else []

@@ -44,12 +44,6 @@ _REMEDIES = [
         "The deputy does not drift to the right phase for a Hohmann transfer within the duration. "
         'Lengthen it if the deputy is closing, or use impulses = "optimal".',
     ),
-    (
-        Status.law_out_of_range,
-        "LROE feedback needs a near-circular chief, with e below 0.01. Use "
-        'method = "euler_feedback", which serves any ellipse.',
-    ),
-    (Status.not_tuned, "No gains were found that meet the tolerance. Lengthen the duration."),
 ]
 _IN_SCENARIO_TERMS = {Status[status]: text for status, text in _REMEDIES}
 

@@ -2,8 +2,9 @@
 
 from ._feedback import AbstractLaw, Feedback, Observation
 from ._forces import Drag, ExponentialAtmosphere, Forces
-from ._propagate import Trajectory, propagate
+from ._propagate import propagate
 from ._stormer import Stormer
+from ._trajectory import Trajectory
 
 __all__ = [
     "AbstractLaw",

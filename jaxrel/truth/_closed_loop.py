@@ -14,7 +14,6 @@ from .._core import (
     Status,
     StatusItem,
     Vector3,
-    Vector6,
     as_shape,
     by_forward_jacobian,
     fail,
@@ -27,8 +26,9 @@ from ..orbits._frame import dot
 from ..orbits._validate import conic
 from ._accuracy import budget
 from ._adaptive import dopri_step, resized
-from ._feedback import Feedback, Observation, thrust_of
+from ._feedback import Feedback, Observation, names_its_goal, thrust_of
 from ._fleet import Dynamics, Environment
+from ._forces import Forces
 from ._log import Limits, Times, met_surface
 
 # Columns are the chief, the deputy and the law's target.
@@ -37,6 +37,8 @@ Crafts = Float[Array, "3 3"]
 _DEPUTY = np.array([[0.0, 1.0, 0.0]])
 # A loop has diverged once its error is this many times that at the start, and this many metres.
 _GROWTH, _FLOOR = 100.0, 1000.0
+# Radians of the orbit.
+_SHORTEST_STEP = 1e-9
 
 
 class Record(NamedTuple):
@@ -145,11 +147,16 @@ def _fly(
 
         off = safe_norm(law.error(after.seen()).reshape(2, 3)) @ jnp.stack([1, 1 / rate])
         allowed = jnp.where(now.on, carry.allowed_error, _GROWTH * off + _FLOOR)
+        # A law that does not say where it is going is lost only once it escapes.
+        bound = conic(after.positions, after.velocities, body.mu)[0][1] < 1
+        lost = ~(off <= allowed) if names_its_goal(law) else ~bound
         crashed = met_surface(
             (now.positions, now.velocities), (after.positions, after.velocities), body
         )
         proposed = jnp.where(arrived, carry.proposed, resized(size, ratio))
-        status = fail(carry.status, ~(off <= allowed) | ~(proposed > 1e-9 / rate), Status.diverged)
+        collapsed = ~(proposed > _SHORTEST_STEP / rate)
+        status = fail(carry.status, lost | (collapsed & ~jnp.isfinite(error)), Status.diverged)
+        status = fail(status, collapsed, Status.chattering)
         status = fail(status, crashed.any(), Status.hit_surface)
         status = fail(status, switch < after.t, Status.negative_time)
         status = fail(status, carry.steps >= limits.max_steps, Status.max_steps_reached)
@@ -193,20 +200,17 @@ def _fly(
     return jax.tree.map(lambda x: jnp.where(succeeded(last.status), x, 0.0), records), last.status
 
 
-def fly_closed(
-    chief: Vector6,
-    deputy: Vector6,
-    times: Times,
-    feedback: Feedback,
-    environment: Environment,
-    ballistic: tuple[Scalar, Scalar] | None,
-    limits: Limits,
+def fly_under(
+    feedback: Feedback, chief: Array, deputy: Array, times: Times, forces: Forces, limits: Limits
 ) -> tuple[Record, StatusItem]:
     """At ascending `times`, or zeros and the reason why not. The target has the deputy's drag."""
-    target = feedback.law.coasting_target()
-    lanes = ballistic and jnp.stack([*ballistic, ballistic[target is not None]])
+    target, air = feedback.law.coasting_target(), forces.drag
+    ballistic = None
+    if air is not None:
+        third = air.chief_ballistic if target is None else air.deputy_ballistic
+        ballistic = jnp.stack([air.chief_ballistic, air.deputy_ballistic, third])
     target = chief if target is None else as_shape(target, "coasting_target()", (6,))
-    coasting = Dynamics(environment, lanes, None)
+    coasting = Dynamics(Environment(forces.body, air and air.atmosphere), ballistic, None)
     return by_forward_jacobian(
         lambda states: _fly(states, times, feedback, coasting, limits),
         jnp.stack([chief, deputy, target], axis=1),

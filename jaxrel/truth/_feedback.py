@@ -82,7 +82,10 @@ class AbstractLaw(eqx.Module):
         return np.inf
 
     def error(self, seen: Observation) -> Vector6:
-        """Position and velocity less their goal, m and m/s. By default, `rtn` from the target."""
+        """Position and velocity less their goal, m and m/s. By default, `rtn` from the target.
+
+        Tuning bounds it, and the loop watches it for divergence. Write it for any other goal.
+        """
         return rtn_from_offset(seen.target, seen.deputy - seen.target)
 
     def check(self, chief_state: Vector6, body: Body) -> StatusItem:
@@ -108,6 +111,8 @@ class Feedback(eqx.Module):
     sample_period: Field | None
     max_acceleration: Field | None
     dead_band: Field
+    # What the thruster makes of a command. Only a dispersion changes it.
+    _mounting: Field
 
     def __init__(
         self,
@@ -125,12 +130,17 @@ class Feedback(eqx.Module):
         self.sample_period = _optional(sample_period, "sample_period", "seconds")
         self.max_acceleration = _optional(max_acceleration, "max_acceleration", "m/s²")
         self.dead_band = as_shape(dead_band, "dead_band", ())
+        self._mounting = as_shape(np.eye(3), "mounting", (3, 3))
         for name in ("start", "dead_band"):
             require(np.greater_equal, f"`{name}` must not be negative.", getattr(self, name), 0.0)
 
 
 def _optional(value: Any, name: str, unit: str) -> Field | None:
     return None if value is None else as_positive(value, name, unit)
+
+
+def names_its_goal(law: AbstractLaw) -> bool:
+    return type(law).error is not AbstractLaw.error or law.coasting_target() is not None
 
 
 def as_feedback(control: Feedback | AbstractLaw) -> Feedback:
@@ -147,4 +157,5 @@ def thrust_of(feedback: Feedback, seen: Observation) -> Vector3:
         changed |= kept > feedback.max_acceleration
         kept = jnp.minimum(kept, feedback.max_acceleration)
     # A command that passes unchanged keeps its derivative at zero too.
-    return command * jnp.where(changed, kept / jnp.where(size > 0, size, 1.0), 1.0)
+    command *= jnp.where(changed, kept / jnp.where(size > 0, size, 1.0), 1.0)
+    return jnp.sum(feedback._mounting * command[None], axis=1)

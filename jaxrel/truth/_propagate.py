@@ -1,70 +1,34 @@
 """`propagate`: the truth model's one verb."""
 
-import functools
-
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._core import (
-    AbstractOutcome,
     Field,
     Numbers,
-    StatusItem,
     as_float64,
     as_positive,
     as_stops,
-    first_failure,
     is_concrete,
-    nan_unless,
     require_type,
-    succeeded,
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan, for_chief
 from ..orbits._validate import as_state, as_states
-from ..relative._rtn import rtn_from_offset
-from ._closed_loop import Record, fly_closed
 from ._feedback import AbstractLaw, Feedback, as_feedback
 from ._fleet import Environment, Fleet, fleet_of, joined
 from ._flight import Flown, Solver, fly
 from ._forces import Forces, chiefs_only
 from ._log import Limits, Times
 from ._stormer import Stormer
+from ._trajectory import Trajectory, of_fleet, under_feedback
 
 _DEFAULT_FORCES = Forces()
 _TOLERANCE, _MAX_STEPS = 1e-3, 1_000_000
-# Any regular orbit will do: it stands in for a failed chief so that no derivative is NaN.
-_STAND_IN = np.array([1.0, 0.0, 0.0, 0.0, 1.0, 0.0])
-
-
-class Trajectory(AbstractOutcome):
-    """What `propagate` returns. A deputy that failed is NaN at every time.
-
-    Attributes:
-        times: (T,) seconds, as they were asked for.
-        chief: (T, 6) inertial states.
-        deputies: (T, 6), or (N, T, 6) for N deputies.
-        rtn: `relative.state_to_rtn` of those.
-        status: A `Status` for each deputy; the chief's, if the chief failed. See also `.ok` and
-            `.message`.
-        control: Under feedback, each deputy's (T, 3) thrust in its own RTN axes, m/s².
-        delta_v: Under feedback, each one's (T,) integral of the size of that, m/s.
-        error: Under feedback, each one's (T, 6) position and velocity less the law's goal.
-    """
-
-    times: Float[Array, " times"]
-    chief: Float[Array, "times 6"]
-    deputies: Float[Array, "*deputies times 6"]
-    rtn: Float[Array, "*deputies times 6"]
-    status: StatusItem
-    control: Float[Array, "*deputies times 3"] | None = None
-    delta_v: Float[Array, "*deputies times"] | None = None
-    error: Float[Array, "*deputies times 6"] | None = None
 
 
 def _plan_axes(plan: Plan | None) -> tuple[int, ...]:
@@ -102,55 +66,6 @@ def _launch(
     ballistic = forces.drag and jnp.asarray(forces.drag.chief_ballistic)
     leader = fleet_of(chief[None], chief_plan or _chiefs_part(plan), ballistic)
     return joined(leader, fleet), environment, jnp.sort(times)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _trajectory(flown: Flown, times: Times, deputy_axes: tuple[int, ...]) -> Trajectory:
-    states, status = flown
-    states = states[:, jnp.argsort(jnp.argsort(times))]
-    chief_status = jax.tree.map(lambda codes: codes[0], status)
-    chief_ok = succeeded(chief_status)
-    own = jax.tree.map(lambda codes: codes[1:].reshape(deputy_axes), status)
-    status = first_failure(chief_status, own)
-
-    chief = jnp.where(chief_ok, states[0], _STAND_IN[None])
-    offsets = states[1:] - chief[None]
-    rtn = jax.vmap(jax.vmap(rtn_from_offset), (None, 0))(chief, offsets)
-    shape = (*deputy_axes, len(times), 6)
-    deputies, rtn = nan_unless(succeeded(status), (states[1:].reshape(shape), rtn.reshape(shape)))
-    return Trajectory(times, nan_unless(chief_ok, chief), deputies, rtn, status)
-
-
-def fly_under(
-    feedback: Feedback, chief: Array, deputy: Array, times: Times, forces: Forces, limits: Limits
-) -> tuple[Record, StatusItem]:
-    """One deputy under feedback, at ascending times and with no checks."""
-    drag = forces.drag
-    ballistic = drag and (jnp.asarray(drag.chief_ballistic), jnp.asarray(drag.deputy_ballistic))
-    environment = Environment(forces.body, drag and drag.atmosphere)
-    return fly_closed(chief, deputy, times, feedback, environment, ballistic, limits)
-
-
-@eqx.filter_jit
-def _controlled(
-    feedback: Feedback, chief: Array, deputies: Array, times: Times, forces: Forces, limits: Limits
-) -> Trajectory:
-    def fly_one(deputy: Array, ballistic: Array) -> tuple[Record, StatusItem]:
-        own = forces.drag and eqx.tree_at(lambda f: f.drag.deputy_ballistic, forces, ballistic)
-        record, status = fly_under(feedback, chief, deputy, jnp.sort(times), own or forces, limits)
-        return jax.tree.map(lambda leaf: leaf[jnp.argsort(jnp.argsort(times))], record), status
-
-    each = jnp.broadcast_to(
-        forces.drag.deputy_ballistic if forces.drag else 0.0, deputies.shape[:-1]
-    )
-    record, status = (jax.vmap(fly_one) if deputies.ndim == 2 else fly_one)(deputies, each)
-    # Each deputy flew with its own copy of the chief, which shares its steps and so its errors.
-    ok, offsets = succeeded(status), record.deputy - record.chief
-    leader = record.chief.reshape(-1, len(times), 6)[jnp.argmax(ok.reshape(-1))]
-    leaders = jnp.broadcast_to(jnp.where(ok.any(), leader, _STAND_IN[None]), offsets.shape)
-    rtn = jax.vmap(rtn_from_offset)(leaders.reshape(-1, 6), offsets.reshape(-1, 6))
-    numbers = nan_unless(ok, (leaders + offsets, rtn.reshape(offsets.shape), *record[2:]))
-    return Trajectory(times, nan_unless(ok.any(), leader), *numbers[:2], status, *numbers[2:])
 
 
 def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], name: str) -> None:
@@ -258,9 +173,9 @@ def propagate(
     if control is not None:
         if plan is not None or chief_plan is not None or isinstance(solver, Stormer):
             raise ValueError("`control` flies alone, by Dopri8. Leave out the plans and `solver`.")
-        flight = _controlled(as_feedback(control), chief, deputies, times, forces, limits)
+        flight = under_feedback(as_feedback(control), chief, deputies, times, forces, limits)
         return throw_if_failed(flight, throw)
 
     fleet, environment, ascending = _launch(chief, deputies, times, forces, (plan, chief_plan))
     flown = fly(fleet, environment, ascending, solver, limits)
-    return throw_if_failed(_trajectory(flown, times, deputy_axes), throw)
+    return throw_if_failed(of_fleet(flown, times, deputy_axes), throw)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
-from jaxrel import Status, guidance, truth
+from jaxrel import Status, guidance, models, truth
 from jaxrel.maneuvers import Burns, Impulses, Thruster
 from tests.support import KEPLER, assert_transforms, elements, period, scipy_ends
 
@@ -50,6 +50,24 @@ def test_statuses(times, engine, status):
     result = finite(times, engine)
     assert result.status == status
     assert np.isnan(result.plan.starts).all() != result.ok
+
+
+def test_impulses_that_nearly_coincide_share_a_burn():
+    plan = finite([1000, 0, 1035, 5000]).plan
+    assert_allclose(
+        plan.accelerations * plan.durations[:, None],
+        [[0.02, 0.03, 0.04], [0] * 3, [0] * 3, DELTA_VS[3]],
+    )
+    assert plan.starts[0] + plan.durations[0] / 2 == pytest.approx(1010)
+
+
+def test_an_unused_slot_has_the_gradient_of_a_small_burn():
+    def along_track(x):
+        plan = Impulses([500, 1500], [[0, 0.01, 0], [0, x[0], 0]])
+        burns = guidance.finite_burns(PROBLEM, plan, 1e-3, throw=False).plan
+        return models.on_off_response(np.zeros(6), 1e-3, burns, 3000)[1:2]
+
+    assert_transforms(along_track, [[0.0]], 1e-5)
 
 
 def test_a_thruster_gives_each_delta_v_as_its_mass_falls():

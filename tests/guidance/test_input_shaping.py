@@ -149,6 +149,13 @@ def test_transforms(inputs, options):
     assert_transforms(numbers, [np.zeros(7), 30 * STEPS], STEPS, 1e-4)
 
 
+def test_the_smallest_of_no_ellipse_has_the_gradient_of_the_neutral_wait():
+    def wait(x, **options):
+        return guidance.input_shaping(*perturbed(TABLE_1, x), **options).wait
+
+    assert_allclose(jax.grad(wait)(np.zeros(7), ellipse="smallest"), jax.grad(wait)(np.zeros(7)))
+
+
 def test_transforms_of_the_curve():
     def numbers(x):
         inputs = perturbed(TABLE_2, x)

@@ -3,7 +3,7 @@ import pytest
 
 from jaxrel import Status, guidance, orbits, truth
 from jaxrel.maneuvers import Impulses
-from tests.support import assert_outside, elements, used
+from tests.support import assert_gradient, assert_outside, elements, used
 
 CENTRE, BOX = np.array([0, 0, 0, 300, 50, 400.0]), np.array([6, 100, 20, 20, 5, 10.0])
 DRAG = truth.Forces(drag=truth.Drag(truth.ExponentialAtmosphere(7e-13, 500e3, 64e3), 0.01, 0.011))
@@ -37,3 +37,15 @@ def test_a_box_too_wide_to_leave_and_one_too_tight_to_hold():
     assert guidance.keep_formation(problem_of(), 1e3 * BOX, DRAG, cycles=18).delta_v_per_day == 0
     tight = guidance.keep_formation(problem_of(), 1e-2 * BOX, DRAG, cycles=18, throw=False)
     assert tight.status == Status.left_box
+
+
+def test_the_daily_cost_has_a_gradient():
+    def cost(x):
+        problem = guidance.Reconfiguration(
+            elements(6878), CENTRE, CENTRE + x[0] * np.eye(6)[3], 3e4
+        )
+        return guidance.keep_formation(
+            problem, 1e-2 * BOX, cycles=2, max_orbits=4, throw=False
+        ).delta_v_per_day
+
+    assert_gradient(cost, [10.0], [0.5], 2e-3)

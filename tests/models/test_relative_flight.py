@@ -139,7 +139,9 @@ def test_curving_helps_a_deputy_far_along_an_eccentric_orbit():
     ahead = relative.state_to_rtn(CHIEF, textbook_state(ORBIT + np.array([0, 0, 0, 0, 0.01, 0])))
     setting = CHIEF, ahead, [3000, 0], None, (0, 1000, [1e-4, 1e-4, 1e-4])
     straight, curved = (
-        np.linalg.norm(fly(*setting, equations="linear", curvilinear=bent).rtn[0] - fly(*setting).rtn[0])
+        np.linalg.norm(
+            fly(*setting, equations="linear", curvilinear=bent).rtn[0] - fly(*setting).rtn[0]
+        )
         for bent in (False, True)
     )
     assert straight > 1000 and curved < 1

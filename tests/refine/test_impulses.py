@@ -141,9 +141,9 @@ def test_a_target_out_of_reach_gets_a_status_and_its_true_miss():
     problem = case_problem("test4", axes="t")
     start = Impulses([0, 3000, 9000, 2e4], np.zeros((4, 3)))
     refined = refine.impulses(problem, start, throw=False)
-    assert refined.status == Status.not_converged
+    assert refined.status == Status.unreachable
     assert refined.miss[4] == pytest.approx(-390, abs=0.1)
-    with pytest.raises(RuntimeError, match="did not bring the plan"):
+    with pytest.raises(RuntimeError, match="No plan reaches"):
         refine.impulses(problem, start)
 
 

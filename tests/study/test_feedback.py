@@ -27,6 +27,7 @@ def test_the_examples(name, tmp_path, capsys):
     assert summary["target_met"] and result.plan is None and summary["dispersion"]["failed"] == 0
     assert max(summary["dispersion"]["miss_std_roe_m"]) < 0.05
     assert spent.mean() == pytest.approx(summary["plan"]["total_delta_v_m_s"], rel=0.1)
+    assert summary["dispersion"]["delta_v_std_m_s"] == pytest.approx(spent.std(ddof=1))
     assert spent.std() > 1e-3 * spent.mean()
     print_result(summary, tmp_path)
     assert "Feedback from" in capsys.readouterr().out
@@ -70,3 +71,18 @@ def test_an_eccentric_chief_starts_far_from_perigee_or_is_refused():
 def test_bad_scenarios(tables, message):
     with pytest.raises(ValueError, match=message):
         study.run(example("lroe_feedback", **tables))
+
+
+def test_a_saturated_thruster_still_has_its_errors_and_a_weak_one_is_named():
+    weak = {"acceleration_m_s2": 1e-9}
+    result = study.run(example("lroe_feedback", actuator=weak), samples=64).summary
+    assert result["dispersion"]["delta_v_std_m_s"] == pytest.approx(
+        0.02 * 1e-9 * result["duration_s"], rel=0.3
+    )
+    assert not result["target_met"] and "more thrust" in result["warnings"][0]
+
+
+def test_chasing_a_drifting_target_gets_a_warning():
+    tables = {"deputy": {"roe_m": [0] * 6}, "target": {"roe_m": [10, 0, 0, 0, 0, 0]}}
+    assert "later start_s" in study.run(small("euler_feedback", **tables)).summary["warnings"][0]
+    assert not study.run(small("euler_feedback")).summary["warnings"]

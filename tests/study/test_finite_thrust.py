@@ -60,8 +60,30 @@ def test_the_eureca_example(tmp_path, capsys):
     assert np.linalg.norm((ends[1] - ends[0])[:3]) < 0.01
 
 
+def test_a_craft_that_sheds_all_its_drag_can_be_dispersed():
+    ranges = {"chief_range_m2_kg": [0, 0.05], "deputy_range_m2_kg": [0, 0.05]}
+    scenario = example("differential_drag", actuator=ranges, guidance={"refine": False})
+    assert study.run(scenario, samples=32).summary["dispersion"]["failed"] == 0
+
+
+def test_an_ellipse_out_of_the_shapers_reach_names_another_method():
+    scenario = example(
+        "differential_drag", target={"roe_m": [0, -100, 900, 0, 0, 0]}, dispersion=None
+    )
+    assert '"finite_burns"' in study.run(scenario).summary["warnings"][0]
+
+
+@pytest.mark.parametrize("start", ["closed_form", "phased_hohmann"])
+def test_eureca_under_j2_with_every_axis(start):
+    tables = {"guidance": {"impulses": start, "axes": "rtn"}, "forces": None, "dispersion": None}
+    assert study.run(example("eureca", **tables)).summary["target_met"]
+
+
 def test_a_thruster_reports_its_propellant():
-    scenario = tomllib.loads(BASE) | {"guidance": {"method": "finite_burns"}, "actuator": THRUSTER}
+    scenario = tomllib.loads(BASE) | {
+        "guidance": {"method": "finite_burns", "impulses": "closed_form"},
+        "actuator": THRUSTER,
+    }
     del scenario["dispersion"]
     result = study.run(scenario)
     assert isinstance(result.plan, Burns) and result.summary["target_met"]

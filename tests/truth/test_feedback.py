@@ -29,6 +29,9 @@ class Spring(truth.AbstractLaw):
     def __call__(self, seen):
         return -self.stiffness * seen.rtn[:3] - self.damping * seen.rtn[3:]
 
+    def error(self, seen):
+        return seen.rtn
+
 
 def fly(deputy=DEPUTY, law=(2e-5, 8e-3), limit=1.0, **options):
     loop = truth.Feedback(Spring(*law), max_acceleration=limit, **options)
@@ -84,6 +87,20 @@ def test_sampled_control_holds_each_command():
 def test_a_loop_that_diverges_gets_a_status():
     for flight in (fly(law=(-1e-4, 0.0)), fly(sample_period=400), fly(law=(np.nan, 0.0))):
         assert flight.status == Status.diverged and np.isnan(flight.delta_v).all()
+
+
+def test_a_law_that_names_no_goal_may_go_far_and_one_that_jumps_is_told_so():
+    class Push(truth.AbstractLaw):
+        steady: float
+
+        def __call__(self, seen):
+            return jnp.array([0, 1e-2 * self.steady, (self.steady - 1) * jnp.sign(seen.rtn[5])])
+
+    far, jumpy = (
+        truth.propagate(CHIEF, DEPUTY, [9000], control=Push(each), throw=False)
+        for each in (1.0, 0.0)
+    )
+    assert far.delta_v[0] == pytest.approx(90) and jumpy.status == Status.chattering
 
 
 def test_one_failure_in_a_fleet_leaves_the_others():
