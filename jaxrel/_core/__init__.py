@@ -19,6 +19,7 @@ from ._checks import (
 )
 from ._forward import by_forward_jacobian
 from ._numerics import (
+    all_finite,
     broadcasting,
     first_order_only,
     rotation,
@@ -55,6 +56,7 @@ __all__ = [
     "StatusItem",
     "Vector3",
     "Vector6",
+    "all_finite",
     "any_failure",
     "as_count",
     "as_float64",

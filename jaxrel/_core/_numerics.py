@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ._checks import broadcastable
 
@@ -47,6 +47,10 @@ def safe_angle(
     """The angle of (x, y), or `default` where that vector is shorter than `floor`."""
     undefined = x * x + y * y < floor**2
     return jnp.where(undefined, default, jnp.arctan2(y, jnp.where(undefined, 1.0, x)))
+
+
+def all_finite(*trees: Any) -> Bool[Array, ""]:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
 
 
 def rotation(angle: Float[Array, ""]) -> Float[Array, "2 2"]:

@@ -12,6 +12,7 @@ from .._core import (
     Scalar,
     Status,
     StatusItem,
+    all_finite,
     as_positive,
     as_shape,
     fail,
@@ -69,8 +70,7 @@ def schedule_status(status: StatusItem, plan: Firings, problem: Reconfiguration)
     """Whether the firings in use keep to the allowed time, and clear of one another."""
     allowed = allowed_intervals(problem.forbidden, problem.duration)
     used, ends = strengths(plan) > 0, plan.starts + plan.durations
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(plan)]).all()
-    status = fail(status, ~finite, Status.invalid_input)
+    status = fail(status, ~all_finite(plan), Status.invalid_input)
     backward = (plan.starts < 0) | (plan.durations < 0)
     status = fail(status, jnp.any(used & backward), Status.negative_time)
     status = fail(status, jnp.any(used & (ends > problem.duration + TOUCHING)), Status.late_burn)
@@ -196,8 +196,8 @@ def differential_drag(
     require_problem(problem)
     require_one_plan(plan, "plan", Burns)
     air = forces_for(problem, forces).drag
-    if air is None or air.deputy_ballistic.ndim:
-        raise ValueError("`forces` must have drag, with one `deputy_ballistic`.")
+    if air is None:
+        raise ValueError("`forces` must have drag. Pass truth.Forces(drag=...).")
     ranges = []
     for role, value in (("chief", chief_range), ("deputy", deputy_range)):
         ranges.append(as_shape(value, f"{role}_range", (2,)))

@@ -14,6 +14,7 @@ from .._core import (
     Status,
     StatusItem,
     Vector6,
+    all_finite,
     as_count,
     as_float64,
     as_positive,
@@ -33,7 +34,7 @@ from ..orbits._validate import as_elements, as_states
 from ..relative import rtn_to_state
 from ..relative._coordinates import Coordinates, Equinoctial, Roe
 from ..truth import Forces, propagate
-from ..truth._forces import chiefs_only
+from ..truth._forces import chiefs_only, require_one_deputy
 
 # An equinoctial set is refused this near its singular pole, where the other set is at its best.
 _POLAR_CAP = np.radians(10.0)
@@ -269,7 +270,7 @@ def forces_for(problem: Reconfiguration, forces: Forces | None) -> Forces:
     """The forces to fly a problem under, which must share its body."""
     if forces is None:
         return Forces(problem.body)
-    require_type(forces, "forces", Forces)
+    require_one_deputy(forces)
     for ours, theirs in zip(*map(jax.tree.leaves, (problem.body, forces.body)), strict=True):
         require(
             np.equal,
@@ -295,9 +296,8 @@ def circular_status(problem: Reconfiguration) -> StatusItem:
 
 def input_status(problem: Reconfiguration) -> StatusItem:
     """What the constructor would have refused, had the numbers been concrete."""
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(problem)]).all()
     a, e = problem.chief[0], jnp.abs(problem.chief[1])
-    status = fail(Status.successful, ~(finite & (e < 1)), Status.invalid_input)
+    status = fail(Status.successful, ~(all_finite(problem) & (e < 1)), Status.invalid_input)
     status = fail(status, a * (1 - e) <= problem.body.radius, Status.hit_surface)
     backward = (problem.duration < 0) | (problem.forbidden[:, 0] > problem.forbidden[:, 1]).any()
     status = fail(status, backward, Status.negative_time)

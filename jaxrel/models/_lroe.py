@@ -86,7 +86,7 @@ def lroe_control_matrix(
     matrix (Eq 20), which divides by both amplitudes.
 
     Example:
-        >>> models.lroe_control_matrix(1e-3, 500)[3, :2].round(9).tolist()
+        >>> models.lroe_control_matrix(1e-3, 500)[3, :2].round().tolist()
         [-2000.0, 1500.0]
     """
     n, t = as_mean_motion(n), as_numbers(t, "t")

@@ -17,6 +17,7 @@ from .._core import (
     StatusItem,
     Vector3,
     Vector6,
+    all_finite,
     as_count,
     as_positive,
     as_shape,
@@ -26,7 +27,6 @@ from .._core import (
     first_failure,
     nan_unless,
     require_choice,
-    require_type,
     succeeded,
     throw_if_failed,
 )
@@ -38,6 +38,7 @@ from ..relative._curvilinear import curvilinear_from_rtn, rtn_from_curvilinear
 from ..relative._rtn import offset_from_rtn
 from ..truth import Forces
 from ..truth._fleet import Dynamics, Environment
+from ..truth._forces import require_one_deputy
 from ._relative_equations import Chief, angle_rates, time_rates
 
 Acceleration = Callable[[Scalar, Vector6], Any]
@@ -200,8 +201,7 @@ def _integrate(
 
     lengths, thrusts, stopping = _legs(stops, plans)
     start = jnp.concatenate([chief_state, model.from_rtn(chief, rtn), jnp.zeros(1)])
-    inputs = jax.tree.leaves((start, stops, plans, model.forces))
-    finite = jnp.stack([jnp.isfinite(each).all() for each in inputs]).all()
+    finite = all_finite(start, stops, plans, model.forces)
     status = fail(Status.successful, ~finite, Status.invalid_input)
     backward = (lengths < 0).any() | (plans[0].durations < 0).any() | (plans[1].durations < 0).any()
     status = fail(status, backward, Status.negative_time)
@@ -265,11 +265,9 @@ def integrate_relative(
         >>> flight.rtn[0, :2].round().tolist()
         [887.0, -1917.0]
     """
-    require_type(forces, "forces", Forces)
+    require_one_deputy(forces)
     require_choice(form, "form", "time", "angle")
     require_choice(equations, "equations", "exact", "linear", "circular")
-    if forces.drag is not None and forces.drag.deputy_ballistic.ndim:
-        raise ValueError("`deputy_ballistic` must be one number. Use jax.vmap for many deputies.")
     extras = chief_acceleration, acceleration
     if not all(extra is None or callable(extra) for extra in extras):
         raise TypeError("An `acceleration` must be a function of time and state, or None.")

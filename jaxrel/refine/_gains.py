@@ -20,7 +20,6 @@ from .._core import (
     as_count,
     as_positive,
     fail,
-    require_type,
     safe_norm,
     succeeded,
     throw_if_failed,
@@ -30,6 +29,7 @@ from ..orbits._validate import as_state
 from ..truth import AbstractLaw, Feedback, Forces, propagate
 from ..truth._closed_loop import fly_under
 from ..truth._feedback import as_feedback
+from ..truth._forces import require_one_deputy
 from ..truth._propagate import flight_limits
 
 # The logarithm of each gain's factor, then the start time in radians of the chief's orbit.
@@ -173,13 +173,11 @@ def gains(
             gains, and the start in radians. The default is Adam with a falling rate.
         throw: Raise on failure. Otherwise the status says so.
     """
-    require_type(forces, "forces", Forces)
+    require_one_deputy(forces)
     feedback = as_feedback(control)
     given: Any = getattr(feedback.law, "gains", None)
     if not (eqx.is_inexact_array(given) and given.ndim in (1, 2)):
         raise ValueError("The law needs a field `gains` to tune: a vector or a matrix of floats.")
-    if forces.drag is not None and forces.drag.deputy_ballistic.ndim:
-        raise ValueError("`deputy_ballistic` must be one number. Use jax.vmap for many deputies.")
     tolerances = (
         as_positive(position_tolerance, "position_tolerance", "metres"),
         as_positive(velocity_tolerance, "velocity_tolerance", "m/s"),

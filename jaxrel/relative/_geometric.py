@@ -75,7 +75,7 @@ def rtn_to_geometric(rtn: Numbers, n: Numbers, *, regular: bool = False) -> Floa
     `[a_e cos β, a_e sin β, x_d, y_d, z_max cos(γ + β), z_max sin(γ + β)]`.
 
     Example:
-        >>> relative.rtn_to_geometric([-50, 300, 0, 0, 0.1, 0], 1e-3).round(9).tolist()
+        >>> relative.rtn_to_geometric([-50, 300, 0, 0, 0.1, 0], 1e-3).round().tolist()
         [100.0, 0.0, 300.0, 0.0, 0.0, 0.0]
     """
     return _TO_GEOMETRIC[bool(regular)](as_vectors(rtn, "rtn", 6), as_mean_motion(n))

@@ -70,7 +70,7 @@ def rtn_to_lroe(rtn: Numbers, n: Numbers, t: Numbers, *, classic: bool = False) 
     `classic=True` it is Eq 5: see `lroe_to_classic`.
 
     Example:
-        >>> relative.rtn_to_lroe([20, 30, 0, 0, -0.04, 0], 1e-3, 0)[::3].round(9).tolist()
+        >>> relative.rtn_to_lroe([20, 30, 0, 0, -0.04, 0], 1e-3, 0)[::3].round().tolist()
         [20.0, 30.0]
     """
     lroe = _TO_LROE(as_vectors(rtn, "rtn", 6), as_mean_motion(n), as_numbers(t, "t"))

@@ -81,9 +81,9 @@ def loop_warnings(setup: Setup, delta_v: float, missed: bool) -> list[str]:
         least = float(guidance.optimal(setup.problem, throw=False).plan.total_delta_v)
         if delta_v > _WASTEFUL * least + _NEGLIGIBLE:
             warnings.append(
-                f"Feedback spent {delta_v:.3g} m/s, where impulses need about {least:.3g}. A target "
-                "that drifts, by its da or by unequal drag, is far away early on: set a later "
-                "start_s. A long sample_period_s also wastes fuel."
+                f"Feedback spent {delta_v:.3g} m/s, where impulses need about {least:.3g}. A "
+                "target that drifts, by its da or by unequal drag, is far away early on: set a "
+                "later start_s. A long sample_period_s also wastes fuel."
             )
     return warnings
 

@@ -107,8 +107,8 @@ def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
             plan = guidance.differential_drag(problem, plan, setup.forces, *ranges).plan
     refiner = functools.partial(refine.arcs, objective="nearest")
     remedy = (
-        f"The six firings cannot reach the target: their wait leaves the ellipse {shaped.ellipse:.3g} "
-        'm off. Allow more time, or use method = "finite_burns", which can make any change.'
+        f"The six firings cannot reach the target: their wait leaves the ellipse "
+        f'{shaped.ellipse:.3g} m off. Allow more time, or use method = "finite_burns".'
     )
     return Planned(plan, {"wait_s": float(shaped.wait)}, refiner, remedy)
 

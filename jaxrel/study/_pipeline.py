@@ -106,11 +106,12 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
         scenario.model_dump(mode="json", exclude_none=True),
     )
     worst = np.abs(miss * required_of(problem)).max()
+    met = None if tolerance is None else bool(worst <= tolerance)
     tilt = np.abs(miss[4:]).max()
     if thruster := thruster_of(scenario.actuator):
         flown["propellant_kg"] = float(thruster.propellant(flown["total_delta_v_m_s"]))
     if closed:
-        warnings += loop_warnings(setup, flown["total_delta_v_m_s"], worst > (tolerance or np.inf))
+        warnings += loop_warnings(setup, flown["total_delta_v_m_s"], missed=not met)
     if scenario.guidance.method == "input_shaping" and tilt > (tolerance or np.inf):
         warnings.append(
             f"Input shaping works in the orbit plane. Across it the miss is {tilt:.3g} m."
@@ -124,7 +125,7 @@ def _study(setup: Setup, keep: Callable[[pa.Table], None], progress: Progress) -
         "frame": setup.frame,
         "coordinates": problem.coordinates,
         "duration_s": float(problem.duration),
-        "target_met": None if tolerance is None else bool(worst <= tolerance),
+        "target_met": met,
         "chief_mean_elements": problem.chief.tolist(),
         "initial_roe_m": problem.initial.tolist(),
         "target_roe_m": problem.target.tolist(),

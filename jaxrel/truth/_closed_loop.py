@@ -14,6 +14,7 @@ from .._core import (
     Status,
     StatusItem,
     Vector3,
+    all_finite,
     as_shape,
     by_forward_jacobian,
     fail,
@@ -171,8 +172,7 @@ def _fly(
     zero, start = jnp.zeros(()), jnp.asarray(feedback.start)
     now = _Now(zero, states[:3], states[3:], zero, jnp.array(False), start, jnp.zeros(3))
     e, perigee = conic(states[:3], states[3:], body.mu)
-    inputs = jax.tree.leaves((times, coasting, feedback.start, feedback.dead_band))
-    finite = jnp.stack([jnp.isfinite(each).all() for each in inputs]).all()
+    finite = all_finite(times, coasting, feedback.start, feedback.dead_band)
     status = fail(Status.successful, ~(finite & (e < 1).all()), Status.invalid_input)
     status = fail(status, (times[0] < 0) | (start < 0), Status.negative_time)
     status = fail(status, (perigee <= body.radius).any(), Status.hit_surface)

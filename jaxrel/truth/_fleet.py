@@ -99,7 +99,7 @@ def joined(first: Fleet, second: Fleet) -> Fleet:
     return jax.tree.map(join, first, second)
 
 
-def all_finite(fleet: Fleet) -> Bool[Array, " lanes"]:
+def finite_lanes(fleet: Fleet) -> Bool[Array, " lanes"]:
     leaves = jax.tree.leaves(fleet)
     flags = [jnp.isfinite(leaf).all(axis=tuple(range(leaf.ndim - 1))) for leaf in leaves]
     return jnp.stack(flags).all(axis=0)

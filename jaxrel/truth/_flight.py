@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Status, StatusItem, fail, is_concrete, pick, succeeded
+from .._core import Field, Status, StatusItem, all_finite, fail, is_concrete, pick, succeeded
 from ..orbits._frame import from_axes, rtn_axes
 from ..orbits._validate import conic
 from . import _adaptive, _fixed_step
 from ._accuracy import budget
 from ._batching import in_chunks
 from ._derivatives import with_both_modes
-from ._fleet import Dynamics, Environment, Fleet, Leg, all_finite, legs_of
+from ._fleet import Dynamics, Environment, Fleet, Leg, finite_lanes, legs_of
 from ._forces import Lanes
 from ._log import Limits, Log, Mask, Times, failed
 from ._stormer import Stormer
@@ -28,11 +28,9 @@ Flown = tuple[Float[Array, "lanes times 6"], StatusItem]
 
 def _initial_status(fleet: Fleet, environment: Environment, times: Times) -> StatusItem:
     e, perigee = conic(fleet.states[:3], fleet.states[3:], environment.body.mu)
-    shared = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves((environment, times))])
+    finite = finite_lanes(fleet) & all_finite(environment, times)
     events = jnp.concatenate([fleet.impulse_times, fleet.burn_starts, fleet.burn_durations])
-    status = fail(
-        Status.successful, ~(all_finite(fleet) & shared.all() & (e < 1)), Status.invalid_input
-    )
+    status = fail(Status.successful, ~(finite & (e < 1)), Status.invalid_input)
     status = fail(status, (events < 0).any(axis=0) | (times[0] < 0), Status.negative_time)
     return fail(status, perigee <= environment.body.radius, Status.hit_surface)
 

@@ -90,6 +90,12 @@ class Forces(eqx.Module):
         self.drag = drag
 
 
+def require_one_deputy(forces: Forces) -> None:
+    require_type(forces, "forces", Forces)
+    if forces.drag is not None and forces.drag.deputy_ballistic.ndim:
+        raise ValueError("`deputy_ballistic` must be one number. Use jax.vmap for many deputies.")
+
+
 def chiefs_only(forces: Forces) -> Forces:
     """The forces under which a deputy flies as the chief does."""
     if (air := forces.drag) is None:

@@ -59,4 +59,6 @@ def test_transforms():
         matrices = models.lroe_control_matrix(N, x[3]), models.lroe_lagrange_brackets(N, x[3])
         return jnp.concatenate([flown, matrices[0][:, 1] / 1e3, 1e3 * matrices[1][0]])
 
-    assert_transforms(numbers, [[0, 0, 0, T], [1e-6, 1e-4, 1, T]], [1e-8, 1e-7, 0.01, 0.1], 1e-5)
+    assert_transforms(
+        jax.jit(numbers), [[0, 0, 0, T], [1e-6, 1e-4, 1, T]], [1e-8, 1e-7, 0.01, 0.1], 1e-5
+    )

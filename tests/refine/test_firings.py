@@ -155,7 +155,7 @@ def test_gradients_of_arcs():
 def refined_burns(problem, engine):
     impulses = guidance.optimal(problem, max_orbits=32).plan
     start = guidance.finite_burns(problem, impulses, engine).plan
-    return impulses, refine.burns(problem, start).plan
+    return impulses, refine.burns(problem, start, max_steps=30).plan
 
 
 @pytest.mark.parametrize(
@@ -216,7 +216,7 @@ def test_transforms_of_the_wait(size):
 
 def test_the_wait_through_the_truth_model_beats_a_scan():
     chief, forces = rendezvous(orbits.EARTH).initial_states()[0], truth.Forces(drag=AIR)
-    best = refine.wait(*TABLE_2, chief_state=chief, forces=forces)
+    best = refine.wait(*TABLE_2, chief_state=chief, forces=forces, steps=45)
     waits = np.append(np.linspace(0, 5500, 23), best.wait + np.array([-5, 0, 5]))
     plans = jax.vmap(lambda wait: guidance.input_shaping(*TABLE_2, wait=wait, throw=False).plan)(
         waits

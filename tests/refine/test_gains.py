@@ -10,7 +10,16 @@ LAW = control.EulerFeedback(CASE["rv_des"], control.euler_gains((MU / 7100e3**3)
 
 
 def tune(duration=CASE["t_end"], **options):
-    return refine.gains(CASE["rv_des"], CASE["rv"], LAW, duration, truth.Forces(KEPLER), **options)
+    return refine.gains(
+        CASE["rv_des"],
+        CASE["rv"],
+        LAW,
+        duration,
+        truth.Forces(KEPLER),
+        starts=3,
+        steps=80,
+        **options,
+    )
 
 
 def test_tuning_saves_a_fifth_of_the_fuel():

@@ -38,7 +38,7 @@ BAD = [
     ([(DEPUTY, "roe_m = [-9e5, 0, 0, 0, 0, 0]")], "deputy.*perigee underground"),
     ([(DEPUTY, "rtn_m = [0, 100, 0]")], "deputy has rtn_m, so add rtn_m_s"),
     ([(DEPUTY, "rtn_m = [0, 100, 0]\nrtn_m_s = [0, -900, 0]")], "deputy.rtn_m.*underground"),
-    ([(DEPUTY, "")], "deputy needs roe_m, or rtn_m with rtn_m_s, or file"),
+    ([(DEPUTY, "")], "deputy needs roe_m, or rtn_m with rtn_m_s, or lroe_m, or file"),
     ([("closed_form", "best")], "guidance.method must be 'optimal', 'closed_form', "),
     ([(METHOD, "forbidden_s = [[9, 1]]")], r"the window \[9.0, 1.0\] in forbidden_s"),
     (
