@@ -99,6 +99,13 @@ class Shaper(NamedTuple):
         """False where the thrust reverses, and t* jumps."""
         return self.pair(waits - 1e-9 / self.n)[0] == self.pair(waits + 1e-9 / self.n)[0]
 
+    def _grid(self) -> Float[Array, " points"]:
+        """Waits across one period, with both sides of any jump."""
+        closing = 3 * self.n * self.start[2]
+        jump = (self.start[3] - self.offset) / jnp.where(closing == 0, 1.0, closing)
+        sides = jnp.clip(jump + np.array([-1e-11, 1e-11]) / self.n, 0, self.period)
+        return jnp.sort(jnp.append(self.period * _CELLS, jnp.where(closing == 0, 0.0, sides)))
+
     def neutral_wait(self) -> Scalar:
         grid = _NULL_WITHIN_PERIODS * self.period * _CELLS
         waits, found = bracketed_roots(self._leak, grid, 2)
@@ -106,7 +113,7 @@ class Shaper(NamedTuple):
 
     def extrema(self) -> tuple[Waits, Bool[Array, "*waits"], Bool[Array, "*waits"]]:
         """Waits within one period, which slots hold an extremum, and which of those are minima."""
-        waits, found = bracketed_roots(self._slope, self.period * _CELLS, MOST_EXTREMA)
+        waits, found = bracketed_roots(self._slope, self._grid(), MOST_EXTREMA)
         # A neutral wait is always an extremum, and with no ellipse one too flat to have a slope.
         waits = jnp.where(jnp.abs(self._leak(waits)) < 1e-6, as_roots(self._leak, waits), waits)
         rising = self._slope(waits + 1e-4 / self.n) > 0
@@ -115,7 +122,7 @@ class Shaper(NamedTuple):
     def _candidates(self) -> Float[Array, " candidates"]:
         """With drift the curve is not periodic, so an end or a jump can beat every extremum."""
         waits, found, _ = self.extrema()
-        return jnp.append(jnp.where(found, waits, 0.0), self.period * _CELLS)
+        return jnp.append(jnp.where(found, waits, 0.0), self._grid())
 
     def extreme_wait(self, sense: Scalar) -> Scalar:
         """For the smallest ellipse if `sense` is 1, or the largest if it is -1."""

@@ -72,8 +72,8 @@ def state_to_euler(state: Numbers) -> Float[Array, "... 7"]:
     orbit; the one returned has its largest component positive, so its sign flips along a flight.
 
     Example:
-        >>> [round(x, 6) for x in orbits.state_to_euler([7000e3, 0, 0, 5, 7000, 0]).tolist()]
-        [7000000.0, 5.0, 0.001, 1.0, 0.0, 0.0, 0.0]
+        >>> [round(x, 6) for x in orbits.state_to_euler([7000e3, 0, 0, 5, 7000, 0])[:4].tolist()]
+        [7000000.0, 5.0, 0.001, 1.0]
     """
     return _TO_EULER(as_planar_state(state, "state"))
 

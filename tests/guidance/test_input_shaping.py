@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -14,7 +14,7 @@ N = TABLE_1[1]
 PERIOD = 2 * np.pi / N
 STARTS = st.tuples(
     st.floats(0, 500), st.just(0.0) | st.floats(-80, 80), st.floats(-9000, 9000), st.floats(-3, 3)
-).map(lambda elements: np.asarray(relative.geometric_to_rtn([*elements, 10, 0], N)))
+)
 STEPS = np.array([0.01, 0.01, 1e-5, 1e-5, 1e-10, 1e-11, 0.01])
 
 
@@ -65,7 +65,8 @@ def test_the_papers_waits(case):
 
 
 @given(STARTS, st.floats(-500, 500))
-def test_by_default_only_the_centre_moves(rtn, offset):
+def test_by_default_only_the_centre_moves(elements, offset):
+    rtn = relative.geometric_to_rtn([*elements, 10, 0], N)
     shaped = guidance.input_shaping(rtn, N, 1e-5, offset)
     free = models.hcw_stm(N, shaped.duration) @ rtn
     wanted = relative.rtn_to_geometric(free, N, regular=True).at[3].set(offset)
@@ -74,7 +75,9 @@ def test_by_default_only_the_centre_moves(rtn, offset):
 
 
 @given(STARTS, st.floats(0, 1))
-def test_the_smallest_the_largest_and_any_size_between(rtn, share):
+@example((0.5, 0.5, 0.5, 0.0), 0.0)  # The least is beside a jump.
+def test_the_smallest_the_largest_and_any_size_between(elements, share):
+    rtn = relative.geometric_to_rtn([*elements, 10, 0], N)
     inputs = rtn, N, 1e-5, 0.0
     curve = np.asarray(guidance.shaping_ellipse(*inputs, np.linspace(0, PERIOD, 2049)))
     least, most = (guidance.input_shaping(*inputs, ellipse=e) for e in ("smallest", "largest"))
