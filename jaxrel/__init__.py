@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         orbits,
         refine,
         relative,
+        safety,
         study,
         truth,
     )
@@ -35,6 +36,7 @@ __all__ = [
     "orbits",
     "refine",
     "relative",
+    "safety",
     "study",
     "truth",
 ]

@@ -39,6 +39,7 @@ from ._status import (
     first_failure,
     nan_unless,
     pick,
+    status_names,
     succeeded,
     throw_if_failed,
 )
@@ -86,6 +87,7 @@ __all__ = [
     "safe_angle",
     "safe_norm",
     "safe_unit",
+    "status_names",
     "succeeded",
     "throw_if_failed",
     "wrap",

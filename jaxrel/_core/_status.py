@@ -134,6 +134,18 @@ class Status(eqx.Enumeration):
         "No gains were found that bring the final error within the tolerances. Lengthen the "
         "duration, loosen the tolerances or take more `steps`."
     )
+    unresolved = (
+        "The path bends too sharply to find its closest approach between the saved points. "
+        "Raise `panels`."
+    )
+    beyond_surrogate = (
+        "An error is far larger than any that the surrogate was fitted to, or is NaN. "
+        "Raise `checks`, or fly this sample in full."
+    )
+    not_safe = (
+        "No plan was found that keeps out of the zone with the chance asked for. Check that the "
+        "start and the target are clear of it by more than the errors, or allow more time or burns."
+    )
     no_phasing = (
         "The deputy does not drift to the right phase for a Hohmann transfer within the duration. "
         "Lengthen it if the deputy is closing, and otherwise use `guidance.optimal`."
@@ -167,6 +179,11 @@ def first_failure(status: StatusItem, *later: StatusItem) -> StatusItem:
 def any_failure(status: StatusItem) -> StatusItem:
     """One status for a whole batch: a failure if any member failed."""
     return jax.tree.map(jnp.max, status)
+
+
+def status_names(status: StatusItem) -> tuple[list[str], np.ndarray]:
+    """The name of every `Status`, and where in that list each member's is."""
+    return list(Status._name_to_item), np.asarray(jax.tree.leaves(status)[0])  # pyright: ignore
 
 
 def nan_unless(ok: Bool[Array, "..."], tree: _Tree) -> _Tree:

@@ -11,7 +11,7 @@ from ._printing import complain, print_examples, print_result, progress_bars
 from ._runtime import configure_jax
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
-_MISSED, _BAD_INPUT, _FAULT = 1, 2, 3
+_MISSED, _BAD_INPUT, _FAULT, _INTERRUPTED = 1, 2, 3, 130
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -52,8 +52,18 @@ def run(
     samples: Annotated[int | None, typer.Option(help="Replaces dispersion.samples.")] = None,
     seed: Annotated[int | None, typer.Option(help="Replaces dispersion.seed.")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print result.json, and no table.")] = False,
+    overwrite: Annotated[
+        bool,
+        typer.Option("--overwrite", help="Replace the study in the folder, and do not resume."),
+    ] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Fly the samples on this Dask cluster.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Fly them on a local Dask cluster of this many processes.")
+    ] = None,
 ) -> None:
-    """Run a scenario. Exits 1 if the plan misses its target, and 2 on bad input."""
+    """Run or resume a scenario. Exits 1 on a miss or a broken limit, and 2 on bad input."""
     if example is not None and scenario is None:
         scenario = _example(example)
     elif example is not None or scenario is None:
@@ -62,15 +72,23 @@ def run(
     from .. import study
 
     folder = out or Path(f"{scenario.stem}-result")
-    with progress_bars() as progress:
-        result = study.run(scenario, folder, samples=samples, seed=seed, progress=progress)
+    options = {"overwrite": overwrite, "scheduler": scheduler, "workers": workers}
+    try:
+        with progress_bars() as progress:
+            result = study.run(
+                scenario, folder, samples=samples, seed=seed, progress=progress, **options
+            )
+    except KeyboardInterrupt:
+        again = "Leave out --overwrite" if overwrite else "Run the same command"
+        complain("Interrupted", f"finished chunks are kept. {again} to go on from them.")
+        raise typer.Exit(_INTERRUPTED) from None
     if json:
         sys.stdout.write((folder / "result.json").read_text(encoding="utf-8"))
     else:
         print_result(result.summary, folder)
     for warning in result.summary["warnings"]:
         complain("Warning", warning)
-    if result.summary["target_met"] is False:
+    if False in (result.summary["target_met"], result.summary["safe"]):
         raise typer.Exit(_MISSED)
 
 

@@ -118,21 +118,83 @@ def _samples(spread: dict[str, Any]) -> str:
     text = f"{spread['samples']:,} samples, {spread['failed']:,} failed."
     if spread["delta_v_std_m_s"]:
         mean, sigma = spread["delta_v_mean_m_s"], spread["delta_v_std_m_s"]
-        text += f" Delta-v {mean:.4g} m/s, 1 sigma {sigma:.2g}."
+        text += f" Delta-v {mean:.4g} m/s, 1 sigma {sigma:.2g}, "
+        text += f"{spread['delta_v_99_m_s']:.4g} at the 99th percentile."
     if spread["clipped"]:
         text += f" In {spread['clipped']:,}, a burn was held inside the flight."
+    return text
+
+
+def _sources(sources: dict[str, Any]) -> Table:
+    rows = [
+        [name.replace("_", " "), *(f"{100 * x:.0f}" for x in each["miss"])]
+        for name, each in sources.items()
+    ]
+    return _table(["% of variance", *_ELEMENTS], rows)
+
+
+def _chance(risk: dict[str, Any]) -> str:
+    counted = f"{risk['events']:,} of {risk['samples']:,}"
+    return f"{counted} (95 % interval {risk['low']:.2g} to {risk['high']:.2g})"
+
+
+def _safety(entry: dict[str, Any]) -> Table:
+    drifts = [each[name]["distance_m"] for each in entry["free_drift"] for name in each]
+    nominal = {
+        "closest": ("closest approach", entry["closest"]["distance_m"]),
+        "free_drift": ("in a free drift", min(drifts, default=None)),
+        "radial_normal": (
+            "final radial-normal",
+            (entry["radial_normal"] or [{}])[-1].get("separation_m"),
+        ),
+    }
+    rows = []
+    for key, (name, metres) in nominal.items():
+        samples = (entry["samples"] or {}).get(key) or {}
+        least, risk = samples.get("least_m"), samples.get("risk")
+        if metres is not None:
+            rows.append(
+                [
+                    name,
+                    f"{metres:.1f}",
+                    "" if least is None else f"{least:.1f}",
+                    _chance(risk) if risk else "",
+                ]
+            )
+    headings = ["safety, m", "nominal", *(["worst", "past the limit"] if entry["samples"] else [])]
+    return _table(headings, [row[: len(headings)] for row in rows])
+
+
+def _safety_verdict(summary: dict[str, Any]) -> str:
+    limits, broken = summary["scenario"]["safety"], summary["safety"]["broken"]
+    if broken:
+        return "UNSAFE: " + " ".join(broken)
+    given = {"keep_out_m", "min_radial_normal_m"} & set(limits)
+    text = "No safety limit is broken." if given else "No safety limit is set."
+    if before := summary["guidance"].get("closest_before"):
+        side = "inside" if before["clearance"] < 1 else "outside"
+        text += (
+            f" The plan before refinement, for {summary['guidance']['total_delta_v_m_s']:.6f} m/s, "
+            f"passed at {before['distance_m']:.1f} m, {side} the zone."
+        )
     return text
 
 
 def print_result(summary: dict[str, Any], folder: Path) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(_verdict(summary), soft_wrap=True)
+    if summary["safety"]:
+        console.print(_safety_verdict(summary), soft_wrap=True)
     for table in _burns(summary["plan"]):
         console.print(table)
     if loop := summary["plan"].get("feedback"):
         gains = ", ".join(f"{gain:.4g}" for gain in loop["gains"])
         console.print(f"Feedback from {loop['start_s']:.1f} s, with gains {gains}.", soft_wrap=True)
     console.print(_elements(summary))
+    if summary["safety"]:
+        console.print(_safety(summary["safety"]))
     if spread := summary["dispersion"]:
+        if spread["sources"]:
+            console.print(_sources(spread["sources"]))
         console.print(_samples(spread), soft_wrap=True)
     console.print(f"Result: {_printable(str(folder / 'result.json'))}", soft_wrap=True)

@@ -1,6 +1,26 @@
-"""How a plan's outcome spreads under navigation and thruster errors."""
+"""How a plan's outcome spreads under errors, and how likely it is to be unsafe."""
 
+from ._draw import Draw
 from ._errors import Errors
-from ._monte_carlo import Samples, monte_carlo
+from ._linear import LinearCovariance, linear_covariance
+from ._monte_carlo import monte_carlo, replay
+from ._replanning import Replanning
+from ._samples import Probability, Samples, probability
+from ._sources import sources
+from ._surrogate import Surrogate, surrogate
 
-__all__ = ["Errors", "Samples", "monte_carlo"]
+__all__ = [
+    "Draw",
+    "Errors",
+    "LinearCovariance",
+    "Probability",
+    "Replanning",
+    "Samples",
+    "Surrogate",
+    "linear_covariance",
+    "monte_carlo",
+    "probability",
+    "replay",
+    "sources",
+    "surrogate",
+]

@@ -1,57 +1,104 @@
-"""The error model, and drawing one sample from it."""
+"""The Gaussian error model."""
 
-from typing import NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from .._core import (
-    Field,
-    Flag,
-    Numbers,
-    Scalar,
-    Vector6,
-    as_float64,
-    as_shape,
-    require,
-    safe_norm,
-    safe_unit,
-)
-from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan, strengths
-from ..truth import Feedback
+from .._core import Field, Numbers, as_float64, as_shape, require
+from ._draw import Draw
 
-# Seconds by which a start plus a duration may overshoot the end that they were meant to meet.
-_ROUNDING = 1e-9
+# Standard normal numbers by what they are for, and uniform ones for "missed".
+Noise = dict[str, Array]
+
+# A correlation matrix may be this far from symmetric or from semidefinite, as one in print is.
+_PRINTED = 1e-6
 
 
-def _as_sigma(value: Numbers, name: str, shape: tuple[int, ...]) -> Field:
+def _as_sigma(value: Numbers, name: str, *, most_axes: int = 0) -> Field:
     sigma = as_float64(value, name)
-    if shape and sigma.shape not in ((), shape):
-        raise ValueError(f"`{name}` must be one number or three, but has shape {sigma.shape}.")
-    sigma = as_shape(sigma * np.ones(shape), name, shape)
-    require(
-        np.greater_equal, f"`{name}` is a standard deviation, and must not be negative.", sigma, 0
-    )
+    sigma = as_shape(sigma, name, sigma.shape[:most_axes])
+    message = f"`{name}` is a standard deviation, and must not be negative."
+    require(np.greater_equal, message, sigma, 0)
     return sigma
 
 
+def _for_each_axis(value: Numbers, name: str) -> Field:
+    sigma = as_float64(value, name)
+    if sigma.shape not in ((), (3,)):
+        raise ValueError(f"`{name}` must be one number or three, but has shape {sigma.shape}.")
+    return _as_sigma(sigma * np.ones(3), name, most_axes=1)
+
+
+def _optional(value: Numbers | None, name: str) -> Field | None:
+    return None if value is None else _as_sigma(value, name)
+
+
+def _is_covariance(matrix: np.ndarray) -> bool:
+    sigmas = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+    correlation = matrix / np.outer(sigmas, sigmas)
+    symmetric = np.abs(correlation - correlation.T).max() <= _PRINTED
+    return bool(symmetric and np.linalg.eigvalsh(correlation).min() >= -_PRINTED)
+
+
+def _as_covariance(value: Numbers | None, name: str) -> Field | None:
+    if value is None:
+        return None
+    matrix = as_shape(value, name, (6, 6))
+    message = (
+        f"`{name}` must be symmetric and positive semidefinite. It holds variances on its "
+        "diagonal, and no correlation can exceed 1."
+    )
+    require(_is_covariance, message, matrix)
+    return matrix
+
+
+def covariance_root(covariance: Field) -> Array:
+    """Cholesky's factor, but for a matrix that may be singular, or nearly so.
+
+    The largest share of a variance that is left goes first, which keeps rounding from growing.
+    """
+    variances = jnp.diag(covariance)
+    scale = jnp.where(variances > 0, variances, 1.0)
+
+    def take_column(left: Array, _: None) -> tuple[Array, Array]:
+        # Ties go to the first, whatever rounding does.
+        k = jnp.argmax(jnp.round(jnp.diag(left) / scale, 9))
+        present = left[k, k] > 1e-9 * scale[k]
+        column = jnp.where(present, left[:, k] / jnp.sqrt(jnp.where(present, left[k, k], 1.0)), 0.0)
+        return left - jnp.outer(column, column), jnp.outer(column, jnp.arange(len(left)) == k)
+
+    return jax.lax.scan(take_column, jnp.asarray(covariance), length=len(scale))[1].sum(axis=0)
+
+
 class Errors(eqx.Module):
-    """Standard deviations of independent Gaussian errors. Each burn draws its own.
+    """Independent Gaussian errors, by their standard deviations. Each is zero or off by default.
 
     Feedback counts as one burn: its thruster is off in size and direction by the same amount
-    throughout, and it starts early or late. The law sees the true state.
+    throughout, it starts early or late, and if missed it never starts. Turning on an error that
+    defaults to `None` recompiles. Neither that nor adding a burn changes another error's draws.
 
     Args:
         position_sigma: Of the deputy's initial RTN position, m. One number or three.
         velocity_sigma: Of its initial RTN velocity, m/s. One number or three.
-        magnitude_sigma: Of each burn's size, as a fraction of it. For `DragSwitches`, of each
-            craft's change.
-        pointing_sigma: Of each burn's direction, in radians about each of two axes across it.
-        timing_sigma: Of each burn's time, s.
+        magnitude_sigma: Of each burn's size, as a fraction of it. One number, or one for each burn.
+        pointing_sigma: Of each burn's direction, in radians about each of two axes. Likewise.
+        timing_sigma: Of each burn's time, s. Likewise.
+        covariance: (6, 6) of the deputy's initial `rtn`, in place of the first two.
+        chief_covariance: (6, 6) of the chief's initial state, as an `rtn` from its planned one. The
+            deputy moves with the chief.
+        magnitude_bias_sigma: Of an error in size that is common to all burns of a sample.
+        pointing_bias_sigma: The same for direction: one turn, fixed in the RTN axes.
+        timing_bias_sigma: The same for time.
+        missed_probability: The chance that a burn does not fire. One number, or one for each burn.
+        ballistic_sigma: Of the logarithm of each craft's Cd A / m, whose mean stays as it is. For
+            small values it is the fraction by which that is off.
+        density_sigma: The same for the air's density, which both craft share.
+        navigation_covariance: (6, 6) of each estimate of the deputy's `rtn`, for `Replanning` or
+            for feedback with a `sample_period`.
     """
 
     position_sigma: Field
@@ -59,6 +106,15 @@ class Errors(eqx.Module):
     magnitude_sigma: Field
     pointing_sigma: Field
     timing_sigma: Field
+    covariance: Field | None
+    chief_covariance: Field | None
+    magnitude_bias_sigma: Field | None
+    pointing_bias_sigma: Field | None
+    timing_bias_sigma: Field | None
+    missed_probability: Field | None
+    ballistic_sigma: Field | None
+    density_sigma: Field | None
+    navigation_covariance: Field | None
 
     def __init__(
         self,
@@ -67,77 +123,103 @@ class Errors(eqx.Module):
         magnitude_sigma: Numbers = 0.0,
         pointing_sigma: Numbers = 0.0,
         timing_sigma: Numbers = 0.0,
+        *,
+        covariance: Numbers | None = None,
+        chief_covariance: Numbers | None = None,
+        magnitude_bias_sigma: Numbers | None = None,
+        pointing_bias_sigma: Numbers | None = None,
+        timing_bias_sigma: Numbers | None = None,
+        missed_probability: Numbers | None = None,
+        ballistic_sigma: Numbers | None = None,
+        density_sigma: Numbers | None = None,
+        navigation_covariance: Numbers | None = None,
     ) -> None:
-        self.position_sigma = _as_sigma(position_sigma, "position_sigma", (3,))
-        self.velocity_sigma = _as_sigma(velocity_sigma, "velocity_sigma", (3,))
-        self.magnitude_sigma = _as_sigma(magnitude_sigma, "magnitude_sigma", ())
-        self.pointing_sigma = _as_sigma(pointing_sigma, "pointing_sigma", ())
-        self.timing_sigma = _as_sigma(timing_sigma, "timing_sigma", ())
+        self.position_sigma = _for_each_axis(position_sigma, "position_sigma")
+        self.velocity_sigma = _for_each_axis(velocity_sigma, "velocity_sigma")
+        self.magnitude_sigma = _as_sigma(magnitude_sigma, "magnitude_sigma", most_axes=1)
+        self.pointing_sigma = _as_sigma(pointing_sigma, "pointing_sigma", most_axes=1)
+        self.timing_sigma = _as_sigma(timing_sigma, "timing_sigma", most_axes=1)
+        self.covariance = _as_covariance(covariance, "covariance")
+        self.chief_covariance = _as_covariance(chief_covariance, "chief_covariance")
+        self.magnitude_bias_sigma = _optional(magnitude_bias_sigma, "magnitude_bias_sigma")
+        self.pointing_bias_sigma = _optional(pointing_bias_sigma, "pointing_bias_sigma")
+        self.timing_bias_sigma = _optional(timing_bias_sigma, "timing_bias_sigma")
+        self.ballistic_sigma = _optional(ballistic_sigma, "ballistic_sigma")
+        self.density_sigma = _optional(density_sigma, "density_sigma")
+        self.navigation_covariance = _as_covariance(navigation_covariance, "navigation_covariance")
+        self.missed_probability = None
+        if missed_probability is not None:
+            chance = as_float64(missed_probability, "missed_probability")
+            self.missed_probability = as_shape(chance, "missed_probability", chance.shape[:1])
+            message = "`missed_probability` must be from 0 to 1."
+            require(lambda chance: (chance >= 0) & (chance <= 1), message, chance)
+        if covariance is not None:
+            message = "Give `covariance`, or `position_sigma` and `velocity_sigma`, but not both."
+            require(lambda a, b: a + b == 0, message, self.position_sigma, self.velocity_sigma)
+
+    def __call__(self, key: Any, burns: int) -> Draw:
+        """The errors of one sample, for a plan of this many slots."""
+        return draw_from(self, noise_for(self, key, burns))
 
 
-class Draw(NamedTuple):
-    rtn_error: Vector6
-    plan: Plan
-    clipped: Int[Array, ""]
-    late: Flag
+def noise_for(errors: Errors, key: Any, burns: int) -> Noise:
+    def normal(key: Any, size: int) -> Array:
+        return jax.random.normal(key, (size,), jnp.float64)
+
+    # Only in this mode is a longer array of numbers an extension of a shorter one.
+    with jax.threefry_partitionable(True):
+        main = normal(key, 6 + 5 * burns)
+        noise = {"state": main[:6], "burns": main[6:].reshape(burns, 5)}
+        # Far from the small numbers that users' samplers fold in, and from the counters above.
+        chief, bias, drag, missed = (jax.random.fold_in(key, 2**31 + k) for k in range(4))
+        biases = errors.magnitude_bias_sigma, errors.pointing_bias_sigma, errors.timing_bias_sigma
+        if errors.chief_covariance is not None:
+            noise["chief"] = normal(chief, 6)
+        if any(sigma is not None for sigma in biases):
+            noise["bias"] = normal(bias, 5)
+        if errors.ballistic_sigma is not None or errors.density_sigma is not None:
+            noise["drag"] = normal(drag, 3)
+        if errors.missed_probability is not None:
+            noise["missed"] = jax.random.uniform(missed, (burns,), jnp.float64)
+    return noise
 
 
-def _misfired(vectors: Array, noise: Float[Array, "burns 4"], errors: Errors) -> Array:
-    # A random rotation less its part along the burn needs no choice of axes, and so is smooth.
-    along = safe_unit(vectors)
-    turn = noise[:, 1:] - along * jnp.sum(along * noise[:, 1:], axis=1, keepdims=True)
-    angle = errors.pointing_sigma * safe_norm(turn)[:, None]
-    turned = jnp.cos(angle) * vectors + jnp.sin(angle) * jnp.cross(safe_unit(turn), vectors)
-    return turned * (1 + errors.magnitude_sigma * noise[:, :1])
+def _for_each_burn(errors: Errors, name: str, burns: int) -> Array:
+    value = getattr(errors, name)
+    if value.shape not in ((), (burns,)):
+        raise ValueError(
+            f"`{name}` must be one number, or one for each of the plan's {burns} slots, but has "
+            f"shape {value.shape}."
+        )
+    return jnp.broadcast_to(value, (burns,))
 
 
-def _mistimed(times: Array, delays: Array, latest: Array) -> tuple[Array, Array]:
-    """A burn planned outside the flight is left there, and its sample gets a status."""
-    moved, planned_inside = times + delays, (times >= 0) & (times <= latest)
-    early, late = planned_inside & (moved < 0), planned_inside & (moved > latest)
-    moved = jnp.where(early, 0.0, jnp.where(late, latest, moved))
-    return jnp.where(planned_inside, moved, times), early | late
+def draw_from(errors: Errors, noise: Noise) -> Draw:
+    burns = len(noise["burns"])
 
+    def of_burns(kind: str, columns: slice) -> Array:
+        own = _for_each_burn(errors, f"{kind}_sigma", burns)[:, None] * noise["burns"][:, columns]
+        bias = getattr(errors, f"{kind}_bias_sigma")
+        return own if bias is None else own + bias * noise["bias"][None, columns]
 
-def _noise(key: Array, errors: Errors, burns: int) -> tuple[Vector6, Array]:
-    """The initial error and each burn have their own stream, so adding a burn moves no other."""
-    streams = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(burns + 1))
-    noise = jax.vmap(lambda stream: jax.random.normal(stream, (6,), jnp.float64))(streams)
-    return noise[0] * jnp.concatenate([errors.position_sigma, errors.velocity_sigma]), noise
+    def lognormal(sigma: Field | None, part: Any) -> Array | None:
+        return None if sigma is None else jnp.expm1(sigma * noise["drag"][part] - sigma**2 / 2)
 
-
-def draw_loop(
-    key: Array, errors: Errors, feedback: Feedback, duration: Scalar
-) -> tuple[Vector6, Feedback, Flag]:
-    """The initial error, the loop as it is flown, and whether its start was clipped."""
-    rtn_error, noise = _noise(key, errors, 1)
-    start, clipped = _mistimed(feedback.start, errors.timing_sigma * noise[1, 4], duration)
-    # The thruster is mounted askew: one turn, the same for every command, by Cayley's formula.
-    half_turn = jnp.cross(jnp.eye(3), errors.pointing_sigma * noise[1:, 1:4] / 2)
-    turn = jnp.linalg.solve(jnp.eye(3) - half_turn, jnp.eye(3) + half_turn)
-    mounting = turn * (1 + errors.magnitude_sigma * noise[1, 0])
-    flown = eqx.tree_at(lambda loop: (loop._mounting, loop.start), feedback, (mounting, start))
-    return rtn_error, flown, clipped
-
-
-def draw(key: Array, errors: Errors, plan: Plan, duration: Scalar) -> Draw:
-    times = jnp.asarray(plan.times if isinstance(plan, Impulses) else plan.starts)
-    rtn_error, noise = _noise(key, errors, len(times))
-    delays = errors.timing_sigma * noise[1:, 4]
-
-    if isinstance(plan, Impulses):
-        vectors = _misfired(jnp.asarray(plan.delta_vs), noise[1:, :4], errors)
-        latest, used = duration, safe_norm(vectors) > 0
-        times, clipped = _mistimed(times, delays, latest)
-        flown = Impulses(times, vectors)
-    else:
-        latest, used = duration - plan.durations + _ROUNDING, strengths(plan) > 0
-        times, clipped = _mistimed(times, delays, latest)
-        if isinstance(plan, Burns):
-            vectors = _misfired(jnp.asarray(plan.accelerations), noise[1:, :4], errors)
-            flown = Burns(times, plan.durations, vectors)
-        else:
-            chief, deputy = 1 + errors.magnitude_sigma * noise[1:, :2].T
-            changes = chief * plan.chief_changes, deputy * plan.deputy_changes
-            flown = DragSwitches(times, plan.durations, *changes)
-    return Draw(rtn_error, flown, jnp.sum(clipped & used), jnp.any(used & (times > latest)))
+    state = noise["state"] * jnp.concatenate([errors.position_sigma, errors.velocity_sigma])
+    roots = jax.tree.map(
+        covariance_root, (errors.covariance, errors.chief_covariance, errors.navigation_covariance)
+    )
+    missed = None
+    if errors.missed_probability is not None:
+        missed = noise["missed"] < _for_each_burn(errors, "missed_probability", burns)
+    return Draw(
+        initial_state=state if roots[0] is None else roots[0] @ noise["state"],
+        chief=None if roots[1] is None else roots[1] @ noise["chief"],
+        magnitude=of_burns("magnitude", slice(1))[:, 0],
+        pointing=of_burns("pointing", slice(1, 4)),
+        timing=of_burns("timing", slice(4, 5))[:, 0],
+        missed=missed,
+        ballistic=lognormal(errors.ballistic_sigma, slice(2)),
+        density=lognormal(errors.density_sigma, 2),
+        navigation=roots[2],
+    )

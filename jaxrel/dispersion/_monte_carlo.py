@@ -1,186 +1,228 @@
 """Fly a plan many times through the truth model, with random errors."""
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike
 
 from .._core import (
-    AbstractOutcome,
+    Field,
+    Numbers,
     Status,
-    StatusItem,
-    Vector6,
     as_count,
+    as_shape,
     fail,
     first_failure,
     is_concrete,
     nan_unless,
-    pick,
+    require,
     require_type,
-    safe_norm,
     succeeded,
 )
 from ..guidance import Reconfiguration
-from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan
-from ..orbits._validate import conic
-from ..relative._rtn import offset_from_rtn
+from ..maneuvers._plans import Plan, scaled, start_times
+from ..safety import Approach, FreeDrift, KeepOut
+from ..safety._flights import drift_of, events_of, firing_in_failures, watched
+from ..safety._panels import pairs_per_batch, panel_count
 from ..truth import AbstractLaw, Drag, Feedback, Forces, Trajectory, propagate
 from ..truth._batching import chunk_size
-from ..truth._closed_loop import fly_under
 from ..truth._feedback import as_feedback
-from ..truth._flight import Flown
-from ..truth._propagate import flight_limits, fly_chiefs, fly_deputies
-from ._errors import Errors, draw, draw_loop
+from ..truth._pairs import Paths
+from ._actual import Actual, Tally, all_as_flown, crafts_of
+from ._batches import as_indices, as_seed, in_batches
+from ._draw import SOURCES, Sampler, drawn, only
+from ._mission import Mission, measured, mission_of, require_not_too_long, slot_count
+from ._replanning import Guide, Replanning, commanded, guide_for
+from ._samples import Samples
 
-# Sample indices are folded into the key as 32-bit integers.
-_MOST_SAMPLES = 2**32
-
-
-class Samples(AbstractOutcome):
-    """What `monte_carlo` returns: a row per sample, NaN for one that failed.
-
-    Attributes:
-        miss: (N, 6) flown minus target, in the problem's mean coordinates, m.
-        final_states: (N, 6) the deputy's inertial state at the end.
-        total_delta_v: (N,) as flown, m/s.
-        clipped: (N,) how many of the sample's burns a timing error pushed outside the flight.
-            They were flown at its start or end.
-        status: A `Status` for each sample. See also `.ok` and `.message`.
-    """
-
-    miss: Float[Array, "samples 6"]
-    final_states: Float[Array, "samples 6"]
-    total_delta_v: Float[Array, " samples"]
-    clipped: Int[Array, " samples"]
-    status: StatusItem
-
-    @property
-    def failed(self) -> Int[Array, ""]:
-        """How many samples failed."""
-        return jnp.sum(~self.ok)
-
-    @property
-    def miss_mean(self) -> Vector6:
-        """The mean miss of the samples that succeeded."""
-        return jnp.sum(jnp.where(self.ok[:, None], self.miss, 0.0), axis=0) / jnp.sum(self.ok)
-
-    @property
-    def miss_std(self) -> Vector6:
-        """Their sample standard deviation."""
-        deviations = jnp.where(self.ok[:, None], self.miss - self.miss_mean[None], 0.0)
-        return safe_norm(deviations.T) / jnp.sqrt(jnp.sum(self.ok) - 1)
+Flyable = Plan | Replanning | Feedback | AbstractLaw
 
 
-class _Tally(NamedTuple):
-    total_delta_v: Array
-    clipped: Array
-    late: Array
+class _Watch(NamedTuple):
+    zone: KeepOut
+    until: Field
+    panels: int
+    free_drift: bool
 
 
-def _keys(size: int, seed: Any, first: Any) -> Array:
-    root, indices = jax.random.key(seed, impl="threefry2x32"), first + np.arange(size)
-    return jax.vmap(jax.random.fold_in, (None, 0))(root, indices.astype(np.uint32))
+class _Study(NamedTuple):
+    mission: Mission
+    sampler: Sampler
+    seed: Any
+    guide: Guide | None
+    watch: _Watch | None
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _launch(
-    size: int, seed: Any, first: Any, errors: Errors, plan: Plan, starts: Any, duration: Any
-) -> tuple[Array, Plan, _Tally]:
-    draws = jax.vmap(draw, (0, None, None, None))(_keys(size, seed, first), errors, plan, duration)
-    offsets = jax.vmap(offset_from_rtn, (None, 0))(starts[0], draws.rtn_error)
-    tally = _Tally(draws.plan.total_delta_v, draws.clipped, draws.late)
-    return starts[1][None] + offsets, draws.plan, tally
+def _actual(study: _Study, first: Any, size: int) -> tuple[Actual, Tally]:
+    mission = study.mission
+    faults = drawn(study.sampler, study.seed, first, size, mission.burns)
+    plan = mission.plan if study.guide is None else commanded(mission, study.guide, faults)
+    return all_as_flown(plan, faults, mission.problem.duration)
+
+
+def _watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach, Paths, Array]:
+    crafts = crafts_of(actual, mission.plan, mission.starts, mission.forces.drag, True)
+    span = mission.starts[0], mission.problem.duration, watch.until, watch.panels
+    return watched(*crafts, mission.forces, watch.zone, *span)
 
 
 @jax.jit
-def _never_negative(plans: DragSwitches, air: Drag) -> DragSwitches:
-    """A craft that sheds all its drag cannot err by shedding more."""
-    chiefs = jnp.maximum(plans.chief_changes, -air.chief_ballistic)
-    deputies = jnp.maximum(plans.deputy_changes, -air.deputy_ballistic)
-    return DragSwitches(plans.starts, plans.durations, chiefs, deputies)
-
-
-@eqx.filter_jit
-def _fly_loops(
-    size: int, seed: Any, first: Any, errors: Errors, feedback: Feedback, flight: Any
-) -> tuple[_Tally, Flown, Flown]:
-    (chief, deputy), duration, forces = flight
-
-    def fly_one(key: Array) -> tuple[_Tally, Any, Any]:
-        rtn_error, flown, clipped = draw_loop(key, errors, feedback, duration)
-        start = deputy + offset_from_rtn(chief, rtn_error)
-        record, status = fly_under(flown, chief, start, duration[None], forces, flight_limits())
-        tally = _Tally(record.delta_v[0], clipped.astype(int), flown.start > duration)
-        return tally, (record.deputy, status), (record.chief, status)
-
-    return jax.vmap(fly_one)(_keys(size, seed, first))
+def _only_firing(actual: Actual, firing: Array) -> Actual:
+    assert isinstance(actual.plan, Plan)
+    return actual._replace(plan=scaled(actual.plan, firing[None]))
 
 
 @jax.jit
-def _land(
-    problem: Reconfiguration, nominal: Trajectory, tally: _Tally, flown: Flown, led: Flown | None
+def _by_sample(failures: Approach) -> FreeDrift:
+    return drift_of(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1), failures), 1)
+
+
+def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
+    def fly(firing: Array) -> Approach:
+        return _watched(mission, watch, _only_firing(actual, firing))[0]
+
+    assert isinstance(mission.plan, Plan)
+    failures = firing_in_failures(start_times(mission.plan))
+    if not is_concrete(mission, watch, actual):
+        return _by_sample(jax.lax.map(fly, failures))
+    return _by_sample(jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(fly, failures)))
+
+
+@jax.jit
+def _at_end(paths: Paths, times: Array, duration: Field, approach: Approach) -> Paths:
+    """The last row saved at that time, which is the problem's end and a panel's edge."""
+    pair, row = np.arange(len(times)), jnp.sum(times <= duration, axis=1) - 1
+    ends = jax.tree.map(lambda leaf: leaf[pair, row][:, None], paths._replace(status=None))
+    return ends._replace(status=first_failure(paths.status, approach.status))
+
+
+@jax.jit
+def _landed(
+    problem: Reconfiguration, ends: Paths, plan: Plan | None, tally: Tally, chief: Array
 ) -> Samples:
-    """`led` holds each sample's own chief, if it has one."""
-    states, status = flown
-    chief = nominal.chief[0]
-    refused = jnp.isnan(chief[0]) | (nominal.status == Status.negative_drag)
-    status = pick(refused, nominal.status, status)
-    status = first_failure(input_status(problem), status, *([led[1]] if led else []))
-    status = fail(status, tally.late, Status.late_burn)
-    e, _ = conic(states[:, 0, :3].T, states[:, 0, 3:].T, problem.body.mu)
-    status = fail(status, e >= 1, Status.escaped)
-
-    def standing_in(states: Array) -> Array:
-        # The nominal chief stands in for a failed sample, so that no derivative is NaN.
-        return jnp.where(succeeded(status)[:, None], states[:, 0], chief[None])
-
-    final = standing_in(states)
-    measure = jax.vmap(coordinates_of(problem).measure, (0 if led else None, 0, None))
-    miss = measure(standing_in(led[0]) if led else chief, final, problem.body)
-    miss -= problem.target[None]
-    status = fail(status, jnp.isnan(miss).any(axis=1), Status.escaped)
-    miss, final, total = nan_unless(succeeded(status), (miss, final, tally.total_delta_v))
-    return Samples(miss, final, total, tally.clipped, status)
+    final = ends.deputies[:, 0]
+    status = fail(ends.status, tally.late, Status.late_burn)
+    reached, status = measured(problem, ends.chiefs[:, 0], final, status, chief)
+    spent = jnp.asarray(ends.delta_v)[:, 0] if plan is None else plan.total_delta_v
+    numbers = nan_unless(succeeded(status), (reached - problem.target[None], final, spent))
+    return Samples(*numbers, tally.clipped, status)
 
 
-def _as_seed(seed: Any) -> Any:
-    if is_concrete(seed):
-        seed = np.asarray(seed)
-        if seed.shape or seed.dtype.kind not in "iu" or not 0 <= seed < 2**63:
-            raise ValueError(f"`seed` must be one integer from 0 to 2**63 - 1, not {seed}.")
-    return seed.astype(np.int64)
+def flown_samples(
+    mission: Mission, actual: Actual, tally: Tally, watch: _Watch | None = None
+) -> Samples:
+    problem, approach, drift = mission.problem, None, None
+    if watch is None:
+        ends = mission.fly(actual, problem.duration[None])
+    else:
+        approach, paths, times = _watched(mission, watch, actual)
+        ends = _at_end(paths, times, problem.duration, approach)
+        drift = _free_drifts(mission, watch, actual) if watch.free_drift else None
+    plan = actual.plan if isinstance(actual.plan, Plan) else None
+    samples = _landed(problem, ends, plan, tally, mission.starts[0])
+    return dataclasses.replace(samples, approach=approach, free_drift=drift)
+
+
+def _batch(study: _Study, first: Any, size: int) -> Samples:
+    return flown_samples(study.mission, *_actual(study, first, size), study.watch)
+
+
+def _watch_of(
+    mission: Mission, zone: KeepOut | None, coast: Numbers, panels: int | None, free_drift: bool
+) -> _Watch | None:
+    require_type(zone, "keep_out", KeepOut, type(None))
+    problem, coast = mission.problem, as_shape(coast, "coast", ())
+    closed = isinstance(mission.plan, Feedback)
+    if zone is None:
+        if free_drift or panels is not None or (is_concrete(coast) and coast):
+            raise ValueError("`coast`, `panels` and `free_drift` are for a zone. Pass `keep_out`.")
+        return None
+    if free_drift and (closed or not mission.burns):
+        raise ValueError("`free_drift` needs a plan with burns that could fail. Leave it out.")
+    require(np.greater_equal, "`coast` must not be negative.", coast, 0.0)
+    require_not_too_long(problem, coast, "`coast`")
+    until = as_shape(problem.duration + coast, "coast", ())
+    panels = panel_count(mission.starts[0], problem.body.mu, until, panels, closed)
+    return _Watch(zone, until, panels, bool(free_drift))
+
+
+def batch_size(mission: Mission, watch: _Watch | None = None) -> int:
+    size = chunk_size() // 4 if isinstance(mission.plan, Feedback) else 4 * chunk_size()
+    if watch is None:
+        return size
+    return min(size, pairs_per_batch(watch.panels, events_of(mission.plan).size))
+
+
+def _as_planned(plan: Flyable) -> Plan | Feedback:
+    require_type(plan, "plan", Impulses, Burns, DragSwitches, Replanning, Feedback, AbstractLaw)
+    if isinstance(plan, Replanning):
+        return plan.plan
+    return plan if isinstance(plan, Plan) else as_feedback(plan)
+
+
+def slots_of(plan: Flyable) -> int:
+    return slot_count(_as_planned(plan))
+
+
+def _prepared(
+    problem: Reconfiguration,
+    plan: Flyable,
+    errors: Sampler,
+    seed: Any,
+    forces: Forces | None,
+    *watch: Any,
+) -> tuple[_Study, int]:
+    loop = plan if isinstance(plan, Replanning) else None
+    mission = mission_of(problem, _as_planned(plan), errors, forces, replanned=loop is not None)
+    # In this form, any choice among the errors runs the same compiled kernels.
+    study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, _watch_of(mission, *watch))
+    size = batch_size(mission, study.watch)
+    if loop is None or mission.burns < 2:
+        return study, size
+    faultless = drawn(only(errors), study.seed, np.asarray(0), size, mission.burns)
+    return study._replace(guide=guide_for(mission, faultless, loop.price)), size
 
 
 def monte_carlo(
     problem: Reconfiguration,
-    plan: Plan | Feedback | AbstractLaw,
-    errors: Errors,
+    plan: Flyable,
+    errors: Sampler,
     *,
     samples: int,
     seed: ArrayLike,
     forces: Forces | None = None,
     first: int = 0,
+    keep_out: KeepOut | None = None,
+    coast: Numbers = 0.0,
+    free_drift: bool = False,
+    panels: int | None = None,
 ) -> Samples:
     """Fly `plan` through the truth model, once for each draw of `errors`.
 
     Sample k depends only on `seed` and k, not on how many are asked for nor on the other samples.
     One that fails gets a status and is left out of the statistics. A burn that a timing error
-    pushes outside the flight is flown at its start or end, and counted.
+    pushes outside the flight is flown at its start or end, and counted. Outside `jit`, the work is
+    spread over all local devices.
 
     Args:
         problem: Gives the initial states, the duration and the target.
-        plan: `Impulses`, `Burns` or `DragSwitches`, flown open loop; or a feedback law.
-        errors: The error model. The result is differentiable in it, and in the rest.
+        plan: `Impulses`, `Burns` or `DragSwitches`, flown open loop; `Replanning`; or feedback.
+        errors: `Errors`, or your own sampler: see `Draw`. The result is differentiable in it, and
+            in the rest.
         samples: How many to fly.
         seed: A non-negative integer.
         forces: By default the point mass and J2 of the problem's body. Another body is an error.
         first: The index of the first sample, to continue a study or fly one sample again.
+        keep_out: Also find each sample's closest approach, and its clearance of this zone.
+        coast: Watch the zone for this many seconds past the problem's end. Feedback stays on.
+        free_drift: Also fly each sample's `safety.free_drift`, which is two flights for each burn.
+            The burns that fire are those that the sample flew, and are not planned again.
+        panels: As for `safety.closest_approach`.
 
     Example:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
@@ -193,37 +235,36 @@ def monte_carlo(
         >>> int(flown.failed), round(float(flown.miss_std[5]), 1)
         (0, 1.5)
     """
-    require_problem(problem)
-    require_type(plan, "plan", Impulses, Burns, DragSwitches, Feedback, AbstractLaw)
-    require_type(errors, "errors", Errors)
-    forces, seed = forces_for(problem, forces), _as_seed(seed)
-    samples, first = as_count(samples, "samples"), as_count(first, "first", 0)
-    if first + samples > _MOST_SAMPLES:
-        raise ValueError("`first` + `samples` must be at most 2**32. Use another seed for more.")
+    indices = as_indices(samples, first)
+    study, size = _prepared(
+        problem, plan, errors, seed, forces, keep_out, coast, panels, free_drift
+    )
+    return in_batches(_batch, study, indices, size)
 
-    starts, end = problem.initial_states(), problem.duration[None]
-    # Every batch has one shape, so a sample's rounding does not depend on how many there are.
-    open_loop = plan if isinstance(plan, Plan) else None
-    size = chunk_size() // 4 if open_loop is None else 4 * chunk_size()
-    nominal = propagate(*starts, end, forces, plan=open_loop, throw=False)
 
-    def batch(first: Any) -> Samples:
-        if not isinstance(plan, Plan):
-            flight = starts, problem.duration, forces
-            flown = _fly_loops(size, seed, first, errors, as_feedback(plan), flight)
-            return _land(problem, nominal, *flown)
-        states, plans, tally = _launch(size, seed, first, errors, plan, starts, problem.duration)
-        led = None
-        if isinstance(plans, DragSwitches) and (air := forces.drag):
-            plans = _never_negative(plans, air)
-            led = fly_chiefs(jnp.broadcast_to(starts[0], states.shape), end, forces, plans)
-        return _land(problem, nominal, tally, fly_deputies(states, end, forces, plans), led)
-
-    firsts = np.arange(first, first + samples, size)
-    if is_concrete(nominal, plan, errors, seed, problem):
-        batches = [batch(first) for first in firsts]
-        return jax.tree.map(
-            lambda *parts: jax.device_put(np.concatenate(parts)[:samples]), *batches
-        )
-    stacked = jax.lax.map(batch, firsts)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:samples], stacked)
+def replay(
+    problem: Reconfiguration,
+    plan: Flyable,
+    errors: Sampler,
+    times: Numbers,
+    *,
+    sample: int,
+    seed: ArrayLike,
+    forces: Forces | None = None,
+    throw: bool = True,
+) -> Trajectory:
+    """Fly one sample of `monte_carlo` alone, and return its `truth.Trajectory` at (T,) `times`."""
+    index = as_indices(1, as_count(sample, "sample", 0)).start
+    study, size = _prepared(problem, plan, errors, seed, forces, None, 0.0, None, False)
+    mission, row = study.mission, index % size
+    actual = _actual(study, np.asarray(index - row), size)[0]
+    crafts = crafts_of(actual, mission.plan, mission.starts, mission.forces.drag, True)
+    chief, deputy = jax.tree.map(lambda leaf: leaf[row] if eqx.is_array(leaf) else leaf, crafts)
+    air = mission.forces.drag and Drag(
+        mission.forces.drag.atmosphere, chief.ballistic, deputy.ballistic
+    )
+    flown: dict[str, Any] = {
+        "control" if isinstance(deputy.plan, Feedback) else "plan": deputy.plan
+    }
+    own = Forces(problem.body, drag=air)
+    return propagate(chief.states, deputy.states, times, own, throw=throw, **flown)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._core import (
     Field,
@@ -141,6 +141,28 @@ def require_one_plan(plan: Plan, name: str, *kinds: type) -> None:
         raise ValueError(f"`{name}` must be one plan, with no leading axis. Use jax.vmap for many.")
     for values in rest:
         require_finite(values, name)
+
+
+def event_times(plan: Plan) -> Float[Array, "... events"]:
+    """When the acceleration jumps."""
+    if isinstance(plan, Impulses):
+        return jnp.asarray(plan.times)
+    return jnp.concatenate([plan.starts, plan.starts + plan.durations], axis=-1)
+
+
+def start_times(plan: Plan) -> Field:
+    return plan.times if isinstance(plan, Impulses) else plan.starts
+
+
+def scaled(plan: Plan, factors: Float[ArrayLike, "... burns"]) -> Plan:
+    """Each burn at this many times its strength."""
+    if isinstance(plan, DragSwitches):
+        changes = plan.chief_changes * factors, plan.deputy_changes * factors
+        return DragSwitches(plan.starts, plan.durations, *changes)
+    factors = jnp.asarray(factors)[..., None]
+    if isinstance(plan, Impulses):
+        return Impulses(plan.times, plan.delta_vs * factors)
+    return Burns(plan.starts, plan.durations, plan.accelerations * factors)
 
 
 def for_chief(plan: DragSwitches) -> DragSwitches:

@@ -30,7 +30,7 @@ from ..truth import AbstractLaw, Feedback, Forces, propagate
 from ..truth._closed_loop import fly_under
 from ..truth._feedback import as_feedback
 from ..truth._forces import require_one_deputy
-from ..truth._propagate import flight_limits
+from ..truth._log import flight_limits
 
 # The logarithm of each gain's factor, then the start time in radians of the chief's orbit.
 Variables = Float[Array, " variables"]

@@ -43,7 +43,7 @@ _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)
 _MODELS = ("truth", "exact", "first_order", "curvilinear", "hcw")
 
 
-def _limit_status(problem: Reconfiguration, plan: Impulses | Burns) -> StatusItem:
+def limit_status(problem: Reconfiguration, plan: Impulses | Burns) -> StatusItem:
     if isinstance(plan, Impulses):
         within = within_limits(plan.times, plan.delta_vs, problem.limits)
     else:
@@ -62,7 +62,7 @@ def _conclude_vectors(
     before = fail(input_status(problem), no_time & needed, Status.too_short)
     if isinstance(given, Burns):
         before = schedule_status(before, given, problem)
-    after = _limit_status(problem, space.plan(best.variables))
+    after = limit_status(problem, space.plan(best.variables))
     result = concluded(problem, space, run, before, after)
     if isinstance(plan := result.plan, Burns):
         plan = retimed(plan, plan.starts, plan.durations * (strengths(plan) != 0))
@@ -74,7 +74,7 @@ def _conclude_edges(problem: Reconfiguration, given: Firings, space: Edges, run:
     mission, best, _ = run
     valid = (circular_status if isinstance(mission, LinearMission) else input_status)(problem)
     plan = space.plan(best.variables)
-    after = _limit_status(problem, plan) if isinstance(plan, Burns) else Status.successful
+    after = limit_status(problem, plan) if isinstance(plan, Burns) else Status.successful
     before = schedule_status(valid, given, problem)
     result = concluded(problem, space, run, before, schedule_status(after, plan, problem))
     slots = jnp.argsort(order_of(given))

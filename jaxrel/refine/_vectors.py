@@ -99,7 +99,14 @@ class Vectors(AbstractSpace):
         return stepped(point.variables, step, point.phase_rates, self.box)
 
     def slope(self, point: Point) -> tuple[Variables, Vector6]:
-        downhill, unit = -point.variables.at[:, 3].set(0.0), self._unit(point)
+        return self._along(point, -point.variables.at[:, 3].set(0.0))
+
+    def projected(self, point: Point, gradient: Variables) -> Variables:
+        """`slope`, for any cost in m/s that has this gradient."""
+        return self._along(point, -(self._scales(point, self.usable) ** 2) * gradient)[0]
+
+    def _along(self, point: Point, downhill: Variables) -> tuple[Variables, Vector6]:
+        unit = self._unit(point)
         along, multiplier = self._adjust(point, jnp.zeros(6), self.usable, downhill)
         return jnp.where(unit > 0, -along / jnp.where(unit > 0, unit, 1.0), 0.0), multiplier
 

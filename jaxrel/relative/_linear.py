@@ -22,17 +22,22 @@ def _in_node_axes(chief: Nodal) -> Vector6:
     return jnp.array([chief.a, chief.ex, chief.ey, 0.0, 0.0, chief.u])
 
 
-def _rtn_from_roe(chief: Vector6, roe: Vector6, body: Body) -> Vector6:
-    orbit = nodal_from_elements(chief)
-    modified = modified_from_roe(orbit) @ roe
+def rtn_from_modified(orbit: Nodal, modified: Vector6, body: Body) -> Vector6:
     d_longitude = modified[1] + longitude_offset(orbit) @ modified[2:4]
-    change = jnp.concatenate([roe[:1] * orbit.a, modified[2:4], roe[4:] / 2, d_longitude[None]])
+    change = jnp.concatenate(
+        [modified[:1] * orbit.a, modified[2:4], modified[4:] / 2, d_longitude[None]]
+    )
     state, offset = jax.jvp(
         lambda elements: state_from_equinoctial(elements, body),
         (_in_node_axes(orbit),),
         (change / orbit.a,),
     )
     return rtn_from_offset(state, offset)
+
+
+def _rtn_from_roe(chief: Vector6, roe: Vector6, body: Body) -> Vector6:
+    orbit = nodal_from_elements(chief)
+    return rtn_from_modified(orbit, modified_from_roe(orbit) @ roe, body)
 
 
 def _roe_from_rtn(chief: Vector6, rtn: Vector6, body: Body) -> Vector6:

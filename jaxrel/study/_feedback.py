@@ -21,8 +21,28 @@ def _mean_motion(setup: Setup) -> float:
     return float(orbits.mean_motion(setup.problem.chief[0], setup.problem.body))
 
 
+def _law(setup: Setup, target: Any, gains: Any) -> control.LroeFeedback | control.EulerFeedback:
+    table = setup.scenario.guidance
+    given = {"gains": gains, "reset_orbits": table.reset_orbits}
+    options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    if table.method == "lroe_feedback":
+        return control.LroeFeedback(_mean_motion(setup), target_state=target, **options)
+    return control.EulerFeedback(target, body=setup.problem.body, **options)
+
+
+def _around(setup: Setup, law: truth.AbstractLaw, start: float) -> truth.Feedback:
+    table, actuator = setup.scenario.guidance, setup.scenario.actuator
+    return truth.Feedback(
+        law,
+        start=start,
+        sample_period=table.sample_period_s,
+        max_acceleration=actuator and acceleration_of(actuator)[1],
+        dead_band=table.dead_band_m_s2 or 0.0,
+    )
+
+
 def loop_of(setup: Setup) -> truth.Feedback:
-    problem, table, actuator = setup.problem, setup.scenario.guidance, setup.scenario.actuator
+    problem, table = setup.problem, setup.scenario.guidance
     if table.method == "lroe_feedback" and problem.chief[1] >= NEAR_CIRCULAR:
         raise ValueError(
             f"chief and guidance.method: LROE feedback needs a near-circular chief, with e below "
@@ -30,28 +50,16 @@ def loop_of(setup: Setup) -> truth.Feedback:
         )
     with blaming(f"target and {duration_key(setup.scenario)}"):
         target = control.natural_target(problem, setup.forces)
-    options: dict[str, Any] = {
-        key: getattr(table, key) for key in table.given("gains", "reset_orbits")
-    }
     start = table.start_s
     with blaming("guidance.gains"):
-        if table.method == "lroe_feedback":
-            law = control.LroeFeedback(_mean_motion(setup), target_state=target, **options)
-        else:
-            law = control.EulerFeedback(target, body=problem.body, **options)
-            if start is None:
-                deputy = problem.initial_states()[1]
-                best = float(control.least_effort_start(deputy, target, law.gains, problem.body))
-                start = best if best < problem.duration / 2 else 0.0
+        law = _law(setup, target, table.gains)
+        if start is None and table.method == "euler_feedback":
+            deputy = problem.initial_states()[1]
+            best = float(control.least_effort_start(deputy, target, law.gains, problem.body))
+            start = best if best < problem.duration / 2 else 0.0
     if (start or 0.0) >= problem.duration:
         raise ValueError("guidance.start_s is after the flight ends. Start earlier, or fly longer.")
-    return truth.Feedback(
-        law,
-        start=start or 0.0,
-        sample_period=table.sample_period_s,
-        max_acceleration=actuator and acceleration_of(actuator)[1],
-        dead_band=table.dead_band_m_s2 or 0.0,
-    )
+    return _around(setup, law, start or 0.0)
 
 
 def tuned(setup: Setup, loop: truth.Feedback) -> truth.Feedback:
@@ -88,7 +96,7 @@ def loop_warnings(setup: Setup, delta_v: float, missed: bool) -> list[str]:
     return warnings
 
 
-def stored_loop(loop: truth.Feedback, delta_v: float) -> dict[str, Any]:
+def stored_loop(loop: truth.Feedback) -> dict[str, Any]:
     law = loop.law
     assert isinstance(law, control.LroeFeedback | control.EulerFeedback)
     entry = {
@@ -96,4 +104,9 @@ def stored_loop(loop: truth.Feedback, delta_v: float) -> dict[str, Any]:
         "start_s": float(loop.start),
         "target_state": np.asarray(law.target_state).tolist(),
     }
-    return {"total_delta_v_m_s": delta_v, "impulses": [], "feedback": entry}
+    return {"impulses": [], "feedback": entry}
+
+
+def restored_loop(setup: Setup, entry: dict[str, Any]) -> truth.Feedback:
+    law = _law(setup, np.array(entry["target_state"]), np.array(entry["gains"]))
+    return _around(setup, law, entry["start_s"])

@@ -1,148 +1,199 @@
-"""The result folder: `result.json`, and Parquet chunks in `samples/`."""
+"""The result folder: `result.json`, what a later run needs in `study.json`, and `samples/`."""
 
 import contextlib
-import dataclasses
+import hashlib
 import json
 import os
 import re
-import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..maneuvers._plans import Plan
-from ._plans import restored
 from ._schema import FORMAT
 
-_SUMMARY, _SAMPLES = "result.json", "samples"
-_CHUNK_NAME = re.compile(r"chunk-\d+\.parquet")
+SUMMARY, _RECORD, _SAMPLES, _LOCK = "result.json", "study.json", "samples", ".lock"
+# The first sample, one past the last, and the start of the file's SHA-256.
+_CHUNK_NAME = re.compile(r"chunk-(\d{10})-(\d{10})-([0-9a-f]{16})\.parquet")
+_PARTIAL = ".partial"
+START_AFRESH = "Choose another folder, or pass --overwrite to replace it."
 
 
-@dataclasses.dataclass(frozen=True)
-class Result:
-    """A finished study.
-
-    Attributes:
-        summary: What `result.json` holds.
-        folder: Where it is stored, or `None` if it was run without one.
-    """
-
-    summary: dict[str, Any]
-    folder: Path | None
-    _chunks: tuple[pa.Table, ...] = dataclasses.field(default=(), repr=False, compare=False)
-
-    @property
-    def plan(self) -> Plan | None:
-        """The `Impulses`, `Burns` or `DragSwitches` that were flown, or `None` under feedback."""
-        return None if "feedback" in self.summary["plan"] else restored(self.summary["plan"])
-
-    @property
-    def samples(self) -> pa.Table | None:
-        """A row for each sample, or `None` with no dispersion. See `.to_pandas()`."""
-        if self.summary["dispersion"] is None:
-            return None
-        if self.folder is None:
-            return pa.concat_tables(self._chunks)
-        if _read_summary(self.folder) != self.summary:
-            raise ValueError(f"{self.folder}: now holds a later run. Open it with study.load.")
-        remedy = "Run the scenario again."
-        try:
-            table = pq.read_table(self.folder / _SAMPLES)
-        except (OSError, pa.ArrowException) as error:
-            raise ValueError(f"{self.folder}: the samples cannot be read. {remedy}") from error
-        if len(table) != self.summary["dispersion"]["samples"]:
-            raise ValueError(f"{self.folder}: some of the samples are missing. {remedy}")
-        return table
+def as_json(entry: dict[str, Any]) -> bytes:
+    return (json.dumps(entry, indent=2, allow_nan=False) + "\n").encode()
 
 
-def as_json(summary: dict[str, Any]) -> str:
-    return json.dumps(summary, indent=2, allow_nan=False)
+def _digest(data: Any) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
 
 
-def _read_summary(folder: Path) -> dict[str, Any]:
-    path = folder / _SUMMARY
+def read_json(path: Path) -> dict[str, Any]:
     try:
-        summary = json.loads(path.read_bytes())
+        entry = json.loads(path.read_bytes())
     except OSError as error:
         raise ValueError(
-            f"{path}: cannot be read ({error.strerror}). Give the folder that a run wrote."
+            f"{path}: cannot be read ({error.strerror}). Give the folder that a finished run wrote."
         ) from None
-    except ValueError:
-        summary = None
-    if not isinstance(summary, dict) or "jaxrel_version" not in summary:
+    except (ValueError, RecursionError):
+        entry = None
+    if not isinstance(entry, dict) or "jaxrel_version" not in entry:
         raise ValueError(f"{path}: is damaged, or is not jaxrel's. Choose another folder.")
-    if summary.get("format") != FORMAT:
+    if entry.get("format") != FORMAT:
         raise ValueError(
-            f"{path}: has format {summary.get('format')!r}, but this jaxrel knows format "
+            f"{path}: has format {entry.get('format')!r}, but this jaxrel knows format "
             f"{FORMAT}. Upgrade jaxrel, or choose another folder."
         )
-    return summary
+    return entry
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """Open a folder that `run` wrote. The samples are read only when asked for."""
-    return Result(_read_summary(Path(folder)), Path(folder))
+def _write_whole(path: Path, data: Any) -> None:
+    """The file appears complete or not at all. Parquet readers skip the hidden one on the way."""
+    partial = path.with_name(_PARTIAL)
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
-def _require_replaceable(folder: Path) -> None:
-    """A run replaces only what an earlier run wrote."""
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder}: is a file. Choose a folder for the result.")
-    if (folder / _SUMMARY).exists():
-        _read_summary(folder)
-    samples = folder / _SAMPLES
-    entries = list(samples.iterdir()) if samples.is_dir() else [samples] * samples.exists()
-    ours = all(_CHUNK_NAME.fullmatch(each.name) or each.name == ".DS_Store" for each in entries)
-    if entries and not (ours and (folder / _SUMMARY).exists()):
-        raise ValueError(f"{samples}: holds files that are not jaxrel's. Choose another folder.")
+def chunk_files(folder: Path) -> list[tuple[range, Path]]:
+    """In order."""
+    names = (_CHUNK_NAME.fullmatch(path.name) for path in sorted((folder / _SAMPLES).glob("*")))
+    return [(range(int(m[1]), int(m[2])), folder / _SAMPLES / m[0]) for m in names if m]
 
 
-class Draft:
-    """A result being written beside the old one, which stays whole until `publish`."""
+def read_chunk(path: Path) -> pa.Table | None:
+    """`None` if it is not as it was written."""
+    data = path.read_bytes()
+    if not path.stem.endswith(_digest(data)):
+        return None
+    return pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
 
-    def __init__(self, folder: Path, scratch: Path) -> None:
-        self._folder, self._scratch, self._chunks = folder, scratch, 0
 
-    def add(self, chunk: pa.Table) -> None:
-        (self._scratch / _SAMPLES).mkdir(exist_ok=True)
-        pq.write_table(chunk, self._scratch / _SAMPLES / f"chunk-{self._chunks:06d}.parquet")
-        self._chunks += 1
+class InMemory:
+    """Where a study with no folder keeps its chunks."""
+
+    def __init__(self) -> None:
+        self.record: dict[str, Any] | None = None
+        self._tables: dict[int, pa.Table] = {}
+
+    def begin(self, record: dict[str, Any]) -> None:
+        self.record = record
+
+    def finished(self) -> tuple[list[range], int]:
+        return [], 0
+
+    def add(self, indices: range, table: pa.Table) -> None:
+        self._tables[indices.start] = table
+
+    def chunks(self) -> Iterator[pa.Table]:
+        return (table for _, table in sorted(self._tables.items()))
 
     def publish(self, summary: dict[str, Any]) -> None:
-        _require_replaceable(self._folder)
-        (self._scratch / _SUMMARY).write_text(as_json(summary) + "\n", encoding="utf-8")
-        # The summary leaves first and arrives last, so it never sits beside another run's samples.
-        moves = [(self._folder / n, self._scratch / f"old-{n}") for n in (_SUMMARY, _SAMPLES)]
-        moves += [(self._scratch / n, self._folder / n) for n in (_SAMPLES, _SUMMARY)]
-        with contextlib.ExitStack() as undo:
-            for source, destination in moves:
-                if source.exists():
-                    source.rename(destination)
-                    undo.callback(destination.rename, source)
-            undo.pop_all()
+        pass
+
+
+class Folder:
+    """A folder that this run has locked. `record` is that of the study to go on with, if any."""
+
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        self.path, self.record = path, None
+        samples = path / _SAMPLES
+        entries = list(samples.iterdir()) if samples.is_dir() else [samples] * samples.exists()
+        if not all(_CHUNK_NAME.fullmatch(each.name) or each.name[0] == "." for each in entries):
+            raise ValueError(
+                f"{samples}: holds files that are not jaxrel's. Choose another folder."
+            )
+        # Even `overwrite` replaces only what jaxrel wrote, of which one of these is the proof.
+        faults, found = {}, [name for name in (_RECORD, SUMMARY) if (path / name).exists()]
+        for name in found:
+            try:
+                entry = read_json(path / name)
+                self.record = entry if name == _RECORD and not overwrite else self.record
+            except ValueError as error:
+                faults[name] = error
+        if found and len(faults) == len(found) and not chunk_files(path):
+            raise faults[found[0]]
+        if (found or chunk_files(path)) and not (self.record or overwrite):
+            raise ValueError(
+                f"{path}: holds a study that cannot be continued, since its {_RECORD} is missing, "
+                f"damaged or of another format. {START_AFRESH}"
+            )
+
+    @property
+    def _stamp(self) -> dict[bytes, bytes]:
+        return {b"jaxrel_study": _digest(as_json(self.record or {})).encode()}
+
+    def begin(self, record: dict[str, Any]) -> None:
+        """Replace any earlier study. Its record goes last, so that what is left of it has one."""
+        (self.path / SUMMARY).unlink(missing_ok=True)
+        for _, path in chunk_files(self.path):
+            path.unlink()
+        _write_whole(self.path / _RECORD, as_json(record))
+        self.record = record
+
+    def finished(self) -> tuple[list[range], int]:
+        """The chunks that are sound, and how many others were removed."""
+        sound, files = [range(0)], chunk_files(self.path)
+        for indices, path in files:
+            table = read_chunk(path)
+            ours = table is not None and table.schema.metadata == self._stamp
+            rows = table and (table["sample"][0].as_py(), len(table)) if ours else None
+            if rows == (indices.start, len(indices)) and indices.start >= sound[-1].stop:
+                sound.append(indices)
+            else:
+                path.unlink()
+        return sound[1:], len(files) - len(sound[1:])
+
+    def add(self, indices: range, table: pa.Table) -> None:
+        stream = pa.BufferOutputStream()
+        stamped = table.replace_schema_metadata(self._stamp)
+        pq.write_table(stamped, stream, use_dictionary=False)
+        data = stream.getvalue()
+        (self.path / _SAMPLES).mkdir(exist_ok=True)
+        name = f"chunk-{indices.start:010d}-{indices.stop:010d}-{_digest(data)}.parquet"
+        _write_whole(self.path / _SAMPLES / name, data)
+
+    def chunks(self) -> Iterator[pa.Table]:
+        for _, path in chunk_files(self.path):
+            if (table := read_chunk(path)) is None:
+                raise ValueError(f"{path}: was damaged during the run. Run the same command again.")
+            yield table
+
+    def publish(self, summary: dict[str, Any]) -> None:
+        _write_whole(self.path / SUMMARY, as_json(summary))
 
 
 @contextlib.contextmanager
-def drafting(folder: Path) -> Iterator[Draft]:
-    """Leaves nothing behind unless the draft is published."""
+def locked(path: Path, overwrite: bool) -> Iterator[Folder]:
+    """The system frees the lock however a run ends. A folder made for nothing is removed."""
     try:
-        _require_replaceable(folder)
-        created = [each for each in (folder, *folder.parents) if not each.exists()]
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder))
+        if path.exists() and not path.is_dir():
+            raise ValueError(f"{path}: is a file. Choose a folder for the result.")
+        created = [each for each in (path, *path.parents) if not each.exists()]
+        path.mkdir(parents=True, exist_ok=True)
         try:
-            yield Draft(folder, scratch)
+            with filelock.FileLock(path / _LOCK, timeout=0):
+                yield Folder(path, overwrite)
+        except filelock.Timeout:
+            created = []
+            raise ValueError(
+                f"{path}: another run is using this folder. Wait for it, or choose another folder."
+            ) from None
         finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-            for each in created:
-                with contextlib.suppress(OSError):
-                    each.rmdir()
+            with contextlib.suppress(OSError):
+                if created and {each.name for each in path.iterdir()} <= {_LOCK}:
+                    (path / _LOCK).unlink(missing_ok=True)
+                    for each in created:
+                        each.rmdir()
     except OSError as error:
         raise ValueError(
-            f"{folder}: cannot be written ({error.strerror or error}). Free some space, or choose "
-            "another folder."
+            f"{path}: cannot be written ({error.strerror or error}). Finished chunks are kept: "
+            "free some space and run the same command again, or choose another folder."
         ) from None

@@ -16,6 +16,7 @@ Method = Literal[
 ]
 FEEDBACK = ("lroe_feedback", "euler_feedback")
 _IMPULSIVE = ("optimal", "closed_form")
+_WITH_IMPULSES = 'guidance.method = "optimal" or "closed_form"'
 # The keys of [guidance] that only some methods take.
 _OWN_KEYS = {
     "impulses": ("finite_burns",),
@@ -58,6 +59,9 @@ Six = Annotated[list[float], Field(min_length=6, max_length=6)]
 Sigmas = Annotated[list[Sigma], Field(min_length=3, max_length=3), BeforeValidator(_one_or_three)]
 Window = Annotated[list[float], Field(min_length=2, max_length=2)]
 Windows = Annotated[list[Window], Field(max_length=_MOST_WINDOWS)]
+Covariance = Annotated[list[Six], Field(min_length=6, max_length=6)]
+Times = Annotated[list[Sigma], Field(max_length=_MOST_BURNS)]
+Sizes = Annotated[list[Positive], Field(min_length=3, max_length=3), BeforeValidator(_one_or_three)]
 _AnyCase = BeforeValidator(_lower_case)
 
 
@@ -219,6 +223,55 @@ class Dispersion(Table):
     magnitude_sigma_percent: Sigma = 0.0
     pointing_sigma_deg: Sigma = 0.0
     timing_sigma_s: Sigma = 0.0
+    covariance_si: Covariance | None = None
+    chief_position_sigma_m: Sigmas | None = None
+    chief_velocity_sigma_m_s: Sigmas | None = None
+    chief_covariance_si: Covariance | None = None
+    magnitude_bias_sigma_percent: Sigma | None = None
+    pointing_bias_sigma_deg: Sigma | None = None
+    timing_bias_sigma_s: Sigma | None = None
+    missed_probability: Annotated[float, Field(ge=0, le=1)] | None = None
+    ballistic_sigma_percent: Sigma | None = None
+    density_sigma_percent: Sigma | None = None
+    navigation_position_sigma_m: Sigmas | None = None
+    navigation_velocity_sigma_m_s: Sigmas | None = None
+    replan: bool = False
+    trim_orbits: Times | None = None
+    trim_s: Times | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Dispersion":
+        for craft in ("", "chief_"):
+            keys = f"{craft}position_sigma_m", f"{craft}velocity_sigma_m_s"
+            if self.given(f"{craft}covariance_si") and any(
+                any(getattr(self, k) or ()) for k in keys
+            ):
+                raise ValueError(f"has {craft}covariance_si, so remove {' and '.join(keys)}")
+        self.require_one_form(("trim_orbits",), ("trim_s",), optional=True)
+        if (trims := self.given("trim_orbits", "trim_s")) and not self.replan:
+            raise ValueError(f"has {trims[0]}, so add replan = true")
+        return self
+
+
+class Safety(Table):
+    keep_out_m: Sizes | None = None
+    centre_m: Three | None = None
+    min_radial_normal_m: Positive | None = None
+    max_probability: Annotated[float, Field(gt=0, lt=0.5)] | None = None
+    coast_orbits: Sigma = 1.0
+    passive: bool = False
+    enforce: bool = False
+    drift_samples: Annotated[int, Field(ge=0, le=_MOST_SAMPLES)] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> "Safety":
+        for key in ("centre_m", "enforce"):
+            if getattr(self, key) and not self.keep_out_m:
+                raise ValueError(f"has {key}, so add keep_out_m")
+        for key in ("max_probability", "passive"):
+            if getattr(self, key) and not self.given("keep_out_m", "min_radial_normal_m"):
+                raise ValueError(f"has {key}, so add keep_out_m or min_radial_normal_m")
+        return self
 
 
 class Scenario(Table):
@@ -231,6 +284,47 @@ class Scenario(Table):
     actuator: Actuator | None = None
     forces: Forces = Forces()
     dispersion: Dispersion | None = None
+    safety: Safety | None = None
+
+    @model_validator(mode="after")
+    def _errors_can_act(self) -> "Scenario":
+        if (table := self.dispersion) is None:
+            return self
+        if table.replan and self.guidance.method not in _IMPULSIVE:
+            raise ValueError(f"dispersion.replan needs {_WITH_IMPULSES}. Change or remove one")
+        for key in table.given("ballistic_sigma_percent", "density_sigma_percent"):
+            if not self.forces.drag:
+                raise ValueError(f"dispersion.{key} needs a [forces.drag] table. Add one")
+        for key in table.given("navigation_position_sigma_m", "navigation_velocity_sigma_m_s"):
+            if not (table.replan or self.guidance.sample_period_s):
+                raise ValueError(
+                    f"dispersion.{key} needs a loop that makes estimates. Set dispersion.replan "
+                    "for impulses, or guidance.sample_period_s for feedback"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _limits_can_hold(self) -> "Scenario":
+        if (limits := self.safety) is None:
+            return self
+        if limits.max_probability and not self.dispersion:
+            raise ValueError("safety.max_probability needs a [dispersion] table. Add one")
+        if limits.passive and self.guidance.method in FEEDBACK:
+            raise ValueError(
+                "safety.passive needs burns that can fail, and feedback has none. Remove it"
+            )
+        if limits.enforce:
+            if self.guidance.method not in _IMPULSIVE or self.guidance.refine is False:
+                raise ValueError(
+                    f"safety.enforce needs {_WITH_IMPULSES}, and refine. Change or remove one"
+                )
+            if self.dispersion and self.dispersion.replan:
+                raise ValueError(
+                    "safety.enforce is for a plan flown open loop. Remove dispersion.replan"
+                )
+            if self.dispersion and not limits.max_probability:
+                raise ValueError("safety.enforce needs safety.max_probability, to aim at. Add it")
+        return self
 
     @model_validator(mode="after")
     def _equipped(self) -> "Scenario":

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import dispersion, formats, guidance, orbits, relative, truth
+from .. import formats, guidance, orbits, relative, truth
 from .._core import SolverError, Status
 from ..guidance._problem import NEAR_CIRCULAR, chief_states, too_near_equator
 from ..guidance._solution import MOST_ORBITS
-from ._schema import FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
+from ._schema import FEEDBACK, REFINED_TOLERANCE, Relative, Scenario
 
 # An element set drifts by some kilometres a day.
 _STALE = timedelta(days=3)
@@ -29,6 +29,11 @@ _REMEDIES = [
         "large for so long a flight. Shorten the duration.",
     ),
     (Status.max_steps_reached, "The flight needs too many steps. Shorten the duration."),
+    (
+        Status.unresolved,
+        "The path bends too sharply to find its closest approach. Under feedback, lower the gains "
+        "or sample more often.",
+    ),
     (
         Status.not_certified,
         "The plan could not be proved optimal. Lengthen the duration a little, or use "
@@ -86,14 +91,8 @@ def _forces(scenario: Scenario) -> truth.Forces:
         return truth.Forces(body, drag=truth.Drag(air, *coefficients))
 
 
-def errors_of(table: Dispersion) -> dispersion.Errors:
-    return dispersion.Errors(
-        table.position_sigma_m,
-        table.velocity_sigma_m_s,
-        table.magnitude_sigma_percent / 100,
-        np.radians(table.pointing_sigma_deg),
-        table.timing_sigma_s,
-    )
+def period_of(problem: guidance.Reconfiguration) -> float:
+    return float(orbits.period(problem.chief[0], problem.body))
 
 
 def _element_sets(scenario: Scenario, folder: Path) -> dict[str, tuple[Path, formats.ElementSet]]:

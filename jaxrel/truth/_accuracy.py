@@ -38,7 +38,7 @@ class Budget(NamedTuple):
 
 
 def budget(
-    state: Phase, dynamics: Dynamics, duration: Float[Array, ""], tolerance: Float[Array, ""]
+    state: Phase, dynamics: Dynamics, duration: Float[Array, "..."], tolerance: Float[Array, ""]
 ) -> Budget:
     """From the osculating orbit at the start of the leg. Nothing here is differentiated."""
     (position, velocity), dynamics, duration, tolerance = jax.lax.stop_gradient(

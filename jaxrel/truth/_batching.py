@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-# Takes ((inputs, times), settings). Every leaf but `times` is a scalar, or has lanes on its last
-# axis. Returns a pytree of (lanes, times, ...) arrays, and a status for each lane.
+# Takes ((inputs, times), settings). Every leaf is a scalar or has lanes on its last axis, but for
+# `times` of one axis, which all lanes share. Returns a pytree of
+# (lanes, times, ...) arrays, and a status for each lane.
 Flight = Callable[[tuple[Any, Array], Any], tuple[Any, Any]]
 
 
@@ -52,11 +53,13 @@ def with_batches_as_lanes(flight: Flight) -> Flight:
             *rows, lanes = stacked.shape[1:]
             return jnp.moveaxis(stacked, 0, -2).reshape(*rows, size * lanes)
 
-        if times_batched or any(jax.tree.leaves(scalar_varies)) or size == 0:
+        shared_times = times.ndim - times_batched == 1
+        if (times_batched and shared_times) or any(jax.tree.leaves(scalar_varies)) or size == 0:
             axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
             outputs = jax.vmap(flight, axes)(arguments, settings)
         else:
             inputs, settings = jax.tree.map(fold, others, others_batched)
+            times = times if shared_times else fold(times, times_batched)
             outputs = jax.tree.map(
                 lambda leaf: leaf.reshape(size, len(leaf) // size, *leaf.shape[1:]),
                 wrapped((inputs, times), settings),

@@ -1,5 +1,6 @@
 """Fly one deputy under feedback by Dopri8, stopping at each switch, sample and saved time."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax
@@ -30,7 +31,7 @@ from ._adaptive import dopri_step, resized
 from ._feedback import Feedback, Observation, names_its_goal, thrust_of
 from ._fleet import Dynamics, Environment
 from ._forces import Forces
-from ._log import Limits, Times, met_surface
+from ._log import Limits, Times, anywhere, met_surface
 
 # Columns are the chief, the deputy and the law's target.
 Crafts = Float[Array, "3 3"]
@@ -77,7 +78,7 @@ class _Carry(NamedTuple):
     switch: Scalar
     sample: Scalar
     allowed_error: Scalar
-    saved: _Now
+    saved: Any
     cursor: Int[Array, ""]
     steps: Int[Array, ""]
     status: StatusItem
@@ -120,6 +121,9 @@ def _fly(
     allowance = budget((states[:3], states[3:]), coasting, times[-1], jnp.asarray(limits.tolerance))
     rate = jnp.sqrt(body.mu / dot(states[:3, 0], states[:3, 0]) ** 1.5)
 
+    def flying(carry: _Carry) -> Flag:
+        return succeeded(carry.status) & (carry.cursor < len(times))
+
     def attempt(carry: _Carry) -> _Carry:
         now, event = carry.now, jnp.where(carry.sample < carry.switch, carry.sample, carry.switch)
         saving = times[carry.cursor] < event
@@ -141,9 +145,12 @@ def _fly(
         switch = jnp.where(switching, jnp.asarray(law.next_switch(after.switched)), carry.switch)
         sample = carry.sample
         if period is not None:
-            after = after._replace(
-                held=jnp.where(sampling, thrust_of(feedback, after.seen()), now.held)
-            )
+            seen = after.seen()
+            if feedback._navigation is not None:
+                count = jnp.round((stop - feedback.start) / period).astype(np.uint32)
+                estimate = feedback._navigation.estimate(seen.chief, seen.deputy, count)
+                seen = dataclasses.replace(seen, deputy=estimate)
+            after = after._replace(held=jnp.where(sampling, thrust_of(feedback, seen), now.held))
             sample = jnp.where(sampling, stop + period, sample)
 
         off = safe_norm(law.error(after.seen()).reshape(2, 3)) @ jnp.stack([1, 1 / rate])
@@ -162,12 +169,13 @@ def _fly(
         status = fail(status, switch < after.t, Status.negative_time)
         status = fail(status, carry.steps >= limits.max_steps, Status.max_steps_reached)
 
-        row = jnp.where(arrived & saving, carry.cursor, len(times))
+        row = jnp.where(arrived & saving & flying(carry), carry.cursor, len(times))
         saved = jax.tree.map(lambda log, x: log.at[row].set(x, mode="drop"), carry.saved, after)
         cursor = carry.cursor + (arrived & saving)
-        return _Carry(
-            after, proposed, switch, sample, allowed, saved, cursor, carry.steps + 1, status
+        moved = _Carry(
+            after, proposed, switch, sample, allowed, None, cursor, carry.steps + 1, status
         )
+        return pick(flying(carry), moved, carry._replace(saved=None))._replace(saved=saved)
 
     zero, start = jnp.zeros(()), jnp.asarray(feedback.start)
     now = _Now(zero, states[:3], states[3:], zero, jnp.array(False), start, jnp.zeros(3))
@@ -188,9 +196,7 @@ def _fly(
         steps=jnp.asarray(0),
         status=first_failure(status, law.check(states[:, 0], body)),
     )
-    last = jax.lax.while_loop(
-        lambda c: succeeded(c.status) & (c.cursor < len(times)), attempt, first
-    )
+    last = jax.lax.while_loop(lambda carry: anywhere(flying(carry)[None]), attempt, first)
 
     def record(now: _Now) -> Record:
         seen = now.seen()

@@ -40,7 +40,9 @@ def with_both_modes(flight: Flight) -> Flight:
             def shifted(offsets: Array) -> tuple[Any, Any]:
                 leaves = structure.flatten_up_to(arguments)
                 for k, shape, start, stop in zip(moved, shapes, bounds, bounds[1:], strict=False):
-                    leaves[k] += offsets[start:stop].reshape(shape + (1,) * min(leaves[k].ndim, 1))
+                    leaves[k] += offsets[start:stop].reshape(
+                        shape + (1,) * (leaves[k].ndim - len(shape))
+                    )
                 outputs, status = flight(structure.unflatten(leaves), settings)
                 return outputs, (outputs, status)
 
@@ -53,7 +55,7 @@ def with_both_modes(flight: Flight) -> Flight:
             total = jnp.zeros(jacobian.shape[:-1])
             for k, start, stop in zip(moved, bounds, bounds[1:], strict=False):
                 if k == times_index:
-                    change = changes[k][None, :, None]
+                    change = jnp.atleast_2d(changes[k].T)[:, :, None]
                 elif stop > start:
                     change = changes[k].reshape(stop - start, -1).T[:, None]
                 else:

@@ -1,15 +1,17 @@
 """What a feedback law sees and returns, and the actuator through which it acts."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._core import (
     Field,
+    Matrix6,
     Numbers,
     Scalar,
     Status,
@@ -23,7 +25,7 @@ from .._core import (
     safe_norm,
 )
 from ..orbits import Body
-from ..relative._rtn import rtn_from_offset
+from ..relative._rtn import offset_from_rtn, rtn_from_offset
 
 
 class Observation(eqx.Module):
@@ -47,6 +49,18 @@ class Observation(eqx.Module):
     def rtn(self) -> Vector6:
         """The deputy in the chief's frame."""
         return rtn_from_offset(self.chief, self.deputy - self.chief)
+
+
+class Navigation(NamedTuple):
+    """Gaussian errors in `rtn`, drawn afresh for each estimate. `root` is the covariance's."""
+
+    root: Matrix6
+    key: Array
+
+    def estimate(self, chief: Vector6, deputy: Vector6, count: Array) -> Vector6:
+        """The deputy's inertial state, as estimate number `count` has it."""
+        noise = jax.random.normal(jax.random.fold_in(self.key, count), (6,), jnp.float64)
+        return deputy + offset_from_rtn(chief, self.root @ noise)
 
 
 class AbstractLaw(eqx.Module):
@@ -111,8 +125,9 @@ class Feedback(eqx.Module):
     sample_period: Field | None
     max_acceleration: Field | None
     dead_band: Field
-    # What the thruster makes of a command. Only a dispersion changes it.
+    # Only a dispersion sets these: what the thruster makes of a command, and what the law sees.
     _mounting: Field
+    _navigation: Navigation | None
 
     def __init__(
         self,
@@ -131,6 +146,7 @@ class Feedback(eqx.Module):
         self.max_acceleration = _optional(max_acceleration, "max_acceleration", "m/s²")
         self.dead_band = as_shape(dead_band, "dead_band", ())
         self._mounting = as_shape(np.eye(3), "mounting", (3, 3))
+        self._navigation = None
         for name in ("start", "dead_band"):
             require(np.greater_equal, f"`{name}` must not be negative.", getattr(self, name), 0.0)
 

@@ -28,7 +28,7 @@ Flown = tuple[Float[Array, "lanes times 6"], StatusItem]
 
 def _initial_status(fleet: Fleet, environment: Environment, times: Times) -> StatusItem:
     e, perigee = conic(fleet.states[:3], fleet.states[3:], environment.body.mu)
-    finite = finite_lanes(fleet) & all_finite(environment, times)
+    finite = finite_lanes(fleet) & all_finite(environment) & jnp.isfinite(times).all(axis=0)
     events = jnp.concatenate([fleet.impulse_times, fleet.burn_starts, fleet.burn_durations])
     status = fail(Status.successful, ~(finite & (e < 1)), Status.invalid_input)
     status = fail(status, (events < 0).any(axis=0) | (times[0] < 0), Status.negative_time)
@@ -87,10 +87,12 @@ def _fly_by(
 ) -> Flown:
     def flight(arguments: Any, settings: Any) -> Flown:
         ((fleet, environment), times), (wanted, limits) = arguments, settings
-        return in_chunks(
-            lambda chunk: _fly_chunk(fly_leg, chunk[0], chunk[1], environment, times, limits),
-            (fleet, wanted),
-        )
+
+        def fly_chunk(chunk: tuple[Fleet, Mask, Times | None]) -> Flown:
+            stops = times if chunk[2] is None else chunk[2]
+            return _fly_chunk(fly_leg, chunk[0], chunk[1], environment, stops, limits)
+
+        return in_chunks(fly_chunk, (fleet, wanted, times if times.ndim == 2 else None))
 
     return with_both_modes(flight)(((fleet, environment), times), (wanted, limits))
 

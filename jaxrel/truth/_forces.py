@@ -1,5 +1,7 @@
 """The forces on a spacecraft that is not thrusting."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Field, Numbers, as_float64, as_positive, as_shape, require, require_type
+from ..maneuvers import DragSwitches
 from ..orbits import EARTH, Body
 from ..orbits._frame import dot
 
@@ -94,6 +97,11 @@ def require_one_deputy(forces: Forces) -> None:
     require_type(forces, "forces", Forces)
     if forces.drag is not None and forces.drag.deputy_ballistic.ndim:
         raise ValueError("`deputy_ballistic` must be one number. Use jax.vmap for many deputies.")
+
+
+def require_air_for(plan: Any, forces: Forces) -> None:
+    if isinstance(plan, DragSwitches) and forces.drag is None:
+        raise ValueError("`DragSwitches` need an atmosphere. Pass truth.Forces(drag=...).")
 
 
 def chiefs_only(forces: Forces) -> Forces:

@@ -6,7 +6,7 @@ import equinox.internal as eqxi
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core import Field, Flag, StatusItem, fail, succeeded
+from .._core import Field, Flag, Numbers, StatusItem, as_positive, fail, succeeded
 from ..orbits import Body
 from ..orbits._frame import dot
 from ..orbits._validate import conic
@@ -14,7 +14,10 @@ from ._fleet import Leg, PerLane
 from ._stormer import Phase
 
 Mask = Bool[Array, " lanes"]
-Times = Float[Array, " times"]
+# Shared by all lanes, or a column for each.
+Times = Float[Array, "times ..."]
+
+TOLERANCE, MAX_STEPS = 1e-3, 1_000_000
 
 
 class Limits(NamedTuple):
@@ -22,6 +25,12 @@ class Limits(NamedTuple):
 
     tolerance: Field
     max_steps: Field
+
+
+def flight_limits(tolerance: Numbers = TOLERANCE, max_steps: Numbers = MAX_STEPS) -> Limits:
+    return Limits(
+        as_positive(tolerance, "tolerance", "metres"), as_positive(max_steps, "max_steps", "steps")
+    )
 
 
 class Log(NamedTuple):
@@ -48,7 +57,8 @@ def next_stop(log: Log, leg: Leg, times: Times) -> tuple[PerLane, Mask]:
 
     A save at the very end of a leg falls to the next one, and so comes after the impulse.
     """
-    upcoming = times[jnp.minimum(log.cursor, len(times) - 1)]
+    row = jnp.minimum(log.cursor, len(times) - 1)
+    upcoming = times[row] if times.ndim == 1 else jnp.take_along_axis(times, row[None], 0)[0]
     is_save = upcoming < leg.end
     return jnp.where(is_save, upcoming, leg.end) - leg.start, is_save
 

@@ -3,58 +3,33 @@
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._core import (
-    Field,
     Numbers,
     as_float64,
-    as_positive,
     as_stops,
     is_concrete,
     require_type,
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan, for_chief
+from ..maneuvers._plans import Plan
 from ..orbits._validate import as_state, as_states
 from ._feedback import AbstractLaw, Feedback, as_feedback
-from ._fleet import Environment, Fleet, fleet_of, joined
-from ._flight import Flown, Solver, fly
-from ._forces import Forces, chiefs_only
-from ._log import Limits, Times
+from ._fleet import Environment, Fleet
+from ._flight import Solver, fly
+from ._forces import Forces, require_air_for
+from ._log import MAX_STEPS, TOLERANCE, Times, flight_limits
+from ._pairs import Crafts, chiefs_part, launched
 from ._stormer import Stormer
 from ._trajectory import Trajectory, of_fleet, under_feedback
 
 _DEFAULT_FORCES = Forces()
-_TOLERANCE, _MAX_STEPS = 1e-3, 1_000_000
 
 
 def _plan_axes(plan: Plan | None) -> tuple[int, ...]:
     return () if plan is None else jax.tree.leaves(plan)[0].shape[:-1]
-
-
-def _chiefs_part(plan: Plan | None) -> Plan | None:
-    """No thrust, at a shared plan's times: a chief on the deputies' legs shares their errors."""
-    if plan is None or _plan_axes(plan):
-        return None
-    if isinstance(plan, DragSwitches):
-        return for_chief(plan)
-    if isinstance(plan, Impulses):
-        times = jax.lax.stop_gradient(jnp.abs(jnp.nan_to_num(plan.times)))
-        return Impulses(times, np.zeros(plan.delta_vs.shape))
-    starts, durations = jax.lax.stop_gradient(
-        jnp.abs(jnp.nan_to_num(jnp.stack([plan.starts, plan.durations])))
-    )
-    return Burns(starts, durations, np.zeros(plan.accelerations.shape))
-
-
-@jax.jit
-def _launch_deputies(states: Array, plan: Plan | None, forces: Forces) -> tuple[Fleet, Environment]:
-    drag = forces.drag
-    fleet = fleet_of(states, plan, drag and jnp.asarray(drag.deputy_ballistic))
-    return fleet, Environment(forces.body, drag and drag.atmosphere)
 
 
 @jax.jit
@@ -62,10 +37,11 @@ def _launch(
     chief: Array, deputies: Array, times: Times, forces: Forces, plans: tuple[Plan | None, ...]
 ) -> tuple[Fleet, Environment, Times]:
     plan, chief_plan = plans
-    fleet, environment = _launch_deputies(deputies.reshape(-1, 6), plan, forces)
-    ballistic = forces.drag and jnp.asarray(forces.drag.chief_ballistic)
-    leader = fleet_of(chief[None], chief_plan or _chiefs_part(plan), ballistic)
-    return joined(leader, fleet), environment, jnp.sort(times)
+    chief_plan = chief_plan or (None if _plan_axes(plan) else chiefs_part(plan))
+    air = forces.drag
+    leader = Crafts(chief[None], chief_plan, air and jnp.asarray(air.chief_ballistic))
+    others = Crafts(deputies.reshape(-1, 6), plan, air and jnp.asarray(air.deputy_ballistic))
+    return launched(leader, others, jnp.sort(times), forces)
 
 
 def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], name: str) -> None:
@@ -74,24 +50,6 @@ def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], na
             f"`{name}` has leading axes {axes}, but `deputy_states` has {deputy_axes}. "
             "Give one for all deputies, or one for each."
         )
-
-
-def flight_limits(tolerance: Numbers = _TOLERANCE, max_steps: Numbers = _MAX_STEPS) -> Limits:
-    return Limits(
-        as_positive(tolerance, "tolerance", "metres"), as_positive(max_steps, "max_steps", "steps")
-    )
-
-
-def fly_chiefs(states: Array, times: Field, forces: Forces, plan: DragSwitches) -> Flown:
-    """Like `fly_deputies`, for chiefs that each fly their part of their own plan."""
-    return fly_deputies(states, times, chiefs_only(forces), for_chief(plan))
-
-
-def fly_deputies(states: Array, times: Field, forces: Forces, plan: Plan) -> Flown:
-    """`propagate` with its defaults, for deputies alone, at ascending times and with no checks."""
-    limits = flight_limits()
-    fleet, environment = _launch_deputies(states, plan, forces)
-    return fly(fleet, environment, times, None, limits)
 
 
 def propagate(
@@ -104,8 +62,8 @@ def propagate(
     chief_plan: Plan | None = None,
     control: Feedback | AbstractLaw | None = None,
     solver: Solver | None = None,
-    tolerance: Numbers = _TOLERANCE,
-    max_steps: Numbers = _MAX_STEPS,
+    tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
     throw: bool = True,
 ) -> Trajectory:
     """Fly a chief and its deputies from t = 0.
@@ -157,14 +115,12 @@ def propagate(
     _require_one_or_each(_plan_axes(plan), deputy_axes, "plan")
     if _plan_axes(chief_plan):
         raise ValueError("`chief_plan` must be a single plan, with no leading axis.")
-    if isinstance(plan, DragSwitches):
-        if forces.drag is None:
-            raise ValueError("`DragSwitches` need an atmosphere. Pass truth.Forces(drag=...).")
-        if chief_plan is not None or _plan_axes(plan):
-            raise ValueError(
-                "`DragSwitches` hold the chief's part, so give one plan with no leading axis, and "
-                "no `chief_plan`. Use jax.vmap for many."
-            )
+    require_air_for(plan, forces)
+    if isinstance(plan, DragSwitches) and (chief_plan is not None or _plan_axes(plan)):
+        raise ValueError(
+            "`DragSwitches` hold the chief's part, so give one plan with no leading axis, and "
+            "no `chief_plan`. Use jax.vmap for many."
+        )
     if forces.drag is not None:
         _require_one_or_each(forces.drag.deputy_ballistic.shape, deputy_axes, "deputy_ballistic")
     times = as_stops(times, "times")

@@ -49,6 +49,22 @@ def test_a_miss_exits_1_with_its_result(jaxrel, tmp_path):
     )
 
 
+def test_another_scenario_is_refused_unless_it_may_overwrite(jaxrel, tmp_path):
+    assert jaxrel("run", write(tmp_path))[0] == 0
+    code, _, err = jaxrel("run", write(tmp_path), "--seed", 1)
+    assert code == 2 and "differs in dispersion.seed" in err and "--overwrite" in err
+    assert jaxrel("run", write(tmp_path), "--seed", 1, "--overwrite")[0] == 0
+
+
+def test_ctrl_c_says_how_to_go_on(jaxrel, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxrel.study._cluster.table_of", interrupt)
+    code, _, err = jaxrel("run", write(tmp_path))
+    assert code == 130 and "Run the same command" in err and "Traceback" not in err
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -56,6 +72,8 @@ def test_a_miss_exits_1_with_its_result(jaxrel, tmp_path):
         (["run"], "Give a scenario file or --example"),
         (["run", "--example", "nope"], "Choose from differential_drag"),
         (["run", "--example", "reconfiguration", "--samples", "-1"], "samples must be at least 1"),
+        (["run", "--example", "eureca", "--workers", "0"], "`workers` must be"),
+        (["run", "--example", "eureca", "--workers", "1", "--scheduler", "a"], "but not both"),
         (["example", "../../pyproject"], "There is no example"),
     ],
 )
@@ -106,10 +124,8 @@ import jaxrel.__main__
 
 
 def test_a_second_run_of_the_example_loads_every_kernel_from_the_cache(tmp_path):
-    first, second = (
-        python(COUNTING, "run", "--example", "reconfiguration", "--json", cwd=tmp_path)
-        for _ in range(2)
-    )
+    command = COUNTING, "run", "--example", "reconfiguration", "--json", "--overwrite"
+    first, second = (python(*command, cwd=tmp_path) for _ in range(2))
     events = json.loads(second.stderr.splitlines()[-1])
     assert events["cache_hits"] == events["compile_requests_use_cache"] > 10
     assert first.stdout == second.stdout

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrel import control, dispersion, guidance, models, refine, truth
+from jaxrel import control, dispersion, guidance, models, refine, safety, truth
 from jaxrel.maneuvers import Impulses
 from tests.support import generic_problem
 
@@ -45,7 +45,11 @@ CALLS = {
         *p.initial_states(), control.LroeFeedback(1e-3, target_lroe=p.target), p.duration, **QUIET
     ),
     "monte_carlo": lambda p: dispersion.monte_carlo(
-        p, PLAN, dispersion.Errors(1), samples=9, seed=0
+        *(p, dispersion.Replanning(PLAN), dispersion.Errors(1)),
+        samples=9,
+        seed=0,
+        keep_out=safety.KeepOut([1, 2, 3]),
+        free_drift=True,
     ),
 }
 

@@ -20,7 +20,7 @@ LAYERS = [
     ["truth"],
     ["models"],
     ["guidance"],
-    ["control"],
+    ["control", "safety"],
     ["dispersion"],
     ["refine"],
     ["formats"],
@@ -61,7 +61,7 @@ def test_importing_changes_no_setting_and_makes_no_array():
         "from jaxrel import dispersion, guidance, models, orbits, refine, relative, truth\n"
         "assert dict(jax.config.values) == before and len(jax.live_arrays()) == theirs\n"
         "assert orbits.EARTH.mu.dtype == 'float64'\n"
-        "assert not {'pydantic', 'pyarrow', 'matplotlib'} & set(sys.modules)\n"
+        "assert not {'pydantic', 'pyarrow', 'matplotlib', 'distributed'} & set(sys.modules)\n"
     )
 
 

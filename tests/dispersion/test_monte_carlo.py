@@ -73,7 +73,7 @@ def test_without_errors_every_sample_is_the_nominal_flight():
 def test_a_sample_depends_only_on_the_seed_and_its_index():
     many = np.asarray(fly().miss)
     assert_array_equal(fly(samples=5).miss, many[:5])
-    assert_allclose(fly(samples=3, first=1023).miss, many[1023:1026], rtol=0, atol=1e-5)
+    assert_array_equal(fly(samples=3, first=1023).miss, many[1023:1026])
     assert len(np.unique(many[:, 0])) == len(many)
     assert not np.isin(fly(seed=8).miss, many).any()
 
@@ -140,6 +140,16 @@ def test_under_jit_vmap_and_grad():
     [
         (lambda: Errors(position_sigma=-1), "`position_sigma` is a standard deviation"),
         (lambda: Errors(velocity_sigma=[1, 2]), "one number or three"),
+        (lambda: Errors(covariance=np.eye(6) - 0.5), "positive semidefinite"),
+        (lambda: Errors(1, covariance=np.eye(6)), "but not both"),
+        (lambda: Errors(missed_probability=2), "from 0 to 1"),
+        (lambda: fly(Errors(timing_sigma=[1, 2])), "one for each of the plan's 4 slots"),
+        (lambda: fly(Errors(density_sigma=0.1)), "need drag"),
+        (lambda: fly(Errors(navigation_covariance=np.eye(6))), "loop that makes estimates"),
+        (lambda: fly(lambda *_: dispersion.Draw(timing=[1.0])), r"`Draw.timing` must have shape"),
+        (lambda: fly(plan=Impulses(np.zeros(1001), np.zeros((1001, 3)))), "over 1,000 burns"),
+        (lambda: fly(coast=10), "Pass `keep_out`"),
+        (lambda: fly(samples=10**9), "at most 100,000,000"),
         (lambda: fly(samples=0), "`samples` must be"),
         (lambda: fly(seed=-1), "`seed` must be"),
         (lambda: fly(seed=0.5), "`seed` must be"),

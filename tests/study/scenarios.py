@@ -50,8 +50,13 @@ def from_file(path, chief, deputy):
     )
 
 
+def safety(keys):
+    return [("[dispersion]", f"[safety]\n{keys}\n[dispersion]")]
+
+
 def snapshot(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+    paths = (path for path in folder.rglob("*") if path.name != ".lock")
+    return {path: path.is_file() and (path.read_bytes(), path.stat().st_mtime_ns) for path in paths}
 
 
 def example(name, **tables):

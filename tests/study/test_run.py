@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from jaxrel import dispersion, formats, guidance, relative, study
 from tests.formats.test_tle import PAIR
-from tests.study.scenarios import BASE, from_file, snapshot, write
+from tests.study.scenarios import BASE, from_file, write
 from tests.support import ROOT, period, sample, scipy_flight
 
 REFINED = ("refine = false", "refine = true")
@@ -36,17 +36,27 @@ def test_the_result_folder(tmp_path):
     )
     summary = json.loads((tmp_path / "out" / "result.json").read_text())
     assert summary == result.summary == study.load(tmp_path / "out").summary
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["result.json", "samples"]
     assert summary["duration_s"] == pytest.approx(6 * period(6883.5e3))
     assert summary["target_met"] is None
-    assert stages[-1] == ("Dispersing", 9000, 9000)
+    assert ("Dispersing", 9000, 9000) in stages
     assert_flies_as_stated(summary)
 
     table = pq.read_table(tmp_path / "out" / "samples")
-    assert table["sample"].to_pylist() == list(range(9000)) and table == result.samples
+    assert table["sample"].to_pylist() == list(range(9000)) and table.equals(result.samples)
     miss = np.array([table[name] for name in table.column_names if name.startswith("miss_")]).T
     assert_allclose(summary["dispersion"]["miss_mean_roe_m"], miss.mean(axis=0))
     assert_allclose(summary["dispersion"]["miss_std_roe_m"], miss.std(axis=0, ddof=1))
+    spread, spent = summary["dispersion"], table["total_delta_v_m_s"].to_numpy()
+    assert_allclose(spread["miss_covariance_roe_m2"], np.cov(miss.T), atol=1e-12)
+    exact = {"q": spread["quantile_levels"], "axis": 0, "method": "inverted_cdf"}
+    assert spread["miss_quantiles_roe_m"] == np.quantile(miss, **exact).tolist()
+    assert spread["delta_v_99_m_s"] == np.sort(spent)[8909]
+    assert spread["worst"]["miss"] == np.argsort(-np.linalg.norm(miss, axis=1))[:10].tolist()
+    assert list(spread["sources"]) == ["magnitude"]
+    worst = spread["worst"]["delta_v"][0]
+    flown = study.load(tmp_path / "out").replay(worst, [summary["duration_s"]])
+    assert spent[worst] == spent.max()
+    assert flown.deputies[0, 0] == pytest.approx(table["x_m"][worst].as_py(), abs=1e-4)
 
     keys = "chief_mean_elements", "initial_roe_m", "target_roe_m", "duration_s"
     problem = guidance.Reconfiguration(*(summary[key] for key in keys))
@@ -55,47 +65,6 @@ def test_the_result_folder(tmp_path):
     )
     assert_allclose(again.miss[0], miss[8500], atol=1e-5)
     assert study.run(summary["scenario"]).summary == summary
-
-
-def test_a_new_run_replaces_its_own_files_and_no_others(tmp_path):
-    path, out = write(tmp_path), tmp_path / "out"
-    earlier = study.run(path, out, samples=9000)
-    (out / "notes.txt").write_text("mine")
-    assert study.run(path, out, samples=1).summary["dispersion"]["miss_std_roe_m"] is None
-    assert len(study.load(out).samples) == 1 and (out / "notes.txt").read_text() == "mine"
-    with pytest.raises(ValueError, match="holds a later run"):
-        _ = earlier.samples
-    (out / "samples" / "mine.csv").write_text("mine")
-    for folder, message in (
-        (out, "not jaxrel's"),
-        (path, "is a file"),
-        (path / "below", "cannot be written"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            study.run(path, folder)
-
-
-def test_an_interrupted_run_leaves_the_old_result(tmp_path):
-    def interrupt(stage, done, _):
-        if stage == "Dispersing" and done:
-            raise KeyboardInterrupt
-
-    path = write(tmp_path)
-    study.run(path, tmp_path / "out")
-    before = snapshot(tmp_path)
-    with pytest.raises(KeyboardInterrupt):
-        study.run(path, tmp_path / "out", seed=1, progress=interrupt)
-    assert snapshot(tmp_path) == before
-
-
-def test_a_damaged_folder_is_reported(tmp_path):
-    out = study.run(write(tmp_path), tmp_path / "out", samples=9000).folder
-    (out / "samples" / "chunk-000001.parquet").unlink()
-    with pytest.raises(ValueError, match="samples are missing"):
-        _ = study.load(out).samples
-    (out / "result.json").write_text("{")
-    with pytest.raises(ValueError, match="is damaged"):
-        study.load(out)
 
 
 def test_failed_samples_leave_strict_json_and_a_warning(tmp_path):

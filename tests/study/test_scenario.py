@@ -4,9 +4,10 @@ import pytest
 
 from jaxrel import study
 from tests.formats.test_tle import PAIR
-from tests.study.scenarios import DEPUTY, ELEMENTS, from_file, snapshot, write
+from tests.study.scenarios import DEPUTY, ELEMENTS, from_file, safety, snapshot, write
 
 METHOD = 'method = "closed_form"'
+SAMPLES = "samples = 100"
 BAD = [
     (
         [("duration_orbits", "duraton_orbits")],
@@ -47,6 +48,16 @@ BAD = [
     ),
     ([("samples = 100", "samples = 0")], "dispersion.samples must be at least 1"),
     ([("percent = 1", "percent = -1")], "dispersion.magnitude_sigma_percent must be at least 0"),
+    ([(SAMPLES, "samples = 1_000_000_001")], "dispersion.samples must be at most"),
+    ([(SAMPLES, "density_sigma_percent = 9")], r"density_sigma_percent needs a \[forces.drag\]"),
+    ([(SAMPLES, "navigation_position_sigma_m = 1")], "needs a loop that makes estimates"),
+    ([(SAMPLES, "trim_s = [5]")], "has trim_s, so add replan"),
+    ([(SAMPLES, "replan = true\ntrim_orbits = [7]")], "trim_orbits has a time after the end"),
+    ([(SAMPLES, f"covariance_si = {[[1, 2, 0, 0, 0, 0]] * 6}")], "covariance_si: .*semidefinite"),
+    (safety("keep_out_m = -1"), r"safety.keep_out_m\[0\] must be more than 0"),
+    (safety("passive = true"), "has passive, so add keep_out_m"),
+    (safety("keep_out_m = 9\nenforce = true"), "safety.enforce needs .*refine"),
+    (safety("coast_orbits = 1e9"), "coast_orbits is over the limit"),
     ([(ELEMENTS, "file = 'nowhere.tle'\n")], "chief.file: .*nowhere.tle: no such file"),
     ([(ELEMENTS, f"file = '{PAIR}'\n")], "chief.object: .*holds several objects"),
     (
@@ -59,13 +70,12 @@ BAD = [
 @pytest.mark.parametrize(("replacements", "message"), BAD, ids=range(len(BAD)))
 def test_bad_input_is_named_and_leaves_the_folder_alone(tmp_path, replacements, message):
     path = write(tmp_path, *replacements)
-    (tmp_path / "out" / "samples").mkdir(parents=True)
-    (tmp_path / "out" / "samples" / "chunk-000000.parquet").write_text("earlier")
+    (tmp_path / "out").mkdir()
     (tmp_path / "out" / "result.json").write_text('{"format": 1, "jaxrel_version": "0"}')
     before = snapshot(tmp_path)
     for out in ("out", "new/deeper"):
         with pytest.raises(ValueError, match=message) as caught:
-            study.run(path, tmp_path / out)
+            study.run(path, tmp_path / out, overwrite=True)
         assert str(caught.value).startswith(f"{path}: ") and "\n" not in str(caught.value)
     assert snapshot(tmp_path) == before
 

@@ -1,0 +1,70 @@
+"""Work through samples in batches of one shape, on every local device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from .._core import as_count, is_concrete
+
+# Sample indices are folded into the key as 32-bit integers.
+_MOST_INDEX = 2**32
+_MOST_IN_MEMORY = 10**8
+
+# Takes its arguments, the index of its first sample, and its size.
+Batch = Callable[[Any, Any, int], Any]
+
+
+def as_seed(seed: Any) -> Any:
+    if is_concrete(seed):
+        seed = np.asarray(seed)
+        if seed.shape or seed.dtype.kind not in "iu" or not 0 <= seed < 2**63:
+            raise ValueError(f"`seed` must be one integer from 0 to 2**63 - 1, not {seed}.")
+    return seed.astype(np.int64)
+
+
+def as_indices(samples: Any, first: Any) -> range:
+    samples, first = as_count(samples, "samples"), as_count(first, "first", 0)
+    if samples > _MOST_IN_MEMORY:
+        raise ValueError(
+            f"`samples` must be at most {_MOST_IN_MEMORY:,}, since they are all held in memory. "
+            "For more, call again with `first`, or use study.run."
+        )
+    if first + samples > _MOST_INDEX:
+        raise ValueError("`first` + `samples` must be at most 2**32. Use another seed for more.")
+    return range(first, first + samples)
+
+
+@eqx.filter_jit
+def _one_on_each(devices: tuple, batch: Batch, arguments: Any, firsts: Any, size: int) -> Any:
+    spread = PartitionSpec("samples")
+    return jax.shard_map(
+        lambda own: batch(arguments, own[0], size),
+        mesh=Mesh(np.array(devices), ("samples",)),
+        in_specs=spread,
+        out_specs=spread,
+        check_vma=False,
+    )(firsts)
+
+
+def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
+    """Batches start at multiples of their size, so not even rounding depends on the `indices`."""
+    skipped, devices = indices.start % size, tuple(jax.local_devices())
+    kept = slice(skipped, skipped + len(indices))
+    firsts = np.arange(indices.start - skipped, indices.stop, size)
+    # Under `jit`, even a constant comes out of JAX as a tracer.
+    if not is_concrete(arguments, jax.device_put(0)):
+        stacked = jax.lax.map(lambda first: batch(arguments, first, size), firsts)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[kept], stacked)
+
+    def on_host(first: Any) -> Any:
+        if len(devices) == 1:
+            return jax.device_get(batch(arguments, np.asarray(first), size))
+        each = first + size * np.arange(len(devices))
+        return jax.device_get(_one_on_each(devices, batch, arguments, each, size))
+
+    parts = [on_host(first) for first in firsts[:: len(devices)]]
+    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[kept]), *parts)

@@ -1,0 +1,100 @@
+"""What all samples of a dispersion share, and what their flights come to."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Field, Status, StatusItem, fail, first_failure, require, succeeded
+from ..guidance import Reconfiguration
+from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
+from ..guidance._solution import MOST_ORBITS
+from ..maneuvers._plans import Plan, require_one_plan, start_times
+from ..orbits._validate import conic
+from ..truth import Feedback, Forces
+from ..truth._flight import Solver
+from ..truth._forces import require_air_for
+from ..truth._pairs import Paths, fly_pairs
+from ._actual import Actual, crafts_of
+from ._draw import Sampler, sources_of
+
+MOST_BURNS = 1000
+
+
+def slot_count(plan: Plan | Feedback) -> int:
+    return 1 if isinstance(plan, Feedback) else start_times(plan).size
+
+
+class Mission(NamedTuple):
+    problem: Reconfiguration
+    plan: Plan | Feedback
+    forces: Forces
+    starts: tuple[Array, Array]
+
+    @property
+    def burns(self) -> int:
+        return slot_count(self.plan)
+
+    def fly(self, actual: Actual, times: Field, solver: Solver | None = None) -> Paths:
+        crafts = crafts_of(actual, self.plan, self.starts, self.forces.drag, False)
+        return fly_pairs(*crafts, times, self.forces, solver)
+
+
+def require_not_too_long(problem: Reconfiguration, duration: Any, name: str) -> None:
+    require(
+        lambda t, a, mu: t * np.sqrt(mu / a**3) <= 2 * np.pi * MOST_ORBITS * (1 + 1e-9),
+        f"{name} is over the limit of {MOST_ORBITS} orbits. Shorten it; it is in seconds.",
+        *(duration, problem.chief[0], problem.body.mu),
+    )
+
+
+def mission_of(
+    problem: Reconfiguration,
+    plan: Plan | Feedback,
+    errors: Sampler,
+    forces: Forces | None,
+    *,
+    replanned: bool = False,
+) -> Mission:
+    """Refuses errors that the flight could not feel, rather than ignore them."""
+    require_problem(problem)
+    require_not_too_long(problem, problem.duration, "The problem's `duration`")
+    mission = Mission(problem, plan, forces_for(problem, forces), problem.initial_states())
+    if isinstance(plan, Plan):
+        require_one_plan(plan, "plan", type(plan))
+        require_air_for(plan, mission.forces)
+    if mission.burns > MOST_BURNS:
+        raise ValueError(f"`plan` has over {MOST_BURNS:,} burns. Disperse it in stages.")
+    if not callable(errors):
+        raise TypeError(f"`errors` must be Errors or a sampler, not {type(errors).__name__}.")
+    given = sources_of(errors, mission.burns)
+    if mission.forces.drag is None and {"ballistic", "density"} & set(given):
+        raise ValueError(
+            "Errors of density or ballistic coefficient need drag. Pass truth.Forces(drag=...)."
+        )
+    sampled = isinstance(plan, Feedback) and plan.sample_period is not None
+    if "navigation" in given and not (replanned or sampled):
+        raise ValueError(
+            "Navigation errors need a loop that makes estimates: `Replanning`, or feedback with a "
+            "`sample_period`. In open loop, they are errors of the initial state."
+        )
+    return mission
+
+
+@jax.jit
+def measured(
+    problem: Reconfiguration, chiefs: Array, deputies: Array, status: StatusItem, stand_in: Array
+) -> tuple[Float[Array, "samples 6"], StatusItem]:
+    """The problem's mean coordinates. They are zero for a failure, so that no derivative is NaN."""
+    status = first_failure(input_status(problem), status)
+    e, _ = conic(deputies[:, :3].T, deputies[:, 3:].T, problem.body.mu)
+    status = fail(status, e >= 1, Status.escaped)
+    ok = succeeded(status)[:, None]
+    chiefs = jnp.where(ok if len(chiefs) == len(ok) else ok.any(), chiefs, stand_in[None])
+    deputies = jnp.where(ok, deputies, chiefs)
+    measure = jax.vmap(coordinates_of(problem).measure, (0 if len(chiefs) > 1 else None, 0, None))
+    found = measure(chiefs if len(chiefs) > 1 else chiefs[0], deputies, problem.body)
+    status = fail(status, jnp.isnan(found).any(axis=1), Status.escaped)
+    return jnp.where(succeeded(status)[:, None], found, 0.0), status

@@ -1,0 +1,181 @@
+"""The samples of a dispersion, and their statistics."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.special import betaincinv
+
+from .._core import (
+    AbstractOutcome,
+    Matrix6,
+    Numbers,
+    Scalar,
+    StatusItem,
+    Vector6,
+    as_count,
+    as_numbers,
+    require,
+    require_choice,
+    safe_norm,
+)
+from ..safety import Approach, FreeDrift
+
+CONFIDENCE = 0.95
+BUDGET_LEVEL = 0.99
+
+
+class Probability(NamedTuple):
+    """A chance, as estimated from samples, with its confidence interval.
+
+    Attributes:
+        estimate: `events` over `samples`.
+        low: The interval's lower end.
+        high: Its upper end, which is the figure to quote for a risk.
+        events: How many samples showed the event.
+        samples: How many there were, with any whose outcome is unknown.
+    """
+
+    estimate: float
+    low: float
+    high: float
+    events: int
+    samples: int
+
+
+def probability(
+    events: Any, samples: Any, *, unknown: Any = 0, confidence: float = CONFIDENCE
+) -> Probability:
+    """The chance of an event, with Clopper and Pearson's two-sided interval.
+
+    The interval is exact, so it holds with few events or none. With none in N samples, its upper
+    end at 95 % is 3.7 / N. It takes plain counts, and is not a JAX function.
+
+    Args:
+        events: How many of the samples showed the event.
+        samples: How many there were.
+        unknown: How many of the others failed. They count as events for the upper end alone.
+        confidence: The least chance that the interval holds the true value.
+
+    Example:
+        >>> f"{dispersion.probability(0, 1_000_000).high:.2g}"
+        '3.7e-06'
+    """
+    counts = {"events": events, "samples": samples, "unknown": unknown}
+    events, samples, unknown = (as_count(np.asarray(n)[()], name, 0) for name, n in counts.items())
+    if not 0 < samples >= events + unknown:
+        raise ValueError("`samples` must be positive, and at least `events` plus `unknown`.")
+    if not 0 < confidence < 1:
+        raise ValueError("`confidence` must be between 0 and 1, such as 0.95.")
+    tail, most = (1 - confidence) / 2, events + unknown
+    low = betaincinv(events, samples - events + 1, tail) if events else 0.0
+    high = betaincinv(most + 1, samples - most, 1 - tail) if most < samples else 1.0
+    return Probability(events / samples, float(low), float(high), events, samples)
+
+
+def quantile_ranks(levels: Any, count: Any, xp: Any) -> Any:
+    """From 0, of the least value that this share of `count` values do not exceed."""
+    # So that rounding cannot make 99 % of 100 into a little over 99.
+    return xp.clip(xp.ceil(levels * count * (1 - 1e-14)) - 1, 0, None).astype(int)
+
+
+class Samples(AbstractOutcome):
+    """A row for each sample, NaN for one that failed. The statistics leave those out.
+
+    Attributes:
+        miss: (N, 6) flown minus target, in the problem's mean coordinates, m.
+        final_states: (N, 6) the deputy's inertial state at the end. `None` from a surrogate.
+        total_delta_v: (N,) as flown, m/s.
+        clipped: (N,) how many of the sample's burns a timing error pushed outside the flight.
+            They were flown at its start or end.
+        status: A `Status` for each sample. See also `.ok` and `.message`.
+        approach: With a `keep_out`, each sample's `safety.Approach`.
+        free_drift: If asked for, a `safety.FreeDrift` whose arrays are (N, K).
+    """
+
+    miss: Float[Array, "samples 6"]
+    final_states: Float[Array, "samples 6"] | None
+    total_delta_v: Float[Array, " samples"]
+    clipped: Int[Array, " samples"]
+    status: StatusItem
+    approach: Approach | None = None
+    free_drift: FreeDrift | None = None
+
+    @property
+    def failed(self) -> Int[Array, ""]:
+        """How many samples failed."""
+        return jnp.sum(~self.ok)
+
+    @property
+    def miss_mean(self) -> Vector6:
+        """The mean miss."""
+        return jnp.sum(jnp.where(self.ok[:, None], self.miss, 0.0), axis=0) / jnp.sum(self.ok)
+
+    @property
+    def _deviations(self) -> Float[Array, "6 samples"]:
+        deviations = jnp.where(self.ok[:, None], self.miss - self.miss_mean[None], 0.0)
+        return deviations.T / jnp.sqrt(jnp.sum(self.ok) - 1)
+
+    @property
+    def miss_std(self) -> Vector6:
+        """The sample standard deviation of the miss."""
+        return safe_norm(self._deviations)
+
+    @property
+    def miss_covariance(self) -> Matrix6:
+        """The sample covariance of the miss."""
+        return self._deviations @ self._deviations.T
+
+    def quantile(self, values: Float[Array, "samples ..."], levels: Numbers) -> Float[Array, "..."]:
+        """The least of `values`, such as `.miss`, that a share `levels` of samples do not exceed.
+
+        The axes of `levels` come first in the result.
+        """
+        levels = as_numbers(levels, "levels")
+        require(lambda q: (q >= 0) & (q <= 1), "`levels` must be from 0 to 1.", levels)
+        ok = self.ok.reshape((-1,) + (1,) * (values.ndim - 1))
+        ascending = jnp.sort(jnp.where(ok, values, jnp.nan), axis=0)
+        return ascending[quantile_ranks(levels, jnp.sum(self.ok), jnp)]
+
+    @property
+    def delta_v_budget(self) -> Scalar:
+        """The delta-v that is enough for 99 % of the samples, m/s."""
+        return self.quantile(self.total_delta_v, BUDGET_LEVEL)
+
+    def _approach(self) -> Approach:
+        if self.approach is None:
+            raise ValueError(
+                "These samples have no closest approach. Give `monte_carlo` a `keep_out`."
+            )
+        return self.approach
+
+    def risk(self, *, free_drift: bool = False, confidence: float = CONFIDENCE) -> Probability:
+        """The `probability` of entering the keep-out zone. Failed samples widen its interval.
+
+        With `free_drift`, a sample counts if it enters as planned or in any of its free drifts.
+        """
+        entered, ok = self._approach().entered, self.ok
+        if free_drift:
+            if (drift := self.free_drift) is None:
+                raise ValueError(
+                    "These samples have no free drifts. Pass `monte_carlo` free_drift=True."
+                )
+            entered |= (drift.missed.entered | drift.abandoned.entered).any(axis=1)
+            ok &= drift.ok
+        unknown = jnp.sum(~ok & ~entered)
+        return probability(entered.sum(), len(ok), unknown=unknown, confidence=confidence)
+
+    def worst(
+        self, count: int = 10, by: Literal["miss", "delta_v", "clearance"] | str = "miss"
+    ) -> Int[Array, " count"]:
+        """The rows with the longest miss, the most delta-v or the least clearance, worst first.
+
+        Failed samples come last. A row plus the call's `first` is the index that `replay` takes.
+        """
+        require_choice(by, "by", "miss", "delta_v", "clearance")
+        if by == "clearance":
+            badness = -jnp.asarray(self._approach().clearance)
+        else:
+            badness = safe_norm(self.miss) if by == "miss" else self.total_delta_v
+        return jnp.argsort(jnp.where(self.ok, -badness, jnp.inf))[: as_count(count, "count")]

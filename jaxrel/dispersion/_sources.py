@@ -1,0 +1,42 @@
+"""Which error causes how much of the spread."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core import as_count
+from ..guidance import Reconfiguration
+from ..truth import Forces
+from ._draw import Sampler, only, sources_of
+from ._monte_carlo import Flyable, monte_carlo, slots_of
+
+# Below this variance, in m² or m²/s², a spread is the integrator's rounding.
+_NOISE = (1e-10,) * 6 + (1e-20,)
+
+
+def sources(
+    problem: Reconfiguration,
+    plan: Flyable,
+    errors: Sampler,
+    *,
+    samples: int = 2048,
+    seed: ArrayLike = 0,
+    forces: Forces | None = None,
+) -> dict[str, Float[Array, "7"]]:
+    """Each kind of error's share in the variance of the six elements of the miss, and of delta-v.
+
+    The keys are the fields of `Draw` that `errors` fills. Each is flown alone, and its variance is
+    divided by the sum for all. So the shares add up to 1, or are 0 where nothing spreads. They
+    leave out what errors do only together, and are good to about √(2 / `samples`) of themselves,
+    or worse for a rare missed burn. The arguments are those of `monte_carlo`.
+    """
+    options = {"samples": as_count(samples, "samples", 2), "seed": seed, "forces": forces}
+
+    def variances(name: str) -> Array:
+        flown = monte_carlo(problem, plan, only(errors, name), **options)
+        spent = jnp.var(jnp.nan_to_num(flown.total_delta_v), where=flown.ok, ddof=1)
+        variance = jnp.append(flown.miss_std**2, spent)
+        return jnp.where(variance < jnp.array(_NOISE), 0.0, variance)
+
+    each = {name: variances(name) for name in sources_of(errors, slots_of(plan))}
+    total = sum(each.values())
+    return {name: part / jnp.where(total == 0, 1.0, total) for name, part in each.items()}

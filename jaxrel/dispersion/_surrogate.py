@@ -1,0 +1,243 @@
+"""A second-order polynomial for the miss, sampled in place of full flights."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._core import (
+    AbstractOutcome,
+    Status,
+    StatusItem,
+    Vector6,
+    any_failure,
+    as_count,
+    fail,
+    first_failure,
+    nan_unless,
+    require_type,
+    succeeded,
+    throw_if_failed,
+)
+from ..guidance import Reconfiguration
+from ..maneuvers import Burns, DragSwitches, Impulses
+from ..maneuvers._plans import Plan
+from ..truth import Forces
+from ..truth._batching import chunk_size, in_chunks
+from ._actual import Actual, Tally, all_as_flown
+from ._batches import as_indices, as_seed, in_batches
+from ._draw import SOURCES, Sampler, drawn, only, sources_of
+from ._misfit import RESOLVED, misfit, warn_unless
+from ._mission import Mission, mission_of
+from ._monte_carlo import batch_size, flown_samples
+from ._samples import Samples
+
+# The misfit up to which the surrogate is trusted. Its standard deviations are then as good.
+_TRUSTED = 0.01
+# The number of terms grows with the square of this.
+_MOST_BURNS = 32
+# How far a sample may lie from the nominal flight, in units of the largest error that was fitted.
+_REACH = 4.0
+
+Inputs = Float[Array, " inputs"]
+
+
+def _columns(actual: Actual) -> Float[Array, "inputs samples"]:
+    return jax.vmap(lambda one: ravel_pytree(one)[0], out_axes=1)(actual)
+
+
+class _Stencil(eqx.Module):
+    """Offsets of the numbers in an `Actual`: two along each, and one along each pair.
+
+    `far` is the largest among some draws, and `near` is opposite it. An error that has one sign,
+    as a burn's time has at the end of a flight, gets half of `far` instead.
+    """
+
+    nominal: Actual
+    far: Inputs
+    near: Inputs
+
+    @property
+    def size(self) -> int:
+        return (len(self.far) + 1) * (len(self.far) + 2) // 2
+
+    def points(self, indices: Array) -> Actual:
+        """The nominal flight, then each `far`, each `near`, and each pair of `far`."""
+        origin, unflatten = ravel_pytree(self.nominal)
+        count = len(origin)
+        offsets = jnp.concatenate([jnp.zeros((1, count)), jnp.diag(self.far), jnp.diag(self.near)])
+        single = np.arange(2 * count + 1)
+        pairs = np.concatenate([[single, 0 * single], 1 + np.array(np.triu_indices(count, 1))], 1)
+        one, other = jnp.asarray(pairs)[:, jnp.minimum(indices, self.size - 1)]
+        return jax.vmap(unflatten)(origin[None] + offsets[one] + offsets[other])
+
+
+class _Polynomial(eqx.Module):
+    """In units of the stencil's `far`. `quadratic` is upper triangular."""
+
+    origin: Inputs
+    far: Inputs
+    value: Vector6
+    linear: Float[Array, "6 inputs"]
+    quadratic: Float[Array, "6 inputs inputs"]
+
+    def __call__(self, actual: Actual) -> tuple[Float[Array, "samples 6"], Bool[Array, " samples"]]:
+        """The miss, and whether it is too far from the flights that were fitted."""
+
+        def evaluate(offsets: Float[Array, "inputs lanes"]) -> tuple[Array, Array]:
+            x = offsets * (1 / jnp.where(self.far == 0, np.inf, self.far))[:, None]
+            slopes = self.linear[..., None] + jnp.tensordot(self.quadratic, x, 1)
+            change = sum(slopes[:, k] * x[k][None] for k in range(len(x)))
+            within = jnp.abs(offsets) <= _REACH * jnp.abs(self.far)[:, None]
+            return (self.value[:, None] + change).T, ~within.all(axis=0)
+
+        return in_chunks(evaluate, _columns(actual) - self.origin[:, None])
+
+
+class Surrogate(AbstractOutcome):
+    """What `surrogate` returns.
+
+    Attributes:
+        error: (6,) for each element of the miss, the root mean square error against full flights,
+            over their standard deviation. NaN if one of them failed.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    error: Vector6
+    status: StatusItem
+    _polynomial: _Polynomial
+    _mission: Mission
+    _sampler: Sampler
+
+    @property
+    def trusted(self) -> Bool[Array, ""]:
+        """Whether every error is within 1 %."""
+        return (self.error <= _TRUSTED).all()
+
+    def sample(self, *, samples: int, seed: ArrayLike, first: int = 0) -> Samples:
+        """The samples of `monte_carlo` with the same seed, with the polynomial for their miss.
+
+        One with an error over four times any that was fitted gets `Status.beyond_surrogate`.
+        """
+        indices, size = as_indices(samples, first), max(chunk_size(), 2**14)
+        return in_batches(_batch, (self, as_seed(seed)), indices, size)
+
+
+@eqx.filter_jit
+def _batch(arguments: tuple[Surrogate, Any], first: Any, size: int) -> Samples:
+    model, seed = arguments
+    faults = drawn(model._sampler, seed, first, size, model._mission.burns)
+    actual, tally = all_as_flown(model._mission.plan, faults, model._mission.problem.duration)
+    miss, beyond = model._polynomial(actual)
+    status = fail(model.status, beyond, Status.beyond_surrogate)
+    assert isinstance(actual.plan, Plan)
+    miss, spent = nan_unless(succeeded(status), (miss, actual.plan.total_delta_v))
+    return Samples(miss, None, spent, tally.clipped, status)
+
+
+@jax.jit
+def _stencil(faultless: Actual, draws: Actual) -> _Stencil:
+    nominal = jax.tree.map(lambda leaf: leaf[0], faultless)
+    offsets = jax.lax.stop_gradient(_columns(draws) - _columns(faultless)[:, :1])
+    low, high = offsets.min(axis=1), offsets.max(axis=1)
+    far, opposite = jnp.where(high > -low, high, low), jnp.where(high > -low, low, high)
+    return _Stencil(nominal, far, jnp.where(opposite * far < -(far**2) / 4, opposite, far / 2))
+
+
+@eqx.filter_jit
+def _points(stencil: _Stencil, first: Any, size: int) -> tuple[Actual, Tally]:
+    no_tally = Tally(jnp.zeros(size, int), jnp.zeros(size, bool))
+    return stencil.points(first + np.arange(size)), no_tally
+
+
+def _fly_points(arguments: tuple[Mission, _Stencil], first: Any, size: int) -> Samples:
+    return flown_samples(arguments[0], *_points(arguments[1], first, size))
+
+
+@jax.jit
+def _fitted(stencil: _Stencil, misses: Float[Array, "points 6"]) -> _Polynomial:
+    """The one quadratic through them all."""
+    count, (one, other) = len(stencil.far), np.triu_indices(len(stencil.far), 1)
+    far, near, both = jnp.split((misses[1:] - misses[:1]).T, [count, 2 * count], axis=1)
+    ratio = jnp.where(
+        stencil.far == 0, -1, stencil.near / jnp.where(stencil.far == 0, 1, stencil.far)
+    )[None]
+    squares = (far - near / ratio) / (1 - ratio)
+    quadratic = (
+        jax.vmap(jnp.diag)(squares).at[:, one, other].set(both - far[:, one] - far[:, other])
+    )
+    origin = ravel_pytree(stencil.nominal)[0]
+    return _Polynomial(origin, stencil.far, misses[0], far - squares, quadratic)
+
+
+@eqx.filter_jit
+def _checked(
+    polynomial: _Polynomial,
+    actual: Actual,
+    flown: Array,
+    fitted: StatusItem,
+    late: Array,
+    count: int,
+) -> tuple[Vector6, StatusItem]:
+    status = first_failure(fail(Status.successful, late[0], Status.late_burn), any_failure(fitted))
+    return misfit(polynomial(actual)[0][:count], flown[:count], RESOLVED), status
+
+
+def surrogate(
+    problem: Reconfiguration,
+    plan: Plan,
+    errors: Sampler,
+    *,
+    forces: Forces | None = None,
+    checks: int = 512,
+    seed: ArrayLike = 0,
+    throw: bool = True,
+) -> Surrogate:
+    """Expand an open-loop plan's miss to second order, for sampling at a fraction of the cost.
+
+    The polynomial is in the initial states, the drag and the burns as they are flown. So it serves
+    any sampler, and pointing errors, missed burns and clipped times enter it exactly. It passes
+    through a few hundred flights that span the errors, and is compared with `checks` others. If
+    they differ by over 1 % of the spread, `.trusted` is false and, outside `jit`, a warning is
+    given. That says nothing of the far tails: fly the worst samples again with `replay`. It gives
+    no closest approach.
+
+    Args:
+        problem: Gives the initial states, the duration and the target.
+        plan: `Impulses`, `Burns` or `DragSwitches`, with at most 32 slots.
+        errors: `Errors`, or your own sampler.
+        forces: By default the point mass and J2 of the problem's body.
+        checks: How many full flights to compare with.
+        seed: Of those.
+        throw: Raise if a flight that it must pass through fails. Otherwise the status says so.
+    """
+    require_type(plan, "plan", Impulses, Burns, DragSwitches)
+    mission, seed = mission_of(problem, plan, errors, forces), as_seed(seed)
+    checks, burns, size = (
+        as_count(checks, "checks", 2 * _MOST_BURNS),
+        mission.burns,
+        batch_size(mission),
+    )
+    if burns > _MOST_BURNS:
+        raise ValueError(f"A surrogate takes at most {_MOST_BURNS} burns. Use `monte_carlo`.")
+
+    count, zero = size * -(-checks // size), np.asarray(0)
+    faults = drawn(only(errors, *SOURCES), seed, zero, count, burns)
+    if "missed" in sources_of(errors, burns):
+        # A missed burn may be too rare to turn up, so the first few flights each miss one.
+        faults = faults._replace(strength=faults.strength * (1 - np.eye(count, burns)))
+    actual, tally = all_as_flown(plan, faults, problem.duration)
+    faultless = all_as_flown(plan, drawn(only(errors), seed, zero, count, burns), problem.duration)
+
+    stencil = _stencil(faultless[0], actual)
+    fitted = in_batches(_fly_points, (mission, stencil), range(stencil.size), size)
+    polynomial = _fitted(stencil, fitted.miss)
+    flown = flown_samples(*jax.lax.stop_gradient((mission, actual)), tally).miss
+    error, status = _checked(polynomial, actual, flown, fitted.status, faultless[1].late, checks)
+    model = throw_if_failed(Surrogate(error, status, polynomial, mission, errors), throw)
+    warn_unless(model.trusted, model.error, "surrogate")
+    return model

@@ -1,0 +1,154 @@
+"""The cheapest impulses that keep out of a zone, with a stated chance, under errors."""
+
+import math
+
+import jax
+import numpy as np
+import optax
+
+from .. import dispersion
+from .._core import (
+    AbstractOutcome,
+    Numbers,
+    Status,
+    StatusItem,
+    as_count,
+    as_positive,
+    as_shape,
+    fail,
+    is_concrete,
+    require,
+    require_type,
+    throw_if_failed,
+)
+from ..dispersion._batches import as_seed
+from ..dispersion._draw import Sampler, only
+from ..guidance import Reconfiguration
+from ..guidance._problem import as_one_plan, forces_for, require_problem, required_of
+from ..maneuvers import Impulses
+from ..safety import KeepOut
+from ..truth import Forces
+from ._plans import limit_status
+from ._search import MOST_FLIGHTS, Task, searched
+from ._vectors import around_impulses
+
+_DEFAULT_OPTIMIZER = optax.adam(0.05, b1=0.8, b2=0.95)
+# The plan aims at this share of the chance allowed, so that fresh samples can show it is under.
+_AIM = 0.5
+# By default, the check flies this many times one over the chance allowed.
+_CHECK = 60
+
+
+class SafePlan(AbstractOutcome):
+    """What `safe_impulses` returns. A plan that is not safe is returned too, with its risk.
+
+    Attributes:
+        plan: `Impulses`. Unused slots hold zero delta-v.
+        miss: Flown minus target with no errors, in the problem's mean coordinates, m.
+        clearance: The least `KeepOut.clearance` with no errors; if `passive`, in free drifts too.
+        risk: The `dispersion.Probability` of entering the zone, on samples that played no part in
+            choosing the plan. `None` with no errors.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    plan: Impulses
+    miss: np.ndarray
+    clearance: np.ndarray
+    risk: dispersion.Probability | None
+    status: StatusItem
+
+
+def _check_size(samples: int | None, probability: float) -> int:
+    samples = math.ceil(_CHECK / probability) if samples is None else as_count(samples, "samples")
+    if samples > 10**8 or dispersion.probability(0, samples).high > probability:
+        raise ValueError(
+            f"A `probability` of {probability:g} takes from {math.ceil(3.7 / probability):,} "
+            "`samples` to check, and at most 100 million are flown. Change one of the two."
+        )
+    return samples
+
+
+def safe_impulses(
+    problem: Reconfiguration,
+    plan: Impulses,
+    keep_out: KeepOut,
+    errors: Sampler | None = None,
+    forces: Forces | None = None,
+    *,
+    probability: Numbers = 1e-3,
+    passive: bool = False,
+    coast: Numbers = 0.0,
+    spare: int = 2,
+    samples: int | None = None,
+    seed: int = 0,
+    tolerance: Numbers = 0.01,
+    starts: int = 8,
+    steps: int = 500,
+    optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
+    throw: bool = True,
+) -> SafePlan:
+    """The cheapest plan found that meets the target and keeps out of a zone, despite `errors`.
+
+    optax moves the burns from several starts, through a linear model of the dispersion. Flights of
+    the truth model then correct that model, and the descent is repeated. Last, the plan is flown
+    on fresh samples, and succeeds only if the upper end of their 95 % interval is within
+    `probability`. It aims at half of that. The plan is a good one, and not a proven optimum.
+
+    This drives many compiled calls, and so cannot itself be traced. For a derivative, or a loss of
+    your own, use `safety.closest_approach` or `dispersion.monte_carlo`.
+
+    Args:
+        problem: What the plan must achieve. Burns keep to its axes, windows and limits.
+        plan: Where to start, usually from `guidance.optimal`.
+        keep_out: The zone.
+        errors: As for `dispersion.monte_carlo`, in open loop. With none, the one flight keeps out.
+        forces: By default the point mass and J2 of the problem's body.
+        probability: The largest chance of entering the zone that is allowed.
+        passive: The zone must also be kept if any one burn is missed, or the plan abandoned.
+        coast: It must be kept for this many seconds past the problem's end.
+        spare: Unused slots are added until there are this many, since a detour takes more burns.
+        samples: How many fresh samples check the plan. By default 60 / `probability`.
+        seed: Of the starts and the samples.
+        tolerance: The miss allowed in each mean coordinate, m.
+        starts: How many descents to run.
+        steps: How many steps each takes.
+        optimizer: Any optax optimizer that needs only gradients. Its steps are shrunk as it goes.
+        throw: Raise on failure. Otherwise the status says so.
+    """
+    require_problem(problem)
+    require_type(keep_out, "keep_out", KeepOut)
+    plan, forces, seed = as_one_plan(plan), forces_for(problem, forces), int(as_seed(seed))
+    if not is_concrete(problem, plan, keep_out, errors, forces, jax.device_put(0)):
+        raise TypeError("`safe_impulses` cannot be traced. Call it outside jit, vmap and grad.")
+    bound, coast = float(as_shape(probability, "probability", ())), as_shape(coast, "coast", ())
+    require(lambda p: 0 < p < 0.5, "`probability` must be above 0 and below 0.5.", bound)
+    require(np.greater_equal, "`coast` must not be negative.", coast, 0.0)
+    samples = 0 if errors is None else _check_size(samples, bound)
+    starts, steps = as_count(starts, "starts"), as_count(steps, "steps", 2)
+
+    times, delta_vs = np.asarray(plan.times), np.asarray(plan.delta_vs)
+    added = (0, max(as_count(spare, "spare", 0) - int(np.sum(~delta_vs.any(axis=1))), 0))
+    plan = Impulses(np.pad(times, added), np.pad(delta_vs, [added, (0, 0)]))
+    variables, space = around_impulses(problem, plan, as_positive(tolerance, "tolerance", "metres"))
+    task = Task(problem, forces, keep_out, coast, bool(passive), space)
+    faultless = only(errors or dispersion.Errors())
+    # This flight also checks the errors and the coast, before anything is spent on a search.
+    task.clearances(variables, faultless, seed, range(1))
+
+    aim, sampler = None if errors is None else _AIM * bound, errors or faultless
+    variables, miss = searched(task, variables, sampler, aim, seed, starts, optimizer, steps)
+
+    clearance, chance = task.clearances(variables, faultless, seed, range(1))[0, ...], None
+    safe = clearance >= 1
+    if errors is not None:
+        fresh = task.clearances(
+            variables, errors, seed, range(MOST_FLIGHTS, MOST_FLIGHTS + samples)
+        )
+        chance = dispersion.probability(np.sum(fresh < 1), samples, unknown=np.isnan(fresh).sum())
+        safe &= chance.high <= bound
+    plan = jax.tree.map(np.asarray, space.plan(variables))
+    on_target = np.abs(miss * required_of(problem)).max() <= space.tolerance
+    status = fail(limit_status(problem, plan), ~on_target, Status.not_converged)
+    return throw_if_failed(
+        SafePlan(plan, miss, clearance, chance, fail(status, ~safe, Status.not_safe)), throw
+    )

@@ -1,0 +1,148 @@
+"""Search in the model of risk, and set that right by the truth model, until the two agree."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import dispersion
+from .._core import (
+    Field,
+)
+from ..dispersion._draw import Sampler, drawn, sources_of
+from ..dispersion._samples import quantile_ranks
+from ..guidance import Reconfiguration
+from ..guidance._linear import linearised
+from ..guidance._problem import required_of
+from ..orbits import mean_motion
+from ..safety import KeepOut
+from ..safety._panels import panel_count, span_times
+from ..truth import Forces, propagate
+from ._detour import Goal, descended, least_clearance, restored, simplest
+from ._risk import Risk, anchored, spread_of, unanchored
+from ._vectors import Vectors
+
+# The model is set right on enough flights to see this many at its level, within these bounds.
+_EVENTS, _FEWEST_FLIGHTS, MOST_FLIGHTS = 40, 1024, 32768
+_PIECE = 2**16
+# In mean motions times the zone's size: several times what one more unit of clearance costs.
+_PRICE = 8.0
+_ROUNDS, _SETTLED, _GENTLE = 5, 0.003, 0.1
+_LANDINGS = 8
+
+
+class Task(NamedTuple):
+    problem: Reconfiguration
+    forces: Forces
+    zone: KeepOut
+    coast: Field
+    passive: bool
+    space: Vectors
+
+    def clearances(self, variables: Any, errors: Sampler, seed: int, indices: range) -> np.ndarray:
+        """Of samples flown in the truth model. NaN for one that failed."""
+        pieces = []
+        for first in indices[::_PIECE]:
+            flown = dispersion.monte_carlo(
+                *(self.problem, self.space.plan(variables), errors),
+                samples=min(_PIECE, indices.stop - first),
+                seed=seed,
+                forces=self.forces,
+                first=first,
+                keep_out=self.zone,
+                coast=self.coast,
+                free_drift=self.passive,
+            )
+            drift = flown.free_drift
+            each: list[Any] = [flown.approach, *([drift.missed, drift.abandoned] if drift else [])]
+            pieces.append(np.column_stack([one.clearance for one in each]).min(axis=1))
+        return np.concatenate(pieces)
+
+    def anchor(self, risk: Risk, variables: Any) -> tuple[Risk, np.ndarray]:
+        """The model about this plan's true flight, and its miss."""
+        problem, times = self.problem, np.append(risk.times, self.problem.duration)
+        flight = propagate(
+            *problem.initial_states(), times, self.forces, plan=self.space.plan(variables)
+        )
+        ends = np.asarray(flight.chief)[-1], np.asarray(flight.deputies)[-1]
+        miss = np.asarray(problem.measure(*ends)) - problem.target
+        return anchored(risk, self.zone, variables, np.asarray(flight.rtn)[:-1, :3], miss), miss
+
+    def landed(self, risk: Risk, variables: Any, goal: Goal) -> tuple[Risk, Any, np.ndarray]:
+        """The nearest plan that is on target as flown, with no dust if it can do without."""
+        (variables, served), count = simplest(risk, self.space, variables, goal), 0
+        while True:
+            (risk, miss), count = self.anchor(risk, variables), count + 1
+            worst = np.abs(miss * required_of(self.problem)).max()
+            if worst <= self.space.tolerance / 10 or count == _LANDINGS:
+                return risk, variables, miss
+            variables = restored(risk, self.space, variables, np.bool_(served))[0]
+
+
+def _scattered(variables: Any, space: Vectors, size: float, count: int, seed: int) -> np.ndarray:
+    """The plan as given, and others further and further from it: it may pass on the wrong side."""
+    random, variables = np.random.default_rng(seed), np.asarray(variables)
+    shape, usable = (count, len(variables)), np.asarray(space.usable)
+    boldness = np.linspace(0.02, 1, count)[:, None]
+    kicks = random.normal(size=(*shape, 3)) * np.outer(usable, space.axes) * size / 2
+    anywhere = random.uniform(np.asarray(space.box.earliest), np.asarray(space.box.latest), shape)
+    moved = (random.uniform(size=shape) < boldness - 0.3) | ~variables[:, :3].any(axis=1)
+    times = np.where(moved, anywhere, variables[:, 3])
+    return np.concatenate(
+        [variables[:, :3] + kicks * boldness[..., None], times[..., None]], axis=2
+    )
+
+
+def _quantile(clearances: np.ndarray, level: float) -> float:
+    return np.sort(np.nan_to_num(clearances))[quantile_ranks(level, len(clearances), np)].item()
+
+
+def _model(task: Task, variables: Any, errors: Sampler, seed: int) -> Risk:
+    problem, burns = task.problem, len(variables)
+    failures = "missed" if "missed" in sources_of(errors, burns) else "none"
+    spread = spread_of(drawn(errors, np.asarray(seed), np.asarray(0), MOST_FLIGHTS, burns))
+    span = problem.initial_states()[0], problem.body.mu, problem.duration + task.coast
+    times = span_times(*span, panel_count(*span, None, False))
+    risk = unanchored(
+        linearised(problem), task.zone, times, spread, "all" if task.passive else failures
+    )
+    return task.anchor(risk, variables)[0]
+
+
+def searched(
+    task: Task,
+    variables: Any,
+    errors: Sampler,
+    aim: float | None,
+    seed: int,
+    starts: int,
+    *descent: Any,
+) -> tuple[Any, np.ndarray]:
+    """The plan that enters the zone with the chance `aim`, and its miss. `None` is for no errors."""
+    flights, chance, level = 1, aim or 0.25, 0.25
+    if aim is not None:
+        most = MOST_FLIGHTS // (4 if task.passive else 1)
+        flights = int(np.clip(_EVENTS / aim, _FEWEST_FLIGHTS, most))
+        level = max(aim, _EVENTS / flights)
+    sizes, problem = np.broadcast_to(task.zone.size, 3), task.problem
+    unit = float(mean_motion(problem.chief[0], problem.body) * np.median(sizes[np.isfinite(sizes)]))
+
+    risk, wanted, price = _model(task, variables, errors, seed), 1.0, _PRICE * unit
+    tries = _scattered(variables, task.space, unit, starts, seed)
+    count = 0
+    while True:
+        count += 1
+        goal, boldness = (
+            Goal(*np.array([chance, wanted, price])),
+            np.float64(1 if count == 1 else _GENTLE),
+        )
+        variables = descended(risk, task.space, tries, goal, boldness, *descent)
+        risk, variables, miss = task.landed(risk, variables, goal)
+        # Where the flights are too few to show the chance aimed at, the model carries them there.
+        flown = _quantile(task.clearances(variables, errors, seed, range(flights)), level)
+        needed = 1 + float(least_clearance(risk, variables, np.float64(level))) - flown
+        reached = float(least_clearance(risk, variables, goal.level))
+        tight = count > 1 or wanted - needed < 3 * _SETTLED
+        if (reached >= needed and tight) or count == _ROUNDS:
+            return variables, miss
+        price, wanted = price * (3 if reached < wanted - _SETTLED else 1), needed + _SETTLED
+        tries = np.tile(np.asarray(variables), (starts, 1, 1))

@@ -1,0 +1,165 @@
+"""The nearest point of a path that was saved panel by panel."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.polynomial import chebyshev, polynomial
+
+from .._core import AbstractOutcome, Status, StatusItem, fail, nan_unless, safe_norm, succeeded
+from ..orbits._frame import dot, onto_axes, rtn_axes
+from ..truth._batching import chunk_size
+from ..truth._pairs import Paths
+from ._keep_out import KeepOut, is_plain_sphere, stretch_of
+from ._panels import DEGREE, NODES
+
+_TO_POWERS = np.linalg.inv(polynomial.polyvander(NODES, DEGREE))
+# The last two terms of the series, each about as large as all that is left out.
+_TO_TAIL = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE))[-2:] * np.array([[0.25], [1.0]])
+_NEWTON_STEPS = 5
+# A path is unresolved if it is in doubt by this many metres, and by this share of the distance.
+_FLOOR, _SHARE = 1e-3, 1e-4
+_ANY_ORBIT = np.array([1.0, 0, 0, 0, 1.0, 0])
+
+Values = Float[Array, "13 3 pairs panels"]
+
+
+class Approach(AbstractOutcome):
+    """The closest approach of a flight, or of each of many. NaN for a flight that failed.
+
+    Attributes:
+        distance: The least distance between the two craft, m.
+        time: When that is, s.
+        position: (3,) the deputy in the chief's RTN frame then, m.
+        clearance: The least `KeepOut.clearance`, which is below 1 if the zone is entered. For an
+            ellipsoid it comes at another time. `None` with no zone.
+        error: An estimate of what interpolation adds to the truth model's error in those, m.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    distance: Float[Array, "*flights"]
+    time: Float[Array, "*flights"]
+    position: Float[Array, "*flights 3"]
+    clearance: Float[Array, "*flights"] | None
+    error: Float[Array, "*flights"]
+    status: StatusItem
+
+    @property
+    def entered(self) -> Bool[Array, "..."]:
+        """True for each flight that entered the zone. One that failed counts as false."""
+        if self.clearance is None:
+            raise ValueError("There is no zone to enter. Pass `keep_out`.")
+        return self.clearance < 1
+
+
+class _Nearest(NamedTuple):
+    point: Float[Array, "3 pairs"]
+    time: Float[Array, " pairs"]
+    doubt: Float[Array, " pairs"]
+
+
+def allowed_error(distance: Array) -> Array:
+    return jnp.maximum(_FLOOR, _SHARE * distance)
+
+
+def _powers(values: Array) -> Array:
+    # Taking off the first value keeps a panel of no length exactly constant.
+    return jnp.tensordot(_TO_POWERS, values - values[:1], 1).at[0].add(values[0])
+
+
+def _at(powers: Array, x: Array) -> tuple[Array, Array, Array]:
+    """The point, and half the first two derivatives of its squared length."""
+    point, slope, bend = powers[-1], 0.0, 0.0
+    for power in powers[-2::-1]:
+        bend, slope, point = bend * x + slope, slope * x + point, point * x + power
+    slope, bend = jnp.asarray(slope), jnp.asarray(bend)
+    return point, dot(point, slope), dot(slope, slope) + 2 * dot(point, bend)
+
+
+def _search(values: Values) -> tuple[Float[Array, "2 pairs panels"], Array]:
+    """Where each half of each panel is nearest, and the squared distance there.
+
+    Distance peaks twice an orbit, so a half holds one dip, beside its nearest node.
+    """
+    squares, half = dot(*2 * [jnp.moveaxis(values, 1, 0)]), DEGREE // 2
+    halves = jnp.stack([squares[: half + 1], squares[half:]], axis=1)
+    node = jnp.argmin(halves, axis=0) + np.array([0, half])[:, None, None]
+    low, x, high = (jnp.asarray(NODES)[jnp.clip(node + k, 0, DEGREE)] for k in (-1, 0, 1))
+    powers = _powers(values)[:, :, None]
+
+    # The derivatives ride in the carry so that XLA works them out once, and not at each use.
+    def newton(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, x, high, slope, bend = carry
+        low, high = jnp.where(slope < 0, x, low), jnp.where(slope > 0, x, high)
+        aim = x - slope / jnp.where(bend > 0, bend, 1.0)
+        usable = ((bend > 0) | (slope == 0)) & (aim >= low) & (aim <= high)
+        x = jnp.where(usable, aim, (low + high) / 2)
+        return low, x, high, *_at(powers, x[None])[1:]
+
+    found = jax.lax.fori_loop(0, _NEWTON_STEPS + 1, newton, (low, x, high, 0 * x, 0 * x))[1]
+    point = _at(powers, found[None])[0]
+    better = dot(point, point) < halves.min(axis=0)
+    return jnp.where(better, found, x), jnp.minimum(dot(point, point), halves.min(axis=0))
+
+
+def _nearest(values: Values, edges: Float[Array, "pairs edges"], tails: Array) -> _Nearest:
+    places, squares = _search(jax.lax.stop_gradient(values))
+    least, places = squares.min(axis=0), jnp.where(squares[1] < squares[0], places[1], places[0])
+    pair, panel = np.arange(len(edges)), jnp.argmin(least, axis=1)
+    x, powers = places[pair, panel], _powers(values[:, :, pair, panel])
+
+    # One Newton step that goes nowhere gives an inner minimum its implicit derivative.
+    _, slope, bend = _at(powers, x[None])
+    free = (jnp.abs(x) < 1) & (bend > 0)
+    step = jnp.where(free, slope / jnp.where(free, bend, 1.0), 0.0)
+    x -= step - jax.lax.stop_gradient(step)
+    time = (edges[pair, panel] * (1 - x) + edges[pair, panel + 1] * (1 + x)) / 2
+
+    lengths = jnp.sqrt(least)
+    doubt = jnp.max(tails - (lengths - lengths.min(axis=1, keepdims=True)), axis=1)
+    return _Nearest(_at(powers, x[None])[0], time, doubt)
+
+
+def _of_group(paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None) -> Approach:
+    ok = succeeded(paths.status)
+    chiefs = jnp.moveaxis(jnp.where(ok[:, None, None], paths.chiefs, _ANY_ORBIT[None, None]), 2, 0)
+    offsets = jnp.moveaxis(paths.deputies[..., :3], 2, 0) - chiefs[:3]
+    positions = onto_axes(offsets, rtn_axes(chiefs[:3], chiefs[3:]))
+    inner = jnp.moveaxis(positions[..., :-1].reshape(3, len(times), -1, DEGREE), 3, 0)
+    values, edges = (
+        jnp.concatenate([inner, positions[None, ..., DEGREE::DEGREE]]),
+        times[:, ::DEGREE],
+    )
+    tails = jnp.abs(jnp.tensordot(_TO_TAIL, jax.lax.stop_gradient(values), 1)).sum(axis=0)
+
+    nearest = _nearest(values, edges, jnp.sqrt(dot(tails, tails)))
+    distance, error = safe_norm(nearest.point.T), nearest.doubt
+    clearance, unresolved = None, error > allowed_error(distance)
+    if zone is not None and is_plain_sphere(zone):
+        clearance = distance / zone.size
+    elif zone is not None:
+        scale, centre = (each[:, None, None] for each in stretch_of(zone))
+        tails = jax.lax.stop_gradient(tails * scale)
+        touch = _nearest((values - centre[None]) * scale[None], edges, jnp.sqrt(dot(tails, tails)))
+        clearance, metres = safe_norm(touch.point.T), jax.lax.stop_gradient(1 / scale.max())
+        unresolved |= touch.doubt > jnp.maximum(_FLOOR / metres, _SHARE * clearance)
+        error = jnp.maximum(error, touch.doubt * metres)
+    status = fail(paths.status, unresolved, Status.unresolved)
+    found = Approach(distance, nearest.time, nearest.point.T, clearance, error, None)
+    return dataclasses.replace(nan_unless(succeeded(status), found), status=status)
+
+
+@jax.jit
+def approach_of(paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None) -> Approach:
+    """`paths` has a chief for each deputy, saved at `node_times`."""
+    # Groups of this size stay in a CPU's cache.
+    width = math.gcd(len(times), chunk_size() // 8)
+    if width < 8 or width == len(times):
+        return _of_group(paths, times, zone)
+    groups = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), (paths, times))
+    found = jax.lax.map(lambda group: _of_group(*group, zone), groups)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)

@@ -1,0 +1,110 @@
+"""Cut a flight into panels, on each of which one polynomial follows the relative position.
+
+Panels end at every burn, so none holds a kink, and they shorten near perigee. Each is saved at its
+Chebyshev points.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Scalar, Vector6, as_count, is_concrete, wrap
+from ..truth._batching import chunk_size
+
+DEGREE = 12
+NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
+
+_TRACED_PANELS = 64
+_MOST_PANELS = 2**15
+# A law's transients, and the jumps of a sampled one, are shorter than anything in a coast.
+_UNDER_FEEDBACK = 4
+_MOST_SAVES = 2**13
+_SPANS_PER_PANEL = 20
+
+
+def _orbit(state: Any, mu: Any, xp: Any) -> tuple[Any, Any, Any]:
+    """Osculating e, mean anomaly and mean motion."""
+    position, velocity = state[:3], state[3:]
+    r = xp.sqrt(position @ position)
+    a = 1 / (2 / r - velocity @ velocity / mu)
+    e_cos, e_sin = 1 - r / a, position @ velocity / xp.sqrt(mu * a)
+    e = xp.clip(xp.hypot(e_cos, e_sin), 1e-9, 0.999)
+    return e, xp.arctan2(e_sin, e_cos) - e_sin, xp.sqrt(mu / a**3)
+
+
+def _extra_panels(anomaly: Any, e: Any, xp: Any) -> Any:
+    """From perigee. Kepler's equation is singular at a complex time, and panels must keep off."""
+    reach = xp.arccosh(1 / e) - xp.sqrt(1 - e**2)
+    return xp.minimum(e / 0.05, 1.0) * xp.arcsinh(anomaly / reach)
+
+
+def panel_count(chief: Any, mu: Any, duration: Any, panels: int | None, feedback: bool) -> int:
+    """The static number of panels for a flight, not counting those that its burns add."""
+    if panels is None and not is_concrete(chief, mu, duration):
+        return _TRACED_PANELS
+    if panels is None:
+        with np.errstate(all="ignore"):
+            e, _, n = _orbit(np.asarray(chief), np.asarray(mu), np)
+            orbits = np.asarray(duration) * n / (2 * np.pi)
+            needed = 2 * orbits + 2 * np.ceil(orbits) * _extra_panels(np.pi, e, np)
+        needed = max(np.nan_to_num(needed) * (_UNDER_FEEDBACK if feedback else 1), 1.0)
+        # Few sizes, so that most changes of duration compile nothing.
+        step = max(4, 2 ** (int(math.log2(needed)) - 2))
+        panels = step * math.ceil(needed / step)
+    if (panels := as_count(panels, "panels")) > _MOST_PANELS:
+        raise ValueError(
+            f"The closest approach can be sought over at most {_MOST_PANELS} panels, of half an "
+            "orbit or less each. Shorten the duration, which is in seconds."
+        )
+    return panels
+
+
+def pairs_per_batch(panels: int, events: int) -> int:
+    """As many as fill a chunk of lanes, and fewer for a long flight, whose path is large."""
+    halvings = ((panels + events) * DEGREE // _MOST_SAVES).bit_length()
+    return max(chunk_size() // 2 >> halvings, 4)
+
+
+def _grid(chief: Vector6, mu: Scalar, duration: Scalar, panels: int) -> Float[Array, " edges"]:
+    """The inner edges, as shares of the duration."""
+    e, start, n = _orbit(chief, mu, jnp)
+
+    def counted(share: Any) -> Array:
+        anomaly = start + n * duration * share
+        passed = (anomaly - wrap(anomaly)) / np.pi * _extra_panels(np.pi, e, jnp)
+        return anomaly / np.pi + passed + _extra_panels(wrap(anomaly), e, jnp)
+
+    first, last = counted(np.array([0.0, 1.0]))
+    wanted = first + (last - first) * np.arange(1, panels) / panels
+
+    def halve(count: Array, low: Array) -> Array:
+        middle = low + 0.5 ** (count + 1)
+        return jnp.where(counted(middle) < wanted, middle, low)
+
+    return jax.lax.fori_loop(0, 32, halve, jnp.zeros(panels - 1))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def span_times(chief: Vector6, mu: Any, duration: Any, panels: int) -> Float[Array, " times"]:
+    """From 0 to the duration, and near enough together for the path to be almost straight."""
+    inner = _grid(chief, jnp.asarray(mu), jnp.asarray(duration), _SPANS_PER_PANEL * panels)
+    return duration * jnp.concatenate([jnp.zeros(1), inner, jnp.ones(1)])
+
+
+def node_times(
+    chief: Vector6, mu: Any, duration: Any, events: Float[Array, "pairs events"], panels: int
+) -> Float[Array, "pairs times"]:
+    """Ascending. Every twelfth is the edge of a panel, and each of the `events` is one of those."""
+    inner = _grid(*jax.lax.stop_gradient((chief, jnp.asarray(mu), jnp.asarray(duration))), panels)
+    inner = jnp.broadcast_to(inner * duration, (len(events), panels - 1))
+    events = jnp.where(events < 0, 0.0, jnp.where(events > duration, duration, events))
+    start = jnp.zeros((len(events), 1))
+    edges = jnp.sort(jnp.concatenate([start, events, inner, start + duration], axis=1), axis=1)
+    shares = (NODES[None, None, :-1] + 1) / 2
+    nodes = edges[:, :-1, None] + jnp.diff(edges)[:, :, None] * shares
+    return jnp.concatenate([nodes.reshape(len(events), -1), edges[:, -1:]], axis=1)

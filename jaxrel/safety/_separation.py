@@ -1,0 +1,56 @@
+"""Passive safety from the relative eccentricity and inclination vectors."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core import Numbers, Scalar, Vector6, as_vectors, broadcasting, rotation, safe_norm
+
+_HALVINGS = 54
+
+
+def _nearest_phase(shape: Float[Array, "2 2"], centre: Float[Array, "2"]) -> Float[Array, "2"]:
+    """The unit vector w that makes `centre - shape @ w` shortest."""
+    gram = shape.T @ shape
+    difference, cross = gram[1, 1] - gram[0, 0], 2 * gram[0, 1]
+    axes = rotation(jnp.arctan2(-cross, difference) / 2)
+    pull, gap = centre @ shape @ axes, jnp.hypot(difference, cross)
+
+    def unit(tangent: Scalar) -> Float[Array, "2"]:
+        return jnp.stack([1 - tangent**2, 2 * tangent]) / (1 + tangent**2)
+
+    # In the ellipse's own axes, the answer is the one stationary point in the quadrant of the pull.
+    def halve(count: Array, low: Scalar) -> Scalar:
+        middle = low + 0.5 ** (count + 1)
+        cos, sin = unit(middle)
+        rising = gap * cos * sin + jnp.abs(pull[0]) * sin >= jnp.abs(pull[1]) * cos
+        return jnp.where(rising, low, middle)
+
+    tangent = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.zeros(()))
+    return axes @ (unit(tangent) * jnp.where(pull < 0, -1.0, 1.0))
+
+
+def _separation(roe: Vector6) -> Scalar:
+    da, _, dex, dey, dix, diy = roe
+    shape, centre = jnp.array([[dex, dey], [diy, -dix]]), jnp.stack([da, 0.0])
+    return safe_norm(centre - shape @ _nearest_phase(*jax.lax.stop_gradient((shape, centre))))
+
+
+_SEPARATION = broadcasting(_separation, "(6)->()")
+
+
+def radial_normal_separation(roe: Numbers) -> Float[Array, "..."]:
+    """The least distance across the flight direction during one orbit, in metres.
+
+    It is the least of √(R² + N²) for R = δa - δex cos u - δey sin u and N = δix sin u - δiy cos u.
+    While it is positive the two craft cannot meet, however wrong the along-track position is.
+    It holds for a near-circular chief, in mean `roe` or equinoctial coordinates. J2 turns δe by
+    some degrees a day. For an eccentric chief or a long coast, give `closest_approach` a `KeepOut`
+    that is infinite along track.
+
+    Example:
+        >>> parallel, crossed = [0, 0, 0, 300, 0, 500], [0, 0, 300, 0, 0, 500]
+        >>> safety.radial_normal_separation([parallel, crossed]).round(6).tolist()
+        [300.0, 0.0]
+    """
+    return _SEPARATION(as_vectors(roe, "roe", 6))

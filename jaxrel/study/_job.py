@@ -1,0 +1,169 @@
+"""A scenario's dispersion as a job that any machine can do a chunk of."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pyarrow as pa
+
+from .. import dispersion, guidance, safety, truth
+from .._core import status_names
+from ..dispersion._monte_carlo import Flyable
+from ..guidance._problem import NEAR_CIRCULAR
+from ..guidance._windows import allowed_intervals
+from ..maneuvers import Impulses
+from ..maneuvers._plans import Plan, start_times
+from ._schema import Dispersion
+from ._setup import Setup, blaming, period_of
+
+MISS_COLUMNS = [f"miss_{name}_m" for name in ("da", "dlambda", "dex", "dey", "dix", "diy")]
+_STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
+_DRIFT_SAMPLES = 10_000
+
+
+class Job(NamedTuple):
+    """`watch` is `monte_carlo`'s arguments for a zone. The first `drifting` samples drift too."""
+
+    problem: guidance.Reconfiguration
+    plan: Flyable
+    errors: dispersion.Errors
+    forces: truth.Forces
+    seed: int
+    watch: dict[str, Any]
+    drifting: int
+
+    def chunk_size(self, first: int) -> int:
+        """Some seconds of work, so that little is lost and a cluster has pieces to share."""
+        if isinstance(self.plan, truth.Feedback):
+            return 2**9
+        if first < self.drifting:
+            return 2**11
+        return 2**14 if self.watch or isinstance(self.plan, dispersion.Replanning) else 2**16
+
+
+def _covariance(position: list[float] | None, velocity: list[float] | None) -> np.ndarray | None:
+    if position is None and velocity is None:
+        return None
+    return np.diag(np.square([*(position or [0.0] * 3), *(velocity or [0.0] * 3)]))
+
+
+def errors_of(table: Dispersion) -> dispersion.Errors:
+    def times(value: float | None, unit: float) -> float | None:
+        return None if value is None else value * unit
+
+    percent, degree = 0.01, np.pi / 180
+    for key in table.given("covariance_si", "chief_covariance_si"):
+        with blaming(f"dispersion.{key}"):
+            dispersion.Errors(covariance=getattr(table, key))
+    return dispersion.Errors(
+        table.position_sigma_m,
+        table.velocity_sigma_m_s,
+        table.magnitude_sigma_percent * percent,
+        table.pointing_sigma_deg * degree,
+        table.timing_sigma_s,
+        covariance=table.covariance_si,
+        chief_covariance=table.chief_covariance_si
+        or _covariance(table.chief_position_sigma_m, table.chief_velocity_sigma_m_s),
+        magnitude_bias_sigma=times(table.magnitude_bias_sigma_percent, percent),
+        pointing_bias_sigma=times(table.pointing_bias_sigma_deg, degree),
+        timing_bias_sigma=table.timing_bias_sigma_s,
+        missed_probability=table.missed_probability,
+        ballistic_sigma=times(table.ballistic_sigma_percent, percent),
+        density_sigma=times(table.density_sigma_percent, percent),
+        navigation_covariance=_covariance(
+            table.navigation_position_sigma_m, table.navigation_velocity_sigma_m_s
+        ),
+    )
+
+
+def trim_times(setup: Setup, table: Dispersion) -> np.ndarray:
+    problem = setup.problem
+    times = np.array(table.trim_s or period_of(problem) * np.array(table.trim_orbits or []))
+    if len(times):
+        allowed = allowed_intervals(problem.forbidden, problem.duration)
+        if not np.all(allowed.allow(jnp.asarray(times), 1e-6)):
+            raise ValueError(
+                f"dispersion.{table.given('trim_s', 'trim_orbits')[0]} has a time after the end, "
+                "or in a forbidden window. Move it."
+            )
+    return np.minimum(times, problem.duration)
+
+
+def job_of(setup: Setup, plan: Plan | truth.Feedback, watch: dict[str, Any]) -> Job:
+    table, limits, flown = setup.scenario.dispersion, setup.scenario.safety, plan
+    assert table is not None
+    if table.replan and isinstance(plan, Impulses):
+        trims = trim_times(setup, table)
+        slots = np.append(plan.times, trims), np.pad(plan.delta_vs, [(0, len(trims)), (0, 0)])
+        flown = dispersion.Replanning(Impulses(*slots))
+    drifting = 0
+    if limits and isinstance(plan, Plan) and start_times(plan).size:
+        default = table.samples if limits.passive else _DRIFT_SAMPLES
+        drifting = default if limits.drift_samples is None else limits.drift_samples
+    return Job(setup.problem, flown, errors_of(table), setup.forces, table.seed, watch, drifting)
+
+
+def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict[str, np.ndarray]:
+    def blanked(values: Any) -> np.ndarray:
+        return np.where(ok, values, np.nan)
+
+    assert flown.approach is not None
+    columns = {
+        "distance_m": blanked(flown.approach.distance),
+        "closest_time_s": blanked(flown.approach.time),
+        "clearance": blanked(flown.approach.clearance),
+    }
+    if job.problem.chief[1] < NEAR_CIRCULAR:
+        reached = np.nan_to_num(flown.miss) + job.problem.target[None]
+        # Rows of one shape, so that a shorter chunk compiles nothing.
+        rows = np.pad(reached, [(0, -len(ok) % 1024), (0, 0)]).reshape(-1, 1024, 6)
+        separations = np.concatenate([safety.radial_normal_separation(each) for each in rows])
+        columns["radial_normal_m"] = blanked(separations[: len(ok)])
+    for name, column in (("distance", "drift_distance_m"), ("clearance", "drift_clearance")):
+        if job.drifting:
+            cases = (
+                (flown.free_drift.missed, flown.free_drift.abandoned) if flown.free_drift else ()
+            )
+            each = [getattr(case, name) for case in cases] or [np.full(len(ok), np.nan)]
+            columns[column] = blanked(np.column_stack(each).min(axis=1))
+    return columns
+
+
+def table_of(job: Job, indices: range) -> pa.Table:
+    """A row for each of these samples, which must all drift or all not."""
+    flown = dispersion.monte_carlo(
+        *(job.problem, job.plan, job.errors),
+        samples=len(indices),
+        seed=job.seed,
+        forces=job.forces,
+        first=indices.start,
+        free_drift=indices.start < job.drifting,
+        **job.watch,
+    )
+    names, codes = status_names(flown.status)
+    ok = codes == 0
+    return pa.table(
+        {
+            "sample": np.arange(indices.start, indices.stop),
+            "failed": ~ok,
+            **dict(zip(MISS_COLUMNS, np.asarray(flown.miss).T, strict=True)),
+            "total_delta_v_m_s": np.asarray(flown.total_delta_v),
+            "clipped_burns": np.asarray(flown.clipped),
+            **dict(zip(_STATE_COLUMNS, np.asarray(flown.final_states).T, strict=True)),
+            **(_safety_columns(job, flown, ok) if job.watch else {}),
+            "failure": pa.array(names).take(pa.array(codes, mask=ok)),
+        }
+    )
+
+
+def chunks_to_do(job: Job, samples: int, done: list[range]) -> list[range]:
+    """What the `done` ones leave. Chunks end at multiples of their size, and where drifts stop."""
+    chunks, first = [], 0
+    for finished in [*sorted(done, key=lambda each: each.start), range(samples, samples)]:
+        while first < finished.start:
+            size = job.chunk_size(first)
+            stop = min(first - first % size + size, finished.start)
+            chunks.append(range(first, job.drifting if first < job.drifting < stop else stop))
+            first = chunks[-1].stop
+        first = finished.stop
+    return chunks

@@ -1,0 +1,66 @@
+"""What `study.json` records, by which a later run knows that it is the same study."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ._folder import START_AFRESH, Folder, chunk_files
+from ._schema import FORMAT
+from ._setup import Setup
+
+
+def _defining(setup: Setup) -> dict[str, Any]:
+    """The scenario, less what changes no sample. An orbit file counts by its contents."""
+    tables = setup.scenario.model_dump(mode="json", exclude_none=True)
+    ignored = ["chief.file", "deputy.file", "dispersion.samples", "safety.min_radial_normal_m"]
+    if not tables.get("safety", {}).get("enforce"):
+        ignored.append("safety.max_probability")
+    for table, key in (each.split(".") for each in ignored):
+        tables.get(table, {}).pop(key, None)
+    return tables
+
+
+def _numbers(setup: Setup) -> list[float]:
+    problem = setup.problem
+    lengths = problem.chief[0] * np.append(1, problem.chief[1:])
+    return np.concatenate([lengths, problem.initial, problem.target]).tolist()
+
+
+def record_of(setup: Setup, planned: dict[str, Any]) -> dict[str, Any]:
+    known = {"scenario": _defining(setup), "problem": _numbers(setup), "planned": planned}
+    return {"format": FORMAT, "jaxrel_version": __version__, **known}
+
+
+def _differences(ours: Any, theirs: Any, key: str = "") -> list[str]:
+    if not (isinstance(ours, dict) and isinstance(theirs, dict)):
+        return [key[1:]] * (ours != theirs)
+    return [
+        found
+        for name in ours | theirs
+        for found in _differences(ours.get(name), theirs.get(name), f"{key}.{name}")
+    ]
+
+
+def require_same_study(setup: Setup, folder: Folder, record: dict[str, Any]) -> None:
+    def refuse(cause: str) -> ValueError:
+        return ValueError(f"{folder.path}: {cause}. {START_AFRESH}")
+
+    if not (
+        {"scenario", "problem", "planned"} <= set(record) and np.shape(record["problem"]) == (18,)
+    ):
+        raise refuse("its study.json is damaged")
+    if keys := _differences(_defining(setup), record["scenario"]):
+        raise refuse(f"holds another scenario, which differs in {', '.join(keys[:3])}")
+    if not np.allclose(_numbers(setup), record["problem"], rtol=0, atol=1e-4):
+        raise refuse("holds another scenario: an orbit file has changed since")
+    if record["jaxrel_version"] != __version__:
+        raise refuse(
+            f"holds a study by jaxrel {record['jaxrel_version']}, whose samples may differ"
+        )
+    held = max((indices.stop for indices, _ in chunk_files(folder.path)), default=0)
+    if (table := setup.scenario.dispersion) and held > table.samples:
+        raise ValueError(
+            f"{folder.path}: holds samples up to {held:,}, and {table.samples:,} would lose some. "
+            f"Ask for at least that many. Or else: {START_AFRESH.lower()}"
+        )

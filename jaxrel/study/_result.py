@@ -1,0 +1,93 @@
+"""A finished study, in memory or in its folder."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .. import dispersion, truth
+from .._core import Numbers, as_count
+from ..maneuvers._plans import Plan
+from ._feedback import restored_loop
+from ._folder import SUMMARY, chunk_files, read_chunk, read_json
+from ._job import job_of
+from ._plans import restored
+from ._scenario import validated
+from ._setup import Setup, set_up
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """A finished study.
+
+    Attributes:
+        summary: What `result.json` holds.
+        folder: Where it is stored, or `None` if it was run without one.
+    """
+
+    summary: dict[str, Any]
+    folder: Path | None
+    _chunks: tuple[pa.Table, ...] = dataclasses.field(default=(), repr=False, compare=False)
+
+    @property
+    def plan(self) -> Plan | None:
+        """The `Impulses`, `Burns` or `DragSwitches` that were flown, or `None` under feedback."""
+        return None if "feedback" in self.summary["plan"] else restored(self.summary["plan"])
+
+    @property
+    def samples(self) -> pa.Table | None:
+        """A row for each sample, or `None` with no dispersion. See `.to_pandas()`."""
+        if self.summary["dispersion"] is None:
+            return None
+        if self.folder is None:
+            return pa.concat_tables(self._chunks)
+        if read_json(self.folder / SUMMARY) != self.summary:
+            raise ValueError(f"{self.folder}: now holds a later run. Open it with study.load.")
+        count, remedy = self.summary["dispersion"]["samples"], "Run the scenario into it again."
+        tables = []
+        for path in (path for indices, path in chunk_files(self.folder) if indices.start < count):
+            try:
+                tables.append(read_chunk(path))
+            except OSError as error:
+                raise ValueError(f"{path}: cannot be read ({error.strerror}).") from None
+            if tables[-1] is None:
+                raise ValueError(f"{path}: is damaged. {remedy}")
+        table = pa.concat_tables(tables)[:count] if tables else None
+        if table is None or not np.array_equal(table["sample"], np.arange(count)):
+            raise ValueError(f"{self.folder}: some of the samples are missing. {remedy}")
+        return table
+
+    def replay(self, sample: int, times: Numbers, *, throw: bool = True) -> truth.Trajectory:
+        """Fly one sample again alone, by its index, and save it at (T,) `times` in seconds."""
+        if self.summary["dispersion"] is None:
+            raise ValueError(
+                "This study has no samples. Add a [dispersion] table and run it again."
+            )
+        setup = _setup_of(self.summary)
+        job = job_of(setup, flyable(setup, self.summary["plan"]), {})
+        options = {"sample": as_count(sample, "sample", 0), "seed": job.seed, "forces": job.forces}
+        return dispersion.replay(job.problem, job.plan, job.errors, times, throw=throw, **options)
+
+
+def flyable(setup: Setup, entry: dict[str, Any]) -> Plan | truth.Feedback:
+    return restored_loop(setup, entry["feedback"]) if "feedback" in entry else restored(entry)
+
+
+def _setup_of(summary: dict[str, Any]) -> Setup:
+    """From the stored numbers, so that no orbit file is needed."""
+    a, e, *angles = summary["chief_mean_elements"]
+    keys = "a_km", "e", "i_deg", "raan_deg", "argp_deg", "mean_anomaly_deg"
+    tables = summary["scenario"] | {
+        "chief": dict(zip(keys, [a / 1e3, e, *np.degrees(angles).tolist()], strict=True)),
+        "deputy": {"roe_m": summary["initial_roe_m"]},
+        "target": {"roe_m": summary["target_roe_m"], "duration_s": summary["duration_s"]},
+    }
+    return set_up(validated(tables), Path())
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Open a folder that `run` wrote. The samples are read only when asked for."""
+    return Result(read_json(Path(folder) / SUMMARY), Path(folder))

@@ -1,0 +1,136 @@
+"""`run`: plan a scenario or take up its stored plan, disperse it, and store the result."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .._core import require_x64
+from ._cluster import Workforce
+from ._folder import Folder, InMemory, locked
+from ._job import Job, chunks_to_do, errors_of, job_of, trim_times
+from ._nominal import Progress, nominal_summary, planning
+from ._record import record_of, require_same_study
+from ._result import Result, flyable
+from ._safety import nominal_safety, require_measurable, verdict, zone_of
+from ._scenario import read_tables, validated
+from ._setup import Setup, blaming, set_up
+from ._spread import risks_of, spread_of
+
+Store = Folder | InMemory
+
+
+def _quietly(stage: str, done: int, total: int) -> None:
+    pass
+
+
+def _checked(setup: Setup) -> Setup:
+    """Refuse now what would otherwise fail only after the planning."""
+    if table := setup.scenario.dispersion:
+        errors_of(table)
+        trim_times(setup, table)
+    if limits := setup.scenario.safety:
+        require_measurable(setup, limits)
+    return setup
+
+
+def _nominal(setup: Setup, store: Store, progress: Progress) -> dict[str, Any]:
+    """A study that goes on keeps its plan to the last bit, even on another machine."""
+    planned = store.record["planned"] if store.record else planning(setup, progress)
+    plan = flyable(setup, planned["plan"])
+    summary = nominal_summary(setup, plan, planned, progress)
+    if limits := setup.scenario.safety:
+        progress("Checking safety", 0, 1)
+        summary["safety"] = nominal_safety(setup, limits, plan) | {"samples": None}
+        progress("Checking safety", 1, 1)
+    if not store.record:
+        store.begin(record_of(setup, planned))
+    return summary
+
+
+def _disperse(
+    job: Job, samples: int, store: Store, workforce: Workforce, progress: Progress
+) -> None:
+    finished, damaged = store.finished()
+    if damaged:
+        progress("Discarding damaged chunks", damaged, damaged)
+    done = sum(map(len, finished))
+    progress("Dispersing", done, samples)
+    with contextlib.closing(workforce.tables(job, chunks_to_do(job, samples, finished))) as tables:
+        for indices, table in tables:
+            store.add(indices, table)
+            done += len(indices)
+            progress("Dispersing", done, samples)
+
+
+def _add_samples(
+    summary: dict[str, Any], setup: Setup, store: Store, workforce: Workforce, progress: Progress
+) -> None:
+    table, limits = setup.scenario.dispersion, setup.scenario.safety
+    assert table is not None
+    watch = zone_of(setup, limits) | {"panels": summary["safety"]["panels"]} if limits else {}
+    job = job_of(setup, flyable(setup, summary["plan"]), watch)
+    _disperse(job, table.samples, store, workforce, progress)
+    progress("Statistics", 0, 1)
+    summary["dispersion"], warnings = spread_of(job, table.samples, store.chunks)
+    summary["warnings"] += warnings
+    if limits:
+        summary["safety"]["samples"] = risks_of(job, limits, summary["dispersion"], store.chunks)
+    progress("Statistics", 1, 1)
+
+
+def run(
+    scenario: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    samples: int | None = None,
+    seed: int | None = None,
+    overwrite: bool = False,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Run a scenario. Bad input raises a `ValueError` that names the key or line, and the remedy.
+
+    Args:
+        scenario: A TOML file, or its tables as a mapping. Paths in a file are relative to it, and
+            those in a mapping to the current folder.
+        out: The folder to write, or `None` to keep the result in memory. If it holds this study,
+            finished or not, only the samples that it lacks are flown. If it holds another, or a
+            run is using it, it is refused.
+        samples: Replaces `dispersion.samples`.
+        seed: Replaces `dispersion.seed`.
+        overwrite: Replace any study in `out`, once the new plan has flown. Other files stay.
+        scheduler: The address of a Dask scheduler, whose workers fly the samples.
+        workers: In its place, start a local Dask cluster of this many processes. A script that
+            does so needs the usual `if __name__ == "__main__":`.
+        progress: Called with a stage's name, and how much of how much of it is done.
+    """
+    require_x64()
+    workforce, progress = Workforce(scheduler, workers), progress or _quietly
+    workforce.check()
+    if isinstance(scenario, Mapping):
+        tables, name, folder = scenario, "scenario", Path()
+    else:
+        tables, name, folder = read_tables(Path(scenario)), str(scenario), Path(scenario).parent
+    with blaming(name):
+        setup = _checked(set_up(validated(tables, samples=samples, seed=seed), folder))
+
+    with (
+        contextlib.nullcontext(InMemory()) if out is None else locked(Path(out), overwrite) as store
+    ):
+        if isinstance(store, Folder) and store.record:
+            require_same_study(setup, store, store.record)
+        with blaming(name):
+            summary = _nominal(setup, store, progress)
+        if setup.scenario.dispersion:
+            _add_samples(summary, setup, store, workforce, progress)
+        if limits := setup.scenario.safety:
+            broken, doubts = verdict(limits, summary["safety"])
+            summary["safe"], summary["safety"]["broken"] = not broken, broken
+            summary["warnings"] += doubts
+        store.publish(summary)
+    return (
+        Result(summary, None, tuple(store.chunks())) if out is None else Result(summary, Path(out))
+    )

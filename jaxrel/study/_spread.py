@@ -1,0 +1,135 @@
+"""The result's `dispersion` entry, and the samples' part of its `safety`."""
+
+import collections
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .. import dispersion, truth
+from .._core import Status
+from ..dispersion._samples import BUDGET_LEVEL
+from ._job import MISS_COLUMNS, Job
+from ._schema import Safety
+from ._setup import in_scenario_terms
+from ._statistics import Largest, Moments, quantiles
+
+Chunks = Callable[[], Iterator[pa.Table]]
+
+LEVELS = np.array([0.001, 0.01, 0.05, 0.5, 0.95, BUDGET_LEVEL, 0.999])
+_SPREAD = [*MISS_COLUMNS, "total_delta_v_m_s"]
+_WORST = 10
+_SOURCE_SAMPLES, _SOURCE_LOOPS = 2048, 128
+
+
+def _rows(table: pa.Table, columns: list[str]) -> np.ndarray:
+    """Of the samples that succeeded."""
+    return np.column_stack([table[name].to_numpy() for name in columns])[
+        ~table["failed"].to_numpy()
+    ]
+
+
+def _quantiles(chunks: Chunks, count: int, columns: list[str]) -> np.ndarray:
+    return quantiles(
+        lambda: (_rows(each, columns) for each in chunks()), count, len(columns), LEVELS
+    )
+
+
+def _sources(job: Job, samples: int) -> dict[str, Any]:
+    most = _SOURCE_LOOPS if isinstance(job.plan, truth.Feedback) else _SOURCE_SAMPLES
+    shares = dispersion.sources(
+        job.problem,
+        job.plan,
+        job.errors,
+        samples=min(samples, most),
+        seed=job.seed,
+        forces=job.forces,
+    )
+    rows = {name: np.asarray(each) for name, each in shares.items()}
+    return {
+        name: {"miss": row[:6].tolist(), "delta_v": float(row[6])}
+        for name, row in rows.items()
+        if row.any() and np.isfinite(row).all()
+    }
+
+
+def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[dict[str, Any], list[str]]:
+    """The entry, and any warnings."""
+    moments, clipped, failures = Moments(len(_SPREAD)), 0, collections.Counter()
+    worst = {"miss": Largest(_WORST), "delta_v": Largest(_WORST)}
+    for table in chunks():
+        rows, indices = _rows(table, _SPREAD), _rows(table, ["sample"])[:, 0]
+        moments.add(rows)
+        worst["miss"].add(np.linalg.norm(rows[:, :6], axis=1), indices)
+        worst["delta_v"].add(rows[:, 6], indices)
+        clipped += int(np.count_nonzero(table["clipped_burns"].to_numpy()))
+        failures.update(table["failure"].drop_null().to_pylist())
+
+    count, std = moments.count, np.sqrt(np.diag(moments.covariance))
+    levels = _quantiles(chunks, count, _SPREAD) if count else np.zeros((len(LEVELS), 7))
+    of_one = {
+        "miss_mean_roe_m": moments.mean[:6].tolist(),
+        "miss_quantiles_roe_m": levels[:, :6].tolist(),
+        "delta_v_mean_m_s": float(moments.mean[6]),
+        "delta_v_quantiles_m_s": levels[:, 6].tolist(),
+        "delta_v_99_m_s": levels[LEVELS == BUDGET_LEVEL, 6].item(),
+    }
+    of_two = {
+        "miss_std_roe_m": std[:6].tolist(),
+        "miss_covariance_roe_m2": moments.covariance[:6, :6].tolist(),
+        "delta_v_std_m_s": float(std[6]),
+        "sources": _sources(job, samples) if count > 1 else None,
+    }
+    entry = {
+        "samples": samples,
+        "seed": job.seed,
+        "failed": samples - count,
+        "clipped": clipped,
+        "quantile_levels": LEVELS.tolist(),
+        **(of_one if count else dict.fromkeys(of_one)),
+        **(of_two if count > 1 else dict.fromkeys(of_two)),
+        "worst": {name: each.indices.tolist() for name, each in worst.items()},
+    }
+    return entry, [
+        f"{number} samples failed, and are left out of the statistics. "
+        + in_scenario_terms(Status[getattr(Status, name)])
+        for name, number in failures.most_common()
+    ]
+
+
+def _lows(
+    chunks: Chunks, samples: int, least: str, test: str, limit: float | None
+) -> dict[str, Any]:
+    """Of the first `samples`: the lowest in one column, and the chance that another is too low."""
+    lowest, nearest, below, unknown = Largest(1), Largest(_WORST), 0, 0
+    for table in chunks():
+        indices = table["sample"].to_numpy()
+        if indices[0] >= samples:
+            break
+        tested = table[test].to_numpy()
+        lowest.add(-table[least].to_numpy(), indices)
+        nearest.add(-tested, indices)
+        below, unknown = below + np.sum(tested < (limit or 0)), unknown + np.isnan(tested).sum()
+    chance = dispersion.probability(below, samples, unknown=unknown)
+    return {
+        "least_m": -float(lowest.values[0]) if len(lowest.values) else None,
+        "risk": None if limit is None else chance._asdict(),
+        "worst": nearest.indices.tolist(),
+    }
+
+
+def risks_of(job: Job, limits: Safety, spread: dict[str, Any], chunks: Chunks) -> dict[str, Any]:
+    samples, columns = spread["samples"], next(chunks()).column_names
+    count, inside = samples - spread["failed"], None if limits.keep_out_m is None else 1.0
+    entry: dict[str, Any] = dict.fromkeys(["closest", "free_drift", "radial_normal"])
+    entry["closest"] = _lows(chunks, samples, "distance_m", "clearance", inside)
+    entry["closest"]["quantiles_m"] = (
+        _quantiles(chunks, count, ["distance_m"])[:, 0].tolist() if count else None
+    )
+    if job.drifting:
+        drifted = min(job.drifting, samples)
+        entry["free_drift"] = _lows(chunks, drifted, "drift_distance_m", "drift_clearance", inside)
+    if (across := "radial_normal_m") in columns:
+        entry["radial_normal"] = _lows(chunks, samples, across, across, limits.min_radial_normal_m)
+    return entry

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+from benchmarks import cone_program
+from jaxrel import dispersion
+from jaxrel.dispersion import Errors, Replanning
+from jaxrel.maneuvers import Impulses
+from tests.dispersion.test_monte_carlo import PROBLEM, fly
+from tests.support import flown_miss
+
+TIMES = np.array([1000.0, 12000, 16400, 20000])
+TRIMMED = Impulses(TIMES, [[0, 0.02, 0.1], *np.zeros((3, 3))])
+
+
+def test_it_finds_the_cheapest_burns_at_those_times():
+    flown = fly(Errors(), Replanning(TRIMMED, price=1.0), 1)
+    effects, miss = cone_program.effects(PROBLEM, TIMES[1:]), flown_miss(PROBLEM, TRIMMED)
+    best = minimize(
+        lambda x: np.linalg.norm(x.reshape(3, 3), axis=1).sum(),
+        np.full(9, 0.01),
+        constraints={
+            "type": "eq",
+            "fun": lambda x: 1e-3 * (miss + np.einsum("kij,kj", effects, x.reshape(3, 3))),
+        },
+        tol=1e-12,
+    )
+    assert flown.total_delta_v[0] == pytest.approx(TRIMMED.total_delta_v + best.fun, rel=0.01)
+    assert np.abs(flown.miss).max() < 0.01 * np.abs(miss).max()
+
+
+def test_it_corrects_errors_as_well_as_navigation_lets_it():
+    start = {"position_sigma": 1.0, "velocity_sigma": 1e-3}
+    open_loop, perfect = fly(Errors(**start), TRIMMED), fly(Errors(**start), Replanning(TRIMMED))
+    assert perfect.miss_std[1] < 0.01 * open_loop.miss_std[1]
+    assert perfect.total_delta_v.std() > 1e-3
+
+    def with_noise(sigma):
+        return Errors(navigation_covariance=np.diag([0, 0, 0, 0, sigma**2, 0]))
+
+    noisy, noisier = (fly(with_noise(sigma), Replanning(TRIMMED)) for sigma in (1e-4, 2e-4))
+    assert noisy.miss_std[1] > 0.1
+    assert_allclose(noisier.miss_std, 2 * noisy.miss_std, rtol=0.1)
+    again = dispersion.replay(
+        PROBLEM, Replanning(TRIMMED), with_noise(1e-4), [20000], sample=1100, seed=7
+    )
+    assert_allclose(again.deputies[0], noisy.final_states[1100], rtol=0, atol=1e-5)
