@@ -12,7 +12,8 @@ if jax.__version__.startswith("0.10."):
     _XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_XLA_FLAGS))
 jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(200_000, 50, 1000)
+# Compiled kernels stay cached, so a collection would search millions of objects and free few.
+gc.disable()
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -146,7 +146,7 @@ def safe_impulses(
         )
         chance = dispersion.probability(np.sum(fresh < 1), samples, unknown=np.isnan(fresh).sum())
         safe &= chance.high <= bound
-    plan = jax.tree.map(np.asarray, space.plan(variables))
+    plan = jax.device_put(space.plan(variables))
     on_target = np.abs(miss * required_of(problem)).max() <= space.tolerance
     status = fail(limit_status(problem, plan), ~on_target, Status.not_converged)
     return throw_if_failed(

@@ -117,7 +117,7 @@ def searched(
     starts: int,
     *descent: Any,
 ) -> tuple[Any, np.ndarray]:
-    """The plan that enters the zone with the chance `aim`, and its miss. `None` is for no errors."""
+    """The plan that enters with the chance `aim`, and its miss. `None` is for no errors."""
     flights, chance, level = 1, aim or 0.25, 0.25
     if aim is not None:
         most = MOST_FLIGHTS // (4 if task.passive else 1)

@@ -46,7 +46,7 @@ def radial_normal_separation(roe: Numbers) -> Float[Array, "..."]:
     While it is positive the two craft cannot meet, however wrong the along-track position is.
     It holds for a near-circular chief, in mean `roe` or equinoctial coordinates. J2 turns δe by
     some degrees a day. For an eccentric chief or a long coast, give `closest_approach` a `KeepOut`
-    that is infinite along track.
+    that is infinite along track. At δa = 0 two phases tie, so the derivative in δa is one-sided.
 
     Example:
         >>> parallel, crossed = [0, 0, 0, 300, 0, 500], [0, 0, 300, 0, 0, 500]

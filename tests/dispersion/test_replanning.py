@@ -26,7 +26,9 @@ def test_it_finds_the_cheapest_burns_at_those_times():
         },
         tol=1e-12,
     )
-    assert flown.total_delta_v[0] == pytest.approx(TRIMMED.total_delta_v + best.fun, rel=0.01)
+    assert flown.total_delta_v[0] == pytest.approx(
+        float(TRIMMED.total_delta_v) + best.fun, rel=0.01
+    )
     assert np.abs(flown.miss).max() < 0.01 * np.abs(miss).max()
 
 

@@ -68,9 +68,12 @@ def test_a_watched_sample_is_the_same_flight_and_has_its_free_drifts():
     )
     assert_allclose(flown.free_drift.missed.clearance[2], alone.missed.clearance, atol=1e-6)
     assert_allclose(flown.free_drift.abandoned.distance[1], alone.abandoned.distance, atol=1e-4)
-    zone = safety.KeepOut(ZONE.size * (flown.approach.clearance[0] - 1e-3))
-    larger = fly(Errors(), INSIDE, **options | {"keep_out": zone}, free_drift=True)
-    assert (larger.risk().events, larger.risk(free_drift=True).events) == (0, 3)
+    # Only a deputy that misses its first burn passes this point.
+    there = alone.missed.position[0]
+    aside = fly(
+        Errors(), INSIDE, **options | {"keep_out": safety.KeepOut(1, there)}, free_drift=True
+    )
+    assert (aside.risk().events, aside.risk(free_drift=True).events) == (0, 3)
 
 
 def test_the_statistics_are_numpys_of_the_samples_that_flew():

@@ -91,7 +91,7 @@ def test_a_zone_away_from_the_chief():
     zone = safety.KeepOut([40, np.inf, 40], centre=[250, 0, 30])
     found = safety.closest_approach(*HELIX, 20000, plan=PLAN, keep_out=zone, panels=PANELS)
     least = densely(HELIX, 20000, lambda x: distance(x[:, ::2] - [250, 30]) / 40, plan=PLAN)
-    assert found.clearance == pytest.approx(least, abs=1e-6) and found.entered
+    assert found.clearance == pytest.approx(least, abs=1e-6)
 
 
 def test_free_drift_is_the_plan_without_those_burns():

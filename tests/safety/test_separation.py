@@ -37,8 +37,8 @@ def test_without_drift_it_is_the_closed_form():
 
 
 def test_under_jit_vmap_and_grad():
-    points = [[0, 0, 0, 300, 0, 500], [40, 9, 100, -200, 50, 300], [90, 0, 0, 0, 0, 0.0]]
-    assert_transforms(safety.radial_normal_separation, points[:2], 1e-3)
+    points = [[-5, 0, 0, 300, 0, 500], [40, 9, 100, -200, 50, 300]]
+    assert_transforms(safety.radial_normal_separation, points, 1e-3)
     assert_transforms(safety.KeepOut([50, np.inf, 80], [1, 2, 3]).clearance, [[90, 5, -7]], 1e-3)
 
 

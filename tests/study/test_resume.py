@@ -189,7 +189,7 @@ def test_a_scheduler_by_its_address_and_one_that_goes_away(run):
     ) as cluster:
         address = cluster.scheduler_address
         assert run("theirs", scheduler=address).samples == run("whole").samples
-        with pytest.raises(ValueError, match="cluster failed.*Finished chunks are kept"):
+        with pytest.raises(ValueError, match=r"cluster failed.*Finished chunks are kept"):
             run(scheduler=address, progress=when_dispersing(cluster.close))
     assert run().samples == run("whole").samples
 

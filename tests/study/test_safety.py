@@ -42,7 +42,10 @@ def test_the_nominal_flight_and_the_samples_are_reported(tmp_path):
         ("keep_out_m = [400, 500, 400]", "nominal flight enters"),
         (LIMITS.replace("150", "190"), "radial-normal separation is 1"),
         (LIMITS.replace("150", "179"), "samples end under safety.min_radial_normal_m"),
-        ("keep_out_m = [170, 171, 170]\npassive = true", "if it misses burn"),
+        (
+            "keep_out_m = [900, 1000, 900]\ncentre_m = [0, 2500, 0]\npassive = true",
+            "if it misses burn",
+        ),
     ],
 )
 def test_a_broken_limit_exits_1_and_is_named(jaxrel, tmp_path, keys, cause):  # noqa: F811
@@ -52,7 +55,8 @@ def test_a_broken_limit_exits_1_and_is_named(jaxrel, tmp_path, keys, cause):  # 
 
 def test_replanning_and_every_error_key(tmp_path):
     keys = "velocity_sigma_m_s = 0.001\nmissed_probability = 0\nchief_position_sigma_m = 100\n"
-    keys += "magnitude_bias_sigma_percent = 0.1\npointing_bias_sigma_deg = 0.1\ntiming_bias_sigma_s = 1\n"
+    keys += "magnitude_bias_sigma_percent = 0.1\n"
+    keys += "pointing_bias_sigma_deg = 0.1\ntiming_bias_sigma_s = 1\n"
     loop = "replan = true\ntrim_orbits = [4.7, 5.4, 6]\nnavigation_position_sigma_m = 0.01\n"
     open_loop, closed = (
         study.run(write(tmp_path, ("samples = 100", "samples = 100\n" + text))).summary[
