@@ -3,23 +3,52 @@
 import dataclasses
 import difflib
 import os
+import re
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 
+from sgp4.alpha5 import from_alpha5
+
+from ._elements import ElementSet, element_set_of
+from ._ephemeris import Ephemeris, ephemerides_of
+from ._fields import Fields, Item
+from ._state import StateVector, state_vector_of
+from ._syntax import HEADER, csv_items, json_items, kvn_items, xml_items
 from ._text import read_text
-from ._tle import ElementSet, parse
+from ._tle import parse
+
+Orbit = ElementSet | StateVector | Ephemeris
 
 _LARGEST_MEGABYTES = 64
 _MOST_LISTED = 8
+# How many characters are searched for a sign of the kind of file.
+_HEAD = 2**13
 
 
 def _plain(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
-def _listed(objects: list[ElementSet]) -> str:
-    labels = list(dict.fromkeys(f"{each.name!r} ({each.number})" for each in objects))
-    more = f" and {len(labels) - _MOST_LISTED} more" if len(labels) > _MOST_LISTED else ""
+def _number_in(name: str) -> int | None:
+    if re.fullmatch("[0-9]{1,18}", name):
+        return int(name)
+    return from_alpha5(name.upper()) if re.fullmatch("[a-hj-np-z][0-9]{4}", name) else None
+
+
+def _identity(each: Orbit) -> object:
+    """Several element sets or states of one object are one object."""
+    if isinstance(each, Ephemeris):
+        return each
+    return _plain(each.name) if each.number is None else each.number
+
+
+def _listed(objects: Sequence[Orbit]) -> str:
+    labels = (
+        f"{each.name!r}" + f" ({each.number})" * (each.number is not None) for each in objects
+    )
+    labels = list(dict.fromkeys(labels))
+    more = f" and {len(labels) - _MOST_LISTED:,} more" if len(labels) > _MOST_LISTED else ""
     return ", ".join(labels[:_MOST_LISTED]) + more
 
 
@@ -29,32 +58,33 @@ class Catalogue:
 
     Attributes:
         path: The file.
-        objects: Its element sets, in the file's order.
+        objects: Each an `ElementSet`, a `StateVector` or an `Ephemeris`, in the file's order. All
+            have `.name`, `.number`, `.epoch`, `.state_at(epoch)` and `.warnings_at(epoch)`.
     """
 
     path: Path
-    objects: tuple[ElementSet, ...]
+    objects: tuple[Orbit, ...]
 
-    def find(self, name: str | int | None = None, epoch: datetime | None = None) -> ElementSet:
+    def find(self, name: str | int | None = None, epoch: datetime | None = None) -> Orbit:
         """The object with this name, in any letter case, or this catalogue number.
 
-        If the file holds several element sets for it, the one nearest `epoch`, or else the latest.
+        If the file holds several entries for it, the one nearest `epoch`, or else the latest.
         A file of one object needs no name.
         """
-        wanted = _plain(str(name))
-        number = int(wanted) if wanted.isdecimal() else None
+        wanted, names = _plain(str(name)), [_plain(each.name) for each in self.objects]
+        number = _number_in(wanted)
         matches = [
             each
-            for each in self.objects
-            if name is None or each.number == number or _plain(each.name) == wanted
+            for each, its in zip(self.objects, names, strict=True)
+            if name is None or its == wanted or (number is not None and each.number == number)
         ]
         if not matches:
-            names = [_plain(each.name) for each in self.objects]
-            close = set(difflib.get_close_matches(wanted, names, _MOST_LISTED))
+            close = {its for its in names if wanted in its}
+            close = close or set(difflib.get_close_matches(wanted, names, _MOST_LISTED))
             near = [each for each, its in zip(self.objects, names, strict=True) if its in close]
-            choices = _listed(near or [*self.objects])
+            choices = _listed(near or self.objects)
             raise ValueError(f"{self.path}: has no object {name!r}. Choose from {choices}.")
-        if len({each.number for each in matches}) > 1:
+        if len(set(map(_identity, matches))) > 1:
             raise ValueError(
                 f"{self.path}: holds several objects{'' if name is None else f' named {name!r}'}. "
                 f"Choose one, by name or number, from {_listed(matches)}."
@@ -63,14 +93,64 @@ class Catalogue:
         return min(matches, key=lambda each: abs(each.epoch - epoch))
 
 
-def read(path: str | os.PathLike[str]) -> Catalogue:
-    """Read a file of two-line element sets, with or without name lines.
+def latest_of_each(catalogue: Catalogue) -> list[Orbit]:
+    latest: dict[object, Orbit] = {}
+    for each in catalogue.objects:
+        if each.epoch > latest.setdefault(_identity(each), each).epoch:
+            latest[_identity(each)] = each
+    return list(latest.values())
 
-    Any common encoding and any line ends will do. A damaged line, or one with a wrong checksum,
-    raises a `ValueError` that gives its number.
+
+def _items(text: str, name: str) -> list[Item] | None:
+    """`None` if it is in none of the syntaxes of CCSDS messages."""
+    opening, head = text.lstrip()[:1], text[:_HEAD]
+    if (
+        re.search(r"^[ \t]*CCSDS_\w+_VERS[ \t]*=", head, re.IGNORECASE | re.MULTILINE)
+        and opening != "<"
+    ):
+        return kvn_items(text, name)
+    # The name line of a TLE may start with any character.
+    if re.search(r"^[ \t]*1 [ \w]{5}[UCS ] .{50}", head, re.IGNORECASE | re.MULTILINE):
+        return None
+    if opening in ("<", "[", "{"):
+        return (xml_items if opening == "<" else json_items)(text, name)
+    heading = re.search(r"^.*\bMEAN_MOTION\b.*[,;\t].*$", head, re.IGNORECASE | re.MULTILINE)
+    return csv_items(text, name, heading.start()) if heading else None
+
+
+def _objects(items: list[Item]) -> Iterator[Orbit]:
+    starts = [
+        k
+        for k, item in enumerate(items)
+        if item.key.startswith("CCSDS_") and HEADER.fullmatch(item.key)
+    ]
+    for start, stop in zip(starts, [*starts[1:], len(items)], strict=False):
+        (where, key, *_), message = items[start], items[start:stop]
+        if key == "CCSDS_OEM_VERS":
+            yield from ephemerides_of(message)
+        elif key not in ("CCSDS_OMM_VERS", "CCSDS_OPM_VERS"):
+            raise ValueError(f"{where}: is a CCSDS {key[6:-5]}. Give an OMM, an OPM or an OEM.")
+        elif stray := [item for item in message if not item.key]:
+            raise ValueError(f"{stray[0].where}: has no equals sign. Write it as KEY = value.")
+        elif key == "CCSDS_OPM_VERS":
+            yield state_vector_of(where, message)
+        else:
+            yield element_set_of(Fields(where, [i for i in message if i.key[:5] != "USER_"]))
+
+
+def read(path: str | os.PathLike[str]) -> Catalogue:
+    """Read a TLE or 3LE file, or a CCSDS OMM, OPM or OEM. The kind is found from the content.
+
+    Messages may be KVN or XML, and an OMM also CelesTrak's JSON or CSV. Any common encoding and
+    any line ends will do. What is damaged, or is in a frame, time scale or central body that
+    jaxrel does not convert, raises a `ValueError` that gives its line. The limit is 64 MB.
     """
     path = Path(path)
-    objects = parse(read_text(path, _LARGEST_MEGABYTES), path)
+    text = read_text(path, _LARGEST_MEGABYTES)
+    items = _items(text, str(path))
+    objects = tuple(parse(text, path) if items is None else _objects(items))
     if not objects:
-        raise ValueError(f"{path}: holds no two-line element set. Give a file in TLE format.")
-    return Catalogue(path, tuple(objects))
+        raise ValueError(
+            f"{path}: holds no two-line element set, OMM, OPM or OEM. Give one of those."
+        )
+    return Catalogue(path, objects)

@@ -1,8 +1,10 @@
-"""Read a text file however it was saved."""
+"""Read a text file however it was saved, and write a file whole."""
 
 import codecs
+import os
 import re
 from pathlib import Path
+from typing import Any
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,3 +49,16 @@ def read_text(path: Path, largest_megabytes: int) -> str:
     if "\0" in text:
         raise ValueError(f"{path}: is not a text file. Unpack it, or save it as plain text.")
     return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ")
+
+
+def write_whole(path: Path, data: Any) -> None:
+    """The file appears complete or not at all. Parquet readers skip the hidden one on the way."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

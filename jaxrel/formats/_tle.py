@@ -1,15 +1,15 @@
 """Two-line element sets, with or without a name line."""
 
-import dataclasses
+import functools
 import re
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-import numpy as np
-from jaxtyping import Float
 from sgp4.alpha5 import from_alpha5
-from sgp4.api import SGP4_ERRORS, Satrec
+from sgp4.api import Satrec
 from sgp4.io import compute_checksum
+
+from ._elements import ElementSet
 
 _LENGTH = 69
 _NUMBER = r"(?: *\d+|[A-HJ-NP-Z]\d{4})"
@@ -35,45 +35,7 @@ _FIELDS = {
         ("mean motion", 51, 63, r" +\d*\.\d{8}"),
     ],
 }
-_WAY = np.geomspace(1e-4, 1, 200).tolist()
 _REMEDY = "Download the element set again."
-
-
-@dataclasses.dataclass(frozen=True)
-class ElementSet:
-    """One object's two-line element set. It places the object to about a kilometre.
-
-    Attributes:
-        name: From the name line, or else the catalogue number.
-        number: The catalogue number.
-        epoch: UTC.
-        lines: The two lines.
-    """
-
-    name: str
-    number: int
-    epoch: datetime
-    lines: tuple[str, str]
-
-    def state_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6"]:
-        """The state by SGP4, in m and m/s, at `epoch` or else its own.
-
-        The frame is TEME of that epoch, whose z axis is the Earth's true pole.
-        """
-        epoch = epoch or self.epoch
-        if epoch.tzinfo is None:
-            raise ValueError("`epoch` has no time zone. Give it tzinfo=datetime.UTC.")
-        minutes = (epoch - self.epoch) / timedelta(minutes=1)
-        satellite = Satrec.twoline2rv(*self.lines)
-        # Long after an object has decayed SGP4 reports success again, so look along the way too.
-        errors = (satellite.sgp4_tsince(minutes * share)[0] for share in _WAY)
-        if error := next(filter(None, errors), 0):
-            raise ValueError(
-                f"SGP4 cannot take {self.name!r} to {epoch:%Y-%m-%d}: {SGP4_ERRORS[error]}. "
-                f"Choose an epoch nearer its own, {self.epoch:%Y-%m-%d}, or a newer element set."
-            )
-        _, position, velocity = satellite.sgp4_tsince(minutes)
-        return 1e3 * np.array([*position, *velocity])
 
 
 def _is_data(line: str) -> bool:
@@ -129,6 +91,7 @@ def parse(text: str, path: Path) -> list[ElementSet]:
             raise ValueError(
                 f"{where_next}: is for object {other}, but line 1 is for {number}. {_REMEDY}"
             )
-        sets.append(ElementSet(name or str(number), number, _epoch(first, where), (first, second)))
+        satellite = functools.partial(Satrec.twoline2rv, first, second)
+        sets.append(ElementSet(name or str(number), number, _epoch(first, where), satellite))
         name = ""
     return sets

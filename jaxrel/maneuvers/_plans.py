@@ -179,3 +179,14 @@ def strengths(plan: Firings) -> Float[Array, "... burns"]:
 
 def retimed(plan: Firings, starts: Array, durations: Array) -> Firings:
     return eqx.tree_at(lambda plan: (plan.starts, plan.durations), plan, (starts, durations))
+
+
+def tidied(plan: Plan) -> Plan:
+    """The burns in use, in order of time. A stored plan then draws the same errors as this one."""
+    times, *rest = fields = [np.asarray(field) for field in jax.tree.leaves(plan)]
+    if isinstance(plan, Impulses):
+        used = rest[0].any(axis=1)
+    else:
+        used = (rest[0] > 0) & np.column_stack(rest[1:]).any(axis=1)
+    order = np.argsort(times, kind="stable")
+    return type(plan)(*(field[order[np.asarray(used)[order]]] for field in fields))

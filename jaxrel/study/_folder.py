@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,12 +12,12 @@ import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ..formats._text import write_whole
 from ._schema import FORMAT
 
 SUMMARY, _RECORD, _SAMPLES, _LOCK = "result.json", "study.json", "samples", ".lock"
 # The first sample, one past the last, and the start of the file's SHA-256.
 _CHUNK_NAME = re.compile(r"chunk-(\d{10})-(\d{10})-([0-9a-f]{16})\.parquet")
-_PARTIAL = ".partial"
 START_AFRESH = "Choose another folder, or pass --overwrite to replace it."
 
 
@@ -47,19 +46,6 @@ def read_json(path: Path) -> dict[str, Any]:
             f"{FORMAT}. Upgrade jaxrel, or choose another folder."
         )
     return entry
-
-
-def _write_whole(path: Path, data: Any) -> None:
-    """The file appears complete or not at all. Parquet readers skip the hidden one on the way."""
-    partial = path.with_name(_PARTIAL)
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def chunk_files(folder: Path) -> list[tuple[range, Path]]:
@@ -135,11 +121,13 @@ class Folder:
         (self.path / SUMMARY).unlink(missing_ok=True)
         for _, path in chunk_files(self.path):
             path.unlink()
-        _write_whole(self.path / _RECORD, as_json(record))
+        write_whole(self.path / _RECORD, as_json(record))
         self.record = record
 
     def finished(self) -> tuple[list[range], int]:
         """The chunks that are sound, and how many others were removed."""
+        for partial in (self.path / _SAMPLES).glob(".*.partial"):
+            partial.unlink()
         sound, files = [range(0)], chunk_files(self.path)
         for indices, path in files:
             table = read_chunk(path)
@@ -158,7 +146,7 @@ class Folder:
         data = stream.getvalue()
         (self.path / _SAMPLES).mkdir(exist_ok=True)
         name = f"chunk-{indices.start:010d}-{indices.stop:010d}-{_digest(data)}.parquet"
-        _write_whole(self.path / _SAMPLES / name, data)
+        write_whole(self.path / _SAMPLES / name, data)
 
     def chunks(self) -> Iterator[pa.Table]:
         for _, path in chunk_files(self.path):
@@ -167,7 +155,7 @@ class Folder:
             yield table
 
     def publish(self, summary: dict[str, Any]) -> None:
-        _write_whole(self.path / SUMMARY, as_json(summary))
+        write_whole(self.path / SUMMARY, as_json(summary))
 
 
 @contextlib.contextmanager

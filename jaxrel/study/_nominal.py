@@ -9,10 +9,10 @@ from .. import __version__, truth
 from .._core import Status
 from ..guidance._problem import required_of
 from ..maneuvers import Impulses
-from ..maneuvers._plans import Plan
+from ..maneuvers._plans import Plan, tidied
 from ._feedback import loop_of, loop_warnings, stored_loop, tuned
 from ._methods import planned, thruster_of
-from ._plans import stored, tidied
+from ._plans import stored
 from ._safety import made_safe
 from ._schema import FEEDBACK, FORMAT, REFINED_TOLERANCE
 from ._setup import Setup, blaming, in_scenario_terms

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import numpy as np
 
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
@@ -17,17 +16,6 @@ _STORED: dict[Any, tuple[str, tuple[str, ...]]] = {
     ),
     Impulses: ("impulses", ("time_s", "delta_v_rtn_m_s")),
 }
-
-
-def tidied(plan: Plan) -> Plan:
-    """The burns in use, in order of time. A stored plan then draws the same errors as this one."""
-    times, *rest = fields = [np.asarray(field) for field in jax.tree.leaves(plan)]
-    if isinstance(plan, Impulses):
-        used = rest[0].any(axis=1)
-    else:
-        used = (rest[0] > 0) & np.column_stack(rest[1:]).any(axis=1)
-    order = np.argsort(times, kind="stable")
-    return type(plan)(*(field[order[np.asarray(used)[order]]] for field in fields))
 
 
 def stored(plan: Plan) -> dict[str, Any]:

@@ -161,7 +161,7 @@ def test_a_run_on_three_devices_locks_its_folder_and_is_resumed_after_a_kill(run
         finally:
             child.kill()
     before = snapshot(tmp_path / "out" / "samples")
-    (tmp_path / "out" / "samples" / ".partial").write_text("cut short")
+    (tmp_path / "out" / "samples" / ".chunk.partial").write_text("cut short")
     assert_same_to_rounding(run(), whole)
     after = snapshot(tmp_path / "out" / "samples")
     assert len(before) == 1 and before.items() < after.items() and sorted(after) == chunks(tmp_path)

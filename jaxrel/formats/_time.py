@@ -1,0 +1,95 @@
+"""Time scales. An instant is a whole number of nanoseconds of TAI from the start of 2000.
+
+A `datetime` would not do: it has no leap second, and in its last microsecond a craft moves 7 mm.
+"""
+
+import functools
+import re
+import warnings
+from datetime import UTC, date, datetime, timedelta
+
+import erfa
+
+SECOND = 10**9
+_DAY = 86400 * SECOND
+_ORIGIN = datetime(2000, 1, 1, tzinfo=UTC)
+_ORIGIN_JULIAN = 2451544.5
+# TAI less each scale that keeps a fixed offset from it.
+_BEHIND_TAI = {"TAI": 0, "TT": -32_184_000_000, "GPS": 19 * SECOND}
+SCALES = ("UTC", *_BEHIND_TAI)
+_YEARS = range(1950, 2200)
+_STAMP = re.compile(
+    r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))[Tt ](\d\d):(\d\d):(\d\d)(?:[.,](\d*))?(?:[Zz]|\+00:?00)?",
+    re.ASCII,
+)
+
+
+@functools.cache
+def _tai_less_utc(day: int) -> int:
+    when = _ORIGIN + timedelta(days=day)
+    with warnings.catch_warnings():
+        # Past the end of its table erfa keeps the last offset, which is the best that is known.
+        warnings.simplefilter("ignore", erfa.ErfaWarning)
+        return round(float(erfa.dat(when.year, when.month, when.day, 0.0)) * SECOND)
+
+
+def parse_instant(text: str, scale: str) -> int:
+    """From a calendar or day-of-year stamp."""
+    fault = f"{text!r} is not a date and time. Write it as 2026-06-01T12:00:00.000"
+    if not (match := _STAMP.fullmatch(text)):
+        raise ValueError(fault)
+    year, month, day, of_year, hour, minute, second = (int(x or 0) for x in match.groups()[:7])
+    try:
+        when = date(year, month, day) if match[2] else date(year, 1, 1) + timedelta(of_year - 1)
+    except (ValueError, OverflowError):
+        raise ValueError(fault) from None
+    if when.year != year or year not in _YEARS or hour > 23 or minute > 59:
+        raise ValueError(f"{fault}, in the years {_YEARS[0]} to {_YEARS[-1]}")
+    days = (when - _ORIGIN.date()).days
+    leap = scale == "UTC" and _tai_less_utc(days + 1) - _tai_less_utc(days) == SECOND
+    if second > 59 + (leap and (hour, minute) == (23, 59)):
+        raise ValueError(f"{text!r} has a second {second}, where {scale} has no leap second")
+    since = (3600 * hour + 60 * minute + second) * SECOND + int((match[8] or "").ljust(9, "0")[:9])
+    return days * _DAY + since + (_tai_less_utc(days) if scale == "UTC" else _BEHIND_TAI[scale])
+
+
+def instant_of(epoch: datetime) -> int:
+    if not isinstance(epoch, datetime) or epoch.tzinfo is None:
+        raise ValueError(
+            "`epoch` must be a datetime with a time zone. Give it tzinfo=datetime.UTC."
+        )
+    if epoch.year not in _YEARS:
+        raise ValueError(f"`epoch` must be in the years {_YEARS[0]} to {_YEARS[-1]}.")
+    since = epoch - _ORIGIN
+    return since // timedelta(microseconds=1) * 1000 + _tai_less_utc(since.days)
+
+
+def _utc(instant: int) -> tuple[int, int]:
+    """The day, and the nanoseconds into it, which in a leap second pass a day's."""
+    day = instant // _DAY
+    day -= instant < day * _DAY + _tai_less_utc(day)
+    return day, instant - day * _DAY - _tai_less_utc(day)
+
+
+def epoch_of(instant: int) -> datetime:
+    """The first UTC time at or after it that a `datetime` can hold."""
+    day, since = _utc(instant)
+    return _ORIGIN + timedelta(days=day, microseconds=-(-min(since, _DAY) // 1000))
+
+
+def utc_text(instant: int) -> str:
+    day, since = _utc(instant)
+    minutes = min(since // (60 * SECOND), 1439)
+    seconds, rest = divmod(since - minutes * 60 * SECOND, SECOND)
+    digits = f"{rest:09d}".removesuffix("000")
+    return f"{_ORIGIN + timedelta(days=day, minutes=minutes):%Y-%m-%dT%H:%M}:{seconds:02d}.{digits}"
+
+
+def julian_tt(instant: int) -> tuple[float, float]:
+    days, since = divmod(instant - _BEHIND_TAI["TT"], _DAY)
+    return _ORIGIN_JULIAN + days, since / _DAY
+
+
+def julian_utc(instant: int) -> tuple[float, float]:
+    day, since = _utc(instant)
+    return _ORIGIN_JULIAN + day, since / _DAY

@@ -1,0 +1,173 @@
+"""Trajectories as OEM, and plans as OPM and CSV."""
+
+import csv
+import io
+import os
+import unicodedata
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core import as_float64, require, require_finite
+from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
+from ..maneuvers._plans import Plan, require_one_plan, tidied
+from ._frames import between, frame_named
+from ._text import write_whole
+from ._time import SECOND, instant_of, utc_text
+
+_COLUMNS = {
+    Impulses: ["time_s", *(f"delta_v_{axis}_m_s" for axis in "rtn")],
+    Burns: ["start_s", "duration_s", *(f"acceleration_{axis}_m_s2" for axis in "rtn")],
+    DragSwitches: ["start_s", "duration_s", "chief_change_m2_kg", "deputy_change_m2_kg"],
+}
+_LONGEST_NAME = 200
+
+
+def _kvn_text(name: str) -> str:
+    """KVN holds one line of printable ASCII."""
+    letters = (
+        c
+        for c in unicodedata.normalize("NFKD", " ".join(name.split()))
+        if not unicodedata.combining(c)
+    )
+    return "".join(c if " " <= c <= "~" else "?" for c in letters)[:_LONGEST_NAME] or "UNKNOWN"
+
+
+def _header(kind: str) -> list[str]:
+    created = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}"
+    return [f"CCSDS_{kind}_VERS = 2.0", f"CREATION_DATE = {created}", "ORIGINATOR = jaxrel", ""]
+
+
+def _metadata(name: str, frame: str) -> list[str]:
+    names = f"OBJECT_NAME = {_kvn_text(name)}", "OBJECT_ID = UNKNOWN", "CENTER_NAME = EARTH"
+    return [*names, f"REF_FRAME = {frame}", "TIME_SYSTEM = UTC"]
+
+
+def _in_km(states: Any, start: int, frame: str) -> np.ndarray:
+    states = np.asarray(as_float64(states, "states", absolute=True))
+    require_finite(states, "states")
+    if states.shape[-1:] != (6,):
+        raise ValueError(f"A state must have 6 components, but the shape is {states.shape}.")
+    if frame not in ("GCRF", "ICRF", "EME2000"):
+        raise ValueError(f'`frame` must be "GCRF", "ICRF" or "EME2000", not {frame!r}.')
+    return states @ between("TEME", start, frame, start).T / 1e3
+
+
+def _instants(start: int, times: Any) -> list[int]:
+    return [start + round(t * SECOND) for t in np.asarray(times).tolist()]
+
+
+def _save(path: str | os.PathLike[str], text: str) -> None:
+    try:
+        write_whole(Path(path), text.encode())
+    except OSError as error:
+        raise ValueError(
+            f"{path}: cannot be written ({error.strerror}). Check the path, and the space."
+        ) from error
+
+
+def write_oem(
+    path: str | os.PathLike[str],
+    name: str,
+    epoch: datetime,
+    times: Any,
+    states: Any,
+    *,
+    breaks: Sequence[float] | Any = (),
+    frame: str = "GCRF",
+) -> None:
+    """Write one craft's trajectory about the Earth as a CCSDS OEM, in KVN and UTC.
+
+    Args:
+        path: The file, which appears whole or not at all.
+        name: The craft's. Characters that KVN cannot hold become "?".
+        epoch: When t = 0 is.
+        times: (T,) ascending seconds from then.
+        states: (T, 6) in TEME of the epoch, as `truth.propagate` gives them.
+        breaks: Times at which a new segment starts. Give those of the burns, since a reader must
+            not interpolate across one, and save a state at each and just before it.
+        frame: "GCRF", "ICRF" or "EME2000".
+    """
+    start, frame, times = instant_of(epoch), frame_named(frame), np.asarray(times, float)
+    rows = _in_km(states, start, frame)
+    if times.ndim != 1 or not times.size or rows.shape != (len(times), 6):
+        raise ValueError("`times` must have shape (T,) and `states` (T, 6), with T > 0.")
+    require_finite(times, "times")
+    instants, lines = _instants(start, times), _header("OEM")
+    require(np.greater, "`times` must ascend, by a nanosecond or more.", np.diff(instants), 0)
+    for part in np.split(np.arange(len(times)), np.searchsorted(times, np.sort(breaks))):
+        if len(part):
+            stamps = [utc_text(instants[k]) for k in part]
+            lines += ["META_START", *_metadata(name, frame), f"START_TIME = {stamps[0]}"]
+            lines += [f"STOP_TIME = {stamps[-1]}", "INTERPOLATION = HERMITE"]
+            lines += [f"INTERPOLATION_DEGREE = {min(7, 2 * len(part) - 1)}", "META_STOP", ""]
+            for stamp, row in zip(stamps, rows[part], strict=True):
+                lines.append(" ".join([stamp, *(f"{x:.15e}" for x in row)]))
+            lines.append("")
+    _save(path, "\n".join(lines))
+
+
+def write_opm(
+    path: str | os.PathLike[str],
+    name: str,
+    epoch: datetime,
+    state: Any,
+    plan: Impulses | Burns,
+    *,
+    thruster: Thruster | None = None,
+    frame: str = "GCRF",
+) -> None:
+    """Write a craft's (6,) state at `epoch`, and its plan as manoeuvres in RTN, as a CCSDS OPM.
+
+    With no `thruster` the file has no mass, and each manoeuvre's change of mass is zero. The other
+    arguments are those of `write_oem`.
+    """
+    require_one_plan(plan, "plan", Impulses, Burns)
+    start, frame = instant_of(epoch), frame_named(frame)
+    row, (times, *spans, vectors) = _in_km(state, start, frame), jax.tree.leaves(tidied(plan))
+    if row.ndim != 1:
+        raise ValueError(f"`state` must have shape (6,), but has shape {row.shape}.")
+    durations = spans[0] if spans else np.zeros(len(times))
+    delta_vs = vectors * durations[:, None] if spans else vectors
+    spent = np.cumsum(np.linalg.norm(delta_vs, axis=1))
+    burned = np.diff(thruster.propellant(spent), prepend=0.0) if thruster else 0 * spent
+
+    lines = [*_header("OPM"), *_metadata(name, frame), "", f"EPOCH = {utc_text(start)}"]
+    lines += [f"{axis} = {x:.15e} [km]" for axis, x in zip("XYZ", row[:3], strict=True)]
+    lines += [f"{axis}_DOT = {x:.15e} [km/s]" for axis, x in zip("XYZ", row[3:], strict=True)]
+    lines += ["", f"MASS = {float(thruster.mass):.15g} [kg]"] if thruster else []
+    for k, instant in enumerate(_instants(start, times)):
+        lines += [
+            "",
+            f"MAN_EPOCH_IGNITION = {utc_text(instant)}",
+            f"MAN_DURATION = {durations[k]:.9f} [s]",
+        ]
+        lines += [f"MAN_DELTA_MASS = {-burned[k]:z.9f} [kg]", "MAN_REF_FRAME = RTN"]
+        lines += [f"MAN_DV_{j} = {x / 1e3:.15e} [km/s]" for j, x in enumerate(delta_vs[k], 1)]
+    _save(path, "\n".join([*lines, ""]))
+
+
+def write_csv(path: str | os.PathLike[str], name: str, epoch: datetime | None, plan: Plan) -> None:
+    """Write a row for each burn in use, in order, in SI units and the craft's own RTN axes.
+
+    With an `epoch`, each has its UTC time too. A name that a spreadsheet would take for a formula
+    gets an apostrophe in front.
+    """
+    require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
+    name = " ".join(name.split())
+    name = "'" * name.startswith(("=", "+", "-", "@")) + name
+    table, text = np.column_stack(jax.tree.leaves(tidied(plan))), io.StringIO()
+    stamps = (
+        [utc_text(each) + "Z" for each in _instants(instant_of(epoch), table[:, 0])]
+        if epoch
+        else None
+    )
+    writer = csv.writer(text)
+    writer.writerow(["object", "burn", *["utc"] * bool(epoch), *_COLUMNS[type(plan)]])
+    for k, row in enumerate(table.tolist()):
+        writer.writerow([name, k + 1, *([stamps[k]] if stamps else []), *row])
+    _save(path, text.getvalue())
