@@ -39,6 +39,4 @@ if __name__ == "__main__":
     for samples in (100_000, 300_000, 1_000_000, 3_000_000):
         seconds, megabytes = measure(samples)
         each = 1e6 * (seconds - fixed) / samples
-        print(
-            f"{samples:9,} samples: {megabytes:5.0f} MB, {seconds:6.1f} s, {each:.0f} µs each after that"
-        )
+        print(f"{samples:9,}: {megabytes:5.0f} MB, {seconds:6.1f} s, then {each:.0f} µs a sample")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from ._checks import is_concrete
+from ._display import Shown, Table
 from ._types import StatusItem
 
 if TYPE_CHECKING:
@@ -195,10 +196,18 @@ def nan_unless(ok: Bool[Array, "..."], tree: _Tree) -> _Tree:
     return jax.tree.map(blank, tree)
 
 
-class AbstractOutcome(eqx.Module):
+class AbstractOutcome(Shown):
     """A solver's result, with a status for each batch member."""
 
     status: AbstractVar[StatusItem]
+
+    def _blocks(self) -> list[Table | str]:
+        failures = self.message.splitlines()
+        return [
+            f"{type(self).__name__}: {'failed' if failures else 'successful'}.",
+            *failures,
+            *super()._blocks(),
+        ]
 
     @property
     def ok(self) -> Bool[Array, "..."]:

@@ -1,13 +1,15 @@
 """Arguments and exit codes. JAX is imported only by the command that needs it."""
 
+import io
 import sys
+from json import dumps
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from .. import __version__
-from ._printing import complain, print_examples, print_result, progress_bars
+from ._printing import complain, print_examples, print_inspection, print_result, progress_bars
 from ._runtime import configure_jax
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -85,11 +87,39 @@ def run(
     if json:
         sys.stdout.write((folder / "result.json").read_text(encoding="utf-8"))
     else:
-        print_result(result.summary, folder)
+        print_result(result, folder)
     for warning in result.summary["warnings"]:
         complain("Warning", warning)
     if False in (result.summary["target_met"], result.summary["safe"]):
         raise typer.Exit(_MISSED)
+
+
+@app.command()
+def inspect(
+    files: Annotated[list[Path], typer.Argument(help="TLE, OMM, OPM or OEM files.")],
+    names: Annotated[
+        list[str] | None,
+        typer.Option("--object", help="A name or number. Repeat it; the first is the chief."),
+    ] = None,
+    epoch: Annotated[str | None, typer.Option(help="Such as 2026-06-01T00:00:00Z.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and no table.")] = False,
+) -> None:
+    """Show where every object in the files is, relative to the first."""
+    configure_jax()
+    from .. import study
+    from ..study._schema import as_utc
+
+    try:
+        when = None if epoch is None else as_utc(epoch)
+    except ValueError as error:
+        raise ValueError(f"--epoch {error}.") from None
+    found = study.inspect(files, names or (), when)
+    if as_json:
+        print(dumps(found, indent=2, allow_nan=False))
+    else:
+        print_inspection(found)
+    for warning in found["warnings"]:
+        complain("Warning", warning)
 
 
 @app.command()
@@ -104,6 +134,9 @@ def example(
 
 
 def main() -> None:
+    # A name may hold letters that the terminal's code page lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except ValueError as error:

@@ -6,28 +6,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
-from rich.table import Table
 
-# ASCII, so that the table survives any code page when it is piped to a file.
-_ELEMENTS = ("da", "dlambda", "dex", "dey", "dix", "diy")
-_AXES, _TIMES = ("radial", "along", "normal"), ("time_s", "start_s", "duration_s")
-_PLAN_HEADINGS = {
-    "impulses": ["burn", "time s", *(f"{axis} mm/s" for axis in _AXES)],
-    "burns": ["burn", "start s", "length s", *(f"{axis} mm/s2" for axis in _AXES)],
-    "drag_switches": ["switch", "start s", "length s", "chief m2/t", "deputy m2/t"],
-}
+from .._printable import printable
 
-
-def _printable(text: str) -> str:
-    """Names and paths come from users' files, and must not steer the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+_MOST_SHOWN = 20
 
 
 def complain(label: str, message: str) -> None:
-    print(f"{label}: {_printable(message)}", file=sys.stderr)
+    print(f"{label}: {printable(message)}", file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -57,144 +45,40 @@ def print_examples(examples: dict[str, Path]) -> None:
         print(f"{name:<{width}}  {title}")
 
 
-def _table(headings: list[str], rows: list[list[str]]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for index, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if index else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    return table
+def print_result(result: Any, folder: Path) -> None:
+    print(result)
+    print(f"Report: {printable(str(folder / 'report.html'))}")
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
-    """Times in seconds, then every other number of one burn in thousandths of its unit."""
-    cells, style = [], "z.4g" if "start_s" in row else "z.3f"
-    for key, value in row.items():
-        if key in _TIMES:
-            cells.append(f"{value:.2f}")
-        else:
-            cells += [f"{1e3 * x:{style}}" for x in (value if isinstance(value, list) else [value])]
-    return cells
+def print_inspection(found: dict[str, Any]) -> None:
+    from .._core import Table, as_text
 
-
-def _burns(plan: dict[str, Any]) -> list[Table]:
-    return [
-        _table(headings, [[str(k), *_cells(row)] for k, row in enumerate(plan[key], 1)])
-        for key, headings in _PLAN_HEADINGS.items()
-        if plan.get(key)
+    chief, deputies = found["chief"], found["deputies"]
+    state = [f"{x / 1e3:.{3 if k < 3 else 6}f}" for k, x in enumerate(chief["state"])]
+    blocks = [
+        f"At {found['epoch']}, in TEME:",
+        Table(["km, km/s", *"xyz", "vx", "vy", "vz"], [[chief["name"], *state]]),
     ]
-
-
-def _elements(summary: dict[str, Any]) -> Table:
-    spread = summary["dispersion"] or {}
-    rows = {
-        "initial": summary["initial_roe_m"],
-        "target": summary["target_roe_m"],
-        "miss, flown": summary["miss_roe_m"],
-        "miss, mean": spread.get("miss_mean_roe_m"),
-        "miss, 1 sigma": spread.get("miss_std_roe_m"),
-    }
-    cells = [[name, *(f"{x:z.3f}" for x in values)] for name, values in rows.items() if values]
-    return _table([f"{summary['coordinates']}, m", *_ELEMENTS], cells)
-
-
-def _verdict(summary: dict[str, Any]) -> str:
-    in_plane = summary["scenario"]["guidance"]["in_plane"]
-    worst = max(map(abs, summary["miss_roe_m"][: 4 if in_plane else 6]))
-    miss = f"{worst:.3g} m" + " in the plane" * in_plane
-    cost = f"{summary['plan']['total_delta_v_m_s']:.6f} m/s"
-    if "propellant_kg" in summary["plan"]:
-        cost += f" and {summary['plan']['propellant_kg']:.4g} kg"
-    if "drag_switches" in summary["plan"]:
-        cost = "no propellant"
-    if summary["target_met"] is None:
-        return f"The unrefined plan misses by {miss}, for {cost}."
-    tolerance = summary["scenario"]["target"]["tolerance_m"]
-    outcome = "met" if summary["target_met"] else "MISSED"
-    return f"Target {outcome}: off by {miss} (tolerance {tolerance:g} m), for {cost}."
-
-
-def _samples(spread: dict[str, Any]) -> str:
-    text = f"{spread['samples']:,} samples, {spread['failed']:,} failed."
-    if spread["delta_v_std_m_s"]:
-        mean, sigma = spread["delta_v_mean_m_s"], spread["delta_v_std_m_s"]
-        text += f" Delta-v {mean:.4g} m/s, 1 sigma {sigma:.2g}, "
-        text += f"{spread['delta_v_99_m_s']:.4g} at the 99th percentile."
-    if spread["clipped"]:
-        text += f" In {spread['clipped']:,}, a burn was held inside the flight."
-    return text
-
-
-def _sources(sources: dict[str, Any]) -> Table:
-    rows = [
-        [name.replace("_", " "), *(f"{100 * x:.0f}" for x in each["miss"])]
-        for name, each in sources.items()
-    ]
-    return _table(["% of variance", *_ELEMENTS], rows)
-
-
-def _chance(risk: dict[str, Any]) -> str:
-    counted = f"{risk['events']:,} of {risk['samples']:,}"
-    return f"{counted} (95 % interval {risk['low']:.2g} to {risk['high']:.2g})"
-
-
-def _safety(entry: dict[str, Any]) -> Table:
-    drifts = [each[name]["distance_m"] for each in entry["free_drift"] for name in each]
-    nominal = {
-        "closest": ("closest approach", entry["closest"]["distance_m"]),
-        "free_drift": ("in a free drift", min(drifts, default=None)),
-        "radial_normal": (
-            "final radial-normal",
-            (entry["radial_normal"] or [{}])[-1].get("separation_m"),
-        ),
-    }
-    rows = []
-    for key, (name, metres) in nominal.items():
-        samples = (entry["samples"] or {}).get(key) or {}
-        least, risk = samples.get("least_m"), samples.get("risk")
-        if metres is not None:
-            rows.append(
-                [
-                    name,
-                    f"{metres:.1f}",
-                    "" if least is None else f"{least:.1f}",
-                    _chance(risk) if risk else "",
-                ]
-            )
-    headings = ["safety, m", "nominal", *(["worst", "past the limit"] if entry["samples"] else [])]
-    return _table(headings, [row[: len(headings)] for row in rows])
-
-
-def _safety_verdict(summary: dict[str, Any]) -> str:
-    limits, broken = summary["scenario"]["safety"], summary["safety"]["broken"]
-    if broken:
-        return "UNSAFE: " + " ".join(broken)
-    given = {"keep_out_m", "min_radial_normal_m"} & set(limits)
-    text = "No safety limit is broken." if given else "No safety limit is set."
-    if before := summary["guidance"].get("closest_before"):
-        side = "inside" if before["clearance"] < 1 else "outside"
-        text += (
-            f" The plan before refinement, for {summary['guidance']['total_delta_v_m_s']:.6f} m/s, "
-            f"passed at {before['distance_m']:.1f} m, {side} the zone."
+    if len(deputies) > _MOST_SHOWN:
+        blocks.append(
+            f"The nearest {_MOST_SHOWN} of {len(deputies):,}. Choose with --object, or use --json."
         )
-    return text
-
-
-def print_result(summary: dict[str, Any], folder: Path) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
-    console.print(_verdict(summary), soft_wrap=True)
-    if summary["safety"]:
-        console.print(_safety_verdict(summary), soft_wrap=True)
-    for table in _burns(summary["plan"]):
-        console.print(table)
-    if loop := summary["plan"].get("feedback"):
-        gains = ", ".join(f"{gain:.4g}" for gain in loop["gains"])
-        console.print(f"Feedback from {loop['start_s']:.1f} s, with gains {gains}.", soft_wrap=True)
-    console.print(_elements(summary))
-    if summary["safety"]:
-        console.print(_safety(summary["safety"]))
-    if spread := summary["dispersion"]:
-        if spread["sources"]:
-            console.print(_sources(spread["sources"]))
-        console.print(_samples(spread), soft_wrap=True)
-    console.print(f"Result: {_printable(str(folder / 'result.json'))}", soft_wrap=True)
+        deputies = sorted(deputies, key=lambda each: each["distance_m"])[:_MOST_SHOWN]
+    if deputies:
+        rtn = [
+            [
+                each["name"],
+                *(
+                    f"{x:z.{1 if k < 4 else 4}f}"
+                    for k, x in enumerate([each["distance_m"], *each["rtn"]])
+                ),
+            ]
+            for each in deputies
+        ]
+        roe = [
+            [each["name"], *([f"{x:z.1f}" for x in each["roe_m"]] if each["roe_m"] else "-" * 6)]
+            for each in deputies
+        ]
+        blocks.append(Table(["rtn, m, m/s", "distance", *"RTN", "vR", "vT", "vN"], rtn))
+        blocks.append(Table(["mean roe, m", "da", "dlambda", "dex", "dey", "dix", "diy"], roe))
+    print(as_text(blocks))

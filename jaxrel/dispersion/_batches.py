@@ -51,8 +51,12 @@ def _one_on_each(devices: tuple, batch: Batch, arguments: Any, firsts: Any, size
 
 
 def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
-    """Batches start at multiples of their size, so not even rounding depends on the `indices`."""
-    skipped, devices = indices.start % size, tuple(jax.local_devices())
+    """Batches start at multiples of their size, so on a CPU even rounding ignores `indices`."""
+    devices = tuple(jax.local_devices())
+    if jax.default_backend() != "cpu":
+        # A GPU's batch can be far more than is asked for.
+        size = min(size, max(1 << (len(indices) // len(devices) - 1).bit_length(), 64))
+    skipped = indices.start % size
     kept = slice(skipped, skipped + len(indices))
     firsts = np.arange(indices.start - skipped, indices.stop, size)
     # Under `jit`, even a constant comes out of JAX as a tracer.

@@ -29,9 +29,10 @@ from ..maneuvers._plans import Plan, scaled, start_times
 from ..safety import Approach, FreeDrift, KeepOut
 from ..safety._flights import drift_of, events_of, firing_in_failures, watched
 from ..safety._panels import pairs_per_batch, panel_count
-from ..truth import AbstractLaw, Drag, Feedback, Forces, Trajectory, propagate
+from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
 from ..truth._batching import chunk_size
 from ..truth._feedback import as_feedback
+from ..truth._forces import with_ballistics
 from ..truth._pairs import Paths
 from ._actual import Actual, Tally, all_as_flown, crafts_of
 from ._batches import as_indices, as_seed, in_batches
@@ -182,7 +183,7 @@ def _prepared(
     # In this form, any choice among the errors runs the same compiled kernels.
     study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, _watch_of(mission, *watch))
     size = batch_size(mission, study.watch)
-    if loop is None or mission.burns < 2:
+    if loop is None:
         return study, size
     faultless = drawn(only(errors), study.seed, np.asarray(0), size, mission.burns)
     return study._replace(guide=guide_for(mission, faultless, loop.price)), size
@@ -260,11 +261,8 @@ def replay(
     actual = _actual(study, np.asarray(index - row), size)[0]
     crafts = crafts_of(actual, mission.plan, mission.starts, mission.forces.drag, True)
     chief, deputy = jax.tree.map(lambda leaf: leaf[row] if eqx.is_array(leaf) else leaf, crafts)
-    air = mission.forces.drag and Drag(
-        mission.forces.drag.atmosphere, chief.ballistic, deputy.ballistic
-    )
     flown: dict[str, Any] = {
         "control" if isinstance(deputy.plan, Feedback) else "plan": deputy.plan
     }
-    own = Forces(problem.body, drag=air)
+    own = with_ballistics(mission.forces, chief.ballistic, deputy.ballistic)
     return propagate(chief.states, deputy.states, times, own, throw=throw, **flown)

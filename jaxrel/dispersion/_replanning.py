@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, Scalar, Vector6, as_positive, is_concrete, safe_norm
+from .._core import Field, Numbers, Scalar, Vector6, as_positive, is_concrete, require, safe_norm
 from ..guidance._linear import linearised
 from ..guidance._problem import coordinates_of
 from ..maneuvers import Impulses
@@ -30,7 +30,8 @@ _SMALL_BURN, _SMALL_MISS = 1e-8, 1e-3
 class Replanning(eqx.Module):
     """Impulses that are planned again inside each sample. Pass it to `monte_carlo` as the plan.
 
-    The first burn flies as given. Before each later one, the deputy's state is estimated, with any
+    A burn in the earliest slot flies as given. Before any other,
+    the deputy's state is estimated, with any
     navigation error, and that burn and all after it are chosen afresh. They keep their times, and
     the problem's axes and largest size. They minimise their delta-v plus `price` times the length
     of the miss that is left, in the linear model about the nominal flight.
@@ -49,6 +50,11 @@ class Replanning(eqx.Module):
 
     def __init__(self, plan: Impulses, price: Numbers | None = None) -> None:
         require_one_plan(plan, "plan", Impulses)
+        require(
+            lambda delta_vs: len(delta_vs) > 1 or (len(delta_vs) == 1 and not delta_vs.any()),
+            "`plan` has no slot after its first burn, so nothing could be planned again. Add some.",
+            plan.delta_vs,
+        )
         self.plan = plan
         self.price = None if price is None else as_positive(price, "price", "m/s per m")
 
@@ -165,7 +171,8 @@ def _cheapest(guide: Guide, coasting_miss: Vector6, start: Array, free: Array) -
 def _corrected(
     guide: Guide, planned: Impulses, plans: Impulses, seen: Array, count: Any
 ) -> Impulses:
-    free = jnp.arange(len(guide.order)) >= count
+    as_given = (count == 0) & planned.delta_vs[guide.order[0]].any()
+    free = (jnp.arange(len(guide.order)) >= count) & ~as_given
     to_come = jnp.einsum("kij,kj->i", guide.effects, planned.delta_vs[guide.order] * free[:, None])
 
     def correct(delta_vs: Array, state: Vector6) -> Array:
@@ -182,5 +189,8 @@ def commanded(mission: Mission, guide: Guide, faults: Faults) -> Impulses:
     def plan_again(plans: Impulses, count: Any) -> Impulses:
         return _corrected(guide, mission.plan, plans, _seen(mission, plans, faults, count), count)
 
-    plans, counts = _for_each(mission.plan, faults), np.arange(1, mission.burns)
+    plans, counts = _for_each(mission.plan, faults), np.arange(mission.burns)
+    given: Any = mission.plan
+    if is_concrete(given) and np.asarray(given.delta_vs)[np.argmin(np.asarray(given.times))].any():
+        counts = counts[1:]
     return _repeat(plan_again, plans, counts, mission, guide, faults)

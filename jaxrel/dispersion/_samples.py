@@ -13,6 +13,7 @@ from .._core import (
     Numbers,
     Scalar,
     StatusItem,
+    Table,
     Vector6,
     as_count,
     as_numbers,
@@ -34,7 +35,8 @@ class Probability(NamedTuple):
         low: The interval's lower end.
         high: Its upper end, which is the figure to quote for a risk.
         events: How many samples showed the event.
-        samples: How many there were, with any whose outcome is unknown.
+        samples: How many there were.
+        unknown: How many of those failed, so that their outcome is not known.
     """
 
     estimate: float
@@ -42,6 +44,7 @@ class Probability(NamedTuple):
     high: float
     events: int
     samples: int
+    unknown: int
 
 
 def probability(
@@ -71,7 +74,7 @@ def probability(
     tail, most = (1 - confidence) / 2, events + unknown
     low = betaincinv(events, samples - events + 1, tail) if events else 0.0
     high = betaincinv(most + 1, samples - most, 1 - tail) if most < samples else 1.0
-    return Probability(events / samples, float(low), float(high), events, samples)
+    return Probability(events / samples, float(low), float(high), events, samples, unknown)
 
 
 def quantile_ranks(levels: Any, count: Any, xp: Any) -> Any:
@@ -101,6 +104,23 @@ class Samples(AbstractOutcome):
     status: StatusItem
     approach: Approach | None = None
     free_drift: FreeDrift | None = None
+
+    def _blocks(self) -> list[Table | str]:
+        if self.miss.ndim != 2:
+            return super()._blocks()
+        rows = {"mean": self.miss_mean, "1 sigma": self.miss_std}
+        table = Table(
+            ["miss, m", "da", "dlambda", "dex", "dey", "dix", "diy"],
+            [[name, *(f"{x:z.4g}" for x in row.tolist())] for name, row in rows.items()],
+        )
+        blocks = [f"{len(self.miss):,} samples.", *self.message.splitlines(), table]
+        blocks.append(f"Delta-v {self.delta_v_budget:.4g} m/s at the 99th percentile.")
+        if self.approach is not None:
+            risk = self.risk()
+            blocks.append(
+                f"{risk.events:,} enter the zone: a chance of {risk.low:.2g} to {risk.high:.2g}."
+            )
+        return blocks
 
     @property
     def failed(self) -> Int[Array, ""]:

@@ -13,6 +13,30 @@ from ._monte_carlo import Flyable, monte_carlo, slots_of
 _NOISE = (1e-10,) * 6 + (1e-20,)
 
 
+def variances_by_source(
+    problem: Reconfiguration,
+    plan: Flyable,
+    errors: Sampler,
+    samples: int,
+    seed: ArrayLike,
+    forces: Forces | None,
+) -> dict[str, Float[Array, "7"]]:
+    options = {"samples": as_count(samples, "samples", 2), "seed": seed, "forces": forces}
+
+    def variances(name: str) -> Array:
+        flown = monte_carlo(problem, plan, only(errors, name), **options)
+        spent = jnp.var(jnp.nan_to_num(flown.total_delta_v), where=flown.ok, ddof=1)
+        variance = jnp.append(flown.miss_std**2, spent)
+        return jnp.where(variance < jnp.array(_NOISE), 0.0, variance)
+
+    return {name: variances(name) for name in sources_of(errors, slots_of(plan))}
+
+
+def shares_of(variances: dict[str, Array]) -> dict[str, Array]:
+    total = sum(variances.values())
+    return {name: part / jnp.where(total == 0, 1.0, total) for name, part in variances.items()}
+
+
 def sources(
     problem: Reconfiguration,
     plan: Flyable,
@@ -29,14 +53,4 @@ def sources(
     leave out what errors do only together, and are good to about √(2 / `samples`) of themselves,
     or worse for a rare missed burn. The arguments are those of `monte_carlo`.
     """
-    options = {"samples": as_count(samples, "samples", 2), "seed": seed, "forces": forces}
-
-    def variances(name: str) -> Array:
-        flown = monte_carlo(problem, plan, only(errors, name), **options)
-        spent = jnp.var(jnp.nan_to_num(flown.total_delta_v), where=flown.ok, ddof=1)
-        variance = jnp.append(flown.miss_std**2, spent)
-        return jnp.where(variance < jnp.array(_NOISE), 0.0, variance)
-
-    each = {name: variances(name) for name in sources_of(errors, slots_of(plan))}
-    total = sum(each.values())
-    return {name: part / jnp.where(total == 0, 1.0, total) for name, part in each.items()}
+    return shares_of(variances_by_source(problem, plan, errors, samples, seed, forces))

@@ -1,5 +1,6 @@
 """A second-order polynomial for the miss, sampled in place of full flights."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -18,8 +19,10 @@ from .._core import (
     as_count,
     fail,
     first_failure,
+    is_concrete,
     nan_unless,
     require_type,
+    safe_norm,
     succeeded,
     throw_if_failed,
 )
@@ -121,10 +124,14 @@ class Surrogate(AbstractOutcome):
     def sample(self, *, samples: int, seed: ArrayLike, first: int = 0) -> Samples:
         """The samples of `monte_carlo` with the same seed, with the polynomial for their miss.
 
-        One with an error over four times any that was fitted gets `Status.beyond_surrogate`.
+        One with an error over four times any that was fitted gets `Status.beyond_surrogate`, and a
+        warning is given.
         """
         indices, size = as_indices(samples, first), max(chunk_size(), 2**14)
-        return in_batches(_batch, (self, as_seed(seed)), indices, size)
+        drawn = in_batches(_batch, (self, as_seed(seed)), indices, size)
+        if is_concrete(drawn) and drawn.message:
+            warnings.warn(f"The statistics leave out samples. {drawn.message}", stacklevel=2)
+        return drawn
 
 
 @eqx.filter_jit
@@ -182,9 +189,16 @@ def _checked(
     fitted: StatusItem,
     late: Array,
     count: int,
+    forced: int,
 ) -> tuple[Vector6, StatusItem]:
     status = first_failure(fail(Status.successful, late[0], Status.late_burn), any_failure(fitted))
-    return misfit(polynomial(actual)[0][:count], flown[:count], RESOLVED), status
+    predicted = polynomial(actual)[0]
+    error = misfit(predicted[:count], flown[:count], RESOLVED)
+    # Each forced miss is judged apart, against how far it moves the flight.
+    rows = slice(count, count + forced)
+    moved = jnp.maximum(safe_norm(flown[rows] - polynomial.value[None]), RESOLVED)[:, None]
+    worst = jnp.max(jnp.abs(predicted[rows] - flown[rows]) / moved, axis=0, initial=0.0)
+    return jnp.maximum(error, jax.lax.stop_gradient(worst)), status
 
 
 def surrogate(
@@ -225,11 +239,12 @@ def surrogate(
     if burns > _MOST_BURNS:
         raise ValueError(f"A surrogate takes at most {_MOST_BURNS} burns. Use `monte_carlo`.")
 
-    count, zero = size * -(-checks // size), np.asarray(0)
-    faults = drawn(only(errors, *SOURCES), seed, zero, count, burns)
+    count, zero = size * -(-(checks + burns) // size), np.asarray(0)
+    faults, forced = drawn(only(errors, *SOURCES), seed, zero, count, burns), 0
     if "missed" in sources_of(errors, burns):
-        # A missed burn may be too rare to turn up, so the first few flights each miss one.
-        faults = faults._replace(strength=faults.strength * (1 - np.eye(count, burns)))
+        # A missed burn may be too rare to turn up, so a few more flights each miss one.
+        firing, forced = 1 - np.eye(count, burns, -checks), burns
+        faults = faults._replace(strength=faults.strength * firing)
     actual, tally = all_as_flown(plan, faults, problem.duration)
     faultless = all_as_flown(plan, drawn(only(errors), seed, zero, count, burns), problem.duration)
 
@@ -237,7 +252,9 @@ def surrogate(
     fitted = in_batches(_fly_points, (mission, stencil), range(stencil.size), size)
     polynomial = _fitted(stencil, fitted.miss)
     flown = flown_samples(*jax.lax.stop_gradient((mission, actual)), tally).miss
-    error, status = _checked(polynomial, actual, flown, fitted.status, faultless[1].late, checks)
+    error, status = _checked(
+        polynomial, actual, flown, fitted.status, faultless[1].late, checks, forced
+    )
     model = throw_if_failed(Surrogate(error, status, polynomial, mission, errors), throw)
     warn_unless(model.trusted, model.error, "surrogate")
     return model

@@ -70,8 +70,8 @@ class ElementSet:
         warnings = ["Element sets are good to about a kilometre, and so are the states from them."]
         if (apart := abs(epoch - self.epoch)) > _STALE:
             warnings.append(
-                f"The element set of {self.name!r} is {apart / timedelta(days=1):.1f} days from the "
-                "epoch, so its position may be off by many kilometres."
+                f"The element set of {self.name!r} is {apart / timedelta(days=1):.1f} days from "
+                "the epoch, so its position may be off by many kilometres."
             )
         return warnings
 

@@ -28,7 +28,7 @@ def frame_named(name: str) -> str:
 def from_gcrf(frame: str, instant: int) -> np.ndarray:
     """The (6, 6) matrix that takes a state into `frame` as it is at that instant.
 
-    With no Earth orientation data, UT1 is taken as UTC and polar motion as zero. Only ITRF feels that.
+    With no Earth orientation data, UT1 is taken as UTC and polar motion as zero.
     """
     tt, ut1 = julian_tt(instant), julian_utc(instant)
     if frame in ("GCRF", "ICRF"):
@@ -51,7 +51,7 @@ def between(source: str, then: int, target: str, now: int) -> np.ndarray:
 
 
 def change_frame(states: Any, epoch: datetime, source: str, target: str = "TEME") -> np.ndarray:
-    """(..., 6) states, in m and m/s, from one Earth-centred frame to another as both are at `epoch`.
+    """(..., 6) states, in m and m/s, from one Earth-centred frame to another, at `epoch`.
 
     The frames are TEME, GCRF, ICRF (centred on the Earth, and so GCRF), EME2000, TOD and ITRF.
     jaxrel flies in TEME of the epoch, whose z axis is the true pole. ITRF is taken with UT1 = UTC

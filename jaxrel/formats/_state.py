@@ -50,7 +50,7 @@ class StateVector:
     def state_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6"]:
         """The state in m and m/s, in TEME of `epoch`, which by default is its own.
 
-        To reach another epoch it coasts under point mass and J2. A manoeuvre on the way is an error.
+        To another epoch it coasts under point mass and J2. A manoeuvre on the way is an error.
         """
         now, state = instant_of(epoch or self.epoch), self._state
         early, late = sorted((now, self._instant))
@@ -80,8 +80,8 @@ class StateVector:
         )
         if abs(hours) * 60 > 1:
             warnings.append(
-                f"{self.name!r} coasted {abs(hours):.3g} hours to the epoch under J2 alone, which in "
-                "low orbit is off by some hundred metres an orbit."
+                f"{self.name!r} coasted {abs(hours):.3g} hours to the epoch under J2 alone, which "
+                "in low orbit is off by some hundred metres an orbit."
             )
         if self._burns:
             warnings.append(

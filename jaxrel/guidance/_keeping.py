@@ -30,6 +30,7 @@ from ..maneuvers import Impulses
 from ..orbits._secular import drifted
 from ..relative._roe import mean_orbit
 from ..truth import Forces, propagate
+from ..truth._forces import later
 from ._legs import pause_before_leg
 from ._linear import linearised
 from ._optimal import cheapest, optimum_of
@@ -103,7 +104,7 @@ def _keep(
     def one_cycle(states: tuple[Vector6, Vector6], start: Scalar) -> Any:
         def fly(variables: Array) -> tuple[Any, Array]:
             plan = Impulses(variables[:, 3], variables[:, :3])
-            flight = propagate(*states, checks, forces, plan=plan, throw=False)
+            flight = propagate(*states, checks, later(forces, start), plan=plan, throw=False)
             return flight, measured(flight.chief, flight.deputies, body, coordinates)
 
         ahead = fly(idle)[1]

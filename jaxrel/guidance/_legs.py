@@ -31,7 +31,7 @@ from .._core import (
 from ..models._modified import transition
 from ..orbits._secular import drifted
 from ._bound import simple_bound
-from ._linear import LinearProblem, linearised
+from ._linear import LinearProblem, dragged, linearised
 from ._optimal import cheapest, optimum_of
 from ._problem import BurnLimits, Reconfiguration, coordinates_of, input_status, require_problem
 from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
@@ -112,7 +112,9 @@ def _intermediate(problem: Reconfiguration) -> IntermediateStates:
     q, r = jnp.linalg.qr(columns.T)
     jumps = (q @ jnp.linalg.solve(r.T, linear.change)).reshape(-1, 6) * usable[:, None]
     gained = jnp.cumsum(jnp.einsum("kij,kj->ki", onward[1:], jumps), axis=0)
-    reached = gained + (onward[0] @ problem.initial)[None]
+    reached = (
+        gained + (onward[0] @ problem.initial)[None] + jax.vmap(dragged, (None, 0))(problem, times)
+    )
     states = jnp.linalg.solve(onward[1:], reached[..., None])[..., 0]
     status = fail(input_status(problem), ~usable.any(), Status.too_short)
     times, jumps, states = nan_unless(succeeded(status), (times, jumps, states))
@@ -133,6 +135,7 @@ def _waypoint_legs(problem: Reconfiguration, times: Field, states: Field) -> Leg
     marks = jnp.concatenate([jnp.zeros(1), times, problem.duration[None]])
     path = jnp.concatenate([problem.initial[None], states, problem.target[None]])
     carried = jnp.einsum("kij,kj->ki", _to_the_end(problem, linearised(problem), marks), path)
+    carried -= jax.vmap(dragged, (None, 0))(problem, marks)
     starts = marks[:-1].at[1:].add(pause_before_leg(problem.limits))
     status = fail(Status.successful, (jnp.diff(marks) < 0).any(), Status.negative_time)
     return Legs(starts, marks[1:], jnp.diff(carried, axis=0), status)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Matrix6, Scalar, Vector6
+from ..models._drag import drag_effect
 from ..models._modified import burn_effect, transition
 from ..orbits import Body
 from ..orbits._classical import Nodal, nodal_from_elements
@@ -95,6 +96,14 @@ class LinearProblem(eqx.Module):
         return self.to_coordinates @ self._error(times, delta_vs)
 
 
+def dragged(problem: Reconfiguration, until: Scalar) -> Vector6:
+    """What drag up to that time has done to the final modified elements."""
+    if problem.drag is None:
+        return jnp.zeros(6)
+    chief, end = nodal_from_elements(jnp.asarray(problem.chief)), jnp.asarray(problem.duration)
+    return drag_effect(chief, problem.drag, until, end, problem.body)
+
+
 @jax.jit
 def linearised(problem: Reconfiguration) -> LinearProblem:
     chief, duration = nodal_from_elements(jnp.asarray(problem.chief)), jnp.asarray(problem.duration)
@@ -105,7 +114,9 @@ def linearised(problem: Reconfiguration) -> LinearProblem:
         body=problem.body,
         duration=duration,
         allowed=allowed_intervals(jnp.asarray(problem.forbidden), duration),
-        gap=coordinates.to_modified(final) @ problem.target - drift @ problem.initial,
+        gap=coordinates.to_modified(final) @ problem.target
+        - drift @ problem.initial
+        - dragged(problem, duration),
         to_coordinates=coordinates.from_modified(final),
         from_coordinates=coordinates.to_modified(final),
         required=jnp.asarray(required_of(problem)),

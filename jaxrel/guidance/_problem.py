@@ -33,8 +33,8 @@ from ..orbits import EARTH, Body
 from ..orbits._validate import as_elements, as_states
 from ..relative import rtn_to_state
 from ..relative._coordinates import Coordinates, Equinoctial, Roe
-from ..truth import Forces, propagate
-from ..truth._forces import chiefs_only, require_one_deputy
+from ..truth import Drag, Forces, propagate
+from ..truth._forces import chiefs_only, require_one_coefficient, require_one_deputy
 
 # An equinoctial set is refused this near its singular pole, where the other set is at its best.
 _POLAR_CAP = np.radians(10.0)
@@ -103,6 +103,8 @@ class Reconfiguration(eqx.Module):
         axes: The axes along which the deputy can thrust: letters from "rtn".
         in_plane: Require only δa, δλ and δe, and let δi drift. A miss still reports all six.
         limits: The largest size and least spacing of burns.
+        drag: A `truth.Drag`. Planners then allow for the difference between the two craft, and it
+            is among the default forces wherever the problem is flown.
 
     Example:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
@@ -120,6 +122,7 @@ class Reconfiguration(eqx.Module):
     body: Body
     forbidden: Field
     limits: BurnLimits | None
+    drag: Drag | None
     coordinates: str = eqx.field(static=True)
     retrograde: bool = eqx.field(static=True)
     axes: str = eqx.field(static=True)
@@ -139,7 +142,10 @@ class Reconfiguration(eqx.Module):
         axes: str = "rtn",
         in_plane: bool = False,
         limits: BurnLimits | None = None,
+        drag: Drag | None = None,
     ) -> None:
+        if drag is not None:
+            require_one_coefficient(drag)
         require_type(body, "body", Body)
         require_type(limits, "limits", BurnLimits, type(None))
         require_choice(coordinates, "coordinates", "roe", "equinoctial")
@@ -150,6 +156,7 @@ class Reconfiguration(eqx.Module):
         self.body = body
         self.forbidden = _as_windows(forbidden)
         self.limits = limits
+        self.drag = drag
         self.coordinates = coordinates
         self.retrograde = bool(retrograde)
         self.axes = _as_axes(axes)
@@ -269,7 +276,7 @@ def lasting(problem: Reconfiguration, duration: Any) -> Reconfiguration:
 def forces_for(problem: Reconfiguration, forces: Forces | None) -> Forces:
     """The forces to fly a problem under, which must share its body."""
     if forces is None:
-        return Forces(problem.body)
+        return Forces(problem.body, drag=problem.drag)
     require_one_deputy(forces)
     for ours, theirs in zip(*map(jax.tree.leaves, (problem.body, forces.body)), strict=True):
         require(

@@ -9,14 +9,23 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core import (
     Field,
     Numbers,
+    Shown,
+    Table,
     as_float64,
     as_shape,
+    numbered,
     require,
     require_finite,
     require_type,
     require_x64,
     safe_norm,
 )
+
+_HEADINGS = {
+    "Impulses": ["time, s", "R, m/s", "T, m/s", "N, m/s"],
+    "Burns": ["start, s", "duration, s", "R, m/s2", "T, m/s2", "N, m/s2"],
+    "DragSwitches": ["start, s", "duration, s", "chief, m2/kg", "deputy, m2/kg"],
+}
 
 
 def _as_times(value: Numbers, name: str) -> Field:
@@ -45,7 +54,18 @@ def _as_spans(starts: Numbers, durations: Numbers) -> tuple[Field, Field]:
     return starts, durations
 
 
-class Impulses(eqx.Module):
+class _AbstractPlan(Shown):
+    def _blocks(self) -> list[Table | str]:
+        plan: Any = self
+        fields = jax.tree.leaves(self)
+        times = fields[0]
+        if times.ndim != 1:
+            return [f"{type(self).__name__} with times of shape {times.shape}."]
+        total = f"{type(self).__name__}, {plan.total_delta_v:.6g} m/s in all."
+        return [total, *numbered(_HEADINGS[type(self).__name__], fields, _in_use(plan))]
+
+
+class Impulses(_AbstractPlan):
     """Instant changes of velocity, in any order. Those at the same time add up.
 
     Args:
@@ -73,7 +93,7 @@ class Impulses(eqx.Module):
         return jnp.sum(safe_norm(self.delta_vs), axis=-1)
 
 
-class Burns(eqx.Module):
+class Burns(_AbstractPlan):
     """Firings of constant acceleration that turn with the spacecraft's own RTN frame.
 
     They may come in any order. Where they overlap, their accelerations add.
@@ -99,7 +119,7 @@ class Burns(eqx.Module):
         return jnp.sum(safe_norm(self.accelerations) * self.durations, axis=-1)
 
 
-class DragSwitches(eqx.Module):
+class DragSwitches(_AbstractPlan):
     """Spells for which the two craft change their ballistic coefficients, as by turning a panel.
 
     Each change adds to that craft's coefficient in `truth.Drag`, and overlapping ones add up.
@@ -181,12 +201,14 @@ def retimed(plan: Firings, starts: Array, durations: Array) -> Firings:
     return eqx.tree_at(lambda plan: (plan.starts, plan.durations), plan, (starts, durations))
 
 
+def _in_use(plan: Plan) -> np.ndarray:
+    _, *rest = map(np.asarray, jax.tree.leaves(plan))
+    if isinstance(plan, Impulses):
+        return np.asarray(rest[0].any(axis=1))
+    return (rest[0] != 0) & np.column_stack(rest[1:]).any(axis=1)
+
+
 def tidied(plan: Plan) -> Plan:
     """The burns in use, in order of time. A stored plan then draws the same errors as this one."""
-    times, *rest = fields = [np.asarray(field) for field in jax.tree.leaves(plan)]
-    if isinstance(plan, Impulses):
-        used = rest[0].any(axis=1)
-    else:
-        used = (rest[0] > 0) & np.column_stack(rest[1:]).any(axis=1)
-    order = np.argsort(times, kind="stable")
-    return type(plan)(*(field[order[np.asarray(used)[order]]] for field in fields))
+    order = np.argsort(np.asarray(start_times(plan)), kind="stable")
+    return jax.tree.map(lambda field: np.asarray(field)[order[_in_use(plan)[order]]], plan)

@@ -1,6 +1,7 @@
 """Models of relative motion: closed forms, transition and control matrices, and equations."""
 
 from ._arcs import constant_thrust, radial_thrust_limit, thrust_arcs, thrust_roots
+from ._drag import roe_drag_drift
 from ._effects import best_burn_effects
 from ._euler import euler_j2, euler_rates
 from ._gauss import roe_rates
@@ -27,6 +28,7 @@ __all__ = [
     "propagate_lroe",
     "radial_thrust_limit",
     "roe_control_matrix",
+    "roe_drag_drift",
     "roe_rates",
     "roe_stm",
     "thrust_arcs",

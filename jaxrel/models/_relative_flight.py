@@ -38,7 +38,7 @@ from ..relative._curvilinear import curvilinear_from_rtn, rtn_from_curvilinear
 from ..relative._rtn import offset_from_rtn
 from ..truth import Forces
 from ..truth._fleet import Dynamics, Environment
-from ..truth._forces import require_one_deputy
+from ..truth._forces import reflecting_of, require_one_deputy
 from ._relative_equations import Chief, angle_rates, time_rates
 
 Acceleration = Callable[[Scalar, Vector6], Any]
@@ -85,9 +85,11 @@ class _Model(NamedTuple):
         """The inertial acceleration of one craft, but for the point mass."""
         drag, extra = self.forces.drag, self.extras[craft]
         ballistic = drag and jnp.stack([drag.chief_ballistic, drag.deputy_ballistic])[craft, None]
-        environment = Environment(self.forces.body, drag and drag.atmosphere)
-        dynamics = Dynamics(environment, ballistic, thrusts[craft, :, None])
-        total = dynamics.acceleration(state[:3, None], state[3:, None])[:, 0]
+        reflecting = jax.tree.map(lambda pair: pair[craft, None], reflecting_of(self.forces))
+        dynamics = Dynamics(
+            Environment.of(self.forces), ballistic, reflecting, thrusts[craft, :, None]
+        )
+        total = dynamics.acceleration(t, state[:3, None], state[3:, None])[:, 0]
         if extra is not None:
             total += as_shape(extra(t, state), "acceleration(t, state)", (3,))
         return total - self.central(state[:3])

@@ -12,7 +12,7 @@ from ._anomalies import (
     true_to_eccentric_anomaly,
     true_to_mean_anomaly,
 )
-from ._body import EARTH, Body
+from ._body import EARTH, MARS, MOON, Body
 from ._classical import elements_to_state, state_to_elements
 from ._equinoctial import (
     elements_to_equinoctial,
@@ -31,6 +31,8 @@ from ._short_period import (
 
 __all__ = [
     "EARTH",
+    "MARS",
+    "MOON",
     "Body",
     "eccentric_to_mean_anomaly",
     "eccentric_to_true_anomaly",

@@ -44,7 +44,8 @@ def radial_normal_separation(roe: Numbers) -> Float[Array, "..."]:
 
     It is the least of √(R² + N²) for R = δa - δex cos u - δey sin u and N = δix sin u - δiy cos u.
     While it is positive the two craft cannot meet, however wrong the along-track position is.
-    It holds for a near-circular chief, in mean `roe` or equinoctial coordinates. J2 turns δe by
+    It holds for a near-circular chief, in mean `roe`, and not in equinoctial coordinates.
+    J2 turns δe by
     some degrees a day. For an eccentric chief or a long coast, give `closest_approach` a `KeepOut`
     that is infinite along track. At δa = 0 two phases tie, so the derivative in δa is one-sided.
 

@@ -1,6 +1,7 @@
 """From a scenario file to a result folder: plan, refine, fly and disperse."""
 
+from ._inspect import inspect
 from ._result import Result, load
 from ._run import run
 
-__all__ = ["Result", "load", "run"]
+__all__ = ["Result", "inspect", "load", "run"]

@@ -14,11 +14,11 @@ import pyarrow as pa
 
 from .. import __version__
 from .._core import as_count
+from ._folder import RESUME
 from ._job import Job, table_of
 
 _MOST_WORKERS = 256
 _CONNECT_SECONDS = 15
-_RESUME = "Finished chunks are kept, and the same command goes on from them."
 
 
 def _work(version: str, job: bytes, first: int, stop: int) -> pa.Table:
@@ -44,13 +44,22 @@ class Workforce(NamedTuple):
             raise ValueError("The scheduler's address is empty. Give one such as tcp://HOST:8786.")
         if self != (None, None) and importlib.util.find_spec("distributed") is None:
             raise ValueError('A cluster needs Dask. Install jaxrel with its extra: ".[cluster]".')
+        if self.scheduler is not None:
+            # A wrong address should show before anything is planned or overwritten.
+            with self._client():
+                pass
 
     @contextlib.contextmanager
     def _client(self) -> Iterator[Any]:
         import distributed
 
         with contextlib.ExitStack() as stack:
-            address = self.scheduler or stack.enter_context(_local_cluster(self.workers or 1))
+            try:
+                address = self.scheduler or stack.enter_context(_local_cluster(self.workers or 1))
+            except (OSError, RuntimeError) as error:
+                raise ValueError(
+                    f"A local cluster cannot start ({error}). Use fewer workers, or none."
+                ) from None
             try:
                 client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError) as error:
@@ -74,8 +83,8 @@ class Workforce(NamedTuple):
             except (Exception, CancelledError) as error:
                 cause = f"{type(error).__name__}: {error}".partition("\n")[0]
                 raise ValueError(
-                    f"The cluster failed ({cause}). Its scheduler and workers need this version of "
-                    f"jaxrel. {_RESUME}"
+                    f"The cluster failed ({cause}). Check that its scheduler and workers are "
+                    f"running, with this version of jaxrel. {RESUME}"
                 ) from None
 
 

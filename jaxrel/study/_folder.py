@@ -16,13 +16,22 @@ from ..formats._text import write_whole
 from ._schema import FORMAT
 
 SUMMARY, _RECORD, _SAMPLES, _LOCK = "result.json", "study.json", "samples", ".lock"
+REPORT = "report.html"
+_EXPORTS = (REPORT, "plan.csv", "plan.opm", "chief.oem", "deputy.oem")
 # The first sample, one past the last, and the start of the file's SHA-256.
 _CHUNK_NAME = re.compile(r"chunk-(\d{10})-(\d{10})-([0-9a-f]{16})\.parquet")
 START_AFRESH = "Choose another folder, or pass --overwrite to replace it."
 
 
+RESUME = "Finished chunks are kept: run it again, without --overwrite, to go on from them."
+
+
 def as_json(entry: dict[str, Any]) -> bytes:
     return (json.dumps(entry, indent=2, allow_nan=False) + "\n").encode()
+
+
+def checksum(record: dict[str, Any]) -> str:
+    return _digest(json.dumps({k: v for k, v in record.items() if k != "checksum"}).encode())
 
 
 def _digest(data: Any) -> str:
@@ -104,6 +113,10 @@ class Folder:
                 self.record = entry if name == _RECORD and not overwrite else self.record
             except ValueError as error:
                 faults[name] = error
+        if not found and (taken := [name for name in _EXPORTS if (path / name).exists()]):
+            raise ValueError(
+                f"{path / taken[0]}: is not jaxrel's, and would be replaced. Choose another folder."
+            )
         if found and len(faults) == len(found) and not chunk_files(path):
             raise faults[found[0]]
         if (found or chunk_files(path)) and not (self.record or overwrite):
@@ -112,13 +125,21 @@ class Folder:
                 f"damaged or of another format. {START_AFRESH}"
             )
 
+    def require_not_input(self, *files: str | None) -> None:
+        for path in ((self.path / name).resolve() for name in _EXPORTS):
+            if str(path) in files:
+                raise ValueError(
+                    f"{path}: is an input, and would be replaced. Choose another folder."
+                )
+
     @property
     def _stamp(self) -> dict[bytes, bytes]:
-        return {b"jaxrel_study": _digest(as_json(self.record or {})).encode()}
+        return {b"jaxrel_study": checksum(self.record or {}).encode()}
 
     def begin(self, record: dict[str, Any]) -> None:
         """Replace any earlier study. Its record goes last, so that what is left of it has one."""
-        (self.path / SUMMARY).unlink(missing_ok=True)
+        for name in (SUMMARY, *_EXPORTS):
+            (self.path / name).unlink(missing_ok=True)
         for _, path in chunk_files(self.path):
             path.unlink()
         write_whole(self.path / _RECORD, as_json(record))
@@ -151,7 +172,7 @@ class Folder:
     def chunks(self) -> Iterator[pa.Table]:
         for _, path in chunk_files(self.path):
             if (table := read_chunk(path)) is None:
-                raise ValueError(f"{path}: was damaged during the run. Run the same command again.")
+                raise ValueError(f"{path}: was damaged during the run. {RESUME}")
             yield table
 
     def publish(self, summary: dict[str, Any]) -> None:
@@ -182,6 +203,6 @@ def locked(path: Path, overwrite: bool) -> Iterator[Folder]:
                         each.rmdir()
     except OSError as error:
         raise ValueError(
-            f"{path}: cannot be written ({error.strerror or error}). Finished chunks are kept: "
-            "free some space and run the same command again, or choose another folder."
+            f"{error.filename or path}: cannot be written or read ({error.strerror or error}). "
+            f"Free some space, or choose another folder. {RESUME}"
         ) from None

@@ -9,6 +9,7 @@ import pyarrow as pa
 from .. import dispersion, guidance, safety, truth
 from .._core import status_names
 from ..dispersion._monte_carlo import Flyable
+from ..guidance._linear import linearised
 from ..guidance._problem import NEAR_CIRCULAR
 from ..guidance._windows import allowed_intervals
 from ..maneuvers import Impulses
@@ -95,12 +96,22 @@ def job_of(setup: Setup, plan: Plan | truth.Feedback, watch: dict[str, Any]) -> 
     if table.replan and isinstance(plan, Impulses):
         trims = trim_times(setup, table)
         slots = np.append(plan.times, trims), np.pad(plan.delta_vs, [(0, len(trims)), (0, 0)])
-        flown = dispersion.Replanning(Impulses(*slots))
+        with blaming("dispersion.replan and trim_orbits"):
+            flown = dispersion.Replanning(Impulses(*slots))
     drifting = 0
     if limits and isinstance(plan, Plan) and start_times(plan).size:
         default = table.samples if limits.passive else _DRIFT_SAMPLES
         drifting = default if limits.drift_samples is None else limits.drift_samples
     return Job(setup.problem, flown, errors_of(table), setup.forces, table.seed, watch, drifting)
+
+
+def separations(problem: guidance.Reconfiguration, states: np.ndarray) -> np.ndarray:
+    """Of rows in the problem's coordinates. An equinoctial δi has another scale and sense."""
+    if problem.coordinates != "roe":
+        states = states @ np.asarray(linearised(problem).from_coordinates).T
+    # Blocks of one shape, so that another number of rows compiles nothing.
+    blocks = np.pad(states, [(0, -len(states) % 1024), (0, 0)]).reshape(-1, 1024, 6)
+    return np.concatenate([safety.radial_normal_separation(each) for each in blocks])[: len(states)]
 
 
 def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict[str, np.ndarray]:
@@ -115,17 +126,21 @@ def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict
     }
     if job.problem.chief[1] < NEAR_CIRCULAR:
         reached = np.nan_to_num(flown.miss) + job.problem.target[None]
-        # Rows of one shape, so that a shorter chunk compiles nothing.
-        rows = np.pad(reached, [(0, -len(ok) % 1024), (0, 0)]).reshape(-1, 1024, 6)
-        separations = np.concatenate([safety.radial_normal_separation(each) for each in rows])
-        columns["radial_normal_m"] = blanked(separations[: len(ok)])
-    for name, column in (("distance", "drift_distance_m"), ("clearance", "drift_clearance")):
-        if job.drifting:
-            cases = (
-                (flown.free_drift.missed, flown.free_drift.abandoned) if flown.free_drift else ()
+        columns["radial_normal_m"] = blanked(separations(job.problem, reached))
+    if job.drifting:
+        columns |= dict.fromkeys(("drift_distance_m", "drift_clearance"), np.full(len(ok), np.nan))
+    if drift := flown.free_drift:
+        cases: list[Any] = [flown.approach, drift.missed, drift.abandoned]
+        distances, clearances = (
+            np.column_stack([getattr(case, name) for case in cases])
+            for name in ("distance", "clearance")
+        )
+        # A drift that fails leaves the outcome unknown, unless another has entered the zone.
+        for column, values in (("drift_distance_m", distances), ("drift_clearance", clearances)):
+            entered = (clearances < 1).any(axis=1)
+            columns[column] = blanked(
+                np.where(entered, np.fmin.reduce(values, 1), values.min(axis=1))
             )
-            each = [getattr(case, name) for case in cases] or [np.full(len(ok), np.nan)]
-            columns[column] = blanked(np.column_stack(each).min(axis=1))
     return columns
 
 

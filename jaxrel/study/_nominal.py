@@ -43,10 +43,12 @@ def _refined(setup: Setup, progress: Progress) -> tuple[Plan, dict[str, Any], li
         refined = refine(setup.problem, plan, setup.forces, tolerance=tolerance, throw=False)
         if np.isnan(np.asarray(refined.miss)).any():
             raise ValueError(f"deputy, target and forces: {in_scenario_terms(refined.message)}")
-        plan, before = (
-            refined.plan,
-            {"unrefined_miss_m": float(np.asarray(refined.history.miss)[0])},
+        count, steps = int(refined.history.steps) + 1, refined.history
+        spent, misses = (
+            np.asarray(each)[:count].tolist() for each in (steps.total_delta_v, steps.miss)
         )
+        history = {"total_delta_v_m_s": spent, "miss_m": misses}
+        plan, before = refined.plan, {"unrefined_miss_m": misses[0], "history": history}
         warning = (refined.status == Status.not_converged and remedy) or refined.message
         warnings = [warning] if warning else []
     progress("Refining", 1, 1)
@@ -119,6 +121,7 @@ def nominal_summary(
         "body": {name: float(getattr(problem.body, name)) for name in ("mu", "radius", "j2")},
         "epoch": resolved.get("epoch"),
         "frame": setup.frame,
+        "names": setup.names,
         "coordinates": problem.coordinates,
         "duration_s": float(problem.duration),
         "target_met": met,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ._folder import START_AFRESH, Folder, chunk_files
+from ._folder import START_AFRESH, checksum, chunk_files
 from ._schema import FORMAT
 from ._setup import Setup
 
@@ -24,40 +24,29 @@ def _defining(setup: Setup) -> dict[str, Any]:
 def _numbers(setup: Setup) -> list[float]:
     problem = setup.problem
     lengths = problem.chief[0] * np.append(1, problem.chief[1:])
-    return np.concatenate([lengths, problem.initial, problem.target]).tolist()
+    others, start = setup.forces._others, problem.initial_states()[1]
+    # What a user's force does to the deputy in an hour, so that an edit to it is likely to show.
+    own = others.extra(problem.duration / 3, start) * 3600**2 if others and others.extra else []
+    return np.concatenate([lengths, problem.initial, problem.target, own]).tolist()
 
 
 def record_of(setup: Setup, planned: dict[str, Any]) -> dict[str, Any]:
     known = {"scenario": _defining(setup), "problem": _numbers(setup), "planned": planned}
-    return {"format": FORMAT, "jaxrel_version": __version__, **known}
+    record = {"format": FORMAT, "jaxrel_version": __version__, **known}
+    return record | {"checksum": checksum(record)}
 
 
 def _differences(ours: Any, theirs: Any, key: str = "") -> list[str]:
-    if not (isinstance(ours, dict) and isinstance(theirs, dict)):
-        return [key[1:]] * (ours != theirs)
-    return [
-        found
-        for name in ours | theirs
-        for found in _differences(ours.get(name), theirs.get(name), f"{key}.{name}")
-    ]
-
-
-def require_same_study(setup: Setup, folder: Folder, record: dict[str, Any]) -> None:
-    def refuse(cause: str) -> ValueError:
-        return ValueError(f"{folder.path}: {cause}. {START_AFRESH}")
-
-    if not (
-        {"scenario", "problem", "planned"} <= set(record) and np.shape(record["problem"]) == (18,)
-    ):
-        raise refuse("its study.json is damaged")
-    if keys := _differences(_defining(setup), record["scenario"]):
-        raise refuse(f"holds another scenario, which differs in {', '.join(keys[:3])}")
-    if not np.allclose(_numbers(setup), record["problem"], rtol=0, atol=1e-4):
-        raise refuse("holds another scenario: an orbit file has changed since")
     if record["jaxrel_version"] != __version__:
         raise refuse(
             f"holds a study by jaxrel {record['jaxrel_version']}, whose samples may differ"
         )
+    if record.get("checksum") != checksum(record):
+        raise refuse("its study.json is damaged")
+    if keys := _differences(_defining(setup), record["scenario"]):
+        raise refuse(f"holds another scenario, which differs in {', '.join(keys[:3])}")
+    if not np.allclose(_numbers(setup), record["problem"], rtol=0, atol=1e-4):
+        raise refuse("holds another scenario: an orbit file or forces.extra has changed since")
     held = max((indices.stop for indices, _ in chunk_files(folder.path)), default=0)
     if (table := setup.scenario.dispersion) and held > table.samples:
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from .. import dispersion, truth
-from .._core import Numbers, as_count
+from .._core import Numbers, as_count, as_html, as_text
 from ..maneuvers._plans import Plan
 from ._feedback import restored_loop
 from ._folder import SUMMARY, chunk_files, read_chunk, read_json
@@ -17,9 +17,10 @@ from ._job import job_of
 from ._plans import restored
 from ._scenario import validated
 from ._setup import Setup, set_up
+from ._tables import blocks_of
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Result:
     """A finished study.
 
@@ -30,7 +31,13 @@ class Result:
 
     summary: dict[str, Any]
     folder: Path | None
-    _chunks: tuple[pa.Table, ...] = dataclasses.field(default=(), repr=False, compare=False)
+    _chunks: tuple[pa.Table, ...] = dataclasses.field(default=(), compare=False)
+
+    def __repr__(self) -> str:
+        return as_text(blocks_of(self.summary))
+
+    def _repr_html_(self) -> str:
+        return as_html(blocks_of(self.summary))
 
     @property
     def plan(self) -> Plan | None:

@@ -6,12 +6,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._core import require_x64
+from ..formats._text import write_whole
 from ._cluster import Workforce
-from ._folder import Folder, InMemory, locked
-from ._job import Job, chunks_to_do, errors_of, job_of, trim_times
+from ._export import export
+from ._folder import REPORT, Folder, InMemory, locked
+from ._job import MISS_COLUMNS, Job, chunks_to_do, errors_of, job_of, trim_times
 from ._nominal import Progress, nominal_summary, planning
+from ._path import path_of
 from ._record import record_of, require_same_study
+from ._report import report
 from ._result import Result, flyable
 from ._safety import nominal_safety, require_measurable, verdict, zone_of
 from ._scenario import read_tables, validated
@@ -19,6 +25,7 @@ from ._setup import Setup, blaming, set_up
 from ._spread import risks_of, spread_of
 
 Store = Folder | InMemory
+_PLOTTED = 3000
 
 
 def _quietly(stage: str, done: int, total: int) -> None:
@@ -80,6 +87,22 @@ def _add_samples(
     progress("Statistics", 1, 1)
 
 
+def _write_files(summary: dict[str, Any], setup: Setup, folder: Folder, progress: Progress) -> None:
+    from ._figures import pictures  # matplotlib takes a second to load
+
+    progress("Reporting", 0, 1)
+    plan, rows = flyable(setup, summary["plan"]), np.zeros((0, 6))
+    path = path_of(setup, plan)
+    summary["warnings"] += export(folder.path, setup, plan, path)
+    if (first := next(folder.chunks(), None)) is not None:
+        rows = np.column_stack([first[name][:_PLOTTED].to_numpy() for name in MISS_COLUMNS])
+    write_whole(
+        folder.path / REPORT,
+        report(summary, pictures(setup, plan, path, summary["guidance"], rows)),
+    )
+    progress("Reporting", 1, 1)
+
+
 def run(
     scenario: str | os.PathLike[str] | Mapping[str, Any],
     out: str | os.PathLike[str] | None = None,
@@ -120,16 +143,21 @@ def run(
     with (
         contextlib.nullcontext(InMemory()) if out is None else locked(Path(out), overwrite) as store
     ):
-        if isinstance(store, Folder) and store.record:
-            require_same_study(setup, store, store.record)
+        if isinstance(store, Folder):
+            store.require_not_input(setup.scenario.chief.file, setup.scenario.deputy.file)
+            if store.record:
+                require_same_study(setup, store, store.record)
         with blaming(name):
             summary = _nominal(setup, store, progress)
         if setup.scenario.dispersion:
             _add_samples(summary, setup, store, workforce, progress)
         if limits := setup.scenario.safety:
-            broken, doubts = verdict(limits, summary["safety"])
-            summary["safe"], summary["safety"]["broken"] = not broken, broken
+            summary["safe"], summary["safety"]["broken"], doubts = verdict(
+                limits, summary["safety"]
+            )
             summary["warnings"] += doubts
+        if isinstance(store, Folder):
+            _write_files(summary, setup, store, progress)
         store.publish(summary)
     return (
         Result(summary, None, tuple(store.chunks())) if out is None else Result(summary, Path(out))

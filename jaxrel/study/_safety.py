@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import refine, safety, truth
+from .. import dispersion, refine, safety, truth
 from .._core import Status
 from ..guidance._problem import NEAR_CIRCULAR
 from ..guidance._solution import MOST_ORBITS
@@ -13,13 +13,15 @@ from ..maneuvers import Impulses
 from ..maneuvers._plans import Plan, event_times, start_times
 from ..safety._approach import allowed_error
 from ..safety._panels import panel_count
-from ._job import errors_of
+from ._job import errors_of, separations
 from ._schema import Safety
 from ._setup import Setup, blaming, in_scenario_terms, period_of
 
 # Samples bend more than the nominal flight, so that is resolved this much better than they must be.
 _MARGIN = 0.1
 _MOST_REFINEMENT = 8
+# J2 turns δe by about a degree between so many looks at the longest flight.
+_LOOKS = 512
 
 
 def require_measurable(setup: Setup, limits: Safety) -> None:
@@ -77,21 +79,30 @@ def _stored(found: safety.Approach, limits: Safety, index: Any = ()) -> dict[str
     }
 
 
-def _separations(setup: Setup, plan: Plan | truth.Feedback) -> list[dict[str, float]] | None:
-    """At the start, after each burn and at the end."""
+def _separations(
+    setup: Setup, limits: Safety, plan: Plan | truth.Feedback
+) -> list[dict[str, float]] | None:
+    """The least from the start, from each burn's end and from the end, each until the next."""
     problem = setup.problem
     if problem.chief[1] >= NEAR_CIRCULAR:
         return None
-    closed = isinstance(plan, truth.Feedback)
+    closed, (flight, _) = isinstance(plan, truth.Feedback), _flight(setup, limits)
     cut_offs = [] if closed else np.asarray(event_times(plan))[-start_times(plan).size :]
-    times = np.append(cut_offs, problem.duration)
+    stages = np.sort([*cut_offs, problem.duration])
+    times = np.append(stages, np.linspace(0, flight[2], _LOOKS - len(stages)))
     flown: dict[str, Any] = {"control" if closed else "plan": plan}
-    flight = truth.propagate(*problem.initial_states(), times, setup.forces, **flown)
-    states = np.vstack([problem.initial, problem.measure(flight.chief, flight.deputies)])
-    rows = zip(
-        [0.0, *times.tolist()], safety.radial_normal_separation(states).tolist(), strict=True
+    path = truth.propagate(*flight[:2], times, setup.forces, **flown)
+    found = separations(
+        problem, np.vstack([problem.initial, problem.measure(path.chief, path.deputies)])
     )
-    return [{"time_s": time, "separation_m": separation} for time, separation in rows]
+    # The row that starts a stage belongs to it, even if the next one starts at that time too.
+    stage = np.append(
+        np.arange(len(stages) + 1), np.searchsorted(stages, times[len(stages) :], "right")
+    )
+    return [
+        {"time_s": time, "separation_m": float(found[stage == k].min())}
+        for k, time in enumerate([0.0, *stages.tolist()])
+    ]
 
 
 def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> dict[str, Any]:
@@ -107,7 +118,7 @@ def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
     return {
         "closest": _stored(found, limits),
         "free_drift": drifts,
-        "radial_normal": _separations(setup, plan),
+        "radial_normal": _separations(setup, limits, plan),
         "panels": panels,
     }
 
@@ -131,28 +142,43 @@ def made_safe(
     return safe.plan, {"closest_before": cheapest}, [safe.message] if safe.message else []
 
 
+def _samples_to_show(estimate: float, allowed: float) -> int:
+    """About how many it takes, if they go on showing this share."""
+    samples = math.ceil(3.7 / allowed)
+    while (
+        samples < 10**10
+        and dispersion.probability(round(estimate * samples), samples).high > allowed
+    ):
+        samples = math.ceil(1.2 * samples)
+    return samples
+
+
 def _judged(
-    what: str, risk: dict[str, Any], allowed: float | None, broken: list[str], doubts: list[str]
-) -> None:
+    what: str, key: str, risk: dict[str, Any], allowed: float | None
+) -> tuple[list[str], list[str]]:
+    """Why the limit is broken, or else why it is not shown to hold."""
     counted = f"{risk['events']:,} of {risk['samples']:,} samples {what}"
     if risk["estimate"] > (allowed or 0):
         limit = (
             "safety.max_probability allows" if allowed else "allowed with no safety.max_probability"
         )
-        broken.append(f"{counted}: more than {limit}.")
-    elif allowed and risk["high"] > allowed:
-        doubts.append(
+        return [f"{counted}: more than {limit}."], []
+    if risk["unknown"] and risk["high"] > (allowed or 0):
+        return [], [f"{counted}, but {risk['unknown']:,} more failed in flight, and may have too."]
+    if allowed and risk["high"] > allowed:
+        return [], [
             f"{counted}, but the chance may be up to {risk['high']:.2g}, which is over "
-            f"safety.max_probability. Showing that it is under takes more samples, at least "
-            f"{math.ceil(3.7 / allowed):,}, and few that fail."
-        )
+            f"safety.max_probability. Raise {key} to "
+            f"{_samples_to_show(risk['estimate'], allowed):,} or more."
+        ]
+    return [], []
 
 
-def verdict(limits: Safety, entry: dict[str, Any]) -> tuple[list[str], list[str]]:
-    """The limits that are broken, and warnings."""
-    broken, doubts = [], []
+def verdict(limits: Safety, entry: dict[str, Any]) -> tuple[bool | None, list[str], list[str]]:
+    """Whether it is safe, or `None` if that is not shown; the broken limits; and warnings."""
+    broken, warnings, doubts = [], [], []
     # Free drifts are always reported, but are limits only for a plan that must be passively safe.
-    drifting = broken if limits.passive else doubts
+    drifting = broken if limits.passive else warnings
     if limits.keep_out_m:
         if entry["closest"]["clearance"] < 1:
             broken.append("The nominal flight enters the keep-out zone.")
@@ -171,7 +197,7 @@ def verdict(limits: Safety, entry: dict[str, Any]) -> tuple[list[str], list[str]
         least = min(stages, key=lambda stage: stage["separation_m"])
         if least["separation_m"] < limits.min_radial_normal_m:
             broken.append(
-                f"At {least['time_s']:.0f} s the radial-normal separation is "
+                f"From {least['time_s']:.0f} s the radial-normal separation falls to "
                 f"{least['separation_m']:.4g} m, under safety.min_radial_normal_m."
             )
     events = {
@@ -179,8 +205,15 @@ def verdict(limits: Safety, entry: dict[str, Any]) -> tuple[list[str], list[str]
         "radial_normal": "end under safety.min_radial_normal_m",
     }
     if limits.passive:
-        events["free_drift"] = "enter the keep-out zone in a free drift"
+        events["free_drift"] = "enter the keep-out zone, as planned or in a free drift"
     for name, what in events.items():
         if risk := ((entry["samples"] or {}).get(name) or {}).get("risk"):
-            _judged(what, risk, limits.max_probability, broken, doubts)
-    return broken, doubts
+            key = (
+                "safety.drift_samples"
+                if name == "free_drift" and limits.drift_samples
+                else "dispersion.samples"
+            )
+            breaks, leaves_open = _judged(what, key, risk, limits.max_probability)
+            broken, doubts = broken + breaks, doubts + leaves_open
+    shown = bool(limits.given("keep_out_m", "min_radial_normal_m")) and not doubts
+    return False if broken else shown or None, broken, warnings + doubts

@@ -1,5 +1,6 @@
 """The scenario format. Each key names its unit."""
 
+import re
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
@@ -10,6 +11,8 @@ REFINED_TOLERANCE = 0.01
 _MOST_SAMPLES = 10**9
 _MOST_WINDOWS = 1000
 _MOST_BURNS = 100
+# Enforcing flies 60 over this many samples in one process, which cannot be resumed.
+_LEAST_ENFORCED = 1e-5
 
 Method = Literal[
     "optimal", "closed_form", "finite_burns", "input_shaping", "lroe_feedback", "euler_feedback"
@@ -29,7 +32,7 @@ _OWN_KEYS = {
 }
 
 
-def _as_utc(value: Any) -> datetime:
+def as_utc(value: Any) -> datetime:
     example = "such as 2026-06-01T00:00:00Z"
     if isinstance(value, str):
         try:
@@ -86,6 +89,7 @@ class Table(BaseModel):
 
 
 class FromFile(Table):
+    name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     file: str | None = None
     object: Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)] | None = None
 
@@ -203,16 +207,51 @@ class Actuator(Table):
 
 
 class Drag(Table):
-    density_kg_m3: Sigma
-    altitude_km: float
-    scale_height_km: Positive
-    chief_ballistic_m2_kg: Sigma
-    deputy_ballistic_m2_kg: Sigma
+    density_kg_m3: Sigma | None = None
+    altitude_km: float | None = None
+    scale_height_km: Positive | None = None
+    density_scale: Sigma | None = None
+    chief_ballistic_m2_kg: Sigma | None = None
+    deputy_ballistic_m2_kg: Sigma | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "Drag":
+        exponential = "density_kg_m3", "altitude_km", "scale_height_km"
+        self.require_one_form(exponential, ("density_scale",), optional=True)
+        return self
+
+
+class Radiation(Table):
+    chief_reflecting_m2_kg: Sigma | None = None
+    deputy_reflecting_m2_kg: Sigma | None = None
 
 
 class Forces(Table):
+    body: Annotated[Literal["earth", "moon", "mars"], _AnyCase] = "earth"
     j2: bool = True
+    zonal_degree: Annotated[int, Field(ge=2, le=6)] = 2
+    sun: bool = False
+    moon: bool = False
+    extra: str | None = None
     drag: Drag | None = None
+    radiation: Radiation | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Forces":
+        if self.zonal_degree > 2 and not self.j2:
+            raise ValueError("has zonal_degree, which includes J2. Remove that, or j2 = false")
+        if self.extra is not None and not re.fullmatch(r"[\w.]+:[\w.]+", self.extra):
+            raise ValueError(f'has extra = {self.extra!r}. Write it as "module:function"')
+        earths = {
+            "zonal_degree": self.zonal_degree > 2,
+            "sun": self.sun,
+            "moon": self.moon,
+            "radiation": self.radiation,
+            "drag with no density_kg_m3": self.drag and self.drag.density_kg_m3 is None,
+        }
+        if self.body != "earth" and (keys := [key for key, given in earths.items() if given]):
+            raise ValueError(f'has {keys[0]}, which is for body = "earth". Change or remove one')
+        return self
 
 
 class Dispersion(Table):
@@ -224,6 +263,7 @@ class Dispersion(Table):
     pointing_sigma_deg: Sigma = 0.0
     timing_sigma_s: Sigma = 0.0
     covariance_si: Covariance | None = None
+    covariance_from_files: bool = False
     chief_position_sigma_m: Sigmas | None = None
     chief_velocity_sigma_m_s: Sigmas | None = None
     chief_covariance_si: Covariance | None = None
@@ -247,6 +287,13 @@ class Dispersion(Table):
                 any(getattr(self, k) or ()) for k in keys
             ):
                 raise ValueError(f"has {craft}covariance_si, so remove {' and '.join(keys)}")
+            if self.covariance_from_files and (
+                self.given(f"{craft}covariance_si")
+                or any(any(getattr(self, k) or ()) for k in keys)
+            ):
+                raise ValueError(
+                    "has covariance_from_files, so remove the other errors of the initial states"
+                )
         self.require_one_form(("trim_orbits",), ("trim_s",), optional=True)
         if (trims := self.given("trim_orbits", "trim_s")) and not self.replan:
             raise ValueError(f"has {trims[0]}, so add replan = true")
@@ -265,6 +312,15 @@ class Safety(Table):
 
     @model_validator(mode="after")
     def _has_a_limit(self) -> "Safety":
+        if self.passive and self.drift_samples == 0:
+            raise ValueError(
+                "has passive, which drift_samples = 0 would leave untested. Remove one"
+            )
+        if self.enforce and (self.max_probability or 1) < _LEAST_ENFORCED:
+            raise ValueError(
+                f"has enforce, which takes a max_probability of {_LEAST_ENFORCED:g} or more. For "
+                "less, enforce a larger zone, and then show the risk with enough samples"
+            )
         for key in ("centre_m", "enforce"):
             if getattr(self, key) and not self.keep_out_m:
                 raise ValueError(f"has {key}, so add keep_out_m")
@@ -276,7 +332,7 @@ class Safety(Table):
 
 class Scenario(Table):
     format: Literal[1] = FORMAT
-    epoch: Annotated[datetime, BeforeValidator(_as_utc)] | None = None
+    epoch: Annotated[datetime, BeforeValidator(as_utc)] | None = None
     chief: Chief
     deputy: Deputy
     target: Target

@@ -3,23 +3,26 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import formats, guidance, orbits, relative, truth
+from .. import dispersion, formats, guidance, orbits, relative, truth
 from .._core import SolverError, Status
+from ..formats._catalogue import Orbit
 from ..guidance._problem import NEAR_CIRCULAR, chief_states, too_near_equator
 from ..guidance._solution import MOST_ORBITS
-from ._schema import FEEDBACK, REFINED_TOLERANCE, Relative, Scenario
+from ._forces import forces_of, resolved_forces
+from ._inspect import epoch_warnings
+from ._schema import FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
 
-# An element set drifts by some kilometres a day.
-_STALE = timedelta(days=3)
 # Below this sine of inclination a small error in δi would already make `roe` misleading.
 _NEAR_EQUATOR = 0.01
 _LOOSE_TOLERANCE = 1.0
+# A share of the radius at perigee.
+_LINEAR_RANGE = 0.01
 
 # The library's remedies for these name arguments that a scenario does not have.
 _REMEDIES = [
@@ -60,6 +63,7 @@ class Setup(NamedTuple):
     problem: guidance.Reconfiguration
     forces: truth.Forces
     frame: str
+    names: dict[str, str]
     warnings: list[str]
 
 
@@ -79,26 +83,18 @@ def blaming(keys: str) -> Iterator[None]:
         raise ValueError(f"{keys}: {in_scenario_terms(cause)}") from None
 
 
-def _forces(scenario: Scenario) -> truth.Forces:
-    body = orbits.EARTH if scenario.forces.j2 else orbits.Body(j2=0.0)
-    if (drag := scenario.forces.drag) is None:
-        return truth.Forces(body)
-    with blaming("forces.drag"):
-        air = truth.ExponentialAtmosphere(
-            drag.density_kg_m3, 1e3 * drag.altitude_km, 1e3 * drag.scale_height_km
-        )
-        coefficients = drag.chief_ballistic_m2_kg, drag.deputy_ballistic_m2_kg
-        return truth.Forces(body, drag=truth.Drag(air, *coefficients))
-
-
 def period_of(problem: guidance.Reconfiguration) -> float:
     return float(orbits.period(problem.chief[0], problem.body))
 
 
-def _element_sets(scenario: Scenario, folder: Path) -> dict[str, tuple[Path, formats.ElementSet]]:
+def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[Path, Orbit]]:
     found, read = {}, functools.cache(formats.read)
     for role, table in (("chief", scenario.chief), ("deputy", scenario.deputy)):
         if table.file is not None:
+            if scenario.forces.body != "earth":
+                raise ValueError(
+                    f"{role}.file: orbit files are read only about the Earth. Give elements."
+                )
             with blaming(f"{role}.file"):
                 path = (folder / Path(table.file).expanduser()).resolve()
                 catalogue = read(path)
@@ -117,7 +113,7 @@ def _chief_elements(scenario: Scenario, state: np.ndarray | None, body: orbits.B
     if a_km * (1 - e) <= radius_km:
         raise ValueError(
             f"chief.a_km and chief.e put the perigee {radius_km - a_km * (1 - e):.0f} km "
-            "underground. a_km counts from the Earth's centre: raise it above "
+            "underground. a_km counts from the body's centre: raise it above "
             f"{radius_km / (1 - e):.0f}, or lower e."
         )
     angles = [table[f"{name}_deg"] for name in ("i", "raan", "argp", "mean_anomaly")]
@@ -164,6 +160,7 @@ def _problem(
             axes=table.axes,
             in_plane=table.in_plane or table.method == "input_shaping",
             limits=limits,
+            drag=None if table.method in ("input_shaping", *FEEDBACK) else forces.drag,
         )
 
     def mean_ends(coordinates: str) -> list[Any]:
@@ -200,12 +197,39 @@ def _problem(
         return problem(coordinates, *values)
 
 
-def _staleness(element_set: formats.ElementSet, epoch: datetime) -> str:
-    days = abs(epoch - element_set.epoch) / timedelta(days=1)
-    return (
-        f"The element set of {element_set.name!r} is {days:.1f} days from the epoch, so its "
-        "position may be off by many kilometres."
-    )
+def _with_file_covariances(
+    table: Dispersion, objects: dict[str, Orbit], chief: Any, epoch: Any
+) -> Dispersion:
+    """The two files' errors are taken as independent, so the relative state has their sum."""
+    to_rtn, found = np.asarray(relative.state_to_rtn(chief, chief + np.eye(6))).T, {}
+    for role, each in objects.items():
+        if isinstance(each, formats.StateVector) and each.covariance is not None:
+            if abs(each.epoch - epoch) > timedelta(seconds=1):
+                raise ValueError(
+                    f"The {role}'s covariance is for {each.epoch}. Make that the epoch."
+                )
+            covariance = to_rtn @ each.covariance @ to_rtn.T
+            found[role] = (covariance + covariance.T) / 2
+            dispersion.Errors(covariance=found[role])
+    if not found:
+        raise ValueError("Neither craft comes from an OPM that has a covariance. Remove this key.")
+    chiefs = found["chief"].tolist() if "chief" in found else None
+    given = {
+        "covariance_si": np.sum(list(found.values()), axis=0).tolist(),
+        "chief_covariance_si": chiefs,
+    }
+    return table.model_copy(update=given | {"covariance_from_files": False})
+
+
+def _range_warnings(problem: guidance.Reconfiguration) -> list[str]:
+    """Distance along the orbit does not count: mean elements follow its curve."""
+    largest = np.abs(np.delete([problem.initial, problem.target], 1, axis=1)).max()
+    if largest < _LINEAR_RANGE * problem.chief[0] * (1 - problem.chief[1]):
+        return []
+    return [
+        f"The two orbits differ by {largest / 1e3:,.0f} km, which is beyond the planners' linear "
+        "model. Refinement may fail, or end far from the cheapest plan."
+    ]
 
 
 def _default_tolerance(method: str, refine: bool) -> float | None:
@@ -216,21 +240,27 @@ def _default_tolerance(method: str, refine: bool) -> float | None:
 
 def set_up(scenario: Scenario, folder: Path) -> Setup:
     """`folder` is where the scenario's relative paths start."""
-    forces, sources = _forces(scenario), _element_sets(scenario, folder)
-    epoch = scenario.epoch or max((each.epoch for _, each in sources.values()), default=None)
-    states, warnings = {}, []
-    resolved: dict[str, Any] = {"epoch": epoch}
+    sources = _objects(scenario, folder)
+    objects = {role: each for role, (_, each) in sources.items()}
+    epoch = scenario.epoch or max((each.epoch for each in objects.values()), default=None)
+    states, names = {}, {"chief": "chief", "deputy": "deputy"}
+    resolved: dict[str, Any] = {"epoch": epoch, "forces": resolved_forces(scenario.forces, objects)}
     for role, (path, each) in sources.items():
         with blaming("epoch" if scenario.epoch else f"{role}.object"):
-            states[role] = each.state_at(epoch)
-        if epoch and abs(epoch - each.epoch) > _STALE:
-            warnings.append(_staleness(each, epoch))
+            states[role], names[role] = each.state_at(epoch), each.name
         resolved[role] = getattr(scenario, role).model_copy(update={"file": str(path)})
-    if "deputy" in sources:
-        warnings.append("Element sets are good to about a kilometre, and so is the initial state.")
+    names = {role: getattr(scenario, role).name or name for role, name in names.items()}
+    warnings = epoch_warnings(list(objects.values()), epoch) if epoch else []
 
+    forces = forces_of(resolved["forces"], epoch)
     chief = _chief_elements(scenario, states.get("chief"), forces.body)
     problem = _problem(scenario, chief, states.get("deputy"), forces)
+    warnings += _range_warnings(problem)
+    if (table := scenario.dispersion) and table.covariance_from_files:
+        with blaming("dispersion.covariance_from_files"):
+            resolved["dispersion"] = _with_file_covariances(
+                table, objects, np.asarray(problem.initial_states()[0]), epoch
+            )
     method, refine = scenario.guidance.method, scenario.guidance.refine
     refine = method not in FEEDBACK if refine is None else refine
     tolerance = scenario.target.tolerance_m or _default_tolerance(method, refine)
@@ -238,5 +268,5 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     resolved["guidance"] = scenario.guidance.model_copy(
         update={"coordinates": problem.coordinates, "in_plane": problem.in_plane, "refine": refine}
     )
-    frame = "TEME" if sources else "inertial"
-    return Setup(scenario.model_copy(update=resolved), problem, forces, frame, warnings)
+    frame = "TEME" if epoch and scenario.forces.body == "earth" else "inertial"
+    return Setup(scenario.model_copy(update=resolved), problem, forces, frame, names, warnings)

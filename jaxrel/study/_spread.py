@@ -9,7 +9,9 @@ import pyarrow as pa
 
 from .. import dispersion, truth
 from .._core import Status
+from ..dispersion._misfit import RESOLVED
 from ..dispersion._samples import BUDGET_LEVEL
+from ..dispersion._sources import shares_of, variances_by_source
 from ._job import MISS_COLUMNS, Job
 from ._schema import Safety
 from ._setup import in_scenario_terms
@@ -36,22 +38,25 @@ def _quantiles(chunks: Chunks, count: int, columns: list[str]) -> np.ndarray:
     )
 
 
-def _sources(job: Job, samples: int) -> dict[str, Any]:
-    most = _SOURCE_LOOPS if isinstance(job.plan, truth.Feedback) else _SOURCE_SAMPLES
-    shares = dispersion.sources(
-        job.problem,
-        job.plan,
-        job.errors,
-        samples=min(samples, most),
-        seed=job.seed,
-        forces=job.forces,
-    )
-    rows = {name: np.asarray(each) for name, each in shares.items()}
+def _sources(
+    job: Job, samples: int, variances: np.ndarray
+) -> tuple[dict[str, Any] | None, list[str]]:
+    """The entry, unless the errors flown one by one do not explain the samples' `variances`."""
+    count = min(samples, _SOURCE_LOOPS if isinstance(job.plan, truth.Feedback) else _SOURCE_SAMPLES)
+    each = variances_by_source(job.problem, job.plan, job.errors, count, job.seed, job.forces)
+    largest = np.argmax(variances)
+    explained = sum(np.asarray(part)[largest] for part in each.values())
+    if variances[largest] > RESOLVED**2 and not 0.4 < explained / variances[largest] < 2.5:
+        return None, [
+            f"The spread is not shared out among the errors: {count:,} samples of each alone do "
+            "not add up to it. That happens with rare missed burns, failed samples or very few samples."
+        ]
+    rows = {name: np.asarray(share) for name, share in shares_of(each).items()}
     return {
         name: {"miss": row[:6].tolist(), "delta_v": float(row[6])}
         for name, row in rows.items()
         if row.any() and np.isfinite(row).all()
-    }
+    }, []
 
 
 def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[dict[str, Any], list[str]]:
@@ -68,6 +73,7 @@ def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[dict[str, Any], l
 
     count, std = moments.count, np.sqrt(np.diag(moments.covariance))
     levels = _quantiles(chunks, count, _SPREAD) if count else np.zeros((len(LEVELS), 7))
+    sources, doubts = _sources(job, samples, std[:6] ** 2) if count > 1 else (None, [])
     of_one = {
         "miss_mean_roe_m": moments.mean[:6].tolist(),
         "miss_quantiles_roe_m": levels[:, :6].tolist(),
@@ -79,7 +85,7 @@ def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[dict[str, Any], l
         "miss_std_roe_m": std[:6].tolist(),
         "miss_covariance_roe_m2": moments.covariance[:6, :6].tolist(),
         "delta_v_std_m_s": float(std[6]),
-        "sources": _sources(job, samples) if count > 1 else None,
+        "sources": sources,
     }
     entry = {
         "samples": samples,
@@ -95,7 +101,7 @@ def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[dict[str, Any], l
         f"{number} samples failed, and are left out of the statistics. "
         + in_scenario_terms(Status[getattr(Status, name)])
         for name, number in failures.most_common()
-    ]
+    ] + doubts
 
 
 def _lows(

@@ -1,18 +1,22 @@
 """The truth model: the nonlinear, perturbed flight of a chief and its deputies."""
 
 from ._feedback import AbstractLaw, Feedback, Observation
-from ._forces import Drag, ExponentialAtmosphere, Forces
+from ._forces import Drag, ExponentialAtmosphere, Forces, Radiation, StandardAtmosphere
+from ._perturbations import EARTH_ZONALS
 from ._propagate import propagate
 from ._stormer import Stormer
 from ._trajectory import Trajectory
 
 __all__ = [
+    "EARTH_ZONALS",
     "AbstractLaw",
     "Drag",
     "ExponentialAtmosphere",
     "Feedback",
     "Forces",
     "Observation",
+    "Radiation",
+    "StandardAtmosphere",
     "Stormer",
     "Trajectory",
     "propagate",

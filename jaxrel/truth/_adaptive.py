@@ -32,12 +32,14 @@ def resized(size: Array, ratio: Array) -> Array:
     return jax.lax.stop_gradient(size) * jnp.clip(0.85 * ratio ** (-1 / 8), 0.2, 4.0)
 
 
-def _step(state: Phase, size: PerLane, dynamics: Dynamics) -> tuple[Phase, PerLane]:
+def _step(state: Phase, t: PerLane, size: PerLane, dynamics: Dynamics) -> tuple[Phase, PerLane]:
     """The state one step on, and that step's relative error."""
 
-    def rate(_: object, change: Phase, __: None) -> Phase:
+    def rate(share: Any, change: Phase, _: None) -> Phase:
         position, velocity = state[0] + change[0], state[1] + change[1]
-        return size[None] * velocity, size[None] * dynamics.acceleration(position, velocity)
+        return size[None] * velocity, size[None] * dynamics.acceleration(
+            t + share * size, position, velocity
+        )
 
     change, error = dopri_step(diffrax.ODETerm(rate), state)
     squares = jax.tree.map(lambda e, y: dot(e, e) / dot(y, y), error, state)
@@ -56,7 +58,7 @@ def fly_leg(
         stop, is_save = next_stop(log, leg, times)
         reaches = now + proposed >= stop
         then = jnp.where(reaches, stop, now + proposed)
-        after, error = _step(state, then - now, dynamics)
+        after, error = _step(state, leg.start + now, then - now, dynamics)
 
         ratio = jnp.nan_to_num(error / budget.relative_tolerance, nan=jnp.inf)
         accepted = log.flying & (ratio <= 1)

@@ -30,7 +30,7 @@ from ._accuracy import budget
 from ._adaptive import dopri_step, resized
 from ._feedback import Feedback, Observation, names_its_goal, thrust_of
 from ._fleet import Dynamics, Environment
-from ._forces import Forces
+from ._forces import Forces, reflecting_of
 from ._log import Limits, Times, anywhere, met_surface
 
 # Columns are the chief, the deputy and the law's target.
@@ -101,7 +101,7 @@ def _advance(
         then = after(share, change)
         thrust = then.thrust(feedback)
         dynamics = coasting._replace(thrust=thrust[:, None] * _DEPUTY)
-        pull = dynamics.acceleration(then.positions, then.velocities)
+        pull = dynamics.acceleration(then.t, then.positions, then.velocities)
         return size * then.velocities, size * pull, size * safe_norm(thrust)
 
     change, error = dopri_step(diffrax.ODETerm(rate), (now.positions, now.velocities, now.delta_v))
@@ -209,14 +209,14 @@ def _fly(
 def fly_under(
     feedback: Feedback, chief: Array, deputy: Array, times: Times, forces: Forces, limits: Limits
 ) -> tuple[Record, StatusItem]:
-    """At ascending `times`, or zeros and the reason why not. The target has the deputy's drag."""
+    """At ascending `times`, or zeros and the reason why not. The target is the deputy's twin."""
     target, air = feedback.law.coasting_target(), forces.drag
-    ballistic = None
-    if air is not None:
-        third = air.chief_ballistic if target is None else air.deputy_ballistic
-        ballistic = jnp.stack([air.chief_ballistic, air.deputy_ballistic, third])
+    pairs = air and jnp.stack([air.chief_ballistic, air.deputy_ballistic]), reflecting_of(forces)
+    ballistic, reflecting = jax.tree.map(
+        lambda pair: pair[np.array([0, 1, target is not None])], pairs
+    )
     target = chief if target is None else as_shape(target, "coasting_target()", (6,))
-    coasting = Dynamics(Environment(forces.body, air and air.atmosphere), ballistic, None)
+    coasting = Dynamics(Environment.of(forces), ballistic, reflecting, None)
     return by_forward_jacobian(
         lambda states: _fly(states, times, feedback, coasting, limits),
         jnp.stack([chief, deputy, target], axis=1),

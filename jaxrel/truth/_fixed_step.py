@@ -48,7 +48,10 @@ def fly_leg(
         return y[0], y[1] * (1 / scale)
 
     term = diffrax.ODETerm(
-        lambda _, y, __: (y[1], scale**2 * dynamics.acceleration(*in_seconds(y)))
+        lambda t, y, _: (
+            y[1],
+            scale**2 * dynamics.acceleration(leg.start + t * unit, *in_seconds(y)),
+        )
     )
     solver = Stormer()
 

@@ -1,6 +1,6 @@
 """Spacecraft stored lane by lane, and the legs into which their burns cut a flight."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from ..maneuvers import Burns, Impulses
 from ..maneuvers._plans import Firings, Plan
 from ..orbits import Body
 from ..orbits._frame import from_axes, rtn_axes
-from ._forces import ExponentialAtmosphere, Lanes, drag, gravity
+from ._forces import Atmosphere, Forces, Lanes, drag, gravity
+from ._perturbations import Perturbations
 
 PerLane = Float[Array, " lanes"]
 
@@ -26,13 +27,19 @@ class Fleet(NamedTuple):
     accelerations: Float[Array, "burns 3 lanes"] | None
     ballistic_changes: Float[Array, "burns lanes"] | None
     ballistic: PerLane | None
+    reflecting: PerLane | None
 
 
 class Environment(NamedTuple):
     """What all spacecraft share. Every leaf is a scalar."""
 
     body: Body
-    atmosphere: ExponentialAtmosphere | None
+    atmosphere: Atmosphere | None
+    others: Perturbations | None
+
+    @classmethod
+    def of(cls, forces: Forces) -> "Environment":
+        return cls(forces.body, forces.drag and forces.drag.atmosphere, forces._others)
 
 
 class Leg(NamedTuple):
@@ -50,11 +57,14 @@ class Dynamics(NamedTuple):
 
     environment: Environment
     ballistic: PerLane | None
+    reflecting: PerLane | None
     thrust: Lanes | None
 
-    def acceleration(self, position: Lanes, velocity: Lanes) -> Lanes:
-        body, atmosphere = self.environment
+    def acceleration(self, t: Any, position: Lanes, velocity: Lanes) -> Lanes:
+        body, atmosphere, others = self.environment
         total = gravity(position, body)
+        if others is not None:
+            total += others.acceleration(t, position, velocity, body, self.reflecting)
         if atmosphere is not None and self.ballistic is not None:
             total += drag(position, velocity, self.ballistic, atmosphere, body)
         if self.thrust is not None:
@@ -63,7 +73,10 @@ class Dynamics(NamedTuple):
 
 
 def fleet_of(
-    states: Float[Array, "count 6"], plan: Plan | None, ballistic: Float[Array, "..."] | None
+    states: Float[Array, "count 6"],
+    plan: Plan | None,
+    ballistic: Float[Array, "..."] | None,
+    reflecting: Float[Array, ""] | None,
 ) -> Fleet:
     """Lanes for these states. The plan and the ballistic coefficient are shared, or one each."""
     count = len(states)
@@ -83,6 +96,7 @@ def fleet_of(
         lanes(jnp.asarray(burns.accelerations), 2) if isinstance(burns, Burns) else None,
         None if isinstance(burns, Burns) else lanes(jnp.asarray(burns.deputy_changes), 1),
         None if ballistic is None else lanes(ballistic, 0),
+        None if reflecting is None else lanes(reflecting, 0),
     )
 
 

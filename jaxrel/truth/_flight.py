@@ -52,7 +52,7 @@ def _fly_chunk(
             velocity += added
             just_added = jnp.where((leg.end == leg.start)[None], just_added + added, 0.0)
         flying = wanted & succeeded(log.status) & (log.cursor < len(times))
-        dynamics = Dynamics(environment, leg.ballistic, leg.thrust)
+        dynamics = Dynamics(environment, leg.ballistic, fleet.reflecting, leg.thrust)
         allowance = budget((position, velocity), dynamics, times[-1], limits.tolerance)
         log = log._replace(state=(position, velocity), flying=flying)
         if leg.ballistic is not None:

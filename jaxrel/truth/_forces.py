@@ -1,5 +1,8 @@
 """The forces on a spacecraft that is not thrusting."""
 
+import functools
+from collections.abc import Callable
+from datetime import UTC, datetime
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +15,24 @@ from .._core import Field, Numbers, as_float64, as_positive, as_shape, require, 
 from ..maneuvers import DragSwitches
 from ..orbits import EARTH, Body
 from ..orbits._frame import dot
+from ._perturbations import OwnForce, Perturbations
 
 # One column, or lane, per spacecraft: with that axis last, XLA vectorises across the fleet.
 Lanes = Float[Array, "3 lanes"]
 
 _POLE = np.array([[0.0], [0.0], [1.0]])
 _X, _Y = np.array([[1.0], [0.0], [0.0]]), np.array([[0.0], [1.0], [0.0]])
+_J2000, _TT_LESS_UTC = datetime(2000, 1, 1, 12, tzinfo=UTC), 69.184
+_FLATTENING = 1 / 298.257
+# kg/m³ at every 50 km from 150 km.
+_DENSITIES = [
+    *(2.076e-9, 2.541e-10, 6.073e-11, 1.916e-11, 7.014e-12, 2.803e-12, 1.184e-12, 5.215e-13),
+    *(2.384e-13, 1.137e-13, 5.712e-14, 3.070e-14, 1.788e-14, 1.136e-14, 7.824e-15, 5.759e-15),
+    *(4.453e-15, 3.561e-15),
+]
+_STANDARD = np.polynomial.Polynomial.fit(
+    np.log(np.arange(150e3, 1001e3, 50e3)), np.log(_DENSITIES), 8
+)
 
 
 class ExponentialAtmosphere(eqx.Module):
@@ -43,6 +58,27 @@ class ExponentialAtmosphere(eqx.Module):
         require(np.greater_equal, "`density` must not be negative.", self.density, 0.0)
 
 
+class StandardAtmosphere(eqx.Module):
+    """The Earth's density by the U.S. Standard Atmosphere of 1976, from 150 to 1,000 km.
+
+    It is a smooth fit, within 1 %, in the height above the ellipsoid. Outside that range it goes
+    on as a power of the height. The air turns with the Earth.
+
+    Args:
+        scale: Multiplies the density. The standard is for moderate solar activity, and over a solar
+            cycle the truth is from a tenth of it to ten times.
+    """
+
+    scale: Field
+
+    def __init__(self, scale: Numbers = 1.0) -> None:
+        self.scale = as_shape(scale, "scale", ())
+        require(np.greater_equal, "`scale` must not be negative.", self.scale, 0.0)
+
+
+Atmosphere = ExponentialAtmosphere | StandardAtmosphere
+
+
 class Drag(eqx.Module):
     """Atmospheric drag, -ρ B |v| v / 2, with v relative to the air.
 
@@ -55,14 +91,14 @@ class Drag(eqx.Module):
         deputy_ballistic: One B for all deputies, or (N,) with one for each.
     """
 
-    atmosphere: ExponentialAtmosphere
+    atmosphere: Atmosphere
     chief_ballistic: Field
     deputy_ballistic: Field
 
     def __init__(
-        self, atmosphere: ExponentialAtmosphere, chief_ballistic: Numbers, deputy_ballistic: Numbers
+        self, atmosphere: Atmosphere, chief_ballistic: Numbers, deputy_ballistic: Numbers
     ) -> None:
-        require_type(atmosphere, "atmosphere", ExponentialAtmosphere)
+        require_type(atmosphere, "atmosphere", ExponentialAtmosphere, StandardAtmosphere)
         self.atmosphere = atmosphere
         self.chief_ballistic = as_shape(chief_ballistic, "chief_ballistic", ())
         each = as_float64(deputy_ballistic, "deputy_ballistic")
@@ -72,31 +108,110 @@ class Drag(eqx.Module):
             require(np.greater_equal, message, getattr(self, name), 0.0)
 
 
-class Forces(eqx.Module):
-    """The body's point mass and J2, and any further force that is not `None`.
+class Radiation(eqx.Module):
+    """The pressure of sunlight on a sphere, in the Earth's shadow too, with its penumbra.
 
-    Switching a force on or off recompiles; changing its numbers does not.
+    Args:
+        chief_reflecting: The chief's Cr A / m, in m²/kg: about 0.01 for a small satellite.
+        deputy_reflecting: The same for every deputy.
+    """
+
+    chief_reflecting: Field
+    deputy_reflecting: Field
+
+    def __init__(self, chief_reflecting: Numbers, deputy_reflecting: Numbers) -> None:
+        self.chief_reflecting = as_shape(chief_reflecting, "chief_reflecting", ())
+        self.deputy_reflecting = as_shape(deputy_reflecting, "deputy_reflecting", ())
+        message = "A craft's Cr A / m must not be negative."
+        require(
+            lambda a, b: (a >= 0) & (b >= 0), message, self.chief_reflecting, self.deputy_reflecting
+        )
+
+
+def _as_epoch(epoch: datetime | Numbers | None) -> Field:
+    if epoch is None:
+        raise ValueError("The Sun, the Moon and radiation need the date. Pass `epoch`.")
+    if isinstance(epoch, datetime):
+        if epoch.tzinfo is None:
+            raise ValueError("`epoch` has no time zone. Give it tzinfo=datetime.UTC.")
+        epoch = (epoch - _J2000).total_seconds() + _TT_LESS_UTC
+    return as_shape(epoch, "epoch", (), absolute=True)
+
+
+class Forces(eqx.Module):
+    """The body's point mass and J2, and any further force that is turned on.
+
+    A force that is off costs nothing. Switching one recompiles; changing its numbers does not.
+
+    Args:
+        body: The central body.
+        drag: A `Drag`.
+        zonals: J3, J4 and so on, such as `truth.EARTH_ZONALS`.
+        sun: The Sun's pull. This, the Moon's and `radiation` are for orbits of the Earth.
+        moon: The Moon's pull.
+        radiation: A `Radiation`.
+        epoch: When t = 0 is, for those three: a `datetime`, or seconds of TT from J2000.
+        extra: Your own smooth function `(t, state) -> (3,)`, the inertial acceleration of any craft
+            in m/s². Make it an `eqx.Module` to differentiate its numbers, of which it may hold 64.
 
     Example:
-        >>> air = truth.ExponentialAtmosphere(density=7e-13, altitude=500e3, scale_height=64e3)
-        >>> drag = truth.Drag(air, chief_ballistic=0.010, deputy_ballistic=0.012)
-        >>> forces = truth.Forces(drag=drag)
+        >>> drag = truth.Drag(truth.StandardAtmosphere(), 0.010, 0.012)
+        >>> forces = truth.Forces(drag=drag, zonals=truth.EARTH_ZONALS)
     """
 
     body: Body
     drag: Drag | None
+    radiation: Radiation | None
+    _others: Perturbations | None
 
-    def __init__(self, body: Body = EARTH, *, drag: Drag | None = None) -> None:
+    def __init__(
+        self,
+        body: Body = EARTH,
+        *,
+        drag: Drag | None = None,
+        zonals: Numbers | None = None,
+        sun: bool = False,
+        moon: bool = False,
+        radiation: Radiation | None = None,
+        epoch: datetime | Numbers | None = None,
+        extra: Callable[..., Any] | None = None,
+    ) -> None:
         require_type(body, "body", Body)
         require_type(drag, "drag", Drag, type(None))
-        self.body = body
-        self.drag = drag
+        require_type(radiation, "radiation", Radiation, type(None))
+        self.body, self.drag, self.radiation, self._others = body, drag, radiation, None
+        zonals = as_float64(() if zonals is None else zonals, "zonals")
+        zonals, dated = (
+            as_shape(zonals, "zonals", (zonals.size,)),
+            sun or moon or radiation is not None,
+        )
+        if dated or (drag and isinstance(drag.atmosphere, StandardAtmosphere)):
+            message = (
+                "The Sun, the Moon, radiation and the standard atmosphere are the Earth's. For "
+                "another body, use `extra`."
+            )
+            require(lambda mu: abs(mu / EARTH.mu - 1) < 0.01, message, body.mu)
+        if dated or zonals.size or extra is not None:
+            self._others = Perturbations(
+                tuple(zonals[k, ...] for k in range(zonals.size)),
+                _as_epoch(epoch) if dated else None,
+                None if extra is None else OwnForce(extra),
+                as_shape(0.0, "elapsed", ()),
+                bool(sun),
+                bool(moon),
+            )
+
+
+def require_one_coefficient(drag: Drag) -> None:
+    require_type(drag, "drag", Drag)
+    if drag.deputy_ballistic.ndim:
+        raise ValueError("`deputy_ballistic` must be one number. Use jax.vmap for many deputies.")
 
 
 def require_one_deputy(forces: Forces) -> None:
     require_type(forces, "forces", Forces)
-    if forces.drag is not None and forces.drag.deputy_ballistic.ndim:
-        raise ValueError("`deputy_ballistic` must be one number. Use jax.vmap for many deputies.")
+    if forces.drag is not None:
+        require_one_coefficient(forces.drag)
 
 
 def require_air_for(plan: Any, forces: Forces) -> None:
@@ -104,11 +219,32 @@ def require_air_for(plan: Any, forces: Forces) -> None:
         raise ValueError("`DragSwitches` need an atmosphere. Pass truth.Forces(drag=...).")
 
 
+def with_ballistics(forces: Forces, chief: Any, deputy: Any) -> Forces:
+    if forces.drag is None:
+        return forces
+    return eqx.tree_at(lambda f: f.drag, forces, Drag(forces.drag.atmosphere, chief, deputy))
+
+
 def chiefs_only(forces: Forces) -> Forces:
     """The forces under which a deputy flies as the chief does."""
-    if (air := forces.drag) is None:
+    if light := forces.radiation:
+        forces = eqx.tree_at(
+            lambda f: f.radiation, forces, Radiation(*[light.chief_reflecting] * 2)
+        )
+    return with_ballistics(forces, *[forces.drag and forces.drag.chief_ballistic] * 2)
+
+
+def later(forces: Forces, t: Any) -> Forces:
+    """For a flight that starts at this time."""
+    if forces._others is None:
         return forces
-    return Forces(forces.body, drag=Drag(air.atmosphere, air.chief_ballistic, air.chief_ballistic))
+    return eqx.tree_at(lambda f: f._others.elapsed, forces, forces._others.elapsed + t)
+
+
+def reflecting_of(forces: Forces) -> Float[Array, "2"] | None:
+    """The chief's and the deputy's."""
+    light = forces.radiation
+    return light and jnp.stack([light.chief_reflecting, light.deputy_reflecting])
 
 
 def gravity(position: Lanes, body: Body) -> Lanes:
@@ -120,17 +256,31 @@ def gravity(position: Lanes, body: Body) -> Lanes:
     return (equatorial[None] + (2 * central * oblate)[None] * _POLE) * position
 
 
+def _standard_log_density(position: Lanes, body: Body) -> Float[Array, " lanes"]:
+    squared = dot(position, position)
+    height = jnp.sqrt(squared) - body.radius * (1 - _FLATTENING * position[2] ** 2 / squared)
+    offset, scale = _STANDARD.mapparms()
+    x = offset + scale * jnp.log(jnp.maximum(height, 1e4))
+    # Past either end, the tangent there.
+    inside, slopes = jnp.clip(x, -1, 1), _STANDARD.deriv()(_STANDARD.domain) / scale
+    beyond = (x - inside) * jnp.where(x < 0, slopes[0], slopes[1])
+    return functools.reduce(lambda total, c: total * inside + c, _STANDARD.coef[::-1]) + beyond
+
+
 def drag(
     position: Lanes,
     velocity: Lanes,
     ballistic: Float[Array, " lanes"],
-    air: ExponentialAtmosphere,
+    air: Atmosphere,
     body: Body,
 ) -> Lanes:
     airspeed = velocity + body.rotation_rate * (_X * position[1:2] - _Y * position[:1])
-    height = jnp.sqrt(dot(position, position)) - (body.radius + air.altitude)
-    thinning_squared = jnp.exp(height * (-2 / air.scale_height))
+    if isinstance(air, StandardAtmosphere):
+        density, thinning_squared = air.scale, jnp.exp(2 * _standard_log_density(position, body))
+    else:
+        height = jnp.sqrt(dot(position, position)) - (body.radius + air.altitude)
+        density, thinning_squared = air.density, jnp.exp(height * (-2 / air.scale_height))
     # One root serves density and speed, which lets XLA fuse them. The floor keeps its derivative
     # finite in a vacuum, and for a geostationary craft at rest in the air.
-    flux = air.density * jnp.sqrt(thinning_squared * dot(airspeed, airspeed) + 1e-100)
+    flux = density * jnp.sqrt(thinning_squared * dot(airspeed, airspeed) + 1e-100)
     return (-0.5 * ballistic * flux)[None] * airspeed

@@ -16,7 +16,7 @@ from ._closed_loop import fly_under
 from ._feedback import Feedback
 from ._fleet import Environment, Fleet, fleet_of, joined
 from ._flight import Flown, Solver, fly
-from ._forces import Drag, Forces
+from ._forces import Forces, with_ballistics
 from ._log import Times, flight_limits
 
 
@@ -51,8 +51,11 @@ def chiefs_part(plan: Plan | Feedback | None) -> Plan | None:
 def launched(
     chiefs: Crafts, deputies: Crafts, times: Float[Array, "... times"], forces: Forces
 ) -> tuple[Fleet, Environment, Times]:
-    fleet = joined(*(fleet_of(*crafts) for crafts in (chiefs, deputies)))
-    environment = Environment(forces.body, forces.drag and forces.drag.atmosphere)
+    light, environment = forces.radiation, Environment.of(forces)
+    fleet = joined(
+        fleet_of(*chiefs, light and light.chief_reflecting),
+        fleet_of(*deputies, light and light.deputy_reflecting),
+    )
     return fleet, environment, times if times.ndim == 1 else jnp.tile(times.T, (1, 2))
 
 
@@ -67,7 +70,7 @@ def _parted(flown: Flown, leaders: int) -> Paths:
 @eqx.filter_jit
 def _under_feedback(chiefs: Crafts, deputies: Crafts, times: Field, forces: Forces) -> Paths:
     def fly_one(feedback: Feedback, states: Any, ballistics: Any, times: Times) -> Any:
-        own = Forces(forces.body, drag=forces.drag and Drag(forces.drag.atmosphere, *ballistics))
+        own = with_ballistics(forces, *(ballistics or [None, None]))
         record, status = fly_under(feedback, states[0], states[1], times, own, flight_limits())
         return (record.chief, record.deputy, record.delta_v), status
 

@@ -15,7 +15,7 @@ DOCSTRINGS = {
     f"{package}.{name}": getattr(module, name).__doc__
     for package, module in PACKAGES.items()
     for name in getattr(module, "__all__", [])
-    if ">>>" in getattr(module, name).__doc__ and name != "EARTH"
+    if ">>>" in getattr(module, name).__doc__ and not name.isupper()
 }
 PAGES = [
     page

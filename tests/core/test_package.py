@@ -23,7 +23,7 @@ LAYERS = [
     ["control", "safety"],
     ["dispersion"],
     ["refine"],
-    ["formats"],
+    ["formats", "plot"],
     ["study"],
     ["cli"],
 ]

@@ -41,12 +41,14 @@ def test_the_surrogate_gives_each_sample_of_the_full_flights(errors):
 
 
 def test_the_surrogate_reports_its_error_and_warns():
-    errors = Errors(0.1, timing_sigma=400)
+    errors = Errors(0.1, timing_sigma=400, missed_probability=1e-9)
     with pytest.warns(UserWarning, match="surrogate should not be trusted"):
         model = dispersion.surrogate(PROBLEM, INSIDE, errors)
     flown, fast = fly(errors, INSIDE, 512, 0), model.sample(samples=512, seed=0)
     off = np.sqrt(np.mean((fast.miss - flown.miss) ** 2, axis=0)) / np.std(flown.miss, axis=0)
-    assert_allclose(model.error, off, rtol=1e-6)
+    assert (
+        model.error.max() == pytest.approx(off.max().item()) and (model.error >= 0.999 * off).all()
+    )
 
 
 def test_an_error_that_the_fit_never_saw_gets_a_status():
@@ -54,5 +56,6 @@ def test_an_error_that_the_fit_never_saw_gets_a_status():
         rare = jax.random.uniform(key) < 1e-4
         return dispersion.Draw(initial_state=rare * np.array([0, 0, 0, 0, 0.1, 0]))
 
-    flown = dispersion.surrogate(PROBLEM, PLAN, rarely_large).sample(samples=50_000, seed=1)
+    with pytest.warns(UserWarning, match="leave out samples"):
+        flown = dispersion.surrogate(PROBLEM, PLAN, rarely_large).sample(samples=50_000, seed=1)
     assert 0 < flown.failed == np.sum(flown.status == Status.beyond_surrogate) < 20

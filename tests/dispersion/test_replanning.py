@@ -48,3 +48,10 @@ def test_it_corrects_errors_as_well_as_navigation_lets_it():
         PROBLEM, Replanning(TRIMMED), with_noise(1e-4), [20000], sample=1100, seed=7
     )
     assert_allclose(again.deputies[0], noisy.final_states[1100], rtol=0, atol=1e-5)
+
+
+def test_an_unused_first_slot_corrects_too_and_a_lone_burn_is_refused():
+    idle = Replanning(Impulses(TIMES, np.zeros((4, 3))))
+    assert np.abs(fly(Errors(), idle, 1).miss).max() < 1
+    with pytest.raises(ValueError, match="no slot after its first burn"):
+        Replanning(Impulses([5], [[0, 1, 0]]))

@@ -3,7 +3,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel import relative, study
-from jaxrel.cli._printing import print_result
 from tests.study.scenarios import example
 from tests.support import period, scipy_flight
 
@@ -29,7 +28,7 @@ def test_the_examples(name, tmp_path, capsys):
     assert spent.mean() == pytest.approx(summary["plan"]["total_delta_v_m_s"], rel=0.1)
     assert summary["dispersion"]["delta_v_std_m_s"] == pytest.approx(spent.std(ddof=1))
     assert spent.std() > 1e-3 * spent.mean()
-    print_result(summary, tmp_path)
+    print(result)
     assert "Feedback from" in capsys.readouterr().out
 
 

@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel import dispersion, guidance, relative, study, truth
-from jaxrel.cli._printing import print_result
 from jaxrel.maneuvers import Burns, DragSwitches
 from tests.study.scenarios import BASE, example
 from tests.support import KEPLER, scipy_ends
@@ -23,7 +22,7 @@ def run(scenario, folder, capsys):
     study.run(scenario, folder, samples=400)
     result = study.load(folder)
     assert result.summary["target_met"] and result.summary["dispersion"]["failed"] == 0
-    print_result(result.summary, folder)
+    print(result)
     return result, capsys.readouterr().out
 
 

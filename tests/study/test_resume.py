@@ -26,6 +26,7 @@ SAMPLES, CHUNK = 8000, 1024
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(Job, "chunk_size", lambda *_: CHUNK)
+    monkeypatch.setattr("jaxrel.study._run._write_files", lambda *_: None)
 
 
 @pytest.fixture
@@ -115,6 +116,7 @@ def test_only_its_own_study_is_continued_and_only_its_own_files_replaced(run, tm
     for text, message in (
         (json.dumps(record | {"jaxrel_version": "0"}), "by jaxrel 0"),
         ("{", "damaged"),
+        (json.dumps(record | {"planned": {}}), "damaged"),
     ):
         (out / "study.json").write_text(text)
         with pytest.raises(ValueError, match=message):

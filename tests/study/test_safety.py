@@ -1,9 +1,11 @@
+import tomllib
+
 import numpy as np
 import pytest
 
 from jaxrel import dispersion, study
 from tests.cli.test_commands import jaxrel  # noqa: F401
-from tests.study.scenarios import example, safety, write
+from tests.study.scenarios import BASE, example, safety, write
 from tests.support import scipy_flight
 
 LIMITS = "keep_out_m = [100, 200, 100]\nmin_radial_normal_m = 150\n"
@@ -33,14 +35,14 @@ def test_the_nominal_flight_and_the_samples_are_reported(tmp_path):
     assert entry["samples"]["closest"]["risk"] == dispersion.probability(0, 100)._asdict()
     assert np.isnan(table["drift_distance_m"]).tolist() == [False] * 40 + [True] * 60
     assert entry["samples"]["free_drift"]["risk"]["samples"] == 40
-    assert summary["safe"] and "takes more samples, at least 370" in summary["warnings"][-1]
+    assert summary["safe"] is None and "Raise dispersion.samples to 370" in summary["warnings"][-1]
 
 
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
         ("keep_out_m = [400, 500, 400]", "nominal flight enters"),
-        (LIMITS.replace("150", "190"), "radial-normal separation is 1"),
+        (LIMITS.replace("150", "190"), "radial-normal separation falls to 1"),
         (LIMITS.replace("150", "179"), "samples end under safety.min_radial_normal_m"),
         (
             "keep_out_m = [900, 1000, 900]\ncentre_m = [0, 2500, 0]\npassive = true",
@@ -51,6 +53,29 @@ def test_the_nominal_flight_and_the_samples_are_reported(tmp_path):
 def test_a_broken_limit_exits_1_and_is_named(jaxrel, tmp_path, keys, cause):  # noqa: F811
     code, out, _ = jaxrel("run", write(tmp_path, *safety(keys + "\ndrift_samples = 10")))
     assert code == 1 and "UNSAFE" in out and cause in out
+
+
+def test_equinoctial_coordinates_give_the_separation_that_is_flown():
+    chief = {"a_km": 6878, "e": 0.001, "i_deg": 97.4028, "raan_deg": 40.107}
+    tables = tomllib.loads(BASE.split("[dispersion]")[0])
+    ends = {"roe_m": [0, 0, 193.3, 229.5, -135.5, 20]}
+    tables |= {
+        "chief": tables["chief"] | chief,
+        "deputy": ends,
+        "target": ends | {"duration_orbits": 6},
+    }
+    tables["guidance"]["coordinates"] = "equinoctial"
+    entry = study.run(tables | {"safety": {"keep_out_m": [1, 1e9, 1]}}).summary["safety"]
+    least = min(stage["separation_m"] for stage in entry["radial_normal"])
+    assert least == pytest.approx(entry["closest"]["clearance"], abs=1)
+
+
+def test_safety_is_not_claimed_without_limits_or_when_samples_fail(tmp_path):
+    assert run(tmp_path, "keep_out_m = [100, 200, 100]\ndrift_samples = 0").summary["safe"]
+    wild = ("magnitude_sigma_percent = 1", "velocity_sigma_m_s = 100")
+    summary = run(tmp_path, "keep_out_m = [1, 2, 1]\ndrift_samples = 0", wild).summary
+    assert summary["safe"] is None and "more failed in flight" in summary["warnings"][-1]
+    assert run(tmp_path, "drift_samples = 0").summary["safe"] is None
 
 
 def test_replanning_and_every_error_key(tmp_path):

@@ -1,0 +1,89 @@
+"""How a difference in drag moves mean relative elements."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type
+from ..orbits import EARTH, Body
+from ..orbits._classical import Nodal, nodal_from_elements, state_from_nodal
+from ..orbits._frame import onto_axes, rtn_axes
+from ..orbits._secular import drifted, secular_rates
+from ..orbits._short_period import osculating_from_mean
+from ..orbits._validate import as_elements
+from ..relative._modified import roe_from_modified
+from ..relative._roe import require_regular
+from ..truth import Drag
+from ..truth._forces import drag, require_one_coefficient
+from ._modified import burn_effect
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_MOST_STRETCHES = 16
+
+
+def _arc(
+    chief: Nodal, air: Drag, body: Body, start: Scalar, length: Scalar, end: Scalar
+) -> Vector6:
+    """Of up to one orbit. It is cut at perigee, so that the nodes crowd where the air is."""
+    rate = secular_rates(chief, body).mean_anomaly
+    ex, ey = jax.lax.stop_gradient(chief.e_vector)
+    anomaly = jax.lax.stop_gradient(chief.u + rate * start) - jnp.arctan2(ey, ex)
+    cut = jnp.minimum(jax.lax.stop_gradient(-anomaly % (2 * np.pi) / rate), length)
+    starts, lengths = (
+        start + jnp.stack([0.0, cut])[:, None],
+        jnp.stack([cut, length - cut])[:, None],
+    )
+    times = (starts + lengths * (_NODES[None] + 1) / 2).reshape(-1)
+
+    states = jax.vmap(
+        lambda t: osculating_from_mean(state_from_nodal(drifted(chief, t, body), body), body)
+    )(times)
+    position, velocity = jnp.split(states.T, 2)
+    excess = jnp.full(len(times), air.deputy_ballistic - air.chief_ballistic)
+    pushes = onto_axes(
+        drag(position, velocity, excess, air.atmosphere, body), rtn_axes(position, velocity)
+    )
+    effects = jax.vmap(lambda t: burn_effect(chief, t, end, body))(times)
+    return jnp.einsum("k,kij,jk->i", (lengths * _WEIGHTS[None] / 2).reshape(-1), effects, pushes)
+
+
+def drag_effect(chief: Nodal, air: Drag, until: Scalar, end: Scalar, body: Body) -> Vector6:
+    """What drag up to the time `until` has done to the modified elements by the time `end`.
+
+    Whole orbits differ only slowly, so the middle one or two of each stretch stand for them all.
+    """
+    period = 2 * np.pi / secular_rates(chief, body).mean_anomaly
+    orbits = jnp.floor(until / period)
+    edges = jnp.round(orbits * np.linspace(0, 1, _MOST_STRETCHES // 2 + 1))
+    middles, counts = (edges[:-1] + edges[1:] - 1) / 2, jnp.diff(edges)
+    starts = period * jnp.concatenate([jnp.floor(middles), jnp.ceil(middles), orbits[None]])
+    lengths = jnp.append(jnp.full(_MOST_STRETCHES, period), until - orbits * period)
+    arcs = jax.vmap(lambda start, length: _arc(chief, air, body, start, length, end))(
+        starts, lengths
+    )
+    return jnp.concatenate([counts / 2, counts / 2, jnp.ones(1)]) @ arcs
+
+
+def _drift(chief: Vector6, t: Scalar, air: Drag, body: Body) -> Vector6:
+    orbit = nodal_from_elements(chief)
+    return roe_from_modified(drifted(orbit, t, body)) @ drag_effect(orbit, air, t, t, body)
+
+
+_DRIFT = broadcasting(_drift, "(6),()->(6)")
+
+
+def roe_drag_drift(
+    chief: Numbers, t: Numbers, drag: Drag, body: Body = EARTH
+) -> Float[Array, "... 6"]:
+    """What unequal ballistic coefficients add to mean `roe` in `t` seconds, in metres.
+
+    Add it to the result of `roe_stm`. The difference in drag on the chief's orbit is integrated
+    through Chernick and D'Amico's Eq 5 and 13, for any e. It leaves out the decay of that orbit,
+    and the difference in density between the two craft.
+    """
+    require_type(body, "body", Body)
+    require_one_coefficient(drag)
+    t = as_numbers(t, "t")
+    require(np.greater_equal, "`t` must not be negative.", t, 0.0)
+    return require_regular(_DRIFT(as_elements(chief, "chief", body), t, drag, body))

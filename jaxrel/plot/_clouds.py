@@ -1,0 +1,32 @@
+"""Dispersions."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from .._core import require_choice
+from ..dispersion import Samples
+from ._orbits import PLANES, TURN
+from ._style import ELEMENTS, INK, axes_for, finished, rows_of
+
+_MOST_POINTS = 3000
+
+
+def cloud(
+    samples: Samples | Any, plane: Literal["e", "i", "drift"] | str = "drift", *, ax: Any = None
+) -> Any:
+    """The miss of `Samples`, or (N, 6) misses, in one plane of `roe`, with its covariance ellipses.
+
+    The first 3,000 are drawn. The ellipses, of one and three standard deviations, are of them all.
+    """
+    require_choice(plane, "plane", *PLANES)
+    misses = rows_of(samples.miss if isinstance(samples, Samples) else samples, "samples", 6)
+    points, ax = misses[np.isfinite(misses).all(axis=1)][:, PLANES[plane]], axes_for(ax)
+    ax.plot(*points[:_MOST_POINTS].T, ".", color=INK, alpha=0.3, markersize=3, markeredgewidth=0)
+    if len(points) > 1:
+        variances, directions = np.linalg.eigh(np.cov(points.T))
+        outline = (directions * np.sqrt(np.maximum(variances, 0))) @ [np.cos(TURN), np.sin(TURN)]
+        for sigmas, style in ((1, "-"), (3, "--")):
+            curve = points.mean(axis=0)[:, None] + sigmas * outline
+            ax.plot(*curve, style, color="black", linewidth=1.2, label=f"{sigmas}σ")
+    return finished(ax, *(f"miss in {ELEMENTS[k]}, m" for k in PLANES[plane]))

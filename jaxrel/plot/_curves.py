@@ -1,0 +1,110 @@
+"""Curves against time, wait or step."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import guidance, refine
+from .._core import Numbers, require_type
+from ..maneuvers import Impulses
+from ..maneuvers._plans import start_times, tidied
+from ..truth import Trajectory
+from ._style import ACCENT, AXES, FAINT, INK, LINES, axes_for, finished, in_time_unit, rows_of
+
+_POINTS = 2048
+
+
+def primer(problem: guidance.Reconfiguration, plan: Impulses, *, ax: Any = None) -> Any:
+    """The length of a plan's primer vector: if that is optimal, 1 at each burn and never more.
+
+    Forbidden windows, where it may be more, are shaded.
+    """
+    times, ax = np.linspace(0, problem.duration, _POINTS), axes_for(ax)
+    burns = start_times(tidied(plan))
+    times[np.searchsorted(times, burns).clip(0, _POINTS - 1)] = burns
+    lengths = np.linalg.norm(guidance.primer_vector(problem, plan, times), axis=1)
+    unit, label = in_time_unit(times)
+    for k, window in enumerate(np.clip(problem.forbidden, 0, problem.duration) / unit):
+        ax.axvspan(*window, color="0.88", label="_" * bool(k) + "forbidden")
+    ax.axhline(1, color=FAINT, linestyle="--", linewidth=1)
+    ax.plot(times / unit, lengths, color=INK, label="primer vector")
+    at_burns = np.interp(burns, times, lengths)
+    ax.plot(
+        burns / unit,
+        at_burns,
+        "^",
+        color=ACCENT,
+        markeredgecolor="black",
+        markersize=8,
+        label="burn",
+    )
+    return finished(ax, label, "length of the primer vector")
+
+
+def ellipse_by_wait(
+    rtn: Numbers,
+    n: Numbers,
+    max_acceleration: Numbers,
+    target_offset: Numbers,
+    *,
+    wait: Numbers | None = None,
+    ax: Any = None,
+) -> Any:
+    """The final ellipse of `guidance.input_shaping` by its wait, with one `wait` marked."""
+    inputs, ax = (rtn, n, max_acceleration, target_offset), axes_for(ax)
+    waits = np.linspace(0, max(2 * np.pi / float(np.asarray(n)), np.asarray(wait or 0)), _POINTS)
+    sizes = np.asarray(guidance.shaping_ellipse(*inputs, waits))
+    ax.plot(waits, sizes, color=INK, label="closed form")
+    if wait is not None:
+        ax.plot(
+            wait,
+            np.interp(np.asarray(wait), waits, sizes),
+            "o",
+            color=ACCENT,
+            markeredgecolor="black",
+            label="chosen",
+        )
+    return finished(ax, "wait, s", "semi-major axis of the final ellipse, m")
+
+
+def _of_loop(flight: Trajectory, name: str, width: int) -> tuple[np.ndarray, np.ndarray, str]:
+    require_type(flight, "flight", Trajectory)
+    if getattr(flight, name) is None:
+        raise ValueError(f"`flight` has no {name}. Fly it with truth.propagate(..., control=law).")
+    (unit, label), order = in_time_unit(flight.times), np.argsort(flight.times)
+    return (
+        np.asarray(flight.times)[order] / unit,
+        rows_of(getattr(flight, name), name, width)[order],
+        label,
+    )
+
+
+def control(flight: Trajectory, *, ax: Any = None) -> Any:
+    """The thrust of a flight under feedback, along the deputy's own axes."""
+    (times, thrust, label), ax = _of_loop(flight, "control", 3), axes_for(ax)
+    for column, name, style in zip(1e3 * thrust.T, AXES, LINES, strict=True):
+        ax.plot(times, column, label=name, **style)
+    return finished(ax, label, "acceleration, mm/s²")
+
+
+def error(flight: Trajectory, *, ax: Any = None) -> Any:
+    """How far a flight under feedback is from its law's goal, in position and in velocity."""
+    (times, errors, label), ax = _of_loop(flight, "error", 6), axes_for(ax)
+    sizes = np.linalg.norm(errors.reshape(-1, 2, 3), axis=2) * [1, 1e3]
+    for column, name, style in zip(sizes.T, ("position, m", "velocity, mm/s"), LINES, strict=False):
+        ax.semilogy(times, np.maximum(column, 1e-12), label=name, **style)
+    return finished(ax, label, "error, m and mm/s")
+
+
+def history(steps: refine.History, *, ax: Any = None) -> Any:
+    """A refinement's `.history`: delta-v at each step, and on the right its miss as flown."""
+    require_type(steps, "steps", refine.History)
+    count, ax = int(steps.steps) + 1, axes_for(ax)
+    ax.plot(1e3 * np.asarray(steps.total_delta_v)[:count], marker=".", label="delta-v", **LINES[0])
+    ax.plot([], label="miss", **LINES[1])
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    right = ax.twinx()
+    right.semilogy(np.maximum(np.asarray(steps.miss)[:count], 1e-9), linewidth=1, **LINES[1])
+    right.set_ylabel("miss, m")
+    return finished(ax, "step", "delta-v, mm/s")

@@ -1,0 +1,101 @@
+"""The figures of a report, chosen to suit the method."""
+
+import io
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import plot, refine, truth
+from ..guidance._input_shaping import start_from_target
+from ..maneuvers import Impulses
+from ..maneuvers._plans import Plan
+from ._methods import acceleration_of
+from ._path import Path
+from ._report import Picture
+from ._safety import zone_of
+from ._setup import Setup
+
+_PLANES = ("drift", "e", "i")
+
+
+def _drawn(*panels: Callable[[Any], Any], solid_last: bool = False) -> bytes:
+    columns = 2 if len(panels) == 4 else len(panels)
+    rows = len(panels) // columns
+    figure = Figure(figsize=(10.5, 3.6 * rows), layout="constrained")
+    for number, panel in enumerate(panels, 1):
+        solid = solid_last and number == len(panels)
+        ax = figure.add_subplot(rows, columns, number, projection="3d" if solid else None)
+        panel(ax)
+        # Panels of one kind share the first one's legend.
+        if number > 1 and len(panels) > 2 and (legend := ax.get_legend()):
+            legend.remove()
+    data = io.BytesIO()
+    figure.savefig(data, format="png", dpi=110)
+    return data.getvalue()
+
+
+def _of_method(
+    setup: Setup, plan: Plan | truth.Feedback, path: Path, entry: dict[str, Any]
+) -> Iterator[Picture]:
+    table, actuator, limits = (
+        setup.scenario.guidance,
+        setup.scenario.actuator,
+        setup.scenario.safety,
+    )
+    if isinstance(plan, truth.Feedback):
+        panels = (
+            lambda ax, draw=draw: draw(path.flight, ax=ax) for draw in (plot.control, plot.error)
+        )
+        yield Picture(
+            "Feedback", "The thrust, and the distance from the law's goal.", _drawn(*panels)
+        )
+    unconstrained = not (setup.problem.limits or (limits and limits.enforce))
+    if (
+        table.method == "optimal"
+        and isinstance(plan, Impulses)
+        and plan.times.size
+        and unconstrained
+    ):
+        caption = "In the linear model, an optimal plan burns where this peaks at 1."
+        yield Picture(
+            "Primer vector", caption, _drawn(lambda ax: plot.primer(setup.problem, plan, ax=ax))
+        )
+    if table.method == "input_shaping" and actuator:
+        inputs = *start_from_target(setup.problem), acceleration_of(actuator)[1], 0.0
+        png = _drawn(lambda ax: plot.ellipse_by_wait(*inputs, wait=entry["wait_s"], ax=ax))
+        yield Picture("The wait", "The ellipse that each wait leaves about the target.", png)
+    if stored := entry.get("history"):
+        columns = stored["total_delta_v_m_s"], stored["miss_m"], len(stored["miss_m"]) - 1
+        steps = refine.History(*(jax.device_put(np.array(column)) for column in columns))
+        caption = "The best plan at each step, flown in the truth model."
+        yield Picture("Refinement", caption, _drawn(lambda ax: plot.history(steps, ax=ax)))
+
+
+def pictures(
+    setup: Setup, plan: Plan | truth.Feedback, path: Path, entry: dict[str, Any], misses: np.ndarray
+) -> Iterator[Picture]:
+    """`entry` is the result's `guidance`, and `misses` are those of some samples."""
+    limits, target = setup.scenario.safety, setup.problem.target
+    marks: dict[str, Any] = {
+        "plan": plan if isinstance(plan, Plan) else None,
+        "keep_out": zone_of(setup, limits)["keep_out"] if limits and limits.keep_out_m else None,
+    }
+    views = (
+        lambda ax, view=view: plot.relative_orbit(path.flight, view, ax=ax, **marks)
+        for view in ("tr", "nr", "tn", "3d")
+    )
+    caption = "The deputy in the chief's frame, with no errors. The axes are not to one scale."
+    yield Picture("Relative orbit", caption, _drawn(*views, solid_last=True))
+    states = np.vstack([setup.problem.initial, path.roe])
+    planes = (
+        lambda ax, plane=plane: plot.roe(states, plane, target=target, ax=ax) for plane in _PLANES
+    )
+    yield Picture("Mean relative elements", "A straight jump is a burn.", _drawn(*planes))
+    yield from _of_method(setup, plan, path, entry)
+    if np.isfinite(misses).any():
+        clouds = (lambda ax, plane=plane: plot.cloud(misses, plane, ax=ax) for plane in _PLANES)
+        caption = f"The miss of the first {len(misses):,} samples, with its covariance ellipses."
+        yield Picture("Dispersion", caption, _drawn(*clouds))

@@ -1,0 +1,89 @@
+"""The `[forces]` table as `truth.Forces`."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .. import formats, orbits, truth
+from ..formats._catalogue import Orbit
+from ._schema import Forces
+
+_BODIES = {"earth": orbits.EARTH, "moon": orbits.MOON, "mars": orbits.MARS}
+
+
+def _filled(table: Any, name: str, kind: str, objects: dict[str, Orbit]) -> Any:
+    """A coefficient that the scenario leaves out comes from the craft's OPM."""
+    found = {}
+    for role in ("chief", "deputy"):
+        key, source = f"{role}_{kind}_m2_kg", objects.get(role)
+        found[key] = getattr(table, key)
+        if found[key] is None and isinstance(source, formats.StateVector):
+            found[key] = getattr(source, kind)
+        if found[key] is None:
+            raise ValueError(
+                f"forces.{name}.{key} is missing. Add it, or take the {role} from an OPM that has "
+                "its mass, area and coefficient."
+            )
+    return table.model_copy(update=found)
+
+
+def resolved_forces(table: Forces, objects: dict[str, Orbit]) -> Forces:
+    drag = table.drag and _filled(table.drag, "drag", "ballistic", objects)
+    light = table.radiation and _filled(table.radiation, "radiation", "reflecting", objects)
+    return table.model_copy(update={"drag": drag, "radiation": light})
+
+
+def _imported(name: str) -> Callable[..., Any]:
+    module, _, attribute = name.partition(":")
+    try:
+        function = functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+        shape = np.shape(
+            jax.eval_shape(lambda t, state: jax.numpy.asarray(function(t, state)), 0.0, np.zeros(6))
+        )  # pyright: ignore
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".partition("\n")[0]
+        raise ValueError(
+            f"forces.extra: {name!r} cannot be used ({cause}). It must be a JAX function of (t, "
+            "state), in a module that is installed or on PYTHONPATH."
+        ) from None
+    if shape != (3,):
+        raise ValueError(f"forces.extra: {name!r} returns the shape {shape}. Return three numbers.")
+    return function  # pyright: ignore
+
+
+def _drag(table: Any) -> truth.Drag:
+    air: Any = truth.StandardAtmosphere(1.0 if table.density_scale is None else table.density_scale)
+    if table.density_kg_m3 is not None:
+        air = truth.ExponentialAtmosphere(
+            table.density_kg_m3, 1e3 * table.altitude_km, 1e3 * table.scale_height_km
+        )
+    return truth.Drag(air, table.chief_ballistic_m2_kg, table.deputy_ballistic_m2_kg)
+
+
+def forces_of(table: Forces, epoch: datetime | None) -> truth.Forces:
+    body, light = _BODIES[table.body], table.radiation
+    if epoch is None and (
+        dated := [key for key in ("sun", "moon", "radiation") if getattr(table, key)]
+    ):
+        raise ValueError(
+            f"forces.{dated[0]} needs the date. Add an epoch at the top of the scenario."
+        )
+    return truth.Forces(
+        body if table.j2 else eqx.tree_at(lambda body: body.j2, body, np.zeros(())),
+        drag=table.drag and _drag(table.drag),
+        zonals=truth.EARTH_ZONALS[: table.zonal_degree - 2],
+        sun=table.sun,
+        moon=table.moon,
+        radiation=light
+        and truth.Radiation(
+            light.chief_reflecting_m2_kg or 0.0, light.deputy_reflecting_m2_kg or 0.0
+        ),
+        epoch=epoch,
+        extra=_imported(table.extra) if table.extra else None,
+    )

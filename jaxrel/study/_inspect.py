@@ -1,0 +1,127 @@
+"""Where the objects in some orbit files are, relative to the first."""
+
+import os
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import formats, orbits, relative
+from .._core import require_x64
+from ..formats._catalogue import Orbit, latest_of_each
+from ..guidance._problem import measured
+from ..orbits._validate import conic
+from ..relative._coordinates import Roe
+
+_FAR_APART = timedelta(hours=6)
+# In a catalogue larger than this, an object that cannot be brought to the epoch is passed over.
+_FEW = 100
+_MOST_WARNINGS = 8
+
+
+def epoch_warnings(objects: Sequence[Orbit], epoch: datetime) -> list[str]:
+    """Each object's own, and one if those that must be propagated start far apart."""
+    warnings = [warning for each in objects for warning in each.warnings_at(epoch)]
+    epochs = [each.epoch for each in objects if not isinstance(each, formats.Ephemeris)]
+    if epochs and (span := max(epochs) - min(epochs)) > _FAR_APART:
+        warnings.append(
+            f"The epochs lie {span / timedelta(hours=1):.1f} hours apart, so the separations "
+            "include that much error of propagation."
+        )
+    return list(dict.fromkeys(warnings))
+
+
+def _chosen(
+    catalogues: list[formats.Catalogue], names: Sequence[str | int], epoch: datetime | None
+) -> list[Orbit]:
+    if not names:
+        return [each for catalogue in catalogues for each in latest_of_each(catalogue)]
+    paths = ", ".join(str(catalogue.path) for catalogue in catalogues)
+    together = formats.Catalogue(Path(paths), tuple(o for each in catalogues for o in each.objects))
+    return [together.find(name, epoch) for name in names]
+
+
+def _mean_roe(states: np.ndarray) -> tuple[list[list[float] | None], list[str]]:
+    with np.errstate(all="ignore"):
+        e, perigee = conic(states[:, :3].T, states[:, 3:].T, orbits.EARTH.mu)
+    bound = (e < 1) & (perigee > orbits.EARTH.radius)
+    roe = np.array(
+        measured(states[0], np.where(bound[1:, None], states[1:], states[0]), orbits.EARTH, Roe())
+    )
+    roe[~(bound[1:] & bound[0])] = np.nan
+    tilt = np.hypot(*np.cross(states[0, :3], states[0, 3:])[:2]) / np.linalg.norm(
+        np.cross(states[0, :3], states[0, 3:])
+    )
+    warnings = ["The chief is near the equator, where roe is singular. Use rtn."] * bool(
+        tilt < 0.01
+    )
+    if np.isnan(roe).any():
+        warnings.append("roe is left out where an orbit is not an ellipse above the ground.")
+    return [row.tolist() if np.isfinite(row).all() else None for row in roe], warnings
+
+
+def inspect(
+    paths: Sequence[str | os.PathLike[str]] | str | os.PathLike[str],
+    objects: Sequence[str | int] = (),
+    epoch: datetime | None = None,
+) -> dict[str, Any]:
+    """What `jaxrel inspect --json` prints: each object's state, and that relative to the first.
+
+    Args:
+        paths: One orbit file or several, of any kinds that `formats.read` takes.
+        objects: Names or catalogue numbers, the chief first. By default all, in the files' order.
+        epoch: By default the latest of the objects' own. That of an ephemeris is its start.
+    """
+    require_x64()
+    paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+    chosen = _chosen(
+        [formats.read(path) for path in paths],
+        [objects] if isinstance(objects, str) else objects,
+        epoch,
+    )
+    if not chosen:
+        raise ValueError("Give at least one orbit file.")
+    epoch, found, passed_over = (epoch or max(each.epoch for each in chosen)), [], 0
+    for each in chosen:
+        try:
+            found.append((each, each.state_at(epoch)))
+        except ValueError:
+            if len(chosen) <= _FEW or each is chosen[0]:
+                raise
+            passed_over += 1
+    states, warnings = (
+        np.array([state for _, state in found]),
+        epoch_warnings([each for each, _ in found], epoch),
+    )
+    if len(warnings) > _MOST_WARNINGS:
+        warnings[_MOST_WARNINGS - 1 : -1] = [
+            f"There are {len(warnings) - _MOST_WARNINGS:,} more such warnings."
+        ]
+    if passed_over:
+        warnings.append(
+            f"{passed_over:,} objects cannot be brought to the epoch, and are left out."
+        )
+    entries = [
+        {"name": each.name, "number": each.number, "state": state.tolist()} for each, state in found
+    ]
+    if len(found) > 1:
+        roe, more = _mean_roe(states)
+        for entry, rtn, row in zip(
+            entries[1:], np.asarray(relative.state_to_rtn(states[0], states[1:])), roe, strict=True
+        ):
+            entry |= {
+                "rtn": rtn.tolist(),
+                "roe_m": row,
+                "distance_m": float(np.linalg.norm(rtn[:3])),
+            }
+        warnings += more
+    stamp = epoch.astimezone(UTC).isoformat().replace("+00:00", "Z")
+    return {
+        "epoch": stamp,
+        "frame": "TEME",
+        "chief": entries[0],
+        "deputies": entries[1:],
+        "warnings": warnings,
+    }

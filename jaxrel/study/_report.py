@@ -1,0 +1,107 @@
+"""`report.html`: one file that needs no network. Every piece of text in it is escaped."""
+
+import base64
+import html
+import importlib.metadata
+import json
+import platform
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+from .._core import Table, as_html
+from ._tables import sections_of, verdict_of
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin: 1.8rem 0 .4rem }
+#verdict { border-left: .4rem solid #666; background: #f4f4f4; padding: .4rem 1rem }
+#verdict.passed { border-color: #2e7d5b } #verdict.failed { border-color: #b3261e }
+#verdict p { margin: .4rem 0 } #verdict p:first-child { font-weight: 600 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block;
+        overflow-x: auto; margin: .6rem 0 }
+th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #ddd;
+         white-space: nowrap }
+th:first-child, td:first-child { text-align: left }
+figure { margin: 0 } figcaption { color: #555 } img { max-width: 100% }
+pre { background: #f4f4f4; padding: 1rem; overflow-x: auto; font-size: .85rem }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    png: bytes
+
+
+def as_toml(tables: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    """A scenario's values are all such that JSON writes them as TOML does."""
+    for key, value in tables.items():
+        if not isinstance(value, dict):
+            yield f"{key} = " + json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    for key, value in tables.items():
+        if isinstance(value, dict):
+            yield from ["", f"[{prefix}{key}]", *as_toml(value, f"{prefix}{key}.")]
+
+
+def _figure(picture: Picture) -> str:
+    title, caption = html.escape(picture.title), html.escape(picture.caption)
+    source = "data:image/png;base64," + base64.b64encode(picture.png).decode()
+    return (
+        f'<h2>{title}</h2><figure><img alt="{title}" src="{source}">'
+        f"<figcaption>{caption}</figcaption></figure>"
+    )
+
+
+def _to_repeat(summary: dict[str, Any]) -> str:
+    versions = [
+        f"{name} {importlib.metadata.version(name)}" for name in ("jax", "diffrax", "numpy")
+    ]
+    setting = (
+        f"Save this scenario and give it to jaxrel run. It was run by jaxrel "
+        f"{summary['jaxrel_version']} with {', '.join(versions)} and Python "
+        f"{platform.python_version()}, on {jax.devices()[0].device_kind}."
+    )
+    starts = Table(
+        [f"{summary['frame']} state at t = 0", *"xyz", "vx", "vy", "vz"],
+        [
+            [
+                role,
+                *(
+                    f"{x:.{4 if k < 3 else 7}f}"
+                    for k, x in enumerate(summary["initial"][f"{role}_state"])
+                ),
+            ]
+            for role in ("chief", "deputy")
+        ],
+    )
+    scenario = html.escape("\n".join(as_toml(summary["scenario"])))
+    states = as_html(["It starts from these states, in m and m/s.", starts])
+    return f'{as_html([setting])}<pre id="scenario">{scenario}</pre>{states}'
+
+
+def report(summary: dict[str, Any], pictures: Iterable[Picture]) -> bytes:
+    title = html.escape("{deputy} relative to {chief}".format_map(summary["names"]))
+    outcomes = summary["target_met"], summary["safe"]
+    mood = (
+        "failed"
+        if False in outcomes
+        else "passed"
+        if outcomes[0] and (outcomes[1] or not summary["safety"])
+        else "open"
+    )
+    sections = {"Warnings": summary["warnings"], **sections_of(summary)}
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
+        f'<section id="verdict" class="{mood}">{as_html(verdict_of(summary))}</section>',
+        *(f"<h2>{name}</h2>{as_html(blocks)}" for name, blocks in sections.items() if blocks),
+        *map(_figure, pictures),
+        f"<h2>To repeat this run</h2>{_to_repeat(summary)}</html>",
+    ]
+    return "\n".join(parts).encode(errors="replace")

@@ -1,0 +1,256 @@
+import contextlib
+from datetime import UTC, datetime, timedelta
+
+import brahe
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sgp4.api import Satrec
+from sgp4.io import fix_checksum
+
+from jaxrel import formats
+from tests.formats.messages import (
+    COVARIANCE,
+    EPOCH,
+    FILES,
+    FULL_OMM,
+    OMM,
+    ROWS,
+    STATE,
+    kvn,
+    oem,
+    opm_keys,
+    records,
+    table,
+)
+from tests.support import axes, scipy_flight
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "orbit.txt").write_bytes(text.encode(encoding, errors="replace"))
+        return formats.read(tmp_path / "orbit.txt")
+
+    return read
+
+
+def later(seconds):
+    return EPOCH + timedelta(seconds=seconds)
+
+
+def in_first_frame(state, epoch):
+    return formats.change_frame(formats.change_frame(state, epoch, "TEME", "GCRF"), EPOCH, "GCRF")
+
+
+@pytest.mark.parametrize("name", [name for name in FILES if "omm" in name])
+def test_an_omm_is_its_tle(read, name):
+    lines = (
+        "1 00001U 26001A   26060.50000000  .00000000  00000+0  45000-4 0  999",
+        "2 00001  97.4455 124.1234 0001614  88.5000 271.6400 15.19148080    1",
+    )
+    _, position, velocity = Satrec.twoline2rv(*map(fix_checksum, lines)).sgp4_tsince(1440.0)
+    found = read(FILES[name]).find(799500001)
+    assert (found.name, found.epoch) == ("ALPHA SAT [A]", EPOCH)
+    assert_allclose(
+        found.state_at(later(86400)), 1e3 * np.array([*position, *velocity]), rtol=0, atol=1e-4
+    )
+
+
+SAVED = {
+    "byte-order mark": lambda text: (text, "utf-8-sig"),
+    "utf-16": lambda text: (text, "utf-16"),
+    "utf-16 unmarked": lambda text: (text, "utf-16-be"),
+    "code page": lambda text: (text.replace("SAT", "SÄT"), "cp1252"),
+    "line ends": lambda text: (text.replace("\n", "\r"),),
+    "loose": lambda text: ("\n" + text.replace("\n", "  \r\n\r\n"),),
+    "lower case": lambda text: (text.lower(),),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_files_as_people_save_them(read, name):
+    clean = read(FILES[name]).find().state_at()
+    for how, saved in SAVED.items():
+        assert_array_equal(read(*saved(FILES[name])).find().state_at(), clean, how)
+
+
+@pytest.mark.parametrize("name", ["opm kvn", "opm xml"])
+def test_an_opm_has_its_state_covariance_and_parameters(read, name):
+    found, turn = read(FILES[name]).find("beta  sat"), np.kron(np.eye(2), axes(STATE))
+    assert_allclose(found.state_at(), STATE, rtol=0, atol=1e-8)
+    assert_allclose(found.covariance, turn @ COVARIANCE @ turn.T, atol=1e-12)
+    assert (found.mass, found.ballistic, found.reflecting) == (200, pytest.approx(0.0165), None)
+
+
+def test_an_opm_coasts_both_ways_but_not_through_a_manoeuvre(read):
+    ahead = scipy_flight(STATE, [4000])[0]
+    found = read(kvn("OPM", opm_keys(MAN_EPOCH_IGNITION="2026-03-01T14:00:00"))).find()
+    assert_allclose(
+        in_first_frame(found.state_at(later(4000)), later(4000)), ahead, rtol=0, atol=1e-3
+    )
+    assert "1.11 hours" in found.warnings_at(later(4000))[0]
+    behind = in_first_frame(found.state_at(later(-4000)), later(-4000))
+    assert_allclose(scipy_flight(behind, [4000])[0], STATE, rtol=0, atol=1e-3)
+    with pytest.raises(ValueError, match="manoeuvres at 2026-03-01T14"):
+        found.state_at(later(9000))
+
+
+@pytest.mark.parametrize(
+    "text", [FILES["oem kvn"], FILES["oem xml"], oem(ROWS, INTERPOLATION="Lagrange")]
+)
+def test_an_ephemeris_is_interpolated(read, text):
+    found = read(text).find()
+    assert (found.epoch, found.end) == (EPOCH, later(600)) and not found.warnings_at(later(271.5))
+    state = in_first_frame(found.state_at(later(271.5)), later(271.5))
+    assert_allclose(state, scipy_flight(STATE, [271.5])[0], rtol=0, atol=1e-4)
+
+
+def test_segments_gaps_and_sparse_records(read):
+    jumped = [row | {"Z": "1000"} for row in ROWS[5:8]]
+    found = read(oem(ROWS[:6], jumped, ROWS[9:])).find()
+    assert found.state_at(later(300))[2] == pytest.approx(1e6, abs=1)
+    assert_allclose(
+        in_first_frame(found.state_at(later(290)), later(290)),
+        scipy_flight(STATE, [290])[0],
+        atol=1e-3,
+    )
+    with pytest.raises(ValueError, match="does not cover 2026-03-01T12:08"):
+        found.state_at(later(500))
+    assert (
+        "may be off by" in read(oem(records(np.arange(6) * 300))).find().warnings_at(later(700))[0]
+    )
+    with pytest.raises(ValueError, match=r"too sparse.*such as 2026-03-01T13:00:00"):
+        read(oem(records(np.arange(5) * 3600))).find().state_at(later(3000))
+
+
+@pytest.mark.parametrize(
+    ("scale", "stamp"),
+    [
+        ("TAI", "2026-03-01T12:00:37"),
+        ("GPS", "2026-03-01T12:00:18.0"),
+        ("tt", "2026-060T12:01:09.184"),
+    ],
+)
+def test_time_scales(read, scale, stamp):
+    assert read(kvn("OPM", opm_keys(TIME_SYSTEM=scale, EPOCH=stamp))).find().epoch == EPOCH
+
+
+def test_a_leap_second_lasts_a_second(read):
+    stamps = [
+        "2016-12-31T23:59:58",
+        "2016-12-31T23:59:60",
+        "2017-01-01T00:00:01",
+        "2017-01-01T00:00:03",
+    ]
+    rows = [
+        row | {"EPOCH": stamp} for row, stamp in zip(records([0, 2, 4, 6]), stamps, strict=True)
+    ]
+    state = read(oem(rows, REF_FRAME_EPOCH="")).find().state_at(datetime(2017, 1, 1, tzinfo=UTC))
+    assert_allclose(state, scipy_flight(STATE, [3])[0], rtol=0, atol=1e-4)
+
+
+def test_frames_agree_with_brahe():
+    brahe.set_global_eop_provider(brahe.StaticEOPProvider.from_zero())
+    when = brahe.Epoch.from_datetime(2026, 3, 1, 12, 0, 0.0, 0.0, brahe.TimeSystem.UTC)
+    theirs = {
+        "TEME": brahe.state_gcrf_to_teme(when, STATE),
+        "ITRF2020": brahe.state_gcrf_to_itrf(when, STATE),
+        "EME2000": brahe.state_gcrf_to_eme2000(STATE),
+    }
+    for frame, state in theirs.items():
+        off = formats.change_frame(STATE, EPOCH, "GCRF", frame) - state
+        assert np.abs(off[:3]).max() < 0.03 and np.abs(off[3:]).max() < 1e-4, (frame, off)
+
+
+def test_true_of_date_is_vallados():
+    # Vallado, Fundamentals of Astrodynamics and Applications, example 3-15, by the 1980 theory.
+    epoch, still = datetime(2004, 4, 6, 7, 51, 28, 386009, tzinfo=UTC), np.zeros(3)
+    true_of_date = np.append([5094516.2030, 6127365.2784, 6380344.5327], still)
+    gcrf = formats.change_frame(true_of_date, epoch, "TOD", "GCRF")
+    assert_allclose(gcrf[:3], [5102508.958, 6123011.401, 6378136.928], rtol=0, atol=0.1)
+
+
+ENTITY = '<?xml version="1.0"?>\n<!DOCTYPE a [<!ENTITY b "c">]>\n<omm>&b;</omm>'
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (kvn("OPM", opm_keys(CENTER_NAME="MARS")), "line 5: the central body is 'MARS'"),
+        (kvn("OPM", opm_keys(REF_FRAME="MCI")), "line 6: the frame 'MCI'"),
+        (kvn("OPM", opm_keys(TIME_SYSTEM="TDB")), "line 7: the time scale is 'TDB'"),
+        (kvn("OPM", opm_keys(EPOCH="2026-366T00:00:00")), "line 8: .*not a date"),
+        (kvn("OPM", opm_keys(EPOCH="2026-06-30T23:59:60")), "no leap second"),
+        (kvn("OPM", opm_keys(X="7000000 [m]")), "line 9: X is in 'm'"),
+        (kvn("OPM", opm_keys(X="7000,5")), "line 9: X is '7000,5'"),
+        (kvn("OPM", opm_keys(CZ_Z="")), "has no CZ_Z"),
+        (FILES["opm kvn"] + "X = 1\n", "gives X a second value"),
+        (kvn("OMM", FULL_OMM | {"MEAN_ELEMENT_THEORY": "DSST"}), "theory .* is 'DSST'"),
+        (kvn("OMM", FULL_OMM | {"ECCENTRICITY": "1614"}), "line 8: ECCENTRICITY is 1614"),
+        (kvn("CDM", {}), "is a CCSDS CDM"),
+        (FILES["oem kvn"][:-20], "line 21: has 5 values"),
+        (oem([ROWS[1], ROWS[0]]), "line 12: is not later"),
+        (FILES["oem xml"][:-30], "not valid XML"),
+        (FILES["omm json"][:-9], "line 14: is not valid JSON"),
+        (FILES["omm csv"][:-9], "line 2: has 11 values under 12"),
+        (ENTITY, "line 2: defines an XML entity"),
+    ],
+)
+def test_what_is_damaged_or_foreign_is_refused_with_its_line(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_a_full_catalogue(read):
+    many = [
+        OMM | {"OBJECT_NAME": f"SAT {k % 29_999}", "NORAD_CAT_ID": 90_000 + k}
+        for k in range(30_000)
+    ]
+    catalogue = read(table(many))
+    assert (
+        catalogue.find("sat 777").number == 90_777 and catalogue.find("A0001").name == "SAT 10001"
+    )
+    with pytest.raises(ValueError, match=r"'SAT 0' \(90000\), 'SAT 0' \(119999\)"):
+        catalogue.find("Sat 0")
+
+
+PIECES = [
+    "",
+    "\n",
+    "=",
+    "[",
+    "<",
+    "</X>",
+    "{",
+    '"',
+    ",",
+    "-",
+    "e999",
+    "9" * 30,
+    "٣",
+    "META_START\n",
+    "META_STOP\n",
+    "COVARIANCE_START\n",
+]
+EDITS = st.tuples(
+    st.floats(0, 1), st.integers(0, 40), st.sampled_from(PIECES) | st.text(max_size=2)
+)
+
+
+@settings(max_examples=600, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.sampled_from(list(FILES)), st.lists(EDITS, min_size=1, max_size=3))
+def test_any_damage_gives_a_finite_state_or_a_message(read, name, edits):
+    text = FILES[name]
+    for where, length, piece in edits:
+        start = int(where * len(text))
+        text = text[:start] + piece + text[start + length :]
+    try:
+        objects = read(text).objects
+    except ValueError as error:
+        assert "orbit.txt" in str(error) and "\n" not in str(error)
+        return
+    with contextlib.suppress(ValueError):
+        assert all(np.isfinite(each.state_at()).all() for each in objects)
