@@ -25,6 +25,8 @@ _COLUMNS = {
     DragSwitches: ["start_s", "duration_s", "chief_change_m2_kg", "deputy_change_m2_kg"],
 }
 _LONGEST_NAME = 200
+# A message with manoeuvres must have a mass.
+_NO_MASS = ["", "COMMENT The mass is not known", "MASS = 0.0 [kg]"]
 
 
 def _kvn_text(name: str) -> str:
@@ -123,7 +125,7 @@ def write_opm(
 ) -> None:
     """Write a craft's (6,) state at `epoch`, and its plan as manoeuvres in RTN, as a CCSDS OPM.
 
-    With no `thruster` the file has no mass, and each manoeuvre's change of mass is zero. The other
+    With no `thruster` the mass, and each manoeuvre's change of it, are written as zero. The other
     arguments are those of `write_oem`.
     """
     require_one_plan(plan, "plan", Impulses, Burns)
@@ -139,7 +141,7 @@ def write_opm(
     lines = [*_header("OPM"), *_metadata(name, frame), "", f"EPOCH = {utc_text(start)}"]
     lines += [f"{axis} = {x:.15e} [km]" for axis, x in zip("XYZ", row[:3], strict=True)]
     lines += [f"{axis}_DOT = {x:.15e} [km/s]" for axis, x in zip("XYZ", row[3:], strict=True)]
-    lines += ["", f"MASS = {float(thruster.mass):.15g} [kg]"] if thruster else []
+    lines += ["", f"MASS = {float(thruster.mass):.15g} [kg]"] if thruster else _NO_MASS
     for k, instant in enumerate(_instants(start, times)):
         lines += [
             "",

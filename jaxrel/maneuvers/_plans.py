@@ -1,5 +1,7 @@
 """Plans. Vectors are in the spacecraft's own RTN frame, and times count from the initial state."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp

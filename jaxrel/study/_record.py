@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ._folder import START_AFRESH, checksum, chunk_files
+from ._folder import START_AFRESH, Folder, checksum, chunk_files
 from ._schema import FORMAT
 from ._setup import Setup
 
@@ -37,6 +37,19 @@ def record_of(setup: Setup, planned: dict[str, Any]) -> dict[str, Any]:
 
 
 def _differences(ours: Any, theirs: Any, key: str = "") -> list[str]:
+    if not (isinstance(ours, dict) and isinstance(theirs, dict)):
+        return [key[1:]] * (ours != theirs)
+    return [
+        found
+        for name in ours | theirs
+        for found in _differences(ours.get(name), theirs.get(name), f"{key}.{name}")
+    ]
+
+
+def require_same_study(setup: Setup, folder: Folder, record: dict[str, Any]) -> None:
+    def refuse(cause: str) -> ValueError:
+        return ValueError(f"{folder.path}: {cause}. {START_AFRESH}")
+
     if record["jaxrel_version"] != __version__:
         raise refuse(
             f"holds a study by jaxrel {record['jaxrel_version']}, whose samples may differ"

@@ -49,7 +49,7 @@ def _sources(
     if variances[largest] > RESOLVED**2 and not 0.4 < explained / variances[largest] < 2.5:
         return None, [
             f"The spread is not shared out among the errors: {count:,} samples of each alone do "
-            "not add up to it. That happens with rare missed burns, failed samples or very few samples."
+            "not add up to it. Rare missed burns, failures or too few samples do that."
         ]
     rows = {name: np.asarray(share) for name, share in shares_of(each).items()}
     return {

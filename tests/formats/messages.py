@@ -41,7 +41,7 @@ def tags(keys):
 
 
 def xml(kind, body):
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n<ndm><{kind}><body>\n{body}</body></{kind}></ndm>\n'
+    return f'<?xml version="1.0"?>\n<ndm><{kind}><body>\n{body}</body></{kind}></ndm>\n'
 
 
 def table(records, delimiter=","):

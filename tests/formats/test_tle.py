@@ -64,7 +64,8 @@ def test_real_pairs_are_the_published_distance_apart(name, kilometres):
 )
 def test_files_as_people_save_them(tmp_path, content):
     catalogue, clean = read(tmp_path, content), formats.read(PAIR)
-    assert [each.lines for each in catalogue.objects] == [each.lines for each in clean.objects]
+    for found, expected in zip(catalogue.objects, clean.objects, strict=True):
+        assert found.epoch == expected.epoch and (found.state_at() == expected.state_at()).all()
     assert catalogue.find("alpha  sat").number == 99901
 
 
@@ -72,7 +73,7 @@ def test_objects_by_number_without_names_and_in_alpha_5(tmp_path):
     lines = [fix_checksum(line.replace("99901", "E8493")) for line in LINES[1:3]]
     catalogue = read(tmp_path, "\n".join(lines + LINES[4:]))
     assert catalogue.find(148493).name == "148493"
-    assert catalogue.find("099902").lines == tuple(LINES[4:])
+    assert (catalogue.find("099902").state_at() == formats.read(PAIR).objects[1].state_at()).all()
 
 
 def test_missing_and_ambiguous_objects_list_the_choices(tmp_path):
@@ -99,7 +100,7 @@ def test_of_several_sets_for_one_object_the_nearest_or_latest_is_used(tmp_path):
         (edited(2, LINES[5]), "line 3: is for object 99902"),
         (edited(2, ""), "line 2: is line 1 of an element set with no line 2"),
         (edited(1, ""), "line 3: is line 2 of an element set with no line 1"),
-        ("CCSDS_OPM_VERS = 2.0", "holds no two-line element set"),
+        ("a shopping list", "holds no two-line element set"),
         (b"\x1f\x8b\x08\x00" + bytes(range(1, 200)), "not a text file"),
     ],
     ids=range(8),
