@@ -123,6 +123,7 @@ import jaxrel.__main__
 """
 
 
+@pytest.mark.slow
 def test_a_second_run_of_the_example_loads_every_kernel_from_the_cache(tmp_path):
     command = COUNTING, "run", "--example", "reconfiguration", "--json", "--overwrite"
     first, second = (python(*command, cwd=tmp_path) for _ in range(2))

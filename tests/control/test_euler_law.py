@@ -114,6 +114,7 @@ def test_the_law_as_printed_unwinds(unwind, least, most):
     assert least < solve_ivp(rates, (0, 45_000), start, rtol=1e-9, atol=1e-14).y[-1, -1] < most
 
 
+@pytest.mark.slow
 def test_what_each_motion_of_the_target_costs():
     def per_orbit(motion):
         times, gains = dense(0, 24_000, 24_000 + 5954), LOW["gains"]
@@ -153,6 +154,7 @@ def test_least_effort(case):
 
 
 @pytest.mark.parametrize("bandwidth", [1, 0.085, 0.075])
+@pytest.mark.slow
 def test_floquet_multipliers_at_the_surface(bandwidth):
     a, j2 = float(PAPER_EARTH.radius), float(PAPER_EARTH.j2)
     # A smaller body with the same field, so that the orbit is clear of it.
@@ -188,6 +190,7 @@ def test_transforms_on_the_equator_and_on_target():
     assert_transforms(numbers, points, [1, 1, 1, 1e-3, 1e-3, 1e-3, 1e-7], 1e-4)
 
 
+@pytest.mark.slow
 def test_transforms_of_the_start_rules():
     def numbers(x):
         target, gains = jnp.array(LOW["rv_des"]).at[2].add(x[0]), control.euler_gains(x[1])

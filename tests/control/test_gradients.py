@@ -7,6 +7,8 @@ import pytest
 from jaxrel import control, dispersion, guidance, truth
 from tests.support import KEPLER, MU, assert_gradient, elements, textbook_state
 
+pytestmark = pytest.mark.slow
+
 CHIEF = textbook_state(elements(e=0, i=0))
 N = (MU / 7000e3**3) ** 0.5
 

@@ -32,7 +32,14 @@ def test_docstring(name):
     assert outcome.attempted and not outcome.failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "finite-thrust"))
+        for page in PAGES
+    ],
+    ids=lambda page: page.name,
+)
 def test_page(page):
     """A line that ends `# -> text` prints that text."""
     code = "\n".join(

@@ -155,6 +155,7 @@ def test_transforms_at_zero_eccentricity_with_a_status_for_each_member():
     )
 
 
+@pytest.mark.slow
 def test_gradients_of_the_schemes_alone():
     def cost(x):
         problem = generic_problem(x)

@@ -5,6 +5,8 @@ from jaxrel import Status, guidance, orbits, truth
 from jaxrel.maneuvers import Impulses
 from tests.support import assert_gradient, assert_outside, elements, used
 
+pytestmark = pytest.mark.slow
+
 CENTRE, BOX = np.array([0, 0, 0, 300, 50, 400.0]), np.array([6, 100, 20, 20, 5, 10.0])
 DRAG = truth.Forces(drag=truth.Drag(truth.ExponentialAtmosphere(7e-13, 500e3, 64e3), 0.01, 0.011))
 WINDOWS = [[29_000, 33_000], [75_000, 79_000]]

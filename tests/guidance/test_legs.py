@@ -70,6 +70,7 @@ def test_waypoints_are_met_at_the_least_cost_of_each_leg():
         guidance.through_waypoints(PROBLEM, times[::-1], states)
 
 
+@pytest.mark.slow
 def test_gradients():
     def cost(x):
         problem = generic_problem(x, forbidden=[[9000, 14000 + x[3]]])

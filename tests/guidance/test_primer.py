@@ -70,6 +70,7 @@ def test_improving_a_needless_plan_leaves_nothing():
     assert better.plan.total_delta_v == 0 == better.total_delta_v_history[-1]
 
 
+@pytest.mark.slow
 def test_gradients():
     delta_vs = np.array([[0.01, 0.05, 0.1], [0, -0.08, 0.02], [-0.02, 0.03, -0.1]])
 

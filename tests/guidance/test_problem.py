@@ -21,6 +21,7 @@ def test_from_rtn_starts_and_ends_at_the_given_states():
 
 
 @pytest.mark.parametrize("retrograde", [False, True])
+@pytest.mark.slow
 def test_equinoctial_coordinates_are_regular_on_the_equator(retrograde):
     chief = elements(42164, 0, 180 * retrograde, 0, 0, 0)
 

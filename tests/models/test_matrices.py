@@ -121,6 +121,7 @@ def test_the_control_matrix_is_refused_for_an_eccentric_equatorial_chief():
         models.roe_control_matrix(elements(e=0.01, i=0))
 
 
+@pytest.mark.slow
 def test_transforms():
     x0 = np.array([10.0, 200, 30, 0.02, -0.01, 0.03])
 

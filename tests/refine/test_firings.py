@@ -80,6 +80,7 @@ def test_table_1_arrives_with_every_firing_at_its_level(body):
     assert_in_sequence(cheapest, problem)
 
 
+@pytest.mark.slow
 def test_differential_drag_arrives():
     problem, forces, span = rendezvous(orbits.EARTH), truth.Forces(drag=AIR), [0.01, 0.06]
     thrusts = guidance.input_shaping(*TABLE_1).plan
@@ -90,6 +91,7 @@ def test_differential_drag_arrives():
     assert np.array_equal(refined.plan.chief_changes, start.chief_changes)
 
 
+@pytest.mark.slow
 def test_slots_keep_their_places_and_bad_plans_get_a_status():
     problem, plan = rendezvous(KEPLER), guidance.input_shaping(*TABLE_1).plan
     shuffled = jax.tree.map(lambda leaf: leaf[np.array([3, 0, 5, 1, 4, 2])], plan)
@@ -126,6 +128,7 @@ def test_eureca(case):
 
 
 @pytest.mark.parametrize("model", LINEAR_MODELS)
+@pytest.mark.slow
 def test_eureca_through_a_linear_model(model):
     problem = eureca()
     plan, radius = refine.arcs(problem, two_burns(problem), model=model).plan, problem.chief[0]
@@ -142,6 +145,7 @@ def test_eureca_through_a_linear_model(model):
     assert 100 < np.linalg.norm(final_rtn(problem, plan)[:3]) < 2000
 
 
+@pytest.mark.slow
 def test_gradients_of_arcs():
     def outcome(x):
         problem = eureca(0.0872 + x[0])
@@ -168,6 +172,7 @@ def refined_burns(problem, engine):
         ("guidance_windows", 3e-4),
     ],
 )
+@pytest.mark.slow
 def test_impulses_become_finite_burns_that_end_within_a_centimetre(name, level):
     problem = case_problem(name)
     impulses, plan = refined_burns(problem, level)
@@ -177,6 +182,7 @@ def test_impulses_become_finite_burns_that_end_within_a_centimetre(name, level):
     assert 0.99 < plan.total_delta_v / impulses.total_delta_v < 1.06
 
 
+@pytest.mark.slow
 def test_finite_burns_keep_the_limits():
     problem = case_problem("test1", axes="tn", limits=guidance.BurnLimits(0.022, 1500, 6))
     plan = refined_burns(problem, 2e-4)[1]
@@ -184,6 +190,7 @@ def test_finite_burns_keep_the_limits():
     assert plan.durations.max() <= 110 * (1 + 1e-9) and not plan.accelerations[:, 0].any()
 
 
+@pytest.mark.slow
 def test_the_gradient_of_finite_burns_with_a_thruster():
     def cost(x):
         problem, thruster = eureca(0.0872 + 1e-4 * x[0]), Thruster(10 + x[0], 3400, 2)
@@ -205,6 +212,7 @@ def test_the_wait_is_the_global_minimum_and_not_the_first():
 
 
 @pytest.mark.parametrize("size", [0.0, 1500.0])
+@pytest.mark.slow
 def test_transforms_of_the_wait(size):
     def numbers(x):
         best = refine.wait(TABLE_2[0], TABLE_2[1], 1e-5 + x[0], x[1], ellipse=size, throw=False)
@@ -214,6 +222,7 @@ def test_transforms_of_the_wait(size):
     assert_transforms(numbers, points, [1e-8, 3.0], 2e-3)
 
 
+@pytest.mark.slow
 def test_the_wait_through_the_truth_model_beats_a_scan():
     chief, forces = rendezvous(orbits.EARTH).initial_states()[0], truth.Forces(drag=AIR)
     best = refine.wait(*TABLE_2, chief_state=chief, forces=forces, steps=45)

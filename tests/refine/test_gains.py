@@ -5,6 +5,8 @@ from scipy.integrate import solve_ivp
 from jaxrel import Status, control, orbits, refine, truth
 from tests.support import KEPLER, MU, acceleration, axes, reference, scipy_flight
 
+pytestmark = pytest.mark.slow
+
 CASE = reference("euler-parameter-control")["low_0_90_tuned"]["inputs"]
 LAW = control.EulerFeedback(CASE["rv_des"], control.euler_gains((MU / 7100e3**3) ** 0.5), KEPLER)
 

@@ -56,6 +56,7 @@ def test_the_closed_form_refines_to_a_centimetre_near_the_optimum(name):
     assert history.total_delta_v[-1] < history.total_delta_v[1]
 
 
+@pytest.mark.slow
 def test_slsqp_finds_nothing_cheaper_nearby():
     problem = generic_problem()
     refined = refine.impulses(problem, closed_form(problem)).plan
@@ -99,6 +100,7 @@ def test_burns_given_outside_the_time_are_brought_inside():
 
 
 @pytest.mark.parametrize("name", ["test5", "test7", "guidance_windows", "bound_too_low"])
+@pytest.mark.slow
 def test_optimal_plans_on_eccentric_orbits_and_between_windows(name):
     problem = case_problem(name)
     refined = refine.impulses(problem, optimal(problem)).plan
@@ -107,6 +109,7 @@ def test_optimal_plans_on_eccentric_orbits_and_between_windows(name):
     assert refined.total_delta_v < 1.01 * expected(name, "optimum_dv")
 
 
+@pytest.mark.slow
 def test_axes_and_limits_are_kept():
     problem = case_problem("test1", axes="tn", limits=guidance.BurnLimits(0.022, 1500, 6))
     refined = refine.impulses(problem, optimal(problem)).plan
@@ -116,6 +119,7 @@ def test_axes_and_limits_are_kept():
     assert 0.0219 < np.linalg.norm(delta_vs, axis=1).max() <= 0.022 * (1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_under_limits_unused_slots_come_into_use_at_a_distance():
     problem = case_problem("test6", limits=guidance.BurnLimits(0.1, 2000, 5))
     refined = refine.impulses(problem, Impulses([], [])).plan
@@ -168,6 +172,7 @@ def test_other_numbers_compile_nothing(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_under_vmap_and_grad_with_drag():
     start = closed_form(generic_problem(e=0.0))
 

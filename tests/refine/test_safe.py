@@ -43,12 +43,11 @@ def test_the_one_flight_just_clears_the_zone():
 def test_the_chance_of_entering_is_under_its_bound_and_not_wastefully_so():
     safe = refined(ERRORS, probability=0.04)
     assert safe.risk.high <= 0.04 and safe.plan.total_delta_v > refined().plan.total_delta_v
-    risk = dispersion.monte_carlo(
-        PROBLEM, safe.plan, ERRORS, samples=2000, seed=99, keep_out=ZONE
-    ).risk()
-    assert 0.004 < risk.low < risk.high < 0.04
+    flown = dispersion.monte_carlo(PROBLEM, safe.plan, ERRORS, samples=2000, seed=99, keep_out=ZONE)
+    assert flown.risk().high < 0.04 and flown.quantile(flown.approach.clearance, 0.02) < 1.03
 
 
+@pytest.mark.slow
 def test_a_passive_plan_is_safe_whichever_burn_fails():
     safe = refined(passive=True, coast=ORBIT / 2)
     drift = safety.free_drift(*PROBLEM.initial_states(), 2.5 * ORBIT, plan=safe.plan, keep_out=ZONE)

@@ -72,6 +72,7 @@ def test_bad_scenarios(tables, message):
         study.run(example("lroe_feedback", **tables))
 
 
+@pytest.mark.slow
 def test_a_saturated_thruster_still_has_its_errors_and_a_weak_one_is_named():
     weak = {"acceleration_m_s2": 1e-9}
     result = study.run(example("lroe_feedback", actuator=weak), samples=64).summary

@@ -35,6 +35,7 @@ def test_the_input_shaping_example(tmp_path, capsys):
     assert "in the plane" in printed and "-0.005" in printed
 
 
+@pytest.mark.slow
 def test_the_differential_drag_example(tmp_path, capsys):
     result, printed = run(example("differential_drag"), tmp_path, capsys)
     problem, plan = problem_of(result.summary), result.plan
@@ -51,6 +52,7 @@ def test_the_differential_drag_example(tmp_path, capsys):
     assert flown.miss_std[0] == pytest.approx(0.01 * np.linalg.norm(parts), rel=0.08)
 
 
+@pytest.mark.slow
 def test_the_eureca_example(tmp_path, capsys):
     result, _ = run(example("eureca"), tmp_path, capsys)
     plan = result.plan
@@ -65,6 +67,7 @@ def test_a_craft_that_sheds_all_its_drag_can_be_dispersed():
     assert study.run(scenario, samples=32).summary["dispersion"]["failed"] == 0
 
 
+@pytest.mark.slow
 def test_an_ellipse_out_of_the_shapers_reach_names_another_method():
     scenario = example(
         "differential_drag", target={"roe_m": [0, -100, 900, 0, 0, 0]}, dispersion=None
@@ -73,11 +76,13 @@ def test_an_ellipse_out_of_the_shapers_reach_names_another_method():
 
 
 @pytest.mark.parametrize("start", ["closed_form", "phased_hohmann"])
+@pytest.mark.slow
 def test_eureca_under_j2_with_every_axis(start):
     tables = {"guidance": {"impulses": start, "axes": "rtn"}, "forces": None, "dispersion": None}
     assert study.run(example("eureca", **tables)).summary["target_met"]
 
 
+@pytest.mark.slow
 def test_a_thruster_reports_its_propellant():
     scenario = tomllib.loads(BASE) | {
         "guidance": {"method": "finite_burns", "impulses": "closed_form"},

@@ -184,6 +184,7 @@ def test_a_local_cluster_listens_on_loopback_and_survives_a_killed_worker(run):
     assert killed and not multiprocessing.active_children()
 
 
+@pytest.mark.slow
 def test_a_scheduler_by_its_address_and_one_that_goes_away(run):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with distributed.LocalCluster(

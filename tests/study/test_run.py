@@ -113,6 +113,7 @@ def test_terrasar_x_and_tandem_x(tmp_path):
     assert_flies_as_stated(summary)
 
 
+@pytest.mark.slow
 def test_the_eccentric_example_keeps_its_windows():
     summary = study.run(ROOT / "jaxrel/examples/eccentric.toml", samples=100).summary
     assert summary["target_met"] and summary["dispersion"]["failed"] == 0
@@ -121,6 +122,7 @@ def test_the_eccentric_example_keeps_its_windows():
         assert abs(burn["time_s"] / period(36943e3) % 1 - 0.5) >= 0.05 - 1e-12
 
 
+@pytest.mark.slow
 def test_the_geostationary_example_arrives_at_its_rtn_target():
     summary = study.run(ROOT / "jaxrel/examples/geostationary.toml", samples=100).summary
     assert summary["coordinates"] == "equinoctial" and summary["target_met"]

@@ -78,6 +78,7 @@ def test_safety_is_not_claimed_without_limits_or_when_samples_fail(tmp_path):
     assert run(tmp_path, "drift_samples = 0").summary["safe"] is None
 
 
+@pytest.mark.slow
 def test_replanning_and_every_error_key(tmp_path):
     keys = "velocity_sigma_m_s = 0.001\nmissed_probability = 0\nchief_position_sigma_m = 100\n"
     keys += "magnitude_bias_sigma_percent = 0.1\n"
@@ -95,6 +96,7 @@ def test_replanning_and_every_error_key(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_example_is_unsafe_as_planned_and_safe_as_refined():
     limits = {"max_probability": 0.05, "drift_samples": 0}
     summary = study.run(example("safe_pass", safety=limits), samples=1000).summary

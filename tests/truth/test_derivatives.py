@@ -101,6 +101,7 @@ def along_track(x):
     return jnp.sum(jnp.where(flight.ok, flight.rtn[:, 0, 1], 0.0))
 
 
+@pytest.mark.slow
 def test_second_derivatives_beside_a_failed_deputy():
     point, steps = np.array([1000.0, 0.5]), [1.0, 1e-2]
     hessian = jax.jit(jax.hessian(along_track))(point)
