@@ -22,7 +22,7 @@ def cloud(
     require_choice(plane, "plane", *PLANES)
     misses = rows_of(samples.miss if isinstance(samples, Samples) else samples, "samples", 6)
     points, ax = misses[np.isfinite(misses).all(axis=1)][:, PLANES[plane]], axes_for(ax)
-    ax.plot(*points[:_MOST_POINTS].T, ".", color=INK, alpha=0.3, markersize=3, markeredgewidth=0)
+    ax.plot(*points[:_MOST_POINTS].T, ".", color=INK, alpha=0.45, markersize=3, markeredgewidth=0)
     if len(points) > 1:
         variances, directions = np.linalg.eigh(np.cov(points.T))
         outline = (directions * np.sqrt(np.maximum(variances, 0))) @ [np.cos(TURN), np.sin(TURN)]

@@ -36,7 +36,9 @@ def finished(ax: Any, x_label: str, y_label: str) -> Any:
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=3,
+            ncols=5,
+            columnspacing=1,
+            handletextpad=0.3,
             frameon=False,
             fontsize="small",
             borderaxespad=0.2,

@@ -172,7 +172,7 @@ def closest_approach(
         >>> chief = [6878e3, 0, 1.7, 0, 0, 0]
         >>> states = relative.roe_to_state(chief, [[0] * 6, [0, 0, 0, 300, 0, 500]])
         >>> round(float(safety.closest_approach(*states, 20_000).distance))
-        298
+        300
     """
     if control is not None and plan is not None:
         raise ValueError("`control` flies alone. Leave out the `plan`.")

@@ -117,18 +117,21 @@ def by_brahe(state, role):
         total += brahe.accel_drag(y, float(density(r)), 1.0, (0.01, 0.02)[role], 1.0, np.eye(3))
         return np.append(y[3:], total + GUST * np.sin(t / 5000) * y[2] / 7e6)
 
-    return solve_ivp(rate, (0, DAY), state, "DOP853", rtol=3e-14, atol=1e-12).y[:, -1]
+    # With longer steps, scipy passes over the penumbra and is off by 10 cm.
+    longest = 6 if np.linalg.norm(state[:3]) < 1e7 else 60
+    return solve_ivp(rate, (0, DAY), state, "DOP853", rtol=3e-14, atol=1e-12, max_step=longest).y[
+        :, -1
+    ]
 
 
-@pytest.mark.parametrize("name", ORBITS)
+@pytest.mark.parametrize("name", [pytest.param("low", marks=pytest.mark.slow), "geostationary"])
 def test_a_day_with_every_force(name):
     chief = textbook_state(ORBITS[name])
     starts = chief, np.asarray(relative.rtn_to_state(chief, OFFSET))
     flight = truth.propagate(*starts, [DAY], truth.Forces(epoch=EPOCH, **EVERYTHING))
     theirs = [by_brahe(state, role) for role, state in enumerate(starts)]
     off = np.array([flight.chief[0], flight.deputies[0]]) - theirs
-    print(name, np.linalg.norm(off[0, :3]), np.linalg.norm((off[1] - off[0])[:3]))
-    assert np.linalg.norm(off[0, :3]) < 0.1 and np.linalg.norm((off[1] - off[0])[:3]) < 0.01
+    assert np.linalg.norm(off[:, :3], axis=1).max() < (0.01 if name == "low" else 1e-3)
 
 
 @pytest.mark.slow
@@ -146,7 +149,7 @@ def test_gradients_reach_the_epoch_and_each_forces_numbers():
         deputy = relative.rtn_to_state(chief, 100 * np.array(OFFSET))
         return truth.propagate(chief, deputy, [5000], forces, throw=False).rtn[0, 1]
 
-    assert_gradient(along_track, np.zeros(5), [3e3, 1e-3, 0.02, 0.1, 0.02], 2e-3)
+    assert_gradient(along_track, np.zeros(5), [3e3, 1e-3, 0.02, 5, 0.02], 2e-3)
 
 
 def test_a_force_that_is_off_is_not_in_the_program():
@@ -178,7 +181,7 @@ def test_the_presets_are_brahes_and_have_no_sun():
 AIR = truth.Drag(truth.StandardAtmosphere(), 0.002, 0.006)
 
 
-@pytest.mark.parametrize("chief", [elements(6778, 0, 51.6), elements(13400, 0.5, 30)])
+@pytest.mark.parametrize("chief", [elements(6778, 0, 51.6), elements(13400, 0.5, 30, mean=300)])
 def test_the_drift_by_drag_is_that_of_the_truth_model(chief):
     times = period(chief[0]) * np.array([0.4, 3, 20.7])
     start = relative.roe_to_state(chief, np.zeros(6))
