@@ -37,7 +37,7 @@ def natural_target(problem: Reconfiguration, forces: Forces | None = None) -> Ve
     """The inertial state at t = 0 from which the deputy would coast onto the problem's target.
 
     A law that tracks it spends nothing on short-period terms, or on any other natural motion. The
-    coast is flown under `forces`, by default the point mass and J2 of the problem's body. If no
+    coast is flown under `forces`, by default those of the problem's `body` and `drag`. If no
     such state is found, as when drag would bring it down, this raises, or under `jit` is NaN.
     """
     require_problem(problem)

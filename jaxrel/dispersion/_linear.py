@@ -168,7 +168,7 @@ def linear_covariance(
         plan: `Impulses`, `Burns` or `DragSwitches`.
         errors: `Errors` with no missed burns, which are not Gaussian.
         times: (T,) seconds, in any order.
-        forces: By default the point mass and J2 of the problem's body.
+        forces: By default those of the problem's `body` and `drag`.
         checks: How many full flights to compare with.
         seed: Of those.
         throw: Raise if the flight with no errors fails. Otherwise the status says so.

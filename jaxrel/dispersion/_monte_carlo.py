@@ -217,7 +217,7 @@ def monte_carlo(
             in the rest.
         samples: How many to fly.
         seed: A non-negative integer.
-        forces: By default the point mass and J2 of the problem's body. Another body is an error.
+        forces: By default those of the problem's `body` and `drag`. Another body is an error.
         first: The index of the first sample, to continue a study or fly one sample again.
         keep_out: Also find each sample's closest approach, and its clearance of this zone.
         coast: Watch the zone for this many seconds past the problem's end. Feedback stays on.

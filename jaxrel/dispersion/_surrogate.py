@@ -224,7 +224,7 @@ def surrogate(
         problem: Gives the initial states, the duration and the target.
         plan: `Impulses`, `Burns` or `DragSwitches`, with at most 32 slots.
         errors: `Errors`, or your own sampler.
-        forces: By default the point mass and J2 of the problem's body.
+        forces: By default those of the problem's `body` and `drag`.
         checks: How many full flights to compare with.
         seed: Of those.
         throw: Raise if a flight that it must pass through fails. Otherwise the status says so.

@@ -150,7 +150,7 @@ def keep_formation(
     Args:
         problem: The chief, the initial state, the centre of the box and the total time.
         box: (6,) half-widths about the target in each mean coordinate, m.
-        forces: By default the point mass and J2 of the problem's body. Another body is an error.
+        forces: By default those of the problem's `body` and `drag`. Another body is an error.
         cycles: How many cycles. Each should last at least an orbit or two.
         max_orbits: As for `optimal`, but for one cycle.
         throw: Raise if a plan or flight fails, or if the deputy leaves the box.

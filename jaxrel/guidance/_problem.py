@@ -198,8 +198,8 @@ class Reconfiguration(eqx.Module):
     ) -> "Reconfiguration":
         """The problem whose `initial` and `target` are given as osculating `rtn` states.
 
-        `chief` is still mean elements. It is flown under `forces` (by default the body's point
-        mass and J2) to find the frame in which the target is given. The other arguments are those
+        `chief` is still mean elements. It is flown under `forces` (by default the problem's
+        own) to find the frame in which the target is given. The other arguments are those
         of `Reconfiguration`.
         """
         zero = np.zeros(6)

@@ -112,7 +112,7 @@ def impulses(
     Args:
         problem: What the plan must achieve.
         plan: Where to start, usually from `guidance`. Unused slots may be brought into use.
-        forces: By default the point mass and J2 of the problem's body. Another body is an error.
+        forces: By default those of the problem's `body` and `drag`. Another body is an error.
         tolerance: The miss allowed in each mean coordinate, m.
         optimizer: Any optax optimizer that needs only gradients. The problem is scaled so that
             plain descent suits a learning rate of 1.

@@ -102,7 +102,7 @@ def safe_impulses(
         plan: Where to start, usually from `guidance.optimal`.
         keep_out: The zone.
         errors: As for `dispersion.monte_carlo`, in open loop. With none, the one flight keeps out.
-        forces: By default the point mass and J2 of the problem's body.
+        forces: By default those of the problem's `body` and `drag`.
         probability: The largest chance of entering the zone that is allowed.
         passive: The zone must also be kept if any one burn is missed, or the plan abandoned.
         coast: It must be kept for this many seconds past the problem's end.

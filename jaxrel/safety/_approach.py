@@ -161,5 +161,5 @@ def approach_of(paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut 
     if width < 8 or width == len(times):
         return _of_group(paths, times, zone)
     groups = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), (paths, times))
-    found = jax.lax.map(lambda group: _of_group(*group, zone), groups)
+    found = jax.lax.map(lambda group: _of_group(group[0], group[1], zone), groups)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)

@@ -64,8 +64,10 @@ def _of_method(
             "Primer vector", caption, _drawn(lambda ax: plot.primer(setup.problem, plan, ax=ax))
         )
     if table.method == "input_shaping" and actuator:
-        inputs = *start_from_target(setup.problem), acceleration_of(actuator)[1], 0.0
-        png = _drawn(lambda ax: plot.ellipse_by_wait(*inputs, wait=entry["wait_s"], ax=ax))
+        (rtn, n), level = start_from_target(setup.problem), acceleration_of(actuator)[1]
+        png = _drawn(
+            lambda ax: plot.ellipse_by_wait(rtn, n, level, 0.0, wait=entry["wait_s"], ax=ax)
+        )
         yield Picture("The wait", "The ellipse that each wait leaves about the target.", png)
     if stored := entry.get("history"):
         columns = stored["total_delta_v_m_s"], stored["miss_m"], len(stored["miss_m"]) - 1

@@ -42,10 +42,10 @@ def resolved_forces(table: Forces, objects: dict[str, Orbit]) -> Forces:
 def _imported(name: str) -> Callable[..., Any]:
     module, _, attribute = name.partition(":")
     try:
-        function = functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
-        shape = np.shape(
-            jax.eval_shape(lambda t, state: jax.numpy.asarray(function(t, state)), 0.0, np.zeros(6))
-        )  # pyright: ignore
+        function: Any = functools.reduce(
+            getattr, attribute.split("."), importlib.import_module(module)
+        )
+        shape = jax.eval_shape(lambda *at: jax.numpy.asarray(function(*at)), 0.0, np.zeros(6)).shape
     except Exception as error:
         cause = f"{type(error).__name__}: {error}".partition("\n")[0]
         raise ValueError(
@@ -54,7 +54,7 @@ def _imported(name: str) -> Callable[..., Any]:
         ) from None
     if shape != (3,):
         raise ValueError(f"forces.extra: {name!r} returns the shape {shape}. Return three numbers.")
-    return function  # pyright: ignore
+    return function
 
 
 def _drag(table: Any) -> truth.Drag:

@@ -43,7 +43,7 @@ def _chosen(
     return [together.find(name, epoch) for name in names]
 
 
-def _mean_roe(states: np.ndarray) -> tuple[list[list[float] | None], list[str]]:
+def _mean_roe(states: Any) -> tuple[list[list[float] | None], list[str]]:
     with np.errstate(all="ignore"):
         e, perigee = conic(states[:, :3].T, states[:, 3:].T, orbits.EARTH.mu)
     bound = (e < 1) & (perigee > orbits.EARTH.radius)

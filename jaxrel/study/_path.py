@@ -1,12 +1,13 @@
 """The nominal flight, saved densely enough to plot and to export."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .. import truth
-from ..maneuvers._plans import Plan, event_times
+from ..maneuvers._plans import Plan
+from ..safety._flights import events_of
 from ._setup import Setup, period_of
 
 # At perigee's rate. Hermite's method of degree 7 then errs by under a part in 1e12.
@@ -27,7 +28,7 @@ class Path(NamedTuple):
 def path_of(setup: Setup, plan: Plan | truth.Feedback) -> Path:
     """At whole microseconds, which is all that some readers of an ephemeris keep."""
     problem, closed = setup.problem, isinstance(plan, truth.Feedback)
-    e, events = problem.chief[1], [plan.start] if closed else np.asarray(event_times(plan))
+    e, events = problem.chief[1], np.asarray(events_of(plan))
     step = period_of(problem) / _PER_ORBIT * np.sqrt((1 - e) ** 3 / (1 + e))
     step /= _UNDER_FEEDBACK if closed else 1
     coarse, step = bool(problem.duration / step > _MOST), max(step, problem.duration / _MOST)
@@ -45,8 +46,8 @@ def path_of(setup: Setup, plan: Plan | truth.Feedback) -> Path:
 
     # Few sizes, so that most changes of duration compile nothing.
     padded = np.pad(times, (0, max(1 << len(times).bit_length(), _FEWEST) - len(times)), "edge")
-    flown = {"control" if closed else "plan": plan}
-    flight = truth.propagate(*problem.initial_states(), padded, setup.forces, **flown)  # pyright: ignore
+    flown: dict[str, Any] = {"control" if closed else "plan": plan}
+    flight = truth.propagate(*problem.initial_states(), padded, setup.forces, **flown)
     roe = np.asarray(problem.measure(flight.chief, flight.deputies))[: len(times)]
     flight = jax.tree.map(
         lambda x: jax.device_put(np.asarray(x)[: len(times)]) if x.ndim else x, flight

@@ -41,7 +41,7 @@ def zone_of(setup: Setup, limits: Safety) -> dict[str, Any]:
     return {"keep_out": zone, "coast": limits.coast_orbits * period_of(setup.problem)}
 
 
-def _flight(setup: Setup, limits: Safety) -> tuple[tuple[Any, ...], safety.KeepOut]:
+def _flight(setup: Setup, limits: Safety) -> tuple[tuple[Any, Any, Any, Any], safety.KeepOut]:
     watch, problem = zone_of(setup, limits), setup.problem
     return (*problem.initial_states(), problem.duration + watch["coast"], setup.forces), watch[
         "keep_out"
@@ -87,11 +87,13 @@ def _separations(
     if problem.chief[1] >= NEAR_CIRCULAR:
         return None
     closed, (flight, _) = isinstance(plan, truth.Feedback), _flight(setup, limits)
-    cut_offs = [] if closed else np.asarray(event_times(plan))[-start_times(plan).size :]
+    cut_offs = (
+        np.asarray(event_times(plan))[-start_times(plan).size :] if isinstance(plan, Plan) else []
+    )
     stages = np.sort([*cut_offs, problem.duration])
     times = np.append(stages, np.linspace(0, flight[2], _LOOKS - len(stages)))
     flown: dict[str, Any] = {"control" if closed else "plan": plan}
-    path = truth.propagate(*flight[:2], times, setup.forces, **flown)
+    path = truth.propagate(flight[0], flight[1], times, setup.forces, **flown)
     found = separations(
         problem, np.vstack([problem.initial, problem.measure(path.chief, path.deputies)])
     )

@@ -89,5 +89,6 @@ def fly_pairs(
     """`times` ascend. If each deputy has its own chief, they may have a row for each pair."""
     if isinstance(deputies.plan, Feedback):
         return _under_feedback(chiefs, deputies, times, forces)
-    flown = fly(*launched(chiefs, deputies, times, forces), solver, flight_limits())
+    fleet, environment, stops = launched(chiefs, deputies, times, forces)
+    flown = fly(fleet, environment, stops, solver, flight_limits())
     return _parted(flown, len(chiefs.states))

@@ -79,7 +79,9 @@ def moon_position(seconds: Seconds) -> Vectors:
     angles = _ARGUMENTS[:, :1] + _ARGUMENTS[:, 1:] * centuries[None]
 
     def series(terms: np.ndarray, quarter_turns: int = 0) -> Array:
-        return terms[:, 0] @ jnp.sin(terms[:, 1:] @ angles[1:] + quarter_turns * np.pi / 2)
+        return jnp.asarray(terms[:, 0]) @ jnp.sin(
+            terms[:, 1:] @ angles[1:] + quarter_turns * np.pi / 2
+        )
 
     ahead = _ARCSECOND * series(_LONGITUDE)
     main = 18520 * jnp.sin(angles[3] + ahead + _ARCSECOND * series(_LATITUDE_PHASE))
