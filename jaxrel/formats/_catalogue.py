@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import os
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
@@ -27,7 +28,7 @@ _HEAD = 2**13
 
 
 def _plain(name: str) -> str:
-    return " ".join(name.casefold().split())
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
 def _number_in(name: str) -> int | None:
@@ -60,10 +61,12 @@ class Catalogue:
         path: The file.
         objects: Each an `ElementSet`, a `StateVector` or an `Ephemeris`, in the file's order. All
             have `.name`, `.number`, `.epoch`, `.state_at(epoch)` and `.warnings_at(epoch)`.
+        warnings: About the file as a whole.
     """
 
     path: Path
     objects: tuple[Orbit, ...]
+    warnings: tuple[str, ...] = ()
 
     def find(self, name: str | int | None = None, epoch: datetime | None = None) -> Orbit:
         """The object with this name, in any letter case, or this catalogue number.
@@ -146,11 +149,13 @@ def read(path: str | os.PathLike[str]) -> Catalogue:
     jaxrel does not convert, raises a `ValueError` that gives its line. The limit is 64 MB.
     """
     path = Path(path)
-    text = read_text(path, _LARGEST_MEGABYTES)
+    text, guessed = read_text(path, _LARGEST_MEGABYTES)
     items = _items(text, str(path))
     objects = tuple(parse(text, path) if items is None else _objects(items))
     if not objects:
         raise ValueError(
             f"{path}: holds no two-line element set, OMM, OPM or OEM. Give one of those."
         )
-    return Catalogue(path, objects)
+    garbled = guessed and not all(each.name.isascii() for each in objects)
+    warning = f"{path} is not UTF-8, so its names are read as Windows-1252. Its numbers are sound."
+    return Catalogue(path, objects, (warning,) * garbled)

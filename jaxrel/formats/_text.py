@@ -1,6 +1,7 @@
 """Read a text file however it was saved, and write a file whole."""
 
 import codecs
+import contextlib
 import os
 import re
 from pathlib import Path
@@ -23,16 +24,30 @@ def _encoding(data: bytes) -> str:
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > len(head) / 4:
             return encoding
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        # The guess can touch only names and comments: numbers are ASCII in every code page.
-        return "cp1252"
+    if declared := re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", head):
+        with contextlib.suppress(LookupError, ValueError):
+            if data.decode(encoding := declared[1].decode()).lstrip().startswith("<?xml"):
+                return encoding
     return "utf-8"
 
 
-def read_text(path: Path, largest_megabytes: int) -> str:
-    """The file's text with plain line ends, or a `ValueError` that names the file."""
+def _decoded(data: bytes) -> tuple[str, bool]:
+    """The text, and whether any of it is a guess: bytes that are not UTF-8 count as Windows-1252.
+
+    That can touch only names and comments, since numbers are ASCII in every code page.
+    """
+    if (encoding := _encoding(data)) != "utf-8":
+        return data.decode(encoding, errors="replace"), False
+    text, guesses = re.subn(
+        "[\udc80-\udcff]",
+        lambda match: bytes([ord(match[0]) - 0xDC00]).decode("cp1252", errors="replace"),
+        data.decode("utf-8", errors="surrogateescape"),
+    )
+    return text, guesses > 0
+
+
+def read_text(path: Path, largest_megabytes: int) -> tuple[str, bool]:
+    """The file's text with plain line ends, and whether some of its letters are a guess."""
     limit = largest_megabytes * 2**20
     try:
         with path.open("rb") as file:
@@ -45,10 +60,11 @@ def read_text(path: Path, largest_megabytes: int) -> str:
         raise ValueError(
             f"{path}: is over {largest_megabytes} MB. Check that it is the right file."
         )
-    text = data.decode(_encoding(data), errors="replace").replace("\ufeff", "").rstrip("\x1a")
+    text, guessed = _decoded(data)
+    text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise ValueError(f"{path}: is not a text file. Unpack it, or save it as plain text.")
-    return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ")
+    return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " "), guessed
 
 
 def write_whole(path: Path, data: Any) -> None:

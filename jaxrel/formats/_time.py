@@ -19,7 +19,8 @@ _BEHIND_TAI = {"TAI": 0, "TT": -32_184_000_000, "GPS": 19 * SECOND}
 SCALES = ("UTC", *_BEHIND_TAI)
 _YEARS = range(1950, 2200)
 _STAMP = re.compile(
-    r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))[Tt ](\d\d):(\d\d):(\d\d)(?:[.,](\d*))?(?:[Zz]|\+00:?00)?",
+    r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))[Tt ](\d\d):(\d\d):(\d\d)(?:[.,](\d*))?"
+    r"(?:[Zz]|([+-])([01]\d):?([0-5]\d))?",
     re.ASCII,
 )
 
@@ -45,7 +46,9 @@ def parse_instant(text: str, scale: str) -> int:
         raise ValueError(fault) from None
     if when.year != year or year not in _YEARS or hour > 23 or minute > 59:
         raise ValueError(f"{fault}, in the years {_YEARS[0]} to {_YEARS[-1]}")
-    days = (when - _ORIGIN.date()).days
+    offset = int(f"{match[9]}1") * (60 * int(match[10]) + int(match[11])) if match[9] else 0
+    carried, minutes = divmod(60 * hour + minute - offset, 1440)
+    days, (hour, minute) = (when - _ORIGIN.date()).days + carried, divmod(minutes, 60)
     leap = scale == "UTC" and _tai_less_utc(days + 1) - _tai_less_utc(days) == SECOND
     if second > 59 + (leap and (hour, minute) == (23, 59)):
         raise ValueError(f"{text!r} has a second {second}, where {scale} has no leap second")

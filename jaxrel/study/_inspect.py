@@ -76,8 +76,9 @@ def inspect(
     """
     require_x64()
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+    catalogues = [formats.read(path) for path in paths]
     chosen = _chosen(
-        [formats.read(path) for path in paths],
+        catalogues,
         [objects] if isinstance(objects, str) else objects,
         epoch,
     )
@@ -99,6 +100,7 @@ def inspect(
         warnings[_MOST_WARNINGS - 1 : -1] = [
             f"There are {len(warnings) - _MOST_WARNINGS:,} more such warnings."
         ]
+    warnings += [warning for each in catalogues for warning in each.warnings]
     if passed_over:
         warnings.append(
             f"{passed_over:,} objects cannot be brought to the epoch, and are left out."

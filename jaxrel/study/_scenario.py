@@ -77,7 +77,7 @@ def _describe(error: ValidationError) -> str:
 
 
 def read_tables(path: Path) -> dict[str, Any]:
-    text = read_text(path, _LARGEST_MEGABYTES)
+    text, _ = read_text(path, _LARGEST_MEGABYTES)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -87,7 +87,7 @@ def period_of(problem: guidance.Reconfiguration) -> float:
     return float(orbits.period(problem.chief[0], problem.body))
 
 
-def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[Path, Orbit]]:
+def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[formats.Catalogue, Orbit]]:
     found, read = {}, functools.cache(formats.read)
     for role, table in (("chief", scenario.chief), ("deputy", scenario.deputy)):
         if table.file is not None:
@@ -99,7 +99,7 @@ def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[Path, Orbit]]:
                 path = (folder / Path(table.file).expanduser()).resolve()
                 catalogue = read(path)
             with blaming(f"{role}.object"):
-                found[role] = path, catalogue.find(table.object, scenario.epoch)
+                found[role] = catalogue, catalogue.find(table.object, scenario.epoch)
     return found
 
 
@@ -245,16 +245,17 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     epoch = scenario.epoch or max((each.epoch for each in objects.values()), default=None)
     states, names = {}, {"chief": "chief", "deputy": "deputy"}
     resolved: dict[str, Any] = {"epoch": epoch, "forces": resolved_forces(scenario.forces, objects)}
-    for role, (path, each) in sources.items():
+    for role, (catalogue, each) in sources.items():
         with blaming("epoch" if scenario.epoch else f"{role}.object"):
             states[role], names[role] = each.state_at(epoch), each.name
-        resolved[role] = getattr(scenario, role).model_copy(update={"file": str(path)})
+        resolved[role] = getattr(scenario, role).model_copy(update={"file": str(catalogue.path)})
     names = {role: getattr(scenario, role).name or name for role, name in names.items()}
     warnings = epoch_warnings(list(objects.values()), epoch) if epoch else []
 
     forces = forces_of(resolved["forces"], epoch)
     chief = _chief_elements(scenario, states.get("chief"), forces.body)
     problem = _problem(scenario, chief, states.get("deputy"), forces)
+    warnings += sorted({text for catalogue, _ in sources.values() for text in catalogue.warnings})
     warnings += _range_warnings(problem)
     if (table := scenario.dispersion) and table.covariance_from_files:
         with blaming("dispersion.covariance_from_files"):

@@ -77,6 +77,7 @@ def _sources(sources: dict[str, Any]) -> Table:
     rows = [
         [name.replace("_", " "), *(f"{100 * x:.0f}" for x in each["miss"])]
         for name, each in sources.items()
+        if any(each["miss"])
     ]
     return Table(["% of variance", *_ELEMENTS], rows)
 
@@ -150,8 +151,9 @@ def sections_of(summary: dict[str, Any]) -> dict[str, list[Table | str]]:
     if summary["safety"]:
         sections["Safety"] = [_safety(summary["safety"])]
     if spread := summary["dispersion"]:
+        shared = any(any(each["miss"]) for each in (spread["sources"] or {}).values())
         sections["Samples"] = [
-            *([_sources(spread["sources"])] if spread["sources"] else []),
+            *([_sources(spread["sources"])] if shared else []),
             _samples(spread),
         ]
     return sections

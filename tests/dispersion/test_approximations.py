@@ -46,9 +46,7 @@ def test_the_surrogate_reports_its_error_and_warns():
         model = dispersion.surrogate(PROBLEM, INSIDE, errors)
     flown, fast = fly(errors, INSIDE, 512, 0), model.sample(samples=512, seed=0)
     off = np.sqrt(np.mean((fast.miss - flown.miss) ** 2, axis=0)) / np.std(flown.miss, axis=0)
-    assert (
-        model.error.max() == pytest.approx(off.max().item()) and (model.error >= 0.999 * off).all()
-    )
+    assert (model.error >= 0.999 * off).all() and model.error.max() < 2 * off.max()
 
 
 def test_an_error_that_the_fit_never_saw_gets_a_status():

@@ -129,6 +129,7 @@ def test_segments_gaps_and_sparse_records(read):
 @pytest.mark.parametrize(
     ("scale", "stamp"),
     [
+        ("UTC", "2026-03-02T01:30:00+13:30"),
         ("TAI", "2026-03-01T12:00:37"),
         ("GPS", "2026-03-01T12:00:18.0"),
         ("tt", "2026-060T12:01:09.184"),
@@ -202,6 +203,13 @@ ENTITY = '<?xml version="1.0"?>\n<!DOCTYPE a [<!ENTITY b "c">]>\n<omm>&b;</omm>'
 def test_what_is_damaged_or_foreign_is_refused_with_its_line(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_a_code_page_is_declared_or_else_its_guess_is_told(read):
+    text = FILES["opm xml"].replace("BETA", "БЕТА")
+    declared = read(text.replace('"1.0"', '"1.0" encoding="windows-1251"'), "cp1251")
+    assert declared.find().name == "БЕТА SAT" and not declared.warnings
+    assert "Windows-1252" in read(text, "cp1251").warnings[0]
 
 
 def test_a_full_catalogue(read):
