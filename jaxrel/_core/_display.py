@@ -87,14 +87,24 @@ class Shown(eqx.Module):
         plan = fields["plan"]._blocks() if "plan" in fields else []
         return [*plan, *([Table(["field", "value, in SI units"], rows)] if rows else [])]
 
+    def _blocks_if_sound(self) -> list[Table | str] | None:
+        """A pytree's leaves may be anything: tracers, shapes, flags or nothing."""
+        leaves = jax.tree.leaves(self)
+        if not (
+            leaves
+            and is_concrete(leaves)
+            and all(eqx.is_array_like(x) or callable(x) for x in leaves)
+        ):
+            return None
+        try:
+            return self._blocks()
+        except (AttributeError, IndexError, TypeError, ValueError):
+            return None
+
     def __repr__(self) -> str:
-        return as_text(self._blocks()) if has_values(self) else eqx.tree_pformat(self)
+        blocks = self._blocks_if_sound()
+        return eqx.tree_pformat(self) if blocks is None else as_text(blocks)
 
     def _repr_html_(self) -> str | None:
-        return as_html(self._blocks()) if has_values(self) else None
-
-
-def has_values(tree: Any) -> bool:
-    return is_concrete(tree) and all(
-        eqx.is_array_like(x) or callable(x) for x in jax.tree.leaves(tree)
-    )
+        blocks = self._blocks_if_sound()
+        return None if blocks is None else as_html(blocks)

@@ -47,7 +47,8 @@ def print_examples(examples: dict[str, Path]) -> None:
 
 def print_result(result: Any, folder: Path) -> None:
     print(result)
-    print(f"Report: {printable(str(folder / 'report.html'))}")
+    report = folder / "report.html"
+    print(f"Report: {printable(str(report if report.exists() else folder / 'result.json'))}")
 
 
 def print_inspection(found: dict[str, Any]) -> None:

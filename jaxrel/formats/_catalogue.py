@@ -37,17 +37,23 @@ def _number_in(name: str) -> int | None:
     return from_alpha5(name.upper()) if re.fullmatch("[a-hj-np-z][0-9]{4}", name) else None
 
 
+def _label(each: Orbit) -> int | str:
+    """What tells it from another of its name."""
+    return (each.number or "") if isinstance(each, ElementSet) else each.designator
+
+
 def _identity(each: Orbit) -> object:
     """Several element sets or states of one object are one object."""
-    if isinstance(each, Ephemeris):
-        return each
-    return _plain(each.name) if each.number is None else each.number
+    return each.number or (_plain(each.name), _label(each))
+
+
+def _nearest(entries: list[Orbit], epoch: datetime | None) -> Orbit:
+    epoch = epoch or max(each.epoch for each in entries)
+    return min(entries, key=lambda each: abs(each.epoch - epoch))
 
 
 def _listed(objects: Sequence[Orbit]) -> str:
-    labels = (
-        f"{each.name!r}" + f" ({each.number})" * (each.number is not None) for each in objects
-    )
+    labels = (f"{each.name!r}" + f" ({_label(each)})" * bool(_label(each)) for each in objects)
     labels = list(dict.fromkeys(labels))
     more = f" and {len(labels) - _MOST_LISTED:,} more" if len(labels) > _MOST_LISTED else ""
     return ", ".join(labels[:_MOST_LISTED]) + more
@@ -69,7 +75,7 @@ class Catalogue:
     warnings: tuple[str, ...] = ()
 
     def find(self, name: str | int | None = None, epoch: datetime | None = None) -> Orbit:
-        """The object with this name, in any letter case, or this catalogue number.
+        """The object with this name, in any letter case, or this catalogue number or OBJECT_ID.
 
         If the file holds several entries for it, the one nearest `epoch`, or else the latest.
         A file of one object needs no name.
@@ -79,7 +85,9 @@ class Catalogue:
         matches = [
             each
             for each, its in zip(self.objects, names, strict=True)
-            if name is None or its == wanted or (number is not None and each.number == number)
+            if name is None
+            or wanted in (its, _plain(str(_label(each))) or None)
+            or (number is not None and each.number == number)
         ]
         if not matches:
             close = {its for its in names if wanted in its}
@@ -92,16 +100,15 @@ class Catalogue:
                 f"{self.path}: holds several objects{'' if name is None else f' named {name!r}'}. "
                 f"Choose one, by name or number, from {_listed(matches)}."
             )
-        epoch = epoch or max(each.epoch for each in matches)
-        return min(matches, key=lambda each: abs(each.epoch - epoch))
+        return _nearest(matches, epoch)
 
 
-def latest_of_each(catalogue: Catalogue) -> list[Orbit]:
-    latest: dict[object, Orbit] = {}
+def one_of_each(catalogue: Catalogue, epoch: datetime | None) -> list[Orbit]:
+    """Each object's entry that is nearest to `epoch`, or else its latest."""
+    entries: dict[object, list[Orbit]] = {}
     for each in catalogue.objects:
-        if each.epoch > latest.setdefault(_identity(each), each).epoch:
-            latest[_identity(each)] = each
-    return list(latest.values())
+        entries.setdefault(_identity(each), []).append(each)
+    return [_nearest(each, epoch) for each in entries.values()]
 
 
 def _items(text: str, name: str) -> list[Item] | None:
@@ -117,20 +124,21 @@ def _items(text: str, name: str) -> list[Item] | None:
         return None
     if opening in ("<", "[", "{"):
         return (xml_items if opening == "<" else json_items)(text, name)
-    heading = re.search(r"^.*\bMEAN_MOTION\b.*[,;\t].*$", head, re.IGNORECASE | re.MULTILINE)
+    heading = re.search(r"^(?=.*[,;\t]).*\bMEAN_MOTION\b.*$", head, re.IGNORECASE | re.MULTILINE)
     return csv_items(text, name, heading.start()) if heading else None
 
 
-def _objects(items: list[Item]) -> Iterator[Orbit]:
+def _objects(items: list[Item], last_line_ends: bool) -> Iterator[Orbit]:
     starts = [
         k
         for k, item in enumerate(items)
         if item.key.startswith("CCSDS_") and HEADER.fullmatch(item.key)
     ]
+    ephemerides = []
     for start, stop in zip(starts, [*starts[1:], len(items)], strict=False):
         (where, key, *_), message = items[start], items[start:stop]
         if key == "CCSDS_OEM_VERS":
-            yield from ephemerides_of(message)
+            ephemerides.append(message)
         elif key not in ("CCSDS_OMM_VERS", "CCSDS_OPM_VERS"):
             raise ValueError(f"{where}: is a CCSDS {key[6:-5]}. Give an OMM, an OPM or an OEM.")
         elif stray := [item for item in message if not item.key]:
@@ -139,6 +147,7 @@ def _objects(items: list[Item]) -> Iterator[Orbit]:
             yield state_vector_of(where, message)
         else:
             yield element_set_of(Fields(where, [i for i in message if i.key[:5] != "USER_"]))
+    yield from ephemerides_of(ephemerides, None if last_line_ends or not items else items[-1])
 
 
 def read(path: str | os.PathLike[str]) -> Catalogue:
@@ -151,7 +160,11 @@ def read(path: str | os.PathLike[str]) -> Catalogue:
     path = Path(path)
     text, guessed = read_text(path, _LARGEST_MEGABYTES)
     items = _items(text, str(path))
-    objects = tuple(parse(text, path) if items is None else _objects(items))
+    objects = tuple(
+        parse(text, path)
+        if items is None
+        else _objects(items, text.rstrip(" ").endswith(("\n", ">")))
+    )
     if not objects:
         raise ValueError(
             f"{path}: holds no two-line element set, OMM, OPM or OEM. Give one of those."

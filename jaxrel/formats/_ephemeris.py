@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import KroghInterpolator
 
+from ..orbits import EARTH
 from ._fields import Fields, Item, located, parse_number
 from ._frames import between
 from ._state import ITRF_WARNING
@@ -15,7 +16,7 @@ from ._time import SECOND, epoch_of, instant_of, parse_instant, utc_text
 
 # A file may ask for a lower degree, but that only loses accuracy.
 _LEAST_DEGREE, _MOST_DEGREE = 7, 15
-# Metres of doubt in an interpolated position: past these it gets a warning, and is refused.
+# Metres of doubt in an interpolated state: past these it gets a warning, and is refused.
 _NOTABLE, _USELESS = 0.01, 100.0
 
 
@@ -27,28 +28,36 @@ class _Segment(NamedTuple):
     span: tuple[int, int]
     frame: str
     frozen: int | None
-    hermite: bool
     degree: int
+    cut_short: bool
 
-    def _through(self, rows: np.ndarray, now: int) -> np.ndarray:
+    def _through(self, rows: np.ndarray, now: int, hermite: bool) -> np.ndarray:
         times, states = (self.instants[rows] - now) / SECOND, self.states[rows]
-        if not self.hermite:
+        if not hermite:
             return KroghInterpolator(times, states)(0.0)
         curve = KroghInterpolator(np.repeat(times, 2), states.reshape(-1, 3))
         return curve.derivatives(0.0, 2).ravel()
 
+    def _estimate(self, rows: np.ndarray, now: int, hermite: bool) -> tuple[np.ndarray, float]:
+        """The state, and how far it moves without the furthest record. Speed is over n."""
+        with np.errstate(all="ignore"):
+            state = self._through(rows, now, hermite)
+            moved = np.linalg.norm(
+                (state - self._through(rows[:-1], now, hermite)).reshape(2, 3), axis=1
+            )
+            radian = np.sqrt(np.linalg.norm(state[:3]) ** 3 / EARTH.mu)
+            return state, float(np.nan_to_num(np.max(moved * [1, radian]), nan=np.inf))
+
     def interpolated(self, now: int) -> tuple[np.ndarray, float]:
-        """The state, and how far its position moves if the furthest record is left out."""
-        count = self.degree // 2 + 1 if self.hermite else self.degree + 1
-        middle = int(np.searchsorted(self.instants, now))
+        """Hermite's method suits sparse records, but gets noisy speeds from rounded positions."""
+        count, middle = self.degree + 1, int(np.searchsorted(self.instants, now))
         near = np.arange(max(middle - count, 0), min(middle + count, len(self.instants)))
         rows = near[np.argsort(np.abs(self.instants[near] - now), kind="stable")][:count]
         if abs(since := now - int(self.instants[rows[0]])) < 1000:
             state = self.states[rows[0]]
             return state + np.append(state[3:], np.zeros(3)) * since / SECOND, 0.0
-        with np.errstate(all="ignore"):
-            state = self._through(rows, now)
-            return state, float(np.linalg.norm((state - self._through(rows[:-1], now))[:3]))
+        both = self._estimate(rows, now, False), self._estimate(rows[: count // 2 + 1], now, True)
+        return min(both, key=lambda estimate: estimate[1])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,12 +67,14 @@ class Ephemeris:
     Attributes:
         name: From the file.
         number: `None`: an OEM has no catalogue number.
+        designator: Its OBJECT_ID, or empty.
         epoch: When it starts, UTC.
         end: When it stops.
     """
 
     name: str
     number: int | None
+    designator: str
     epoch: datetime
     end: datetime
     _segments: tuple[_Segment, ...] = dataclasses.field(repr=False)
@@ -91,8 +102,9 @@ class Ephemeris:
     def state_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6"]:
         """The state in m and m/s, in TEME of `epoch`, which by default is the start.
 
-        It is interpolated within one segment, by the file's method or else Hermite's, and to degree
-        7 or the file's if that is higher. Where two segments meet, the later one counts.
+        It is interpolated within one segment, by Lagrange's method or Hermite's, whichever is less
+        in doubt, and to degree 7 or the file's if that is higher. Where two segments meet, the
+        later one counts.
         """
         return self._at(epoch or self.epoch)[0]
 
@@ -100,10 +112,15 @@ class Ephemeris:
         """What a user of `state_at` should know."""
         _, doubt, frame = self._at(epoch)
         rough = f"{self.name!r} is interpolated between records, and may be off by {doubt:.2g} m."
-        return [ITRF_WARNING] * (frame == "ITRF") + [rough] * (doubt > _NOTABLE)
+        short = f"The ephemeris of {self.name!r} stops before its STOP_TIME, and may be cut short."
+        return (
+            [ITRF_WARNING] * (frame == "ITRF")
+            + [rough] * (doubt > _NOTABLE)
+            + [short] * any(each.cut_short for each in self._segments)
+        )
 
 
-def _segment(fields: Fields, rows: list[Item]) -> _Segment:
+def _segment(fields: Fields, rows: list[Item], open_line: Item | None) -> _Segment:
     scale, frame, frozen = fields.setting()
     instants, states = [], []
     for row in rows:
@@ -134,8 +151,12 @@ def _segment(fields: Fields, rows: list[Item]) -> _Segment:
             f"{fields.where}: the segment has no states in its useable times. Correct those."
         )
     degree = fields.number("INTERPOLATION_DEGREE") if "INTERPOLATION_DEGREE" in fields else 0
-    hermite = fields.text("INTERPOLATION", "").upper() != "LAGRANGE"
-    method = hermite, int(np.clip(degree, _LEAST_DEGREE, _MOST_DEGREE))
+    short = "STOP_TIME" in fields and instants[-1] < fields.instant("STOP_TIME", scale) - SECOND
+    if short and rows[-1] is open_line:
+        raise ValueError(
+            f"{rows[-1].where}: the file stops in this line, before STOP_TIME. Get it again."
+        )
+    method = int(np.clip(degree, _LEAST_DEGREE, _MOST_DEGREE)), short
     return _Segment(np.array(instants), np.array(states), (start, stop), frame, frozen, *method)
 
 
@@ -168,15 +189,17 @@ def _sections(items: list[Item]) -> list[tuple[Fields, list[Item]]]:
     return [(Fields(where, metadata), rows) for where, metadata, rows in sections]
 
 
-def ephemerides_of(items: list[Item]) -> list[Ephemeris]:
-    """One for each object of an OEM."""
-    objects: dict[str, tuple[str, list[_Segment]]] = {}
-    for fields, rows in _sections(items):
+def ephemerides_of(messages: list[list[Item]], open_line: Item | None) -> list[Ephemeris]:
+    """One for each object in some OEMs. `open_line` is the file's last, if nothing ends it."""
+    objects: dict[tuple[str, str], tuple[str, list[_Segment]]] = {}
+    for fields, rows in (section for items in messages for section in _sections(items)):
         name, _ = fields.identity()
-        key = f"{name} {fields.text('OBJECT_ID', '')}".casefold()
-        objects.setdefault(key, (name, []))[1].append(_segment(fields, rows))
+        key = name.casefold(), fields.text("OBJECT_ID", "").upper()
+        objects.setdefault(key, (name, []))[1].append(_segment(fields, rows, open_line))
     found = []
-    for name, segments in objects.values():
+    for (_, designator), (name, segments) in objects.items():
         start, stop = min(each.span[0] for each in segments), max(each.span[1] for each in segments)
-        found.append(Ephemeris(name, None, epoch_of(start), epoch_of(stop), tuple(segments)))
+        found.append(
+            Ephemeris(name, None, designator, epoch_of(start), epoch_of(stop), tuple(segments))
+        )
     return found

@@ -28,6 +28,7 @@ class StateVector:
     Attributes:
         name: From the file.
         number: `None`: an OPM has no catalogue number.
+        designator: Its OBJECT_ID, or empty.
         epoch: UTC.
         covariance: (6, 6) of the state, in m and m/s, in TEME of its epoch.
         mass: kg.
@@ -37,6 +38,7 @@ class StateVector:
 
     name: str
     number: int | None
+    designator: str
     epoch: datetime
     covariance: Float[np.ndarray, "6 6"] | None
     mass: float | None
@@ -133,6 +135,9 @@ def state_vector_of(where: str, items: list[Item]) -> StateVector:
     scale, frame, frozen = fields.setting()
     instant = fields.instant("EPOCH", scale)
     given = [1e3 * fields.number(key, "km/s" if "DOT" in key else "km") for key in _AXES]
+    for key in ("MASS", "DRAG_AREA", "DRAG_COEFF", "SOLAR_RAD_AREA", "SOLAR_RAD_COEFF"):
+        if key in fields and fields.number(key) < 0:
+            raise ValueError(f"{fields.item(key).where}: {key} is negative. Correct it.")
     mass = (fields.number("MASS", "kg") if "MASS" in fields else None) or None
 
     def over_mass(kind: str) -> float | None:
@@ -148,5 +153,13 @@ def state_vector_of(where: str, items: list[Item]) -> StateVector:
     (name, number), areas = fields.identity(), (over_mass("DRAG"), over_mass("SOLAR_RAD"))
     hidden = instant, state, frame, _burns(items, scale)
     return StateVector(
-        name, number, epoch_of(instant), covariance, mass, areas[0], areas[1], *hidden
+        name,
+        number,
+        fields.text("OBJECT_ID", "").upper(),
+        epoch_of(instant),
+        covariance,
+        mass,
+        areas[0],
+        areas[1],
+        *hidden,
     )

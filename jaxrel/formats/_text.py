@@ -24,7 +24,9 @@ def _encoding(data: bytes) -> str:
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > len(head) / 4:
             return encoding
-    if declared := re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", head):
+    # A file saved again as UTF-8 keeps its old declaration.
+    is_utf8 = "\ufffd" not in data.decode("utf-8", errors="replace")
+    if not is_utf8 and (declared := re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", head)):
         with contextlib.suppress(LookupError, ValueError):
             if data.decode(encoding := declared[1].decode()).lstrip().startswith("<?xml"):
                 return encoding

@@ -35,12 +35,13 @@ _FIELDS = {
         ("mean motion", 51, 63, r" +\d*\.\d{8}"),
     ],
 }
+_CUT_SHORT = re.compile(r"1 [ \w]\d{4}[UCS]( |$)|2 [ \w]\d{4} +\d+\.")
 _REMEDY = "Download the element set again."
 
 
 def _is_data(line: str) -> bool:
     # A name may start like a data line, but holds at most 24 characters.
-    return line[:2] in ("1 ", "2 ") and len(line) > 30
+    return line[:2] in ("1 ", "2 ") and (len(line) > 30 or bool(_CUT_SHORT.match(line)))
 
 
 def _checked(line: str, where: str) -> str:

@@ -3,8 +3,8 @@
 import csv
 import io
 import os
+import re
 import unicodedata
-from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from .._core import as_float64, require, require_finite
+from .._printable import printable
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._plans import Plan, require_one_plan, tidied
 from ._frames import between, frame_named
@@ -65,7 +66,7 @@ def _instants(start: int, times: Any) -> list[int]:
 
 def _save(path: str | os.PathLike[str], text: str) -> None:
     try:
-        write_whole(Path(path), text.encode())
+        write_whole(Path(path), text.encode(errors="replace"))
     except OSError as error:
         raise ValueError(
             f"{path}: cannot be written ({error.strerror}). Check the path, and the space."
@@ -79,7 +80,6 @@ def write_oem(
     times: Any,
     states: Any,
     *,
-    breaks: Sequence[float] | Any = (),
     frame: str = "GCRF",
 ) -> None:
     """Write one craft's trajectory about the Earth as a CCSDS OEM, in KVN and UTC.
@@ -88,10 +88,9 @@ def write_oem(
         path: The file, which appears whole or not at all.
         name: The craft's. Characters that KVN cannot hold become "?".
         epoch: When t = 0 is.
-        times: (T,) ascending seconds from then.
+        times: (T,) ascending seconds from then. A time given twice ends one segment and starts
+            the next: do so at each burn, with the states before and after it.
         states: (T, 6) in TEME of the epoch, as `truth.propagate` gives them.
-        breaks: Times at which a new segment starts. Give those of the burns, since a reader must
-            not interpolate across one, and save a state at each and just before it.
         frame: "GCRF", "ICRF" or "EME2000".
     """
     start, frame, times = instant_of(epoch), frame_named(frame), np.asarray(times, float)
@@ -100,8 +99,8 @@ def write_oem(
         raise ValueError("`times` must have shape (T,) and `states` (T, 6), with T > 0.")
     require_finite(times, "times")
     instants, lines = _instants(start, times), _header("OEM")
-    require(np.greater, "`times` must ascend, by a nanosecond or more.", np.diff(instants), 0)
-    for part in np.split(np.arange(len(times)), np.searchsorted(times, np.sort(breaks))):
+    require(np.greater_equal, "`times` must ascend.", np.diff(instants), 0)
+    for part in np.split(np.arange(len(times)), np.flatnonzero(np.diff(instants) == 0) + 1):
         if len(part):
             stamps = [utc_text(instants[k]) for k in part]
             lines += ["META_START", *_metadata(name, frame), f"START_TIME = {stamps[0]}"]
@@ -160,8 +159,8 @@ def write_csv(path: str | os.PathLike[str], name: str, epoch: datetime | None, p
     gets an apostrophe in front.
     """
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
-    name = " ".join(name.split())
-    name = "'" * name.startswith(("=", "+", "-", "@")) + name
+    # Some spreadsheets start a new cell at a semicolon.
+    name = re.sub(r'((?:^|;)[ "]*)(?=[=+@-])', r"\1'", printable(" ".join(name.split())))
     table, text = np.column_stack(jax.tree.leaves(tidied(plan))), io.StringIO()
     stamps = (
         [utc_text(each) + "Z" for each in _instants(instant_of(epoch), table[:, 0])]

@@ -22,6 +22,9 @@ def cloud(
     require_choice(plane, "plane", *PLANES)
     misses = rows_of(samples.miss if isinstance(samples, Samples) else samples, "samples", 6)
     points, ax = misses[np.isfinite(misses).all(axis=1)][:, PLANES[plane]], axes_for(ax)
+    unit, name = (1e-3, "mm") if np.abs(points).max() < 0.1 else (1.0, "m")
+    points /= unit
+    ax.locator_params(nbins=5)
     ax.plot(*points[:_MOST_POINTS].T, ".", color=INK, alpha=0.45, markersize=3, markeredgewidth=0)
     if len(points) > 1:
         variances, directions = np.linalg.eigh(np.cov(points.T))
@@ -29,4 +32,4 @@ def cloud(
         for sigmas, style in ((1, "-"), (3, "--")):
             curve = points.mean(axis=0)[:, None] + sigmas * outline
             ax.plot(*curve, style, color="black", linewidth=1.2, label=f"{sigmas}σ")
-    return finished(ax, *(f"miss in {ELEMENTS[k]}, m" for k in PLANES[plane]))
+    return finished(ax, *(f"miss in {ELEMENTS[k]}, {name}" for k in PLANES[plane]))

@@ -12,6 +12,8 @@ from ._style import ACCENT, AXES, ELEMENTS, FAINT, INK, axes_for, finished, in_l
 
 _VIEWS = {"tr": (1, 0), "nr": (2, 0), "tn": (1, 2), "3d": (1, 2, 0)}
 PLANES = {"e": (2, 3), "i": (4, 5), "drift": (1, 0)}
+# Of a metre. An axis along which nothing moves would otherwise fill up with rounding errors.
+_DECIMALS = 4
 TURN = np.linspace(0, 2 * np.pi, 97)
 
 
@@ -70,7 +72,7 @@ def relative_orbit(
     require_type(flight, "flight", Trajectory)
     require_choice(view, "view", *_VIEWS)
     order, shown = np.argsort(flight.times), _VIEWS[view]
-    positions = rows_of(flight.rtn, "flight.rtn", 6)[order, :3]
+    positions = rows_of(flight.rtn, "flight.rtn", 6)[order, :3].round(_DECIMALS)
     (unit, name), ax = in_length_unit(positions), axes_for(ax, "3d" if view == "3d" else None)
     path = positions[:, shown] / unit
     if keep_out is not None:
@@ -101,12 +103,12 @@ def roe(
     """
     require_choice(plane, "plane", *PLANES)
     shown, ax = list(PLANES[plane]), axes_for(ax)
-    path = rows_of(states, "states", 6)[:, shown]
+    path = rows_of(states, "states", 6)[:, shown].round(_DECIMALS)
     unit, name = in_length_unit(path)
     ax.plot(*path.T / unit, color=INK, linewidth=1.2)
     _mark_ends(ax, path / unit)
     if target is not None:
-        goal = rows_of([target], "target", 6)[:, shown] / unit
+        goal = rows_of([target], "target", 6)[:, shown].round(_DECIMALS) / unit
         ax.plot(*goal.T, "x", color=ACCENT, markersize=12, markeredgewidth=2, label="target")
     if plane != "drift":
         ax.set_aspect("equal", adjustable="datalim")

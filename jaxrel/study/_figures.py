@@ -95,7 +95,8 @@ def pictures(
     planes = (
         lambda ax, plane=plane: plot.roe(states, plane, target=target, ax=ax) for plane in _PLANES
     )
-    yield Picture("Mean relative elements", "A straight jump is a burn.", _drawn(*planes))
+    caption = "With no errors." + " A jump is a burn." * isinstance(plan, Impulses)
+    yield Picture("Mean relative elements", caption, _drawn(*planes))
     yield from _of_method(setup, plan, path, entry)
     if np.isfinite(misses).any():
         clouds = (lambda ax, plane=plane: plot.cloud(misses, plane, ax=ax) for plane in _PLANES)

@@ -107,16 +107,15 @@ class Folder:
             )
         # Even `overwrite` replaces only what jaxrel wrote, of which one of these is the proof.
         faults, found = {}, [name for name in (_RECORD, SUMMARY) if (path / name).exists()]
+        self._written = list(_EXPORTS) if found else []
         for name in found:
             try:
                 entry = read_json(path / name)
-                self.record = entry if name == _RECORD and not overwrite else self.record
+                if name == _RECORD:
+                    self.record = None if overwrite else entry
+                    self._written = [each for each in _EXPORTS if each in str(entry.get("files"))]
             except ValueError as error:
                 faults[name] = error
-        if not found and (taken := [name for name in _EXPORTS if (path / name).exists()]):
-            raise ValueError(
-                f"{path / taken[0]}: is not jaxrel's, and would be replaced. Choose another folder."
-            )
         if found and len(faults) == len(found) and not chunk_files(path):
             raise faults[found[0]]
         if (found or chunk_files(path)) and not (self.record or overwrite):
@@ -138,7 +137,10 @@ class Folder:
 
     def begin(self, record: dict[str, Any]) -> None:
         """Replace any earlier study. Its record goes last, so that what is left of it has one."""
-        for name in (SUMMARY, *_EXPORTS):
+        for path in (self.path / name for name in record["files"] if name not in self._written):
+            if path.exists():
+                raise ValueError(f"{path}: is not jaxrel's, and would be replaced. Move it away.")
+        for name in (SUMMARY, *self._written):
             (self.path / name).unlink(missing_ok=True)
         for _, path in chunk_files(self.path):
             path.unlink()

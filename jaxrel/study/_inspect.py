@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import formats, orbits, relative
 from .._core import require_x64
-from ..formats._catalogue import Orbit, latest_of_each
+from ..formats._catalogue import Orbit, one_of_each
 from ..guidance._problem import measured
 from ..orbits._validate import conic
 from ..relative._coordinates import Roe
@@ -37,7 +37,7 @@ def _chosen(
     catalogues: list[formats.Catalogue], names: Sequence[str | int], epoch: datetime | None
 ) -> list[Orbit]:
     if not names:
-        return [each for catalogue in catalogues for each in latest_of_each(catalogue)]
+        return [each for catalogue in catalogues for each in one_of_each(catalogue, epoch)]
     paths = ", ".join(str(catalogue.path) for catalogue in catalogues)
     together = formats.Catalogue(Path(paths), tuple(o for each in catalogues for o in each.objects))
     return [together.find(name, epoch) for name in names]

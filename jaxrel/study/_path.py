@@ -17,32 +17,52 @@ _MICROSECOND = 1e-6
 
 
 class Path(NamedTuple):
-    """`breaks` are the first times after each burn's edge. A `coarse` path is only for plots."""
+    """A `coarse` path is only for plots.
+
+    `stamps` are whole microseconds, which is all that some readers of an ephemeris keep. Each edge
+    of a burn is there twice, and the `flight` is saved just before it and just after.
+    """
 
     flight: truth.Trajectory
     roe: np.ndarray
-    breaks: np.ndarray
+    stamps: np.ndarray
     coarse: bool
+
+    def at_stamps(self, states: Any, mu: Any) -> np.ndarray:
+        position, velocity = np.split(np.asarray(states), 2, axis=1)
+        pull = -mu * position / np.linalg.norm(position, axis=1, keepdims=True) ** 3
+        lag = self.stamps - np.asarray(self.flight.times)
+        return np.asarray(states) + np.hstack([velocity, pull]) * lag[:, None]
+
+    def least_distance(self) -> float:
+        """Along the chords between saved points, and so only to about a percent."""
+        points = np.asarray(self.flight.rtn)[:, :3]
+        starts, chords = points, np.diff(points, axis=0, append=points[-1:])
+        shares = np.clip(
+            -np.sum(starts * chords, axis=1) / (np.sum(chords**2, axis=1) + 1e-30), 0, 1
+        )
+        return float(np.linalg.norm(starts + shares[:, None] * chords, axis=1).min())
 
 
 def path_of(setup: Setup, plan: Plan | truth.Feedback) -> Path:
-    """At whole microseconds, which is all that some readers of an ephemeris keep."""
     problem, closed = setup.problem, isinstance(plan, truth.Feedback)
     e, events = problem.chief[1], np.asarray(events_of(plan))
     step = period_of(problem) / _PER_ORBIT * np.sqrt((1 - e) ** 3 / (1 + e))
     step /= _UNDER_FEEDBACK if closed else 1
     coarse, step = bool(problem.duration / step > _MOST), max(step, problem.duration / _MOST)
 
-    breaks = np.unique(np.floor(np.asarray(events) / _MICROSECOND) + 1)
-    starts = np.append(0, breaks)
-    stops = np.append(breaks - 2, max(np.ceil(problem.duration / _MICROSECOND), starts[-1]))
-    # A burn at the very start is over before the first saved state.
-    legs = [(start, stop) for start, stop in zip(starts, stops, strict=True) if stop >= start]
-    ticks = [
-        np.linspace(start, stop, max(int((stop - start) * _MICROSECOND / step) + 2, _FEWEST_IN_LEG))
-        for start, stop in legs
-    ]
-    times = np.unique(np.round(np.concatenate(ticks))) * _MICROSECOND
+    edges = np.unique(np.round(np.asarray(events) / _MICROSECOND))
+    bounds = np.union1d(edges, [0, round(float(problem.duration) / _MICROSECOND)])
+    ticks, nudges = [], []
+    for start, stop in zip(bounds, [*bounds[1:], bounds[-1]], strict=True):
+        # Nothing follows the last bound but the state after a burn there.
+        if start < stop or start in edges or not ticks:
+            count = max(int((stop - start) * _MICROSECOND / step) + 2, _FEWEST_IN_LEG)
+            ticks.append(np.unique(np.round(np.linspace(start, stop, count))))
+            nudges.append(np.zeros(len(ticks[-1])))
+            nudges[-1][-1], nudges[-1][0] = -(stop in edges), start in edges
+    stamps = np.concatenate(ticks) * _MICROSECOND
+    times = stamps + np.concatenate(nudges) * _MICROSECOND
 
     # Few sizes, so that most changes of duration compile nothing.
     padded = np.pad(times, (0, max(1 << len(times).bit_length(), _FEWEST) - len(times)), "edge")
@@ -52,4 +72,4 @@ def path_of(setup: Setup, plan: Plan | truth.Feedback) -> Path:
     flight = jax.tree.map(
         lambda x: jax.device_put(np.asarray(x)[: len(times)]) if x.ndim else x, flight
     )
-    return Path(flight, roe, breaks * _MICROSECOND, coarse)
+    return Path(flight, roe, stamps, coarse)

@@ -30,8 +30,13 @@ def _numbers(setup: Setup) -> list[float]:
     return np.concatenate([lengths, problem.initial, problem.target, own]).tolist()
 
 
-def record_of(setup: Setup, planned: dict[str, Any]) -> dict[str, Any]:
-    known = {"scenario": _defining(setup), "problem": _numbers(setup), "planned": planned}
+def record_of(setup: Setup, planned: dict[str, Any], files: list[str]) -> dict[str, Any]:
+    known = {
+        "scenario": _defining(setup),
+        "problem": _numbers(setup),
+        "planned": planned,
+        "files": files,
+    }
     record = {"format": FORMAT, "jaxrel_version": __version__, **known}
     return record | {"checksum": checksum(record)}
 

@@ -83,7 +83,7 @@ def _to_repeat(summary: dict[str, Any]) -> str:
     return f'{as_html([setting])}<pre id="scenario">{scenario}</pre>{states}'
 
 
-def report(summary: dict[str, Any], pictures: Iterable[Picture]) -> bytes:
+def report(summary: dict[str, Any], pictures: Iterable[Picture], least_distance: float) -> bytes:
     title = html.escape("{deputy} relative to {chief}".format_map(summary["names"]))
     outcomes = summary["target_met"], summary["safe"]
     mood = (
@@ -93,13 +93,19 @@ def report(summary: dict[str, Any], pictures: Iterable[Picture]) -> bytes:
         if outcomes[0] and (outcomes[1] or not summary["safety"])
         else "open"
     )
+    verdict = verdict_of(summary)
+    if not summary["safety"]:
+        verdict.append(
+            f"The closest approach is about {least_distance:,.0f} m. With no [safety] table, "
+            "no risk was estimated."
+        )
     sections = {"Warnings": summary["warnings"], **sections_of(summary)}
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-        f'<section id="verdict" class="{mood}">{as_html(verdict_of(summary))}</section>',
+        f'<section id="verdict" class="{mood}">{as_html(verdict)}</section>',
         *(f"<h2>{name}</h2>{as_html(blocks)}" for name, blocks in sections.items() if blocks),
         *map(_figure, pictures),
         f"<h2>To repeat this run</h2>{_to_repeat(summary)}</html>",

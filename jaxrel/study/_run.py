@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core import require_x64
+from .._core import SolverError, require_x64
 from ..formats._text import write_whole
 from ._cluster import Workforce
-from ._export import export
+from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, locked
 from ._job import MISS_COLUMNS, Job, chunks_to_do, errors_of, job_of, trim_times
 from ._nominal import Progress, nominal_summary, planning
@@ -52,7 +52,7 @@ def _nominal(setup: Setup, store: Store, progress: Progress) -> dict[str, Any]:
         summary["safety"] = nominal_safety(setup, limits, plan) | {"samples": None}
         progress("Checking safety", 1, 1)
     if not store.record:
-        store.begin(record_of(setup, planned))
+        store.begin(record_of(setup, planned, files_of(setup, plan)))
     return summary
 
 
@@ -98,7 +98,9 @@ def _write_files(summary: dict[str, Any], setup: Setup, folder: Folder, progress
         rows = np.column_stack([first[name][:_PLOTTED].to_numpy() for name in MISS_COLUMNS])
     write_whole(
         folder.path / REPORT,
-        report(summary, pictures(setup, plan, path, summary["guidance"], rows)),
+        report(
+            summary, pictures(setup, plan, path, summary["guidance"], rows), path.least_distance()
+        ),
     )
     progress("Reporting", 1, 1)
 
@@ -157,7 +159,12 @@ def run(
             )
             summary["warnings"] += doubts
         if isinstance(store, Folder):
-            _write_files(summary, setup, store, progress)
+            try:
+                _write_files(summary, setup, store, progress)
+            except (ValueError, SolverError) as error:
+                # The numbers are worth more than their pictures.
+                cause = str(error).partition("\n")[0]
+                summary["warnings"].append(f"The report and the exports are incomplete: {cause}")
         store.publish(summary)
     return (
         Result(summary, None, tuple(store.chunks())) if out is None else Result(summary, Path(out))

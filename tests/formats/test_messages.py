@@ -108,6 +108,24 @@ def test_an_ephemeris_is_interpolated(read, text):
     assert_allclose(state, scipy_flight(STATE, [271.5])[0], rtol=0, atol=1e-4)
 
 
+def test_rounded_positions_do_not_spoil_the_velocity(read):
+    rows = [
+        row | {key: f"{float(row[key]):.5f}" for key in "XYZ"} for row in records(np.arange(12))
+    ]
+    state = read(oem(rows)).find().state_at(later(5.5))
+    assert_allclose(state[3:], scipy_flight(STATE, [5.5])[0, 3:], rtol=0, atol=1e-6)
+
+
+def test_objects_of_one_name_and_messages_of_one_object(read):
+    twins = read(
+        "".join(kvn("OPM", opm_keys(OBJECT_ID=f"2026-001{x}", MASS=m)) for x, m in ("A1", "B2"))
+    )
+    assert twins.find("2026-001b").mass == 2
+    with pytest.raises(ValueError, match=r"'BETA SAT' \(2026-001A\), 'BETA SAT' \(2026-001B\)"):
+        twins.find("beta sat")
+    assert read(oem(ROWS[:6]) + oem(ROWS[5:])).find().end == later(600)
+
+
 def test_segments_gaps_and_sparse_records(read):
     jumped = [row | {"Z": "1000"} for row in ROWS[5:8]]
     found = read(oem(ROWS[:6], jumped, ROWS[9:])).find()
@@ -193,6 +211,9 @@ ENTITY = '<?xml version="1.0"?>\n<!DOCTYPE a [<!ENTITY b "c">]>\n<omm>&b;</omm>'
         (kvn("OMM", FULL_OMM | {"ECCENTRICITY": "1614"}), "line 8: ECCENTRICITY is 1614"),
         (kvn("CDM", {}), "is a CCSDS CDM"),
         (FILES["oem kvn"][:-20], "line 21: has 5 values"),
+        (oem(ROWS, STOP_TIME="2026-03-02T00:00:00")[:-5], "line 22: the file stops in this line"),
+        (kvn("OPM", opm_keys(MASS=-1)), "MASS is negative"),
+        ("ALPHA\n1 99901U 26001A   26", "line 2: has 20 characters"),
         (oem([ROWS[1], ROWS[0]]), "line 12: is not later"),
         (FILES["oem xml"][:-30], "not valid XML"),
         (FILES["omm json"][:-9], "line 14: is not valid JSON"),

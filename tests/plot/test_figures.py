@@ -87,6 +87,7 @@ def test_plans_and_solutions_print_as_tables_unless_traced():
         "0.05 m/s" in text and "too short" in text and "900" not in text and "lower_bound" in text
     )
     assert solution._repr_html_().count("<table>") == 2
+    assert "Impulses(" in repr(jax.tree.map(np.shape, plan))
     texts = []
     jax.jit(lambda plan: texts.append(repr(plan)))(plan)
     assert "f64[2,3]" in texts[0]

@@ -129,8 +129,12 @@ def test_another_library_reads_the_exports_to_a_millimetre(result):
     start, states = (formats.change_frame(each, EPOCH, "GCRF") for each in (start, states))
     assert_allclose(start, result.summary["initial"]["deputy_state"], rtol=0, atol=1e-6)
     flown = scipy_flight(start, [seconds(row.epoch) for row in rows], burns)
-    assert np.abs(states - flown).max() < 1e-3
+    assert np.abs(states - flown)[:, :3].max() < 1e-3
+    # Only the state before a burn, or after it, can fall on its other side.
+    assert np.sum(np.abs(states - flown)[:, 3:].max(axis=1) > 1e-6) == len(burns)
 
+    at_burn = EPOCH + timedelta(seconds=burns[0][0])
+    assert not formats.read(result.folder / "deputy.oem").find().warnings_at(at_burn)
     between = EPOCH + timedelta(seconds=12345.678)
     ours = formats.change_frame(
         formats.read(result.folder / "chief.oem").find().state_at(between), between, "TEME", "GCRF"
@@ -190,7 +194,9 @@ def test_the_report_in_a_browser(result, tmp_path):
         html.unescape(re.search("<body>(.*)</body>", done.stdout.decode(), re.DOTALL)[1])
     )
     assert title == HOSTILE.replace("\n", " ") + " relative to chief"
-    assert verdict.startswith("The unrefined plan misses by") and "m/s" in verdict
+    assert (
+        verdict.startswith("The unrefined plan misses by") and "approach is about 209 m" in verdict
+    )
     assert len(widths) == 3 and min(widths) > 1000 and width <= 700
 
 
@@ -198,6 +204,6 @@ def test_a_users_own_orbit_file_is_never_replaced(result, tmp_path):
     tables = tomllib.loads(BASE) | {"chief": {"file": str(result.folder / "chief.oem")}}
     with pytest.raises(ValueError, match="is an input"):
         study.run(tables, result.folder, overwrite=True)
-    (tmp_path / "deputy.oem").write_text("mine")
-    with pytest.raises(ValueError, match=r"deputy\.oem: is not jaxrel's"):
+    (tmp_path / "plan.csv").write_text("mine")
+    with pytest.raises(ValueError, match=r"plan\.csv: is not jaxrel's"):
         study.run(tomllib.loads(BASE), tmp_path, overwrite=True)

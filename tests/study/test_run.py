@@ -89,7 +89,8 @@ def test_drag_and_j2_follow_the_forces_table():
         summary["initial"]["chief_state"], [summary["duration_s"]], j2=0, drag=(7e-15, 500e3, 64e3)
     )
     assert_allclose(summary["final"]["chief_state"], chief[0], rtol=0, atol=1e-3)
-    assert summary["miss_roe_m"][1] < -100
+    # The plan allows for the hundreds of metres that the chief gains.
+    assert abs(summary["miss_roe_m"][1]) < 1
 
 
 def test_tle_states_are_at_one_epoch_and_paths_start_at_the_scenario(tmp_path):
@@ -100,7 +101,7 @@ def test_tle_states_are_at_one_epoch_and_paths_start_at_the_scenario(tmp_path):
     when = tomllib.loads(epoch[1])["epoch"]
     for role, each in zip(("chief", "deputy"), formats.read(PAIR).objects, strict=True):
         assert_allclose(summary["initial"][f"{role}_state"], each.state_at(when), rtol=0, atol=1e-5)
-    assert "9.8 days from the epoch" in summary["warnings"][0]
+    assert "9.8 days from the epoch" in summary["warnings"][1]
 
 
 def test_terrasar_x_and_tandem_x(tmp_path):
