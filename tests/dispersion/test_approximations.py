@@ -5,7 +5,9 @@ from numpy.testing import assert_allclose
 
 from jaxrel import Status, dispersion, models, orbits
 from jaxrel.dispersion import Errors
+from jaxrel.maneuvers import Impulses
 from tests.dispersion.test_monte_carlo import ERRORS, INSIDE, PLAN, PROBLEM, fly, linear_covariance
+from tests.support import assert_gradient
 
 
 def test_linear_covariance_is_that_of_the_closed_form_matrices():
@@ -57,3 +59,27 @@ def test_an_error_that_the_fit_never_saw_gets_a_status():
     with pytest.warns(UserWarning, match="leave out samples"):
         flown = dispersion.surrogate(PROBLEM, PLAN, rarely_large).sample(samples=50_000, seed=1)
     assert 0 < flown.failed == np.sum(flown.status == Status.beyond_surrogate) < 20
+
+
+def from_surrogate(plan, errors):
+    model = dispersion.surrogate(PROBLEM, plan, errors, throw=False)
+    return model.sample(samples=64, seed=0).miss_std.sum()
+
+
+def from_linear(plan, errors):
+    found = dispersion.linear_covariance(PROBLEM, plan, errors, [9], checks=2, throw=False)
+    return found.miss_covariance.trace()
+
+
+def from_replanning(plan, errors):
+    return fly(errors, dispersion.Replanning(plan), 64).miss_std.sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spread", [from_surrogate, from_linear, from_replanning])
+def test_under_jit_vmap_and_grad(spread):
+    def of(x):
+        plan = Impulses([1000, 9000], [[0, 0.02 + x[0], 0.1], [0, -0.02, 0]])
+        return spread(plan, Errors(0.1, 1e-4, x[1]))
+
+    assert_gradient(jax.jit(of), [0, 0.02], [1e-4, 1e-4], 5e-3)

@@ -207,3 +207,39 @@ def test_a_users_own_orbit_file_is_never_replaced(result, tmp_path):
     (tmp_path / "plan.csv").write_text("mine")
     with pytest.raises(ValueError, match=r"plan\.csv: is not jaxrel's"):
         study.run(tomllib.loads(BASE), tmp_path, overwrite=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["terrasarx_tandemx.tle"],
+        ["grace_fo.tle"],
+        ["mms.tle"],
+        ["proba3.tle"],
+        ["pair_a.oem", "pair_b.oem"],
+    ],
+    ids=lambda names: names[0],
+)
+def test_each_real_pair_runs_to_a_report(names, tmp_path):
+    paths = [sample(name) for name in names]
+    found = study.inspect(paths)
+    deputy = found["deputies"][0]
+    tables = {
+        "chief": {"file": str(paths[0]), "object": found["chief"]["name"]},
+        "deputy": {"file": str(paths[-1]), "object": deputy["name"]},
+        "target": {"roe_m": [0, *(0.9 * x for x in deputy["roe_m"][1:])], "duration_orbits": 6},
+    }
+    summary = study.run(tables, tmp_path).summary
+    assert summary["target_met"] and deputy["name"] in (tmp_path / "report.html").read_text(
+        encoding="utf-8"
+    )
+    assert_allclose(summary["initial_roe_m"], deputy["roe_m"], rtol=0, atol=1e-4)
+
+
+def test_a_scenario_about_mars_flies_with_its_constants():
+    tables = tomllib.loads(BASE.split("[dispersion]")[0]) | {"forces": {"body": "mars"}}
+    tables["chief"]["a_km"] = 3800
+    summary = study.run(tables).summary
+    assert summary["duration_s"] == pytest.approx(12 * np.pi * np.sqrt(3800e3**3 / brahe.GM_MARS))
+    assert np.abs(summary["miss_roe_m"]).max() < 20 and summary["frame"] == "inertial"

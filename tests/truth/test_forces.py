@@ -21,6 +21,7 @@ from tests.support import (
     RADIUS,
     acceleration,
     assert_gradient,
+    assert_transforms,
     elements,
     flown_miss,
     period,
@@ -200,3 +201,12 @@ def test_a_plan_allows_for_drag():
         flown_miss(p, guidance.closed_form(p).plan, truth.Forces(drag=AIR)) for p in (blind, aware)
     ]
     assert abs(misses[1][1]) < 0.02 * abs(misses[0][1]) and abs(misses[1][0]) < 0.5
+
+
+@pytest.mark.slow
+def test_the_drift_by_drag_under_jit_vmap_and_grad():
+    def drift(x):
+        chief = jnp.array(elements(6778, 0.01, 51.6)).at[0].add(x[0])
+        return models.roe_drag_drift(chief, 9000 + x[1], truth.Drag(AIR.atmosphere, 0.002, x[2]))
+
+    assert_transforms(drift, [[0, 0, 0.006]], [10, 1, 1e-4], 1e-4)
