@@ -10,6 +10,7 @@ import subprocess
 import tomllib
 from datetime import datetime, timedelta
 
+import brahe
 import ccsds_ndm
 import numpy as np
 import pytest
