@@ -13,7 +13,9 @@ from ._frames import between
 from ._time import SECOND, epoch_of, instant_of, utc_text
 
 _AXES = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
-_LOCAL_FRAMES = ("RTN", "RSW", "RIC", "QSW", "TNW")
+# These names leave open whether a velocity is that seen from axes which turn.
+_OPEN_FRAMES = ("RTN", "RSW", "RIC", "QSW", "TNW")
+_LOCAL_FRAMES = (*_OPEN_FRAMES, "RSW_INERTIAL", "RSW_ROTATING", "TNW_INERTIAL")
 _REVERSED = np.repeat([1.0, -1.0], 3)
 # The Earth's rotation is not known here to better than 0.9 s.
 ITRF_WARNING = (
@@ -47,6 +49,7 @@ class StateVector:
     _instant: int = dataclasses.field(repr=False)
     _state: np.ndarray = dataclasses.field(repr=False)
     _frame: str = dataclasses.field(repr=False)
+    _covariance_frame: str = dataclasses.field(repr=False)
     _burns: tuple[tuple[int, int], ...] = dataclasses.field(repr=False)
 
     def state_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6"]:
@@ -85,6 +88,12 @@ class StateVector:
                 f"{self.name!r} coasted {abs(hours):.3g} hours to the epoch under J2 alone, which "
                 "in low orbit is off by some hundred metres an orbit."
             )
+        if self.covariance is not None and self._covariance_frame in _OPEN_FRAMES:
+            warnings.append(
+                f"The covariance of {self.name!r} is in {self._covariance_frame}, and its "
+                "velocities are taken as inertial. If they are as seen from turning axes, write "
+                "RSW_ROTATING."
+            )
         if self._burns:
             warnings.append(
                 f"The {len(self._burns)} manoeuvres in the file of {self.name!r} are not flown."
@@ -93,15 +102,18 @@ class StateVector:
 
 
 def _local_axes(state: np.ndarray, frame: str) -> np.ndarray:
-    first, normal = state[3:] if frame == "TNW" else state[:3], np.cross(state[:3], state[3:])
+    first, normal = state[3:] if "TNW" in frame else state[:3], np.cross(state[:3], state[3:])
     axes = np.column_stack([first, np.cross(normal, first), normal])
-    return np.kron(np.eye(2), axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-300))
+    axes /= np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
+    matrix = np.kron(np.eye(2), axes)
+    if frame == "RSW_ROTATING":
+        matrix[3:, :3] = np.cross(normal / (first @ first), axes, axis=0)
+    return matrix
 
 
 def _covariance(
     fields: Fields, state: np.ndarray, instant: int, frozen: int | None
 ) -> np.ndarray | None:
-    """Along local axes, the velocity's errors are inertial ones: the axes do not turn."""
     keys = {(i, j): f"C{_AXES[i]}_{_AXES[j]}" for i in range(6) for j in range(i + 1)}
     if not any(key in fields for key in keys.values()):
         return None
@@ -151,7 +163,7 @@ def state_vector_of(where: str, items: list[Item]) -> StateVector:
     if not np.isfinite(state).all():
         raise ValueError(f"{fields.item('X').where}: the state is out of range. Give it in km.")
     (name, number), areas = fields.identity(), (over_mass("DRAG"), over_mass("SOLAR_RAD"))
-    hidden = instant, state, frame, _burns(items, scale)
+    hidden = instant, state, frame, fields.text("COV_REF_FRAME", "").upper(), _burns(items, scale)
     return StateVector(
         name,
         number,

@@ -1,7 +1,8 @@
 """The truth model: the nonlinear, perturbed flight of a chief and its deputies."""
 
+from ._atmosphere import ExponentialAtmosphere, StandardAtmosphere
 from ._feedback import AbstractLaw, Feedback, Observation
-from ._forces import Drag, ExponentialAtmosphere, Forces, Radiation, StandardAtmosphere
+from ._forces import Drag, Forces, Radiation
 from ._perturbations import EARTH_ZONALS
 from ._propagate import propagate
 from ._stormer import Stormer

@@ -10,7 +10,8 @@ from ..maneuvers import Burns, Impulses
 from ..maneuvers._plans import Firings, Plan
 from ..orbits import Body
 from ..orbits._frame import from_axes, rtn_axes
-from ._forces import Atmosphere, Forces, Lanes, drag, gravity
+from ._atmosphere import Atmosphere
+from ._forces import Forces, Lanes, drag, gravity
 from ._perturbations import Perturbations
 
 PerLane = Float[Array, " lanes"]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sgp4.api import Satrec
 from sgp4.io import fix_checksum
 
-from jaxrel import formats
+from jaxrel import formats, relative
 from tests.formats.messages import (
     COVARIANCE,
     EPOCH,
@@ -83,6 +83,14 @@ def test_an_opm_has_its_state_covariance_and_parameters(read, name):
     assert_allclose(found.state_at(), STATE, rtol=0, atol=1e-8)
     assert_allclose(found.covariance, turn @ COVARIANCE @ turn.T, atol=1e-12)
     assert (found.mass, found.ballistic, found.reflecting) == (200, pytest.approx(0.0165), None)
+
+
+def test_a_covariance_in_turning_axes_is_that_of_rtn(read):
+    found = read(kvn("OPM", opm_keys(COV_REF_FRAME="RSW_ROTATING"))).find()
+    to_rtn = np.asarray(relative.state_to_rtn(STATE, STATE + np.eye(6))).T
+    assert_allclose(to_rtn @ found.covariance @ to_rtn.T, COVARIANCE, atol=1e-8)
+    assert not found.warnings_at(EPOCH)
+    assert "RSW_ROTATING" in read(FILES["opm kvn"]).find().warnings_at(EPOCH)[0]
 
 
 def test_an_opm_coasts_both_ways_but_not_through_a_manoeuvre(read):
