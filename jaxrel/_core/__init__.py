@@ -22,6 +22,7 @@ from ._forward import by_forward_jacobian
 from ._numerics import (
     all_finite,
     broadcasting,
+    eliminated,
     first_order_only,
     rotation,
     safe_angle,
@@ -77,6 +78,7 @@ __all__ = [
     "broadcastable",
     "broadcasting",
     "by_forward_jacobian",
+    "eliminated",
     "fail",
     "first_failure",
     "first_order_only",

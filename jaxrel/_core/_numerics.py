@@ -58,6 +58,22 @@ def rotation(angle: Float[Array, ""]) -> Float[Array, "2 2"]:
     return jnp.array([[cos, -sin], [sin, cos]])
 
 
+def eliminated(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Solve with no pivoting, for a matrix that is positive definite or near the identity.
+
+    For use once a sample. On a CPU, jaxlib shares a large batch of LAPACK calls among its threads,
+    and deadlocks if as many such batches run at once as it has threads.
+    """
+
+    def clear_column(rows: Array, k: Array) -> tuple[Array, None]:
+        pivot = rows[k] / rows[k, k]
+        cleared = rows - jnp.outer(rows[:, k], pivot)
+        return jnp.where((jnp.arange(len(rows)) == k)[:, None], pivot[None], cleared), None
+
+    rows = jnp.concatenate([matrix, right], axis=1)
+    return jax.lax.scan(clear_column, rows, jnp.arange(len(rows)))[0][:, len(rows) :]
+
+
 @jax.custom_jvp
 def first_order_only(tree: Any) -> Any:
     """Marks the inputs of a derivative rule that would give a wrong derivative of its own."""

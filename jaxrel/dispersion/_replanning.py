@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, Scalar, Vector6, as_positive, is_concrete, require, safe_norm
+from .._core import (
+    Field,
+    Numbers,
+    Scalar,
+    Vector6,
+    as_positive,
+    eliminated,
+    is_concrete,
+    require,
+    safe_norm,
+)
 from ..guidance._linear import linearised
 from ..guidance._problem import coordinates_of
 from ..maneuvers import Impulses
@@ -156,7 +166,8 @@ def _cheapest(guide: Guide, coasting_miss: Vector6, start: Array, free: Array) -
     def reweigh(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, sizes, left = carry
         weights, slack = free * (sizes + _SMALL_BURN), (left + _SMALL_MISS) / guide.price
-        y = jnp.linalg.solve(jnp.tensordot(weights, grams, 1) + slack * jnp.eye(6), coasting_miss)
+        gram = jnp.tensordot(weights, grams, 1) + slack * jnp.eye(6)
+        y = eliminated(gram, coasting_miss[:, None])[:, 0]
         delta_vs = -weights[:, None] * jnp.einsum("i,kij->kj", y, guide.effects)
         return delta_vs, safe_norm(delta_vs), slack * safe_norm(y)
 

@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Flag, Numbers, Scalar, Vector6, broadcasting, require, require_type, safe_norm
+from .._core import (
+    Flag,
+    Numbers,
+    Scalar,
+    Vector6,
+    broadcasting,
+    eliminated,
+    require,
+    require_type,
+    safe_norm,
+)
 from ._body import EARTH, Body
 from ._classical import elements_from_nodal, nodal_from_state, state_from_elements
 from ._equinoctial import state_from_equinoctial
@@ -98,7 +108,7 @@ def _implicit_derivative(
     mean = mean_from_osculating(state, body)
     by_mean, by_body = jax.jacfwd(osculating_from_mean, (0, 1))(mean, body)
     through_body = sum(jax.tree.leaves(jax.tree.map(jnp.multiply, by_body, d_body)))
-    return mean, jnp.linalg.inv(by_mean) @ (d_state - through_body)
+    return mean, eliminated(by_mean, jnp.eye(6)) @ (d_state - through_body)
 
 
 def _like(state: Vector6, elements: Vector6, body: Body) -> Vector6:
