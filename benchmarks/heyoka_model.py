@@ -1,5 +1,8 @@
 """jaxrel's forces written again for heyoka, the peer and the reference of these benchmarks."""
 
+import functools
+from collections.abc import Callable
+
 import heyoka
 import numpy as np
 
@@ -46,3 +49,37 @@ class Reference:
         integrator.state[:] = np.asarray(state)
         integrator.pars[:] = [0.0, 0.0, 1e9] if drag is None else drag
         return integrator.propagate_grid(np.append(0, times).astype(np.longdouble))[-1][1:]
+
+
+@functools.cache
+def batch_integrator(
+    size: int, tolerance: float, *, drag: bool = False, variational: bool = False
+) -> heyoka.taylor_adaptive_batch_dbl:
+    system = equations(drag=drag)
+    if variational:
+        system = heyoka.var_ode_sys(system, heyoka.var_args.vars)
+    options = {"tol": tolerance, "fast_math": True, "compact_mode": False}
+    return heyoka.taylor_adaptive_batch(system, np.ones((6, size)), **options)
+
+
+def flown(
+    integrator: heyoka.taylor_adaptive_batch_dbl, states: np.ndarray, spans: np.ndarray | float
+) -> np.ndarray:
+    """Each state, one shared span or its own later."""
+    size, spare = integrator.batch_size, (0, -len(states) % integrator.batch_size)
+    padded = np.pad(states, [spare, (0, 0)], "edge").reshape(-1, size, states.shape[1])
+    batches, state = np.ascontiguousarray(padded.transpose(0, 2, 1)), integrator.state
+    ends = np.pad(spans, spare).reshape(-1, size).tolist() if np.ndim(spans) else None
+    for index, batch in enumerate(batches):
+        integrator.set_time(0.0)
+        state[:] = batch
+        integrator.propagate_until(ends[index] if ends else spans)
+        batch[:] = state
+    return batches.transpose(0, 2, 1).reshape(-1, states.shape[1])[: len(states)]
+
+
+def loosest(is_good: Callable[[float], bool]) -> float:
+    for tolerance in 10 ** -np.arange(7, 16, 0.5):
+        if is_good(tolerance):
+            return tolerance
+    raise RuntimeError("heyoka met the accuracy at no tolerance.")

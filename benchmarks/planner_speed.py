@@ -5,6 +5,7 @@ not timed. jaxrel's time is for the whole call.
 """
 
 import itertools
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -12,12 +13,12 @@ import numpy as np
 from jaxrel import guidance
 
 from . import cone_program
-from .timing import least_cpu_seconds, print_setting
+from .timing import Row, least_cpu_seconds
 
 PROBLEMS, ACCURACY = 256, 1e-4
 
 
-def compare(max_orbits: int) -> None:
+def _compare(max_orbits: int) -> Row:
     problems = list(cone_program.random_problems(PROBLEMS, 0, (max_orbits / 2, max_orbits)))
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
     plan = jax.jit(jax.vmap(lambda p: guidance.optimal(p, max_orbits=max_orbits, throw=False)))
@@ -36,20 +37,16 @@ def compare(max_orbits: int) -> None:
         if (their_error := error(clarabel())) < ACCURACY:
             break
 
-    seconds = least_cpu_seconds({"jaxrel": lambda: plan(batch), "clarabel": clarabel}, rounds=2)
+    seconds = least_cpu_seconds({"jaxrel": lambda: plan(batch), "clarabel": clarabel}, rounds=3)
     each = {name: 1e3 * spent / PROBLEMS for name, spent in seconds.items()}
-    print(f"{PROBLEMS} problems of {max_orbits / 2:g} to {max_orbits} orbits")
-    print(
-        f"  jaxrel   {each['jaxrel']:7.2f} ms each, error {error(solutions.plan.total_delta_v):.1e}"
+    return Row(
+        f"`guidance.optimal`, {max_orbits / 2:g} to {max_orbits} orbits",
+        f"{each['jaxrel']:.2f} ms, {error(solutions.plan.total_delta_v):.0e}",
+        f"Clarabel {each['clarabel']:.1f} ms, {their_error:.0e} ({per_orbit} times an orbit)",
+        each["clarabel"] / each["jaxrel"],
+        50,
     )
-    print(f"  Clarabel {each['clarabel']:7.2f} ms each, error {their_error:.1e}", end="")
-    print(f" ({per_orbit} times an orbit, tolerance {tolerance:g})")
-    print(f"  jaxrel runs at {each['clarabel'] / each['jaxrel']:.1f} times Clarabel's speed\n")
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print_setting("clarabel")
-    print("Errors are the largest distance of a cost from the certified bound.\n")
-    compare(2)
-    compare(8)
+def rows() -> Iterator[Row]:
+    yield from map(_compare, (2, 8))

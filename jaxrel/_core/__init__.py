@@ -1,5 +1,6 @@
 """Shared numerics and plumbing. Of these names only `Status` is public, as `jaxrel.Status`."""
 
+from ._broadcasting import broadcasting, screened
 from ._checks import (
     as_count,
     as_float64,
@@ -14,16 +15,19 @@ from ._checks import (
     require,
     require_choice,
     require_finite,
+    require_finite_rows,
     require_type,
     require_x64,
 )
+from ._components import by_components
 from ._display import Shown, Table, as_html, as_text, numbered
 from ._forward import by_forward_jacobian
+from ._kernels import kept, one_kernel
 from ._numerics import (
     all_finite,
-    broadcasting,
     eliminated,
     first_order_only,
+    product,
     rotation,
     safe_angle,
     safe_norm,
@@ -45,6 +49,7 @@ from ._status import (
     succeeded,
     throw_if_failed,
 )
+from ._trigonometry import arctan2, sin_cos
 from ._types import Field, Flag, Matrix6, Numbers, Scalar, StatusItem, Vector3, Vector6
 
 __all__ = [
@@ -63,6 +68,7 @@ __all__ = [
     "Vector6",
     "all_finite",
     "any_failure",
+    "arctan2",
     "as_count",
     "as_float64",
     "as_html",
@@ -77,24 +83,31 @@ __all__ = [
     "bracketed_roots",
     "broadcastable",
     "broadcasting",
+    "by_components",
     "by_forward_jacobian",
     "eliminated",
     "fail",
     "first_failure",
     "first_order_only",
     "is_concrete",
+    "kept",
     "nan_unless",
     "numbered",
+    "one_kernel",
     "pick",
+    "product",
     "require",
     "require_choice",
     "require_finite",
+    "require_finite_rows",
     "require_type",
     "require_x64",
     "rotation",
     "safe_angle",
     "safe_norm",
     "safe_unit",
+    "screened",
+    "sin_cos",
     "status_names",
     "succeeded",
     "throw_if_failed",

@@ -63,6 +63,11 @@ def require_finite(value: Any, name: str) -> None:
     require(np.isfinite, f"`{name}` holds NaN or infinity. Pass finite numbers.", value)
 
 
+def require_finite_rows(result: Any, message: str) -> None:
+    if is_concrete(result) and not np.isfinite(np.asarray(result)).all():
+        require(lambda values: np.isfinite(values).all(axis=-1), message, result)
+
+
 def require_type(value: Any, name: str, *kinds: type) -> None:
     if not isinstance(value, kinds):
         wanted = " or ".join("None" if kind is type(None) else kind.__name__ for kind in kinds)

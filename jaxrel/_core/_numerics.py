@@ -1,9 +1,5 @@
 """Angles and norms whose values and derivatives stay finite, and broadcasting."""
 
-import functools
-import inspect
-import re
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ._checks import broadcastable
+from ._trigonometry import arctan2, sin_cos
 
 _TURN = 2 * np.pi
 
@@ -46,7 +42,7 @@ def safe_angle(
 ) -> Float[Array, "*shape"]:
     """The angle of (x, y), or `default` where that vector is shorter than `floor`."""
     undefined = x * x + y * y < floor**2
-    return jnp.where(undefined, default, jnp.arctan2(y, jnp.where(undefined, 1.0, x)))
+    return jnp.where(undefined, default, arctan2(y, jnp.where(undefined, 1.0, x)))
 
 
 def all_finite(*trees: Any) -> Bool[Array, ""]:
@@ -54,8 +50,15 @@ def all_finite(*trees: Any) -> Bool[Array, ""]:
 
 
 def rotation(angle: Float[Array, ""]) -> Float[Array, "2 2"]:
-    sin, cos = jnp.sin(angle), jnp.cos(angle)
+    sin, cos = sin_cos(angle)
     return jnp.array([[cos, -sin], [sin, cos]])
+
+
+def product(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
+    """`a @ b` for small vectors and matrices, with no call to a library, for `one_kernel`."""
+    if b.ndim == 1:
+        return jnp.sum(a * b.reshape((1,) * (a.ndim - 1) + b.shape), axis=-1)
+    return jnp.sum(a[..., None] * b.reshape((1,) * (a.ndim - 1) + b.shape), axis=-2)
 
 
 def eliminated(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
@@ -86,24 +89,3 @@ def _(primals: Any, tangents: Any) -> Any:
         "An optimal or refined plan has first derivatives only. For second derivatives of its "
         "cost, take finite differences of the gradient."
     )
-
-
-def broadcasting(kernel: Callable[..., Any], signature: str) -> Callable[..., Any]:
-    """Compile a function of single items so that it broadcasts over leading axes.
-
-    `signature` describes the first arguments, as for `jnp.vectorize`. Any that follow, such as
-    the body, are shared by all items.
-    """
-    ranks = [len(re.findall(r"\w+", core)) for core in signature.split("->")[0].split("),")]
-    names = list(inspect.signature(kernel).parameters)
-
-    @jax.jit
-    @functools.wraps(kernel)
-    def mapped(*arguments: Any) -> Any:
-        items, shared = arguments[: len(ranks)], arguments[len(ranks) :]
-        described = zip(names, items, ranks, strict=False)
-        broadcastable(**{name: item.shape[: item.ndim - rank] for name, item, rank in described})
-        with jax.numpy_rank_promotion("allow"):
-            return jnp.vectorize(lambda *item: kernel(*item, *shared), signature=signature)(*items)
-
-    return mapped

@@ -1,6 +1,8 @@
 """Work through samples in batches of one shape, on every local device."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -50,6 +52,23 @@ def _one_on_each(devices: tuple, batch: Batch, arguments: Any, firsts: Any, size
     )(firsts)
 
 
+def _on_every_core(work: Callable[[Any], Any], items: np.ndarray) -> list:
+    """One flight uses one core, and JAX releases the interpreter while it runs."""
+
+    def in_thread(item: Any) -> Any:
+        # The caller's setting may hold for its own thread only.
+        with jax.enable_x64(True):
+            return work(item)
+
+    first = work(items[0])  # which compiles
+    affinity = getattr(os, "sched_getaffinity", None)
+    pool = ThreadPoolExecutor(len(affinity(0)) if affinity else os.cpu_count())
+    try:
+        return [first, *pool.map(in_thread, items[1:])]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
     """Batches start at multiples of their size, so on a CPU even rounding ignores `indices`."""
     devices = tuple(jax.local_devices())
@@ -70,5 +89,8 @@ def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
         each = first + size * np.arange(len(devices))
         return jax.device_get(_one_on_each(devices, batch, arguments, each, size))
 
-    parts = [on_host(first) for first in firsts[:: len(devices)]]
+    if len(devices) == 1 and jax.default_backend() == "cpu":
+        parts = _on_every_core(on_host, firsts)
+    else:
+        parts = [on_host(first) for first in firsts[:: len(devices)]]
     return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[kept]), *parts)

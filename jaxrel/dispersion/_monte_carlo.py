@@ -29,7 +29,7 @@ from ..maneuvers._plans import Plan, scaled, start_times
 from ..safety import Approach, FreeDrift, KeepOut
 from ..safety._flights import drift_of, events_of, firing_in_failures, watched
 from ..safety._panels import pairs_per_batch, panel_count
-from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
+from ..truth import AbstractLaw, Feedback, Float32Differences, Forces, Trajectory, propagate
 from ..truth._batching import chunk_size
 from ..truth._feedback import as_feedback
 from ..truth._forces import with_ballistics
@@ -57,6 +57,7 @@ class _Study(NamedTuple):
     seed: Any
     guide: Guide | None
     watch: _Watch | None
+    solver: Float32Differences | None = None
 
 
 def _actual(study: _Study, first: Any, size: int) -> tuple[Actual, Tally]:
@@ -115,11 +116,15 @@ def _landed(
 
 
 def flown_samples(
-    mission: Mission, actual: Actual, tally: Tally, watch: _Watch | None = None
+    mission: Mission,
+    actual: Actual,
+    tally: Tally,
+    watch: _Watch | None = None,
+    solver: Float32Differences | None = None,
 ) -> Samples:
     problem, approach, drift = mission.problem, None, None
     if watch is None:
-        ends = mission.fly(actual, problem.duration[None])
+        ends = mission.fly(actual, problem.duration[None], solver)
     else:
         approach, paths, times = _watched(mission, watch, actual)
         ends = _at_end(paths, times, problem.duration, approach)
@@ -130,7 +135,7 @@ def flown_samples(
 
 
 def _batch(study: _Study, first: Any, size: int) -> Samples:
-    return flown_samples(study.mission, *_actual(study, first, size), study.watch)
+    return flown_samples(study.mission, *_actual(study, first, size), study.watch, study.solver)
 
 
 def _watch_of(
@@ -202,13 +207,14 @@ def monte_carlo(
     coast: Numbers = 0.0,
     free_drift: bool = False,
     panels: int | None = None,
+    solver: Float32Differences | None = None,
 ) -> Samples:
     """Fly `plan` through the truth model, once for each draw of `errors`.
 
     Sample k depends only on `seed` and k, not on how many are asked for nor on the other samples.
     One that fails gets a status and is left out of the statistics. A burn that a timing error
     pushes outside the flight is flown at its start or end, and counted. Outside `jit`, the work is
-    spread over all local devices.
+    spread over all local devices, or over the CPU's cores.
 
     Args:
         problem: Gives the initial states, the duration and the target.
@@ -224,6 +230,8 @@ def monte_carlo(
         free_drift: Also fly each sample's `safety.free_drift`, which is two flights for each burn.
             The burns that fire are those that the sample flew, and are not planned again.
         panels: As for `safety.closest_approach`.
+        solver: `truth.Float32Differences()`, on a GPU that is slow in float64. It flies plans, with
+            no `keep_out`.
 
     Example:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
@@ -240,7 +248,10 @@ def monte_carlo(
     study, size = _prepared(
         problem, plan, errors, seed, forces, keep_out, coast, panels, free_drift
     )
-    return in_batches(_batch, study, indices, size)
+    require_type(solver, "solver", Float32Differences, type(None))
+    if solver is not None and (keep_out is not None or isinstance(study.mission.plan, Feedback)):
+        raise ValueError("Feedback and `keep_out` are flown in float64. Leave out `solver`.")
+    return in_batches(_batch, study._replace(solver=solver), indices, size)
 
 
 def replay(

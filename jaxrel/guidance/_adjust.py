@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core import Scalar, Vector3, Vector6, safe_norm, safe_unit
+from .._core import Scalar, Vector3, Vector6, eliminated, product, safe_norm, safe_unit
 from ._linear import DeltaVs, LinearProblem, Times
 from ._problem import BurnLimits
 
@@ -96,8 +96,9 @@ def step_scales(weights: Times, rates: Times, axes: Vector3) -> Variables:
 
 def least_multiplier(rows: Float[Array, "6 variables"], change: Vector6) -> Vector6:
     """The y for which y @ rows is the shortest step that makes this change. A row may be zero."""
-    gram = rows @ rows.T
-    return jnp.linalg.solve(gram + (_DAMPING * jnp.trace(gram) + 1e-200) * jnp.eye(6), change)
+    gram = product(rows, rows.T)
+    damped = gram + (_DAMPING * jnp.trace(gram) + 1e-200) * jnp.eye(6)
+    return eliminated(damped, change[:, None])[:, 0]
 
 
 def _solve(
@@ -120,7 +121,7 @@ def _solve(
     drift = allowed(wish[None])[0]
     rows = (allowed(jacobian) * scales[None]).reshape(6, -1)
     multiplier = least_multiplier(rows, -residual - jnp.sum(jacobian * drift[None], (1, 2)))
-    return Adjustment(drift + (multiplier @ rows).reshape(-1, 4) * scales, multiplier)
+    return Adjustment(drift + product(multiplier, rows).reshape(-1, 4) * scales, multiplier)
 
 
 def adjust(
@@ -140,17 +141,19 @@ def adjust(
     times, saturated = variables[:, 3], box.saturated(variables)
     solve = functools.partial(_solve, variables, jacobian, residual, scales, wish)
 
-    def hold_what_presses(carry: Any, _: None) -> tuple[Any, Adjustment]:
-        held, capped = carry
-        adjustment = solve(held, capped)
+    def hold_what_presses(carry: Any) -> Any:
+        looks, bounds, _ = carry
+        adjustment = solve(*bounds)
         later, growth = adjustment.step[:, 3], adjustment.step[:, :3] * variables[:, :3]
-        held |= ((times <= box.earliest) & (later <= 0)) | ((times >= box.latest) & (later >= 0))
-        return (held, capped | (saturated & (growth.sum(axis=1) >= 0))), adjustment
+        held = ((times <= box.earliest) & (later <= 0)) | ((times >= box.latest) & (later >= 0))
+        more = bounds[0] | held, bounds[1] | (saturated & (growth.sum(axis=1) >= 0))
+        changed = jnp.any((more[0] != bounds[0]) | (more[1] != bounds[1]))
+        return jnp.where(changed, looks - 1, 0), more, adjustment
 
-    # Holding one variable can push another against its bound, so look twice before the answer.
-    start = (box.earliest >= box.latest, jnp.zeros_like(saturated))
-    _, adjustments = jax.lax.scan(hold_what_presses, start, length=3)
-    return jax.tree.map(lambda each: each[-1], adjustments)
+    # Holding one variable can push another against its bound, so look up to three times.
+    nothing = Adjustment(jnp.zeros_like(variables), jnp.zeros(6))
+    start = (jnp.asarray(3), (box.earliest >= box.latest, jnp.zeros_like(saturated)), nothing)
+    return jax.lax.while_loop(lambda carry: carry[0] > 0, hold_what_presses, start)[2]
 
 
 def stepped(variables: Variables, step: Variables, rates: Times, box: Box) -> Variables:
@@ -168,7 +171,7 @@ def joined(variables: Variables, near: Bool[Array, "burns burns"]) -> Variables:
     # Averaging offsets, and not times, leaves a burn that is alone on an edge exactly there.
     shifts = jnp.sum(weights * (times[None] - times[:, None]), axis=1)
     return variables_of(
-        times + shifts / jnp.where(totals > 0, totals, 1.0), members @ variables[:, :3]
+        times + shifts / jnp.where(totals > 0, totals, 1.0), product(members, variables[:, :3])
     )
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Matrix6, Scalar, Vector6
+from .._core import Matrix6, Scalar, Vector6, product
 from ..models._drag import drag_effect
 from ..models._modified import burn_effect, transition
 from ..orbits import Body
@@ -64,14 +64,13 @@ class LinearProblem(eqx.Module):
     @property
     def _projection(self) -> Matrix6:
         """Drops the part of the modified elements that is not required."""
-        return jnp.eye(6) - self.from_coordinates @ (
-            (1 - self.required)[:, None] * self.to_coordinates
-        )
+        dropped = (1 - self.required)[:, None] * self.to_coordinates
+        return jnp.eye(6) - product(self.from_coordinates, dropped)
 
     @property
     def change(self) -> Vector6:
         """What the burns must supply."""
-        return self._projection @ self.gap
+        return product(self._projection, self.gap)
 
     def _whole_effects(self, times: Times) -> Float[Array, "burns 6 3"]:
         each = jax.vmap(lambda t: burn_effect(self.chief, t, self.duration, self.body))
@@ -93,7 +92,7 @@ class LinearProblem(eqx.Module):
 
     def miss(self, times: Times, delta_vs: DeltaVs) -> Vector6:
         """In all six of the problem's coordinates."""
-        return self.to_coordinates @ self._error(times, delta_vs)
+        return product(self.to_coordinates, self._error(times, delta_vs))
 
 
 def dragged(problem: Reconfiguration, until: Scalar) -> Vector6:

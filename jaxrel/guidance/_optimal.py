@@ -20,6 +20,7 @@ from .._core import (
     as_numbers,
     fail,
     first_failure,
+    one_kernel,
     pick,
     require,
     safe_norm,
@@ -75,9 +76,9 @@ def _one_optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
     panels = panels_of(linear, max_orbits)
     variables, y = least_delta_v(linear, panels)
     worth = y @ panels.whitener @ linear.change
-    bound = worth / jnp.maximum(panels.largest_primer(y, linear), 1e-300)
+    bound = worth / jnp.maximum(one_kernel(panels.largest_primer)(y, linear), 1e-300)
     needed = safe_norm(linear.change) >= NEGLIGIBLE
-    variables = cleaned(linear, panels, variables)
+    variables = one_kernel(cleaned)(linear, panels, variables)
     return Optimum(panels, variables.at[:, :3].multiply(needed), y, bound * needed)
 
 

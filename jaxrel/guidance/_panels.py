@@ -4,6 +4,7 @@ Allowed time is cut into panels, equal in phase within each interval. On a panel
 quartic through five nodes, so its peak is found between nodes and not only at them.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import Matrix6, Scalar, Vector6
+from .._core import Matrix6, Scalar, Vector6, by_components, kept, one_kernel, product
 from ._linear import LinearProblem, Times
 from ._phase import PhaseClock
 
@@ -50,11 +51,21 @@ class Panels(NamedTuple):
         return _squared_primer(self.effects, y)
 
     def peak_time(self, y: Vector6) -> Scalar:
-        """Where the primer vector is largest."""
-        values = self.squared_primer(y)
-        c0, c1, c2, c3, c4 = (
-            sum(w * v for w, v in zip(row, values, strict=True)) for row in _TO_POWERS
-        )
+        return self.times_at(*self.peak(y))
+
+    def times_at(self, positions: Array, panels: Array) -> Array:
+        return _times(self, positions, panels)
+
+    def effect_at(self, position: Scalar, panel: Array) -> Float[Array, "6 3"]:
+        """Whitened, from the quartic through the panel's nodes."""
+        nodes = jax.lax.dynamic_index_in_dim(self.effects, panel, 3, keepdims=False)
+        weights = functools.reduce(lambda total, row: total * position + row, _TO_POWERS[::-1])
+        return jnp.sum(nodes * weights[None, None], axis=-1)
+
+    def peak(self, y: Vector6) -> tuple[Scalar, Array]:
+        """Where the primer vector is largest: the position, and its panel."""
+        values = kept(self.squared_primer(y))
+        c0, c1, c2, c3, c4 = _mixed(_TO_POWERS, values)
 
         def climb(x: PerPanel, _: None) -> tuple[PerPanel, None]:
             slope = c1 + x * (2 * c2 + x * (3 * c3 + x * 4 * c4))
@@ -68,8 +79,8 @@ class Panels(NamedTuple):
         x, _ = jax.lax.scan(climb, start, length=3)
         heights = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
         x, heights = jnp.where(heights > highest, x, start), jnp.maximum(heights, highest)
-        best = jnp.argmax(heights)
-        return _times(self, x[best], best)
+        best = jnp.argmax(kept(heights))
+        return x[best], best
 
     def largest_primer(self, y: Vector6, linear: LinearProblem) -> Scalar:
         """An upper bound on ‖p‖ in continuous time.
@@ -77,14 +88,17 @@ class Panels(NamedTuple):
         To each panel's quartic, sampled densely, it adds the most that the quartic can rise between
         samples, and three times its measured error against the exact primer vector.
         """
-        powers = _TO_POWERS @ self.squared_primer(y)
-        sampled = (np.vander(_DENSE, 5, increasing=True) @ powers).max(axis=0)
-        bend = np.array([0.0, 0, 2, 6, 12]) @ jnp.abs(powers)
+        powers = _mixed(_TO_POWERS, kept(self.squared_primer(y)))
+
+        def higher(highest: PerPanel, terms: Array) -> tuple[PerPanel, None]:
+            return jnp.maximum(highest, sum(terms[:, None] * powers)), None
+
+        sampled = jax.lax.scan(higher, powers[0], np.vander(_DENSE, 5, increasing=True))[0]
+        bend = _mixed(np.array([[0.0, 0, 2, 6, 12]]), jnp.abs(powers))[0]
         rise = bend * (_DENSE[1] - _DENSE[0]) ** 2 / 8
-        checked = _effects(linear, self.times(_across(_CHECKS, len(self.middles))), self.exist)
-        exact = _squared_primer(checked, y @ self.whitener)
-        error = jnp.abs(exact - np.vander(_CHECKS, 5, increasing=True) @ powers).max(axis=0)
-        return jnp.sqrt(jnp.max(sampled + rise + 3 * error))
+        exact = _squared_primer(_effects(linear, self, _CHECKS), product(y, self.whitener))
+        early, late = jnp.abs(exact - _mixed(np.vander(_CHECKS, 5, increasing=True), powers))
+        return jnp.sqrt(jnp.max(sampled + rise + 3 * jnp.maximum(early, late)))
 
     def whitened_effects(self, linear: LinearProblem, times: Times) -> Float[Array, "burns 6 3"]:
         return jnp.einsum("ij,kja->kia", self.whitener, linear.effects(times))
@@ -108,10 +122,16 @@ def _times(panels: Panels, positions: Array, index: Array | slice) -> Array:
         )
 
 
-def _effects(linear: LinearProblem, times: Array, exist: Array) -> Array:
-    flat = linear.effects(times.reshape(-1))
-    effects = jnp.moveaxis(flat, 0, -1).reshape(6, 3, *times.shape)
-    return jnp.where(exist[None, None, None], effects, 0.0)
+def _effects(linear: LinearProblem, panels: Panels, positions: np.ndarray) -> Array:
+    times = kept(panels.times(_across(positions, len(panels.middles))))
+    flat = by_components(lambda t: linear.effects(t[None])[0], [times.reshape(-1)], last=True)
+    return jnp.where(panels.exist[None, None, None], kept(flat).reshape(6, 3, *times.shape), 0.0)
+
+
+def _mixed(matrix: Array | np.ndarray, rows: Array) -> Array:
+    """`matrix @ rows`, written out, since a library would only spread it over threads."""
+    columns = matrix.T.reshape(*matrix.T.shape, *(1,) * (rows.ndim - 1))
+    return kept(jnp.asarray(sum(c * row[None] for c, row in zip(columns, rows, strict=True))))
 
 
 def _squared_primer(effects: Array, y: Vector6) -> Array:
@@ -136,10 +156,10 @@ def panels_of(linear: LinearProblem, max_orbits: int) -> Panels:
         clock, middles, half_widths, *bounds, index < totals[-1], jnp.eye(6), jnp.zeros(())
     )
 
-    effects = _effects(linear, panels.node_times(), panels.exist)
+    effects = one_kernel(_effects)(linear, panels, _NODES)
     rows = linear.row_scale[:, None] * effects.reshape(6, -1)
     strengths, directions = jnp.linalg.eigh(rows @ rows.T / (len(_NODES) * len(index)))
     reachable = strengths > _UNREACHABLE * strengths[-1]
     gains = jnp.where(reachable, jax.lax.rsqrt(jnp.where(reachable, strengths, 1.0)), 0.0)
     whitener = gains[:, None] * directions.T * linear.row_scale[None]
-    return panels._replace(whitener=whitener, effects=jnp.tensordot(whitener, effects, 1))
+    return panels._replace(whitener=whitener, effects=_mixed(whitener, effects))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core import Flag, Scalar, Vector6, first_order_only, safe_norm
+from .._core import Flag, Scalar, Vector6, first_order_only, product, safe_norm
 from ._adjust import (
     Jacobian,
     Variables,
@@ -39,8 +39,9 @@ def _end_conditions(
     effects, rates = jax.jvp(linear.effects, (times,), (jnp.ones_like(times),))
     by_time = jnp.sum(rates * delta_vs[:, None], axis=-1, keepdims=True)
     shortfall = jnp.sum(effects * delta_vs[:, None], axis=(0, 2)) - linear.change
-    jacobian = jnp.einsum("ij,kja->ika", whitener, jnp.concatenate([effects, by_time], axis=-1))
-    return whitener @ shortfall, jacobian
+    columns = jnp.concatenate([effects, by_time], axis=-1).swapaxes(0, 1)
+    jacobian = jax.vmap(product, (None, 1), 1)(whitener, columns)
+    return product(whitener, shortfall), jacobian
 
 
 def on_target(linear: LinearProblem, variables: Variables, slack: float = 1.0) -> Flag:

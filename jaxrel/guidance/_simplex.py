@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core import Flag, Matrix6, Scalar, Vector6, pick, safe_norm, safe_unit
+from .._core import Flag, Matrix6, Scalar, Vector6, one_kernel, pick, product, safe_norm, safe_unit
 from ._adjust import Variables, variables_of
 from ._linear import LinearProblem
 from ._panels import Panels
@@ -30,7 +30,7 @@ class _Basis(NamedTuple):
     inverse: Matrix6
     sizes: Vector6
     costs: Vector6
-    burns: Float[Array, "6 4"]  # unit direction and time; an artificial column has no direction
+    burns: Float[Array, "6 5"]  # unit direction (none if artificial), position, and its panel
     multiplier: Vector6  # of the best bound so far
     bound: Scalar
     pivots: Int[Array, ""]
@@ -43,22 +43,22 @@ def least_delta_v(linear: LinearProblem, panels: Panels) -> tuple[Variables, Vec
     wanted = safe_unit(whitened) + signs * _NUDGE
 
     def unfinished(basis: _Basis) -> Flag:
-        open_gap = basis.costs @ basis.sizes > basis.bound * (1 + _GAP)
+        open_gap = product(basis.costs, basis.sizes) > basis.bound * (1 + _GAP)
         return open_gap & (basis.pivots < _MAX_PIVOTS) & jnp.any(whitened != 0)
 
     def pivot(basis: _Basis) -> _Basis:
-        y = basis.costs @ basis.inverse
-        time = panels.peak_time(y)
-        effect = panels.whitened_effects(linear, time[None])[0]
-        primer = y @ effect
+        y = product(basis.costs, basis.inverse)
+        position, panel = panels.peak(y)
+        effect = panels.effect_at(position, panel)
+        primer = product(y, effect)
         peak = jnp.maximum(safe_norm(primer), 1e-300)
         direction = primer / peak
-        bound = y @ wanted / peak
+        bound = product(y, wanted) / peak
         multiplier, bound = pick(
             bound > basis.bound, (y / peak, bound), (basis.multiplier, basis.bound)
         )
 
-        column = basis.inverse @ (effect @ direction)
+        column = product(basis.inverse, product(effect, direction))
         ratios = jnp.where(column > _SMALLEST_PIVOT, basis.sizes / column, jnp.inf)
         leaving, amount = jnp.argmin(ratios), jnp.min(ratios)
         chosen = np.arange(6) == leaving
@@ -67,7 +67,7 @@ def least_delta_v(linear: LinearProblem, panels: Panels) -> tuple[Variables, Vec
             jnp.where(chosen[:, None], row[None], basis.inverse - jnp.outer(column, row)),
             jnp.where(chosen, amount, jnp.maximum(basis.sizes - amount * column, 0.0)),
             jnp.where(chosen, 1.0, basis.costs),
-            jnp.where(chosen[:, None], jnp.append(direction, time)[None], basis.burns),
+            jnp.where(chosen[:, None], jnp.hstack([direction, position, panel])[None], basis.burns),
             multiplier,
             bound,
             basis.pivots + 1,
@@ -79,11 +79,12 @@ def least_delta_v(linear: LinearProblem, panels: Panels) -> tuple[Variables, Vec
         inverse=jnp.diag(signs),
         sizes=jnp.abs(wanted),
         costs=jnp.full(6, _ARTIFICIAL_COST),
-        burns=jnp.zeros((6, 4)),
+        burns=jnp.zeros((6, 5)),
         multiplier=jnp.zeros(6),
         bound=jnp.zeros(()),
         pivots=jnp.asarray(0),
     )
-    basis = jax.lax.while_loop(unfinished, pivot, artificial)
+    basis = one_kernel(jax.lax.while_loop)(unfinished, pivot, artificial)
+    times = panels.times_at(basis.burns[:, 3], basis.burns[:, 4].astype(int))
     delta_vs = basis.burns[:, :3] * basis.sizes[:, None] * safe_norm(whitened)
-    return variables_of(linear.allowed.clamp(basis.burns[:, 3]), delta_vs), basis.multiplier
+    return variables_of(linear.allowed.clamp(times), delta_vs), basis.multiplier

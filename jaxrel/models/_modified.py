@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Matrix6, Scalar, rotation
+from .._core import Matrix6, Scalar, product, rotation, sin_cos
 from ..orbits import Body
 from ..orbits._classical import Nodal
 from ..orbits._kepler import planar_state
@@ -56,8 +56,9 @@ def control(chief: Nodal, body: Body, turned: ArrayLike = 0.0) -> Control:
     cos, sin = direction
     f, e_sin = 1 + ex * cos + ey * sin, ex * sin - ey * cos
     on_ex, on_ey = along_track_on_e(chief, direction)
-    on_ix = (cos * jnp.cos(turned) - sin * jnp.sin(turned)) / f
-    on_iy = (sin * jnp.cos(turned) + cos * jnp.sin(turned)) / f
+    sin_turned, cos_turned = sin_cos(turned)
+    on_ix = (cos * cos_turned - sin * sin_turned) / f
+    on_iy = (sin * cos_turned + cos * sin_turned) / f
     rows = [
         [2 * e_sin / eta**2, 2 * f / eta**2, 0],
         [-2 * eta / f, 0, 0],
@@ -75,4 +76,6 @@ def burn_effect(chief: Nodal, t: Scalar, end: Scalar, body: Body) -> Control:
     rates = secular_rates(chief, body)
     effect = control(chief._replace(u=chief.u + rates.mean_anomaly * t), body, rates.argp * t)
     turn = jnp.eye(6).at[2:4, 2:4].set(rotation(rates.argp * end))
-    return turn @ effect + (end - t) * (turn @ drift_matrix(chief, body) @ effect)
+    drift = product(turn, drift_matrix(chief, body))
+    terms = zip(turn.T, drift.T, effect, strict=True)
+    return jnp.asarray(sum(jnp.outer(now + (end - t) * rate, row) for now, rate, row in terms))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import Numbers, Scalar, as_numbers, broadcasting
+from .._core import Numbers, Scalar, arctan2, as_numbers, broadcasting, sin_cos
 from ._kepler import eccentric_longitude
 from ._validate import require_elliptic
 
@@ -19,12 +19,13 @@ def eccentric_from_mean(anomaly: Scalar, e: Scalar) -> Scalar:
 
 
 def mean_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
-    return anomaly - e * jnp.sin(anomaly)
+    return anomaly - e * sin_cos(anomaly)[0]
 
 
 def true_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
     beta = e / (1 + jnp.sqrt(1 - e**2))
-    return anomaly + 2 * jnp.arctan(beta * jnp.sin(anomaly) / (1 - beta * jnp.cos(anomaly)))
+    sin, cos = sin_cos(anomaly)
+    return anomaly + 2 * arctan2(beta * sin, 1 - beta * cos)
 
 
 def eccentric_from_true(anomaly: Scalar, e: Scalar) -> Scalar:

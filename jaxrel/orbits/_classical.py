@@ -9,17 +9,20 @@ from .._core import (
     Numbers,
     Scalar,
     Vector6,
+    arctan2,
     broadcasting,
     require_type,
     safe_angle,
     safe_norm,
     safe_unit,
+    screened,
+    sin_cos,
     wrap,
     wrap_positive,
 )
 from ._body import EARTH, Body
 from ._kepler import into_plane, into_space, planar_elements, planar_state
-from ._validate import as_elements, as_states
+from ._validate import are_elements, as_elements, as_states
 
 # An eccentricity or a sine of inclination below this is rounding noise, and has no direction.
 ROUNDING_FLOOR = 1e-14
@@ -45,18 +48,19 @@ class Nodal(NamedTuple):
 
 
 def node_axes(i: Scalar, raan: Scalar) -> Float[Array, "2 3"]:
-    sin, cos = jnp.sin(raan), jnp.cos(raan)
-    return jnp.array([[cos, sin, 0.0], [-sin * jnp.cos(i), cos * jnp.cos(i), jnp.sin(i)]])
+    (sin, cos), (sin_i, cos_i) = sin_cos(raan), sin_cos(i)
+    return jnp.array([[cos, sin, 0.0], [-sin * cos_i, cos * cos_i, sin_i]])
 
 
 def nodal_from_elements(elements: Vector6) -> Nodal:
     a, e, i, raan, argp, mean_anomaly = elements
-    return Nodal(a, e * jnp.cos(argp), e * jnp.sin(argp), i, raan, argp + mean_anomaly)
+    sin, cos = sin_cos(argp)
+    return Nodal(a, e * cos, e * sin, i, raan, argp + mean_anomaly)
 
 
 def nodal_from_state(state: Vector6, body: Body, equatorial_raan: ArrayLike = 0.0) -> Nodal:
     normal = safe_unit(jnp.cross(state[:3], state[3:]))
-    i = jnp.arctan2(safe_norm(normal[:2]), normal[2])
+    i = arctan2(safe_norm(normal[:2]), normal[2])
     raan = safe_angle(-normal[1], normal[0], equatorial_raan, ROUNDING_FLOOR)
     planar = into_plane(state, node_axes(i, raan))
     a, ex, ey, u = planar_elements(planar, jnp.asarray(body.mu))
@@ -90,6 +94,7 @@ def _elements_from_state(state: Vector6, body: Body) -> Vector6:
 
 
 _TO_STATE = broadcasting(state_from_elements, "(6)->(6)")
+_MANY_TO_STATE = screened(state_from_elements, are_elements, 1)
 _TO_ELEMENTS = broadcasting(_elements_from_state, "(6)->(6)")
 
 
@@ -101,6 +106,8 @@ def elements_to_state(elements: Numbers, body: Body = EARTH) -> Float[Array, "..
         [7000000.0, 0.0, 0.0, 0.0, 7546.1, 0.0]
     """
     require_type(body, "body", Body)
+    if (states := _MANY_TO_STATE(elements, body)) is not None:
+        return states
     return _TO_STATE(as_elements(elements, "elements", body), body)
 
 

@@ -14,7 +14,7 @@ from .._core import (
     Vector6,
     as_vectors,
     broadcasting,
-    require,
+    require_finite_rows,
     require_type,
     rotation,
     safe_angle,
@@ -110,11 +110,10 @@ def _as_equinoctial(value: Numbers, body: Body | None) -> Field:
 
 
 def _require_regular(equinoctial: Array, retrograde: bool) -> Array:
-    require(
-        lambda values: np.isfinite(values).all(axis=-1),
+    require_finite_rows(
+        equinoctial,
         f"These equinoctial elements are singular at i = {0 if retrograde else 180}°. "
         f"Pass retrograde={not retrograde}.",
-        equinoctial,
     )
     return equinoctial
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Scalar, wrap
+from .._core import Scalar, arctan2, sin_cos, wrap
 
 Planar = Float[Array, "4"]
 
@@ -16,10 +16,12 @@ def _markley(mean: Scalar, e: Scalar) -> Scalar:
     d = 3 * (1 - e) + alpha * e
     q = 2 * alpha * d * (1 - e) - mean**2
     r = 3 * alpha * d * (d - 1 + e) * mean + mean**3
-    w = jnp.cbrt(jnp.abs(r) + jnp.sqrt(q**3 + r**2)) ** 2
+    # Single precision is ample for a starter, and its logarithm vectorises.
+    cube = (jnp.abs(r) + jnp.sqrt(q**3 + r**2)).astype(jnp.float32)
+    w = jnp.exp(jnp.log(cube) * np.float32(2 / 3)).astype(float)
     start = (2 * r * w / (w**2 + w * q + q**2) + mean) / d
 
-    e_sin, e_cos = e * jnp.sin(start), e * jnp.cos(start)
+    e_sin, e_cos = (e * each for each in sin_cos(start))
     residual, slope = start - e_sin - mean, 1 - e_cos
     step = -residual / (slope - residual * e_sin / (2 * slope))
     step = -residual / (slope + step * (e_sin / 2 + step * e_cos / 6))
@@ -30,8 +32,8 @@ def _markley(mean: Scalar, e: Scalar) -> Scalar:
 @jax.custom_jvp
 def eccentric_longitude(mean_longitude: Scalar, ex: Scalar, ey: Scalar) -> Scalar:
     """The root F of F - ex sin F + ey cos F = λ, in the same revolution as λ."""
-    mean = wrap(mean_longitude - jnp.arctan2(ey, ex))
-    lead = _markley(jnp.abs(mean), jnp.hypot(ex, ey)) - jnp.abs(mean)
+    mean = wrap(mean_longitude - arctan2(ey, ex))
+    lead = _markley(jnp.abs(mean), jnp.sqrt(ex * ex + ey * ey)) - jnp.abs(mean)
     return mean_longitude + jnp.sign(mean) * lead
 
 
@@ -42,20 +44,20 @@ def _implicit_derivative(
     _, ex, ey = primals
     d_longitude, d_ex, d_ey = tangents
     root = eccentric_longitude(*primals)
-    sin, cos = jnp.sin(root), jnp.cos(root)
+    sin, cos = sin_cos(root)
     return root, (d_longitude + sin * d_ex - cos * d_ey) / (1 - ex * cos - ey * sin)
 
 
 def equation_of_centre(e_cos: Scalar, e_sin: Scalar) -> Scalar:
     """True minus mean anomaly, from e cos ν and e sin ν."""
     eta = jnp.sqrt(1 - e_cos**2 - e_sin**2)
-    return 2 * jnp.arctan(e_sin / (1 + eta + e_cos)) + eta * e_sin / (1 + e_cos)
+    return 2 * arctan2(e_sin, 1 + eta + e_cos) + eta * e_sin / (1 + e_cos)
 
 
 def planar_state(a: Scalar, ex: Scalar, ey: Scalar, mean_longitude: Scalar, mu: Scalar) -> Planar:
     """`[x, y, vx, vy]` along the in-plane axes from which ex, ey and the longitude are measured."""
     root = eccentric_longitude(mean_longitude, ex, ey)
-    sin, cos = jnp.sin(root), jnp.cos(root)
+    sin, cos = sin_cos(root)
     beta = 1 / (1 + jnp.sqrt(1 - ex**2 - ey**2))
     e_sin, e_cos = ex * sin - ey * cos, ex * cos + ey * sin
     speed = jnp.sqrt(mu / a) / (1 - e_cos)
@@ -78,7 +80,7 @@ def planar_elements(state: Planar, mu: Scalar) -> tuple[Scalar, Scalar, Scalar, 
         1 / (2 / r - (vx * vx + vy * vy) / mu),
         (e_cos * x + e_sin * y) / r,
         (e_cos * y - e_sin * x) / r,
-        jnp.arctan2(y, x) - equation_of_centre(e_cos, e_sin),
+        arctan2(y, x) - equation_of_centre(e_cos, e_sin),
     )
 
 

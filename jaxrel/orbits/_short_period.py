@@ -7,7 +7,6 @@ is smooth at e = 0, at i = 0 and 180°, and at the critical inclination.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import (
@@ -17,7 +16,7 @@ from .._core import (
     Vector6,
     broadcasting,
     eliminated,
-    require,
+    require_finite_rows,
     require_type,
     safe_norm,
 )
@@ -95,7 +94,7 @@ def mean_from_osculating(state: Vector6, body: Body) -> Vector6:
         step = state - osculating_from_mean(mean, body)
         return mean + step, safe_norm(step / scale), passes + 1
 
-    start = (state, jnp.asarray(jnp.inf), jnp.asarray(0))
+    start = (state, jnp.where(body.j2 == 0, 0.0, jnp.inf), jnp.asarray(0))
     mean, residual, _ = jax.lax.while_loop(unfinished, improve, start)
     return jnp.where(residual < _ACCEPTABLE, mean, jnp.nan)
 
@@ -130,11 +129,10 @@ _TO_MEAN_STATE = broadcasting(mean_from_osculating, "(6)->(6)")
 
 
 def _require_converged(result: Array) -> Array:
-    require(
-        lambda values: np.isfinite(values).all(axis=-1),
+    require_finite_rows(
+        result,
         "J2 is not a small perturbation of this orbit, so mean and osculating elements do not "
         "map to each other. This happens near the perigee of an orbit with e above about 0.99.",
-        result,
     )
     return result
 

@@ -2,26 +2,57 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._core import Field, Numbers, as_numbers, as_shape, as_vectors, require, require_type
 from ._body import Body
+from ._frame import dot
 
 # Lets a finite difference straddle e = 0, i = 0 and i = π, where the maps are smooth.
 _SLACK = 1e-5
 
 
+def _dot(a: Any, b: Any) -> Any:
+    return np.einsum("i...,i...->...", a, b) if isinstance(a, np.ndarray) else dot(a, b)
+
+
 def conic(position: Field, velocity: Field, mu: Field) -> tuple[Any, Any]:
     """Eccentricity and perigee radius, for NumPy or JAX arrays with components on axis 0."""
-    r2, v2 = (position * position).sum(0), (velocity * velocity).sum(0)
-    semi_latus = (r2 * v2 - (position * velocity).sum(0) ** 2) / mu
-    e = abs(1 - semi_latus * (2 / r2**0.5 - v2 / mu)) ** 0.5
+    r2, v2 = _dot(position, position), _dot(velocity, velocity)
+    semi_latus = (r2 * v2 - _dot(position, velocity) ** 2) / mu
+    sqrt = jnp.sqrt if isinstance(semi_latus, jax.Array) else np.sqrt
+    e = sqrt(abs(1 - semi_latus * (2 / sqrt(r2) - v2 / mu)))
     return e, semi_latus / (1 + e)
+
+
+def _is_elliptic(e: Any) -> Any:
+    return (e > -_SLACK) & (e < 1)
+
+
+def _is_inclination(i: Any) -> Any:
+    return (i > -_SLACK) & (i < np.pi + _SLACK)
+
+
+def are_elements(elements: Any, body: Body) -> Any:
+    a, e, i, *_ = elements
+    return _is_elliptic(e) & (a * (1 - e) > body.radius) & _is_inclination(i)
+
+
+def is_state(state: Any, body: Body) -> Any:
+    e, perigee = conic(state[:3], state[3:], body.mu)
+    return _is_elliptic(e) & (perigee > body.radius)
+
+
+def has_a_plane(state: Any) -> Any:
+    x, y, z, vx, vy, vz = state
+    return (x * vy != y * vx) | (y * vz != z * vy) | (z * vx != x * vz)
 
 
 def require_elliptic(e: Any, name: str) -> None:
     require(
-        lambda e: (e > -_SLACK) & (e < 1),
+        _is_elliptic,
         f"`{name}` is not an ellipse: the eccentricity must be at least 0 and below 1.",
         e,
     )
@@ -51,7 +82,7 @@ def as_elements(value: Numbers, name: str, body: Body | None) -> Field:
     a, e, i = elements[..., 0], elements[..., 1], elements[..., 2]
     require_ellipse(e, a * (1 - e), name, body)
     require(
-        lambda i: (i > -_SLACK) & (i < np.pi + _SLACK),
+        _is_inclination,
         f"`{name}` has an inclination outside [0, π]. Angles are in radians.",
         i,
     )
@@ -62,7 +93,7 @@ def as_planar_state(value: Numbers, name: str) -> Field:
     """Inertial states that define an orbital plane, whether or not they are on an ellipse."""
     state = as_vectors(value, name, 6, absolute=True)
     require(
-        lambda state: np.any(np.cross(state[..., :3], state[..., 3:]) != 0, axis=-1),
+        lambda state: has_a_plane(np.moveaxis(state, -1, 0)),
         f"`{name}` has no orbital plane. Its position and velocity must not be parallel.",
         state,
     )
@@ -77,7 +108,7 @@ def as_states(value: Numbers, name: str, body: Body) -> Field:
         require(
             np.greater,
             f"`{name}` is underground. Lengths are in metres from the body's centre.",
-            np.linalg.norm(components[:3], axis=0),
+            np.sqrt(_dot(components[:3], components[:3])),
             body.radius,
         )
         require_ellipse(*conic(components[:3], components[3:], body.mu), name, body)

@@ -4,7 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Numbers, Scalar, Vector6, as_vectors, broadcasting, require, require_type, wrap
+from .._core import (
+    Numbers,
+    Scalar,
+    Vector6,
+    as_vectors,
+    broadcasting,
+    require_finite_rows,
+    require_type,
+    screened,
+    sin_cos,
+    wrap,
+)
 from ..orbits import EARTH, Body
 from ..orbits._classical import (
     Nodal,
@@ -14,7 +25,7 @@ from ..orbits._classical import (
     state_from_nodal,
 )
 from ..orbits._short_period import mean_from_osculating, osculating_from_mean
-from ..orbits._validate import as_elements, as_states
+from ..orbits._validate import as_elements, as_states, is_state
 
 # The sine of inclination below which a chief has no node.
 EQUATORIAL = 1e-12
@@ -31,16 +42,16 @@ def floored_sine(i: Scalar) -> Scalar:
 
 def roe_between(chief: Nodal, deputy: Nodal) -> Vector6:
     """NaN for an equatorial chief unless both share a node: δiy could not hold the difference."""
-    d_raan = wrap(deputy.raan - chief.raan)
+    d_raan, (sin, cos) = wrap(deputy.raan - chief.raan), sin_cos(chief.i)
     differences = [
         deputy.a / chief.a - 1,
-        wrap(deputy.u - chief.u) + d_raan * jnp.cos(chief.i),
+        wrap(deputy.u - chief.u) + d_raan * cos,
         deputy.ex - chief.ex,
         deputy.ey - chief.ey,
         deputy.i - chief.i,
-        d_raan * jnp.sin(chief.i),
+        d_raan * sin,
     ]
-    lost = (jnp.sin(chief.i) < EQUATORIAL) & (jnp.abs(d_raan) > EQUATORIAL)
+    lost = (sin < EQUATORIAL) & (jnp.abs(d_raan) > EQUATORIAL)
     return jnp.where(lost, jnp.nan, chief.a * jnp.stack(differences))
 
 
@@ -89,11 +100,14 @@ def _elements_from_roe(chief: Vector6, roe: Vector6) -> Vector6:
 _FROM_ELEMENTS = broadcasting(_roe_from_elements, "(6),(6)->(6)")
 _TO_ELEMENTS = broadcasting(_elements_from_roe, "(6),(6)->(6)")
 _FROM_STATES = broadcasting(roe_from_states, "(6),(6)->(6)")
+_FROM_MANY_STATES = screened(
+    roe_from_states, lambda chief, deputy, body: is_state(chief, body) & is_state(deputy, body), 2
+)
 _TO_STATE = broadcasting(state_from_roe, "(6),(6)->(6)")
 
 
 def require_regular(result: Array, cause: str = "") -> Array:
-    require(lambda values: np.isfinite(values).all(axis=-1), cause + _SINGULAR, result)
+    require_finite_rows(result, cause + _SINGULAR)
     return result
 
 
@@ -135,6 +149,9 @@ def state_to_roe(
 
     A body with `j2=0` gives osculating `roe`.
     """
+    require_type(body, "body", Body)
+    if (roe := _FROM_MANY_STATES(chief_state, deputy_state, body)) is not None:
+        return roe
     chief = as_states(chief_state, "chief_state", body)
     deputy = as_states(deputy_state, "deputy_state", body)
     return require_regular(

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting
+from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting, screened
 from ..orbits._frame import dot, rtn_axes, state_from_axes, state_onto_axes
-from ..orbits._validate import as_planar_state
+from ..orbits._validate import as_planar_state, has_a_plane
 
 
 def _frame(
@@ -42,6 +42,11 @@ def _state_from_rtn(chief_state: Vector6, rtn: Vector6, acceleration: Vector3) -
 
 
 _TO_RTN = broadcasting(_rtn_from_state, "(6),(6),(3)->(6)")
+_MANY_TO_RTN = screened(
+    lambda chief, deputy: rtn_from_offset(chief, deputy - chief),
+    lambda chief, _: has_a_plane(chief),
+    2,
+)
 _TO_STATE = broadcasting(_state_from_rtn, "(6),(6),(3)->(6)")
 
 
@@ -62,6 +67,8 @@ def state_to_rtn(
         >>> relative.state_to_rtn(chief, [7000e3, 0, 100, 0, 7500, 0])[:3].round(6).tolist()
         [0.0, 0.0, 100.0]
     """
+    if chief_acceleration is None and (rtn := _MANY_TO_RTN(chief_state, deputy_state)) is not None:
+        return rtn
     chief = as_planar_state(chief_state, "chief_state")
     deputy = as_vectors(deputy_state, "deputy_state", 6, absolute=True)
     return _TO_RTN(chief, deputy, _as_acceleration(chief_acceleration))

@@ -1,6 +1,7 @@
 """The truth model: the nonlinear, perturbed flight of a chief and its deputies."""
 
 from ._atmosphere import ExponentialAtmosphere, StandardAtmosphere
+from ._differences import Float32Differences
 from ._feedback import AbstractLaw, Feedback, Observation
 from ._forces import Drag, Forces, Radiation
 from ._perturbations import EARTH_ZONALS
@@ -14,6 +15,7 @@ __all__ = [
     "Drag",
     "ExponentialAtmosphere",
     "Feedback",
+    "Float32Differences",
     "Forces",
     "Observation",
     "Radiation",

@@ -13,67 +13,99 @@ from jaxtyping import Array, Float
 from ..orbits._frame import dot
 from ..orbits._secular import keplerian_rate
 from ..orbits._validate import conic
+from ._atmosphere import density_factors
 from ._fleet import Dynamics, PerLane
 from ._log import Mask
 from ._stormer import Phase
 
 # Above this, equal steps sized for perigee are so many that their rounding errors tell.
 _MAX_FIXED_STEP_ECCENTRICITY = 0.86
-# For 1 mm on a circular orbit of 7,000 km. Far fewer are unstable, and far more add only rounding.
-_STEPS_PER_ORBIT = 90.0
-_FEWEST_STEPS_PER_ORBIT = 72.0
-_MOST_STEPS_PER_ORBIT = 160.0
+# Far fewer are unstable, and far more are slower than Dopri8.
+_FEWEST_STEPS_PER_ORBIT, _MOST_STEPS_PER_ORBIT = 40.0, 1000.0
 # 0.1, and room for the swing of the osculating value.
 _ECCENTRIC = 0.105
+# The truncation error goes as this power of the step.
+_ORDER = 12.7
 
 
 class Budget(NamedTuple):
     """For one leg of each lane."""
 
-    step: PerLane  # a Störmer sub-step, s
+    turn: PerLane  # of eccentric anomaly in a Störmer sub-step
     fixed_step_applies: Mask
-    relative_tolerance: PerLane  # for one adaptive step
-    cost_of_speed: PerLane  # the share of the allowance used up by 1 m/s of error, each second
+    semimajor_axis: PerLane
+    mean_motion: PerLane
+    cost_of_phase: PerLane  # the share of the allowance that an error of one radian uses up
     rounding: PerLane  # the share that rounding uses up
+    first_step: PerLane  # of Dopri8, s
+    relative_tolerance: PerLane  # for one of its steps
+
+
+def _steps_for_gravity(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: PerLane) -> PerLane:
+    """For a third of the allowance. `strictness` is 1 mm over that allowance."""
+    body = dynamics.environment.body
+    bulge = (abs(body.j2) * body.radius**2 / (a * (1 - e)) + 3e-6 * a) / 6.7e3
+    # 1 / r has its poles this far from the real axis of the eccentric anomaly.
+    width = jnp.log((1 + jnp.sqrt(1 - e**2)) / (e + 1e-30))
+    steps = jnp.sqrt(jnp.sqrt(43.0**4 + (156 / width) ** 4))
+    # Higher zonals have higher harmonics.
+    margin = 1.0 if dynamics.environment.others is None else 2.1
+    return margin * steps * jnp.clip((bulge * strictness) ** (1 / _ORDER), 0.6, 2.3)
+
+
+def _steps_for_drag(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: PerLane) -> PerLane:
+    """Enough to resolve the pulse at perigee."""
+    body, air, _ = dynamics.environment
+    if air is None or dynamics.ballistic is None:
+        return jnp.zeros_like(a)
+    equator = np.array([[1.0], [0.0], [0.0]])
+    density, low = density_factors(air, equator * (a * (1 - e))[None], body)
+    higher = density_factors(air, equator * (a * (1 - e) + 1e3)[None], body)[1]
+    # J2 makes even a circular orbit rise and fall.
+    scale_heights = (a * e + 15e3) / 2e3 * jnp.log((low + 1e-300) / (higher + 1e-300))
+    strength = abs(dynamics.ballistic) * density * jnp.sqrt(low) / 1.4e-12
+    return 31 * jnp.sqrt(abs(scale_heights)) * (strength * strictness) ** (1 / _ORDER)
 
 
 def budget(
-    state: Phase, dynamics: Dynamics, duration: Float[Array, "..."], tolerance: Float[Array, ""]
+    state: Phase,
+    dynamics: Dynamics,
+    duration: Float[Array, "..."],
+    tolerance: Float[Array, ""],
+    legs: int = 1,
 ) -> Budget:
     """From the osculating orbit at the start of the leg. Nothing here is differentiated."""
     (position, velocity), dynamics, duration, tolerance = jax.lax.stop_gradient(
         (state, dynamics, duration, tolerance)
     )
-    mu = dynamics.environment.body.mu
-    e, perigee = conic(position, velocity, mu)
+    body = dynamics.environment.body
+    e, perigee = conic(position, velocity, body.mu)
     bounded = jnp.minimum(e, 0.999)
     a = perigee / (1 - bounded)
-    n = keplerian_rate(a, dynamics.environment.body)
+    n = keplerian_rate(a, body)
     orbits = duration * n / (2 * np.pi)
     # An error in speed at perigee changes the period most, and shows most at perigee.
     leverage = (1 + bounded) / (1 - bounded)
+    in_ten_orbits = tolerance * jnp.where(e < _ECCENTRIC, 1.0, 10.0)
+    allowed = in_ten_orbits * jnp.maximum(orbits / 10, 1.0) ** 2
 
-    growth = jnp.maximum(orbits / 10, 1.0) ** 2
-    allowed = tolerance * growth * jnp.where(e < _ECCENTRIC, 1.0, 10.0)
-    strictness = (1e-3 / tolerance) * (a / 7e6)
-
-    # The truncation error goes as the 13th power of the step.
-    steps = jnp.clip(
-        _STEPS_PER_ORBIT * strictness ** (1 / 13), _FEWEST_STEPS_PER_ORBIT, _MOST_STEPS_PER_ORBIT
-    )
-    perigee_rate = jnp.sqrt(mu * (1 + e) / perigee) / perigee
-    harmonics = 1 + 0.9 * jnp.tanh(e / 0.15) + 0.4 * e**2
-    step = 2 * np.pi / (steps * perigee_rate * harmonics)
+    # Each leg hands its error on to the next.
+    needs = a, bounded, dynamics, legs * 1e-3 / in_ten_orbits
+    steps = jnp.sqrt(jnp.sqrt(_steps_for_gravity(*needs) ** 4 + _steps_for_drag(*needs) ** 4))
+    turn = 2 * np.pi / jnp.clip(steps, _FEWEST_STEPS_PER_ORBIT, _MOST_STEPS_PER_ORBIT)
     if dynamics.thrust is not None:
         # The method looks a dozen steps past each end of a burn, as if the thrust went on.
         turn_rate = jnp.sqrt(dot(dynamics.thrust, dynamics.thrust) / dot(velocity, velocity))
-        step = step / (1 + 1000 * turn_rate * step)
+        turn = turn / (1 + 1000 * turn_rate * turn / n)
 
     rounded_length = 150 * a * leverage**1.35 * orbits**1.5 + 4 * perigee
     return Budget(
-        step=step,
+        turn=turn,
         fixed_step_applies=e < _MAX_FIXED_STEP_ECCENTRICITY,
-        relative_tolerance=jnp.clip(5e-14 / strictness, 1e-16, 1e-9),
-        cost_of_speed=3 * leverage / allowed,
+        semimajor_axis=a,
+        mean_motion=n,
+        cost_of_phase=a * jnp.sqrt(leverage) / allowed,
         rounding=np.finfo(np.float64).eps * rounded_length / allowed,
+        first_step=0.5 * turn * (1 - bounded) / n,
+        relative_tolerance=jnp.clip(5e-14 * (tolerance / 1e-3) * (7e6 / a), 1e-16, 1e-9),
     )

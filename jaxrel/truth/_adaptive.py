@@ -23,8 +23,9 @@ def dopri_step(term: diffrax.ODETerm, like: Any) -> tuple[Any, Any]:
     Integrating the change, and not the state, keeps the stages from rounding to its last digit.
     """
     solver, zero = diffrax.Dopri8(scan_kind="lax"), jax.tree.map(jnp.zeros_like, like)
-    start = solver.init(term, 0.0, 1.0, zero, None)
-    return solver.step(term, 0.0, 1.0, zero, None, start, made_jump=False)[:2]
+    ends = jnp.arange(2, dtype=jax.tree.leaves(like)[0].dtype)
+    start = solver.init(term, *ends, zero, None)
+    return solver.step(term, *ends, zero, None, start, made_jump=False)[:2]
 
 
 def resized(size: Array, ratio: Array) -> Array:
@@ -32,7 +33,7 @@ def resized(size: Array, ratio: Array) -> Array:
     return jax.lax.stop_gradient(size) * jnp.clip(0.85 * ratio ** (-1 / 8), 0.2, 4.0)
 
 
-def _step(state: Phase, t: PerLane, size: PerLane, dynamics: Dynamics) -> tuple[Phase, PerLane]:
+def stepped(state: Phase, t: PerLane, size: PerLane, dynamics: Dynamics) -> tuple[Phase, PerLane]:
     """The state one step on, and that step's relative error."""
 
     def rate(share: Any, change: Phase, _: None) -> Phase:
@@ -58,7 +59,7 @@ def fly_leg(
         stop, is_save = next_stop(log, leg, times)
         reaches = now + proposed >= stop
         then = jnp.where(reaches, stop, now + proposed)
-        after, error = _step(state, leg.start + now, then - now, dynamics)
+        after, error = stepped(state, leg.start + now, then - now, dynamics)
 
         ratio = jnp.nan_to_num(error / budget.relative_tolerance, nan=jnp.inf)
         accepted = log.flying & (ratio <= 1)
@@ -71,5 +72,5 @@ def fly_leg(
         log = stopped(log, accepted & reaches & log.flying, is_save, after)
         return jnp.where(accepted, then, now), proposed, pick(accepted[None], after, state), log
 
-    start = (jnp.zeros_like(budget.step), budget.step, log.state, log)
+    start = (jnp.zeros_like(budget.first_step), budget.first_step, log.state, log)
     return jax.lax.while_loop(lambda carry: anywhere(carry[-1].flying), attempt, start)[-1]

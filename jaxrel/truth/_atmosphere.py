@@ -70,12 +70,15 @@ Atmosphere = ExponentialAtmosphere | StandardAtmosphere
 def _standard_log_density(position: Vectors, body: Body) -> Float[Array, " lanes"]:
     squared = dot(position, position)
     height = jnp.sqrt(squared) - body.radius * (1 - _FLATTENING * position[2] ** 2 / squared)
-    offset, scale = _STANDARD.mapparms()
+    offset, scale = map(float, _STANDARD.mapparms())
     x = offset + scale * jnp.log(jnp.maximum(height, 1e4))
     # Past either end, the tangent there.
-    inside, slopes = jnp.clip(x, -1, 1), _STANDARD.deriv()(_STANDARD.domain) / scale
+    inside, slopes = jnp.clip(x, -1, 1), (_STANDARD.deriv()(_STANDARD.domain) / scale).tolist()
     beyond = (x - inside) * jnp.where(x < 0, slopes[0], slopes[1])
-    return functools.reduce(lambda total, c: total * inside + c, _STANDARD.coef[::-1]) + beyond
+    return (
+        functools.reduce(lambda total, c: total * inside + c, _STANDARD.coef[::-1].tolist())
+        + beyond
+    )
 
 
 def density_factors(air: Atmosphere, position: Vectors, body: Body) -> tuple[Field, Array]:

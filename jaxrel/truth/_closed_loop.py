@@ -187,7 +187,7 @@ def _fly(
     status = fail(status, ~(allowance.rounding.max() <= 1), Status.inaccurate)
     first = _Carry(
         now=now,
-        proposed=allowance.step.min(),
+        proposed=allowance.first_step.min(),
         switch=start,
         sample=zero + jnp.inf if period is None else start,
         allowed_error=zero,

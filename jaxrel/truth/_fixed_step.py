@@ -1,4 +1,4 @@
-"""One leg by the Störmer method, each lane with a step of its own."""
+"""One leg by the Störmer method on the regularised equations, each lane with a step of its own."""
 
 from typing import Any, NamedTuple
 
@@ -7,16 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import Flag, Status
-from ..orbits._frame import dot
+from .._core import Flag, Status, kept, one_kernel, pick
 from ._accuracy import Budget
 from ._fleet import Dynamics, Leg, PerLane
-from ._log import Limits, Log, Mask, Times, anywhere, failed, met_surface, next_stop, stopped
-from ._stormer import Phase, Stormer, StormerInterpolation
+from ._log import Limits, Log, Mask, Times, anywhere, failed, next_stop, stopped, touched
+from ._regularised import ENERGY, LAG, Regularised
+from ._stormer import Phase, Stormer, StormerInterpolation, started
 from ._weights import STEPS
 
-# The local error swings with the orbit's harmonics, and only a small part of it accumulates.
-_ACCUMULATING_SHARE = 0.016
+_START_PASSES = 3
+# The local error swings with the orbit's harmonics, and only these parts of it accumulate.
+_OF_SWING, _OF_LAG, _OF_ENERGY = 0.002, 0.01, 0.015
+# But this part of one step's error shows at once.
+_AT_ONCE = 0.02
+
+Clock = tuple[PerLane, PerLane, PerLane]
 
 
 class _Stride(NamedTuple):
@@ -24,11 +29,49 @@ class _Stride(NamedTuple):
 
     taken: Float[Array, ""]
     y: Phase
+    elapsed: PerLane
     solver_state: Any
     y0: Phase
     first: Array
-    drift: PerLane  # each step's error in speed, times the time that it has to grow
-    crashed: Mask
+    error: PerLane  # as a share of that allowed
+    crashed: Mask  # before the latest step
+
+
+def _halley(clock: Clock, wanted: PerLane) -> PerLane:
+    value, slope, bend = clock
+    return (wanted - value) * slope / (slope**2 + (wanted - value) * bend / 2)
+
+
+def _share_of_step(before: Clock, after: Clock, wanted: PerLane) -> PerLane:
+    """Where the quintic through the clock's readings at a step's two ends shows this time."""
+    (c0, c1, bend), (end, end_slope, end_bend) = before, after
+    c2 = bend / 2
+    gap, slope_gap, bend_gap = end - c0 - c1 - c2, end_slope - c1 - bend, (end_bend - bend) / 2
+    c3 = 10 * gap - 4 * slope_gap + bend_gap
+    c4 = -15 * gap + 7 * slope_gap - 2 * bend_gap
+    c5 = 6 * gap - 3 * slope_gap + bend_gap
+
+    def improve(_: Array, x: PerLane) -> PerLane:
+        value = c0 + x * (c1 + x * (c2 + x * (c3 + x * (c4 + x * c5))))
+        slope = c1 + x * (2 * c2 + x * (3 * c3 + x * (4 * c4 + x * 5 * c5)))
+        bend = 2 * c2 + x * (6 * c3 + x * (12 * c4 + x * 20 * c5))
+        return x + _halley((value, slope, bend), wanted)
+
+    return jax.lax.fori_loop(0, 2, improve, (wanted - c0) / (end - c0))
+
+
+def _reached(equations: Regularised, stride: _Stride, due: PerLane) -> Phase:
+    """The solver's state `due` seconds into the leg, for lanes whose latest step holds that."""
+    ring, begun = stride.solver_state[0].accelerations, stride.taken - 1
+    dense = StormerInterpolation(0.0, 1.0, stride.y0, stride.first, ring)
+
+    def read(_: Array, carry: tuple[PerLane, Phase]) -> tuple[PerLane, Phase]:
+        y = dense.evaluate(carry[0])
+        return carry[0] + _halley(equations.clock(begun + carry[0], y), due), y
+
+    # The quintic's error and its derivatives are small, and one correction cubes them.
+    ends = equations.clock(begun, stride.y0), equations.clock(stride.taken, stride.y)
+    return jax.lax.fori_loop(0, 2, read, (_share_of_step(*ends, due), stride.y))[1]
 
 
 def fly_leg(
@@ -39,80 +82,84 @@ def fly_leg(
     So the step does not depend on where the stops are: neighbouring spacecraft take nearly the
     same steps, their errors cancel, and the result is smooth in every burn time.
     """
-    body = dynamics.environment.body
-    # Time is counted in each lane's own diffrax steps, which lets one solver advance them all.
-    unit = STEPS * budget.step
-    scale = unit[None]
+    body, launch = dynamics.environment.body, log.state
 
-    def in_seconds(y: Phase) -> Phase:
-        return y[0], y[1] * (1 / scale)
+    def begin() -> tuple[Regularised, Phase, Any]:
+        equations, y = Regularised.of(launch, dynamics, leg.start, STEPS * budget.turn)
+        y = kept(y)
+        term = diffrax.ODETerm(equations.rates)
+        return equations, y, started(term, 0.0, 1.0, y, None, equations.coasted, _START_PASSES)
 
-    term = diffrax.ODETerm(
-        lambda t, y, _: (
-            y[1],
-            scale**2 * dynamics.acceleration(leg.start + t * unit, *in_seconds(y)),
-        )
-    )
-    solver = Stormer()
+    equations, y, solver_state = one_kernel(begin)()
+    equations = equations._replace(dynamics=dynamics)
+    term, solver = diffrax.ODETerm(equations.rates), Stormer()
 
     span = jnp.minimum(leg.end, times[-1]) - leg.start
-    steps = log.steps + jnp.where(log.flying, jnp.minimum(span / budget.step, 2.0**60), 0).astype(
-        int
-    )
+    needed = jnp.minimum(span * budget.mean_motion / budget.turn, 2.0**60)
+    steps = log.steps + jnp.where(log.flying, needed, 0).astype(int)
     log = failed(log, ~budget.fixed_step_applies, Status.inaccurate)
     log = failed(log, steps > limits.max_steps, Status.max_steps_reached)._replace(steps=steps)
+
+    def crashed_by(stride: _Stride, y: Phase) -> Mask:
+        return stride.crashed | touched(equations.shape(stride.y0)[1], *equations.shape(y), body)
 
     def advance(stride: _Stride) -> _Stride:
         count = stride.taken + 1
         y, (_, error), dense, solver_state, _ = solver.step(
             term, stride.taken, count, stride.y, None, stride.solver_state, False
         )
-        remaining = times[-1] - leg.start - stride.taken * unit
-        lever = remaining * jnp.clip(span / unit - stride.taken, 0, 1)
+        elapsed = equations.elapsed(count, y)
+        counted = jnp.clip((span - stride.elapsed) / (elapsed - stride.elapsed), 0, 1)
+        swing = jnp.sqrt(sum(error[k] ** 2 for k in range(LAG)) / budget.semimajor_axis)
+        phase = _OF_SWING * swing + _OF_LAG * abs(error[LAG]) * budget.mean_motion
+        if not dynamics.is_conservative:
+            remaining = (times[-1] - leg.start - stride.elapsed) * budget.mean_motion
+            phase += _OF_ENERGY * abs(error[ENERGY]) * equations.pace * remaining
+        share = stride.error + counted * phase * budget.cost_of_phase
+        share = jnp.maximum(share, jnp.sign(counted) * _AT_ONCE * swing * budget.cost_of_phase)
         return _Stride(
             count,
             y,
+            elapsed,
             solver_state,
             dense["y0"],
             dense["first"],
-            stride.drift + jax.lax.stop_gradient(jnp.sqrt(dot(error, error)) / unit * lever),
-            stride.crashed | met_surface(in_seconds(stride.y0), in_seconds(stride.y), body),
+            jax.lax.stop_gradient(share),
+            crashed_by(stride, stride.y),
         )
+
+    def arrived_at(stride: _Stride, due: PerLane) -> Mask:
+        lost = ~(stride.error <= 1) | stride.crashed
+        return (~(stride.elapsed < due) | lost) & (stride.taken > 0)
+
+    def advance_to(stride: _Stride, due: PerLane, flying: Mask) -> _Stride:
+        def nothing_due(stride: _Stride) -> Flag:
+            return ~anywhere(flying & arrived_at(stride, due))
+
+        return jax.lax.while_loop(nothing_due, advance, stride)
+
+    def reach(stride: _Stride, due: PerLane, flying: Mask) -> tuple[_Stride, Phase, Mask]:
+        stride = advance_to(stride, due, flying)
+        y = _reached(equations, stride, due)
+        state = equations.state(y)
+        # With no time flown, the state is the one given, to the last bit.
+        fixed = jax.lax.stop_gradient((state, launch))
+        unchanged = jax.tree.map(lambda x, x_fixed, given: given + (x - x_fixed), state, *fixed)
+        return stride, pick((due == 0)[None], unchanged, state), crashed_by(stride, y)
 
     def reach_next_stop(carry: tuple[_Stride, Log]) -> tuple[_Stride, Log]:
         stride, log = carry
-        elapsed, is_save = next_stop(log, leg, times)
-        due = jnp.where(log.flying, elapsed / unit, jnp.inf)
-
-        def nothing_due(stride: _Stride) -> Flag:
-            return ~anywhere((due <= stride.taken) & (stride.taken > 0))
-
-        stride = jax.lax.while_loop(nothing_due, advance, stride)
-        arrived = due <= stride.taken
-        dense = StormerInterpolation(
-            stride.taken - 1,
-            stride.taken,
-            stride.y0,
-            stride.first,
-            stride.solver_state[0].accelerations,
-        )
-        state = in_seconds(dense.evaluate(due))
-
-        error = log.error + _ACCUMULATING_SHARE * budget.cost_of_speed * stride.drift
-        crashed = stride.crashed | met_surface(in_seconds(stride.y0), state, body)
-        log = failed(log, arrived & ~(error <= 1), Status.inaccurate)
+        due, is_save = next_stop(log, leg, times)
+        stride, state, crashed = one_kernel(reach)(stride, due, log.flying)
+        arrived = arrived_at(stride, due)
+        log = failed(log, arrived & ~(stride.error <= 1), Status.inaccurate)
         log = failed(log, arrived & crashed, Status.hit_surface)
         after = stopped(log, arrived & log.flying, is_save, state)
-        return stride, after._replace(error=jnp.where(log.flying & ~after.flying, error, log.error))
+        error = jnp.where(log.flying & ~after.flying, stride.error, log.error)
+        return stride, after._replace(error=error)
 
-    y = (log.state[0], log.state[1] * scale)
+    nothing = jnp.zeros_like(log.flying)
     start = _Stride(
-        taken=jnp.zeros(()),
-        y=y,
-        solver_state=solver.init(term, 0.0, 1.0, y, None),
-        y0=y,
-        first=jnp.zeros_like(y[0]),
-        drift=jnp.zeros_like(unit),
-        crashed=jnp.zeros_like(log.flying),
+        jnp.zeros(()), y, jnp.zeros_like(span), solver_state, y, 0 * y[1], log.error, nothing
     )
     return jax.lax.while_loop(lambda c: anywhere(c[1].flying), reach_next_stop, (start, log))[1]

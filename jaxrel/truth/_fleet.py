@@ -61,9 +61,18 @@ class Dynamics(NamedTuple):
     reflecting: PerLane | None
     thrust: Lanes | None
 
+    @property
+    def is_conservative(self) -> bool:
+        """Whether the point mass and J2 are all."""
+        return self.environment.others is None and self.ballistic is None and self.thrust is None
+
     def acceleration(self, t: Any, position: Lanes, velocity: Lanes) -> Lanes:
+        return gravity(position, self.environment.body) + self.perturbation(t, position, velocity)
+
+    def perturbation(self, t: Any, position: Lanes, velocity: Lanes) -> Lanes:
+        """All but the point mass and J2."""
         body, atmosphere, others = self.environment
-        total = gravity(position, body)
+        total = jnp.zeros_like(position)
         if others is not None:
             total += others.acceleration(t, position, velocity, body, self.reflecting)
         if atmosphere is not None and self.ballistic is not None:

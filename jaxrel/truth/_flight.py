@@ -13,16 +13,17 @@ from jaxtyping import Array, Float
 from .._core import Field, Status, StatusItem, all_finite, fail, is_concrete, pick, succeeded
 from ..orbits._frame import from_axes, rtn_axes
 from ..orbits._validate import conic
-from . import _adaptive, _fixed_step
+from . import _adaptive, _differences, _fixed_step
 from ._accuracy import budget
 from ._batching import in_chunks
 from ._derivatives import with_both_modes
+from ._differences import Float32Differences
 from ._fleet import Dynamics, Environment, Fleet, Leg, finite_lanes, legs_of
 from ._forces import Lanes
 from ._log import Limits, Log, Mask, Times, failed
 from ._stormer import Stormer
 
-Solver = Stormer | diffrax.Dopri8
+Solver = Stormer | diffrax.Dopri8 | Float32Differences
 Flown = tuple[Float[Array, "lanes times 6"], StatusItem]
 
 
@@ -43,6 +44,9 @@ def _fly_chunk(
     times: Times,
     limits: Limits,
 ) -> Flown:
+    legs = legs_of(fleet)
+    count = len(legs.start)
+
     def next_leg(carry: tuple[Log, Lanes], leg: Leg) -> tuple[tuple[Log, Lanes], None]:
         log, just_added = carry
         position, velocity = log.state
@@ -53,7 +57,7 @@ def _fly_chunk(
             just_added = jnp.where((leg.end == leg.start)[None], just_added + added, 0.0)
         flying = wanted & succeeded(log.status) & (log.cursor < len(times))
         dynamics = Dynamics(environment, leg.ballistic, fleet.reflecting, leg.thrust)
-        allowance = budget((position, velocity), dynamics, times[-1], limits.tolerance)
+        allowance = budget((position, velocity), dynamics, times[-1], limits.tolerance, count)
         log = log._replace(state=(position, velocity), flying=flying)
         if leg.ballistic is not None:
             # Switches that meet can overlap by a rounding error.
@@ -72,7 +76,7 @@ def _fly_chunk(
         error=jnp.zeros(lanes),
         status=_initial_status(fleet, environment, times),
     )
-    (log, _), _ = jax.lax.scan(next_leg, (log, jnp.zeros((3, lanes))), legs_of(fleet))
+    (log, _), _ = jax.lax.scan(next_leg, (log, jnp.zeros((3, lanes))), legs)
     return jnp.where(succeeded(log.status)[:, None, None], log.saved, 0.0), log.status
 
 
@@ -102,6 +106,12 @@ def _needs_adaptive(status: StatusItem) -> Mask:
     return (status == Status.inaccurate) | (status == Status.max_steps_reached)
 
 
+@jax.jit
+def _first_lane(fleet: Fleet) -> tuple[tuple[Array, ...], Array | None]:
+    ballistic = None if fleet.ballistic is None else fleet.ballistic[0]
+    return jax.lax.stop_gradient((tuple(fleet.states[:, 0]), ballistic))
+
+
 def fly(
     fleet: Fleet, environment: Environment, times: Field, solver: Solver | None, limits: Limits
 ) -> Flown:
@@ -111,6 +121,14 @@ def fly(
     Outside `jit`, that second kernel is compiled only once some lane needs it.
     """
     everyone = np.ones(fleet.states.shape[-1], bool)
+    if isinstance(solver, Float32Differences):
+        if environment.others is not None:
+            raise ValueError(
+                "`Float32Differences` flies J2, drag and plans only. For further forces, leave out "
+                "`solver`."
+            )
+        limits = limits._replace(reference=_first_lane(fleet))
+        return _fly_by(_differences.fly_leg, fleet, everyone, environment, times, limits)
     first = _adaptive if isinstance(solver, diffrax.Dopri8) else _fixed_step
     states, status = _fly_by(first.fly_leg, fleet, everyone, environment, times, limits)
     if solver is not None:

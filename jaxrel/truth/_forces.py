@@ -20,8 +20,8 @@ from ._perturbations import OwnForce, Perturbations
 # One column, or lane, per spacecraft: with that axis last, XLA vectorises across the fleet.
 Lanes = Float[Array, "3 lanes"]
 
-_POLE = np.array([[0.0], [0.0], [1.0]])
-_X, _Y = np.array([[1.0], [0.0], [0.0]]), np.array([[0.0], [1.0], [0.0]])
+# Integers, so as to keep the precision of what they multiply.
+_X, _Y, _POLE = np.eye(3, dtype=np.int8)[:, :, None]
 _J2000, _TT_LESS_UTC = datetime(2000, 1, 1, 12, tzinfo=UTC), 69.184
 
 
@@ -213,5 +213,6 @@ def drag(
     density, thinning_squared = density_factors(air, position, body)
     # One root serves density and speed, which lets XLA fuse them. The floor keeps its derivative
     # finite in a vacuum, and for a geostationary craft at rest in the air.
-    flux = density * jnp.sqrt(thinning_squared * dot(airspeed, airspeed) + 1e-100)
+    floor = 1e-100 if position.dtype == np.float64 else 1e-30
+    flux = density * jnp.sqrt(thinning_squared * dot(airspeed, airspeed) + floor)
     return (-0.5 * ballistic * flux)[None] * airspeed

@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core import Field, Flag, Numbers, StatusItem, as_positive, fail, succeeded
 from ..orbits import Body
 from ..orbits._frame import dot
-from ..orbits._validate import conic
 from ._fleet import Leg, PerLane
 from ._stormer import Phase
 
@@ -25,6 +24,8 @@ class Limits(NamedTuple):
 
     tolerance: Field
     max_steps: Field
+    # For `Float32Differences`: the six numbers of the chief's first state, and its coefficient.
+    reference: tuple[tuple[Array, ...], Array | None] | None = None
 
 
 def flight_limits(tolerance: Numbers = TOLERANCE, max_steps: Numbers = MAX_STEPS) -> Limits:
@@ -83,8 +84,16 @@ def failed(log: Log, condition: Mask, reason: StatusItem) -> Log:
     return log._replace(status=status, flying=log.flying & succeeded(status))
 
 
+def touched(
+    earlier_climb: PerLane, radius: PerLane, climb: PerLane, speed_squared: PerLane, body: Body
+) -> Mask:
+    """Whether a lane is underground now, or has passed an underground perigee. A climb is r·v."""
+    momentum_squared = radius**2 * speed_squared - climb**2
+    speed_at_surface_squared = speed_squared + 2 * body.mu * (1 / body.radius - 1 / radius)
+    dips = speed_at_surface_squared * body.radius**2 > momentum_squared
+    return ((earlier_climb < 0) & (climb >= 0) & dips) | (radius < body.radius)
+
+
 def met_surface(before: Phase, after: Phase, body: Body) -> Mask:
-    """Whether a lane is underground now, or passed an underground perigee since `before`."""
-    passed_perigee = (dot(*before) < 0) & (dot(*after) >= 0)
-    grazed = passed_perigee & (conic(*after, body.mu)[1] < body.radius)
-    return grazed | (dot(after[0], after[0]) < body.radius**2)
+    radius = jnp.sqrt(dot(after[0], after[0]))
+    return touched(dot(*before), radius, dot(*after), dot(after[1], after[1]), body)

@@ -16,6 +16,7 @@ from .._core import (
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
 from ..orbits._validate import as_state, as_states
+from ._differences import Float32Differences
 from ._feedback import AbstractLaw, Feedback, as_feedback
 from ._fleet import Environment, Fleet
 from ._flight import Solver, fly
@@ -84,7 +85,8 @@ def propagate(
         control: A feedback law, or a `Feedback` that holds one, for every deputy. It is flown by
             Dopri8, and with no plan.
         solver: By default `Stormer` where it meets the tolerance, and `diffrax.Dopri8` for any
-            spacecraft where it does not. Pass an instance of either to use it alone.
+            spacecraft where it does not. Pass an instance of either to use it alone, or
+            `Float32Differences()` on a GPU that is slow in float64.
         tolerance: The error allowed in relative position over ten orbits, in metres. It is ten
             times this for e ≥ 0.1, and grows with the square of any longer duration. A flight
             that is estimated to exceed it gets `Status.inaccurate`.
@@ -102,7 +104,7 @@ def propagate(
     require_type(forces, "forces", Forces)
     require_type(plan, "plan", Impulses, Burns, DragSwitches, type(None))
     require_type(chief_plan, "chief_plan", Impulses, Burns, type(None))
-    require_type(solver, "solver", Stormer, diffrax.Dopri8, type(None))
+    require_type(solver, "solver", Stormer, diffrax.Dopri8, Float32Differences, type(None))
     chief = as_state(chief_state, "chief_state", forces.body)
     deputies = as_float64(deputy_states, "deputy_states", absolute=True)
     if deputies.ndim not in (1, 2) or deputies.shape[-1] != 6:
@@ -127,7 +129,11 @@ def propagate(
 
     limits = flight_limits(tolerance, max_steps)
     if control is not None:
-        if plan is not None or chief_plan is not None or isinstance(solver, Stormer):
+        if (
+            plan is not None
+            or chief_plan is not None
+            or isinstance(solver, Stormer | Float32Differences)
+        ):
             raise ValueError("`control` flies alone, by Dopri8. Leave out the plans and `solver`.")
         flight = under_feedback(as_feedback(control), chief, deputies, times, forces, limits)
         return throw_if_failed(flight, throw)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core import kept
 from ._weights import STEPS, weights
 
 Phase = tuple[Array, Array]
@@ -19,28 +20,34 @@ _START_PASSES = 7
 
 
 class _History(NamedTuple):
-    """`accelerations` is a ring, oldest first between steps; `stride` is the next change of r."""
-
-    accelerations: Float[Array, "12 *shape"]
-    stride: Float[Array, "*shape"]
+    accelerations: Float[Array, "12 *shape"]  # a ring, oldest first between steps
+    sums: Phase  # the second and the first
+    # The ring's last entry again. To read it there before a step would make XLA copy the ring.
+    newest: Float[Array, "*shape"]
 
 
 def _combine(factors: Any, terms: Any) -> Array:
     """Σ factors[k] terms[k], written out so that XLA fuses it with its neighbours."""
-    return functools.reduce(jnp.add, (factors[k] * terms[k] for k in range(len(factors))))
+    return functools.reduce(jnp.add, (f * term for f, term in zip(factors, terms, strict=True)))
 
 
-def _ring(row: np.ndarray) -> np.ndarray:
-    """`row` as it applies at each sub-step, once the newest entry sits at that index."""
-    return np.stack([np.roll(row, index + 1) for index in range(STEPS)])
+def _applied(table: np.ndarray, terms: Array) -> Array:
+    """The product of a matrix and a stack, with no call to a library."""
+    return _combine(table.T.reshape(*table.T.shape, *(1,) * (terms.ndim - 1)), terms[:, None])
+
+
+def _moving(rates: Array, position: Array) -> Array:
+    """The rows that have a position. Any further rows of the velocity are plain integrals."""
+    return rates if rates.shape == position.shape else rates[: len(position)]
 
 
 def _chebyshev_change(x: Array) -> Array:
     """T_k(x) - T_k(-1) on a new first axis. Exactly zero at the start of a step."""
-    values = [jnp.ones_like(x), x]
-    while len(values) < STEPS + 3:
-        values.append(2 * x * values[-1] - values[-2])
-    return jnp.stack([value - (-1) ** k for k, value in enumerate(values)])
+
+    def recur(pair: Phase, at_start: Array) -> tuple[Phase, Array]:
+        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0] - at_start
+
+    return jax.lax.scan(recur, (jnp.ones_like(x), x), (-1.0) ** np.arange(STEPS + 3))[1]
 
 
 class StormerInterpolation(diffrax.AbstractLocalInterpolation):
@@ -62,14 +69,45 @@ class StormerInterpolation(diffrax.AbstractLocalInterpolation):
         elapsed = elapsed.reshape((1,) * (position.ndim - elapsed.ndim) + elapsed.shape)
         series = _chebyshev_change(elapsed / jnp.where(h == 0, 1.0, h) * (2 / STEPS) - 1)
 
-        def integral(table: np.ndarray) -> Array:
-            factors = jnp.tensordot(table, series, 1)
-            return factors[0] * self.first + _combine(factors[1:], self.accelerations)
+        tables = np.concatenate([weights().dense_position, weights().dense_velocity])
+        twice, once = jnp.split(kept(_applied(tables, series)), 2)
+        rates = [self.first, *self.accelerations]
+        moved = elapsed * velocity + h**2 * _combine(twice, rates)
+        return position + _moving(moved, position), velocity + h * _combine(once, rates)
 
-        return (
-            position + (elapsed * velocity + h**2 * integral(weights().dense_position)),
-            velocity + h * integral(weights().dense_velocity),
-        )
+
+def started(
+    terms: Any,
+    t0: Any,
+    t1: Any,
+    y0: Phase,
+    args: Any,
+    guess: Callable[[Phase, Array], Phase],
+    passes: int,
+) -> tuple[_History, Array]:
+    """Fill the history behind `t0` by Picard iteration on the collocation equations.
+
+    `guess` gives the states at offsets from `t0`. Each pass gains two orders in that offset.
+    """
+    position, velocity = y0
+    h = jnp.subtract(t1, t0) / STEPS
+    offsets = h * np.arange(1.0 - STEPS, 1.0)
+    field = jax.vmap(lambda t, y: terms.vf(t, y, args)[1])
+    coasted = jax.vmap(lambda offset: position + offset * _moving(velocity, position))(offsets)
+
+    def improve(carry: tuple[Phase, Array], _: None) -> tuple[tuple[Phase, Array], None]:
+        rates = kept(field(t0 + offsets, carry[0]))
+        moving = jax.vmap(_moving, (0, None))(rates, position)
+        moved = _applied(weights().start_position, moving)
+        gained = _applied(weights().start_velocity, rates)
+        return ((coasted + h**2 * moved, velocity[None] + h * gained), rates), None
+
+    first = (guess(y0, offsets), jnp.zeros((STEPS, *velocity.shape)))
+    (_, ring), _ = jax.lax.scan(improve, first, length=passes)
+    summed = velocity - h * _combine(weights().velocity, ring)
+    ahead = h * summed - h**2 * _combine(weights().position, ring)
+    sums = position + _moving(ahead, position), summed
+    return _History(ring, sums, ring[-1]), h
 
 
 class Stormer(diffrax.AbstractSolver):
@@ -95,22 +133,13 @@ class Stormer(diffrax.AbstractSolver):
         return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Phase, args: Any) -> tuple[_History, Array]:
-        """Fill the history behind `t0` by Picard iteration on the collocation equations."""
-        position, velocity = y0
-        h = jnp.subtract(t1, t0) / STEPS
-        offsets = h * np.arange(1.0 - STEPS, 1.0)
-        field = jax.vmap(lambda t, r, v: terms.vf(t, (r, v), args)[1])
-        coasted = position[None] + jnp.tensordot(offsets, velocity, 0)
+        def coasted(y0: Phase, offsets: Array) -> Phase:
+            pull = self.func(terms, t0, y0, args)[1]
+            gained = jnp.tensordot(offsets, pull, 0)
+            moved = jnp.tensordot(offsets, y0[1], 0) + jnp.tensordot(offsets**2 / 2, pull, 0)
+            return y0[0][None] + moved, y0[1][None] + gained
 
-        def improve(accelerations: Array, _: None) -> tuple[Array, None]:
-            positions = coasted + h**2 * jnp.tensordot(weights().start_position, accelerations, 1)
-            gained = h * jnp.tensordot(weights().start_velocity, accelerations, 1)
-            return field(t0 + offsets, positions, velocity[None] + gained), None
-
-        constant = jnp.broadcast_to(self.func(terms, t0, y0, args)[1], coasted.shape)
-        accelerations, _ = jax.lax.scan(improve, constant, length=_START_PASSES)
-        stride = h * (velocity + h * _combine(weights().stride, accelerations))
-        return _History(accelerations, stride), h
+        return started(terms, t0, t1, y0, args, coasted, _START_PASSES)
 
     def step(
         self,
@@ -123,33 +152,43 @@ class Stormer(diffrax.AbstractSolver):
         made_jump: Any,
     ) -> tuple[Phase, Phase, dict[str, Any], tuple[_History, Array], Any]:
         history, h = solver_state
-        to_stride, to_velocity = _ring(weights().second_difference), _ring(weights().next_velocity)
 
-        def next_velocity(history: _History, index: ArrayLike) -> Array:
-            factors = jnp.asarray(to_velocity)[index]
-            return history.stride * (1 / h) + h * _combine(factors, history.accelerations)
+        def ahead(ring: Array, sums: Phase, index: Array) -> Phase:
+            """The state at the node that will go to this place in the ring."""
+            recent = [
+                jax.lax.dynamic_index_in_dim(
+                    ring,
+                    jax.lax.rem(index + k, STEPS),
+                    keepdims=False,
+                    allow_negative_indices=False,
+                )
+                for k in range(2, STEPS)
+            ]
+            moved = h**2 * _combine(weights().next_position, recent)
+            to_velocity = weights().next_velocity
+            gained = h * _combine(to_velocity, recent[-len(to_velocity) :])
+            return sums[0] + _moving(moved, sums[0]), sums[1] + gained
 
-        # The velocity rides in the carry so that XLA works it out once, and not at each use.
-        # Keep this body to eight fused operations: past that, XLA spreads them over CPU threads,
-        # and the hand-offs double the time.
-        def sub_step(index: Array, carry: tuple[Phase, _History]) -> tuple[Phase, _History]:
-            (position, velocity), (ring, stride) = carry
-            position = position + stride
-            newest = terms.vf(t0 + (index + 1) * h, (position, velocity), args)[1]
+        def sub_step(index: Array, carry: tuple[Array, Phase]) -> tuple[Array, Phase]:
+            ring, (second, first) = carry
+            y = kept(ahead(*carry, index))
+            newest = terms.vf(t0 + (index + 1) * h, y, args)[1]
             ring = jax.lax.dynamic_update_index_in_dim(ring, newest, index, 0)
-            history = _History(ring, stride + h**2 * _combine(jnp.asarray(to_stride)[index], ring))
-            return (position, next_velocity(history, index)), history
+            first = first + h * jax.lax.dynamic_index_in_dim(ring, index, keepdims=False)
+            return ring, (second + h * _moving(first, second), first)
 
-        first = history.accelerations[-1]
-        start = ((y0[0], next_velocity(history, STEPS - 1)), history)
-        (position, _), history = jax.lax.fori_loop(0, STEPS, sub_step, start)
-        ring = history.accelerations
-        velocity = history.stride / h - h * _combine(weights().stride, ring)
-        omitted = weights().error[0] * first + _combine(weights().error[1:], ring)
+        ring, sums, first = history
+        ring, sums = jax.lax.fori_loop(0, STEPS, sub_step, (ring, sums))
+        history = _History(ring, sums, ring[-1])
+        # Cowell's corrector costs no force, and takes out most of the predictor's error.
+        velocity = sums[1] + h * _combine(weights().velocity, ring)
+        behind = h**2 * _combine(weights().position, ring) - h * sums[1]
+        position = sums[0] + _moving(behind, sums[0])
+        omitted = _combine(weights().error, [first, *ring])
 
         # The history fits one step size only; any other would give a wrong answer silently.
         uneven = jnp.where(jnp.abs((t1 - t0) / (STEPS * h) - 1) < 1e-8, 0.0, jnp.nan)
-        y1 = (position + uneven, velocity + uneven)
-        error = ((STEPS * h) ** 2 / 2 * omitted, STEPS * h * omitted)
+        y1 = kept((position + uneven, velocity + uneven))
+        error = ((STEPS * h) ** 2 / 2 * _moving(omitted, position), STEPS * h * omitted)
         dense = {"y0": (y0[0] + uneven, y0[1] + uneven), "first": first, "accelerations": ring}
         return y1, error, dense, (history, h), diffrax.RESULTS.successful

@@ -1,7 +1,8 @@
 """Weights of the Störmer method, derived in exact arithmetic.
 
 Every formula integrates the polynomial through accelerations at equally spaced nodes. Time is in
-steps, so with step h a velocity weight multiplies h a, and a position weight h² a.
+steps, so with step h a velocity weight multiplies h a, and a position weight h² a. The first sum
+gains h a at each node, and the second sum then gains h times the first.
 """
 
 import functools
@@ -23,10 +24,11 @@ class Weights(NamedTuple):
 
     start_position: np.ndarray  # r - r(0) - v(0) t at each node
     start_velocity: np.ndarray  # v - v(0) at each node
-    second_difference: np.ndarray  # r(1) - 2 r(0) + r(-1)
-    next_velocity: np.ndarray  # v(1) - (r(1) - r(0)), from the newest few nodes
-    stride: np.ndarray  # r(1) - r(0) - v(0)
-    error: np.ndarray  # the first term that `second_difference` omits; one node more
+    next_position: np.ndarray  # r(1) less the second sum; two nodes fewer
+    next_velocity: np.ndarray  # v(1) less the first sum, from the newest few nodes
+    velocity: np.ndarray  # v(0) less the first sum
+    position: np.ndarray  # r(0) less the second sum of the node before
+    error: np.ndarray  # the first term that the method omits from a second difference of r
     dense_position: np.ndarray  # Chebyshev series over nodes 0 to STEPS, from node 0
     dense_velocity: np.ndarray
 
@@ -46,11 +48,13 @@ def _at(integrals: list[np.ndarray], time: int) -> np.ndarray:
     return np.array([polynomial.polyval(time, integral) for integral in integrals], dtype=object)
 
 
-def _summing_to_one(exact: np.ndarray) -> np.ndarray:
-    """Rounded one by one, these weights would scale gravity by a part in 1e14."""
-    rounded = exact.astype(np.float64)
-    rounded[0] = 1 - sum(map(Fraction, rounded[1:]))
-    return rounded
+def _summed(change: np.ndarray, times: int, node: int = 0) -> np.ndarray:
+    """From the weights of a first or second difference, what to add to the sum up to `node`."""
+    weights = change.copy()
+    weights[node - 1] -= 1
+    for _ in range(times):
+        weights = -np.cumsum(weights)[:-1]
+    return weights
 
 
 def _dense(order: int) -> np.ndarray:
@@ -67,16 +71,16 @@ def _dense(order: int) -> np.ndarray:
 def weights() -> Weights:
     nodes = range(1 - STEPS, 1)
     once, twice = _integrals(nodes, 1), _integrals(nodes, 2)
-    recent = nodes[-_VELOCITY_STEPS:]
-    next_velocity = _at(_integrals(recent, 1), 1) - _at(_integrals(recent, 2), 1)
+    longest = _integrals(range(-STEPS - 1, 1), 2)
     longer = _integrals(range(-STEPS, 1), 2)
     omitted = (_at(longer, 1) + _at(longer, -1))[0]
     exact = [
         [_at(twice, node) for node in nodes],
         [_at(once, node) for node in nodes],
-        _summing_to_one(_at(twice, 1) + _at(twice, -1)),
-        np.concatenate([np.zeros(STEPS - _VELOCITY_STEPS), next_velocity]),
-        _at(twice, 1),
+        _summed(_at(twice, 1) + _at(twice, -1), 2),
+        _summed(_at(_integrals(nodes[-_VELOCITY_STEPS - 1 :], 1), 1), 1),
+        _summed(-_at(_integrals(range(-STEPS, 1), 1), -1), 1),
+        _summed(_at(longest, -2) - 2 * _at(longest, -1), 2, node=-1),
         [omitted * (-1) ** k * comb(STEPS, k) for k in range(STEPS + 1)],
         _dense(2),
         _dense(1),

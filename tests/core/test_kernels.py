@@ -4,13 +4,28 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrel import control, dispersion, guidance, models, refine, safety, truth
+from jaxrel import control, dispersion, guidance, models, orbits, refine, relative, safety, truth
 from jaxrel.maneuvers import Impulses
 from tests.support import generic_problem
 
 PLAN = Impulses([1000, 9000, 15000, 25000], np.full((4, 3), 0.01))
 QUIET = {"throw": False}
+MANY = np.ones((2**15, 1))
 CALLS = {
+    "element maps": lambda p: relative.state_to_roe(
+        orbits.elements_to_state(orbits.mean_to_osculating(p.chief)), p.initial_states()[1]
+    ),
+    "many states to RTN": lambda p: relative.state_to_rtn(
+        *(MANY * state[None] for state in p.initial_states())
+    ),
+    "STMs": lambda p: (
+        models.hcw_stm(1e-3, p.duration),
+        models.roe_stm(p.chief, p.duration),
+        models.ya_stm(p.chief, p.duration),
+    ),
+    "float32": lambda p: truth.propagate(
+        *p.initial_states(), [p.duration], plan=PLAN, solver=truth.Float32Differences(), **QUIET
+    ),
     "propagate": lambda p: truth.propagate(*p.initial_states(), [p.duration], plan=PLAN, **QUIET),
     "from_rtn": lambda p: guidance.Reconfiguration.from_rtn(
         p.chief, p.initial / 1e3, np.zeros(6), p.duration
@@ -60,7 +75,8 @@ def cuda_program(function, argument):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_lowers_for_cuda_with_no_host_callback(name):
-    assert "callback" not in cuda_program(CALLS[name], generic_problem())
+    program = cuda_program(CALLS[name], generic_problem())
+    assert "callback" not in program and "xla_cpu" not in program
 
 
 def test_the_check_sees_the_callback_that_throw_adds():

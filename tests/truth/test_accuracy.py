@@ -66,12 +66,13 @@ def test_drag_with_a_ballistic_coefficient_for_each_spacecraft():
     assert flight.rtn[-1, 1] > 1000
 
 
-def test_a_sharp_drag_pulse_is_noticed_and_handed_to_the_adaptive_solver():
-    forces, on_chief, on_deputy = drag(2e-9, 150e3, 22e3)
-    chief, times = textbook_state(elements(6528 / 0.7, 0.3, mean=180)), [1e3, 1e4, 2e4, 3e4]
+@pytest.mark.parametrize(("e", "scale_height", "too_sharp"), [(0.3, 22e3, False), (0.8, 4e3, True)])
+def test_a_drag_pulse_is_resolved_or_handed_to_the_adaptive_solver(e, scale_height, too_sharp):
+    forces, on_chief, on_deputy = drag(2e-9, 150e3, scale_height)
+    chief, times = textbook_state(elements(6528 / (1 - e), e, mean=180)), [1e3, 1e4, 2e4, 3e4]
     alone = truth.propagate(chief, chief, times, forces, solver=truth.Stormer(), throw=False)
-    assert alone.status == Status.inaccurate
-    assert np.isnan(alone.deputies).all()
+    assert alone.status == (Status.inaccurate if too_sharp else Status.successful)
+    assert np.isnan(alone.deputies).all() == too_sharp
     theirs = scipy_flight(chief, times, **on_chief), scipy_flight(chief, times, **on_deputy)
     assert relative_error(truth.propagate(chief, chief, times, forces), *theirs) < 1e-2
 

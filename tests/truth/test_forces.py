@@ -156,12 +156,12 @@ def test_gradients_reach_the_epoch_and_each_forces_numbers():
 def test_a_force_that_is_off_is_not_in_the_program():
     def program(**forces):
         state = textbook_state(ORBITS["low"])
-        fly = jax.make_jaxpr(
+        fly = jax.jit(
             lambda f: truth.propagate(state, state, [9.0], f, solver=truth.Stormer(), throw=False)
         )
-        return str(fly(truth.Forces(**forces)))
+        return fly.lower(truth.Forces(**forces)).as_text()
 
-    assert " sin " not in program(epoch=EPOCH) and " sin " in program(epoch=EPOCH, moon=True)
+    assert ".sine " not in program(epoch=EPOCH) and ".sine " in program(epoch=EPOCH, moon=True)
 
 
 def test_the_presets_are_brahes_and_have_no_sun():

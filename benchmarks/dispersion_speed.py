@@ -1,0 +1,63 @@
+"""A whole `dispersion.monte_carlo` beside heyoka, which is timed for the flights alone."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from jaxrel import dispersion
+from jaxrel.dispersion import _monte_carlo
+
+from .fleet import relative_error
+from .heyoka_model import Reference, batch_integrator, flown, loosest
+from .mission import mission
+from .timing import Row, least_cpu_seconds
+
+SAMPLES, CHECKED = 16384, 64
+
+
+def _kicked(states: np.ndarray, delta_vs: np.ndarray) -> np.ndarray:
+    def unit(vectors: np.ndarray) -> np.ndarray:
+        return vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]
+
+    radial, normal = unit(states[:, :3]), unit(np.cross(states[:, :3], states[:, 3:]))
+    axes = np.stack([radial, np.cross(normal, radial), normal], axis=1)
+    return np.hstack([states[:, :3], states[:, 3:] + np.einsum("ia,iak->ik", delta_vs, axes)])
+
+
+def rows() -> Iterator[Row]:
+    problem, plan, errors = flight = mission()
+    study = _monte_carlo._prepared(problem, plan, errors, 0, None, None, 0.0, None, False)[0]
+    plans = _monte_carlo._actual(study, np.asarray(0), SAMPLES)[0].plan
+    spans = np.diff(plans.times, prepend=0.0, append=float(problem.duration)).T
+    delta_vs, start = np.asarray(plans.delta_vs), np.asarray(problem.initial_states()[1])
+
+    def fly(coast: Callable[[np.ndarray, np.ndarray], np.ndarray], count: int) -> np.ndarray:
+        states = coast(np.tile(start, (count, 1)), spans[0, :count])
+        for burn, span in enumerate(spans[1:]):
+            states = coast(_kicked(states, delta_vs[:count, burn]), span[:count])
+        return states
+
+    def theirs(size: int, tolerance: float, count: int = SAMPLES) -> np.ndarray:
+        return fly(partial(flown, batch_integrator(size, tolerance)), count)
+
+    reference = Reference()
+    exact = fly(
+        lambda *legs: np.vstack(list(map(reference.fly, legs[0], legs[1][:, None]))), CHECKED
+    )
+    tolerance = loosest(lambda each: relative_error(theirs(8, each, CHECKED), exact) < 1)
+    ours = partial(dispersion.monte_carlo, *flight, samples=SAMPLES, seed=0)
+    peers = {size: partial(theirs, size, tolerance) for size in (8, 16, 32)}
+    seconds = least_cpu_seconds({"jaxrel": ours, **peers}, rounds=8)
+    size = min(peers, key=seconds.__getitem__)
+
+    def described(name: str | int, final: np.ndarray) -> str:
+        return f"{1e6 * seconds[name] / SAMPLES:.1f} µs, {relative_error(final, exact):.2g} mm"
+
+    yield Row(
+        "A whole dispersion, four burns in ten orbits",
+        described("jaxrel", ours().final_states),
+        f"heyoka {described(size, peers[size]())} (batch {size}, {tolerance:.0e})",
+        seconds[size] / seconds["jaxrel"],
+        1,
+    )

@@ -1,0 +1,66 @@
+"""Arithmetic in one step of the truth model, and its rate beside that of a matrix product.
+
+The count is of the formulas as written: a division, root or exponential is one operation, and
+what XLA works out twice counts once. The product runs as near the core's peak as anything does.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxrel import truth
+from jaxrel.truth._accuracy import budget
+from jaxrel.truth._fleet import Dynamics, Environment
+from jaxrel.truth._regularised import Regularised
+from jaxrel.truth._stormer import started
+from jaxrel.truth._weights import STEPS
+
+from .fleet import BALLISTIC, DEPUTIES, WITH_DRAG, fleet
+from .timing import Row, least_cpu_seconds
+
+_ARITHMETIC = {"add", "sub", "mul", "div", "integer_pow", "square", "sqrt", "rsqrt", "exp"}
+_LANES, _SIDE = 64, 1024
+
+
+def _counted(jaxpr: Any) -> int:
+    total = 0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _ARITHMETIC:
+            total += equation.outvars[0].aval.size // _LANES
+        inner = [value for value in equation.params.values() if hasattr(value, "eqns")]
+        total += equation.params.get("length", 1) * sum(map(_counted, inner))
+    return total
+
+
+def _per_step(states: np.ndarray, end: float, forces: truth.Forces) -> tuple[float, float]:
+    """Operations in a step, and steps in the flight."""
+    launch = tuple(jax.numpy.split(states[:_LANES].T, 2))
+    ballistic = forces.drag and jax.numpy.full(_LANES, BALLISTIC)
+    dynamics = Dynamics(Environment.of(forces), ballistic, None, None)
+    allowance = budget(launch, dynamics, np.asarray(end), np.asarray(1e-3))
+    equations, y = Regularised.of(launch, dynamics, 0 * allowance.turn, STEPS * allowance.turn)
+    term = diffrax.ODETerm(equations.rates)
+    history = started(term, 0.0, 1.0, y, None, equations.coasted, 1)
+    step = jax.make_jaxpr(
+        lambda *at: truth.Stormer().step(term, 0.0, 1.0, at[0], None, at[1], False)[:2]
+    )
+    whole = step(y, history).jaxpr
+    needed = dce_jaxpr(whole, [True] * len(whole.outvars))[0]
+    return _counted(needed) / STEPS, 20 * np.pi / float(allowance.turn[0])
+
+
+def rows() -> Iterator[Row]:
+    (states, end), matrix = fleet(), np.ones((_SIDE, _SIDE))
+    for work, forces in (("J2", truth.Forces()), ("J2 and drag", WITH_DRAG)):
+        fly = partial(truth.propagate, states[0], states[1:], [end], forces)
+        seconds = least_cpu_seconds({"flight": fly, "product": lambda: matrix @ matrix}, rounds=12)
+        operations, steps = _per_step(states, end, forces)
+        rate = operations * steps * DEPUTIES / seconds["flight"] / 1e9
+        peak = 2 * _SIDE**3 / seconds["product"] / 1e9
+        ours = f"{steps:.0f} steps of {operations:.0f} operations, {rate:.1f} Gflop/s"
+        yield Row(f"Arithmetic, {work}", ours, f"BLAS {peak:.1f} Gflop/s a core", rate / peak)

@@ -1,0 +1,142 @@
+"""Two hints to XLA's CPU compiler. They change no value, and do nothing on other devices.
+
+XLA dispatches each fused operation of a loop in turn, at a cost that dwarfs a small one. It can
+instead compile a whole call as one piece of machine code, but aborts the process if that call uses
+a library or ignores an argument. So the hint is given only when lowering, after every
+transformation, to code that is known to be safe.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+from jax.custom_batching import custom_vmap
+from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+_Tree = TypeVar("_Tree")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# The hint is not part of XLA's interface, so later versions go without it until they are tried.
+_TRIED = jax.__version_info__ < (0, 13)
+_SMALL = 1024
+ELEMENTWISE = {
+    *("abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "clamp", "copy", "cos"),
+    *("convert_element_type", "div", "eq", "exp", "floor", "ge", "gt", "integer_pow", "is_finite"),
+    *("kept", "le", "log", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "rem", "round"),
+    *("rsqrt", "select_n", "shift_right_arithmetic", "sign", "sin", "sqrt", "square", "sub"),
+    *("stop_gradient", "vector_arctan2", "vector_cos", "vector_sin", "xor"),
+}
+_NEEDS_NO_LIBRARY = ELEMENTWISE | {
+    *("argmax", "argmin", "broadcast_in_dim", "concatenate", "custom_jvp_call", "dynamic_slice"),
+    *("custom_vmap_call", "dynamic_update_slice", "gather", "iota", "jit", "one_kernel", "pad"),
+    *("reduce_and", "reduce_or", "reshape", "rev", "scan", "slice", "split", "squeeze", "stack"),
+    *("transpose", "unstack", "unvmap_any", "while"),
+}
+
+
+def _needs_no_library(equation: Any) -> bool:
+    name, operands = equation.primitive.name, [each.aval for each in equation.invars]
+    if name in ("reduce_max", "reduce_min", "reduce_sum"):
+        return all(operand.size <= _SMALL for operand in operands)
+    # XLA makes a scatter at one index into an update of a slice.
+    return operands[1].ndim == 1 if name.startswith("scatter") else name in _NEEDS_NO_LIBRARY
+
+
+def _is_self_contained(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_is_self_contained, value))
+    for equation in getattr(value, "eqns", ()):
+        inside = list(equation.params.values())
+        if not (_needs_no_library(equation) and _is_self_contained(inside)):
+            return False
+    return True
+
+
+def _lowering_as_call(run: Callable[..., list], context: Any, *operands: Any) -> Any:
+    # Returning the arguments keeps every one of them in use.
+    call = xla_metadata_call(
+        lambda *inputs: (run(*inputs), inputs), xla_cpu_small_call="true", inlineable="false"
+    )
+    return mlir.lower_fun(lambda *inputs: call(*inputs)[0])(context, *operands)
+
+
+def _inline(context: Any, *operands: Any, run: Callable[..., list], **_: Any) -> Any:
+    return mlir.lower_fun(run)(context, *operands)
+
+
+def _on_cpu(context: Any, *operands: Any, run: Callable[..., list], safe: bool, **_: Any) -> Any:
+    if safe and _TRIED:
+        return _lowering_as_call(run, context, *operands)
+    return _inline(context, *operands, run=run)
+
+
+def _jvp(primals: Any, tangents: Any, *, run: Callable[..., list], **_: Any) -> Any:
+    moved = tuple(None if isinstance(each, ad.Zero) else each for each in tangents)
+    values, changes = one_kernel(eqx.filter_jvp)(run, tuple(primals), moved)
+    return values, [
+        ad.Zero(jax.typeof(value).to_tangent_aval()) if change is None else change
+        for value, change in zip(values, changes, strict=True)
+    ]
+
+
+def _batched(inputs: Any, axes: Any, *, run: Callable[..., list], types: tuple, **_: Any) -> Any:
+    varies = [False] * len(types)
+    noted = custom_vmap(lambda values: values)
+
+    @noted.def_vmap
+    def _(_: int, batched: Any, values: list) -> Any:
+        varies[:] = batched[0]
+        return values, batched[0]
+
+    def mapped() -> list:
+        # What the whole batch shares, such as the values beside their tangents, is kept single.
+        values = jax.vmap(lambda *each: noted(run(*each)), tuple(axes))(*inputs)
+        return [x if many else x[0] for x, many in zip(values, varies, strict=True)]
+
+    return one_kernel(mapped)(), [0 if many else None for many in varies]
+
+
+_kernel = Primitive("one_kernel")
+_kernel.multiple_results = True
+_kernel.def_impl(lambda *inputs, run, **_: run(*inputs))
+_kernel.def_abstract_eval(lambda *_, types, **__: types)
+mlir.register_lowering(_kernel, _inline)
+mlir.register_lowering(_kernel, _on_cpu, platform="cpu")
+ad.primitive_jvps[_kernel], batching.primitive_batchers[_kernel] = _jvp, _batched
+
+
+def one_kernel(function: _Function) -> _Function:
+    """The same function, compiled as one piece if it can be. It has no reverse mode."""
+
+    def bound(*arguments: Any) -> Any:
+        # Under `jit`, JAX remembers each transformation of it, which loops ask for many times.
+        whole = jax.jit(lambda: function(*arguments))
+        closed, shapes = jax.make_jaxpr(whole, return_shape=True)()
+        jaxpr = closed.jaxpr
+
+        def run(*inputs: Any) -> list:
+            return jax.core.eval_jaxpr(jaxpr, inputs)
+
+        types, safe = tuple(closed.out_avals), _is_self_contained(jaxpr)
+        values = _kernel.bind(*closed.consts, run=run, types=types, safe=safe)
+        return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+    return cast(_Function, bound)
+
+
+_kept = Primitive("kept")
+_kept.def_impl(lambda value: value)
+_kept.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_kept, lambda _, value: [value])
+mlir.register_lowering(_kept, partial(_on_cpu, run=lambda same: [same], safe=True), platform="cpu")
+ad.deflinear(_kept, lambda change, *_: [change])
+batching.defvectorized(_kept)
+
+
+def kept(tree: _Tree) -> _Tree:
+    """The same arrays, held in memory. XLA would otherwise work them out anew for each use."""
+    return jax.tree.map(_kept.bind, tree)

@@ -1,0 +1,169 @@
+"""The equations of motion in Kustaanheimo and Stiefel's variables, with a time element.
+
+The position is quadratic in four numbers u: with α = u0 + i u1 and β = u2 + i u3, it is
+x + i y = 2 α β and z = |α|² - |β|². In the time s, where dt = r ds, a Keplerian u is a harmonic
+oscillator that turns once in two orbits. So steps are long, and crowd at perigee by themselves.
+
+With H minus the energy, W the radius times J2's potential, and P any other acceleration:
+
+    u'' = -H u / 2 - ∇W / 4 + r L(u)ᵀ P / 2,    H' = -2 u'·L(u)ᵀ P
+    t = (μ s - r' + r'(0)) / 2 H(0) + lag,      lag' = (W + r x·P - 2 (H - H(0)) r) / 2 H(0)
+
+Time from that identity, and not from adding up r, does not drift with an error in the size of u.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core import kept
+from ..orbits import Body
+from ..orbits._frame import dot
+from ._fleet import Dynamics, PerLane
+from ._forces import Lanes
+from ._stormer import Phase
+
+Spinor = Float[Array, "4 lanes"]
+# The solver's velocity has a row for each of u', then these.
+LAG, ENERGY = 4, 5
+
+
+def _inner(a: Array, b: Array) -> PerLane:
+    first, second, third, fourth = a[:LAG] * b[:LAG]
+    return first + second + third + fourth
+
+
+def _rows_kept(rows: Array) -> Array:
+    return jnp.stack(kept(list(rows)))
+
+
+def _product(u: Array, w: Array) -> Lanes:
+    """L(u) w, which is the position for w = u."""
+    (u0, u1, u2, u3), (w0, w1, w2, w3) = u, w[:LAG]
+    return jnp.stack(
+        [
+            u0 * w2 - u1 * w3 + u2 * w0 - u3 * w1,
+            u0 * w3 + u1 * w2 + u2 * w1 + u3 * w0,
+            u0 * w0 + u1 * w1 - u2 * w2 - u3 * w3,
+        ]
+    )
+
+
+def _pulled_back(u: Array, vector: Lanes) -> Spinor:
+    """L(u)ᵀ vector."""
+    (u0, u1, u2, u3), (x, y, z) = u, vector
+    return jnp.stack(
+        [
+            x * u2 + y * u3 + z * u0,
+            y * u2 - x * u3 + z * u1,
+            x * u0 + y * u1 - z * u2,
+            y * u0 - x * u1 - z * u3,
+        ]
+    )
+
+
+def _spinor(position: Lanes) -> Spinor:
+    """One of the circle of u that give this position: the one whose larger half is real."""
+    x, y, z = position
+    north = z >= 0
+    larger = jnp.sqrt((jnp.sqrt(dot(position, position)) + jnp.where(north, z, -z)) / 2)
+    real, smaller = jnp.stack([larger, 0 * larger]), jnp.stack([x, y]) * (0.5 / larger)[None]
+    return jnp.where(
+        north[None], jnp.concatenate([real, smaller]), jnp.concatenate([smaller, real])
+    )
+
+
+def _oblateness(u: Array, body: Body) -> tuple[PerLane, PerLane, PerLane]:
+    """W, and the part of -∇W / 4 u that the two halves of u share and that they have opposite."""
+    inverse = 1 / _inner(u, u)
+    sine = (u[0] * u[0] + u[1] * u[1] - u[2] * u[2] - u[3] * u[3]) * inverse
+    inverse, sine = kept((inverse, sine))
+    size = (body.mu * body.j2 * body.radius**2 / 2) * (inverse * inverse)
+    return size * (3 * sine**2 - 1), size * inverse * (6 * sine**2 - 1), -3 * size * inverse * sine
+
+
+def _kinetic(y: Phase, unit: PerLane) -> PerLane:
+    return 2 * _inner(y[1], y[1]) / (_inner(y[0], y[0]) * unit**2)
+
+
+class Regularised(NamedTuple):
+    """One leg of a fleet's flight. The solver's time counts each lane's own `unit` of s."""
+
+    dynamics: Dynamics
+    start: PerLane
+    unit: PerLane
+    binding: PerLane  # H at the start
+    pace: PerLane  # 1 / 2 H
+    climb: PerLane  # r' at the start
+
+    @classmethod
+    def of(
+        cls, state: Phase, dynamics: Dynamics, start: PerLane, turn: PerLane
+    ) -> tuple["Regularised", Phase]:
+        """The equations and their first state, with `turn` of eccentric anomaly in a unit."""
+        (position, velocity), body = state, dynamics.environment.body
+        u = _spinor(position)
+        binding = (body.mu - _oblateness(u, body)[0]) / _inner(u, u) - dot(velocity, velocity) / 2
+        unit = jax.lax.stop_gradient(turn * jax.lax.rsqrt(2 * binding))
+        spare = [(0, 1 if dynamics.is_conservative else 2), (0, 0)]
+        y = u, jnp.pad(_pulled_back(u, velocity) * (unit / 2)[None], spare)
+        return cls(dynamics, start, unit, binding, 0.5 / binding, dot(position, velocity)), y
+
+    def _binding(self, y: Phase) -> PerLane:
+        return self.binding if len(y[1]) == ENERGY else self.binding + y[1][ENERGY]
+
+    def elapsed(self, count: Any, y: Phase) -> PerLane:
+        """Seconds into the leg."""
+        mu, climb = self.dynamics.environment.body.mu, _inner(*y) * (2 / self.unit)
+        return (mu * self.unit * count - (climb - self.climb)) * self.pace + y[1][LAG]
+
+    def clock(self, count: Any, y: Phase) -> tuple[PerLane, PerLane, PerLane]:
+        """`elapsed`, and its first two derivatives in the solver's time."""
+        return self.elapsed(count, y), self.unit * _inner(y[0], y[0]), 2 * self.unit * _inner(*y)
+
+    def shape(self, y: Phase) -> tuple[PerLane, PerLane, PerLane]:
+        """The radius, r·v and v²."""
+        return _inner(y[0], y[0]), _inner(*y) * (2 / self.unit), 2 * _kinetic(y, self.unit)
+
+    def _velocity(self, y: Phase) -> Lanes:
+        scale = 2 / self.unit * (1 / _inner(y[0], y[0]))
+        return jnp.stack([row * scale for row in _product(*y)])
+
+    def state(self, y: Phase) -> Phase:
+        """Inertial, with the speed that has the right energy: a later leg would drift by less."""
+        u, body = y[0], self.dynamics.environment.body
+        velocity = self._velocity(y)
+        kinetic = (body.mu - _oblateness(u, body)[0]) / _inner(u, u) - self._binding(y)
+        return _product(u, u), velocity * (0.5 + kinetic / dot(velocity, velocity))[None]
+
+    def coasted(self, y: Phase, counts: Array) -> Phase:
+        """Roughly the states at these nearby times, stacked: those of a Keplerian orbit."""
+        counts, (u, rates) = counts[:, None, None], y
+        swung = -(self.binding * self.unit**2 / 2)[None]
+        x = swung[None] * counts**2
+        cos, sinc = 1 + x / 2 * (1 + x / 12 * (1 + x / 30)), 1 + x / 6 * (1 + x / 20 * (1 + x / 42))
+        cos, sin = kept((cos, counts * sinc))
+        swing = cos * rates[None, :LAG] + sin * (swung * u)[None]
+        return (
+            cos * u[None] + sin * rates[None, :LAG],
+            jnp.pad(swing, [(0, 0), (0, len(rates) - LAG), (0, 0)]),
+        )
+
+    def rates(self, count: Any, y: Phase, _: None) -> Phase:
+        u, unit = y[0], self.unit
+        potential, shared, opposite = _oblateness(u, self.dynamics.environment.body)
+        shared = shared - self._binding(y) / 2
+        north, south = kept((unit**2 * (shared + opposite), unit**2 * (shared - opposite)))
+        free = [north * u[0], north * u[1], south * u[2], south * u[3]]
+        if self.dynamics.is_conservative:
+            return y[1][:LAG], jnp.stack(kept([*free, unit * self.pace * potential]))
+
+        t, radius = self.start + self.elapsed(count, y), _inner(u, u)
+        position, velocity = _product(u, u), self._velocity(y)
+        push = self.dynamics.perturbation(t, _rows_kept(position), _rows_kept(velocity))
+        push = _rows_kept(_pulled_back(u, _rows_kept(push)))
+        lag = unit * self.pace * (potential + radius * (_inner(u, push) - 2 * y[1][ENERGY]))
+        forced = [own + unit**2 * radius / 2 * added for own, added in zip(free, push, strict=True)]
+        return y[1][:LAG], jnp.stack(kept([*forced, lag, -2 * _inner(y[1], push)]))
