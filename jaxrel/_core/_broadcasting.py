@@ -91,7 +91,9 @@ def screened(kernel: Callable[..., Any], is_valid: Callable[..., Any], count: in
 
     def with_verdict(*arguments: Any) -> tuple[Array, Array]:
         result = kernel(*arguments)
-        return result, is_valid(*arguments) & jnp.isfinite(sum(arguments[:count], result).sum())
+        return result, is_valid(*arguments) & jnp.isfinite(
+            jnp.stack([*arguments[:count], result]).sum()
+        )
 
     mapped = broadcasting(with_verdict, ",".join(["(6)"] * count) + "->(6),()")
 

@@ -41,7 +41,7 @@ def _joined(grid: np.ndarray, lanes: int, last: bool = False) -> Array:
 
 def _each(function: Callable[..., Any], *grids: np.ndarray) -> np.ndarray:
     together = np.broadcast(*grids)
-    groups = together if len(grids) > 1 else zip(grids[0].flat)
+    groups = together if len(grids) > 1 else zip(*(grid.flat for grid in grids), strict=True)
     return _grid((function(*jnp.broadcast_arrays(*group)) for group in groups), together.shape)
 
 

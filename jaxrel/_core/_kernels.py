@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.core
 from jax.custom_batching import custom_vmap
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import Primitive
@@ -58,7 +59,7 @@ def _is_self_contained(value: Any) -> bool:
 
 def _lowering_as_call(run: Callable[..., list], context: Any, *operands: Any) -> Any:
     # Returning the arguments keeps every one of them in use.
-    call = xla_metadata_call(
+    call: Any = xla_metadata_call(
         lambda *inputs: (run(*inputs), inputs), xla_cpu_small_call="true", inlineable="false"
     )
     return mlir.lower_fun(lambda *inputs: call(*inputs)[0])(context, *operands)

@@ -93,7 +93,8 @@ class Panels(NamedTuple):
         def higher(highest: PerPanel, terms: Array) -> tuple[PerPanel, None]:
             return jnp.maximum(highest, sum(terms[:, None] * powers)), None
 
-        sampled = jax.lax.scan(higher, powers[0], np.vander(_DENSE, 5, increasing=True))[0]
+        terms = jnp.asarray(np.vander(_DENSE, 5, increasing=True))
+        sampled = jax.lax.scan(higher, powers[0], terms)[0]
         bend = _mixed(np.array([[0.0, 0, 2, 6, 12]]), jnp.abs(powers))[0]
         rise = bend * (_DENSE[1] - _DENSE[0]) ** 2 / 8
         exact = _squared_primer(_effects(linear, self, _CHECKS), product(y, self.whitener))

@@ -58,7 +58,7 @@ def _steps_for_drag(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: PerL
     body, air, _ = dynamics.environment
     if air is None or dynamics.ballistic is None:
         return jnp.zeros_like(a)
-    equator = np.array([[1.0], [0.0], [0.0]])
+    equator = jnp.array([[1.0], [0.0], [0.0]])
     density, low = density_factors(air, equator * (a * (1 - e))[None], body)
     higher = density_factors(air, equator * (a * (1 - e) + 1e3)[None], body)[1]
     # J2 makes even a circular orbit rise and fall.

@@ -23,9 +23,9 @@ def dopri_step(term: diffrax.ODETerm, like: Any) -> tuple[Any, Any]:
     Integrating the change, and not the state, keeps the stages from rounding to its last digit.
     """
     solver, zero = diffrax.Dopri8(scan_kind="lax"), jax.tree.map(jnp.zeros_like, like)
-    ends = jnp.arange(2, dtype=jax.tree.leaves(like)[0].dtype)
-    start = solver.init(term, *ends, zero, None)
-    return solver.step(term, *ends, zero, None, start, made_jump=False)[:2]
+    t0, t1 = jnp.arange(2, dtype=jax.tree.leaves(like)[0].dtype)
+    start = solver.init(term, t0, t1, zero, None)
+    return solver.step(term, t0, t1, zero, None, start, made_jump=False)[:2]
 
 
 def resized(size: Array, ratio: Array) -> Array:

@@ -102,7 +102,7 @@ def fly_leg(
     coasting = Dynamics(dynamics.environment, ballistic, None, None)
 
     def shared_step(carry: tuple[Array, Array, Phase, PerLane, Phase, Log]) -> tuple:
-        t, half, reference, *lanes, log = carry
+        t, half, reference, now, state, log = carry
         radius = jax.lax.stop_gradient(jnp.sqrt(dot(reference[0], reference[0])))
         radian = jax.lax.stop_gradient(jnp.sqrt(radius**3 / body.mu))
         half = jnp.minimum(half, _LARGEST_TURN / 2 * radian)
@@ -110,7 +110,8 @@ def fly_leg(
         def to_node(state: Phase, size: Array) -> tuple[Phase, tuple[Array, Array]]:
             state, error = stepped(state, t, size, coasting)
             pull = coasting.acceleration(t, *state)
-            return state, (jnp.stack([state[0], half * state[1], half**2 * pull]), error)
+            scale = half[None]
+            return state, (jnp.stack([state[0], scale * state[1], scale**2 * pull]), error)
 
         sizes = jnp.stack([0 * half, half, half])
         ahead, (nodes, errors) = jax.lax.scan(to_node, reference, sizes)
@@ -128,7 +129,7 @@ def fly_leg(
             first, last = (now - middle) / half, (then - middle) / half
             offset = jax.tree.map(jnp.subtract, state, _on_path(powers, first, half))
 
-            def rate(share: Array, change: Phase, _: None) -> Phase:
+            def rate(share: Any, change: Phase, _: None) -> Phase:
                 x = _single(first) + _single(share) * _single(last - first)
                 path = _on_path(_single(powers), x, _single(half))
                 apart = jax.tree.map(jnp.add, _single(offset), change)
@@ -153,7 +154,7 @@ def fly_leg(
         def unfinished(carry: tuple[PerLane, Phase, Log]) -> Array:
             return anywhere(carry[2].flying & (carry[0] < end))
 
-        moved = jax.lax.while_loop(unfinished, own_step, (*lanes, log))
+        moved = jax.lax.while_loop(unfinished, own_step, (now, state, log))
         return end, resized(half, ratio), pick(ratio <= 1, ahead, reference), *moved
 
     reference = jnp.stack(launch[:3]), jnp.stack(launch[3:])

@@ -47,7 +47,8 @@ def _chebyshev_change(x: Array) -> Array:
     def recur(pair: Phase, at_start: Array) -> tuple[Phase, Array]:
         return (pair[1], 2 * x * pair[1] - pair[0]), pair[0] - at_start
 
-    return jax.lax.scan(recur, (jnp.ones_like(x), x), (-1.0) ** np.arange(STEPS + 3))[1]
+    at_start = jnp.asarray((-1.0) ** np.arange(STEPS + 3))
+    return jax.lax.scan(recur, (jnp.ones_like(x), x), at_start)[1]
 
 
 class StormerInterpolation(diffrax.AbstractLocalInterpolation):

@@ -21,7 +21,7 @@ CALLS = {
     "STMs": lambda p: (
         models.hcw_stm(1e-3, p.duration),
         models.roe_stm(p.chief, p.duration),
-        models.ya_stm(p.chief, p.duration),
+        models.yamanaka_ankersen_stm(p.chief, p.duration),
     ),
     "float32": lambda p: truth.propagate(
         *p.initial_states(), [p.duration], plan=PLAN, solver=truth.Float32Differences(), **QUIET

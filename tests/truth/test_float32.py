@@ -20,11 +20,13 @@ def test_ten_orbits_with_drag_and_a_burn_each():
     forces = truth.Forces(drag=truth.Drag(truth.ExponentialAtmosphere(*air), 0.01, 0.012))
     plan = Burns(starts, np.full((2, 1), 200.0), np.full((2, 1, 3), 1e-4))
     flight = truth.propagate(CHIEF, [DEPUTY] * 2, TIMES, forces, plan=plan, solver=SINGLE)
-    chief = scipy_flight(CHIEF, TIMES, drag=(*air, 0.01))
+    chief = scipy_flight(CHIEF, TIMES, drag=(air[0] * 0.01, *air[1:]))
     assert_allclose(flight.chief, chief, rtol=0, atol=1e-2)
     for found, (start,) in zip(flight.deputies, starts, strict=True):
         burns = [(start, 200.0, [1e-4] * 3)]
-        theirs = (scipy_flight(DEPUTY, TIMES, burns=burns, drag=(*air, 0.012)) - chief)[:, :3]
+        theirs = (
+            scipy_flight(DEPUTY, TIMES, burns=burns, drag=(air[0] * 0.012, *air[1:])) - chief
+        )[:, :3]
         error = np.abs((found - flight.chief)[:, :3] - theirs).max() / np.abs(theirs).max()
         # The lower limit shows that the precision really is single.
         assert 1e-8 < error < 1e-4
