@@ -45,6 +45,15 @@ def safe_angle(
     return jnp.where(undefined, default, arctan2(y, jnp.where(undefined, 1.0, x)))
 
 
+def rough_log(x: Array) -> Array:
+    """Good to single precision, in which XLA vectorises it."""
+    return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+
+
+def rough_power(x: Array, exponent: float) -> Array:
+    return jnp.exp(exponent * rough_log(x))
+
+
 def all_finite(*trees: Any) -> Bool[Array, ""]:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
 

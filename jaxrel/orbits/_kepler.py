@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Scalar, arctan2, sin_cos, wrap
+from .._core import Scalar, arctan2, rough_power, sin_cos, wrap
 
 Planar = Float[Array, "4"]
 
@@ -16,9 +16,7 @@ def _markley(mean: Scalar, e: Scalar) -> Scalar:
     d = 3 * (1 - e) + alpha * e
     q = 2 * alpha * d * (1 - e) - mean**2
     r = 3 * alpha * d * (d - 1 + e) * mean + mean**3
-    # Single precision is ample for a starter, and its logarithm vectorises.
-    cube = (jnp.abs(r) + jnp.sqrt(q**3 + r**2)).astype(jnp.float32)
-    w = jnp.exp(jnp.log(cube) * np.float32(2 / 3)).astype(float)
+    w = rough_power(jnp.abs(r) + jnp.sqrt(q**3 + r**2), 2 / 3)
     start = (2 * r * w / (w**2 + w * q + q**2) + mean) / d
 
     e_sin, e_cos = (e * each for each in sin_cos(start))

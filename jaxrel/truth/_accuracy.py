@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core import rough_log, rough_power
 from ..orbits._frame import dot
 from ..orbits._secular import keplerian_rate
 from ..orbits._validate import conic
@@ -46,11 +47,11 @@ def _steps_for_gravity(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: P
     body = dynamics.environment.body
     bulge = (abs(body.j2) * body.radius**2 / (a * (1 - e)) + 3e-6 * a) / 6.7e3
     # 1 / r has its poles this far from the real axis of the eccentric anomaly.
-    width = jnp.log((1 + jnp.sqrt(1 - e**2)) / (e + 1e-30))
+    width = rough_log((1 + jnp.sqrt(1 - e**2)) / (e + 1e-30))
     steps = jnp.sqrt(jnp.sqrt(43.0**4 + (156 / width) ** 4))
     # Higher zonals have higher harmonics.
     margin = 1.0 if dynamics.environment.others is None else 2.1
-    return margin * steps * jnp.clip((bulge * strictness) ** (1 / _ORDER), 0.6, 2.3)
+    return margin * steps * jnp.clip(rough_power(bulge * strictness, 1 / _ORDER), 0.6, 2.3)
 
 
 def _steps_for_drag(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: PerLane) -> PerLane:
@@ -64,7 +65,7 @@ def _steps_for_drag(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: PerL
     # J2 makes even a circular orbit rise and fall.
     scale_heights = (a * e + 15e3) / 2e3 * jnp.log((low + 1e-300) / (higher + 1e-300))
     strength = abs(dynamics.ballistic) * density * jnp.sqrt(low) / 1.4e-12
-    return 31 * jnp.sqrt(abs(scale_heights)) * (strength * strictness) ** (1 / _ORDER)
+    return 31 * jnp.sqrt(abs(scale_heights)) * rough_power(strength * strictness, 1 / _ORDER)
 
 
 def budget(
@@ -98,7 +99,7 @@ def budget(
         turn_rate = jnp.sqrt(dot(dynamics.thrust, dynamics.thrust) / dot(velocity, velocity))
         turn = turn / (1 + 1000 * turn_rate * turn / n)
 
-    rounded_length = 150 * a * leverage**1.35 * orbits**1.5 + 4 * perigee
+    rounded_length = 150 * a * rough_power(leverage, 1.35) * orbits * jnp.sqrt(orbits) + 4 * perigee
     return Budget(
         turn=turn,
         fixed_step_applies=e < _MAX_FIXED_STEP_ECCENTRICITY,

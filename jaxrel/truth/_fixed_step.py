@@ -159,7 +159,6 @@ def fly_leg(
         return stride, after._replace(error=error)
 
     nothing = jnp.zeros_like(log.flying)
-    start = _Stride(
-        jnp.zeros(()), y, jnp.zeros_like(span), solver_state, y, 0 * y[1], log.error, nothing
-    )
+    # Zeros made from the state have its tangents, which spares JAX a second trace of the loop.
+    start = _Stride(jnp.zeros(()), y, 0 * y[1][0], solver_state, y, 0 * y[1], log.error, nothing)
     return jax.lax.while_loop(lambda c: anywhere(c[1].flying), reach_next_stop, (start, log))[1]

@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Status, StatusItem, all_finite, fail, is_concrete, pick, succeeded
+from .._core import (
+    Field,
+    Status,
+    StatusItem,
+    all_finite,
+    fail,
+    is_concrete,
+    one_kernel,
+    pick,
+    succeeded,
+)
 from ..orbits._frame import from_axes, rtn_axes
 from ..orbits._validate import conic
 from . import _adaptive, _differences, _fixed_step
@@ -57,7 +67,8 @@ def _fly_chunk(
             just_added = jnp.where((leg.end == leg.start)[None], just_added + added, 0.0)
         flying = wanted & succeeded(log.status) & (log.cursor < len(times))
         dynamics = Dynamics(environment, leg.ballistic, fleet.reflecting, leg.thrust)
-        allowance = budget((position, velocity), dynamics, times[-1], limits.tolerance, count)
+        needs = jax.lax.stop_gradient(((position, velocity), dynamics, times[-1], limits.tolerance))
+        allowance = one_kernel(budget)(*needs, count)
         log = log._replace(state=(position, velocity), flying=flying)
         if leg.ballistic is not None:
             # Switches that meet can overlap by a rounding error.

@@ -103,8 +103,8 @@ def started(
         gained = _applied(weights().start_velocity, rates)
         return ((coasted + h**2 * moved, velocity[None] + h * gained), rates), None
 
-    first = (guess(y0, offsets), jnp.zeros((STEPS, *velocity.shape)))
-    (_, ring), _ = jax.lax.scan(improve, first, length=passes)
+    guessed = guess(y0, offsets)
+    (_, ring), _ = jax.lax.scan(improve, (guessed, 0 * guessed[1]), length=passes)
     summed = velocity - h * _combine(weights().velocity, ring)
     ahead = h * summed - h**2 * _combine(weights().position, ring)
     sums = position + _moving(ahead, position), summed
@@ -112,7 +112,7 @@ def started(
 
 
 class Stormer(diffrax.AbstractSolver):
-    """The explicit twelve-step Störmer method in summed form, for r'' = a(t, r, r').
+    """The explicit twelve-step Störmer method in Gauss and Jackson's form, for r'' = a(t, r, r').
 
     It costs one force evaluation per sub-step. Each diffrax step makes twelve sub-steps, and the
     method starts itself by collocation. Pass it to `propagate` as `solver=` to rule out the

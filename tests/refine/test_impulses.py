@@ -128,6 +128,7 @@ def test_under_limits_unused_slots_come_into_use_at_a_distance():
     assert len(times) <= 5 and np.diff(times).min() >= 2000 * (1 - 1e-9)
 
 
+@pytest.mark.slow
 def test_tangential_thrust_alone_meets_an_in_plane_target():
     problem = case_problem("test1", axes="t", in_plane=True)
     refined = refine.impulses(problem, optimal(problem))

@@ -112,6 +112,7 @@ def test_too_few_panels_and_a_crash_get_a_status():
     assert safety.closest_approach(*HELIX, 9000, plan=down, **options).status == Status.hit_surface
 
 
+@pytest.mark.slow
 def test_under_vmap_and_grad():
     def nearness(x):
         plan = Impulses([200 + x[0]], [[0, -0.3 + x[1], 0.02]])

@@ -18,7 +18,9 @@ def small(method, **tables):
     )
 
 
-@pytest.mark.parametrize("name", ["lroe_feedback", "euler_feedback"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("lroe_feedback", marks=pytest.mark.slow), "euler_feedback"]
+)
 def test_the_examples(name, tmp_path, capsys):
     study.run(example(name), tmp_path, samples=64)
     result = study.load(tmp_path)

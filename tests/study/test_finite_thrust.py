@@ -26,6 +26,7 @@ def run(scenario, folder, capsys):
     return result, capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_input_shaping_example(tmp_path, capsys):
     result, printed = run(example("input_shaping"), tmp_path, capsys)
     ends = scipy_ends(problem_of(result.summary), result.plan)
