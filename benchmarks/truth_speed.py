@@ -51,8 +51,11 @@ def _compare(work: str, e: float, drag: bool, allowed: float, least: float) -> I
         "jaxrel": {each: partial(ours, tolerance=each) for each in (1e-1, 1e-2, 1e-3, 3e-4)},
         "heyoka": {each: partial(theirs, size, tolerance * each) for each in (1e2, 1, 1e-2, 1e-4)},
     }
-    for solver, rivals in sweeps.items():
-        yield Curve(work, solver, *map(list, zip(*measured(rivals, 4).values(), strict=True)))
+    rivals = {(solver, each): sweep[each] for solver, sweep in sweeps.items() for each in sweep}
+    points = measured(rivals, rounds=5)
+    for solver, sweep in sweeps.items():
+        costs, errors = zip(*(points[solver, each] for each in sweep), strict=True)
+        yield Curve(work, solver, list(costs), list(errors))
 
 
 def rows() -> Iterator[Row | Curve]:

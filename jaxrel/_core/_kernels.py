@@ -69,10 +69,12 @@ def _inline(context: Any, *operands: Any, run: Callable[..., list], **_: Any) ->
     return mlir.lower_fun(run)(context, *operands)
 
 
-def _on_cpu(context: Any, *operands: Any, run: Callable[..., list], safe: bool, **_: Any) -> Any:
-    if safe and _TRIED:
-        return _lowering_as_call(run, context, *operands)
-    return _inline(context, *operands, run=run)
+def _on_cpu(context: Any, *operands: Any, run: Callable[..., list], **_: Any) -> Any:
+    # Code that XLA shards over devices gains calls to a library of collectives.
+    sharded = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+    if sharded or not _TRIED:
+        return _inline(context, *operands, run=run)
+    return _lowering_as_call(run, context, *operands)
 
 
 def _jvp(primals: Any, tangents: Any, *, run: Callable[..., list], **_: Any) -> Any:
@@ -122,8 +124,10 @@ def one_kernel(function: _Function) -> _Function:
         def run(*inputs: Any) -> list:
             return jax.core.eval_jaxpr(jaxpr, inputs)
 
-        types, safe = tuple(closed.out_avals), _is_self_contained(jaxpr)
-        values = _kernel.bind(*closed.consts, run=run, types=types, safe=safe)
+        if _is_self_contained(jaxpr):
+            values = _kernel.bind(*closed.consts, run=run, types=tuple(closed.out_avals))
+        else:
+            values = run(*closed.consts)
         return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
     return cast(_Function, bound)
@@ -133,7 +137,7 @@ _kept = Primitive("kept")
 _kept.def_impl(lambda value: value)
 _kept.def_abstract_eval(lambda value: value)
 mlir.register_lowering(_kept, lambda _, value: [value])
-mlir.register_lowering(_kept, partial(_on_cpu, run=lambda same: [same], safe=True), platform="cpu")
+mlir.register_lowering(_kept, partial(_on_cpu, run=lambda same: [same]), platform="cpu")
 ad.deflinear(_kept, lambda change, *_: [change])
 batching.defvectorized(_kept)
 

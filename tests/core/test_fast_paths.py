@@ -1,5 +1,8 @@
 """What makes large batches fast must change no answer, and must let no bad input through."""
 
+import subprocess
+import sys
+
 import brahe
 import jax
 import jax.numpy as jnp
@@ -9,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from jaxrel import orbits, relative, truth
 from jaxrel._core import arctan2, by_components, kept, one_kernel, sin_cos
-from tests.support import assert_transforms, elements, textbook_state
+from tests.support import ROOT, assert_transforms, elements, textbook_state
 
 RNG = np.random.default_rng(0)
 COUNT = 2**15 + 7
@@ -122,3 +125,20 @@ def test_new_numbers_in_a_map_compile_nothing(compilations):
     compilations.clear()
     orbits.elements_to_state(ELEMENTS[::-1], orbits.MARS)
     assert compilations == []
+
+
+@pytest.mark.slow
+def test_deputies_that_the_caller_shards_fly_as_others_do():
+    code = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+from jaxrel import orbits, truth
+chief = np.asarray(orbits.elements_to_state([7e6, 0, 1, 0, 0, 0]))
+deputies = chief + np.arange(48).reshape(8, 6) / 100
+halves = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), "x"), jax.P("x"))
+options = {"solver": truth.Stormer(), "throw": False}
+fly = jax.jit(lambda states: truth.propagate(chief, states, [9e3], **options).rtn)
+np.testing.assert_allclose(fly(jax.device_put(deputies, halves)), fly(deputies), atol=1e-5)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
