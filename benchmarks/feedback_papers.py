@@ -29,7 +29,7 @@ def drag_example(laps: np.ndarray) -> tuple[jax.Array, jax.Array, jax.Array]:
         return ballistic[1] * drag(rtn) - ballistic[0] * drag(0 * rtn)
 
     predicted = (
-        models.propagate_lroe(start, n, times, difference, classic=classic).elements
+        models.propagate_lroe(start, n, times, difference, classic=classic).lroe
         for classic in (False, True)
     )
     return relative.rtn_to_lroe(flown, n, times), next(predicted), next(predicted)

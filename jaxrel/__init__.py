@@ -22,11 +22,12 @@ if TYPE_CHECKING:
         study,
         truth,
     )
-    from ._core import Status
+    from ._core import SolverError, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "SolverError",
     "Status",
     "control",
     "dispersion",
@@ -45,8 +46,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "Status":
-        return importlib.import_module("._core", __name__).Status
+    if name in ("SolverError", "Status"):
+        return getattr(importlib.import_module("._core", __name__), name)
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Shared numerics and plumbing. Of these names only `Status` is public, as `jaxrel.Status`."""
+"""Shared numerics and plumbing. Only `Status` and `SolverError` are public, from `jaxrel`."""
 
 from ._broadcasting import broadcasting, screened
 from ._checks import (

@@ -12,7 +12,7 @@ from ._input_shaping import (
     shaping_extrema,
 )
 from ._keeping import Keeping, keep_formation
-from ._legs import IntermediateStates, intermediate_roe, staged, through_waypoints
+from ._legs import Stages, intermediate_roe, staged, through_waypoints
 from ._optimal import optimal, optimal_by_duration
 from ._primer import Improvement, Optimality, improve, optimality, primer_vector
 from ._problem import BurnLimits, Reconfiguration
@@ -25,12 +25,12 @@ __all__ = [
     "Estimate",
     "Extrema",
     "Improvement",
-    "IntermediateStates",
     "Keeping",
     "Optimality",
     "Reconfiguration",
     "Shaping",
     "Solution",
+    "Stages",
     "closed_form",
     "cross_track_burn",
     "delta_v_estimate",

@@ -80,12 +80,15 @@ def schedule_status(status: StatusItem, plan: Firings, problem: Reconfiguration)
     return fail(status, _overlap(plan, used), Status.overlapping_burns)
 
 
-def _combined(linear: LinearProblem, plan: Impulses, engine: Thruster | Scalar) -> Variables:
+def _combined(linear: LinearProblem, plan: Impulses, thruster: Thruster | Scalar) -> Variables:
     """Impulses so close that their burns would overlap at almost one point of the orbit are one."""
     used = in_use(plan.delta_vs)
     times = jnp.where(used, plan.times, linear.allowed.clamp(plan.times))
     delta_vs = plan.delta_vs - jax.lax.stop_gradient(plan.delta_vs) * ~used[:, None]
-    durations, rates = burn_durations(engine, times, safe_norm(delta_vs)), linear.clock.rates(times)
+    durations, rates = (
+        burn_durations(thruster, times, safe_norm(delta_vs)),
+        linear.clock.rates(times),
+    )
     apart, interval = jnp.abs(times[:, None] - times[None]), linear.allowed.nearest(times)
     near = apart < jnp.minimum((durations[:, None] + durations[None]) / 2, _ONE_POINT / rates[None])
     near &= used[:, None] & used[None] & (interval[:, None] == interval[None])
@@ -93,11 +96,11 @@ def _combined(linear: LinearProblem, plan: Impulses, engine: Thruster | Scalar) 
 
 
 @jax.jit
-def _finite(problem: Reconfiguration, plan: Impulses, engine: Thruster | Scalar) -> Actuation:
+def _finite(problem: Reconfiguration, plan: Impulses, thruster: Thruster | Scalar) -> Actuation:
     linear = linearised(problem)
-    variables = _combined(linear, plan, engine)
+    variables = _combined(linear, plan, thruster)
     times, delta_vs, used = variables[:, 3], variables[:, :3], variables[:, :3].any(axis=1)
-    durations = burn_durations(engine, times, safe_norm(delta_vs))
+    durations = burn_durations(thruster, times, safe_norm(delta_vs))
 
     earliest, latest = linear.allowed.bounds(times)
     starts = jnp.where(times + durations / 2 >= latest, latest - durations, times - durations / 2)
@@ -108,7 +111,7 @@ def _finite(problem: Reconfiguration, plan: Impulses, engine: Thruster | Scalar)
         plan.times, jnp.zeros_like(times), plan.delta_vs * in_use(plan.delta_vs)[:, None]
     )
     status = schedule_status(input_status(problem), instants, problem)
-    powered = jnp.stack([each > 0 for each in jax.tree.leaves(engine)]).all()
+    powered = jnp.stack([each > 0 for each in jax.tree.leaves(thruster)]).all()
     status = fail(status, ~powered, Status.invalid_input)
     status = fail(status, jnp.any(used & (durations > latest - earliest)), Status.burns_do_not_fit)
     status = fail(status, _overlap(burns, used), Status.overlapping_burns)
@@ -116,7 +119,7 @@ def _finite(problem: Reconfiguration, plan: Impulses, engine: Thruster | Scalar)
 
 
 def finite_burns(
-    problem: Reconfiguration, plan: Impulses, engine: Numbers | Thruster, *, throw: bool = True
+    problem: Reconfiguration, plan: Impulses, thruster: Numbers | Thruster, *, throw: bool = True
 ) -> Actuation:
     """Spread each impulse of a plan over a burn of the same delta-v, centred on its time.
 
@@ -128,7 +131,7 @@ def finite_burns(
     Args:
         problem: Gives the allowed time.
         plan: `Impulses`.
-        engine: An acceleration in m/s², or a `maneuvers.Thruster`. For that, each burn has its
+        thruster: An acceleration in m/s², or a `maneuvers.Thruster`. For that, each burn has its
             true duration, and the mean acceleration over it.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
@@ -141,9 +144,9 @@ def finite_burns(
         ([750.0], [500.0])
     """
     require_problem(problem)
-    if not isinstance(engine, Thruster):
-        engine = as_positive(engine, "engine", "m/s²")
-    return throw_if_failed(_finite(problem, as_one_plan(plan), engine), throw)
+    if not isinstance(thruster, Thruster):
+        thruster = as_positive(thruster, "thruster", "m/s²")
+    return throw_if_failed(_finite(problem, as_one_plan(plan), thruster), throw)
 
 
 @jax.jit

@@ -55,14 +55,14 @@ class Keeping(AbstractOutcome):
     Attributes:
         plan: Every burn, in seconds from the start. Unused slots hold zero delta-v.
         times: (T,) when the deputy was checked: at the start, and 16 times in each cycle.
-        states: (T, 6) its mean coordinates then, as flown.
+        roe: (T, 6) its mean coordinates then, as flown.
         delta_v_per_day: m/s.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
     plan: Impulses
     times: Float[Array, " checks"]
-    states: Float[Array, "checks 6"]
+    roe: Float[Array, "checks 6"]
     delta_v_per_day: Scalar
     status: StatusItem
 
@@ -77,8 +77,8 @@ def _keep(
     last = _CHECKS_PER_CYCLE - 1
     idle = jnp.zeros((6 if problem.limits is None else problem.limits.max_burns, 4))
 
-    def outside(states: Array) -> Array:
-        return (jnp.abs(states - problem.target[None]) > box[None]).any()
+    def outside(roe: Array) -> Array:
+        return (jnp.abs(roe - problem.target[None]) > box[None]).any()
 
     def correction(chief_state: Vector6, start: Scalar, drifted_to: Vector6) -> tuple[Array, Any]:
         chief = mean_orbit(chief_state, body)
@@ -122,13 +122,13 @@ def _keep(
     starts = length * np.arange(cycles)
     _, (variables, paths, statuses) = jax.lax.scan(one_cycle, problem.initial_states(), starts)
     plan = Impulses(variables[..., 3].reshape(-1), variables[..., :3].reshape(-1, 3))
-    states = jnp.concatenate([problem.initial[None], paths.reshape(-1, 6)])
-    times = jnp.linspace(0, problem.duration, len(states))
+    roe = jnp.concatenate([problem.initial[None], paths.reshape(-1, 6)])
+    times = jnp.linspace(0, problem.duration, len(roe))
 
     earliest = jax.tree.map(lambda codes: codes[jnp.argmax(~succeeded(statuses))], statuses)
     status = planning_status(problem, dataclasses.replace(whole, duration=length), max_orbits)
-    status = fail(first_failure(status, earliest), outside(states), Status.left_box)
-    return Keeping(plan, times, states, plan.total_delta_v * _DAY / problem.duration, status)
+    status = fail(first_failure(status, earliest), outside(roe), Status.left_box)
+    return Keeping(plan, times, roe, plan.total_delta_v * _DAY / problem.duration, status)
 
 
 def keep_formation(

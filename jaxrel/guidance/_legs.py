@@ -42,19 +42,19 @@ PerLeg = Float[Array, " legs"]
 _PAUSE = 1e-3
 
 
-class IntermediateStates(AbstractOutcome):
+class Stages(AbstractOutcome):
     """What `intermediate_roe` returns: a row for each stretch between forbidden windows.
 
     Attributes:
         times: When each stretch ends, s.
         jumps: What its burns must add by then, in the problem's coordinates. Zero if it is empty.
-        states: The deputy's mean coordinates just after.
+        roe: The deputy's mean coordinates just after.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
     times: PerLeg
     jumps: Float[Array, "legs 6"]
-    states: Float[Array, "legs 6"]
+    roe: Float[Array, "legs 6"]
     status: StatusItem
 
 
@@ -102,7 +102,7 @@ def _joined(problem: Reconfiguration, legs: Legs, max_orbits: int) -> Solution:
 
 
 @jax.jit
-def _intermediate(problem: Reconfiguration) -> IntermediateStates:
+def _intermediate(problem: Reconfiguration) -> Stages:
     linear = linearised(problem)
     allowed = linear.allowed
     times, usable = jnp.where(allowed.ends > 0, allowed.ends, 0.0), allowed.starts < allowed.ends
@@ -115,14 +115,14 @@ def _intermediate(problem: Reconfiguration) -> IntermediateStates:
     reached = (
         gained + (onward[0] @ problem.initial)[None] + jax.vmap(dragged, (None, 0))(problem, times)
     )
-    states = jnp.linalg.solve(onward[1:], reached[..., None])[..., 0]
+    roe = jnp.linalg.solve(onward[1:], reached[..., None])[..., 0]
     status = fail(input_status(problem), ~usable.any(), Status.too_short)
-    times, jumps, states = nan_unless(succeeded(status), (times, jumps, states))
-    return IntermediateStates(times, jumps, states, status)
+    times, jumps, roe = nan_unless(succeeded(status), (times, jumps, roe))
+    return Stages(times, jumps, roe, status)
 
 
 @jax.jit
-def _stage_legs(problem: Reconfiguration, stages: IntermediateStates) -> tuple[Legs, Scalar]:
+def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]:
     linear = linearised(problem)
     changes = jnp.einsum("kij,kj->ki", _to_the_end(problem, linear, stages.times), stages.jumps)
     return Legs(linear.allowed.starts, linear.allowed.ends, changes, stages.status), simple_bound(
@@ -131,9 +131,9 @@ def _stage_legs(problem: Reconfiguration, stages: IntermediateStates) -> tuple[L
 
 
 @jax.jit
-def _waypoint_legs(problem: Reconfiguration, times: Field, states: Field) -> Legs:
+def _waypoint_legs(problem: Reconfiguration, times: Field, roe: Field) -> Legs:
     marks = jnp.concatenate([jnp.zeros(1), times, problem.duration[None]])
-    path = jnp.concatenate([problem.initial[None], states, problem.target[None]])
+    path = jnp.concatenate([problem.initial[None], roe, problem.target[None]])
     carried = jnp.einsum("kij,kj->ki", _to_the_end(problem, linearised(problem), marks), path)
     carried -= jax.vmap(dragged, (None, 0))(problem, marks)
     starts = marks[:-1].at[1:].add(pause_before_leg(problem.limits))
@@ -141,7 +141,7 @@ def _waypoint_legs(problem: Reconfiguration, times: Field, states: Field) -> Leg
     return Legs(starts, marks[1:], jnp.diff(carried, axis=0), status)
 
 
-def intermediate_roe(problem: Reconfiguration, *, throw: bool = True) -> IntermediateStates:
+def intermediate_roe(problem: Reconfiguration, *, throw: bool = True) -> Stages:
     """Chernick and D'Amico's guidance layer (Eq 15 to 17): where to be at each forbidden window.
 
     The change is shared among the allowed stretches so that the sum of the squared jumps is least.
@@ -170,14 +170,14 @@ def staged(
 def through_waypoints(
     problem: Reconfiguration,
     times: Numbers,
-    states: Numbers,
+    roe: Numbers,
     *,
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> Solution:
     """The cheapest plan that passes through waypoints on its way to the target.
 
-    `times` is (M,) seconds, rising within the duration, and `states` is (M, 6) in the problem's
+    `times` is (M,) seconds, rising within the duration, and `roe` is (M, 6) in the problem's
     mean coordinates. `.lower_bound` is for plans through these waypoints. `refine.impulses` holds
     only the final target, so to hold a waypoint as flown, plan and refine each leg as a problem of
     its own. The other arguments are those of `optimal`.
@@ -185,12 +185,10 @@ def through_waypoints(
     capacity = orbit_capacity(problem, max_orbits)
     times = as_numbers(times, "times")
     times = as_shape(times, "times", (times.size,))
-    states = as_shape(states, "states", (times.size, 6))
+    roe = as_shape(roe, "roe", (times.size, 6))
     require(
         lambda times, duration: np.diff(times, prepend=0, append=duration) > 0,
         "`times` must rise, and lie strictly between 0 and the duration.",
         *(times, problem.duration),
     )
-    return throw_if_failed(
-        _joined(problem, _waypoint_legs(problem, times, states), capacity), throw
-    )
+    return throw_if_failed(_joined(problem, _waypoint_legs(problem, times, roe), capacity), throw)

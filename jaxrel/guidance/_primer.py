@@ -75,8 +75,8 @@ class Improvement(AbstractOutcome):
 
     plan: Impulses
     miss: Vector6
-    total_delta_v_history: Float[Array, " iterations"]
-    largest_primer_history: Float[Array, " iterations"]
+    total_delta_v_history: Float[Array, " steps"]
+    largest_primer_history: Float[Array, " steps"]
     status: StatusItem
 
 
@@ -148,16 +148,14 @@ def _judge(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _improve(
-    problem: Reconfiguration, plan: Impulses, iterations: int, max_orbits: int
-) -> Improvement:
+def _improve(problem: Reconfiguration, plan: Impulses, steps: int, max_orbits: int) -> Improvement:
     moving = linearised(problem)
     linear, plan = jax.lax.stop_gradient((moving, plan))
     panels = panels_of(linear, max_orbits)
     times = linear.allowed.clamp(jnp.pad(plan.times, (0, _SPARE_SLOTS)))
     active = jnp.pad(plan.delta_vs.any(axis=1), (0, _SPARE_SLOTS))
     ample = 10 * (plan.total_delta_v + safe_norm(panels.whitener @ linear.change))
-    progress = exchanged(linear, panels, times, active, ample, 1e-4 / linear.rates.n, iterations)
+    progress = exchanged(linear, panels, times, active, ample, 1e-4 / linear.rates.n, steps)
     variables = cleaned(linear, panels, progress.variables)
 
     status = planning_status(problem, linear, max_orbits)
@@ -241,7 +239,7 @@ def improve(
     problem: Reconfiguration,
     plan: Impulses,
     *,
-    iterations: int = 60,
+    steps: int = 60,
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> Improvement:
@@ -251,6 +249,6 @@ def improve(
     shows to be useless, and adds one at its peak. The cost falls towards that of `optimal`, which
     is the faster way there. The other arguments are those of `optimal`.
     """
-    capacity, iterations = orbit_capacity(problem, max_orbits), as_count(iterations, "iterations")
+    capacity, steps = orbit_capacity(problem, max_orbits), as_count(steps, "steps")
     plan = as_one_plan(plan)
-    return throw_if_failed(_improve(problem, plan, iterations, capacity), throw)
+    return throw_if_failed(_improve(problem, plan, steps, capacity), throw)

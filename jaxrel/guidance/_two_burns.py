@@ -98,7 +98,7 @@ def phased_hohmann(problem: Reconfiguration, *, throw: bool = True) -> Solution:
 
 
 def _at_the_apses(
-    elements: Vector6, delta_a: Scalar, delta_e: Scalar, body: Body, *, linearised: bool
+    elements: Vector6, delta_a: Scalar, delta_e: Scalar, body: Body, *, first_order: bool
 ) -> tuple[Times, Times]:
     a, e = elements[:2]
     n, ratio = keplerian_rate(a, body), jnp.sqrt((1 + e) / (1 - e))
@@ -107,7 +107,7 @@ def _at_the_apses(
     def speed(at: Scalar, opposite: Scalar) -> Scalar:
         return jnp.sqrt(2 * body.mu * opposite / (at * (at + opposite)))
 
-    if linearised:
+    if first_order:
         raised = jnp.stack([(1 + e) * delta_a + a * delta_e, (1 - e) * delta_a - a * delta_e])
         sizes, coast = n / 4 * raised * jnp.stack([1 / ratio, ratio]), np.pi / n
     else:
@@ -118,8 +118,10 @@ def _at_the_apses(
     return wrap_positive(-elements[5]) / n + coast * np.array([0.0, 1.0]), sizes
 
 
-_EXACT = broadcasting(functools.partial(_at_the_apses, linearised=False), "(6),(),()->(2),(2)")
-_LINEARISED = broadcasting(functools.partial(_at_the_apses, linearised=True), "(6),(),()->(2),(2)")
+_EXACT = broadcasting(functools.partial(_at_the_apses, first_order=False), "(6),(),()->(2),(2)")
+_FIRST_ORDER = broadcasting(
+    functools.partial(_at_the_apses, first_order=True), "(6),(),()->(2),(2)"
+)
 
 
 def hohmann(
@@ -128,7 +130,7 @@ def hohmann(
     delta_e: Numbers,
     body: Body = EARTH,
     *,
-    linearised: bool = False,
+    first_order: bool = False,
 ) -> Impulses:
     """Change a and e by along-track burns at the next perigee and the apogee after it.
 
@@ -140,7 +142,7 @@ def hohmann(
         delta_a: The change of semi-major axis, m.
         delta_e: The change of eccentricity.
         body: The central body. Its J2 plays no part.
-        linearised: To first order in the changes (Eq 48 and 49), and not exactly (Eq 46).
+        first_order: To first order in the changes (Eq 48 and 49), and not exactly (Eq 46).
 
     Example:
         >>> plan = guidance.hohmann([7000e3, 0, 1.7, 0, 0, 0], 1000, 0)
@@ -150,7 +152,7 @@ def hohmann(
     require_type(body, "body", Body)
     elements = as_elements(elements, "elements", body)
     delta_a, delta_e = as_numbers(delta_a, "delta_a"), as_numbers(delta_e, "delta_e")
-    times, sizes = (_LINEARISED if linearised else _EXACT)(elements, delta_a, delta_e, body)
+    times, sizes = (_FIRST_ORDER if first_order else _EXACT)(elements, delta_a, delta_e, body)
     with jax.numpy_rank_promotion("allow"):
         e = abs(elements[..., 1] + delta_e)
         perigee = (elements[..., 0] + delta_a) * (1 - e)

@@ -42,13 +42,13 @@ class Thruster(eqx.Module):
 
 
 def burn_durations(
-    engine: Thruster | Field, times: Float[Array, " burns"], sizes: Float[Array, " burns"]
+    thruster: Thruster | Field, times: Float[Array, " burns"], sizes: Float[Array, " burns"]
 ) -> Float[Array, " burns"]:
     """How long each delta-v takes, for a `Thruster` or at fixed accelerations."""
-    if not isinstance(engine, Thruster):
-        return jnp.maximum(sizes / engine, SHORTEST)
+    if not isinstance(thruster, Thruster):
+        return jnp.maximum(sizes / thruster, SHORTEST)
     earlier = jnp.sum(jnp.where(times[None] < times[:, None], sizes[None], 0.0), axis=1)
-    burned = engine.propellant(sizes) * (1 - engine.propellant(earlier) / engine.mass)
+    burned = thruster.propellant(sizes) * (1 - thruster.propellant(earlier) / thruster.mass)
     return jnp.maximum(
-        burned * _STANDARD_GRAVITY * engine.specific_impulse / engine.thrust, SHORTEST
+        burned * _STANDARD_GRAVITY * thruster.specific_impulse / thruster.thrust, SHORTEST
     )

@@ -115,11 +115,11 @@ class LroeHistory(AbstractOutcome):
     """What `propagate_lroe` returns. If it failed, the numbers are NaN.
 
     Attributes:
-        elements: (T, 6), of the set that was given.
+        lroe: (T, 6), of the set that was given.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
-    elements: Float[Array, "times 6"]
+    lroe: Float[Array, "times 6"]
     status: StatusItem
 
 
@@ -189,7 +189,7 @@ def propagate_lroe(
 
     Example:
         >>> push = lambda t, rtn: jnp.array([0, 1e-6, 0])
-        >>> round(float(models.propagate_lroe([0] * 6, 1e-3, [5000], push).elements[0, 2]), 6)
+        >>> round(float(models.propagate_lroe([0] * 6, 1e-3, [5000], push).lroe[0, 2]), 6)
         10.0
     """
     if not callable(acceleration):

@@ -89,7 +89,7 @@ def on_off_response(rtn: Numbers, n: Numbers, burns: Burns, t: Numbers) -> Float
 
 
 def propagate_geometric(
-    geometric: Numbers, n: Numbers, t: Numbers, burns: Burns | None = None
+    geometric: Numbers, n: Numbers, t: Numbers, *, burns: Burns | None = None
 ) -> Float[Array, "... 6"]:
     """Geometric elements `t` seconds later: free (Eq 5), or under `burns` (Eq 8).
 

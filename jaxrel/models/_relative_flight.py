@@ -165,7 +165,7 @@ def _integrate(
     rtn: Vector6,
     stops: Array,
     plans: tuple[Burns, Burns],
-    tolerance: Scalar,
+    relative_tolerance: Scalar,
     max_steps: int,
 ) -> RelativeFlight:
     chief = model.chief(chief_state)
@@ -186,7 +186,9 @@ def _integrate(
                 1.0,
                 None,
                 scaled,
-                stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
+                stepsize_controller=diffrax.PIDController(
+                    rtol=relative_tolerance, atol=relative_tolerance
+                ),
                 event=diffrax.Event(lambda t, y, args, **_: model.underground(y * units)),
                 adjoint=diffrax.ForwardMode(),
                 max_steps=max_steps,
@@ -233,7 +235,7 @@ def integrate_relative(
     form: Literal["time", "angle"] | str = "time",
     equations: Literal["exact", "linear", "circular"] | str = "exact",
     curvilinear: bool = False,
-    tolerance: Numbers = 1e-14,
+    relative_tolerance: Numbers = 1e-14,
     max_steps: int = 20_000,
     throw: bool = True,
 ) -> RelativeFlight:
@@ -257,7 +259,7 @@ def integrate_relative(
             (Eq 14); or linear about a "circular" one (Eq 15 and 16).
         curvilinear: Solve the linear equations in curvilinear coordinates, which removes the error
             due to along-track range. `rtn` and the result stay rectilinear.
-        tolerance: The error allowed in one step, over the size of the orbit.
+        relative_tolerance: The error allowed in one step, over the size of the orbit.
         max_steps: The most steps between two stops or switches. An orbit takes about 60.
         throw: Raise on failure. Otherwise the status says so.
 
@@ -279,7 +281,7 @@ def integrate_relative(
         as_shape(rtn, "rtn", (6,)),
         as_stops(stops, "stops"),
         (_as_burns(chief_plan, "chief_plan"), _as_burns(plan, "plan")),
-        as_positive(tolerance, "tolerance", "orbit radii"),
+        as_positive(relative_tolerance, "relative_tolerance", "orbit radii"),
         as_count(max_steps, "max_steps"),
     )
     return throw_if_failed(flight, throw)

@@ -96,15 +96,17 @@ def error(flight: Trajectory, *, ax: Any = None) -> Any:
     return finished(ax, label, "error, m and mm/s")
 
 
-def history(steps: refine.History, *, ax: Any = None) -> Any:
+def history(history: refine.History, *, ax: Any = None) -> Any:
     """A refinement's `.history`: delta-v at each step, and on the right its miss as flown."""
-    require_type(steps, "steps", refine.History)
-    count, ax = int(steps.steps) + 1, axes_for(ax)
-    ax.plot(1e3 * np.asarray(steps.total_delta_v)[:count], marker=".", label="delta-v", **LINES[0])
+    require_type(history, "history", refine.History)
+    count, ax = int(history.steps) + 1, axes_for(ax)
+    ax.plot(
+        1e3 * np.asarray(history.total_delta_v)[:count], marker=".", label="delta-v", **LINES[0]
+    )
     ax.plot([], label="miss", **LINES[1])
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.xaxis.get_major_locator().set_params(integer=True)
     right = ax.twinx()
-    right.semilogy(np.maximum(np.asarray(steps.miss)[:count], 1e-9), linewidth=1, **LINES[1])
+    right.semilogy(np.maximum(np.asarray(history.miss)[:count], 1e-9), linewidth=1, **LINES[1])
     right.set_ylabel("miss, m")
     return finished(ax, "step", "delta-v, mm/s")

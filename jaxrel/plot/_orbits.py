@@ -91,7 +91,7 @@ def relative_orbit(
 
 
 def roe(
-    states: Any,
+    roe: Any,
     plane: Literal["e", "i", "drift"] | str = "e",
     *,
     target: Any = None,
@@ -103,7 +103,7 @@ def roe(
     """
     require_choice(plane, "plane", *PLANES)
     shown, ax = list(PLANES[plane]), axes_for(ax)
-    path = rows_of(states, "states", 6)[:, shown].round(_DECIMALS)
+    path = rows_of(roe, "roe", 6)[:, shown].round(_DECIMALS)
     unit, name = in_length_unit(path)
     ax.plot(*path.T / unit, color=INK, linewidth=1.2)
     _mark_ends(ax, path / unit)

@@ -140,7 +140,7 @@ def descend(
     variables: Variables,
     space: AbstractSpace,
     optimizer: optax.GradientTransformation,
-    max_steps: int,
+    steps: int,
 ) -> tuple[Point, History]:
     """The first restoration, the descent and the final pruning are passes of one loop, so that the
     flight and its Jacobian are compiled once.
@@ -169,10 +169,10 @@ def descend(
         optimizer_state = pick(accepted, state.optimizer_state, fresh)
         update, optimizer_state = optimizer.update(gradient, optimizer_state, 0 * gradient)
         settled = (jnp.sum(gradient**2) < _STATIONARY) | (trust < _LEAST_TRUST)
-        pruning = settled | (count + 2 >= max_steps)
+        pruning = settled | (count + 2 >= steps)
         moved = space.moved(best, trust * jnp.asarray(update))
 
-        later = jnp.arange(max_steps + 1) > count
+        later = jnp.arange(steps + 1) > count
         misses = jnp.where(count == 0, first_miss, state.history.miss)
         history = History(
             jnp.where(later, space.plan(best.variables).total_delta_v, state.history.total_delta_v),
@@ -186,11 +186,11 @@ def descend(
             optimizer_state=optimizer_state,
             trust=trust,
             pruning=pruning,
-            finished=state.pruning | ~space.feasible(best) | (count + 1 >= max_steps),
+            finished=state.pruning | ~space.feasible(best) | (count + 1 >= steps),
             history=history,
         )
 
-    entries = jnp.zeros(max_steps + 1)
+    entries = jnp.zeros(steps + 1)
     initial = _State(
         best=start,
         trial=variables,

@@ -94,7 +94,7 @@ def impulses(
     *,
     tolerance: Numbers = 0.01,
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
-    max_steps: int = 150,
+    steps: int = 150,
     throw: bool = True,
 ) -> Refinement:
     """Move a plan's times and delta-vs until it meets the target as flown, at least cost nearby.
@@ -116,7 +116,7 @@ def impulses(
         tolerance: The miss allowed in each mean coordinate, m.
         optimizer: Any optax optimizer that needs only gradients. The problem is scaled so that
             plain descent suits a learning rate of 1.
-        max_steps: The most steps to take. It sets the length of the history.
+        steps: The most steps to take. It sets the length of the history.
         throw: Raise on failure. Otherwise the status says so.
 
     Example:
@@ -131,7 +131,7 @@ def impulses(
     require_problem(problem)
     plan, forces = as_one_plan(plan), forces_for(problem, forces)
     variables, space = around_impulses(problem, plan, as_positive(tolerance, "tolerance", "metres"))
-    descent = variables, space, optimizer, as_count(max_steps, "max_steps")
+    descent = variables, space, optimizer, as_count(steps, "steps")
     run = through_truth(problem, forces, *descent)
     return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
 
@@ -144,7 +144,7 @@ def burns(
     thruster: Thruster | None = None,
     tolerance: Numbers = 0.01,
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
-    max_steps: int = 150,
+    steps: int = 150,
     throw: bool = True,
 ) -> Refinement:
     """`impulses` for finite burns: it moves, turns and lengthens them, but never throttles them.
@@ -161,7 +161,7 @@ def burns(
     require_type(thruster, "thruster", Thruster, type(None))
     forces, tolerance = forces_for(problem, forces), as_positive(tolerance, "tolerance", "metres")
     variables, space = around_burns(problem, plan, thruster, tolerance)
-    descent = variables, space, optimizer, as_count(max_steps, "max_steps")
+    descent = variables, space, optimizer, as_count(steps, "steps")
     run = through_truth(problem, forces, *descent)
     return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
 
@@ -175,7 +175,7 @@ def arcs(
     objective: Literal["delta_v", "nearest"] | str = "delta_v",
     tolerance: Numbers = 0.01,
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
-    max_steps: int = 150,
+    steps: int = 150,
     throw: bool = True,
 ) -> Refinement:
     """Move the times at which firings switch on and off until the plan meets its target.
@@ -197,7 +197,7 @@ def arcs(
             second, derivatives neglect terms that grow with the distance moved.
         tolerance: The miss allowed in each mean coordinate, m.
         optimizer: As in `impulses`.
-        max_steps: The most steps to take.
+        steps: The most steps to take.
         throw: Raise on failure. Otherwise the status says so.
     """
     require_problem(problem)
@@ -208,7 +208,7 @@ def arcs(
         raise ValueError(f'The "{model}" model has no `forces`. Leave them out, or use "truth".')
     tolerance = as_positive(tolerance, "tolerance", "metres")
     variables, space = around_firings(problem, plan, np.asarray(objective == "nearest"), tolerance)
-    descent = variables, space, optimizer, as_count(max_steps, "max_steps")
+    descent = variables, space, optimizer, as_count(steps, "steps")
     if model == "truth":
         run = through_truth(problem, forces_for(problem, forces), *descent)
     else:

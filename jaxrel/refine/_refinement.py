@@ -50,13 +50,13 @@ class Refinement(AbstractOutcome):
     status: StatusItem
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "max_steps"))
+@functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
 def _descend(
     mission: AbstractMission,
     variables: Variables,
     space: AbstractSpace,
     optimizer: optax.GradientTransformation,
-    max_steps: int,
+    steps: int,
 ) -> tuple[Point, History]:
     mission, space = jax.lax.stop_gradient((mission, space))
 
@@ -68,7 +68,7 @@ def _descend(
         jacobian, (miss, status) = jax.jacfwd(miss_and_status, has_aux=True)(variables)
         return Point(variables, miss, jacobian, space.phase_rates(variables), status)
 
-    return descend(fly, variables, space, optimizer, max_steps)
+    return descend(fly, variables, space, optimizer, steps)
 
 
 def through_model(problem: Reconfiguration, model: str, *descent: Any) -> Run:

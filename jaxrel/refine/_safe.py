@@ -62,7 +62,7 @@ def _check_size(samples: int | None, probability: float) -> int:
     samples = math.ceil(_CHECK / probability) if samples is None else as_count(samples, "samples")
     if samples > 10**8 or dispersion.probability(0, samples).high > probability:
         raise ValueError(
-            f"A `probability` of {probability:g} takes from {math.ceil(3.7 / probability):,} "
+            f"A `max_probability` of {probability:g} takes from {math.ceil(3.7 / probability):,} "
             "`samples` to check, and at most 100 million are flown. Change one of the two."
         )
     return samples
@@ -75,7 +75,7 @@ def safe_impulses(
     errors: Sampler | None = None,
     forces: Forces | None = None,
     *,
-    probability: Numbers = 1e-3,
+    max_probability: Numbers = 1e-3,
     passive: bool = False,
     coast: Numbers = 0.0,
     spare: int = 2,
@@ -92,7 +92,7 @@ def safe_impulses(
     optax moves the burns from several starts, through a linear model of the dispersion. Flights of
     the truth model then correct that model, and the descent is repeated. Last, the plan is flown
     on fresh samples, and succeeds only if the upper end of their 95 % interval is within
-    `probability`. It aims at half of that. The plan is a good one, and not a proven optimum.
+    `max_probability`. It aims at half of that. The plan is a good one, and not a proven optimum.
 
     This drives many compiled calls, and so cannot itself be traced. For a derivative, or a loss of
     your own, use `safety.closest_approach` or `dispersion.monte_carlo`.
@@ -103,11 +103,11 @@ def safe_impulses(
         keep_out: The zone.
         errors: As for `dispersion.monte_carlo`, in open loop. With none, the one flight keeps out.
         forces: By default those of the problem's `body` and `drag`.
-        probability: The largest chance of entering the zone that is allowed.
+        max_probability: The largest chance of entering the zone that is allowed.
         passive: The zone must also be kept if any one burn is missed, or the plan abandoned.
         coast: It must be kept for this many seconds past the problem's end.
         spare: Unused slots are added until there are this many, since a detour takes more burns.
-        samples: How many fresh samples check the plan. By default 60 / `probability`.
+        samples: How many fresh samples check the plan. By default 60 / `max_probability`.
         seed: Of the starts and the samples.
         tolerance: The miss allowed in each mean coordinate, m.
         starts: How many descents to run.
@@ -120,8 +120,11 @@ def safe_impulses(
     plan, forces, seed = as_one_plan(plan), forces_for(problem, forces), int(as_seed(seed))
     if not is_concrete(problem, plan, keep_out, errors, forces, jax.device_put(0)):
         raise TypeError("`safe_impulses` cannot be traced. Call it outside jit, vmap and grad.")
-    bound, coast = float(as_shape(probability, "probability", ())), as_shape(coast, "coast", ())
-    require(lambda p: 0 < p < 0.5, "`probability` must be above 0 and below 0.5.", bound)
+    bound, coast = (
+        float(as_shape(max_probability, "max_probability", ())),
+        as_shape(coast, "coast", ()),
+    )
+    require(lambda p: 0 < p < 0.5, "`max_probability` must be above 0 and below 0.5.", bound)
     require(np.greater_equal, "`coast` must not be negative.", coast, 0.0)
     samples = 0 if errors is None else _check_size(samples, bound)
     starts, steps = as_count(starts, "starts"), as_count(steps, "steps", 2)

@@ -48,12 +48,12 @@ class Cells(NamedTuple):
     other. Fixed bounds on the times then keep burns apart, whatever their lengths become.
     """
 
-    engine: Thruster | Times
+    thruster: Thruster | Times
     opens: Times
     closes: Times
 
     def burns(self, times: Times, delta_vs: DeltaVs) -> Burns:
-        durations = burn_durations(self.engine, times, safe_norm(delta_vs))
+        durations = burn_durations(self.thruster, times, safe_norm(delta_vs))
         share = (times - self.opens) / jnp.maximum(self.closes - self.opens, SHORTEST)
         starts = times - share * durations
         return Burns(jnp.where(starts < 0, 0.0, starts), durations, delta_vs / durations[:, None])

@@ -136,7 +136,7 @@ def made_safe(
         # Another seed keeps the study's own samples fresh.
         options |= {
             "errors": errors_of(table),
-            "probability": limits.max_probability,
+            "max_probability": limits.max_probability,
             "seed": table.seed ^ 1,
         }
     with blaming("safety"):

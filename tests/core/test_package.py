@@ -44,7 +44,7 @@ def test_a_package_imports_only_from_the_layers_above_it(package):
                 assert all(LEVEL.get(name, -1) < LEVEL[package] for name in names), path
 
 
-@pytest.mark.parametrize("package", sorted(set(jaxrel.__all__) - {"Status"}))
+@pytest.mark.parametrize("package", sorted(set(jaxrel.__all__) - {"Status", "SolverError"}))
 def test_every_public_name_is_documented(package):
     module = importlib.import_module(f"jaxrel.{package}")
     assert all(getattr(module, name).__doc__ for name in module.__all__)

@@ -18,8 +18,8 @@ AIR = truth.Drag(truth.ExponentialAtmosphere(1e-11, 350e3, 55e3), 0.02, 0.02)
 FORCES, RANGE = truth.Forces(drag=AIR), [0.01, 0.06]
 
 
-def finite(times, engine=1e-4):
-    return guidance.finite_burns(PROBLEM, Impulses(times, DELTA_VS), engine, throw=False)
+def finite(times, thruster=1e-4):
+    return guidance.finite_burns(PROBLEM, Impulses(times, DELTA_VS), thruster, throw=False)
 
 
 def along(*pushes):
@@ -36,7 +36,7 @@ def test_burns_keep_their_delta_v_and_the_allowed_time(first, second, third):
 
 
 @pytest.mark.parametrize(
-    ("times", "engine", "status"),
+    ("times", "thruster", "status"),
     [
         ([1000, 0, 1349, 5000], 1e-4, Status.overlapping_burns),
         ([1000, 0, 1350, 5000], 1e-4, Status.successful),
@@ -46,8 +46,8 @@ def test_burns_keep_their_delta_v_and_the_allowed_time(first, second, third):
         ([-1, 0, 3000, 19000], 1e-4, Status.negative_time),
     ],
 )
-def test_statuses(times, engine, status):
-    result = finite(times, engine)
+def test_statuses(times, thruster, status):
+    result = finite(times, thruster)
     assert result.status == status
     assert np.isnan(result.plan.starts).all() != result.ok
 

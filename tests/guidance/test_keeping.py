@@ -26,7 +26,7 @@ def test_three_days_in_the_box_for_about_what_the_drift_costs():
     path = np.asarray(problem.measure(flight.chief, flight.deputies))
     assert np.all(np.abs(path - CENTRE) <= BOX)
     # A check that falls on a burn may see either side of it.
-    assert np.median(np.abs(path - np.asarray(kept.states))) < 1e-2
+    assert np.median(np.abs(path - np.asarray(kept.roe))) < 1e-2
 
     # J2 turns δe, and undoing that costs half of n for each metre.
     turn = orbits.propagate_mean(problem.chief, 86400)[4] - problem.chief[4]

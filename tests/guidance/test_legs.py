@@ -28,8 +28,8 @@ def assert_passes_through(plan, times, states):
 def test_the_staged_plan_follows_the_guidance_layer_at_some_cost():
     stages, solution = guidance.intermediate_roe(PROBLEM), guidance.staged(PROBLEM)
     assert_allclose(stages.times, CASES["guidance_windows"]["jump_times"])
-    assert_allclose(stages.states[-1], PROBLEM.target, atol=1e-6)
-    assert_passes_through(solution.plan, stages.times, stages.states)
+    assert_allclose(stages.roe[-1], PROBLEM.target, atol=1e-6)
+    assert_passes_through(solution.plan, stages.times, stages.roe)
     assert_outside(solution.plan, PROBLEM.forbidden)
     optimum = expected("guidance_windows", "optimum_dv")
     assert solution.lower_bound < optimum < solution.plan.total_delta_v < 1.15 * optimum

@@ -70,7 +70,7 @@ def test_the_exact_hohmann_transfer_reaches_its_orbit(e, delta_a, delta_e):
 def test_the_linearised_hohmann_transfer_is_the_limit_of_the_exact_one():
     orbit = elements(9000, 0.25)
     exact, linear = (
-        guidance.hohmann(orbit, 20, 25 / 9e6, linearised=flag) for flag in (False, True)
+        guidance.hohmann(orbit, 20, 25 / 9e6, first_order=flag) for flag in (False, True)
     )
     assert_allclose(linear.delta_vs, exact.delta_vs, atol=1e-7)
     assert_allclose(linear.times, exact.times, rtol=1e-5)
@@ -87,7 +87,7 @@ def test_transforms():
     def outputs(x):
         problem = generic_problem(x[:4], e=0.0, forbidden=[[9000, 14000]])
         transfers = (
-            guidance.hohmann(problem.chief, x[0], 1e-6 * x[1], linearised=f) for f in (False, True)
+            guidance.hohmann(problem.chief, x[0], 1e-6 * x[1], first_order=f) for f in (False, True)
         )
         parts = [
             guidance.two_impulse(problem, throw=False).plan.delta_vs,

@@ -17,9 +17,9 @@ LROE = np.array([20.0, -5, 1, 30, 4, -8])
 def test_a_constant_push(case, classic):
     n, start, push, _, end = case["inputs"].values()
     start = relative.lroe_to_classic(start) if classic else start
-    found = models.propagate_lroe(
-        start, n, [end], lambda *_: np.array(push), classic=classic
-    ).elements[0]
+    found = models.propagate_lroe(start, n, [end], lambda *_: np.array(push), classic=classic).lroe[
+        0
+    ]
     found = relative.classic_to_lroe(found) if classic else found
     assert_case(case, elements=found, state=relative.lroe_to_rtn(found, n, end))
 
@@ -47,7 +47,7 @@ def test_the_classic_set_fails_where_it_is_singular():
     flight = models.propagate_lroe(
         [0, 0, 0, 30, 0, 0], N, [T], lambda *_: np.array([0, 1e-6, 0]), classic=True, throw=False
     )
-    assert flight.status == Status.invalid_input and np.isnan(flight.elements).all()
+    assert flight.status == Status.invalid_input and np.isnan(flight.lroe).all()
 
 
 def test_transforms():
@@ -55,7 +55,7 @@ def test_transforms():
         def push(t, rtn):
             return x[0] * jnp.cos(N * t) - x[1] * rtn[3:]
 
-        flown = models.propagate_lroe(LROE + x[2], N, x[3:], push, throw=False).elements[0]
+        flown = models.propagate_lroe(LROE + x[2], N, x[3:], push, throw=False).lroe[0]
         matrices = models.lroe_control_matrix(N, x[3]), models.lroe_lagrange_brackets(N, x[3])
         return jnp.concatenate([flown, matrices[0][:, 1] / 1e3, 1e3 * matrices[1][0]])
 

@@ -25,7 +25,7 @@ def test_reference_firings(case):
     state = models.on_off_response(start, n, burns_of(firings), t)
     geometric = relative.rtn_to_geometric(start, n)
     a_e, _, _, beta, z_max, gamma = models.propagate_geometric(
-        geometric, n, t, burns_of(firings) if firings else None
+        geometric, n, t, burns=burns_of(firings) if firings else None
     )
     regular = relative.rtn_to_geometric(state, n, regular=True)
     assert_case(case, state=state, elements=regular, a_e=a_e, z_max=z_max, beta=beta, gamma=gamma)
@@ -68,7 +68,9 @@ def test_transforms_at_zero_thrust_and_during_a_firing():
         return Burns([x[0], 700], [x[1], 2000], jnp.stack([x[2:5], x[2:5][::-1]]))
 
     def both(x):
-        geometric = models.propagate_geometric([90, 5, -700, 1, 40, 2], N * x[6], x[5], plan(x))
+        geometric = models.propagate_geometric(
+            [90, 5, -700, 1, 40, 2], N * x[6], x[5], burns=plan(x)
+        )
         return jnp.concatenate([models.on_off_response(START, N * x[6], plan(x), x[5]), geometric])
 
     points = [[500, 900, 1e-4, -2e-4, 5e-5, 2000, 1], [500, 900, 0, 0, 0, 4000, 1]]

@@ -159,7 +159,7 @@ def test_gradients_of_arcs():
 def refined_burns(problem, engine):
     impulses = guidance.optimal(problem, max_orbits=32).plan
     start = guidance.finite_burns(problem, impulses, engine).plan
-    return impulses, refine.burns(problem, start, max_steps=30).plan
+    return impulses, refine.burns(problem, start, steps=30).plan
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_the_gradient_of_finite_burns_with_a_thruster():
     def cost(x):
         problem, thruster = eureca(0.0872 + 1e-4 * x[0]), Thruster(10 + x[0], 3400, 2)
         start = two_burns(eureca(0.0872), thruster)
-        refined = refine.burns(problem, start, thruster=thruster, max_steps=2, throw=False)
+        refined = refine.burns(problem, start, thruster=thruster, steps=2, throw=False)
         return refined.plan.starts[0] + refined.plan.durations[1] + 1e4 * refined.plan.total_delta_v
 
     assert_gradient(cost, np.zeros(1), [0.02], 1e-3)

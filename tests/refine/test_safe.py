@@ -41,7 +41,7 @@ def test_the_one_flight_just_clears_the_zone():
 
 
 def test_the_chance_of_entering_is_under_its_bound_and_not_wastefully_so():
-    safe = refined(ERRORS, probability=0.04)
+    safe = refined(ERRORS, max_probability=0.04)
     assert safe.risk.high <= 0.04 and safe.plan.total_delta_v > refined().plan.total_delta_v
     flown = dispersion.monte_carlo(PROBLEM, safe.plan, ERRORS, samples=2000, seed=99, keep_out=ZONE)
     assert flown.risk().high < 0.04 and flown.quantile(flown.approach.clearance, 0.02) < 1.03
@@ -61,7 +61,10 @@ def test_a_start_inside_the_zone_cannot_be_made_safe():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"probability": 0}, "`probability` must be"), ({"samples": 100}, "from 3,700 `samples`")],
+    [
+        ({"max_probability": 0}, "`max_probability` must be"),
+        ({"samples": 100}, "from 3,700 `samples`"),
+    ],
 )
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
