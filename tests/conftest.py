@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 
@@ -14,6 +15,7 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_XLA_FLAGS))
 jax.config.update("jax_traceback_in_locations_limit", 0)
 # Compiled kernels stay cached, so a collection would search millions of objects and free few.
 gc.disable()
+atexit.register(gc.freeze)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -10,7 +10,7 @@ import typer
 
 from .. import __version__
 from ._printing import complain, print_examples, print_inspection, print_result, progress_bars
-from ._runtime import configure_jax
+from ._runtime import configure
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 _MISSED, _BAD_INPUT, _FAULT, _INTERRUPTED = 1, 2, 3, 130
@@ -70,7 +70,7 @@ def run(
         scenario = _example(example)
     elif example is not None or scenario is None:
         raise ValueError("Give a scenario file or --example NAME, but not both.")
-    configure_jax()
+    configure()
     from .. import study
 
     folder = out or Path(f"{scenario.stem}-result")
@@ -105,7 +105,7 @@ def inspect(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and no table.")] = False,
 ) -> None:
     """Show where every object in the files is, relative to the first."""
-    configure_jax()
+    configure()
     from .. import study
     from ..study._schema import as_utc
 

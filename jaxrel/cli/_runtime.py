@@ -1,12 +1,17 @@
-"""The JAX settings that the command makes, and that the library leaves to its caller."""
+"""The settings that the command makes, and that the library leaves to its caller."""
 
+import atexit
+import gc
 import os
 
 import platformdirs
 
 
-def configure_jax() -> None:
-    """Turn on float64, and keep compiled kernels between runs."""
+def configure() -> None:
+    """Turn on float64, keep compiled kernels between runs, and collect garbage seldom."""
+    # Importing and tracing make millions of lasting objects, which collections search in vain.
+    gc.set_threshold(200_000, 50, 1000)
+    atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", True)

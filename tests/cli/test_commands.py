@@ -108,7 +108,7 @@ def test_the_cache_is_in_the_users_cache_folder(tmp_path):
         "XDG_CACHE_HOME": "",
         "JAX_COMPILATION_CACHE_DIR": "",
     }
-    code = "import jax, jaxrel.cli._runtime as runtime; runtime.configure_jax()\n"
+    code = "import jax, jaxrel.cli._runtime as runtime; runtime.configure()\n"
     code += "print(jax.config.jax_compilation_cache_dir)"
     folder = python(code, env=environment).stdout.strip()
     assert "jaxrel" in folder and (folder.startswith(str(tmp_path)) or os.name == "nt")
