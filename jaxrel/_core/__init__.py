@@ -20,7 +20,7 @@ from ._checks import (
     require_x64,
 )
 from ._components import by_components
-from ._display import Shown, Table, as_html, as_text, numbered
+from ._display import ROE_NAMES, Shown, Table, as_html, as_text, numbered
 from ._forward import by_forward_jacobian
 from ._kernels import kept, one_kernel
 from ._numerics import (
@@ -55,6 +55,7 @@ from ._trigonometry import arctan2, sin_cos
 from ._types import Field, Flag, Matrix6, Numbers, Scalar, StatusItem, Vector3, Vector6
 
 __all__ = [
+    "ROE_NAMES",
     "AbstractOutcome",
     "Field",
     "Flag",

@@ -12,6 +12,8 @@ import numpy as np
 from .._printable import printable
 from ._checks import is_concrete
 
+# In ASCII, so that a table survives any code page when it is piped to a file.
+ROE_NAMES = ("da", "dlambda", "dex", "dey", "dix", "diy")
 _MOST_NUMBERS, _MOST_ROWS = 7, 20
 
 

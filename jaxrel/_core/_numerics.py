@@ -1,4 +1,4 @@
-"""Angles and norms whose values and derivatives stay finite, and broadcasting."""
+"""Angles and norms whose values and derivatives stay finite, and small linear algebra."""
 
 from typing import Any
 

@@ -52,7 +52,7 @@ def print_result(result: Any, folder: Path) -> None:
 
 
 def print_inspection(found: dict[str, Any]) -> None:
-    from .._core import Table, as_text
+    from .._core import ROE_NAMES, Table, as_text
 
     chief, deputies = found["chief"], found["deputies"]
     state = [f"{x / 1e3:.{3 if k < 3 else 6}f}" for k, x in enumerate(chief["state"])]
@@ -81,5 +81,5 @@ def print_inspection(found: dict[str, Any]) -> None:
             for each in deputies
         ]
         blocks.append(Table(["rtn, m, m/s", "distance", *"RTN", "vR", "vT", "vN"], rtn))
-        blocks.append(Table(["mean roe, m", "da", "dlambda", "dex", "dey", "dix", "diy"], roe))
+        blocks.append(Table(["mean roe, m", *ROE_NAMES], roe))
     print(as_text(blocks))

@@ -76,7 +76,7 @@ def _plan_as_flown(plan: Plan, faults: Faults, duration: Field) -> tuple[Plan, T
     return type(plan)(times, *rest), tally
 
 
-def as_flown(plan: Plan | Feedback, faults: Faults, duration: Field) -> tuple[Actual, Tally]:
+def _as_flown(plan: Plan | Feedback, faults: Faults, duration: Field) -> tuple[Actual, Tally]:
     """For one sample."""
     if isinstance(plan, Feedback):
         flown, tally = _loop_as_flown(plan, faults, duration)
@@ -89,8 +89,8 @@ def as_flown(plan: Plan | Feedback, faults: Faults, duration: Field) -> tuple[Ac
 def all_as_flown(plan: Plan | Feedback, faults: Faults, duration: Field) -> tuple[Actual, Tally]:
     """`plan` is shared, or one for each sample."""
     if isinstance(plan, Plan) and start_times(plan).ndim > 1:
-        return jax.vmap(lambda plan, faults: as_flown(plan, faults, duration))(plan, faults)
-    return eqx.filter_vmap(lambda faults: as_flown(plan, faults, duration))(faults)
+        return jax.vmap(lambda plan, faults: _as_flown(plan, faults, duration))(plan, faults)
+    return eqx.filter_vmap(lambda faults: _as_flown(plan, faults, duration))(faults)
 
 
 def _in_this_air(

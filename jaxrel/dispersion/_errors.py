@@ -56,7 +56,7 @@ def _as_covariance(value: Numbers | None, name: str) -> Field | None:
     return matrix
 
 
-def covariance_root(covariance: Field) -> Array:
+def _covariance_root(covariance: Field) -> Array:
     """Cholesky's factor, but for a matrix that may be singular, or nearly so.
 
     The largest share of a variance that is left goes first, which keeps rounding from growing.
@@ -207,7 +207,7 @@ def draw_from(errors: Errors, noise: Noise) -> Draw:
 
     state = noise["state"] * jnp.concatenate([errors.position_sigma, errors.velocity_sigma])
     roots = jax.tree.map(
-        covariance_root, (errors.covariance, errors.chief_covariance, errors.navigation_covariance)
+        _covariance_root, (errors.covariance, errors.chief_covariance, errors.navigation_covariance)
     )
     missed = None
     if errors.missed_probability is not None:

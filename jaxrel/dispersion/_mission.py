@@ -20,7 +20,7 @@ from ..truth._pairs import Paths, fly_pairs
 from ._actual import Actual, crafts_of
 from ._draw import Sampler, sources_of
 
-MOST_BURNS = 1000
+_MOST_BURNS = 1000
 
 
 def slot_count(plan: Plan | Feedback) -> int:
@@ -65,8 +65,8 @@ def mission_of(
     if isinstance(plan, Plan):
         require_one_plan(plan, "plan", type(plan))
         require_air_for(plan, mission.forces)
-    if mission.burns > MOST_BURNS:
-        raise ValueError(f"`plan` has over {MOST_BURNS:,} burns. Disperse it in stages.")
+    if mission.burns > _MOST_BURNS:
+        raise ValueError(f"`plan` has over {_MOST_BURNS:,} burns. Disperse it in stages.")
     if not callable(errors):
         raise TypeError(f"`errors` must be Errors or a sampler, not {type(errors).__name__}.")
     given = sources_of(errors, mission.burns)

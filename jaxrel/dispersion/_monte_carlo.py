@@ -27,17 +27,18 @@ from ..guidance import Reconfiguration
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan, scaled, start_times
 from ..safety import Approach, FreeDrift, KeepOut
-from ..safety._flights import drift_of, events_of, firing_in_failures, watched
+from ..safety._flights import drift_of, firing_in_failures, watched
 from ..safety._panels import pairs_per_batch, panel_count
 from ..truth import AbstractLaw, Feedback, Float32Differences, Forces, Trajectory, propagate
 from ..truth._batching import chunk_size
 from ..truth._feedback import as_feedback
 from ..truth._forces import with_ballistics
 from ..truth._pairs import Paths
+from ..truth._steering import as_keyword, events_of
 from ._actual import Actual, Tally, all_as_flown, crafts_of
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, drawn, only
-from ._mission import Mission, measured, mission_of, require_not_too_long, slot_count
+from ._mission import Mission, measured, mission_of, require_not_too_long
 from ._replanning import Guide, Replanning, commanded, guide_for
 from ._samples import Samples
 
@@ -164,15 +165,11 @@ def batch_size(mission: Mission, watch: _Watch | None = None) -> int:
     return min(size, pairs_per_batch(watch.panels, events_of(mission.plan).size))
 
 
-def _as_planned(plan: Flyable) -> Plan | Feedback:
+def as_planned(plan: Flyable) -> Plan | Feedback:
     require_type(plan, "plan", Impulses, Burns, DragSwitches, Replanning, Feedback, AbstractLaw)
     if isinstance(plan, Replanning):
         return plan.plan
     return plan if isinstance(plan, Plan) else as_feedback(plan)
-
-
-def slots_of(plan: Flyable) -> int:
-    return slot_count(_as_planned(plan))
 
 
 def _prepared(
@@ -184,7 +181,7 @@ def _prepared(
     *watch: Any,
 ) -> tuple[_Study, int]:
     loop = plan if isinstance(plan, Replanning) else None
-    mission = mission_of(problem, _as_planned(plan), errors, forces, replanned=loop is not None)
+    mission = mission_of(problem, as_planned(plan), errors, forces, replanned=loop is not None)
     # In this form, any choice among the errors runs the same compiled kernels.
     study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, _watch_of(mission, *watch))
     size = batch_size(mission, study.watch)
@@ -272,8 +269,7 @@ def replay(
     actual = _actual(study, np.asarray(index - row), size)[0]
     crafts = crafts_of(actual, mission.plan, mission.starts, mission.forces.drag, True)
     chief, deputy = jax.tree.map(lambda leaf: leaf[row] if eqx.is_array(leaf) else leaf, crafts)
-    flown: dict[str, Any] = {
-        "control" if isinstance(deputy.plan, Feedback) else "plan": deputy.plan
-    }
     own = with_ballistics(mission.forces, chief.ballistic, deputy.ballistic)
-    return propagate(chief.states, deputy.states, times, own, throw=throw, **flown)
+    return propagate(
+        chief.states, deputy.states, times, own, throw=throw, **as_keyword(deputy.plan)
+    )

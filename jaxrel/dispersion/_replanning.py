@@ -19,12 +19,10 @@ from .._core import (
     require,
     safe_norm,
 )
+from ..guidance._legs import _to_the_end
 from ..guidance._linear import linearised
-from ..guidance._problem import coordinates_of
 from ..maneuvers import Impulses
 from ..maneuvers._plans import require_one_plan
-from ..models._modified import transition
-from ..orbits._secular import drifted
 from ..truth._pairs import Paths
 from ._actual import Actual, all_as_flown
 from ._draw import Faults
@@ -128,16 +126,11 @@ def _guide(mission: Mission, states: Array, price: Field | None) -> Guide:
     order = jnp.argsort(mission.plan.times)
     times, to_miss = mission.plan.times[order], linear.required[:, None] * linear.to_coordinates
 
-    def onward(t: Scalar) -> Array:
-        chief = drifted(linear.chief, t, linear.body)
-        carried = transition(chief, linear.duration - t, linear.body)
-        return to_miss @ carried @ coordinates_of(problem).to_modified(chief)
-
     return Guide(
         order,
         states[:-1],
         linear.required * (states[-1] - problem.target),
-        jax.vmap(onward)(times),
+        jnp.einsum("ij,kjl->kil", to_miss, _to_the_end(problem, linear, times)),
         jnp.einsum("ij,kjl->kil", to_miss, linear.effects(times)),
         _PRICE * linear.rates.n if price is None else price,
         jnp.asarray(np.inf if problem.limits is None else problem.limits.max_delta_v),

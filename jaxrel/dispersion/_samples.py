@@ -1,5 +1,6 @@
 """The samples of a dispersion, and their statistics."""
 
+import math
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import betaincinv
 
 from .._core import (
+    ROE_NAMES,
     AbstractOutcome,
     Matrix6,
     Numbers,
@@ -77,6 +79,11 @@ def probability(
     return Probability(events / samples, float(low), float(high), events, samples, unknown)
 
 
+def fewest_samples(chance: float) -> int:
+    """How many it takes, with no event among them, to show a chance this low at 95 %."""
+    return math.ceil(3.7 / chance)
+
+
 def quantile_ranks(levels: Any, count: Any, xp: Any) -> Any:
     """From 0, of the least value that this share of `count` values do not exceed."""
     # So that rounding cannot make 99 % of 100 into a little over 99.
@@ -110,7 +117,7 @@ class Samples(AbstractOutcome):
             return super()._blocks()
         rows = {"mean": self.miss_mean, "1 sigma": self.miss_std}
         table = Table(
-            ["miss, m", "da", "dlambda", "dex", "dey", "dix", "diy"],
+            ["miss, m", *ROE_NAMES],
             [[name, *(f"{x:z.4g}" for x in row.tolist())] for name, row in rows.items()],
         )
         blocks = [f"{len(self.miss):,} samples.", *self.message.splitlines(), table]

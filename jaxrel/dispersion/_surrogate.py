@@ -231,11 +231,9 @@ def surrogate(
     """
     require_type(plan, "plan", Impulses, Burns, DragSwitches)
     mission, seed = mission_of(problem, plan, errors, forces), as_seed(seed)
-    checks, burns, size = (
-        as_count(checks, "checks", 2 * _MOST_BURNS),
-        mission.burns,
-        batch_size(mission),
-    )
+    checks = as_count(checks, "checks", 2 * _MOST_BURNS)
+    burns = mission.burns
+    size = batch_size(mission)
     if burns > _MOST_BURNS:
         raise ValueError(f"A surrogate takes at most {_MOST_BURNS} burns. Use `monte_carlo`.")
 

@@ -10,9 +10,9 @@ from scipy.interpolate import KroghInterpolator
 
 from ..orbits import EARTH
 from ._fields import Fields, Item, located, parse_number
-from ._frames import between
-from ._state import ITRF_WARNING
-from ._time import SECOND, epoch_of, instant_of, parse_instant, utc_text
+from ._frames import ITRF_WARNING, between
+from ._state import nudged
+from ._time import MICROSECOND, SECOND, epoch_of, instant_of, parse_instant, utc_text
 
 # A file may ask for a lower degree, but that only loses accuracy.
 _LEAST_DEGREE, _MOST_DEGREE = 7, 15
@@ -53,9 +53,8 @@ class _Segment(NamedTuple):
         count, middle = self.degree + 1, int(np.searchsorted(self.instants, now))
         near = np.arange(max(middle - count, 0), min(middle + count, len(self.instants)))
         rows = near[np.argsort(np.abs(self.instants[near] - now), kind="stable")][:count]
-        if abs(since := now - int(self.instants[rows[0]])) < 1000:
-            state = self.states[rows[0]]
-            return state + np.append(state[3:], np.zeros(3)) * since / SECOND, 0.0
+        if abs(since := now - int(self.instants[rows[0]])) < MICROSECOND:
+            return nudged(self.states[rows[0]], since), 0.0
         both = self._estimate(rows, now, False), self._estimate(rows[: count // 2 + 1], now, True)
         return min(both, key=lambda estimate: estimate[1])
 
@@ -81,7 +80,9 @@ class Ephemeris:
 
     def _at(self, epoch: datetime) -> tuple[np.ndarray, float, str]:
         now = instant_of(epoch)
-        covering = [each for each in self._segments if each.span[0] <= now < each.span[1] + 1000]
+        covering = [
+            each for each in self._segments if each.span[0] <= now < each.span[1] + MICROSECOND
+        ]
         if not covering:
             nearest = min(self._segments, key=lambda each: min(abs(end - now) for end in each.span))
             raise ValueError(

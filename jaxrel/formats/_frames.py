@@ -9,23 +9,27 @@ import numpy as np
 
 from ._time import instant_of, julian_tt, julian_utc
 
-FRAMES = ("TEME", "GCRF", "ICRF", "EME2000", "TOD", "ITRF")
+_FRAMES = ("TEME", "GCRF", "ICRF", "EME2000", "TOD", "ITRF")
 _SPIN = 7.292115146706979e-5
 _ALIASES = {"J2000": "EME2000", "ICRF1": "ICRF", "ICRF2": "ICRF", "ICRF3": "ICRF"}
+# The Earth's rotation is not known here to better than 0.9 s.
+ITRF_WARNING = (
+    "ITRF is converted without Earth orientation data, which turns it by up to 0.5 km in low orbit."
+)
 
 
 def frame_named(name: str) -> str:
     """Realisations of the ITRF differ by centimetres, and are taken as one."""
     plain = re.sub(r"^ITRF[-_ ]?\d{2,4}$", "ITRF", str(name).strip().upper())
-    if (frame := _ALIASES.get(plain, plain)) not in FRAMES:
+    if (frame := _ALIASES.get(plain, plain)) not in _FRAMES:
         raise ValueError(
-            f"the frame {name!r} is not one that jaxrel converts. Use {', '.join(FRAMES[:-1])} or "
-            f"{FRAMES[-1]}"
+            f"the frame {name!r} is not one that jaxrel converts. Use {', '.join(_FRAMES[:-1])} or "
+            f"{_FRAMES[-1]}"
         )
     return frame
 
 
-def from_gcrf(frame: str, instant: int) -> np.ndarray:
+def _from_gcrf(frame: str, instant: int) -> np.ndarray:
     """The (6, 6) matrix that takes a state into `frame` as it is at that instant.
 
     With no Earth orientation data, UT1 is taken as UTC and polar motion as zero.
@@ -47,7 +51,7 @@ def from_gcrf(frame: str, instant: int) -> np.ndarray:
 def between(source: str, then: int, target: str, now: int) -> np.ndarray:
     if (source, then) == (target, now):
         return np.eye(6)
-    return from_gcrf(target, now) @ np.linalg.inv(from_gcrf(source, then))
+    return _from_gcrf(target, now) @ np.linalg.inv(_from_gcrf(source, then))
 
 
 def change_frame(states: Any, epoch: datetime, source: str, target: str = "TEME") -> np.ndarray:

@@ -9,18 +9,19 @@ from jaxtyping import Float
 from .. import truth
 from .._core import SolverError
 from ._fields import Fields, Item
-from ._frames import between
-from ._time import SECOND, epoch_of, instant_of, utc_text
+from ._frames import ITRF_WARNING, between
+from ._time import MICROSECOND, SECOND, epoch_of, instant_of, utc_text
 
 _AXES = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 # These names leave open whether a velocity is that seen from axes which turn.
 _OPEN_FRAMES = ("RTN", "RSW", "RIC", "QSW", "TNW")
 _LOCAL_FRAMES = (*_OPEN_FRAMES, "RSW_INERTIAL", "RSW_ROTATING", "TNW_INERTIAL")
 _REVERSED = np.repeat([1.0, -1.0], 3)
-# The Earth's rotation is not known here to better than 0.9 s.
-ITRF_WARNING = (
-    "ITRF is converted without Earth orientation data, which turns it by up to 0.5 km in low orbit."
-)
+
+
+def nudged(state: np.ndarray, nanoseconds: int) -> np.ndarray:
+    """Along a straight line, for the part of a microsecond that a `datetime` cannot hold."""
+    return state + np.append(state[3:], np.zeros(3)) * nanoseconds / SECOND
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,8 +60,8 @@ class StateVector:
         """
         now, state = instant_of(epoch or self.epoch), self._state
         early, late = sorted((now, self._instant))
-        if late - early < 1000:
-            return state + np.append(state[3:], np.zeros(3)) * (now - self._instant) / SECOND
+        if late - early < MICROSECOND:
+            return nudged(state, now - self._instant)
         if burns := [start for start, stop in self._burns if start < late and stop >= early]:
             raise ValueError(
                 f"{self.name!r} manoeuvres at {utc_text(burns[0])}, between its own epoch and the "
@@ -79,10 +80,8 @@ class StateVector:
 
     def warnings_at(self, epoch: datetime) -> list[str]:
         """What a user of `state_at` should know."""
-        warnings, hours = (
-            [ITRF_WARNING] * (self._frame == "ITRF"),
-            (epoch - self.epoch).total_seconds() / 3600,
-        )
+        warnings = [ITRF_WARNING] * (self._frame == "ITRF")
+        hours = (epoch - self.epoch).total_seconds() / 3600
         if abs(hours) * 60 > 1:
             warnings.append(
                 f"{self.name!r} coasted {abs(hours):.3g} hours to the epoch under J2 alone, which "

@@ -61,10 +61,8 @@ class _XmlReader:
         )
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        tag, attributes = (
-            tag.rpartition(":")[2].upper(),
-            {k.lower(): v for k, v in attributes.items()},
-        )
+        tag = tag.rpartition(":")[2].upper()
+        attributes = {k.lower(): v for k, v in attributes.items()}
         self._open, self._text = Item(self.where, tag, "", attributes.get("units", "").strip()), []
         if tag in ("OMM", "OPM", "OEM") or HEADER.fullmatch(attributes.get("id", "").upper()):
             self._kind = tag

@@ -10,7 +10,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import erfa
 
-SECOND = 10**9
+SECOND, MICROSECOND = 10**9, 1000
 _DAY = 86400 * SECOND
 _ORIGIN = datetime(2000, 1, 1, tzinfo=UTC)
 _ORIGIN_JULIAN = 2451544.5
@@ -64,7 +64,7 @@ def instant_of(epoch: datetime) -> int:
     if epoch.year not in _YEARS:
         raise ValueError(f"`epoch` must be in the years {_YEARS[0]} to {_YEARS[-1]}.")
     since = epoch - _ORIGIN
-    return since // timedelta(microseconds=1) * 1000 + _tai_less_utc(since.days)
+    return since // timedelta(microseconds=1) * MICROSECOND + _tai_less_utc(since.days)
 
 
 def _utc(instant: int) -> tuple[int, int]:
@@ -77,7 +77,7 @@ def _utc(instant: int) -> tuple[int, int]:
 def epoch_of(instant: int) -> datetime:
     """The first UTC time at or after it that a `datetime` can hold."""
     day, since = _utc(instant)
-    return _ORIGIN + timedelta(days=day, microseconds=-(-min(since, _DAY) // 1000))
+    return _ORIGIN + timedelta(days=day, microseconds=-(-min(since, _DAY) // MICROSECOND))
 
 
 def utc_text(instant: int) -> str:

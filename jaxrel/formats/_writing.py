@@ -16,7 +16,7 @@ from .._core import as_float64, require, require_finite
 from .._printable import printable
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._plans import Plan, require_one_plan, tidied
-from ._frames import between, frame_named
+from ._frames import change_frame, frame_named
 from ._text import write_whole
 from ._time import SECOND, instant_of, utc_text
 
@@ -50,14 +50,12 @@ def _metadata(name: str, frame: str) -> list[str]:
     return [*names, f"REF_FRAME = {frame}", "TIME_SYSTEM = UTC"]
 
 
-def _in_km(states: Any, start: int, frame: str) -> np.ndarray:
-    states = np.asarray(as_float64(states, "states", absolute=True))
+def _in_km(states: Any, epoch: datetime, frame: str) -> np.ndarray:
+    states = as_float64(states, "states", absolute=True)
     require_finite(states, "states")
-    if states.shape[-1:] != (6,):
-        raise ValueError(f"A state must have 6 components, but the shape is {states.shape}.")
     if frame not in ("GCRF", "ICRF", "EME2000"):
         raise ValueError(f'`frame` must be "GCRF", "ICRF" or "EME2000", not {frame!r}.')
-    return states @ between("TEME", start, frame, start).T / 1e3
+    return change_frame(states, epoch, "TEME", frame) / 1e3
 
 
 def _instants(start: int, times: Any) -> list[int]:
@@ -94,21 +92,20 @@ def write_oem(
         frame: "GCRF", "ICRF" or "EME2000".
     """
     start, frame, times = instant_of(epoch), frame_named(frame), np.asarray(times, float)
-    rows = _in_km(states, start, frame)
+    rows = _in_km(states, epoch, frame)
     if times.ndim != 1 or not times.size or rows.shape != (len(times), 6):
         raise ValueError("`times` must have shape (T,) and `states` (T, 6), with T > 0.")
     require_finite(times, "times")
     instants, lines = _instants(start, times), _header("OEM")
     require(np.greater_equal, "`times` must ascend.", np.diff(instants), 0)
     for part in np.split(np.arange(len(times)), np.flatnonzero(np.diff(instants) == 0) + 1):
-        if len(part):
-            stamps = [utc_text(instants[k]) for k in part]
-            lines += ["META_START", *_metadata(name, frame), f"START_TIME = {stamps[0]}"]
-            lines += [f"STOP_TIME = {stamps[-1]}", "INTERPOLATION = HERMITE"]
-            lines += [f"INTERPOLATION_DEGREE = {min(7, 2 * len(part) - 1)}", "META_STOP", ""]
-            for stamp, row in zip(stamps, rows[part], strict=True):
-                lines.append(" ".join([stamp, *(f"{x:.15e}" for x in row)]))
-            lines.append("")
+        stamps = [utc_text(instants[k]) for k in part]
+        lines += ["META_START", *_metadata(name, frame), f"START_TIME = {stamps[0]}"]
+        lines += [f"STOP_TIME = {stamps[-1]}", "INTERPOLATION = HERMITE"]
+        lines += [f"INTERPOLATION_DEGREE = {min(7, 2 * len(part) - 1)}", "META_STOP", ""]
+        for stamp, row in zip(stamps, rows[part], strict=True):
+            lines.append(" ".join([stamp, *(f"{x:.15e}" for x in row)]))
+        lines.append("")
     _save(path, "\n".join(lines))
 
 
@@ -129,7 +126,7 @@ def write_opm(
     """
     require_one_plan(plan, "plan", Impulses, Burns)
     start, frame = instant_of(epoch), frame_named(frame)
-    row, (times, *spans, vectors) = _in_km(state, start, frame), jax.tree.leaves(tidied(plan))
+    row, (times, *spans, vectors) = _in_km(state, epoch, frame), jax.tree.leaves(tidied(plan))
     if row.ndim != 1:
         raise ValueError(f"`state` must have shape (6,), but has shape {row.shape}.")
     durations = spans[0] if spans else np.zeros(len(times))

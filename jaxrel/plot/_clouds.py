@@ -9,7 +9,7 @@ from ..dispersion import Samples
 from ._orbits import PLANES, TURN
 from ._style import ELEMENTS, INK, axes_for, finished, rows_of
 
-_MOST_POINTS = 3000
+MOST_POINTS = 3000
 
 
 def cloud(
@@ -25,7 +25,7 @@ def cloud(
     unit, name = (1e-3, "mm") if np.abs(points).max() < 0.1 else (1.0, "m")
     points /= unit
     ax.locator_params(nbins=5)
-    ax.plot(*points[:_MOST_POINTS].T, ".", color=INK, alpha=0.45, markersize=3, markeredgewidth=0)
+    ax.plot(*points[:MOST_POINTS].T, ".", color=INK, alpha=0.45, markersize=3, markeredgewidth=0)
     if len(points) > 1:
         variances, directions = np.linalg.eigh(np.cov(points.T))
         outline = (directions * np.sqrt(np.maximum(variances, 0))) @ [np.cos(TURN), np.sin(TURN)]

@@ -5,9 +5,10 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core import require_choice, require_type
-from ..maneuvers._plans import Plan, event_times, start_times, tidied
+from ..maneuvers._plans import Plan, start_times, tidied
 from ..safety import KeepOut
 from ..truth import Trajectory
+from ..truth._steering import cut_offs
 from ._style import ACCENT, AXES, ELEMENTS, FAINT, INK, axes_for, finished, in_length_unit, rows_of
 
 _VIEWS = {"tr": (1, 0), "nr": (2, 0), "tn": (1, 2), "3d": (1, 2, 0)}
@@ -27,8 +28,7 @@ def _mark_burns(ax: Any, times: np.ndarray, path: np.ndarray, plan: Plan) -> Non
         return [np.interp(moments, times, column) for column in path.T]
 
     starts = start_times(plan := tidied(plan))
-    stops = np.asarray(event_times(plan))[len(event_times(plan)) - len(starts) :]
-    for start, stop in zip(starts, stops, strict=True):
+    for start, stop in zip(starts, cut_offs(plan), strict=True):
         during = np.concatenate([[start], times[(times > start) & (times < stop)], [stop]])
         ax.plot(*along(during), color=ACCENT, linewidth=2.6)
     if len(flown := starts[starts <= times[-1] + 1e-3]):

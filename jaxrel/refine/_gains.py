@@ -29,13 +29,12 @@ from ..orbits._validate import as_state
 from ..truth import AbstractLaw, Feedback, Forces, propagate
 from ..truth._closed_loop import fly_under
 from ..truth._feedback import as_feedback
-from ..truth._forces import require_one_deputy
+from ..truth._forces import DEFAULT_FORCES, require_one_deputy
 from ..truth._log import flight_limits
 
 # The logarithm of each gain's factor, then the start time in radians of the chief's orbit.
 Variables = Float[Array, " variables"]
 
-_DEFAULT_FORCES = Forces()
 # The search integrates loosely, so it aims this far inside the tolerances.
 _MARGIN = 0.97
 # The share of delta-v charged for each e-fold of error above a tolerance. A few percent buys one,
@@ -143,7 +142,7 @@ def gains(
     deputy_state: Numbers,
     control: Feedback | AbstractLaw,
     duration: Numbers,
-    forces: Forces = _DEFAULT_FORCES,
+    forces: Forces = DEFAULT_FORCES,
     *,
     position_tolerance: Numbers = 1.0,
     velocity_tolerance: Numbers = 1e-3,

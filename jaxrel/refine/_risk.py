@@ -21,6 +21,7 @@ from ..models._modified import transition
 from ..orbits._secular import drifted
 from ..relative._linear import rtn_from_modified
 from ..safety import KeepOut
+from ..safety._approach import nearest_shares
 from ..safety._flights import firing_in_failures
 from ..safety._keep_out import stretch_of
 
@@ -116,8 +117,7 @@ class Risk(eqx.Module):
 
             # A fast pass could otherwise cross the zone between two of the times.
             chords = jnp.diff(path, axis=0)
-            share = -jnp.sum(path[:-1] * chords, axis=1) / (jnp.sum(chords**2, axis=1) + 1e-30)
-            share = jax.lax.stop_gradient(jnp.clip(share, 0, 1))[:, None]
+            share = jax.lax.stop_gradient(nearest_shares(path[:-1], chords))[:, None]
             mean, spreads = path[:-1] + share * chords, spreads[stage[:-1]]
             maps = self.to_position[:-1] + share[..., None] * jnp.diff(self.to_position, axis=0)
 

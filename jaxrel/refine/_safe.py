@@ -23,6 +23,7 @@ from .._core import (
 )
 from ..dispersion._batches import as_seed
 from ..dispersion._draw import Sampler, only
+from ..dispersion._samples import fewest_samples
 from ..guidance import Reconfiguration
 from ..guidance._problem import as_one_plan, forces_for, require_problem, required_of
 from ..maneuvers import Impulses
@@ -30,7 +31,7 @@ from ..safety import KeepOut
 from ..truth import Forces
 from ._plans import limit_status
 from ._search import MOST_FLIGHTS, Task, searched
-from ._vectors import around_impulses
+from ._vectors import around_impulses, with_unused_slots
 
 _DEFAULT_OPTIMIZER = optax.adam(0.05, b1=0.8, b2=0.95)
 # The plan aims at this share of the chance allowed, so that fresh samples can show it is under.
@@ -62,7 +63,7 @@ def _check_size(samples: int | None, probability: float) -> int:
     samples = math.ceil(_CHECK / probability) if samples is None else as_count(samples, "samples")
     if samples > 10**8 or dispersion.probability(0, samples).high > probability:
         raise ValueError(
-            f"A `max_probability` of {probability:g} takes from {math.ceil(3.7 / probability):,} "
+            f"A `max_probability` of {probability:g} takes from {fewest_samples(probability):,} "
             "`samples` to check, and at most 100 million are flown. Change one of the two."
         )
     return samples
@@ -120,18 +121,15 @@ def safe_impulses(
     plan, forces, seed = as_one_plan(plan), forces_for(problem, forces), int(as_seed(seed))
     if not is_concrete(problem, plan, keep_out, errors, forces, jax.device_put(0)):
         raise TypeError("`safe_impulses` cannot be traced. Call it outside jit, vmap and grad.")
-    bound, coast = (
-        float(as_shape(max_probability, "max_probability", ())),
-        as_shape(coast, "coast", ()),
-    )
+    bound = float(as_shape(max_probability, "max_probability", ()))
+    coast = as_shape(coast, "coast", ())
     require(lambda p: 0 < p < 0.5, "`max_probability` must be above 0 and below 0.5.", bound)
     require(np.greater_equal, "`coast` must not be negative.", coast, 0.0)
     samples = 0 if errors is None else _check_size(samples, bound)
     starts, steps = as_count(starts, "starts"), as_count(steps, "steps", 2)
 
-    times, delta_vs = np.asarray(plan.times), np.asarray(plan.delta_vs)
-    added = (0, max(as_count(spare, "spare", 0) - int(np.sum(~delta_vs.any(axis=1))), 0))
-    plan = Impulses(np.pad(times, added), np.pad(delta_vs, [added, (0, 0)]))
+    unused = int(np.sum(~np.asarray(plan.delta_vs).any(axis=1)))
+    plan = with_unused_slots(plan, np.zeros(max(as_count(spare, "spare", 0) - unused, 0)))
     variables, space = around_impulses(problem, plan, as_positive(tolerance, "tolerance", "metres"))
     task = Task(problem, forces, keep_out, coast, bool(passive), space)
     faultless = only(errors or dispersion.Errors())

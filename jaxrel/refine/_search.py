@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import dispersion
-from .._core import (
-    Field,
-)
+from .._core import Field
 from ..dispersion._draw import Sampler, drawn, sources_of
 from ..dispersion._samples import quantile_ranks
 from ..guidance import Reconfiguration
@@ -131,10 +129,8 @@ def searched(
     count = 0
     while True:
         count += 1
-        goal, boldness = (
-            Goal(*np.array([chance, wanted, price])),
-            np.float64(1 if count == 1 else _GENTLE),
-        )
+        goal = Goal(*np.array([chance, wanted, price]))
+        boldness = np.float64(1 if count == 1 else _GENTLE)
         variables = descended(risk, task.space, tries, goal, boldness, *descent)
         risk, variables, miss = task.landed(risk, variables, goal)
         # Where the flights are too few to show the chance aimed at, the model carries them there.

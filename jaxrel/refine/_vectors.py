@@ -121,12 +121,15 @@ class Vectors(AbstractSpace):
         return following_bounds(linearised(problem), point.variables, point.phase_rates)
 
     def correction(self, point: Point, miss: Vector6) -> Variables:
-        jacobian, scales = (
-            self.rows[:, None, None] * point.jacobian,
-            self._scales(point, self.usable),
-        )
+        jacobian = self.rows[:, None, None] * point.jacobian
+        scales = self._scales(point, self.usable)
         residual = self.rows * miss
         return correction(point.variables, jacobian, residual, scales, point.phase_rates, self.box)
+
+
+def with_unused_slots(plan: Impulses, times: np.ndarray) -> Impulses:
+    """A concrete plan, with a further slot at each of these times."""
+    return Impulses(np.append(plan.times, times), np.pad(plan.delta_vs, [(0, len(times)), (0, 0)]))
 
 
 def _may_be_used(times: Times, used: Mask, limits: BurnLimits | None) -> Mask:
@@ -179,10 +182,8 @@ def around_burns(
     levels = jnp.where(
         (levels > 0) & (plan.durations > SHORTEST), levels, levels[jnp.argmax(levels)]
     )
-    middles, delta_vs = (
-        plan.starts + plan.durations / 2,
-        plan.accelerations * plan.durations[:, None],
-    )
+    middles = plan.starts + plan.durations / 2
+    delta_vs = plan.accelerations * plan.durations[:, None]
     variables, used, spare = jax.lax.stop_gradient(
         _slots(linear, middles, delta_vs, problem.limits)
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev, polynomial
 from .._core import AbstractOutcome, Status, StatusItem, fail, nan_unless, safe_norm, succeeded
 from ..orbits._frame import dot, onto_axes, rtn_axes
 from ..truth._batching import chunk_size
-from ..truth._pairs import Paths
+from ..truth._pairs import STAND_IN, Paths
 from ._keep_out import KeepOut, is_plain_sphere, stretch_of
 from ._panels import DEGREE, NODES
 
@@ -23,7 +23,6 @@ _TO_TAIL = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE))[-2:] * np.array([[
 _NEWTON_STEPS = 5
 # A path is unresolved if it is in doubt by this many metres, and by this share of the distance.
 _FLOOR, _SHARE = 1e-3, 1e-4
-_ANY_ORBIT = np.array([1.0, 0, 0, 0, 1.0, 0])
 
 Values = Float[Array, "13 3 pairs panels"]
 
@@ -64,6 +63,11 @@ class _Nearest(NamedTuple):
 
 def allowed_error(distance: Array) -> Array:
     return jnp.maximum(_FLOOR, _SHARE * distance)
+
+
+def nearest_shares(starts: Any, chords: Any) -> Any:
+    """How far along each of (N, 3) chords it is nearest to the origin, in NumPy or JAX."""
+    return (-(starts * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-30)).clip(0, 1)
 
 
 def _powers(values: Array) -> Array:
@@ -126,14 +130,12 @@ def _nearest(values: Values, edges: Float[Array, "pairs edges"], tails: Array) -
 
 def _of_group(paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None) -> Approach:
     ok = succeeded(paths.status)
-    chiefs = jnp.moveaxis(jnp.where(ok[:, None, None], paths.chiefs, _ANY_ORBIT[None, None]), 2, 0)
+    chiefs = jnp.moveaxis(jnp.where(ok[:, None, None], paths.chiefs, STAND_IN[None, None]), 2, 0)
     offsets = jnp.moveaxis(paths.deputies[..., :3], 2, 0) - chiefs[:3]
     positions = onto_axes(offsets, rtn_axes(chiefs[:3], chiefs[3:]))
     inner = jnp.moveaxis(positions[..., :-1].reshape(3, len(times), -1, DEGREE), 3, 0)
-    values, edges = (
-        jnp.concatenate([inner, positions[None, ..., DEGREE::DEGREE]]),
-        times[:, ::DEGREE],
-    )
+    values = jnp.concatenate([inner, positions[None, ..., DEGREE::DEGREE]])
+    edges = times[:, ::DEGREE]
     tails = jnp.abs(jnp.tensordot(_TO_TAIL, jax.lax.stop_gradient(values), 1)).sum(axis=0)
 
     nearest = _nearest(values, edges, jnp.sqrt(dot(tails, tails)))

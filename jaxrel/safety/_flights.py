@@ -21,17 +21,16 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan, event_times, require_one_plan, scaled, start_times
+from ..maneuvers._plans import Plan, require_one_plan, scaled, start_times
 from ..orbits._validate import as_state
 from ..truth import AbstractLaw, Feedback, Forces
 from ..truth._feedback import as_feedback
-from ..truth._forces import require_air_for, require_one_deputy
+from ..truth._forces import DEFAULT_FORCES, require_air_for, require_one_deputy
 from ..truth._pairs import Crafts, Paths, chiefs_part, fly_pairs
+from ..truth._steering import events_of
 from ._approach import Approach, approach_of
 from ._keep_out import KeepOut
 from ._panels import node_times, pairs_per_batch, panel_count
-
-_DEFAULT_FORCES = Forces()
 
 
 class FreeDrift(AbstractOutcome):
@@ -46,10 +45,6 @@ class FreeDrift(AbstractOutcome):
     missed: Approach
     abandoned: Approach
     status: StatusItem
-
-
-def events_of(plan: Plan | Feedback) -> Float[Array, "... events"]:
-    return jnp.asarray(plan.start)[..., None] if isinstance(plan, Feedback) else event_times(plan)
 
 
 @eqx.filter_jit
@@ -142,7 +137,7 @@ def closest_approach(
     chief_state: Numbers,
     deputy_state: Numbers,
     duration: Numbers,
-    forces: Forces = _DEFAULT_FORCES,
+    forces: Forces = DEFAULT_FORCES,
     *,
     plan: Plan | None = None,
     control: Feedback | AbstractLaw | None = None,
@@ -178,10 +173,8 @@ def closest_approach(
         raise ValueError("`control` flies alone. Leave out the `plan`.")
     plan = Impulses([], []) if plan is None else plan
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
-    flown, firing = (
-        plan if control is None else as_feedback(control),
-        np.ones((1, start_times(plan).size)),
-    )
+    flown = plan if control is None else as_feedback(control)
+    firing = np.ones((1, start_times(plan).size))
     found = _approaches(
         (chief_state, deputy_state), duration, forces, flown, firing, keep_out, panels
     )
@@ -192,7 +185,7 @@ def free_drift(
     chief_state: Numbers,
     deputy_state: Numbers,
     duration: Numbers,
-    forces: Forces = _DEFAULT_FORCES,
+    forces: Forces = DEFAULT_FORCES,
     *,
     plan: Plan,
     keep_out: KeepOut | None = None,

@@ -8,7 +8,7 @@ from ..maneuvers import Burns, Impulses
 from ..maneuvers._plans import Plan
 from ._folder import REPORT
 from ._methods import thruster_of
-from ._path import Path as FlownPath
+from ._path import FlownPath
 from ._setup import Setup
 
 

@@ -6,14 +6,17 @@ from typing import Any
 
 import jax
 import numpy as np
+import pyarrow as pa
 from matplotlib.figure import Figure
 
 from .. import plot, refine, truth
 from ..guidance._input_shaping import start_from_target
 from ..maneuvers import Impulses
 from ..maneuvers._plans import Plan
+from ..plot._clouds import MOST_POINTS
+from ._job import MISS_COLUMNS
 from ._methods import acceleration_of
-from ._path import Path
+from ._path import FlownPath
 from ._report import Picture
 from ._safety import zone_of
 from ._setup import Setup
@@ -38,13 +41,11 @@ def _drawn(*panels: Callable[[Any], Any], solid_last: bool = False) -> bytes:
 
 
 def _of_method(
-    setup: Setup, plan: Plan | truth.Feedback, path: Path, entry: dict[str, Any]
+    setup: Setup, plan: Plan | truth.Feedback, path: FlownPath, entry: dict[str, Any]
 ) -> Iterator[Picture]:
-    table, actuator, limits = (
-        setup.scenario.guidance,
-        setup.scenario.actuator,
-        setup.scenario.safety,
-    )
+    table = setup.scenario.guidance
+    actuator = setup.scenario.actuator
+    limits = setup.scenario.safety
     if isinstance(plan, truth.Feedback):
         panels = (
             lambda ax, draw=draw: draw(path.flight, ax=ax) for draw in (plot.control, plot.error)
@@ -77,9 +78,13 @@ def _of_method(
 
 
 def pictures(
-    setup: Setup, plan: Plan | truth.Feedback, path: Path, entry: dict[str, Any], misses: np.ndarray
+    setup: Setup,
+    plan: Plan | truth.Feedback,
+    path: FlownPath,
+    entry: dict[str, Any],
+    samples: pa.Table | None,
 ) -> Iterator[Picture]:
-    """`entry` is the result's `guidance`, and `misses` are those of some samples."""
+    """`entry` is the result's `guidance`, and `samples` are its first chunk."""
     limits, target = setup.scenario.safety, setup.problem.target
     marks: dict[str, Any] = {
         "plan": plan if isinstance(plan, Plan) else None,
@@ -98,6 +103,9 @@ def pictures(
     caption = "With no errors." + " A jump is a burn." * isinstance(plan, Impulses)
     yield Picture("Mean relative elements", caption, _drawn(*planes))
     yield from _of_method(setup, plan, path, entry)
+    if samples is None:
+        return
+    misses = np.column_stack([samples[name][:MOST_POINTS].to_numpy() for name in MISS_COLUMNS])
     if np.isfinite(misses).any():
         clouds = (lambda ax, plane=plane: plot.cloud(misses, plane, ax=ax) for plane in _PLANES)
         caption = f"The miss of the first {len(misses):,} samples, with its covariance ellipses."

@@ -21,8 +21,6 @@ _EXPORTS = (REPORT, "plan.csv", "plan.opm", "chief.oem", "deputy.oem")
 # The first sample, one past the last, and the start of the file's SHA-256.
 _CHUNK_NAME = re.compile(r"chunk-(\d{10})-(\d{10})-([0-9a-f]{16})\.parquet")
 START_AFRESH = "Choose another folder, or pass --overwrite to replace it."
-
-
 RESUME = "Finished chunks are kept: run it again, without --overwrite, to go on from them."
 
 
@@ -113,7 +111,8 @@ class Folder:
                 entry = read_json(path / name)
                 if name == _RECORD:
                     self.record = None if overwrite else entry
-                    self._written = [each for each in _EXPORTS if each in str(entry.get("files"))]
+                    listed = entry["files"] if isinstance(entry.get("files"), list) else []
+                    self._written = [each for each in _EXPORTS if each in listed]
             except ValueError as error:
                 faults[name] = error
         if found and len(faults) == len(found) and not chunk_files(path):

@@ -15,6 +15,8 @@ from ..guidance._problem import measured
 from ..orbits._validate import conic
 from ..relative._coordinates import Roe
 
+# Below this sine of inclination a small error in δi would already make `roe` misleading.
+NEAR_EQUATOR = 0.01
 _FAR_APART = timedelta(hours=6)
 # In a catalogue larger than this, an object that cannot be brought to the epoch is passed over.
 _FEW = 100
@@ -51,12 +53,9 @@ def _mean_roe(states: Any) -> tuple[list[list[float] | None], list[str]]:
         measured(states[0], np.where(bound[1:, None], states[1:], states[0]), orbits.EARTH, Roe())
     )
     roe[~(bound[1:] & bound[0])] = np.nan
-    tilt = np.hypot(*np.cross(states[0, :3], states[0, 3:])[:2]) / np.linalg.norm(
-        np.cross(states[0, :3], states[0, 3:])
-    )
-    warnings = ["The chief is near the equator, where roe is singular. Use rtn."] * bool(
-        tilt < 0.01
-    )
+    momentum, warnings = np.cross(states[0, :3], states[0, 3:]), []
+    if np.hypot(*momentum[:2]) < NEAR_EQUATOR * np.linalg.norm(momentum):
+        warnings.append("The chief is near the equator, where roe is singular. Use rtn.")
     if np.isnan(roe).any():
         warnings.append("roe is left out where an orbit is not an ellipse above the ground.")
     return [row.tolist() if np.isfinite(row).all() else None for row in roe], warnings
@@ -77,11 +76,7 @@ def inspect(
     require_x64()
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
     catalogues = [formats.read(path) for path in paths]
-    chosen = _chosen(
-        catalogues,
-        [objects] if isinstance(objects, str) else objects,
-        epoch,
-    )
+    chosen = _chosen(catalogues, [objects] if isinstance(objects, str) else objects, epoch)
     if not chosen:
         raise ValueError("Give at least one orbit file.")
     epoch, found, passed_over = (epoch or max(each.epoch for each in chosen)), [], 0
@@ -92,10 +87,8 @@ def inspect(
             if len(chosen) <= _FEW or each is chosen[0]:
                 raise
             passed_over += 1
-    states, warnings = (
-        np.array([state for _, state in found]),
-        epoch_warnings([each for each, _ in found], epoch),
-    )
+    states = np.array([state for _, state in found])
+    warnings = epoch_warnings([each for each, _ in found], epoch)
     if len(warnings) > _MOST_WARNINGS:
         warnings[_MOST_WARNINGS - 1 : -1] = [
             f"There are {len(warnings) - _MOST_WARNINGS:,} more such warnings."

@@ -7,17 +7,18 @@ import numpy as np
 import pyarrow as pa
 
 from .. import dispersion, guidance, safety, truth
-from .._core import status_names
+from .._core import ROE_NAMES, status_names
 from ..dispersion._monte_carlo import Flyable
 from ..guidance._linear import linearised
 from ..guidance._problem import NEAR_CIRCULAR
 from ..guidance._windows import allowed_intervals
 from ..maneuvers import Impulses
 from ..maneuvers._plans import Plan, start_times
+from ..refine._vectors import with_unused_slots
 from ._schema import Dispersion
 from ._setup import Setup, blaming, period_of
 
-MISS_COLUMNS = [f"miss_{name}_m" for name in ("da", "dlambda", "dex", "dey", "dix", "diy")]
+MISS_COLUMNS = [f"miss_{name}_m" for name in ROE_NAMES]
 _STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
 _DRIFT_SAMPLES = 10_000
 
@@ -95,9 +96,8 @@ def job_of(setup: Setup, plan: Plan | truth.Feedback, watch: dict[str, Any]) -> 
     assert table is not None
     if table.replan and isinstance(plan, Impulses):
         trims = trim_times(setup, table)
-        slots = np.append(plan.times, trims), np.pad(plan.delta_vs, [(0, len(trims)), (0, 0)])
         with blaming("dispersion.replan and trim_orbits"):
-            flown = dispersion.Replanning(Impulses(*slots))
+            flown = dispersion.Replanning(with_unused_slots(plan, trims))
     drifting = 0
     if limits and isinstance(plan, Plan) and start_times(plan).size:
         default = table.samples if limits.passive else _DRIFT_SAMPLES
@@ -136,8 +136,8 @@ def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict
             for name in ("distance", "clearance")
         )
         # A drift that fails leaves the outcome unknown, unless another has entered the zone.
+        entered = (clearances < 1).any(axis=1)
         for column, values in (("drift_distance_m", distances), ("drift_clearance", clearances)):
-            entered = (clearances < 1).any(axis=1)
             columns[column] = blanked(
                 np.where(entered, np.fmin.reduce(values, 1), values.min(axis=1))
             )

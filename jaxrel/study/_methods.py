@@ -11,6 +11,7 @@ from .._core import Status
 from ..guidance._input_shaping import start_from_target
 from ..guidance._problem import circular_status
 from ..maneuvers._plans import Plan
+from ..refine._vectors import with_unused_slots
 from ._schema import Actuator
 from ._setup import Setup, blaming, duration_key, in_scenario_terms
 
@@ -65,10 +66,7 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
     assert isinstance(impulses, maneuvers.Impulses)
     if len(setup.problem.axes) > 1:
         # Refinement can bring spare slots into use, for what two or four burns cannot reach.
-        spare = (0, max(6 - len(impulses.times), 0))
-        impulses = maneuvers.Impulses(
-            np.pad(impulses.times, spare), np.pad(impulses.delta_vs, [spare, (0, 0)])
-        )
+        impulses = with_unused_slots(impulses, np.zeros(max(6 - len(impulses.times), 0)))
     thruster, (key, level) = thruster_of(actuator), acceleration_of(actuator)
     with blaming(f"{key}, {_constraining_keys(setup)}"):
         plan = guidance.finite_burns(setup.problem, impulses, thruster or level).plan
@@ -81,11 +79,9 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
 
 
 def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
-    problem, wait, (key, level) = (
-        setup.problem,
-        setup.scenario.guidance.wait_s,
-        acceleration_of(actuator),
-    )
+    problem = setup.problem
+    wait = setup.scenario.guidance.wait_s
+    key, level = acceleration_of(actuator)
     if circular_status(problem) == Status.not_circular:
         raise ValueError(
             f"chief and guidance.method: {in_scenario_terms(Status[Status.not_circular])}"

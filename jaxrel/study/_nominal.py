@@ -99,10 +99,8 @@ def nominal_summary(
     progress("Flying", 1, 1)
 
     flown = {"total_delta_v_m_s": spent} | planned["plan"]
-    tolerance, resolved = (
-        scenario.target.tolerance_m,
-        scenario.model_dump(mode="json", exclude_none=True),
-    )
+    tolerance = scenario.target.tolerance_m
+    resolved = scenario.model_dump(mode="json", exclude_none=True)
     worst = np.abs(miss * required_of(problem)).max()
     met = None if tolerance is None else bool(worst <= tolerance)
     tilt = np.abs(miss[4:]).max()

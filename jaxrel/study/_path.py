@@ -7,7 +7,8 @@ import numpy as np
 
 from .. import truth
 from ..maneuvers._plans import Plan
-from ..safety._flights import events_of
+from ..safety._approach import nearest_shares
+from ..truth._steering import as_keyword, events_of
 from ._setup import Setup, period_of
 
 # At perigee's rate. Hermite's method of degree 7 then errs by under a part in 1e12.
@@ -16,7 +17,7 @@ _FEWEST_IN_LEG, _FEWEST, _MOST = 8, 2**9, 2**17
 _MICROSECOND = 1e-6
 
 
-class Path(NamedTuple):
+class FlownPath(NamedTuple):
     """A `coarse` path is only for plots.
 
     `stamps` are whole microseconds, which is all that some readers of an ephemeris keep. Each edge
@@ -37,14 +38,12 @@ class Path(NamedTuple):
     def least_distance(self) -> float:
         """Along the chords between saved points, and so only to about a percent."""
         points = np.asarray(self.flight.rtn)[:, :3]
-        starts, chords = points, np.diff(points, axis=0, append=points[-1:])
-        shares = np.clip(
-            -np.sum(starts * chords, axis=1) / (np.sum(chords**2, axis=1) + 1e-30), 0, 1
-        )
-        return float(np.linalg.norm(starts + shares[:, None] * chords, axis=1).min())
+        chords = np.diff(points, axis=0, append=points[-1:])
+        nearest = points + nearest_shares(points, chords)[:, None] * chords
+        return float(np.linalg.norm(nearest, axis=1).min())
 
 
-def path_of(setup: Setup, plan: Plan | truth.Feedback) -> Path:
+def path_of(setup: Setup, plan: Plan | truth.Feedback) -> FlownPath:
     problem, closed = setup.problem, isinstance(plan, truth.Feedback)
     e, events = problem.chief[1], np.asarray(events_of(plan))
     step = period_of(problem) / _PER_ORBIT * np.sqrt((1 - e) ** 3 / (1 + e))
@@ -66,10 +65,9 @@ def path_of(setup: Setup, plan: Plan | truth.Feedback) -> Path:
 
     # Few sizes, so that most changes of duration compile nothing.
     padded = np.pad(times, (0, max(1 << len(times).bit_length(), _FEWEST) - len(times)), "edge")
-    flown: dict[str, Any] = {"control" if closed else "plan": plan}
-    flight = truth.propagate(*problem.initial_states(), padded, setup.forces, **flown)
+    flight = truth.propagate(*problem.initial_states(), padded, setup.forces, **as_keyword(plan))
     roe = np.asarray(problem.measure(flight.chief, flight.deputies))[: len(times)]
     flight = jax.tree.map(
         lambda x: jax.device_put(np.asarray(x)[: len(times)]) if x.ndim else x, flight
     )
-    return Path(flight, roe, stamps, coarse)
+    return FlownPath(flight, roe, stamps, coarse)

@@ -37,14 +37,14 @@ class Picture(NamedTuple):
     png: bytes
 
 
-def as_toml(tables: dict[str, Any], prefix: str = "") -> Iterator[str]:
+def _as_toml(tables: dict[str, Any], prefix: str = "") -> Iterator[str]:
     """A scenario's values are all such that JSON writes them as TOML does."""
     for key, value in tables.items():
         if not isinstance(value, dict):
             yield f"{key} = " + json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
     for key, value in tables.items():
         if isinstance(value, dict):
-            yield from ["", f"[{prefix}{key}]", *as_toml(value, f"{prefix}{key}.")]
+            yield from ["", f"[{prefix}{key}]", *_as_toml(value, f"{prefix}{key}.")]
 
 
 def _figure(picture: Picture) -> str:
@@ -78,21 +78,20 @@ def _to_repeat(summary: dict[str, Any]) -> str:
             for role in ("chief", "deputy")
         ],
     )
-    scenario = html.escape("\n".join(as_toml(summary["scenario"])))
+    scenario = html.escape("\n".join(_as_toml(summary["scenario"])))
     states = as_html(["It starts from these states, in m and m/s.", starts])
     return f'{as_html([setting])}<pre id="scenario">{scenario}</pre>{states}'
 
 
+def _outcome(summary: dict[str, Any]) -> str:
+    met, safe = summary["target_met"], summary["safe"]
+    if False in (met, safe):
+        return "failed"
+    return "passed" if met and (safe or not summary["safety"]) else "open"
+
+
 def report(summary: dict[str, Any], pictures: Iterable[Picture], least_distance: float) -> bytes:
     title = html.escape("{deputy} relative to {chief}".format_map(summary["names"]))
-    outcomes = summary["target_met"], summary["safe"]
-    mood = (
-        "failed"
-        if False in outcomes
-        else "passed"
-        if outcomes[0] and (outcomes[1] or not summary["safety"])
-        else "open"
-    )
     verdict = verdict_of(summary)
     if not summary["safety"]:
         verdict.append(
@@ -105,7 +104,7 @@ def report(summary: dict[str, Any], pictures: Iterable[Picture], least_distance:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-        f'<section id="verdict" class="{mood}">{as_html(verdict)}</section>',
+        f'<section id="verdict" class="{_outcome(summary)}">{as_html(verdict)}</section>',
         *(f"<h2>{name}</h2>{as_html(blocks)}" for name, blocks in sections.items() if blocks),
         *map(_figure, pictures),
         f"<h2>To repeat this run</h2>{_to_repeat(summary)}</html>",

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from .. import truth
 from .._core import SolverError, require_x64
 from ..formats._text import write_whole
+from ..maneuvers._plans import Plan
 from ._cluster import Workforce
 from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, locked
-from ._job import MISS_COLUMNS, Job, chunks_to_do, errors_of, job_of, trim_times
+from ._job import Job, chunks_to_do, errors_of, job_of, trim_times
 from ._nominal import Progress, nominal_summary, planning
 from ._path import path_of
 from ._record import record_of, require_same_study
@@ -25,7 +25,6 @@ from ._setup import Setup, blaming, set_up
 from ._spread import risks_of, spread_of
 
 Store = Folder | InMemory
-_PLOTTED = 3000
 
 
 def _quietly(stage: str, done: int, total: int) -> None:
@@ -42,7 +41,9 @@ def _checked(setup: Setup) -> Setup:
     return setup
 
 
-def _nominal(setup: Setup, store: Store, progress: Progress) -> dict[str, Any]:
+def _nominal(
+    setup: Setup, store: Store, progress: Progress
+) -> tuple[dict[str, Any], Plan | truth.Feedback]:
     """A study that goes on keeps its plan to the last bit, even on another machine."""
     planned = store.record["planned"] if store.record else planning(setup, progress)
     plan = flyable(setup, planned["plan"])
@@ -53,7 +54,7 @@ def _nominal(setup: Setup, store: Store, progress: Progress) -> dict[str, Any]:
         progress("Checking safety", 1, 1)
     if not store.record:
         store.begin(record_of(setup, planned, files_of(setup, plan)))
-    return summary
+    return summary, plan
 
 
 def _disperse(
@@ -72,12 +73,17 @@ def _disperse(
 
 
 def _add_samples(
-    summary: dict[str, Any], setup: Setup, store: Store, workforce: Workforce, progress: Progress
+    summary: dict[str, Any],
+    setup: Setup,
+    plan: Plan | truth.Feedback,
+    store: Store,
+    workforce: Workforce,
+    progress: Progress,
 ) -> None:
     table, limits = setup.scenario.dispersion, setup.scenario.safety
     assert table is not None
     watch = zone_of(setup, limits) | {"panels": summary["safety"]["panels"]} if limits else {}
-    job = job_of(setup, flyable(setup, summary["plan"]), watch)
+    job = job_of(setup, plan, watch)
     _disperse(job, table.samples, store, workforce, progress)
     progress("Statistics", 0, 1)
     summary["dispersion"], warnings = spread_of(job, table.samples, store.chunks)
@@ -87,21 +93,20 @@ def _add_samples(
     progress("Statistics", 1, 1)
 
 
-def _write_files(summary: dict[str, Any], setup: Setup, folder: Folder, progress: Progress) -> None:
+def _write_files(
+    summary: dict[str, Any],
+    setup: Setup,
+    plan: Plan | truth.Feedback,
+    folder: Folder,
+    progress: Progress,
+) -> None:
     from ._figures import pictures  # matplotlib takes a second to load
 
     progress("Reporting", 0, 1)
-    plan, rows = flyable(setup, summary["plan"]), np.zeros((0, 6))
     path = path_of(setup, plan)
     summary["warnings"] += export(folder.path, setup, plan, path)
-    if (first := next(folder.chunks(), None)) is not None:
-        rows = np.column_stack([first[name][:_PLOTTED].to_numpy() for name in MISS_COLUMNS])
-    write_whole(
-        folder.path / REPORT,
-        report(
-            summary, pictures(setup, plan, path, summary["guidance"], rows), path.least_distance()
-        ),
-    )
+    figures = pictures(setup, plan, path, summary["guidance"], next(folder.chunks(), None))
+    write_whole(folder.path / REPORT, report(summary, figures, path.least_distance()))
     progress("Reporting", 1, 1)
 
 
@@ -150,9 +155,9 @@ def run(
             if store.record:
                 require_same_study(setup, store, store.record)
         with blaming(name):
-            summary = _nominal(setup, store, progress)
+            summary, plan = _nominal(setup, store, progress)
         if setup.scenario.dispersion:
-            _add_samples(summary, setup, store, workforce, progress)
+            _add_samples(summary, setup, plan, store, workforce, progress)
         if limits := setup.scenario.safety:
             summary["safe"], summary["safety"]["broken"], doubts = verdict(
                 limits, summary["safety"]
@@ -160,7 +165,7 @@ def run(
             summary["warnings"] += doubts
         if isinstance(store, Folder):
             try:
-                _write_files(summary, setup, store, progress)
+                _write_files(summary, setup, plan, store, progress)
             except (ValueError, SolverError) as error:
                 # The numbers are worth more than their pictures.
                 cause = str(error).partition("\n")[0]

@@ -7,12 +7,14 @@ import numpy as np
 
 from .. import dispersion, refine, safety, truth
 from .._core import Status
+from ..dispersion._samples import fewest_samples
 from ..guidance._problem import NEAR_CIRCULAR
 from ..guidance._solution import MOST_ORBITS
 from ..maneuvers import Impulses
-from ..maneuvers._plans import Plan, event_times, start_times
+from ..maneuvers._plans import Plan, start_times
 from ..safety._approach import allowed_error
 from ..safety._panels import panel_count
+from ..truth._steering import as_keyword, cut_offs
 from ._job import errors_of, separations
 from ._schema import Safety
 from ._setup import Setup, blaming, in_scenario_terms, period_of
@@ -43,9 +45,8 @@ def zone_of(setup: Setup, limits: Safety) -> dict[str, Any]:
 
 def _flight(setup: Setup, limits: Safety) -> tuple[tuple[Any, Any, Any, Any], safety.KeepOut]:
     watch, problem = zone_of(setup, limits), setup.problem
-    return (*problem.initial_states(), problem.duration + watch["coast"], setup.forces), watch[
-        "keep_out"
-    ]
+    flight = *problem.initial_states(), problem.duration + watch["coast"], setup.forces
+    return flight, watch["keep_out"]
 
 
 def closest(
@@ -54,8 +55,7 @@ def closest(
     """The nominal flight's closest approach, and how many panels it needs."""
     (flight, zone), closed = _flight(setup, limits), isinstance(plan, truth.Feedback)
     panels = panel_count(flight[0], setup.problem.body.mu, flight[2], None, closed)
-    flown: dict[str, Any] = {"control" if closed else "plan": plan}
-    most = panels * _MOST_REFINEMENT
+    flown, most = as_keyword(plan), panels * _MOST_REFINEMENT
     while True:
         found = safety.closest_approach(*flight, keep_out=zone, panels=panels, throw=False, **flown)
         rough = found.error > _MARGIN * allowed_error(found.distance)
@@ -86,14 +86,10 @@ def _separations(
     problem = setup.problem
     if problem.chief[1] >= NEAR_CIRCULAR:
         return None
-    closed, (flight, _) = isinstance(plan, truth.Feedback), _flight(setup, limits)
-    cut_offs = (
-        np.asarray(event_times(plan))[-start_times(plan).size :] if isinstance(plan, Plan) else []
-    )
-    stages = np.sort([*cut_offs, problem.duration])
+    flight, _ = _flight(setup, limits)
+    stages = np.sort([*cut_offs(plan), problem.duration])
     times = np.append(stages, np.linspace(0, flight[2], _LOOKS - len(stages)))
-    flown: dict[str, Any] = {"control" if closed else "plan": plan}
-    path = truth.propagate(flight[0], flight[1], times, setup.forces, **flown)
+    path = truth.propagate(flight[0], flight[1], times, setup.forces, **as_keyword(plan))
     found = separations(
         problem, np.vstack([problem.initial, problem.measure(path.chief, path.deputies)])
     )
@@ -146,7 +142,7 @@ def made_safe(
 
 def _samples_to_show(estimate: float, allowed: float) -> int:
     """About how many it takes, if they go on showing this share."""
-    samples = math.ceil(3.7 / allowed)
+    samples = fewest_samples(allowed)
     while (
         samples < 10**10
         and dispersion.probability(round(estimate * samples), samples).high > allowed

@@ -15,11 +15,9 @@ from ..formats._catalogue import Orbit
 from ..guidance._problem import NEAR_CIRCULAR, chief_states, too_near_equator
 from ..guidance._solution import MOST_ORBITS
 from ._forces import forces_of, resolved_forces
-from ._inspect import epoch_warnings
+from ._inspect import NEAR_EQUATOR, epoch_warnings
 from ._schema import FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
 
-# Below this sine of inclination a small error in δi would already make `roe` misleading.
-_NEAR_EQUATOR = 0.01
 _LOOSE_TOLERANCE = 1.0
 # A share of the radius at perigee.
 _LINEAR_RANGE = 0.01
@@ -188,7 +186,7 @@ def _problem(
 
     # `roe_m` means different things in the two coordinates, so it is never reinterpreted unasked.
     free = table.coordinates is None and not any(end.roe_m for end in ends.values())
-    equatorial = free and np.sin(chief[2]) < _NEAR_EQUATOR
+    equatorial = free and np.sin(chief[2]) < NEAR_EQUATOR
     coordinates = table.coordinates or ("equinoctial" if equatorial else "roe")
     values = mean_ends(coordinates)
     if free and coordinates == "roe" and too_near_equator(chief, values[0], values[1], np):

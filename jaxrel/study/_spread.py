@@ -19,7 +19,7 @@ from ._statistics import Largest, Moments, quantiles
 
 Chunks = Callable[[], Iterator[pa.Table]]
 
-LEVELS = np.array([0.001, 0.01, 0.05, 0.5, 0.95, BUDGET_LEVEL, 0.999])
+_LEVELS = np.array([0.001, 0.01, 0.05, 0.5, 0.95, BUDGET_LEVEL, 0.999])
 _SPREAD = [*MISS_COLUMNS, "total_delta_v_m_s"]
 _WORST = 10
 _SOURCE_SAMPLES, _SOURCE_LOOPS = 2048, 128
@@ -34,7 +34,7 @@ def _rows(table: pa.Table, columns: list[str]) -> np.ndarray:
 
 def _quantiles(chunks: Chunks, count: int, columns: list[str]) -> np.ndarray:
     return quantiles(
-        lambda: (_rows(each, columns) for each in chunks()), count, len(columns), LEVELS
+        lambda: (_rows(each, columns) for each in chunks()), count, len(columns), _LEVELS
     )
 
 
@@ -72,14 +72,14 @@ def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[dict[str, Any], l
         failures.update(table["failure"].drop_null().to_pylist())
 
     count, std = moments.count, np.sqrt(np.diag(moments.covariance))
-    levels = _quantiles(chunks, count, _SPREAD) if count else np.zeros((len(LEVELS), 7))
+    levels = _quantiles(chunks, count, _SPREAD) if count else np.zeros((len(_LEVELS), 7))
     sources, doubts = _sources(job, samples, std[:6] ** 2) if count > 1 else (None, [])
     of_one = {
         "miss_mean_roe_m": moments.mean[:6].tolist(),
         "miss_quantiles_roe_m": levels[:, :6].tolist(),
         "delta_v_mean_m_s": float(moments.mean[6]),
         "delta_v_quantiles_m_s": levels[:, 6].tolist(),
-        "delta_v_99_m_s": levels[LEVELS == BUDGET_LEVEL, 6].item(),
+        "delta_v_99_m_s": levels[_LEVELS == BUDGET_LEVEL, 6].item(),
     }
     of_two = {
         "miss_std_roe_m": std[:6].tolist(),
@@ -92,7 +92,7 @@ def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[dict[str, Any], l
         "seed": job.seed,
         "failed": samples - count,
         "clipped": clipped,
-        "quantile_levels": LEVELS.tolist(),
+        "quantile_levels": _LEVELS.tolist(),
         **(of_one if count else dict.fromkeys(of_one)),
         **(of_two if count > 1 else dict.fromkeys(of_two)),
         "worst": {name: each.indices.tolist() for name, each in worst.items()},

@@ -39,10 +39,8 @@ class Largest:
 
     def add(self, values: np.ndarray, indices: np.ndarray) -> None:
         known = ~np.isnan(values)
-        values, indices = (
-            np.append(self.values, values[known]),
-            np.append(self.indices, indices[known]),
-        )
+        values = np.append(self.values, values[known])
+        indices = np.append(self.indices, indices[known])
         order = np.argsort(-values, kind="stable")[: self._count]
         self.values, self.indices = values[order], indices[order]
 

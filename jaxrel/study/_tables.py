@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from .._core import Table
+from .._core import ROE_NAMES, Table
 
-# In ASCII, so that the table survives any code page when it is piped to a file.
-_ELEMENTS = ("da", "dlambda", "dex", "dey", "dix", "diy")
 _AXES, _TIMES = ("radial", "along", "normal"), ("time_s", "start_s", "duration_s")
 _PLAN_HEADINGS = {
     "impulses": ["burn", "time s", *(f"{axis} mm/s" for axis in _AXES)],
@@ -43,7 +41,7 @@ def _elements(summary: dict[str, Any]) -> Table:
         "miss, 1 sigma": spread.get("miss_std_roe_m"),
     }
     cells = [[name, *(f"{x:z.3f}" for x in values)] for name, values in rows.items() if values]
-    return Table([f"{summary['coordinates']}, m", *_ELEMENTS], cells)
+    return Table([f"{summary['coordinates']}, m", *ROE_NAMES], cells)
 
 
 def _verdict(summary: dict[str, Any]) -> str:
@@ -79,7 +77,7 @@ def _sources(sources: dict[str, Any]) -> Table:
         for name, each in sources.items()
         if any(each["miss"])
     ]
-    return Table(["% of variance", *_ELEMENTS], rows)
+    return Table(["% of variance", *ROE_NAMES], rows)
 
 
 def _chance(risk: dict[str, Any]) -> str:

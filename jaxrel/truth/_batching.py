@@ -9,8 +9,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 # Takes ((inputs, times), settings). Every leaf is a scalar or has lanes on its last axis, but for
-# `times` of one axis, which all lanes share. Returns a pytree of
-# (lanes, times, ...) arrays, and a status for each lane.
+# `times` of one axis, which all lanes share. Returns a pytree of (lanes, times, ...) arrays, and
+# a status for each lane.
 Flight = Callable[[tuple[Any, Array], Any], tuple[Any, Any]]
 
 

@@ -127,10 +127,8 @@ class Forces(eqx.Module):
         require_type(radiation, "radiation", Radiation, type(None))
         self.body, self.drag, self.radiation, self._others = body, drag, radiation, None
         zonals = as_float64(() if zonals is None else zonals, "zonals")
-        zonals, dated = (
-            as_shape(zonals, "zonals", (zonals.size,)),
-            sun or moon or radiation is not None,
-        )
+        zonals = as_shape(zonals, "zonals", (zonals.size,))
+        dated = sun or moon or radiation is not None
         if dated or (drag and isinstance(drag.atmosphere, StandardAtmosphere)):
             message = (
                 "The Sun, the Moon, radiation and the standard atmosphere are the Earth's. For "
@@ -146,6 +144,9 @@ class Forces(eqx.Module):
                 bool(sun),
                 bool(moon),
             )
+
+
+DEFAULT_FORCES = Forces()
 
 
 def require_one_coefficient(drag: Drag) -> None:

@@ -19,6 +19,9 @@ from ._flight import Flown, Solver, fly
 from ._forces import Forces, with_ballistics
 from ._log import Times, flight_limits
 
+# Any regular orbit will do: it stands in for a failed chief so that no derivative is NaN.
+STAND_IN = np.array([1.0, 0.0, 0.0, 0.0, 1.0, 0.0])
+
 
 class Crafts(NamedTuple):
     """The plan and the ballistic coefficient are shared, or one each. Feedback is one each."""

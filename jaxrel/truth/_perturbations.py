@@ -20,7 +20,7 @@ _MOST_NUMBERS = 64
 _POLE = np.array([[0.0], [0.0], [1.0]])
 
 
-def zonal(position: Vectors, body: Body, coefficients: tuple[Field, ...]) -> Vectors:
+def _zonal(position: Vectors, body: Body, coefficients: tuple[Field, ...]) -> Vectors:
     """From J3 up."""
     inverse = jax.lax.rsqrt(dot(position, position))
     sine, ratio = position[2] * inverse, body.radius * inverse
@@ -99,7 +99,7 @@ class Perturbations(eqx.Module):
     ) -> Vectors:
         t, total = self.elapsed + jnp.broadcast_to(t, position.shape[1:]), jnp.zeros_like(position)
         if self.zonals:
-            total += zonal(position, body, self.zonals)
+            total += _zonal(position, body, self.zonals)
         if self.epoch is not None and (self.sun or reflecting is not None):
             sun = sun_position(self.epoch + t)
             if self.sun:

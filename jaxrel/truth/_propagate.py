@@ -20,13 +20,11 @@ from ._differences import Float32Differences
 from ._feedback import AbstractLaw, Feedback, as_feedback
 from ._fleet import Environment, Fleet
 from ._flight import Solver, fly
-from ._forces import Forces, require_air_for
+from ._forces import DEFAULT_FORCES, Forces, require_air_for
 from ._log import MAX_STEPS, TOLERANCE, Times, flight_limits
 from ._pairs import Crafts, chiefs_part, launched
 from ._stormer import Stormer
 from ._trajectory import Trajectory, of_fleet, under_feedback
-
-_DEFAULT_FORCES = Forces()
 
 
 def _plan_axes(plan: Plan | None) -> tuple[int, ...]:
@@ -57,7 +55,7 @@ def propagate(
     chief_state: Numbers,
     deputy_states: Numbers,
     times: Numbers,
-    forces: Forces = _DEFAULT_FORCES,
+    forces: Forces = DEFAULT_FORCES,
     *,
     plan: Plan | None = None,
     chief_plan: Plan | None = None,

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..orbits import MOON
 from ..orbits._frame import Vectors, dot
 
-SUN_MU, MOON_MU = 1.32712440042e20, 4.902800066e12
+SUN_MU, MOON_MU = 1.32712440042e20, float(MOON.mu)
 _SUN_RADIUS, _ASTRONOMICAL_UNIT = 6.957e8, 1.495978707e11
 # N/m² at one astronomical unit.
 _PRESSURE = 4.56e-6
@@ -85,10 +86,8 @@ def moon_position(seconds: Seconds) -> Vectors:
 
     ahead = _ARCSECOND * series(_LONGITUDE)
     main = 18520 * jnp.sin(angles[3] + ahead + _ARCSECOND * series(_LATITUDE_PHASE))
-    distance, latitude = (
-        1e3 * (385000 + series(_DISTANCE, 1)),
-        _ARCSECOND * (main + series(_LATITUDE)),
-    )
+    distance = 1e3 * (385000 + series(_DISTANCE, 1))
+    latitude = _ARCSECOND * (main + series(_LATITUDE))
     return _equatorial(distance, angles[0] + ahead, latitude, centuries)
 
 

@@ -5,25 +5,16 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import (
-    AbstractOutcome,
-    StatusItem,
-    first_failure,
-    nan_unless,
-    succeeded,
-)
+from .._core import AbstractOutcome, StatusItem, first_failure, nan_unless, succeeded
 from ..relative._rtn import rtn_from_offset
 from ._closed_loop import Record, fly_under
 from ._feedback import Feedback
 from ._flight import Flown
 from ._forces import Forces
 from ._log import Limits, Times
-
-# Any regular orbit will do: it stands in for a failed chief so that no derivative is NaN.
-_STAND_IN = np.array([1.0, 0.0, 0.0, 0.0, 1.0, 0.0])
+from ._pairs import STAND_IN
 
 
 class Trajectory(AbstractOutcome):
@@ -60,7 +51,7 @@ def of_fleet(flown: Flown, times: Times, deputy_axes: tuple[int, ...]) -> Trajec
     own = jax.tree.map(lambda codes: codes[1:].reshape(deputy_axes), status)
     status = first_failure(chief_status, own)
 
-    chief = jnp.where(chief_ok, states[0], _STAND_IN[None])
+    chief = jnp.where(chief_ok, states[0], STAND_IN[None])
     offsets = states[1:] - chief[None]
     rtn = jax.vmap(jax.vmap(rtn_from_offset), (None, 0))(chief, offsets)
     shape = (*deputy_axes, len(times), 6)
@@ -84,7 +75,7 @@ def under_feedback(
     # Each deputy flew with its own copy of the chief, which shares its steps and so its errors.
     ok, offsets = succeeded(status), record.deputy - record.chief
     leader = record.chief.reshape(-1, len(times), 6)[jnp.argmax(ok.reshape(-1))]
-    leaders = jnp.broadcast_to(jnp.where(ok.any(), leader, _STAND_IN[None]), offsets.shape)
+    leaders = jnp.broadcast_to(jnp.where(ok.any(), leader, STAND_IN[None]), offsets.shape)
     rtn = jax.vmap(rtn_from_offset)(leaders.reshape(-1, 6), offsets.reshape(-1, 6))
     numbers = nan_unless(ok, (leaders + offsets, rtn.reshape(offsets.shape), *record[2:]))
     return Trajectory(times, nan_unless(ok.any(), leader), *numbers[:2], status, *numbers[2:])
