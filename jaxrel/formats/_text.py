@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import os
 import re
+import time
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# Windows' codes for a file that another program has open, and the seconds to wait between tries.
+_IN_USE, _PAUSES = (5, 32), (0.05, 0.1, 0.2, 0.4, 0.8)
 
 
 def _encoding(data: bytes) -> str:
@@ -69,6 +72,34 @@ def read_text(path: Path, largest_megabytes: int) -> tuple[str, bool]:
     return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " "), guessed
 
 
+def _is_in_use(error: OSError) -> bool:
+    return getattr(error, "winerror", None) in _IN_USE
+
+
+def remedy_for(error: OSError) -> str:
+    """For a file that could not be written or removed."""
+    if _is_in_use(error):
+        return "Close any program that has it open, or choose another folder."
+    if isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError):
+        return "Check the path."
+    if isinstance(error, PermissionError):
+        return "Choose a folder that you may write to."
+    return "Free some space, or choose another folder."
+
+
+def _rename(source: Path, target: Path) -> None:
+    """Windows refuses while either is open, as a new file briefly is in a virus scanner."""
+    for pause in _PAUSES:
+        try:
+            source.replace(target)
+            return
+        except PermissionError as error:
+            if not _is_in_use(error):
+                raise
+        time.sleep(pause)
+    source.replace(target)
+
+
 def write_whole(path: Path, data: Any) -> None:
     """The file appears complete or not at all. Parquet readers skip the hidden one on the way."""
     partial = path.with_name(f".{path.name}.partial")
@@ -77,6 +108,10 @@ def write_whole(path: Path, data: Any) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _rename(partial, path)
+    except OSError as error:
+        error.filename = str(path)  # and not the hidden one
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()

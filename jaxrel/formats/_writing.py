@@ -17,7 +17,7 @@ from .._printable import printable
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._plans import Plan, require_one_plan, tidied
 from ._frames import change_frame, frame_named
-from ._text import write_whole
+from ._text import remedy_for, write_whole
 from ._time import SECOND, instant_of, utc_text
 
 _COLUMNS = {
@@ -67,7 +67,7 @@ def _save(path: str | os.PathLike[str], text: str) -> None:
         write_whole(Path(path), text.encode(errors="replace"))
     except OSError as error:
         raise ValueError(
-            f"{path}: cannot be written ({error.strerror}). Check the path, and the space."
+            f"{path}: cannot be written ({error.strerror}). {remedy_for(error)}"
         ) from error
 
 

@@ -12,7 +12,7 @@ import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..formats._text import write_whole
+from ..formats._text import remedy_for, write_whole
 from ._schema import FORMAT
 
 SUMMARY, _RECORD, _SAMPLES, _LOCK = "result.json", "study.json", "samples", ".lock"
@@ -20,6 +20,8 @@ REPORT = "report.html"
 _EXPORTS = (REPORT, "plan.csv", "plan.opm", "chief.oem", "deputy.oem")
 # The first sample, one past the last, and the start of the file's SHA-256.
 _CHUNK_NAME = re.compile(r"chunk-(\d{10})-(\d{10})-([0-9a-f]{16})\.parquet")
+# Hidden files, and those that Windows' file manager leaves in a folder.
+_HARMLESS_NAME = re.compile(r"\..*|desktop\.ini|thumbs\.db", re.IGNORECASE | re.DOTALL)
 START_AFRESH = "Choose another folder, or pass --overwrite to replace it."
 RESUME = "Finished chunks are kept: run it again, without --overwrite, to go on from them."
 
@@ -99,7 +101,8 @@ class Folder:
         self.path, self.record = path, None
         samples = path / _SAMPLES
         entries = list(samples.iterdir()) if samples.is_dir() else [samples] * samples.exists()
-        if not all(_CHUNK_NAME.fullmatch(each.name) or each.name[0] == "." for each in entries):
+        names = [each.name for each in entries]
+        if not all(_CHUNK_NAME.fullmatch(name) or _HARMLESS_NAME.fullmatch(name) for name in names):
             raise ValueError(
                 f"{samples}: holds files that are not jaxrel's. Choose another folder."
             )
@@ -124,8 +127,9 @@ class Folder:
             )
 
     def require_not_input(self, *files: str | None) -> None:
-        for path in ((self.path / name).resolve() for name in _EXPORTS):
-            if str(path) in files:
+        """Not by their paths: some file systems ignore letter case."""
+        for path in (self.path / name for name in _EXPORTS):
+            if path.exists() and any(path.samefile(file) for file in files if file):
                 raise ValueError(
                     f"{path}: is an input, and would be replaced. Choose another folder."
                 )
@@ -149,7 +153,8 @@ class Folder:
     def finished(self) -> tuple[list[range], int]:
         """The chunks that are sound, and how many others were removed."""
         for partial in (self.path / _SAMPLES).glob(".*.partial"):
-            partial.unlink()
+            # On some drives macOS adds a companion file, which goes with its original.
+            partial.unlink(missing_ok=True)
         sound, files = [range(0)], chunk_files(self.path)
         for indices, path in files:
             table = read_chunk(path)
@@ -205,5 +210,5 @@ def locked(path: Path, overwrite: bool) -> Iterator[Folder]:
     except OSError as error:
         raise ValueError(
             f"{error.filename or path}: cannot be written or read ({error.strerror or error}). "
-            f"Free some space, or choose another folder. {RESUME}"
+            f"{remedy_for(error)} {RESUME}"
         ) from None

@@ -167,6 +167,9 @@ def run(
             try:
                 _write_files(summary, setup, plan, store, progress)
             except (ValueError, SolverError) as error:
+                if isinstance(error.__cause__, OSError):
+                    # `locked` gives the remedy for a folder that cannot be written.
+                    raise error.__cause__ from None
                 # The numbers are worth more than their pictures.
                 cause = str(error).partition("\n")[0]
                 summary["warnings"].append(f"The report and the exports are incomplete: {cause}")

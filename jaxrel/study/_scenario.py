@@ -1,6 +1,7 @@
 """Read a scenario, and say in one sentence what is wrong with a bad one."""
 
 import difflib
+import re
 import tomllib
 import typing
 from collections.abc import Mapping
@@ -13,6 +14,10 @@ from ..formats._text import read_text
 from ._schema import FORMAT, Scenario, Table
 
 _LARGEST_MEGABYTES = 1
+BACKSLASHES = (
+    "In double quotes a backslash starts an escape, so write the path with forward slashes, or in "
+    "single quotes."
+)
 
 _FAULTS = {
     "missing": "is missing. Add it",
@@ -76,15 +81,19 @@ def _describe(error: ValidationError) -> str:
     return f"{key[1:]} {text}".lstrip() + ("" if text.endswith("?") else ".")
 
 
+def _remedy(text: str, error: Exception) -> str:
+    at = re.search(r"at line (\d+)", str(error))
+    if at and re.search(r'\bfile\s*=\s*"[^"]*\\', text.split("\n")[int(at[1]) - 1]):
+        return BACKSLASHES
+    return "Correct that line; `jaxrel example reconfiguration` prints a scenario to compare with."
+
+
 def read_tables(path: Path) -> dict[str, Any]:
     text, _ = read_text(path, _LARGEST_MEGABYTES)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f"{path}: is not valid TOML: {error}. Correct that line; `jaxrel example "
-            "reconfiguration` prints a scenario to compare with."
-        ) from None
+        raise ValueError(f"{path}: is not valid TOML: {error}. {_remedy(text, error)}") from None
 
 
 def validated(tables: Mapping[str, Any], **dispersion_overrides: int | None) -> Scenario:

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import os
+import re
 from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
@@ -16,6 +18,7 @@ from ..guidance._problem import NEAR_CIRCULAR, chief_states, too_near_equator
 from ..guidance._solution import MOST_ORBITS
 from ._forces import forces_of, resolved_forces
 from ._inspect import NEAR_EQUATOR, epoch_warnings
+from ._scenario import BACKSLASHES
 from ._schema import FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
 
 _LOOSE_TOLERANCE = 1.0
@@ -85,6 +88,14 @@ def period_of(problem: guidance.Reconfiguration) -> float:
     return float(orbits.period(problem.chief[0], problem.body))
 
 
+def _located(file: str, folder: Path) -> Path:
+    # `Path.expanduser` raises for a name that starts with a tilde and is no user's.
+    path = folder / os.path.expanduser(file)
+    if re.search("[\b\t\n\f\r]", file) and not os.path.exists(path):
+        raise ValueError(f"{file!r}: no such file. {BACKSLASHES}")
+    return path.resolve()
+
+
 def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[formats.Catalogue, Orbit]]:
     found, read = {}, functools.cache(formats.read)
     for role, table in (("chief", scenario.chief), ("deputy", scenario.deputy)):
@@ -94,8 +105,7 @@ def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[formats.Catalo
                     f"{role}.file: orbit files are read only about the Earth. Give elements."
                 )
             with blaming(f"{role}.file"):
-                path = (folder / Path(table.file).expanduser()).resolve()
-                catalogue = read(path)
+                catalogue = read(_located(table.file, folder))
             with blaming(f"{role}.object"):
                 found[role] = catalogue, catalogue.find(table.object, scenario.epoch)
     return found
