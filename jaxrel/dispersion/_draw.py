@@ -25,7 +25,7 @@ class Draw(eqx.Module):
     the plan. Feedback has one slot. `Errors` is a sampler, so your own can start from its draw.
 
     Attributes:
-        initial_state: (6,) added to the deputy's `rtn` at t = 0.
+        initial_state: (6,) added to the deputy's `rtn` at t = 0, m and m/s.
         chief: (6,) the chief's true initial state, as an `rtn` from its planned one. The deputy
             keeps its state relative to the chief.
         magnitude: (K,) each burn's error in size, as a fraction of it.

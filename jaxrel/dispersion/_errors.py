@@ -81,6 +81,8 @@ class Errors(eqx.Module):
     throughout, it starts early or late, and if missed it never starts. Turning on an error that
     defaults to `None` recompiles. Neither that nor adding a burn changes another error's draws.
 
+    Covariances are in m and m/s, with the velocity as seen in the turning RTN frame.
+
     Args:
         position_sigma: Of the deputy's initial RTN position, m. One number or three.
         velocity_sigma: Of its initial RTN velocity, m/s. One number or three.
@@ -90,9 +92,10 @@ class Errors(eqx.Module):
         covariance: (6, 6) of the deputy's initial `rtn`, in place of the first two.
         chief_covariance: (6, 6) of the chief's initial state, as an `rtn` from its planned one. The
             deputy moves with the chief.
-        magnitude_bias_sigma: Of an error in size that is common to all burns of a sample.
-        pointing_bias_sigma: The same for direction: one turn, fixed in the RTN axes.
-        timing_bias_sigma: The same for time.
+        magnitude_bias_sigma: Of an error in size that is common to all burns of a sample, as a
+            fraction.
+        pointing_bias_sigma: The same for direction: one turn, fixed in the RTN axes, rad.
+        timing_bias_sigma: The same for time, s.
         missed_probability: The chance that a burn does not fire. One number, or one for each burn.
         ballistic_sigma: Of the logarithm of each craft's Cd A / m, whose mean stays as it is. For
             small values it is the fraction by which that is off.

@@ -50,10 +50,10 @@ class LinearCovariance(AbstractOutcome):
 
     Attributes:
         times: (T,) seconds, as they were asked for.
-        rtn: (T, 6) the flight with no errors.
-        covariance: (T, 6, 6) of `rtn`.
+        rtn: (T, 6) the flight with no errors, m and m/s.
+        covariance: (T, 6, 6) of `rtn`, in the products of those units.
         miss: (6,) the miss of that flight, in the problem's mean coordinates, m.
-        miss_covariance: (6, 6).
+        miss_covariance: (6, 6) m².
         error: (T, 6) for each component of `rtn`, the root mean square error of the linear
             prediction against full flights, over their standard deviation. NaN if one failed.
         miss_error: (6,) the same for the miss.

@@ -230,6 +230,9 @@ def monte_carlo(
         solver: `truth.Float32Differences()`, on a GPU that is slow in float64. It flies plans, with
             no `keep_out`.
 
+    Returns:
+        A row for each sample, and their statistics.
+
     Example:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
         >>> problem = guidance.Reconfiguration(
@@ -262,7 +265,21 @@ def replay(
     forces: Forces | None = None,
     throw: bool = True,
 ) -> Trajectory:
-    """Fly one sample of `monte_carlo` alone, and return its `truth.Trajectory` at (T,) `times`."""
+    """Fly one sample of `monte_carlo` alone, and save it along the way.
+
+    Args:
+        problem: Gives the initial states, the duration and the target.
+        plan: As for `monte_carlo`.
+        errors: `Errors`, or your own sampler.
+        times: (T,) seconds, in any order.
+        sample: Its index.
+        seed: That of the dispersion.
+        forces: By default those of the problem's `body` and `drag`.
+        throw: Raise if it fails. Otherwise the status says so.
+
+    Returns:
+        Its trajectory, in m and m/s.
+    """
     index = as_indices(1, as_count(sample, "sample", 0)).start
     study, size = _prepared(problem, plan, errors, seed, forces, None, 0.0, None, False)
     mission, row = study.mission, index % size

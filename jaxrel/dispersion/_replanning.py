@@ -38,14 +38,13 @@ _SMALL_BURN, _SMALL_MISS = 1e-8, 1e-3
 class Replanning(eqx.Module):
     """Impulses that are planned again inside each sample. Pass it to `monte_carlo` as the plan.
 
-    A burn in the earliest slot flies as given. Before any other,
-    the deputy's state is estimated, with any
-    navigation error, and that burn and all after it are chosen afresh. They keep their times, and
-    the problem's axes and largest size. They minimise their delta-v plus `price` times the length
-    of the miss that is left, in the linear model about the nominal flight.
+    A burn in the earliest slot flies as given. Before any other, the deputy's state is estimated,
+    with any navigation error, and that burn and all after it are chosen afresh. They keep their
+    times, and the problem's axes and largest size. They minimise their delta-v plus `price` times
+    the length of the miss that is left, in the linear model about the nominal flight.
 
-    One last burn cannot meet six conditions, and nothing corrects its own error. For a small
-    miss, end the plan with three unused slots, a quarter of an orbit or more apart.
+    One last burn cannot meet six conditions, and nothing corrects its own error. For a small miss,
+    end the plan with three unused slots, a quarter of an orbit or more apart.
 
     Args:
         plan: `Impulses`. An unused slot is a chance to correct.

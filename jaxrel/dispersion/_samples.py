@@ -95,7 +95,8 @@ class Samples(AbstractOutcome):
 
     Attributes:
         miss: (N, 6) flown minus target, in the problem's mean coordinates, m.
-        final_states: (N, 6) the deputy's inertial state at the end. `None` from a surrogate.
+        final_states: (N, 6) the deputy's inertial state at the end, m and m/s. `None` from a
+            surrogate.
         total_delta_v: (N,) as flown, m/s.
         clipped: (N,) how many of the sample's burns a timing error pushed outside the flight.
             They were flown at its start or end.
@@ -136,7 +137,7 @@ class Samples(AbstractOutcome):
 
     @property
     def miss_mean(self) -> Vector6:
-        """The mean miss."""
+        """(6,) the mean miss, in the problem's mean coordinates, m."""
         return jnp.sum(jnp.where(self.ok[:, None], self.miss, 0.0), axis=0) / jnp.sum(self.ok)
 
     @property
@@ -146,18 +147,23 @@ class Samples(AbstractOutcome):
 
     @property
     def miss_std(self) -> Vector6:
-        """The sample standard deviation of the miss."""
+        """(6,) the sample standard deviation of the miss, m."""
         return safe_norm(self._deviations)
 
     @property
     def miss_covariance(self) -> Matrix6:
-        """The sample covariance of the miss."""
+        """(6, 6) the sample covariance of the miss, m²."""
         return self._deviations @ self._deviations.T
 
     def quantile(self, values: Float[Array, "samples ..."], levels: Numbers) -> Float[Array, "..."]:
-        """The least of `values`, such as `.miss`, that a share `levels` of samples do not exceed.
+        """The least of `values` that a given share of the samples do not exceed.
 
-        The axes of `levels` come first in the result.
+        Args:
+            values: (N, ...) a row for each sample, such as `.miss`.
+            levels: Shares from 0 to 1, of any shape.
+
+        Returns:
+            In the unit of `values`, with the axes of `levels` first.
         """
         levels = as_numbers(levels, "levels")
         require(lambda q: (q >= 0) & (q <= 1), "`levels` must be from 0 to 1.", levels)
@@ -180,7 +186,9 @@ class Samples(AbstractOutcome):
     def risk(self, *, free_drift: bool = False, confidence: float = CONFIDENCE) -> Probability:
         """The `probability` of entering the keep-out zone. Failed samples widen its interval.
 
-        With `free_drift`, a sample counts if it enters as planned or in any of its free drifts.
+        Args:
+            free_drift: A sample counts if it enters as planned or in any of its free drifts.
+            confidence: The least chance that the interval holds the true value.
         """
         entered, ok = self._approach().entered, self.ok
         if free_drift:
@@ -196,9 +204,14 @@ class Samples(AbstractOutcome):
     def worst(
         self, count: int = 10, by: Literal["miss", "delta_v", "clearance"] | str = "miss"
     ) -> Int[Array, " count"]:
-        """The rows with the longest miss, the most delta-v or the least clearance, worst first.
+        """The rows of the worst samples, worst first. Failed samples come last.
 
-        Failed samples come last. A row plus the call's `first` is the index that `replay` takes.
+        Args:
+            count: How many.
+            by: The longest "miss", the most "delta_v" or the least "clearance".
+
+        Returns:
+            Row numbers. One plus the call's `first` is the index that `replay` takes.
         """
         require_choice(by, "by", "miss", "delta_v", "clearance")
         if by == "clearance":

@@ -49,9 +49,19 @@ def sources(
 ) -> dict[str, Float[Array, "7"]]:
     """Each kind of error's share in the variance of the six elements of the miss, and of delta-v.
 
-    The keys are the fields of `Draw` that `errors` fills. Each is flown alone, and its variance is
-    divided by the sum for all. So the shares add up to 1, or are 0 where nothing spreads. They
-    leave out what errors do only together, and are good to about √(2 / `samples`) of themselves,
-    or worse for a rare missed burn. The arguments are those of `monte_carlo`.
+    Each is flown alone, and its variance is divided by the sum for all. So the shares add up to 1,
+    or are 0 where nothing spreads. They leave out what errors do only together, and are good to
+    about √(2 / `samples`) of themselves, or worse for a rare missed burn.
+
+    Args:
+        problem: Gives the initial states, the duration and the target.
+        plan: As for `monte_carlo`.
+        errors: `Errors`, or your own sampler.
+        samples: How many to fly for each kind.
+        seed: A non-negative integer.
+        forces: By default those of the problem's `body` and `drag`.
+
+    Returns:
+        For each field of `Draw` that `errors` fills, its (7,) shares.
     """
     return shares_of(variances_by_source(problem, plan, errors, samples, seed, forces))

@@ -126,6 +126,11 @@ class Surrogate(AbstractOutcome):
 
         One with an error over four times any that was fitted gets `Status.beyond_surrogate`, and a
         warning is given.
+
+        Args:
+            samples: How many to draw.
+            seed: A non-negative integer.
+            first: The index of the first.
         """
         indices, size = as_indices(samples, first), max(chunk_size(), 2**14)
         drawn = in_batches(_batch, (self, as_seed(seed)), indices, size)

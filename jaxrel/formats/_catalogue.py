@@ -75,10 +75,15 @@ class Catalogue:
     warnings: tuple[str, ...] = ()
 
     def find(self, name: str | int | None = None, epoch: datetime | None = None) -> Orbit:
-        """The object with this name, in any letter case, or this catalogue number or OBJECT_ID.
+        """One object of the file.
 
-        If the file holds several entries for it, the one nearest `epoch`, or else the latest.
-        A file of one object needs no name.
+        Args:
+            name: Its name in any letter case, its catalogue number or its OBJECT_ID. A file of one
+                object needs none.
+            epoch: Of several entries for it, the one nearest this is taken, or else the latest.
+
+        Raises:
+            ValueError: If no object matches, or several do. The message lists the choices.
         """
         wanted, names = _plain(str(name)), [_plain(each.name) for each in self.objects]
         number = _number_in(wanted)
@@ -153,9 +158,18 @@ def _objects(items: list[Item], last_line_ends: bool) -> Iterator[Orbit]:
 def read(path: str | os.PathLike[str]) -> Catalogue:
     """Read a TLE or 3LE file, or a CCSDS OMM, OPM or OEM. The kind is found from the content.
 
-    Messages may be KVN or XML, and an OMM also CelesTrak's JSON or CSV. Any common encoding and
-    any line ends will do. What is damaged, or is in a frame, time scale or central body that
-    jaxrel does not convert, raises a `ValueError` that gives its line. The limit is 64 MB.
+    Messages may be KVN or XML, and an OMM also CelesTrak's JSON or CSV. Any common encoding and any
+    line ends will do.
+
+    Args:
+        path: The file, of at most 64 MB.
+
+    Returns:
+        Its objects, whose states come in m and m/s, in TEME.
+
+    Raises:
+        ValueError: With the line of what is damaged, or is in a frame, time scale or central body
+            that jaxrel does not convert.
     """
     path = Path(path)
     text, guessed = read_text(path, _LARGEST_MEGABYTES)

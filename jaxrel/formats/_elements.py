@@ -66,7 +66,7 @@ class ElementSet:
         return state
 
     def warnings_at(self, epoch: datetime) -> list[str]:
-        """What a user of `state_at` should know."""
+        """What a user of `state_at` at this epoch should know, as sentences."""
         warnings = ["Element sets are good to about a kilometre, and so are the states from them."]
         if (apart := abs(epoch - self.epoch)) > _STALE:
             warnings.append(

@@ -110,7 +110,7 @@ class Ephemeris:
         return self._at(epoch or self.epoch)[0]
 
     def warnings_at(self, epoch: datetime) -> list[str]:
-        """What a user of `state_at` should know."""
+        """What a user of `state_at` at this epoch should know, as sentences."""
         _, doubt, frame = self._at(epoch)
         rough = f"{self.name!r} is interpolated between records, and may be off by {doubt:.2g} m."
         short = f"The ephemeris of {self.name!r} stops before its STOP_TIME, and may be cut short."

@@ -55,12 +55,21 @@ def between(source: str, then: int, target: str, now: int) -> np.ndarray:
 
 
 def change_frame(states: Any, epoch: datetime, source: str, target: str = "TEME") -> np.ndarray:
-    """(..., 6) states, in m and m/s, from one Earth-centred frame to another, at `epoch`.
+    """States from one Earth-centred frame to another, by IAU 2006 precession and 2000A nutation.
 
-    The frames are TEME, GCRF, ICRF (centred on the Earth, and so GCRF), EME2000, TOD and ITRF.
     jaxrel flies in TEME of the epoch, whose z axis is the true pole. ITRF is taken with UT1 = UTC
     and no polar motion, which turns it by up to 7e-5 rad, or 0.5 km in low orbit. This is a NumPy
     function.
+
+    Args:
+        states: (..., 6) in m and m/s.
+        epoch: When they hold, with a time zone.
+        source: Their frame. One of "TEME", "GCRF", "ICRF" (centred on the Earth, and so GCRF),
+            "EME2000", "TOD" and "ITRF".
+        target: The frame wanted, from the same list.
+
+    Returns:
+        (..., 6) in m and m/s.
     """
     states, instant = np.asarray(states, float), instant_of(epoch)
     if states.shape[-1:] != (6,):

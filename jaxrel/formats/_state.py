@@ -79,7 +79,7 @@ class StateVector:
         return between("TEME", self._instant, "TEME", now) @ (np.asarray(flown) * sense)
 
     def warnings_at(self, epoch: datetime) -> list[str]:
-        """What a user of `state_at` should know."""
+        """What a user of `state_at` at this epoch should know, as sentences."""
         warnings = [ITRF_WARNING] * (self._frame == "ITRF")
         hours = (epoch - self.epoch).total_seconds() / 3600
         if abs(hours) * 60 > 1:

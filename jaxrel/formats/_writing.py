@@ -85,11 +85,11 @@ def write_oem(
     Args:
         path: The file, which appears whole or not at all.
         name: The craft's. Characters that KVN cannot hold become "?".
-        epoch: When t = 0 is.
+        epoch: When t = 0 is, with a time zone.
         times: (T,) ascending seconds from then. A time given twice ends one segment and starts
             the next: do so at each burn, with the states before and after it.
-        states: (T, 6) in TEME of the epoch, as `truth.propagate` gives them.
-        frame: "GCRF", "ICRF" or "EME2000".
+        states: (T, 6) in m and m/s, in TEME of the epoch, as `truth.propagate` gives them.
+        frame: That of the file. "GCRF", "ICRF" or "EME2000".
     """
     start, frame, times = instant_of(epoch), frame_named(frame), np.asarray(times, float)
     rows = _in_km(states, epoch, frame)
@@ -119,10 +119,16 @@ def write_opm(
     thruster: Thruster | None = None,
     frame: str = "GCRF",
 ) -> None:
-    """Write a craft's (6,) state at `epoch`, and its plan as manoeuvres in RTN, as a CCSDS OPM.
+    """Write a craft's state, and its plan as manoeuvres in RTN, as a CCSDS OPM in KVN and UTC.
 
-    With no `thruster` the mass, and each manoeuvre's change of it, are written as zero. The other
-    arguments are those of `write_oem`.
+    Args:
+        path: The file, which appears whole or not at all.
+        name: The craft's. Characters that KVN cannot hold become "?".
+        epoch: When t = 0 is, with a time zone.
+        state: (6,) then, in m and m/s, in TEME of the epoch.
+        plan: `Impulses` or `Burns`. Unused slots are left out.
+        thruster: Gives the mass, and each manoeuvre's change of it. With none, both are zero.
+        frame: That of the file. "GCRF", "ICRF" or "EME2000".
     """
     require_one_plan(plan, "plan", Impulses, Burns)
     start, frame = instant_of(epoch), frame_named(frame)
@@ -152,8 +158,12 @@ def write_opm(
 def write_csv(path: str | os.PathLike[str], name: str, epoch: datetime | None, plan: Plan) -> None:
     """Write a row for each burn in use, in order, in SI units and the craft's own RTN axes.
 
-    With an `epoch`, each has its UTC time too. A name that a spreadsheet would take for a formula
-    gets an apostrophe in front.
+    Args:
+        path: The file, which appears whole or not at all. It is UTF-8.
+        name: The craft's. One that a spreadsheet would take for a formula gets an apostrophe in
+            front.
+        epoch: When t = 0 is, which gives each row its UTC time too. Or `None`.
+        plan: `Impulses`, `Burns` or `DragSwitches`.
     """
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
     # Some spreadsheets start a new cell at a semicolon.

@@ -15,9 +15,14 @@ MOST_POINTS = 3000
 def cloud(
     samples: Samples | Any, plane: Literal["e", "i", "drift"] | str = "drift", *, ax: Any = None
 ) -> Any:
-    """The miss of `Samples`, or (N, 6) misses, in one plane of `roe`, with its covariance ellipses.
+    """A dispersion's miss in one plane of `roe`, with its covariance ellipses.
 
     The first 3,000 are drawn. The ellipses, of one and three standard deviations, are of them all.
+
+    Args:
+        samples: `dispersion.Samples`, or (N, 6) misses in mean `roe`, m.
+        plane: "e" for δex and δey, "i" for δix and δiy, or "drift" for δa against δλ.
+        ax: Matplotlib axes. By default a new figure's.
     """
     require_choice(plane, "plane", *PLANES)
     misses = rows_of(samples.miss if isinstance(samples, Samples) else samples, "samples", 6)

@@ -18,6 +18,11 @@ def primer(problem: guidance.Reconfiguration, plan: Impulses, *, ax: Any = None)
     """The length of a plan's primer vector: if that is optimal, 1 at each burn and never more.
 
     Forbidden windows, where it may be more, are shaded.
+
+    Args:
+        problem: What the plan is for.
+        plan: `Impulses`, as for `guidance.primer_vector`. The length has no unit.
+        ax: Matplotlib axes. By default a new figure's.
     """
     times, ax = np.linspace(0, problem.duration, _POINTS), axes_for(ax)
     burns = start_times(tidied(plan))
@@ -50,7 +55,18 @@ def ellipse_by_wait(
     wait: Numbers | None = None,
     ax: Any = None,
 ) -> Any:
-    """The final ellipse of `guidance.input_shaping` by its wait, with one `wait` marked."""
+    """The size a_e of the ellipse that `guidance.input_shaping` leaves, against its wait.
+
+    This is Eq 12 to 14 of Bevilacqua and Lovell, as `guidance.shaping_ellipse` gives it.
+
+    Args:
+        rtn: (6,) the deputy in the chief's RTN frame at t = 0, m and m/s.
+        n: The circular chief's mean motion, rad/s.
+        max_acceleration: The level of the largest firings, m/s².
+        target_offset: The final y_d, m.
+        wait: One to mark, s.
+        ax: Matplotlib axes. By default a new figure's.
+    """
     inputs, ax = (rtn, n, max_acceleration, target_offset), axes_for(ax)
     waits = np.linspace(0, max(2 * np.pi / float(np.asarray(n)), np.asarray(wait or 0)), _POINTS)
     sizes = np.asarray(guidance.shaping_ellipse(*inputs, waits))
@@ -80,7 +96,12 @@ def _of_loop(flight: Trajectory, name: str, width: int) -> tuple[np.ndarray, np.
 
 
 def control(flight: Trajectory, *, ax: Any = None) -> Any:
-    """The thrust of a flight under feedback, along the deputy's own axes."""
+    """The thrust of a flight under feedback, in mm/s² along the deputy's own RTN axes.
+
+    Args:
+        flight: One deputy's, from `truth.propagate` with a `control`.
+        ax: Matplotlib axes. By default a new figure's.
+    """
     (times, thrust, label), ax = _of_loop(flight, "control", 3), axes_for(ax)
     for column, name, style in zip(1e3 * thrust.T, AXES, LINES, strict=True):
         ax.plot(times, column, label=name, **style)
@@ -88,7 +109,12 @@ def control(flight: Trajectory, *, ax: Any = None) -> Any:
 
 
 def error(flight: Trajectory, *, ax: Any = None) -> Any:
-    """How far a flight under feedback is from its law's goal, in position and in velocity."""
+    """How far a flight under feedback is from its law's goal, in m and in mm/s.
+
+    Args:
+        flight: One deputy's, from `truth.propagate` with a `control`.
+        ax: Matplotlib axes. By default a new figure's.
+    """
     (times, errors, label), ax = _of_loop(flight, "error", 6), axes_for(ax)
     sizes = np.linalg.norm(errors.reshape(-1, 2, 3), axis=2) * [1, 1e3]
     for column, name, style in zip(sizes.T, ("position, m", "velocity, mm/s"), LINES, strict=False):
@@ -97,7 +123,12 @@ def error(flight: Trajectory, *, ax: Any = None) -> Any:
 
 
 def history(history: refine.History, *, ax: Any = None) -> Any:
-    """A refinement's `.history`: delta-v at each step, and on the right its miss as flown."""
+    """A refinement's delta-v at each step in mm/s, and on the right its miss as flown in m.
+
+    Args:
+        history: The `.history` of a `refine.Refinement`.
+        ax: Matplotlib axes. By default a new figure's.
+    """
     require_type(history, "history", refine.History)
     count, ax = int(history.steps) + 1, axes_for(ax)
     ax.plot(

@@ -60,14 +60,14 @@ def relative_orbit(
     keep_out: KeepOut | None = None,
     ax: Any = None,
 ) -> Any:
-    """One deputy's path in the chief's frame. Save the flight some fifty times an orbit.
+    """One deputy's path in the chief's RTN frame. Save the flight some fifty times an orbit.
 
     Args:
         flight: From `truth.propagate`.
-        view: The two axes to show, horizontal first, or "3d".
+        view: The two axes to show, horizontal first ("tr", "nr" or "tn"), or "3d".
         plan: Its burns are marked.
         keep_out: Its outline is drawn. A path that crosses that may still pass behind the zone.
-        ax: Matplotlib axes.
+        ax: Matplotlib axes. By default a new figure's.
     """
     require_type(flight, "flight", Trajectory)
     require_choice(view, "view", *_VIEWS)
@@ -97,9 +97,13 @@ def roe(
     target: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The path of (T, 6) mean relative elements in the plane of δe, of δi, or of δa against δλ.
+    """The path of the mean relative elements in one of their planes.
 
-    `problem.measure(flight.chief, flight.deputies)` gives them. A (6,) `target` is marked.
+    Args:
+        roe: (T, 6) in metres. `problem.measure(flight.chief, flight.deputies)` gives them.
+        plane: "e" for δex and δey, "i" for δix and δiy, or "drift" for δa against δλ.
+        target: (6,) a point to mark, m.
+        ax: Matplotlib axes. By default a new figure's.
     """
     require_choice(plane, "plane", *PLANES)
     shown, ax = list(PLANES[plane]), axes_for(ax)

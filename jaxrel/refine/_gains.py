@@ -49,8 +49,8 @@ class Tuning(AbstractOutcome):
     Attributes:
         control: The `truth.Feedback`, with its tuned gains and start.
         total_delta_v: As flown, m/s.
-        error: (6,) the law's final error in position and velocity.
-        history: (steps, starts) the delta-v at each step from each start; NaN for a failed flight.
+        error: (6,) the law's final error in position and velocity, m and m/s.
+        history: (steps, starts) the delta-v at each step, m/s. NaN for a failed flight.
         status: A `Status`. See also `.ok` and `.message`.
     """
 

@@ -149,12 +149,21 @@ def burns(
 ) -> Refinement:
     """`impulses` for finite burns: it moves, turns and lengthens them, but never throttles them.
 
-    Each burn keeps the size of its acceleration, and an unused slot takes the largest. Given the
-    `thruster` that `guidance.finite_burns` had, durations follow its mass instead. A burn stays
+    Each burn keeps the size of its acceleration, and an unused slot takes the largest. A burn stays
     between the same windows, and can move at most halfway to a neighbour, so none overlap.
 
-    The other arguments, and the derivatives, are those of `impulses`. Those include the derivative
-    with respect to the accelerations or the thruster.
+    The derivatives are those of `impulses`, and include that with respect to the accelerations or
+    the thruster.
+
+    Args:
+        problem: What the plan must achieve.
+        plan: Where to start, usually from `guidance.finite_burns`.
+        forces: By default those of the problem's `body` and `drag`. Another body is an error.
+        thruster: The one that `guidance.finite_burns` had. Durations then follow its mass.
+        tolerance: The miss allowed in each mean coordinate, m.
+        optimizer: As in `impulses`.
+        steps: The most steps to take.
+        throw: Raise on failure. Otherwise the status says so.
     """
     require_problem(problem)
     _require_firings(plan, Burns)

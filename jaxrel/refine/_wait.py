@@ -137,13 +137,17 @@ def wait(
 
     optax descends from the closed form's waits and from six more across one period, all at once,
     so it finds the best wait and not the nearest. Only the wait moves: `arcs` then corrects the
-    firing times, for the miss along track. The first four arguments are those of `input_shaping`.
+    firing times, for the miss along track. The closed form is Eq 12 to 14 of Bevilacqua and Lovell.
 
     Args:
+        rtn: (6,) the deputy in the chief's RTN frame at t = 0, m and m/s.
+        n: The circular chief's mean motion, rad/s.
+        max_acceleration: The level of the largest firings, m/s².
+        target_offset: The final y_d, m.
         ellipse: The wanted a_e, m. By default the smallest is found. `.ellipse` is what is reached.
-        chief_state: (6,) inertial, on the near-circular orbit whose mean motion is `n`. If it is
-            given, the profile is flown in the truth model, and a_e is 2 a |δe| in mean elements.
-            Otherwise it is flown in closed form.
+        chief_state: (6,) inertial, m and m/s, on the near-circular orbit whose mean motion is `n`.
+            If it is given, the profile is flown in the truth model, and a_e is 2 a |δe| in mean
+            elements. Otherwise it is flown in closed form.
         forces: For the truth model. Point mass and J2 by default.
         optimizer: Any optax optimizer that needs only gradients. It moves n times the wait.
         steps: How many steps it takes.

@@ -194,8 +194,19 @@ def free_drift(
 ) -> FreeDrift:
     """`closest_approach` as each burn in turn is missed, and as the plan is abandoned before it.
 
-    Every flight is watched from t = 0 to `duration`, so make that longer than the plan by as long
-    as a recovery would take. The arguments are those of `closest_approach`.
+    Args:
+        chief_state: (6,) inertial, m and m/s.
+        deputy_state: (6,).
+        duration: Seconds from t = 0 for which every flight is watched. Make it longer than the plan
+            by as long as a recovery would take.
+        forces: Point mass and J2 by default.
+        plan: `Impulses`, `Burns` or `DragSwitches`, with K slots.
+        keep_out: A zone whose clearance is wanted too.
+        panels: As for `closest_approach`.
+        throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+
+    Returns:
+        Two `Approach`es, whose arrays have a leading axis K.
     """
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
     if not start_times(plan).size:

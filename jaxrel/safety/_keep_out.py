@@ -37,9 +37,12 @@ class KeepOut(eqx.Module):
         self.centre = None if centre is None else as_shape(centre, "centre", (3,))
 
     def clearance(self, position: Numbers) -> Float[Array, "..."]:
-        """How many times larger the zone would have to be to reach this RTN position.
+        """How many times larger the zone would have to be to reach a point.
 
         It is below 1 inside the zone. For a sphere it is the distance in radii.
+
+        Args:
+            position: (..., 3) in the chief's RTN frame, m.
         """
         position = as_vectors(position, "position", 3)
         scale, centre = (jnp.broadcast_to(each, position.shape) for each in stretch_of(self))

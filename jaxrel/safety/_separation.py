@@ -40,14 +40,20 @@ _SEPARATION = broadcasting(_separation, "(6)->()")
 
 
 def radial_normal_separation(roe: Numbers) -> Float[Array, "..."]:
-    """The least distance across the flight direction during one orbit, in metres.
+    """The least distance across the flight direction during one orbit.
 
     It is the least of √(R² + N²) for R = δa - δex cos u - δey sin u and N = δix sin u - δiy cos u.
     While it is positive the two craft cannot meet, however wrong the along-track position is.
-    It holds for a near-circular chief, in mean `roe`, and not in equinoctial coordinates.
-    J2 turns δe by
-    some degrees a day. For an eccentric chief or a long coast, give `closest_approach` a `KeepOut`
-    that is infinite along track. At δa = 0 two phases tie, so the derivative in δa is one-sided.
+
+    It holds for a near-circular chief, and J2 turns δe by some degrees a day. For an eccentric
+    chief or a long coast, give `closest_approach` a `KeepOut` that is infinite along track.
+    At δa = 0 two phases tie, so the derivative in δa is one-sided.
+
+    Args:
+        roe: (..., 6) mean relative elements, m. Not equinoctial coordinates.
+
+    Returns:
+        (...) metres.
 
     Example:
         >>> parallel, crossed = [0, 0, 0, 300, 0, 500], [0, 0, 300, 0, 0, 500]

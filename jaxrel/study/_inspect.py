@@ -72,6 +72,10 @@ def inspect(
         paths: One orbit file or several, of any kinds that `formats.read` takes.
         objects: Names or catalogue numbers, the chief first. By default all, in the files' order.
         epoch: By default the latest of the objects' own. That of an ephemeris is its start.
+
+    Returns:
+        The `epoch`, `frame`, `chief`, `deputies` and `warnings`. Each `state` is in TEME, and it,
+            `rtn`, `distance_m` and the mean `roe_m` are in m and m/s.
     """
     require_x64()
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths

@@ -25,7 +25,7 @@ class Result:
     """A finished study.
 
     Attributes:
-        summary: What `result.json` holds.
+        summary: What `result.json` holds, in SI units unless a key names another.
         folder: Where it is stored, or `None` if it was run without one.
     """
 
@@ -68,7 +68,16 @@ class Result:
         return table
 
     def replay(self, sample: int, times: Numbers, *, throw: bool = True) -> truth.Trajectory:
-        """Fly one sample again alone, by its index, and save it at (T,) `times` in seconds."""
+        """Fly one sample again alone.
+
+        Args:
+            sample: Its index, as in the `sample` column.
+            times: (T,) seconds at which to save it.
+            throw: Raise if it fails. Otherwise the status says so.
+
+        Returns:
+            Its trajectory, in m and m/s. Inertial states are in the summary's `frame`.
+        """
         if self.summary["dispersion"] is None:
             raise ValueError(
                 "This study has no samples. Add a [dispersion] table and run it again."
@@ -96,5 +105,12 @@ def _setup_of(summary: dict[str, Any]) -> Setup:
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Open a folder that `run` wrote. The samples are read only when asked for."""
+    """Open a folder that `run` wrote. The samples are read only when asked for.
+
+    Args:
+        folder: It holds `result.json`.
+
+    Raises:
+        ValueError: If that is missing, damaged or of a later format.
+    """
     return Result(read_json(Path(folder) / SUMMARY), Path(folder))

@@ -121,7 +121,7 @@ def run(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Run a scenario. Bad input raises a `ValueError` that names the key or line, and the remedy.
+    """Run a scenario. Plan, refine, fly and disperse it, and store the result.
 
     Args:
         scenario: A TOML file, or its tables as a mapping. Paths in a file are relative to it, and
@@ -136,6 +136,13 @@ def run(
         workers: In its place, start a local Dask cluster of this many processes. A script that
             does so needs the usual `if __name__ == "__main__":`.
         progress: Called with a stage's name, and how much of how much of it is done.
+
+    Returns:
+        The finished study. A miss or a broken limit is in its summary, and is not an error.
+
+    Raises:
+        ValueError: For bad input, naming the key or line and the remedy, or for a folder or cluster
+            that cannot be used.
     """
     require_x64()
     workforce, progress = Workforce(scheduler, workers), progress or _quietly

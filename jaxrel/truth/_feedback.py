@@ -33,10 +33,10 @@ class Observation(eqx.Module):
 
     Attributes:
         t: Seconds from the start of the flight.
-        chief: (6,) inertial state.
+        chief: (6,) inertial state, m and m/s.
         deputy: (6,) inertial state.
         target: (6,) the law's `coasting_target` as it is now; the chief's, if it has none.
-        switched: When the control started, or the latest of the law's `next_switch` times since.
+        switched: When the control started, or the latest `next_switch` time since, s.
     """
 
     t: Scalar
@@ -47,7 +47,7 @@ class Observation(eqx.Module):
 
     @property
     def rtn(self) -> Vector6:
-        """The deputy in the chief's frame."""
+        """(6,) the deputy in the chief's RTN frame, m and m/s."""
         return rtn_from_offset(self.chief, self.deputy - self.chief)
 
 
@@ -92,7 +92,7 @@ class AbstractLaw(eqx.Module):
         return None
 
     def next_switch(self, switched: Scalar) -> Numbers:
-        """The time of the next jump after the one at `switched`. The loop stops exactly there."""
+        """When the jump after the one at `switched` is, s. The loop stops exactly there."""
         return np.inf
 
     def error(self, seen: Observation) -> Vector6:
@@ -103,7 +103,7 @@ class AbstractLaw(eqx.Module):
         return rtn_from_offset(seen.target, seen.deputy - seen.target)
 
     def check(self, chief_state: Vector6, body: Body) -> StatusItem:
-        """A failure if the law cannot serve this chief."""
+        """A failed `Status` if the law cannot serve a chief with this inertial state at t = 0."""
         return Status.successful
 
 

@@ -33,7 +33,7 @@ class Drag(eqx.Module):
 
     Args:
         atmosphere: The density model.
-        chief_ballistic: The chief's B.
+        chief_ballistic: The chief's B, m²/kg.
         deputy_ballistic: One B for all deputies, or (N,) with one for each.
     """
 
@@ -92,7 +92,7 @@ class Forces(eqx.Module):
     Args:
         body: The central body.
         drag: A `Drag`.
-        zonals: J3, J4 and so on, such as `truth.EARTH_ZONALS`.
+        zonals: J3, J4 and so on, unnormalised, such as `truth.EARTH_ZONALS`.
         sun: The Sun's pull. This, the Moon's and `radiation` are for orbits of the Earth.
         moon: The Moon's pull.
         radiation: A `Radiation`.

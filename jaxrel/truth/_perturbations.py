@@ -14,8 +14,9 @@ from ..orbits import Body
 from ..orbits._frame import Vectors, dot
 from ._sky import MOON_MU, SUN_MU, moon_position, sun_position, sunlight, tide
 
-# J3 to J6 of EGM2008.
 EARTH_ZONALS = (-2.5324105e-6, -1.6198976e-6, -2.2775359e-7, 5.4066658e-7)
+"""The Earth's J3 to J6 by EGM2008, unnormalised, for the `zonals` of `Forces`."""
+
 _MOST_NUMBERS = 64
 _POLE = np.array([[0.0], [0.0], [1.0]])
 

@@ -92,6 +92,9 @@ def propagate(
         throw: Raise if any spacecraft fails. If false, a deputy that fails, or whose initial state
             is invalid, gets a status and NaN while the others fly on.
 
+    Returns:
+        The inertial and the relative states at `times`, and a status for each deputy.
+
     Example:
         >>> chief = orbits.elements_to_state([7000e3, 0, 1.7, 0, 0, 0])
         >>> push = maneuvers.Impulses([0.0], [[0, 0.01, 0]])

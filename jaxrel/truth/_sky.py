@@ -1,7 +1,8 @@
 """The Sun and the Moon from short series, and the forces that they exert near the Earth.
 
-Positions are in the true equator of the date, to about 0.01° for the Sun and 0.1° for the Moon. The
-series are those of Montenbruck and Gill, Satellite Orbits, section 3.3.2, with the equinox of date.
+Positions are in the true equator of the date, to about 0.02° for the Sun and 0.15° for the Moon.
+The series are those of Montenbruck and Gill, Satellite Orbits, section 3.3.2, with the equinox of
+date.
 """
 
 import jax

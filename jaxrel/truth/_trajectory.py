@@ -22,9 +22,9 @@ class Trajectory(AbstractOutcome):
 
     Attributes:
         times: (T,) seconds, as they were asked for.
-        chief: (T, 6) inertial states.
+        chief: (T, 6) inertial states, m and m/s.
         deputies: (T, 6), or (N, T, 6) for N deputies.
-        rtn: `relative.state_to_rtn` of those.
+        rtn: Each deputy in the chief's RTN frame, as `relative.state_to_rtn` gives it.
         status: A `Status` for each deputy; the chief's, if the chief failed. See also `.ok` and
             `.message`.
         control: Under feedback, each deputy's (T, 3) thrust in its own RTN axes, m/s².
