@@ -43,7 +43,7 @@ from ._windows import allowed_intervals
 
 # Seconds by which firings that were meant to meet may overlap.
 TOUCHING = 1e-6
-# Radians of the orbit.
+# Radians of the orbit within which two impulses count as one.
 _ONE_POINT = 0.1
 _AROUND_THE_ORBIT = np.outer(2 * np.pi * np.arange(16) / 16, np.eye(6)[5])
 
@@ -85,10 +85,8 @@ def _combined(linear: LinearProblem, plan: Impulses, thruster: Thruster | Scalar
     used = in_use(plan.delta_vs)
     times = jnp.where(used, plan.times, linear.allowed.clamp(plan.times))
     delta_vs = plan.delta_vs - jax.lax.stop_gradient(plan.delta_vs) * ~used[:, None]
-    durations, rates = (
-        burn_durations(thruster, times, safe_norm(delta_vs)),
-        linear.clock.rates(times),
-    )
+    durations = burn_durations(thruster, times, safe_norm(delta_vs))
+    rates = linear.clock.rates(times)
     apart, interval = jnp.abs(times[:, None] - times[None]), linear.allowed.nearest(times)
     near = apart < jnp.minimum((durations[:, None] + durations[None]) / 2, _ONE_POINT / rates[None])
     near &= used[:, None] & used[None] & (interval[:, None] == interval[None])
@@ -123,14 +121,17 @@ def finite_burns(
 ) -> Actuation:
     """Spread each impulse of a plan over a burn of the same delta-v, centred on its time.
 
-    A burn that would cross t = 0, the end or the edge of a window is moved to just inside it. The
-    plan then misses by a little, which `refine.burns` removes. Impulses within 0.1 rad of the orbit
-    share one burn, in the larger's slot, if theirs would overlap. Other burns that would overlap or
-    not fit get a status. An unused slot lasts 0.1 µs with no thrust, which keeps its derivative.
+    This is the first guess of Van der Ha and Mugellesi's Section VI A. It misses by a little, which
+    `refine.burns` removes.
+
+    A burn that would cross t = 0, the end or the edge of a window is moved to just inside it.
+    Impulses within 0.1 rad of the orbit share one burn, in the larger's slot, if theirs would
+    overlap. Other burns that would overlap or not fit get a status. An unused slot lasts 0.1 µs
+    with no thrust, which keeps its derivative.
 
     Args:
         problem: Gives the allowed time.
-        plan: `Impulses`.
+        plan: `Impulses`. Each burn keeps its impulse's direction in the deputy's own RTN frame.
         thruster: An acceleration in m/s², or a `maneuvers.Thruster`. For that, each burn has its
             true duration, and the mean acceleration over it.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.

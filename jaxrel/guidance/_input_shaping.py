@@ -34,7 +34,7 @@ from ..models._modified import transition
 from ..relative._geometric import rtn_from_regular
 from ._linear import linearised
 from ._problem import Reconfiguration
-from ._shaper import Shaper, Waits
+from ._shaper import Shaper, Waits, safe_root
 
 Inputs = tuple[Field, Field, Field, Field]
 
@@ -131,7 +131,7 @@ def input_shaping(
     happens to the ellipse: by default it is the shortest that leaves the ellipse as it is.
 
     Args:
-        rtn: (6,) the state at t = 0, m and m/s.
+        rtn: (6,) the state at t = 0 in the chief's RTN frame, m and m/s.
         n: The circular chief's mean motion, rad/s.
         max_acceleration: m/s². The firings are at this level and half of it. The paper's c is
             twice it.
@@ -168,9 +168,17 @@ def _sizes(inputs: Inputs, waits: Waits) -> Waits:
 def shaping_ellipse(
     rtn: Numbers, n: Numbers, max_acceleration: Numbers, target_offset: Numbers, waits: Numbers
 ) -> Float[Array, "..."]:
-    """The final a_e of `input_shaping`, in metres, for `waits` of any shape (Eq 12 and 13).
+    """The final a_e of `input_shaping`, in metres, for each of `waits`.
 
-    It has a corner where it is zero, at which its gradient is given as zero. Its square is smooth.
+    This is Eq 12 and 13 of Bevilacqua and Lovell, corrected. It has a corner where it is zero, at
+    which its gradient is given as zero. Its square is smooth.
+
+    Args:
+        rtn: (6,) the state at t = 0 in the chief's RTN frame, m and m/s.
+        n: The circular chief's mean motion, rad/s.
+        max_acceleration: The level of the middle pair of firings, m/s².
+        target_offset: The final y_d, m.
+        waits: Seconds between two pairs, of any shape.
     """
     return _sizes(as_inputs(rtn, n, max_acceleration, target_offset), _as_waits(waits, "waits"))
 
@@ -193,9 +201,17 @@ def shaping_extrema(
     *,
     throw: bool = True,
 ) -> Extrema:
-    """Every extremum of `shaping_ellipse` for waits within one period (Eq 14).
+    """Every extremum of `shaping_ellipse` for waits within one period.
 
-    Without drift there are at most four. Two that lie within 1/512 of a period may be missed.
+    Without drift there are at most four, as Bevilacqua and Lovell argue from their Eq 14. Two that
+    lie within 1/512 of a period may be missed.
+
+    Args:
+        rtn: (6,) the state at t = 0 in the chief's RTN frame, m and m/s.
+        n: The circular chief's mean motion, rad/s.
+        max_acceleration: The level of the middle pair of firings, m/s².
+        target_offset: The final y_d, m.
+        throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
     """
     return throw_if_failed(_extrema(as_inputs(rtn, n, max_acceleration, target_offset)), throw)
 
@@ -208,17 +224,22 @@ def _rebuilt(samples: Float[Array, " samples"], n: Scalar, waits: Waits, exact: 
         return jnp.interp(phases, sampled, samples, period=2 * np.pi)
     # The squared size holds only harmonics 0, 1 and 2, so its Dirichlet kernel has five terms.
     apart = phases[..., None] - sampled.reshape((1,) * phases.ndim + (count,))
-    squared = (1 + 2 * jnp.cos(apart) + 2 * jnp.cos(2 * apart)) @ samples**2 / count
-    return jnp.where(squared <= 0, 0.0, jnp.sqrt(jnp.where(squared <= 0, 1.0, squared)))
+    return safe_root((1 + 2 * jnp.cos(apart) + 2 * jnp.cos(2 * apart)) @ samples**2 / count)
 
 
 def shaping_ellipse_from_samples(
     samples: Numbers, n: Numbers, waits: Numbers, *, exact: bool = True
 ) -> Float[Array, "..."]:
-    """`shaping_ellipse` at any `waits`, from its values at K waits of 0, T/K, ... (K - 1) T/K.
+    """`shaping_ellipse` at any `waits`, in metres, rebuilt from a few of its values.
 
-    T is the period 2π/n, and the start must not drift. Five samples give the curve exactly. With
-    `exact=False` it is the paper's linear interpolation, which wants 25 or more.
+    This is the table of Bevilacqua and Lovell's Figure 9. The start must not drift.
+
+    Args:
+        samples: (K,) the final a_e in metres, at waits of 0, T/K, ... (K - 1) T/K for the period T.
+        n: The circular chief's mean motion, rad/s.
+        waits: Seconds, of any shape.
+        exact: Use the harmonics of a_e², for which five samples give the curve exactly. Otherwise
+            interpolate linearly as the paper does, which wants 25 or more.
     """
     samples, least = as_numbers(samples, "samples"), 5 if exact else 2
     if samples.ndim != 1 or len(samples) < least:

@@ -28,9 +28,14 @@ _LEVELS = np.array([0.5, -0.5, 1, -1, 0.5, -0.5])
 _PAIRS, _PLACES = np.divmod(np.arange(6), 2)
 _CELLS = np.linspace(0, 1, 513)
 # There are at most four extrema without drift; with it the phase can run 5/3 as fast, and jump.
-MOST_EXTREMA = 10
+_MOST_EXTREMA = 10
 # Drift can also slow the phase to a third, and the thrust may reverse once on the way.
 _NULL_WITHIN_PERIODS = 4
+
+
+def safe_root(squared: Waits) -> Waits:
+    """The square root. It and its slope are zero at zero, and for what rounding has put below."""
+    return jnp.where(squared <= 0, 0.0, jnp.sqrt(jnp.where(squared <= 0, 1.0, squared)))
 
 
 class Shaper(NamedTuple):
@@ -60,8 +65,7 @@ class Shaper(NamedTuple):
         drift = 1.5 * self.n * self.start[2]
         gap = self.start[3] - self.offset - 2 * drift * waits
         sign = jnp.where(jnp.where(gap == 0, drift, gap) < 0, -1.0, 1.0)
-        squared = drift**2 + 2 / 3 * self.level * sign * gap
-        root = jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
+        root = safe_root(drift**2 + 2 / 3 * self.level * sign * gap)
         length = (root - sign * drift) / self.level
         return sign, jnp.where(length < 0, 0.0, length)
 
@@ -113,7 +117,7 @@ class Shaper(NamedTuple):
 
     def extrema(self) -> tuple[Waits, Bool[Array, "*waits"], Bool[Array, "*waits"]]:
         """Waits within one period, which slots hold an extremum, and which of those are minima."""
-        waits, found = bracketed_roots(self._slope, self._grid(), MOST_EXTREMA)
+        waits, found = bracketed_roots(self._slope, self._grid(), _MOST_EXTREMA)
         # A neutral wait is always an extremum, and with no ellipse one too flat to have a slope.
         waits = jnp.where(jnp.abs(self._leak(waits)) < 1e-6, as_roots(self._leak, waits), waits)
         rising = self._slope(waits + 1e-4 / self.n) > 0

@@ -104,6 +104,10 @@ class Burns(_AbstractPlan):
         starts: (K,) seconds, or (N, K) for a plan per deputy.
         durations: Seconds, of the same shape.
         accelerations: (K, 3) or (N, K, 3) in m/s²: radial, along-track and normal.
+
+    Example:
+        >>> float(maneuvers.Burns([100], [500], [[0, 1e-4, 0]]).total_delta_v)
+        0.05
     """
 
     starts: Field

@@ -35,10 +35,14 @@ class Thruster(eqx.Module):
         self.specific_impulse = as_positive(specific_impulse, "specific_impulse", "seconds")
 
     def propellant(self, delta_v: Numbers) -> Float[Array, "..."]:
-        """The kilograms that a total `delta_v`, in m/s, uses."""
+        """The kilograms that a total `delta_v`, in m/s, uses by the rocket equation."""
         delta_v = as_numbers(delta_v, "delta_v")
         require(np.greater_equal, "`delta_v` is a total, and must not be negative.", delta_v, 0.0)
-        return -self.mass * jnp.expm1(-delta_v / (_STANDARD_GRAVITY * self.specific_impulse))
+        return -self.mass * jnp.expm1(-delta_v / _exhaust_speed(self))
+
+
+def _exhaust_speed(thruster: Thruster) -> Field:
+    return _STANDARD_GRAVITY * thruster.specific_impulse
 
 
 def burn_durations(
@@ -49,6 +53,4 @@ def burn_durations(
         return jnp.maximum(sizes / thruster, SHORTEST)
     earlier = jnp.sum(jnp.where(times[None] < times[:, None], sizes[None], 0.0), axis=1)
     burned = thruster.propellant(sizes) * (1 - thruster.propellant(earlier) / thruster.mass)
-    return jnp.maximum(
-        burned * _STANDARD_GRAVITY * thruster.specific_impulse / thruster.thrust, SHORTEST
-    )
+    return jnp.maximum(burned * _exhaust_speed(thruster) / thruster.thrust, SHORTEST)

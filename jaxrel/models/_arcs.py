@@ -80,6 +80,7 @@ def _coupling(state: Planar, radial: Scalar, along: Scalar, angle: Scalar) -> Pl
 
 
 def _arc(state: Vector6, thrust: Vector3, angle: Scalar, model: str) -> Vector6:
+    """HCW motion under a thrust that keeps to the chief's axes, then what its turning adds."""
     unbent = on_off_rtn(state, jnp.ones(()), angle, jnp.zeros(1), angle[None], thrust[None])
     if model == "exact":
         planar = _exact(state[_PLANE], thrust[0], thrust[1], angle)
@@ -99,16 +100,14 @@ def chained(
     model: str,
 ) -> Float[Array, "burns 6"]:
     """`model` is "exact", "first_order", "curvilinear" or "hcw"."""
-    n, still = keplerian_rate(radius, body), jnp.zeros(())
+    n, still, curved = keplerian_rate(radius, body), jnp.zeros(()), model == "curvilinear"
     scale = jnp.repeat(jnp.stack([radius, radius * n]), 3)
-    start = curvilinear_from_rtn(rtn, radius, still) if model == "curvilinear" else rtn
+    start = curvilinear_from_rtn(rtn, radius, still) if curved else rtn
 
     def next_arc(state: Vector6, arc: tuple[Vector3, Scalar]) -> tuple[Vector6, Vector6]:
         state = _arc(state, *arc, model)
         ended = state * scale
-        return state, rtn_from_curvilinear(
-            ended, radius, still
-        ) if model == "curvilinear" else ended
+        return state, (rtn_from_curvilinear(ended, radius, still) if curved else ended)
 
     arcs = accelerations / (radius * n**2), n * durations
     return jax.lax.scan(next_arc, start / scale, arcs)[1]
@@ -138,8 +137,21 @@ def thrust_arcs(
 ) -> Float[Array, "... arcs 6"]:
     """`rtn` at the end of each of K arcs of `constant_thrust`, flown one after another.
 
-    `accelerations` is (K, 3), in m/s² along the deputy's own radial, circumferential and normal
-    axes, with zeros for a coast. `durations` is (K,), in seconds. The normal motion is HCW's.
+    These are the thrust and coast arcs of Van der Ha and Mugellesi's Section VI B. One arc may mix
+    radial thrust (Eq 21) with circumferential (Eq 19). The normal motion is HCW's. It broadcasts.
+
+    Args:
+        rtn: (..., 6) the state at the start in the chief's RTN frame, m and m/s.
+        radius: Of the chief's circular orbit, m.
+        accelerations: (..., K, 3) in m/s² along the deputy's own radial, circumferential and
+            normal axes, with zeros for a coast.
+        durations: (..., K) seconds.
+        body: The central body. Its J2 plays no part.
+        first_order: As in `constant_thrust`.
+        curvilinear: As in `constant_thrust`.
+
+    Returns:
+        (..., K, 6), in the frame and units of `rtn`.
 
     Example:
         >>> thrusts, durations = [[0, -0.02, 0], [0, 0, 0]], [140, 2600]
@@ -172,11 +184,12 @@ def constant_thrust(
 ) -> Float[Array, "... 6"]:
     """`rtn` after `t` seconds of constant thrust along one of the deputy's own axes. It broadcasts.
 
-    This is the exact solution of Van der Ha and Mugellesi's Eq 19 or 21, which are linear in the
-    separation. It and its derivatives hold for either sign of thrust, and for none.
+    This is Van der Ha and Mugellesi's Eq 30 or 36: the exact solution of their Eq 19 or 21, which
+    are linear in the separation. It and its derivatives hold for either sign of thrust, and for
+    none.
 
     Args:
-        rtn: The state at ignition, m and m/s.
+        rtn: (..., 6) the state at ignition in the chief's RTN frame, m and m/s.
         radius: Of the chief's circular orbit, m.
         acceleration: Signed, m/s².
         t: Seconds.
@@ -233,11 +246,22 @@ _ROOTS = {
 def thrust_roots(
     radius: Numbers, acceleration: Numbers, *, direction: Direction, body: Body = EARTH
 ) -> Complex[Array, "... 4"]:
-    """The characteristic roots of `constant_thrust` in the plane, in 1/s (Eq 27 and 34).
+    """The characteristic roots of `constant_thrust` in the plane. It broadcasts.
 
-    The pair near ±i n comes first. A root with a positive real part grows: any circumferential
-    thrust has one, as has radial thrust that is inward or above `radial_thrust_limit`. At zero
-    radial thrust and at that limit two roots meet, and their infinite slope is given as zero.
+    They solve Van der Ha and Mugellesi's Eq 27 or 34. A root with a positive real part grows: any
+    circumferential thrust has one, as has radial thrust that is inward or above
+    `radial_thrust_limit`. At zero radial thrust and at that limit two roots meet, and their
+    infinite slope is given as zero.
+
+    Args:
+        radius: Of the chief's circular orbit, m.
+        acceleration: Signed, m/s².
+        direction: "circumferential" or "radial".
+        body: The central body. Its J2 plays no part.
+
+    Returns:
+        (..., 4) complex, in 1/s: the paper's λ times n. The pair near ±i n comes first. For
+            circumferential thrust the real root is next, and the last is zero.
     """
     require_choice(direction, "direction", *_AXES)
     radius = as_orbit_size(radius, "radius", body)
@@ -245,9 +269,14 @@ def thrust_roots(
 
 
 def radial_thrust_limit(radius: Numbers, body: Body = EARTH) -> Float[Array, "..."]:
-    """The largest outward acceleration for which Eq 21 only oscillates, in m/s².
+    """The largest outward acceleration for which `constant_thrust` only oscillates, in m/s².
 
-    It is 7 - 4√3 of the gravity at `radius`. It is a limit of that linear model, not of the orbit.
+    It is 7 - 4√3 of gravity, where the two frequencies of Van der Ha and Mugellesi's Eq 37 meet.
+    It is a limit of that linear model, not of the orbit.
+
+    Args:
+        radius: Of the chief's circular orbit, m.
+        body: The central body.
     """
     radius = as_orbit_size(radius, "radius", body)
     return (7 - 48**0.5) * body.mu / jnp.square(radius)

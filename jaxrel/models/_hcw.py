@@ -27,7 +27,15 @@ _STM = broadcasting(_stm, "(),()->(6,6)")
 def hcw_stm(n: Numbers, t: Numbers) -> Float[Array, "... 6 6"]:
     """The matrix that carries `rtn` forward `t` seconds about a circular Keplerian chief.
 
-    `n` is the chief's mean motion in rad/s.
+    This is the Hill-Clohessy-Wiltshire solution: Eq 2 of Bevilacqua and Lovell, and Eq 48 of Van
+    der Ha and Mugellesi. It broadcasts.
+
+    Args:
+        n: The chief's mean motion, rad/s.
+        t: Seconds, of either sign.
+
+    Returns:
+        (..., 6, 6), which acts on position in m and velocity in m/s, in the chief's RTN frame.
 
     Example:
         >>> above = jnp.array([10.0, 0, 0, 0, 0, 0])

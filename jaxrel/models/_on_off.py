@@ -49,16 +49,16 @@ def _fired(
 
 
 def on_off_rtn(
-    rtn: Vector6, n: Scalar, t: Scalar, burns: PerBurn, durations: PerBurn, pushes: Accelerations
+    rtn: Vector6, n: Scalar, t: Scalar, starts: PerBurn, durations: PerBurn, pushes: Accelerations
 ) -> Vector6:
-    return rtn_from_regular(_fired(regular_from_rtn(rtn, n), n, t, burns, durations, pushes), n)
+    return rtn_from_regular(_fired(regular_from_rtn(rtn, n), n, t, starts, durations, pushes), n)
 
 
 def _geometric(
-    geometric: Vector6, n: Scalar, t: Scalar, burns: PerBurn, durations: PerBurn, pushes: Array
+    geometric: Vector6, n: Scalar, t: Scalar, starts: PerBurn, durations: PerBurn, pushes: Array
 ) -> Vector6:
     regular = regular_from_geometric(geometric)
-    return geometric_from_regular(_fired(regular, n, t, burns, durations, pushes))
+    return geometric_from_regular(_fired(regular, n, t, starts, durations, pushes))
 
 
 _SIGNATURE = "(6),(),(),(k),(k),(k,3)->(6)"
@@ -75,10 +75,15 @@ def _firings(burns: Burns) -> tuple[Field, Field, Field]:
 def on_off_response(rtn: Numbers, n: Numbers, burns: Burns, t: Numbers) -> Float[Array, "... 6"]:
     """`rtn` after `t` seconds of HCW motion under any `Burns`, in closed form.
 
-    This is Eq 7 and 8 of Bevilacqua and Lovell. `n` is the chief's mean motion in rad/s, and thrust
-    is along the chief's axes. Firings may overlap, and the part of one after `t` does nothing.
-    Derivatives are right at zero thrust, and from above at zero duration. It broadcasts, over the
-    leading axes of `burns` too.
+    This is Eq 7 and 8 of Bevilacqua and Lovell. Derivatives are right at zero thrust, and from
+    above at zero duration. It broadcasts, over the leading axes of `burns` too.
+
+    Args:
+        rtn: (..., 6) the state at t = 0 in the chief's RTN frame, m and m/s.
+        n: The circular chief's mean motion, rad/s.
+        burns: Taken to be along the chief's axes. Firings may overlap, and the part of one after
+            `t` does nothing.
+        t: Seconds.
 
     Example:
         >>> push = maneuvers.Burns([500], [900], [[0, 1e-4, 0]])
@@ -91,10 +96,21 @@ def on_off_response(rtn: Numbers, n: Numbers, burns: Burns, t: Numbers) -> Float
 def propagate_geometric(
     geometric: Numbers, n: Numbers, t: Numbers, *, burns: Burns | None = None
 ) -> Float[Array, "... 6"]:
-    """Geometric elements `t` seconds later: free (Eq 5), or under `burns` (Eq 8).
+    """Geometric elements after `t` seconds of HCW motion, free or under `burns`. It broadcasts.
 
-    Amplitudes and angles have no derivative where an amplitude is zero. There, differentiate
-    `on_off_response` and `relative.rtn_to_geometric(..., regular=True)`.
+    This is Eq 5 and 8 of Bevilacqua and Lovell. Amplitudes and angles have no derivative where an
+    amplitude is zero. There, differentiate `on_off_response` and
+    `relative.rtn_to_geometric(..., regular=True)`.
+
+    Args:
+        geometric: (..., 6) `[a_e, x_d, y_d, beta, z_max, gamma]` at t = 0, m and rad.
+        n: The circular chief's mean motion, rad/s.
+        t: Seconds.
+        burns: As in `on_off_response`.
+
+    Example:
+        >>> models.propagate_geometric([100, 10, 0, 0, 0, 0], 1e-3, 2000)[:4].round().tolist()
+        [100.0, 10.0, -30.0, 2.0]
     """
     firings = _firings(Burns([], [], []) if burns is None else burns)
     geometric = as_vectors(geometric, "geometric", 6)

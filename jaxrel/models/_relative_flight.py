@@ -54,8 +54,8 @@ class RelativeFlight(AbstractOutcome):
 
     Attributes:
         times: (T,) seconds from the start.
-        chief: (T, 6) inertial states.
-        rtn: (T, 6) as `relative.state_to_rtn` would give them.
+        chief: (T, 6) inertial states, m and m/s.
+        rtn: (T, 6) the deputy in the chief's RTN frame, as `relative.state_to_rtn` gives it.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -241,15 +241,16 @@ def integrate_relative(
 ) -> RelativeFlight:
     """Integrate Van der Ha and Mugellesi's equations of relative motion, with diffrax's Dopri8.
 
-    The exact ones agree with `truth.propagate`, which is much faster for a batch. Use these for a
-    force of your own, or to see what linearising costs. `jax.grad` and `jax.jacfwd` both work.
+    The exact ones agree with `truth.propagate`, which is much faster for a batch. Use these to
+    see what linearising costs, or to fly by angle. `jax.grad` and `jax.jacfwd` both work.
 
     Args:
         chief_state: (6,) inertial, m and m/s.
-        rtn: (6,) the deputy at the start.
+        rtn: (6,) the deputy at the start in the chief's RTN frame, m and m/s.
         stops: (T,) where to save, in any order: seconds, or radians in the angle form.
         forces: Point mass and J2 by default.
-        plan: The deputy's `Burns`. In the angle form their starts and durations are in radians.
+        plan: The deputy's `Burns`, along its own axes (Eq 6). In the angle form their starts and
+            durations are in radians.
         chief_plan: The chief's.
         acceleration: A smooth function of the time in seconds and the deputy's inertial state,
             which returns a further inertial acceleration, (3,) in m/s².

@@ -61,8 +61,16 @@ def rtn_to_curvilinear(
 ) -> Float[Array, "... 6"]:
     """Height above the chief, arcs along and across its orbit, and their rates. It is exact.
 
-    The arcs are the deputy's longitude and latitude over the chief's plane, times `radius`, the
-    chief's distance from the body's centre in metres. `radial_speed` is the rate of that, in m/s.
+    The arcs are the deputy's longitude and latitude over the chief's plane, times `radius`. These
+    are the curved coordinates that Van der Ha and Mugellesi suggest in Section VI C. It broadcasts.
+
+    Args:
+        rtn: (..., 6) in the chief's RTN frame, m and m/s.
+        radius: The chief's distance from the body's centre, m.
+        radial_speed: The rate of that, m/s.
+
+    Returns:
+        (..., 6) the height and the two arcs in m, then their rates in m/s.
 
     Example:
         >>> relative.rtn_to_curvilinear([0, 100e3, 0, 0, 0, 0], 7000e3)[:2].round().tolist()
@@ -74,5 +82,14 @@ def rtn_to_curvilinear(
 def curvilinear_to_rtn(
     curvilinear: Numbers, radius: Numbers, radial_speed: Numbers = 0.0
 ) -> Float[Array, "... 6"]:
-    """The inverse of `rtn_to_curvilinear`."""
+    """The inverse of `rtn_to_curvilinear`. It broadcasts.
+
+    Args:
+        curvilinear: (..., 6) the height and the arcs along and across in m, then their rates.
+        radius: The chief's distance from the body's centre, m.
+        radial_speed: The rate of that, m/s.
+
+    Returns:
+        (..., 6) in the chief's RTN frame, m and m/s.
+    """
     return _TO_RTN(as_vectors(curvilinear, "curvilinear", 6), *_as_radius(radius, radial_speed))

@@ -64,7 +64,7 @@ _TO_GEOMETRIC, _TO_RTN = (
 
 
 def rtn_to_geometric(rtn: Numbers, n: Numbers, *, regular: bool = False) -> Float[Array, "... 6"]:
-    """`[a_e, x_d, y_d, beta, z_max, gamma]` about a circular chief of mean motion `n`, in rad/s.
+    """`[a_e, x_d, y_d, beta, z_max, gamma]` about a circular chief. It broadcasts.
 
     The deputy is at phase β on an ellipse that reaches a_e along track and a_e / 2 radially from
     its centre (x_d, y_d), and N is z_max sin(γ + β). This is Eq 3 of Bevilacqua and Lovell, with
@@ -73,6 +73,11 @@ def rtn_to_geometric(rtn: Numbers, n: Numbers, *, regular: bool = False) -> Floa
     The phase of a zero amplitude is given as zero, and neither has a derivative there. With
     `regular=True` the result is linear in `rtn`, and so smooth everywhere:
     `[a_e cos β, a_e sin β, x_d, y_d, z_max cos(γ + β), z_max sin(γ + β)]`.
+
+    Args:
+        rtn: (..., 6) in the chief's RTN frame, m and m/s.
+        n: The chief's mean motion, rad/s.
+        regular: Give the form that is linear in `rtn`, all in metres.
 
     Example:
         >>> relative.rtn_to_geometric([-50, 300, 0, 0, 0.1, 0], 1e-3).round().tolist()
@@ -84,5 +89,14 @@ def rtn_to_geometric(rtn: Numbers, n: Numbers, *, regular: bool = False) -> Floa
 def geometric_to_rtn(
     geometric: Numbers, n: Numbers, *, regular: bool = False
 ) -> Float[Array, "... 6"]:
-    """The inverse of `rtn_to_geometric` (Eq 4 of Bevilacqua and Lovell)."""
+    """The inverse of `rtn_to_geometric` (Eq 4 of Bevilacqua and Lovell). It broadcasts.
+
+    Args:
+        geometric: (..., 6) `[a_e, x_d, y_d, beta, z_max, gamma]`, m and rad.
+        n: The circular chief's mean motion, rad/s.
+        regular: `geometric` is in the regular form of `rtn_to_geometric`.
+
+    Returns:
+        (..., 6) in the chief's RTN frame, m and m/s.
+    """
     return _TO_RTN[bool(regular)](as_vectors(geometric, "geometric", 6), as_mean_motion(n))

@@ -47,6 +47,39 @@ def test_reference_solutions(case):
     assert_case(case, state=exact, d_state_d_eps=slope, first_order=state(eps, first_order=True))
 
 
+def eq_30(x, y, vx, vy, eps, angle, roots):
+    omega, rate = roots[0].imag, roots[2].real
+    bend = 3 * x + 2 * vy - eps * y
+    b1 = (rate * (eps / 2 - vx) + rate**2 * (1.5 - vy) - bend) / (omega**2 + 2.25 * rate**2)
+    a1, b2 = 0.75 - vy / 2 - b1, (vx - eps / 2 + rate * (3 * b1 - 1.5 + vy) / 2) / omega
+    p, q = rate * b1 + 2 * omega * b2, 2 * omega * b1 - rate * b2
+    cos, sin = np.exp(-rate * angle / 2) * np.array([np.cos(omega * angle), np.sin(omega * angle)])
+    swing = (p + q * sin - p * cos) / (omega**2 + rate**2 / 4)
+    return [
+        x + vy / 2 - 0.75 + eps * angle / 2 + a1 * np.exp(rate * angle) + b1 * cos + b2 * sin,
+        y + 1.5 * angle - 2 * a1 * np.expm1(rate * angle) / rate - swing,
+    ]
+
+
+def eq_36(x, y, vx, vy, eps, angle, roots):
+    fast, slow = omega = roots[::2] / 1j
+    c2 = ((fast**2 + 3) * (x + eps / 3) + 2 * vy) / (fast**2 - slow**2)
+    s2 = ((fast**2 - 1) * vx + 2 * eps * y) / (slow * (fast**2 - slow**2))
+    c, s = np.array([x + eps / 3 - c2, c2]), np.array([(vx - slow * s2) / fast, s2])
+    cos, sin = np.cos(omega * angle), np.sin(omega * angle)
+    return [c @ cos + s @ sin - eps / 3, omega * (1 - omega**2) @ (s * cos - c * sin) / (2 * eps)]
+
+
+@pytest.mark.parametrize(("direction", "formula"), [("circumferential", eq_30), ("radial", eq_36)])
+@pytest.mark.parametrize("eps", [-0.0024, 0.0024, 0.1])
+def test_the_exponential_is_the_papers_solution_as_corrected(direction, formula, eps):
+    start, rtn = np.array([1e-3, -2e-3, 5e-4, -1.2e-3]), np.zeros(6)
+    rtn[PLANE] = start * SCALE
+    roots = np.asarray(models.thrust_roots(RADIUS, eps * GRAVITY, direction=direction)) / N
+    end = models.constant_thrust(rtn, RADIUS, eps * GRAVITY, 5 / N, direction=direction)
+    assert_allclose(formula(*start, eps, 5, roots), end[:2] / RADIUS, rtol=0, atol=1e-12)
+
+
 def test_the_linear_error_of_table_1_and_what_curving_gains():
     optimum = reference("constant-thrust")["eureca"]["expected"]
     start, durations = optimum["ignition_state"], optimum["durations"]
