@@ -39,21 +39,24 @@ _NEEDS_NO_LIBRARY = ELEMENTWISE | {
 }
 
 
-def _needs_no_library(equation: Any) -> bool:
-    name, operands = equation.primitive.name, [each.aval for each in equation.invars]
-    if name in ("reduce_max", "reduce_min", "reduce_sum"):
-        return all(operand.size <= _SMALL for operand in operands)
-    # XLA makes a scatter at one index into an update of a slice.
-    return operands[1].ndim == 1 if name.startswith("scatter") else name in _NEEDS_NO_LIBRARY
-
-
-def _is_self_contained(value: Any) -> bool:
-    if isinstance(value, tuple | list):
-        return all(map(_is_self_contained, value))
-    for equation in getattr(value, "eqns", ()):
-        inside = list(equation.params.values())
-        if not (_needs_no_library(equation) and _is_self_contained(inside)):
-            return False
+def _is_self_contained(jaxpr: Any) -> bool:
+    pending, seen = [jaxpr], set()
+    while pending:
+        for equation in pending.pop().eqns:
+            name = equation.primitive.name
+            if name in ("reduce_max", "reduce_min", "reduce_sum"):
+                safe = equation.invars[0].aval.size <= _SMALL
+            elif name.startswith("scatter"):
+                # XLA makes a scatter at one index into an update of a slice.
+                safe = equation.invars[1].aval.ndim == 1
+            else:
+                safe = name in _NEEDS_NO_LIBRARY
+            if not safe:
+                return False
+            for inner in equation.params.values():
+                if hasattr(inner, "eqns") and id(inner) not in seen:
+                    seen.add(id(inner))
+                    pending.append(inner)
     return True
 
 
@@ -62,7 +65,9 @@ def _lowering_as_call(run: Callable[..., list], context: Any, *operands: Any) ->
     call: Any = xla_metadata_call(
         lambda *inputs: (run(*inputs), inputs), xla_cpu_small_call="true", inlineable="false"
     )
-    return mlir.lower_fun(lambda *inputs: call(*inputs)[0])(context, *operands)
+    # XLA would copy a constant argument into the call, and then ignore the argument itself.
+    hidden = jax.lax.optimization_barrier
+    return mlir.lower_fun(lambda *inputs: call(*hidden(inputs))[0])(context, *operands)
 
 
 def _inline(context: Any, *operands: Any, run: Callable[..., list], **_: Any) -> Any:

@@ -1,5 +1,6 @@
 """What makes large batches fast must change no answer, and must let no bad input through."""
 
+import re
 import subprocess
 import sys
 
@@ -50,6 +51,19 @@ def test_a_kernel_has_the_values_and_derivatives_of_its_function():
     slopes = jax.jit(jax.vmap(jax.jacfwd(lambda x: one_kernel(power)(x, 2 * x))))
     assert HINT in slopes.lower(np.arange(3.0)).as_text()
     assert_allclose(slopes(np.arange(3.0)), [0, 4, 32])
+
+
+def test_a_constant_stays_an_argument_of_its_kernel():
+    """Copied inside, it would leave an unused argument, on which XLA can abort the process."""
+
+    def scaled(x):
+        return one_kernel(lambda x, by: jnp.sin(x) * by)(x, jnp.array([4.0, 5, 7]))
+
+    code = jax.jit(scaled).lower(np.ones(3)).compile().as_text()
+    (name,) = re.findall(r"to_apply=(%[\w.]+).*" + HINT, code)
+    body = code.split(f"\n{name} (")[1].split("\n}")[0]
+    arguments = re.findall(r"(%[\w.]+) = \S+ parameter", body)
+    assert len(arguments) == 2 and all(body.count(each) > 1 for each in arguments)
 
 
 @pytest.mark.parametrize("library", [jnp.sort, jnp.linalg.inv, lambda x: x @ x])
