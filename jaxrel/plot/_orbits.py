@@ -73,7 +73,8 @@ def relative_orbit(
     require_choice(view, "view", *_VIEWS)
     order, shown = np.argsort(flight.times), _VIEWS[view]
     positions = rows_of(flight.rtn, "flight.rtn", 6)[order, :3].round(_DECIMALS)
-    (unit, name), ax = in_length_unit(positions), axes_for(ax, "3d" if view == "3d" else None)
+    unit, name = in_length_unit(positions[:, shown])
+    ax = axes_for(ax, "3d" if view == "3d" else None)
     path = positions[:, shown] / unit
     if keep_out is not None:
         _draw_zone(ax, keep_out, shown, np.abs(positions).max(), unit)

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -38,6 +39,12 @@ def test_the_orbit_has_its_burns_and_its_zone_where_they_are(ax):
     assert solid.get_zlabel() == "radial, m"
     with pytest.raises(ValueError, match="projection"):
         plot.relative_orbit(FLIGHT, "3d", ax=ax)
+
+
+def test_the_unit_suits_the_axes_that_are_shown(ax):
+    far_ahead = eqx.tree_at(lambda flight: flight.rtn, FLIGHT, FLIGHT.rtn.at[:, 1].add(1e5))
+    assert plot.relative_orbit(far_ahead, "nr", ax=ax).get_xlabel() == "normal, m"
+    assert plot.relative_orbit(far_ahead, "tr", ax=ax).get_xlabel() == "along-track, km"
 
 
 def test_a_clouds_ellipse_is_at_its_mahalanobis_distance(ax):
