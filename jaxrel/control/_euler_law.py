@@ -35,6 +35,7 @@ from ..truth import AbstractLaw, Observation
 
 
 def _turn(euler: Euler, target: Euler) -> Quaternion:
+    """Eq 6."""
     return hamilton(target[3:] * np.array([1.0, -1, -1, -1]), euler[3:])
 
 
@@ -60,6 +61,7 @@ def command(
     target_j2: bool = False,
     unwind: bool = False,
 ) -> Vector3:
+    """Eq 14 for a thrust-free target. J2 enters by the craft's own term and the target's rates."""
     turn = _turn(euler, target)
     if not unwind:
         turn *= jnp.where(turn[0] < 0, -1.0, 1.0)
@@ -75,6 +77,7 @@ def _lyapunov(euler: Euler, target: Euler, gains: Vector6, weight: Scalar) -> Sc
     return attitude + d_rate**2 / (2 * gains[3]) + weight * (gains[1] * d_r**2 + d_climb**2) / 2
 
 
+_coast_of = jax.jit(Coast.of)
 _TURN = broadcasting(_turn, "(7),(7)->(4)")
 _LYAPUNOV = broadcasting(_lyapunov, "(7),(7),(6),()->()")
 _COMMANDS = {
@@ -94,11 +97,17 @@ def as_gains(value: Numbers, name: str = "gains") -> Field:
 
 
 def euler_gains(bandwidth: Numbers, k: Numbers = 0.0) -> Float[Array, "... 6"]:
-    """`[c1, c2, c3, c4, c50, k]` by the paper's rule, for a `bandwidth` in rad/s.
+    """The gains of `EulerFeedback`, by Sengupta and Vadali's rule below their Eq 19.
 
-    The target's mean motion is the usual bandwidth. The normal gain is c50 exp(-k |Δβ2|), so `k`
-    moves that thrust towards the common nodes. Δβ2 is half the angle between the planes at most:
-    100 suits a transfer, and about a / separation a formation.
+    Args:
+        bandwidth: The loop's natural frequency w, rad/s. The target's mean motion is usual.
+        k: The normal gain is c50 exp(-k |Δβ2|), so `k` moves that thrust towards the common nodes.
+            Δβ2 is half the angle between the planes at most: 100 suits a transfer, and about
+            a / separation a formation.
+
+    Returns:
+        `[c1, c2, c3, c4, c50, k]`, which is `[2w, w², 2w, 2w², 2w, k]`. c1 and c2 act on the radial
+            errors in rate and position, c3 and c4 on those along track, and c50 on the plane's.
     """
     w, k = as_numbers(bandwidth, "bandwidth"), as_numbers(k, "k")
     require(np.greater, "`bandwidth` must be positive, in rad/s.", w, 0.0)
@@ -107,9 +116,15 @@ def euler_gains(bandwidth: Numbers, k: Numbers = 0.0) -> Float[Array, "... 6"]:
 
 
 def euler_error(euler: Numbers, target: Numbers) -> Float[Array, "... 4"]:
-    """Δβ of Eq 6: the turn from the target's RTN axes to the craft's, with its sign as it comes.
+    """The turn from the target's RTN axes to the craft's: Δβ of Sengupta and Vadali's Eq 6.
 
-    Both are states of `orbits.state_to_euler`.
+    Args:
+        euler: (..., 7) the craft's state, of `orbits.state_to_euler`.
+        target: (..., 7) the target's.
+
+    Returns:
+        A unit quaternion, scalar first, with its sign as it comes. Its last three components are
+            about half the angles, in radians, about R, T and N.
     """
     return _TURN(as_euler(euler, "euler"), as_euler(target, "target"))
 
@@ -123,16 +138,19 @@ def euler_acceleration(
     j2: bool = False,
     unwind: bool = False,
 ) -> Float[Array, "... 3"]:
-    """Eq 14 for a thrust-free target: m/s² in the craft's own RTN axes. It broadcasts.
+    """The command of Sengupta and Vadali's Eq 14, for a thrust-free target. It broadcasts.
 
     Args:
-        euler: The craft's state, of `orbits.state_to_euler`.
-        target: The target's.
-        gains: See `euler_gains`.
+        euler: (..., 7) the craft's state, of `orbits.state_to_euler`.
+        target: (..., 7) the target's.
+        gains: (..., 6). See `euler_gains`.
         body: The central body.
         j2: Cancel the difference in J2 between the two.
         unwind: Take the sign of Δβ as it comes, as the paper does. When Δβ0 is negative that law
             turns the orbit through a whole revolution, at a cost of tens of km/s.
+
+    Returns:
+        The acceleration in the craft's own RTN axes, m/s².
     """
     require_type(body, "body", Body)
     states = as_euler(euler, "euler"), as_euler(target, "target")
@@ -142,27 +160,35 @@ def euler_acceleration(
 def euler_lyapunov(
     euler: Numbers, target: Numbers, gains: Numbers, radial_weight: Numbers
 ) -> Float[Array, "..."]:
-    """V of Eq 10, for either sign of Δβ. It never grows under the law, if that has the true forces.
+    """V of Sengupta and Vadali's Eq 10, for either sign of Δβ.
 
-    `radial_weight` is K3, in s²/m². Any positive value will do; 1/(c2 r²) makes the terms alike.
+    Args:
+        euler: (..., 7) the craft's state, of `orbits.state_to_euler`.
+        target: (..., 7) the target's.
+        gains: (..., 6). See `euler_gains`. c4 must be positive, since V divides by it.
+        radial_weight: K3, in s²/m². Any positive value will do; 1/(c2 r²) makes the terms alike.
+
+    Returns:
+        V, which has no unit. It never grows under the law, if that has the true forces.
     """
     states = as_euler(euler, "euler"), as_euler(target, "target")
     return _LYAPUNOV(*states, as_gains(gains), as_numbers(radial_weight, "radial_weight"))
 
 
 class EulerFeedback(AbstractLaw):
-    """Join a target's orbit and phase by `euler_acceleration`, from any ellipse to any other.
+    """Join a target's orbit and phase, from any ellipse to any other (Sengupta and Vadali, Eq 14).
+
+    It commands `euler_acceleration`, in m/s² along the deputy's RTN axes. The cost depends strongly
+    on when control starts: see `least_effort_start`.
 
     Args:
-        target_state: (6,) osculating and inertial at t = 0. See `natural_target`.
-        gains: See `euler_gains`. By default its rule at the target's mean motion.
+        target_state: (6,) osculating and inertial at t = 0, m and m/s. See `natural_target`.
+        gains: (6,). See `euler_gains`. By default its rule at the target's mean motion.
         body: The body that the law assumes.
         j2: Cancel the difference in J2 between deputy and target. The cost barely changes.
         target_motion: How the target moves. "integrated": under the loop's own forces, without
             thrust. "mean": by secular J2 on its mean elements, made osculating again, as a flight
             computer might. "keplerian": on its conic, which under J2 takes thrust for ever.
-
-    The cost depends strongly on when control starts: see `least_effort_start`.
     """
 
     target_state: Field
@@ -206,12 +232,9 @@ class EulerFeedback(AbstractLaw):
         return command(*states, gains, self.body, own_j2=self.j2, target_j2=target_j2)
 
     def error(self, seen: Observation) -> Vector6:
-        """`rtn` from the target, as the law has it."""
+        """`rtn` from the target, as the law has it, m and m/s."""
         target = self._target(seen)
         return rtn_from_offset(target, seen.deputy - target)
 
     def coasting_target(self) -> Field:
         return self.target_state
-
-
-_coast_of = jax.jit(Coast.of)

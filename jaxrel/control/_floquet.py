@@ -20,12 +20,21 @@ def floquet_multipliers(
     *,
     throw: bool = True,
 ) -> Complex[Array, "6"]:
-    """The factors by which small errors grow in one `period`, largest in size first.
+    """The factors by which a closed loop's small errors grow in one `period`.
 
-    They are the eigenvalues of the closed loop's Jacobian, for a deputy that starts at the chief.
-    So give a law whose goal is the chief's own motion, and the period of that motion in seconds.
-    The loop is stable if all lie inside the unit circle. A flight that fails raises, or with
-    `throw=False` gives NaN.
+    They are the eigenvalues of the loop's Jacobian in `rtn`, for a deputy that starts at the chief.
+    This is the analysis of Sengupta and Vadali's Appendix B, without its reduction to one equation.
+
+    Args:
+        chief_state: (6,) inertial, m and m/s.
+        control: A law whose goal is the chief's own motion, or a `truth.Feedback` that holds one.
+        period: Of that motion, s.
+        forces: Point mass and J2 by default.
+        throw: Raise if the flight fails. Otherwise the result is NaN.
+
+    Returns:
+        Six complex numbers, largest in size first. The loop is stable if all lie inside the unit
+            circle.
     """
     require_type(forces, "forces", Forces)
     chief = jnp.asarray(as_state(chief_state, "chief_state", forces.body))

@@ -47,16 +47,17 @@ def _as_gains(value: Numbers) -> Field:
 
 
 class LroeFeedback(AbstractLaw):
-    """Drive the linearized elements to a reference: u = u_r - (BᵀB)⁻¹ BᵀK Δlroe (Eq 31).
+    """Drive the linearized elements to a reference (Bennett and Schaub, Eq 31).
 
-    The chief must be near-circular. Give one of the three kinds of reference.
+    The command is u = u_r - (BᵀB)⁻¹ BᵀK Δlroe, in m/s², turned from the chief's RTN axes to the
+    deputy's. The chief must be near-circular. Give one of the three kinds of reference.
 
     Args:
         n: The chief's mean motion, rad/s.
-        target_lroe: (6,) constant elements, as in the paper. Under J2 the law must then fight the
-            difference between HCW motion and the real one for ever.
-        target_state: (6,) an inertial state at t = 0, whose natural motion is to be joined. See
-            `natural_target`.
+        target_lroe: (6,) constant elements in metres, as in the paper. Under J2 the law must then
+            fight the difference between HCW motion and the real one for ever.
+        target_state: (6,) an inertial state at t = 0, m and m/s, whose natural motion is to be
+            joined. See `natural_target`.
         path: A function of time that gives the wanted RTN position, (3,) in metres. The thrust
             that HCW motion along it needs is fed forward.
         gains: K / n, as its diagonal or as a symmetric positive-definite matrix. The default is
@@ -65,7 +66,7 @@ class LroeFeedback(AbstractLaw):
             such span. `None` gives the paper's law, whose hold on x_off fades, so that it drifts.
         epoch: The time from which `target_lroe` counts, and the error if there is no reset, s.
 
-    Example:
+    Examples:
         >>> chief, kepler = orbits.elements_to_state([7550e3, 0, 0, 0, 0, 0]), orbits.Body(j2=0)
         >>> n, lap = orbits.mean_motion(7550e3), orbits.period(7550e3)
         >>> deputy = relative.rtn_to_state(chief, relative.lroe_to_rtn([20, 0, 0, 0, 0, 0], n, 0))
@@ -124,7 +125,7 @@ class LroeFeedback(AbstractLaw):
         return rates[3:] - free[3:]
 
     def error(self, seen: Observation) -> Vector6:
-        """`rtn` less that of the reference."""
+        """`rtn` less that of the reference, m and m/s."""
         if self.path is not None:
             return seen.rtn - self._on_path(seen.t)
         if self.target_lroe is not None:
@@ -133,6 +134,7 @@ class LroeFeedback(AbstractLaw):
         return rtn_from_offset(seen.chief, seen.deputy - seen.target)
 
     def _weighted_error(self, seen: Observation) -> tuple[Scalar, Vector6, Vector6]:
+        """The time since the error's epoch, Δlroe, and K Δlroe."""
         age = seen.t - (self.epoch if self.reset_orbits is None else seen.switched)
         error = lroe_from_rtn(self.error(seen), jnp.asarray(self.n), age)
         weighted = self.gains @ error if self.gains.ndim == 2 else self.gains * error

@@ -41,10 +41,19 @@ def start_latitude(
 ) -> Float[Array, "..."]:
     """Where to start from one `relative.projected_circle` to another, about a near-circular chief.
 
-    It is the argument of latitude in [0, π) at which the two planes cross (Eq 24), and serves
-    again half an orbit later. With equal phases it is π - `phase` (Eq 30).
+    It is where the two planes cross: Sengupta and Vadali's Eq 24. With equal phases that is
+    π - `phase` (Eq 30). It broadcasts.
 
-    Example:
+    Args:
+        radius: Of the present circle, m.
+        phase: Of the present circle, rad.
+        new_radius: Of the wanted one, m.
+        new_phase: Of the wanted one, rad.
+
+    Returns:
+        The argument of latitude, in radians in [0, π). It serves again half an orbit later.
+
+    Examples:
         >>> round(float(jnp.degrees(control.start_latitude(1000, 0, 2000, jnp.pi / 2))), 2)
         63.43
     """
@@ -99,9 +108,17 @@ def _as_inputs(deputy: Numbers, target: Numbers, gains: Numbers, body: Body) -> 
 def euler_effort(
     deputy_state: Numbers, target_state: Numbers, gains: Numbers, times: Numbers, body: Body = EARTH
 ) -> Float[Array, "..."]:
-    """Ψ of Eq 25, in m²/s⁴: the squared first command, were control to start at each of `times`.
+    """The squared first command, were control to start at each time (Sengupta and Vadali, Eq 25).
 
-    Both craft coast on conics from their inertial states at t = 0.
+    Args:
+        deputy_state: (6,) inertial at t = 0, m and m/s.
+        target_state: (6,) the same.
+        gains: (6,). See `euler_gains`.
+        times: Start times, s, of any shape. Both craft coast on conics until then.
+        body: The central body. Its J2 plays no part.
+
+    Returns:
+        Ψ at each time, m²/s⁴.
     """
     inputs = _as_inputs(deputy_state, target_state, gains, body)
     return _EFFORT(as_numbers(times, "times"), *inputs, body)
@@ -110,9 +127,19 @@ def euler_effort(
 def least_effort_start(
     deputy_state: Numbers, target_state: Numbers, gains: Numbers, body: Body = EARTH
 ) -> Scalar:
-    """The time, in the deputy's first revolution, of the lowest minimum of `euler_effort`.
+    """When `euler_effort` is least, in the deputy's first revolution.
 
-    On a very eccentric orbit a start there can cost a seventieth of one at perigee. It is a rule of
-    thumb, and not the cheapest start: `refine.gains` finds that.
+    It stands for Sengupta and Vadali's Eq 26 to 29, with both orbits propagated exactly. On a very
+    eccentric orbit a start there can cost a seventieth of one at perigee. It is a rule of thumb,
+    and not the cheapest start: `refine.gains` finds that.
+
+    Args:
+        deputy_state: (6,) inertial at t = 0, m and m/s.
+        target_state: (6,) the same.
+        gains: (6,). See `euler_gains`.
+        body: The central body. Its J2 plays no part.
+
+    Returns:
+        Seconds from t = 0, for the `start` of a `truth.Feedback`.
     """
     return _least(*_as_inputs(deputy_state, target_state, gains, body), body)

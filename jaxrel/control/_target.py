@@ -18,6 +18,7 @@ _ARRIVED = 1e-2
 
 @jax.jit
 def _shoot(problem: Reconfiguration, forces: Forces) -> Vector6:
+    """Newton's method on the initial coordinates, with the linear model's Jacobian throughout."""
     linear, coordinates, body = linearised(problem), coordinates_of(problem), problem.body
     drift = transition(linear.chief, linear.duration, body) @ coordinates.to_modified(linear.chief)
     back = jnp.linalg.inv(linear.to_coordinates @ drift)
@@ -34,11 +35,20 @@ def _shoot(problem: Reconfiguration, forces: Forces) -> Vector6:
 
 
 def natural_target(problem: Reconfiguration, forces: Forces | None = None) -> Vector6:
-    """The inertial state at t = 0 from which the deputy would coast onto the problem's target.
+    """The state from which the deputy would coast onto the problem's target.
 
-    A law that tracks it spends nothing on short-period terms, or on any other natural motion. The
-    coast is flown under `forces`, by default those of the problem's `body` and `drag`. If no
-    such state is found, as when drag would bring it down, this raises, or under `jit` is NaN.
+    A law that tracks it spends nothing on short-period terms, or on any other natural motion.
+
+    Args:
+        problem: Its chief, target and duration are used.
+        forces: Of the coast. By default those of the problem's `body` and `drag`.
+
+    Returns:
+        (6,) osculating and inertial at t = 0, m and m/s: a law's `target_state`.
+
+    Raises:
+        ValueError: If no such state is found, as when drag would bring it down. Under `jit` the
+            result is NaN instead.
     """
     require_problem(problem)
     state = _shoot(problem, forces_for(problem, forces))

@@ -57,17 +57,25 @@ _SPIRAL = broadcasting(_spiral, "(),(),()->(6)")
 def spiral(
     radius: Numbers, acceleration: Numbers, t: Numbers, body: Body = EARTH
 ) -> Float[Array, "... 6"]:
-    """The slow spiral of Eq 17, `t` seconds out from a circular orbit of this `radius`.
+    """The slow spiral from a circular orbit under steady thrust (Sengupta and Vadali, Eq 17).
 
-    It returns r, ṙ, ω_h, r̈, the rate of ω_h, and the angle swept, in SI units. The `acceleration`
-    is circumferential, of either sign or zero. Past escape, when it has added the whole orbital
-    speed, the result is NaN.
+    Args:
+        radius: Of that orbit, m.
+        acceleration: Circumferential, m/s², of either sign or zero.
+        t: Seconds since the thrust began.
+        body: The central body.
+
+    Returns:
+        r, ṙ, ω_h, r̈, the rate of ω_h, and the angle swept, in metres, radians and seconds. Past
+            escape, when the thrust has added the whole orbital speed, they are NaN.
     """
     radius = as_orbit_size(radius, "radius", body)
     return _SPIRAL(radius, as_numbers(acceleration, "acceleration"), as_numbers(t, "t"), body)
 
 
 class _TwoStages(AbstractLaw):
+    """Track the spiral with no angle errors (Eq 18) until `arrival`, then fly `terminal`."""
+
     radius: Scalar
     acceleration: Scalar
     ignition: Scalar
@@ -132,6 +140,7 @@ def _plan(state: Vector6, terminal: EulerFeedback, duration: Scalar, gains: Vect
     apogee = earliest + wrap_positive(np.pi - anomaly - target.n * earliest) / target.n
 
     def design(wait: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar, Scalar]:
+        """The phase by which a spiral begun after `wait` misses, then that spiral's numbers."""
         arrival = jnp.where(eccentric, apogee, wait + duration)
         start, end = own.keplerian(wait)[:3], target.keplerian(arrival)[:3]
         radius, angle = safe_norm(start), _angle(own, node, start)
@@ -140,6 +149,7 @@ def _plan(state: Vector6, terminal: EulerFeedback, duration: Scalar, gains: Vect
         swept = _spiral(radius, acceleration, arrival - wait, body)[5]
         return angle + swept - _angle(target, node, end), angle, radius, acceleration, arrival
 
+    # The miss is a whole number of turns where its sine is zero and its cosine positive.
     roots, found = bracketed_roots(lambda waits: jnp.sin(jax.vmap(design)(waits)[0]), waits, 6)
     found &= jnp.cos(jax.vmap(design)(roots)[0]) > 0
     wait = roots[jnp.argmax(found)]
@@ -167,13 +177,14 @@ def two_stage_transfer(
 ) -> Transfer:
     """Spiral to the target's radius and phase, then change plane and close in by `EulerFeedback`.
 
-    The deputy waits until a `spiral` would arrive in phase, and tracks that with no normal thrust.
-    Either orbit may be equatorial, and the spiral may lead inwards. Fly `.control` with the target
-    as the chief; the second stage takes some five of its periods.
+    This is Sengupta and Vadali's transfer (Eq 17 and 18). The deputy waits until a `spiral` would
+    arrive in phase, and tracks that with no normal thrust. Either orbit may be equatorial, and the
+    spiral may lead inwards. Fly `.control` with the target as the chief; the second stage takes
+    some five of its periods.
 
     Args:
-        deputy_state: (6,) inertial at t = 0, on a near-circular orbit. Tracking a spiral from an
-            eccentric one takes a large first thrust.
+        deputy_state: (6,) inertial at t = 0, m and m/s, on a near-circular orbit. Tracking a spiral
+            from an eccentric one takes a large first thrust.
         target_state: (6,) inertial at t = 0. If its e is above 0.01 it is met at an apogee, and the
             spiral lasts longer than `duration` by up to its period and four of the deputy's.
         duration: Of the spiral, s.
@@ -181,6 +192,9 @@ def two_stage_transfer(
         gains: Of the second stage. By default `euler_gains` at the target's mean motion, k = 100.
         spiral_gains: Of the first, which uses c1, c2 and c3. The default is the paper's.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+
+    Returns:
+        The loop to fly, as `.control`, and the spiral's numbers.
     """
     state = as_state(deputy_state, "deputy_state", body)
     terminal = EulerFeedback(target_state, gains, body)

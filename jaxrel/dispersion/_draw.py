@@ -37,7 +37,7 @@ class Draw(eqx.Module):
         navigation: (6, 6). Each estimate of the deputy's `rtn` that a closed loop makes is off by
             this matrix times six fresh standard normal numbers.
 
-    Example:
+    Examples:
         >>> def uniform_sizes(key, burns):
         ...     sizes = jax.random.uniform(key, (burns,), minval=-0.02, maxval=0.02)
         ...     return dispersion.Draw(magnitude=sizes)

@@ -233,7 +233,7 @@ def monte_carlo(
     Returns:
         A row for each sample, and their statistics.
 
-    Example:
+    Examples:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
         >>> problem = guidance.Reconfiguration(
         ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000

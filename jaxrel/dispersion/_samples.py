@@ -63,7 +63,7 @@ def probability(
         unknown: How many of the others failed. They count as events for the upper end alone.
         confidence: The least chance that the interval holds the true value.
 
-    Example:
+    Examples:
         >>> f"{dispersion.probability(0, 1_000_000).high:.2g}"
         '3.7e-06'
     """

@@ -37,8 +37,9 @@ class Estimate(eqx.Module):
 
     Attributes:
         delta_v: The largest of the terms, m/s.
-        terms: What the changes of δa, δλ_e and δẽ would each cost alone.
-        dominant: The index of the largest: 0 for δa, 1 for δλ_e, 2 for δẽ.
+        terms: What the changes of δa, δλ_e and δẽ would each cost alone, m/s.
+        dominant: The index of the largest: 0 for δa, 1 for δλ_e, 2 for δẽ. It is 2 where
+            Chernick and D'Amico's Eq 64 holds.
     """
 
     delta_v: Scalar
@@ -63,6 +64,12 @@ def delta_v_estimate(problem: Reconfiguration) -> Estimate:
     The paper calls it a lower bound, but it is not: it can be a fifth above the optimum for an
     eccentric chief, and a third of it when δa and δλ pull against each other. It ignores δi,
     windows and limits. For a true bound see `.lower_bound` of any planner.
+
+    Args:
+        problem: What a plan would have to do.
+
+    Returns:
+        An `Estimate`, in m/s.
     """
     require_problem(problem)
     return _estimate(problem)

@@ -89,9 +89,10 @@ def closed_form(
 ) -> Solution:
     """One cross-track burn and three tangential ones, each on the cheapest allowed slots.
 
-    In the linear model the plan is exact for a circular chief with J2, and for an eccentric one
-    without. With both, `.miss` gives what is left. It is optimal when the change of δe dominates
-    on a circular orbit; in general `optimal` is cheaper. `.lower_bound` may be loose.
+    These are the schemes of Chernick and D'Amico's Sections V and VI. In the linear model the plan
+    is exact for a circular chief with J2, and for an eccentric one without. With both, `.miss`
+    gives what is left. It is optimal when the change of δe dominates on a circular orbit; in
+    general `optimal` is cheaper.
 
     Args:
         problem: What to plan.
@@ -101,7 +102,10 @@ def closed_form(
             two, or 32 if the problem is traced.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
-    Example:
+    Returns:
+        A `Solution` of four burns. Its `.lower_bound` may be loose.
+
+    Examples:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
         >>> problem = guidance.Reconfiguration(
         ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000
@@ -122,12 +126,21 @@ def tangential_burns(
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> Solution:
-    """Three along-track burns that meet δa, δλ and δe (Eq 27 and 37). δi is left in `.miss`.
+    """Three along-track burns that meet δa, δλ and δe (Chernick and D'Amico, Eq 27 and 37).
 
-    A slot is a time at which an along-track burn moves δe along the wanted change. There are two
-    each orbit, counted from 0 at or after t = 0. `slots` picks three, both odd and even; by
-    default the cheapest three, and the earliest of those that tie. The other arguments are those
-    of `closed_form`.
+    A slot is a time at which an along-track burn moves δe along the wanted change (Eq 31 and 41).
+    There are two each orbit, counted from 0 at or after t = 0. They are the paper's k.
+
+    Args:
+        problem: What to plan.
+        slots: Three of them, both odd and even. By default the cheapest three, and the earliest of
+            those that tie.
+        keplerian: As for `closed_form`.
+        max_orbits: As for `closed_form`.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Returns:
+        A `Solution` of three burns. δi is left in its `.miss`.
     """
     capacity = orbit_capacity(problem, max_orbits)
     options = {"axes": "t", "max_orbits": capacity, "keplerian": keplerian}
@@ -143,10 +156,18 @@ def cross_track_burn(
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> Solution:
-    """One cross-track burn that meets δi (Eq 24 and 35). The rest is left in `.miss`.
+    """One cross-track burn that meets δi (Chernick and D'Amico, Eq 24 and 35).
 
-    The burn can fall at two points of each orbit, counted from 0 at or after t = 0. `slot` picks
-    one; by default the cheapest. The other arguments are those of `closed_form`.
+    Args:
+        problem: What to plan.
+        slot: The burn can fall at two points of each orbit, counted from 0 at or after t = 0. This
+            picks one. By default the cheapest.
+        keplerian: As for `closed_form`. For a circular chief it gives Eq 23.
+        max_orbits: As for `closed_form`.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Returns:
+        A `Solution` of one burn. δa, δλ and δe are left in its `.miss`.
     """
     capacity = orbit_capacity(problem, max_orbits)
     options = {"axes": "n", "max_orbits": capacity, "keplerian": keplerian}

@@ -136,7 +136,7 @@ def finite_burns(
             true duration, and the mean acceleration over it.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
-    Example:
+    Examples:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
         >>> problem = guidance.Reconfiguration(chief, [0] * 6, [90, 0, 0, 0, 0, 0], 20_000)
         >>> push = maneuvers.Impulses([1000], [[0, 0.05, 0]])

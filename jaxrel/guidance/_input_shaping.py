@@ -141,7 +141,7 @@ def input_shaping(
             ellipse, or for this a_e in metres. A size out of reach gets a status.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
 
-    Example:
+    Examples:
         >>> shaped = guidance.input_shaping([0, -4258.8, 0, 0, 0, 0], 1.131376e-3, 1e-5, 0)
         >>> round(float(shaped.wait)), round(float(shaped.duration))
         (2588, 55725)

@@ -54,8 +54,8 @@ class Keeping(AbstractOutcome):
 
     Attributes:
         plan: Every burn, in seconds from the start. Unused slots hold zero delta-v.
-        times: (T,) when the deputy was checked: at the start, and 16 times in each cycle.
-        roe: (T, 6) its mean coordinates then, as flown.
+        times: (T,) when the deputy was checked, s: at the start, and 16 times in each cycle.
+        roe: (T, 6) its mean coordinates then, as flown, m.
         delta_v_per_day: m/s.
         status: A `Status`. See also `.ok` and `.message`.
     """
@@ -154,6 +154,9 @@ def keep_formation(
         cycles: How many cycles. Each should last at least an orbit or two.
         max_orbits: As for `optimal`, but for one cycle.
         throw: Raise if a plan or flight fails, or if the deputy leaves the box.
+
+    Returns:
+        A `Keeping`, with delta-vs in m/s along the deputy's own RTN axes.
     """
     require_problem(problem)
     box, cycles = as_shape(box, "box", (6,)), as_count(cycles, "cycles")

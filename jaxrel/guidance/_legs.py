@@ -47,8 +47,9 @@ class Stages(AbstractOutcome):
 
     Attributes:
         times: When each stretch ends, s.
-        jumps: What its burns must add by then, in the problem's coordinates. Zero if it is empty.
-        roe: The deputy's mean coordinates just after.
+        jumps: What its burns must add by then, in the problem's mean coordinates, m. Zero for an
+            empty stretch.
+        roe: The deputy's mean coordinates just after, m.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -125,9 +126,7 @@ def _intermediate(problem: Reconfiguration) -> Stages:
 def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]:
     linear = linearised(problem)
     changes = jnp.einsum("kij,kj->ki", _to_the_end(problem, linear, stages.times), stages.jumps)
-    return Legs(linear.allowed.starts, linear.allowed.ends, changes, stages.status), simple_bound(
-        linear
-    )
+    return Legs(*linear.allowed, changes, stages.status), simple_bound(linear)
 
 
 @jax.jit
@@ -146,6 +145,13 @@ def intermediate_roe(problem: Reconfiguration, *, throw: bool = True) -> Stages:
 
     The change is shared among the allowed stretches so that the sum of the squared jumps is least.
     That is not the least fuel: `optimal` is typically a tenth cheaper than `staged`.
+
+    Args:
+        problem: What to plan. Its `forbidden` windows divide the stretches.
+        throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+
+    Returns:
+        `Stages`, with one row more than there are windows.
     """
     require_problem(problem)
     return throw_if_failed(_intermediate(problem), throw)
@@ -156,8 +162,15 @@ def staged(
 ) -> Solution:
     """The plan that follows `intermediate_roe`, with the cheapest burns in each stretch.
 
-    `.lower_bound` is for the problem as a whole, and may be loose. The arguments are those of
-    `optimal`.
+    These are the two layers of Chernick and D'Amico's Eq 15.
+
+    Args:
+        problem: What to plan.
+        max_orbits: As for `optimal`.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Returns:
+        A `Solution`. Its `.lower_bound` is for the problem as a whole, and may be loose.
     """
     capacity = orbit_capacity(problem, max_orbits)
     legs, bound = _stage_legs(problem, _intermediate(problem))
@@ -177,10 +190,18 @@ def through_waypoints(
 ) -> Solution:
     """The cheapest plan that passes through waypoints on its way to the target.
 
-    `times` is (M,) seconds, rising within the duration, and `roe` is (M, 6) in the problem's
-    mean coordinates. `.lower_bound` is for plans through these waypoints. `refine.impulses` holds
-    only the final target, so to hold a waypoint as flown, plan and refine each leg as a problem of
-    its own. The other arguments are those of `optimal`.
+    `refine.impulses` holds only the final target. To hold a waypoint as flown, plan and refine each
+    leg as a problem of its own.
+
+    Args:
+        problem: What to plan.
+        times: (M,) seconds, rising and strictly within the duration.
+        roe: (M, 6) where to be then, in the problem's mean coordinates, m.
+        max_orbits: As for `optimal`.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Returns:
+        A `Solution`. Its `.lower_bound` is for plans through these waypoints.
     """
     capacity = orbit_capacity(problem, max_orbits)
     times = as_numbers(times, "times")

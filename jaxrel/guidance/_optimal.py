@@ -117,10 +117,8 @@ def cheapest(
 ) -> tuple[Variables, Scalar, StatusItem]:
     """The plan, with its unused slots last, and the bound."""
     status, whitener = optimum_status(linear, optimum), optimum.panels.whitener
-    variables, bound = (
-        following(linear, optimum.variables, whitener, None),
-        bound_of(linear, optimum),
-    )
+    variables = following(linear, optimum.variables, whitener, None)
+    bound = bound_of(linear, optimum)
     if limits is not None:
         frozen, limits = jax.lax.stop_gradient((linear, limits))
         variables = _limited(frozen, optimum, limits)
@@ -160,9 +158,10 @@ def optimal(
 ) -> Solution:
     """The plan of least total delta-v that meets all six elements in the linear model.
 
-    It serves any ellipse, with or without J2, and keeps to the problem's windows and axes. The plan
-    has six slots. `.lower_bound` holds in continuous time and is within 2e-4 of the cost, which
-    proves the plan optimal; the status is a failure if it is not.
+    This solves Chernick and D'Amico's Eq 18 and 19 for any ellipse, with or without J2, and keeps
+    to the problem's windows and axes. The plan has six slots. `.lower_bound` holds in continuous
+    time and is within 2e-4 of the cost, which proves the plan optimal; the status is a failure if
+    it is not.
 
     With `problem.limits` the plan has `max_burns` slots and is feasible but not certified: the
     bound is still that for unlimited burns.
@@ -177,7 +176,10 @@ def optimal(
             the problem is traced.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
-    Example:
+    Returns:
+        A `Solution`, with delta-vs in m/s along the deputy's own RTN axes.
+
+    Examples:
         >>> chief = [26_600e3, 0.72, 1.1, 0, 4.7, 0]
         >>> problem = guidance.Reconfiguration(
         ...     chief, [0, 0, 0, 300, 0, 400], [0, 500, 0, 200, 0, 250], duration=100_000
@@ -196,10 +198,16 @@ def optimal_by_duration(
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> Solution:
-    """`optimal` for each of (D,) `durations` in seconds, in place of the problem's own.
+    """`optimal` for each of several durations, in place of the problem's own.
 
-    Every field of the result gains a leading axis, so `.plan.total_delta_v` is the curve of cost
-    against duration. With `throw=False`, a duration that is too short is NaN on that curve.
+    Args:
+        problem: What to plan.
+        durations: (D,) seconds.
+        max_orbits: As for `optimal`, by default from the longest duration.
+        throw: Raise on any failure. Otherwise a duration that is too short gives NaN.
+
+    Returns:
+        A `Solution` with a leading axis D, so `.plan.total_delta_v` is cost against duration.
     """
     require_problem(problem)
     durations = as_numbers(durations, "durations")

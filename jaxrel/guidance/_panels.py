@@ -5,6 +5,7 @@ quartic through five nodes, so its peak is found between nodes and not only at t
 """
 
 import functools
+from types import EllipsisType
 from typing import NamedTuple
 
 import jax
@@ -41,8 +42,19 @@ class Panels(NamedTuple):
     whitener: Matrix6
     effects: Float[Array, "6 3 5 panels"]  # whitened
 
-    def times(self, positions: Float[Array, "points panels"]) -> Float[Array, "points panels"]:
-        return _times(self, positions, slice(None))
+    def times(self, positions: Array, index: Array | EllipsisType = ...) -> Array:
+        """Of positions from -1 to 1 on the panels `index`, by default one on each panel."""
+        with jax.numpy_rank_promotion("allow"):
+            phases = self.middles[index] + positions * self.half_widths[index]
+            times = self.clock.times(phases.reshape(-1)).reshape(phases.shape)
+            # A burn on an edge must be exactly on it, to follow that edge when differentiated.
+            earliest, latest = self.earliest[index], self.latest[index]
+            rounding = 1e-9 / self.clock.rate
+            return jnp.where(
+                times < earliest + rounding,
+                earliest,
+                jnp.where(times > latest - rounding, latest, times),
+            )
 
     def node_times(self) -> Float[Array, "5 panels"]:
         return self.times(_across(_NODES, len(self.middles)))
@@ -51,10 +63,7 @@ class Panels(NamedTuple):
         return _squared_primer(self.effects, y)
 
     def peak_time(self, y: Vector6) -> Scalar:
-        return self.times_at(*self.peak(y))
-
-    def times_at(self, positions: Array, panels: Array) -> Array:
-        return _times(self, positions, panels)
+        return self.times(*self.peak(y))
 
     def effect_at(self, position: Scalar, panel: Array) -> Float[Array, "6 3"]:
         """Whitened, from the quartic through the panel's nodes."""
@@ -107,20 +116,6 @@ class Panels(NamedTuple):
 
 def _across(positions: np.ndarray, count: int) -> Array:
     return jnp.broadcast_to(positions[:, None], (len(positions), count))
-
-
-def _times(panels: Panels, positions: Array, index: Array | slice) -> Array:
-    with jax.numpy_rank_promotion("allow"):
-        phases = panels.middles[index] + positions * panels.half_widths[index]
-        times = panels.clock.times(phases.reshape(-1)).reshape(phases.shape)
-        # A burn on an edge must be exactly on it, to follow that edge when differentiated.
-        earliest, latest = panels.earliest[index], panels.latest[index]
-        rounding = 1e-9 / panels.clock.rate
-        return jnp.where(
-            times < earliest + rounding,
-            earliest,
-            jnp.where(times > latest - rounding, latest, times),
-        )
 
 
 def _effects(linear: LinearProblem, panels: Panels, positions: np.ndarray) -> Array:

@@ -120,11 +120,8 @@ def _judge(
     tolerances: tuple[Field, Field],
     status: StatusItem,
 ) -> Optimality:
-    linear, times, delta_vs = (
-        linearised(problem),
-        jnp.asarray(plan.times),
-        jnp.asarray(plan.delta_vs),
-    )
+    linear = linearised(problem)
+    times, delta_vs = jnp.asarray(plan.times), jnp.asarray(plan.delta_vs)
     y = _fitted(linear, optimum, plan)
     peak_time = jax.lax.stop_gradient(optimum.panels.peak_time(y))
     peak = safe_norm(_primer(linear, optimum, y, peak_time[None])[0])
@@ -133,9 +130,8 @@ def _judge(
     bound = bound_of(linear, optimum)
     excess = jnp.where(cost == bound, 0.0, (cost - bound) / jnp.maximum(bound, 1e-100))
     allowed = (linear.allowed.allow(times) | ~delta_vs.any(axis=1)).all()
-    allowed &= (delta_vs * (1 - linear.axes[None]) == 0).all() & within_limits(
-        times, delta_vs, problem.limits
-    )
+    allowed &= (delta_vs * (1 - linear.axes[None]) == 0).all()
+    allowed &= within_limits(times, delta_vs, problem.limits)
     ok = succeeded(status)
     is_optimal = (
         ok
@@ -160,11 +156,8 @@ def _improve(problem: Reconfiguration, plan: Impulses, steps: int, max_orbits: i
 
     status = planning_status(problem, linear, max_orbits)
     status = fail(status, ~on_target(linear, variables, slack=10.0), Status.unreachable)
-    status = fail(
-        status,
-        ~within_limits(variables[:, 3], variables[:, :3], problem.limits),
-        Status.over_limits,
-    )
+    fits = within_limits(variables[:, 3], variables[:, :3], problem.limits)
+    status = fail(status, ~fits, Status.over_limits)
     variables = unused_last(moving, following(moving, variables, panels.whitener, None))
     result = solution(moving, variables[:, 3], variables[:, :3], jnp.zeros(()), status)
     return Improvement(
@@ -195,12 +188,21 @@ def primer_vector(
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> Float[Array, "... 3"]:
-    """The plan's primer vector at `times`, in RTN axes. It has no unit.
+    """Lawden's primer vector of a plan, as in Chernick and D'Amico's appendix.
 
     For an optimal plan it is the unit vector along each burn at that burn's time, and never longer
     in the allowed time. For any other plan it is the least-squares fit to those unit vectors.
     Whatever the burns leave undetermined is taken from the optimum, and is not differentiated.
-    If the problem has no solution it raises, or with `throw=False` is NaN.
+
+    Args:
+        problem: What the plan must achieve.
+        plan: Any `Impulses`.
+        times: Seconds, in any shape.
+        max_orbits: As for `optimal`.
+        throw: Raise if the problem has no solution. Otherwise the result is then NaN.
+
+    Returns:
+        The vector at each time, in the deputy's RTN axes. It has no unit.
     """
     plan, times = as_one_plan(plan), as_numbers(times, "times")
     optimum, status = _optimum(problem, max_orbits)
@@ -226,6 +228,9 @@ def optimality(
             the linear model, since it is right in the truth model.
         max_orbits: As for `optimal`.
         throw: Raise if the problem has no solution. A plan that is not optimal is no failure.
+
+    Returns:
+        An `Optimality`.
     """
     tolerances = (
         as_positive(tolerance, "tolerance", "parts of the bound"),
@@ -243,11 +248,21 @@ def improve(
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> Improvement:
-    """Improve a plan by its primer vector, in the linear model.
+    """Improve a plan by its primer vector, in the linear model (Chernick and D'Amico, Fig 15).
 
     Each iteration finds the cheapest burns at the present times, drops one that the primer vector
     shows to be useless, and adds one at its peak. The cost falls towards that of `optimal`, which
-    is the faster way there. The other arguments are those of `optimal`.
+    is the faster way there.
+
+    Args:
+        problem: What the plan must achieve.
+        plan: `Impulses`, whose times are where it starts.
+        steps: How many iterations. It sets the length of the histories.
+        max_orbits: As for `optimal`.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Returns:
+        An `Improvement`.
     """
     capacity, steps = orbit_capacity(problem, max_orbits), as_count(steps, "steps")
     plan = as_one_plan(plan)

@@ -30,6 +30,7 @@ from .._core import (
 from ..maneuvers import Impulses
 from ..maneuvers._plans import require_one_plan
 from ..orbits import EARTH, Body
+from ..orbits._equinoctial import sense_of
 from ..orbits._validate import as_elements, as_states
 from ..relative import rtn_to_state
 from ..relative._coordinates import Coordinates, Equinoctial, Roe
@@ -87,12 +88,13 @@ def _as_axes(axes: str) -> str:
 class Reconfiguration(eqx.Module):
     """Take a deputy from one mean relative orbit to another in a fixed time.
 
-    A problem is a pytree: `jax.vmap` over its numbers for a batch, or `jax.grad` through them.
+    This is the problem of Chernick and D'Amico's Section III. It is a pytree: `jax.vmap` over its
+    numbers for a batch, or `jax.grad` through them.
 
     Args:
-        chief: The chief's mean classical elements at t = 0.
+        chief: The chief's mean classical elements at t = 0, m and rad.
         initial: The deputy's mean `roe` at t = 0, in metres.
-        target: Its wanted mean `roe` at the end.
+        target: Its wanted mean `roe` at the end, in metres.
         duration: Seconds.
         body: The central body. With `j2=0` the problem is Keplerian.
         forbidden: (W, 2) starts and ends, in seconds, of windows with no burn strictly inside.
@@ -100,13 +102,13 @@ class Reconfiguration(eqx.Module):
             `initial` and `target` are then δa, and a times the differences of mean longitude, ex,
             ey, 2 ix and 2 iy.
         retrograde: Use the retrograde equinoctial elements, for a chief near i = 180°.
-        axes: The axes along which the deputy can thrust: letters from "rtn".
+        axes: The axes along which the deputy can thrust, in its own frame: letters from "rtn".
         in_plane: Require only δa, δλ and δe, and let δi drift. A miss still reports all six.
         limits: The largest size and least spacing of burns.
         drag: A `truth.Drag`. Planners then allow for the difference between the two craft, and it
             is among the default forces wherever the problem is flown.
 
-    Example:
+    Examples:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
         >>> problem = guidance.Reconfiguration(
         ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000
@@ -198,9 +200,17 @@ class Reconfiguration(eqx.Module):
     ) -> "Reconfiguration":
         """The problem whose `initial` and `target` are given as osculating `rtn` states.
 
-        `chief` is still mean elements. It is flown under `forces` (by default the problem's
-        own) to find the frame in which the target is given. The other arguments are those
-        of `Reconfiguration`.
+        Args:
+            chief: The chief's elements at t = 0, m and rad. They are still mean ones.
+            initial: The deputy in the chief's turning frame at t = 0, m and m/s.
+            target: The same at the end.
+            duration: Seconds.
+            body: As for `Reconfiguration`.
+            forbidden: As for `Reconfiguration`.
+            coordinates: Those to which `initial` and `target` are converted.
+            forces: The chief is flown under these to find its final frame. By default they are
+                those of the problem's `body` and `drag`.
+            **options: The keyword arguments of `Reconfiguration`.
         """
         zero = np.zeros(6)
         blank = cls(chief, zero, zero, duration, body, forbidden, coordinates, **options)
@@ -210,12 +220,17 @@ class Reconfiguration(eqx.Module):
         return cls(chief, ends[0], ends[1], duration, body, forbidden, coordinates, **options)
 
     def initial_states(self) -> tuple[Vector6, Vector6]:
-        """The chief's and the deputy's osculating inertial states at t = 0."""
+        """The chief's and the deputy's osculating inertial states at t = 0, in m and m/s."""
         require_x64()
         return _initial_states(self.chief, self.initial, self.body, coordinates_of(self))
 
     def measure(self, chief_state: Numbers, deputy_state: Numbers) -> Float[Array, "... 6"]:
-        """The problem's mean coordinates, in metres, from osculating states. It broadcasts."""
+        """The problem's mean coordinates, in metres, from osculating states. It broadcasts.
+
+        Args:
+            chief_state: The chief's inertial state, m and m/s.
+            deputy_state: The deputy's at the same time.
+        """
         chief = as_states(chief_state, "chief_state", self.body)
         deputy = as_states(deputy_state, "deputy_state", self.body)
         return measured(chief, deputy, self.body, coordinates_of(self))
@@ -248,7 +263,7 @@ def _initial_states(
 def coordinates_of(problem: Reconfiguration) -> Coordinates:
     if problem.coordinates == "roe":
         return Roe()
-    return Equinoctial(-1.0 if problem.retrograde else 1.0)
+    return Equinoctial(float(sense_of(problem.retrograde)))
 
 
 def require_problem(problem: Reconfiguration) -> None:

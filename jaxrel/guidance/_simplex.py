@@ -85,6 +85,6 @@ def least_delta_v(linear: LinearProblem, panels: Panels) -> tuple[Variables, Vec
         pivots=jnp.asarray(0),
     )
     basis = one_kernel(jax.lax.while_loop)(unfinished, pivot, artificial)
-    times = panels.times_at(basis.burns[:, 3], basis.burns[:, 4].astype(int))
+    times = panels.times(basis.burns[:, 3], basis.burns[:, 4].astype(int))
     delta_vs = basis.burns[:, :3] * basis.sizes[:, None] * safe_norm(whitened)
     return variables_of(linear.allowed.clamp(times), delta_vs), basis.multiplier

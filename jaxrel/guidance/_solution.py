@@ -34,9 +34,10 @@ class Solution(AbstractOutcome):
     """A plan from the linear model. If `status` is a failure, the numbers are NaN.
 
     Attributes:
-        plan: `Impulses` in order of time. Unused slots hold zero delta-v.
-        miss: Where the plan ends in the linear model, minus the target, in the problem's
-            coordinates. `refine.impulses` gives the miss as flown.
+        plan: `Impulses` in order of time, in seconds and in m/s along the deputy's own RTN axes.
+            Unused slots hold zero delta-v.
+        miss: Where the plan ends in the linear model, minus the target, in the problem's mean
+            coordinates, m. `refine.impulses` gives the miss as flown.
         lower_bound: No plan that meets all six elements in the linear model costs less, m/s.
         status: A `Status`. See also `.ok` and `.message`.
     """

@@ -38,9 +38,8 @@ def _at_the_ends(problem: Reconfiguration) -> Solution:
     linear = linearised(problem)
     times = linear.allowed.clamp(jnp.stack([jnp.zeros(()), linear.duration]))
     rows = jnp.concatenate(list(linear.effects(times)), axis=1) * linear.row_scale[:, None]
-    delta_vs = (jnp.linalg.pinv(rows, rtol=_SINGULAR) @ (linear.row_scale * linear.change)).reshape(
-        2, 3
-    )
+    wanted = linear.row_scale * linear.change
+    delta_vs = (jnp.linalg.pinv(rows, rtol=_SINGULAR) @ wanted).reshape(2, 3)
     status = fail(
         input_status(problem), ~linear.allowed.exist.any() & delta_vs.any(), Status.too_short
     )
@@ -53,10 +52,17 @@ def _at_the_ends(problem: Reconfiguration) -> Solution:
 def two_impulse(problem: Reconfiguration, *, throw: bool = True) -> Solution:
     """The classic transfer: one burn at the first allowed time, and one at the last.
 
-    It holds for any ellipse, with or without J2. To reach an `rtn` state, build the problem with
-    `Reconfiguration.from_rtn`. The cost soars as the duration nears a whole or half orbit.
+    It solves Chernick and D'Amico's Eq 19 at those times, so it holds for any ellipse, with or
+    without J2. The cost soars as the duration nears a whole or half orbit.
 
-    Example:
+    Args:
+        problem: What to plan. To reach an `rtn` state, build it with `Reconfiguration.from_rtn`.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Returns:
+        A `Solution` of two burns. Its `.lower_bound` may be loose.
+
+    Examples:
         >>> hop = guidance.Reconfiguration.from_rtn(
         ...     [6878e3, 0, 1.7, 0, 0, 0], [0, -1000, 0, 0, 0, 0], [0, -100, 0, 0, 0, 0], 2000
         ... )
@@ -92,6 +98,13 @@ def phased_hohmann(problem: Reconfiguration, *, throw: bool = True) -> Solution:
 
     This is the rendezvous between circular orbits from which Van der Ha and Mugellesi start. It
     meets δa and δλ. It leaves δe and δi to drift, and `.miss` reports them.
+
+    Args:
+        problem: What to plan. The chief's e must be below 0.01.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Returns:
+        A `Solution` of two along-track burns.
     """
     require_problem(problem)
     return throw_if_failed(_phased(problem), throw)
@@ -138,13 +151,16 @@ def hohmann(
     the line of apsides and leaves δλ to drift. It broadcasts.
 
     Args:
-        elements: Classical elements of the spacecraft that burns, at t = 0.
+        elements: Classical elements of the spacecraft that burns, at t = 0, m and rad.
         delta_a: The change of semi-major axis, m.
         delta_e: The change of eccentricity.
         body: The central body. Its J2 plays no part.
         first_order: To first order in the changes (Eq 48 and 49), and not exactly (Eq 46).
 
-    Example:
+    Returns:
+        Two `Impulses`, in seconds and in m/s along the spacecraft's own RTN axes.
+
+    Examples:
         >>> plan = guidance.hohmann([7000e3, 0, 1.7, 0, 0, 0], 1000, 0)
         >>> plan.delta_vs[:, 1].round(3).tolist()
         [0.269, 0.269]

@@ -75,7 +75,7 @@ class Impulses(_AbstractPlan):
         delta_vs: (K, 3) or (N, K, 3) in m/s: radial, along-track and normal, in the spacecraft's
             own frame just before the burn. An unused slot holds zeros.
 
-    Example:
+    Examples:
         >>> plan = maneuvers.Impulses([0, 900], [[0, 0.03, 0.04], [0, 0, 0]])
         >>> float(plan.total_delta_v)
         0.05
@@ -105,7 +105,7 @@ class Burns(_AbstractPlan):
         durations: Seconds, of the same shape.
         accelerations: (K, 3) or (N, K, 3) in m/s²: radial, along-track and normal.
 
-    Example:
+    Examples:
         >>> float(maneuvers.Burns([100], [500], [[0, 1e-4, 0]]).total_delta_v)
         0.05
     """

@@ -20,7 +20,7 @@ class Thruster(eqx.Module):
         mass: Of the whole spacecraft at t = 0, kg.
         specific_impulse: Seconds.
 
-    Example:
+    Examples:
         >>> round(float(maneuvers.Thruster(70, 3400, 220).propellant(5.758)), 2)
         9.06
     """
@@ -41,8 +41,8 @@ class Thruster(eqx.Module):
         return -self.mass * jnp.expm1(-delta_v / _exhaust_speed(self))
 
 
-def _exhaust_speed(thruster: Thruster) -> Field:
-    return _STANDARD_GRAVITY * thruster.specific_impulse
+def _exhaust_speed(thruster: Thruster) -> Array:
+    return jnp.asarray(_STANDARD_GRAVITY * thruster.specific_impulse)
 
 
 def burn_durations(

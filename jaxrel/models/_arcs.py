@@ -153,7 +153,7 @@ def thrust_arcs(
     Returns:
         (..., K, 6), in the frame and units of `rtn`.
 
-    Example:
+    Examples:
         >>> thrusts, durations = [[0, -0.02, 0], [0, 0, 0]], [140, 2600]
         >>> ends = models.thrust_arcs([0] * 6, 6693e3, thrusts, durations)
         >>> ends[:, 0].round().tolist()
@@ -200,7 +200,7 @@ def constant_thrust(
             range. `rtn` and the result stay rectilinear. The solution is then linear in the
             thrust, so `first_order` changes nothing.
 
-    Example:
+    Examples:
         >>> end = models.constant_thrust([0] * 6, 6693e3, 0.0206, 300, direction="radial")
         >>> end[:2].round().tolist()
         [918.0, -212.0]

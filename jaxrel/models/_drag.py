@@ -19,7 +19,7 @@ from ..truth._forces import drag, require_one_coefficient
 from ._modified import burn_effect
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
-_MOST_STRETCHES = 16
+_STRETCHES = 8
 
 
 def _arc(
@@ -30,10 +30,8 @@ def _arc(
     ex, ey = jax.lax.stop_gradient(chief.e_vector)
     anomaly = jax.lax.stop_gradient(chief.u + rate * start) - jnp.arctan2(ey, ex)
     cut = jnp.minimum(jax.lax.stop_gradient(-anomaly % (2 * np.pi) / rate), length)
-    starts, lengths = (
-        start + jnp.stack([0.0, cut])[:, None],
-        jnp.stack([cut, length - cut])[:, None],
-    )
+    starts = start + jnp.stack([0.0, cut])[:, None]
+    lengths = jnp.stack([cut, length - cut])[:, None]
     times = (starts + lengths * (_NODES[None] + 1) / 2).reshape(-1)
 
     states = jax.vmap(
@@ -55,10 +53,10 @@ def drag_effect(chief: Nodal, air: Drag, until: Scalar, end: Scalar, body: Body)
     """
     period = 2 * np.pi / secular_rates(chief, body).mean_anomaly
     orbits = jnp.floor(until / period)
-    edges = jnp.round(orbits * np.linspace(0, 1, _MOST_STRETCHES // 2 + 1))
+    edges = jnp.round(orbits * np.linspace(0, 1, _STRETCHES + 1))
     middles, counts = (edges[:-1] + edges[1:] - 1) / 2, jnp.diff(edges)
     starts = period * jnp.concatenate([jnp.floor(middles), jnp.ceil(middles), orbits[None]])
-    lengths = jnp.append(jnp.full(_MOST_STRETCHES, period), until - orbits * period)
+    lengths = jnp.append(jnp.full(2 * _STRETCHES, period), until - orbits * period)
     arcs = jax.vmap(lambda start, length: _arc(chief, air, body, start, length, end))(
         starts, lengths
     )
@@ -76,11 +74,19 @@ _DRIFT = broadcasting(_drift, "(6),()->(6)")
 def roe_drag_drift(
     chief: Numbers, t: Numbers, drag: Drag, body: Body = EARTH
 ) -> Float[Array, "... 6"]:
-    """What unequal ballistic coefficients add to mean `roe` in `t` seconds, in metres.
+    """What unequal ballistic coefficients add to mean `roe`: Chernick and D'Amico's Fig 1.
 
-    Add it to the result of `roe_stm`. The difference in drag on the chief's orbit is integrated
-    through Chernick and D'Amico's Eq 5 and 13, for any e. It leaves out the decay of that orbit,
-    and the difference in density between the two craft.
+    The difference in drag on the chief's orbit is integrated through their Eq 5 and 13, for any e.
+    It leaves out the decay of that orbit, and the difference in density between the two craft.
+
+    Args:
+        chief: The chief's mean classical elements at the start, m and rad.
+        t: Seconds, not negative.
+        drag: A `truth.Drag` with one deputy.
+        body: The central body.
+
+    Returns:
+        Metres, to add to `roe_stm(chief, t) @ roe`.
     """
     require_type(body, "body", Body)
     require_one_coefficient(drag)

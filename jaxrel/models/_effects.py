@@ -41,11 +41,18 @@ _BEST = broadcasting(_best_effects, "(6),()->(4,3)")
 def best_burn_effects(
     chief: Numbers, duration: Numbers, body: Body = EARTH
 ) -> Float[Array, "... 4 3"]:
-    """The largest Keplerian change, in metres per m/s, from a burn at the best point of the orbit.
+    """The largest Keplerian change of each element, from a burn at the best point of the orbit.
 
-    Rows are δa, δλ_e after `duration` seconds of drift, ‖δẽ‖ and ‖δi‖. Columns are radial,
-    along-track and normal burns. This is Table 1 of Chernick and D'Amico, whose 2η for δẽ is the
-    least effect of an along-track burn and not the largest.
+    This is Table 1 of Chernick and D'Amico, whose 2η for δẽ is the least effect of an along-track
+    burn (Eq 20) and not the largest.
+
+    Args:
+        chief: The chief's classical elements, m and rad.
+        duration: How long δλ_e drifts after the burn, s.
+        body: The central body. Only its `mu` enters the result.
+
+    Returns:
+        Metres per m/s, in rows δa, δλ_e, ‖δẽ‖ and ‖δi‖, and columns R, T and N.
     """
     require_type(body, "body", Body)
     duration = as_numbers(duration, "duration")

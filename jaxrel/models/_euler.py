@@ -33,7 +33,15 @@ _RATES = broadcasting(_rates, "(7),(3)->(7)")
 
 
 def euler_j2(euler: Numbers, body: Body = EARTH) -> Float[Array, "... 3"]:
-    """The acceleration of J2 in the craft's own RTN axes, m/s²: Eq 5, corrected."""
+    """The acceleration of J2: Sengupta and Vadali's Eq 5, with its normal component corrected.
+
+    Args:
+        euler: (..., 7) a state of `orbits.state_to_euler`.
+        body: The central body.
+
+    Returns:
+        m/s² in the craft's own RTN axes.
+    """
     require_type(body, "body", Body)
     return _J2(as_euler(euler, "euler"), body)
 
@@ -41,12 +49,17 @@ def euler_j2(euler: Numbers, body: Body = EARTH) -> Float[Array, "... 3"]:
 def euler_rates(
     euler: Numbers, acceleration: Numbers = (0.0, 0.0, 0.0), body: Body = EARTH
 ) -> Float[Array, "... 7"]:
-    """The time derivative of `orbits.state_to_euler`'s state. It broadcasts.
+    """The motion of the Euler-parameter state (Sengupta and Vadali, Eq 1 and 2). It broadcasts.
 
-    The forces are the body's point mass and J2, and `acceleration`, in m/s² along the craft's own
-    RTN axes.
+    Args:
+        euler: (..., 7) a state of `orbits.state_to_euler`.
+        acceleration: (..., 3) m/s² along the craft's own RTN axes.
+        body: The central body, whose point mass and J2 act too.
 
-    Example:
+    Returns:
+        The rate of each component, per second.
+
+    Examples:
         >>> models.euler_rates([7000e3, 0, 1e-3, 1, 0, 0, 0])[6].item()
         0.0005
     """

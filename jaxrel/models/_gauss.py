@@ -9,14 +9,13 @@ from ..orbits import EARTH, Body
 from ..orbits._classical import Nodal, nodal_from_elements
 from ..orbits._secular import drifted
 from ..orbits._validate import as_elements
-from ..relative._modified import roe_from_modified
 from ..relative._roe import deputy_orbit, require_regular, roe_between
-from ._modified import control
+from ._modified import roe_control
 
 
 def _pushed(orbit: Nodal, delta_v: Vector3, body: Body) -> Nodal:
     """The orbit after a small burn, whose effect is its `roe` from the orbit before."""
-    return deputy_orbit(orbit, roe_from_modified(orbit) @ control(orbit, body) @ delta_v)
+    return deputy_orbit(orbit, roe_control(orbit, body) @ delta_v)
 
 
 def _rates(
@@ -44,13 +43,22 @@ def roe_rates(
     *,
     chief_acceleration: Numbers = (0.0, 0.0, 0.0),
 ) -> Float[Array, "... 6"]:
-    """The rate of mean `roe`, in m/s, under secular J2 and any further acceleration.
+    """The rate of mean `roe` under secular J2 and any further acceleration.
 
-    This is Eq 2 of Chernick and D'Amico, not linearised in `roe`. Accelerations are in m/s², each
-    in that spacecraft's own RTN frame, and `chief` holds the mean elements now. Without J2 the
-    rates are exact; with it, the effect of the acceleration is off by a part in 1/J2.
+    This is Eq 2 of Chernick and D'Amico, not linearised in `roe`. Without J2 the rates are exact.
+    With it, the effect of an acceleration is off by a fraction of the order of J2.
 
-    Example:
+    Args:
+        chief: The chief's mean classical elements now, m and rad.
+        roe: Mean `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
+        acceleration: The deputy's, in its own RTN frame, m/s².
+        body: The central body.
+        chief_acceleration: The chief's, in its own RTN frame, m/s².
+
+    Returns:
+        The rate of each element of `roe`, m/s.
+
+    Examples:
         >>> chief = [7000e3, 0, 1.7, 0, 0, 0]
         >>> round(float(models.roe_rates(chief, [0] * 6, [0, 1e-5, 0])[0]), 4)
         0.0186

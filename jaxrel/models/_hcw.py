@@ -37,7 +37,7 @@ def hcw_stm(n: Numbers, t: Numbers) -> Float[Array, "... 6 6"]:
     Returns:
         (..., 6, 6), which acts on position in m and velocity in m/s, in the chief's RTN frame.
 
-    Example:
+    Examples:
         >>> above = jnp.array([10.0, 0, 0, 0, 0, 0])
         >>> round(float((models.hcw_stm(1e-3, 2e3 * jnp.pi) @ above)[1]))
         -377

@@ -80,12 +80,18 @@ _CLASSIC_BRACKETS = broadcasting(_classic_brackets, "(),(),(6)->(6,6)")
 def lroe_control_matrix(
     n: Numbers, t: Numbers, *, classic: Numbers | None = None
 ) -> Float[Array, "... 6 3"]:
-    """B, in metres per m/s, for which d(lroe)/dt = B u at `t` seconds after the epoch (Eq 25).
+    """B, for which d(lroe)/dt = B u, with u in the chief's RTN axes (Bennett and Schaub, Eq 25).
 
-    u is in the chief's RTN axes, and `n` is in rad/s. Given the `classic` elements, it is their
-    matrix (Eq 20), which divides by both amplitudes.
+    Args:
+        n: The circular chief's mean motion, rad/s.
+        t: Seconds since the elements' epoch.
+        classic: (..., 6) classic elements, for their matrix instead (Eq 20). It divides by both
+            amplitudes, so neither may be zero.
 
-    Example:
+    Returns:
+        B, in metres per m/s. The rows of the classic phases are in radians per m/s.
+
+    Examples:
         >>> models.lroe_control_matrix(1e-3, 500)[3, :2].round().tolist()
         [-2000.0, 1500.0]
     """
@@ -101,9 +107,17 @@ def lroe_control_matrix(
 def lroe_lagrange_brackets(
     n: Numbers, t: Numbers, *, classic: Numbers | None = None
 ) -> Float[Array, "... 6 6"]:
-    """L of Eq 14 and 24, or of Eq 19 for these `classic` elements.
+    """The Lagrange brackets L of the elements (Bennett and Schaub, Eq 14 and 24).
 
     L⁻¹ (∂r/∂elements)ᵀ is `lroe_control_matrix`, which needs no brackets.
+
+    Args:
+        n: The circular chief's mean motion, rad/s.
+        t: Seconds since the elements' epoch.
+        classic: (..., 6) classic elements, for their brackets instead (Eq 19).
+
+    Returns:
+        L, which is skew-symmetric, in 1/s. A bracket with a classic phase is in m/s.
     """
     n, t = as_mean_motion(n), as_numbers(t, "t")
     if classic is None:
@@ -115,7 +129,7 @@ class LroeHistory(AbstractOutcome):
     """What `propagate_lroe` returns. If it failed, the numbers are NaN.
 
     Attributes:
-        lroe: (T, 6), of the set that was given.
+        lroe: (T, 6) of the set that was given, in metres and radians.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -174,10 +188,10 @@ def propagate_lroe(
     max_steps: int = 4096,
     throw: bool = True,
 ) -> LroeHistory:
-    """Integrate the variational equations (Eq 16) from the epoch, under any acceleration.
+    """Integrate the variational equations (Bennett and Schaub, Eq 16) under any acceleration.
 
     Args:
-        lroe: (6,) at t = 0.
+        lroe: (6,) at t = 0, which is their epoch, m.
         n: The circular chief's mean motion, rad/s.
         times: (T,) seconds at which to save, in any order.
         acceleration: A smooth function of the time and `rtn`. It returns the deputy's acceleration
@@ -187,7 +201,10 @@ def propagate_lroe(
         max_steps: The most steps to take. An orbit takes at least 25.
         throw: Raise on failure. Otherwise the status says so.
 
-    Example:
+    Returns:
+        The elements at each time, as `.lroe`, and a `.status`.
+
+    Examples:
         >>> push = lambda t, rtn: jnp.array([0, 1e-6, 0])
         >>> round(float(models.propagate_lroe([0] * 6, 1e-3, [5000], push).lroe[0, 2]), 6)
         10.0

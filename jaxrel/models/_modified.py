@@ -8,7 +8,7 @@ from ..orbits import Body
 from ..orbits._classical import Nodal
 from ..orbits._kepler import planar_state
 from ..orbits._secular import keplerian_rate, secular_rates
-from ..relative._modified import across_apsides
+from ..relative._modified import across_apsides, roe_from_modified
 
 Control = Float[Array, "6 3"]
 
@@ -68,6 +68,10 @@ def control(chief: Nodal, body: Body, turned: ArrayLike = 0.0) -> Control:
         [0, 0, on_iy],
     ]
     return jnp.array(rows) * eta / keplerian_rate(chief.a, body)
+
+
+def roe_control(chief: Nodal, body: Body) -> Control:
+    return roe_from_modified(chief) @ control(chief, body)
 
 
 def burn_effect(chief: Nodal, t: Scalar, end: Scalar, body: Body) -> Control:

@@ -85,7 +85,7 @@ def on_off_response(rtn: Numbers, n: Numbers, burns: Burns, t: Numbers) -> Float
             `t` does nothing.
         t: Seconds.
 
-    Example:
+    Examples:
         >>> push = maneuvers.Burns([500], [900], [[0, 1e-4, 0]])
         >>> models.on_off_response([0] * 6, 1.13e-3, push, 4000)[:2].round().tolist()
         [305.0, -915.0]
@@ -108,7 +108,7 @@ def propagate_geometric(
         t: Seconds.
         burns: As in `on_off_response`.
 
-    Example:
+    Examples:
         >>> models.propagate_geometric([100, 10, 0, 0, 0, 0], 1e-3, 2000)[:4].round().tolist()
         [100.0, 10.0, -30.0, 2.0]
     """

@@ -264,7 +264,7 @@ def integrate_relative(
         max_steps: The most steps between two stops or switches. An orbit takes about 60.
         throw: Raise on failure. Otherwise the status says so.
 
-    Example:
+    Examples:
         >>> chief = orbits.elements_to_state([7500e3, 0.1, 1.0, 0, 0, 0])
         >>> flight = models.integrate_relative(chief, [100, 0, 0, 0, 0, 0], [3000])
         >>> flight.rtn[0, :2].round().tolist()

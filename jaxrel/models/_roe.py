@@ -6,9 +6,8 @@ from .._core import Matrix6, Numbers, Scalar, Vector6, as_numbers, broadcasting,
 from ..orbits import EARTH, Body
 from ..orbits._classical import nodal_from_elements
 from ..orbits._validate import as_elements
-from ..relative._modified import roe_from_modified
 from ..relative._roe import require_regular
-from ._modified import Control, control, drift_matrix, transition_of
+from ._modified import Control, drift_matrix, roe_control, transition_of
 
 
 def _stm(chief: Vector6, t: Scalar, body: Body) -> Matrix6:
@@ -17,8 +16,7 @@ def _stm(chief: Vector6, t: Scalar, body: Body) -> Matrix6:
 
 
 def _control_matrix(chief: Vector6, body: Body) -> Control:
-    orbit = nodal_from_elements(chief)
-    return roe_from_modified(orbit) @ control(orbit, body)
+    return roe_control(nodal_from_elements(chief), body)
 
 
 _STM = broadcasting(_stm, "(6),()->(6,6)")
@@ -26,12 +24,21 @@ _CONTROL = broadcasting(_control_matrix, "(6)->(6,3)")
 
 
 def roe_stm(chief: Numbers, t: Numbers, body: Body = EARTH) -> Float[Array, "... 6 6"]:
-    """The matrix that carries mean `roe` forward `t` seconds under secular J2, for any e.
+    """The matrix that carries mean `roe` forward under secular J2, for any e.
 
-    This is Eq 5 of Chernick and D'Amico. `chief` holds the mean elements at the start;
-    `orbits.propagate_mean` gives them for a later start.
+    This is Eq 5 of Chernick and D'Amico. At e = 0 it is their Eq 8, corrected, and with `j2=0`
+    their Eq 12.
 
-    Example:
+    Args:
+        chief: The chief's mean classical elements at the start, m and rad.
+            `orbits.propagate_mean` gives them for a later start.
+        t: Seconds, of either sign.
+        body: The central body.
+
+    Returns:
+        Φ, which has no unit. `Φ @ roe` is the mean `roe` at `t`.
+
+    Examples:
         >>> chief = [7000e3, 0, 1.7, 0, 0, 0]
         >>> drift = models.roe_stm(chief, orbits.period(7000e3), orbits.Body(j2=0))[1, 0]
         >>> round(float(drift / jnp.pi), 9)
@@ -42,10 +49,17 @@ def roe_stm(chief: Numbers, t: Numbers, body: Body = EARTH) -> Float[Array, "...
 
 
 def roe_control_matrix(chief: Numbers, body: Body = EARTH) -> Float[Array, "... 6 3"]:
-    """The change of `roe`, in metres, per m/s of radial, along-track and normal delta-v.
+    """The change of `roe` that a small impulse makes.
 
-    This is Eq 13 of Chernick and D'Amico, for δλ and not δλ_e, at the chief's elements at the
-    time of the burn. It is Keplerian: a burn's effect on mean `roe` differs by a part in 1/J2.
+    This is Eq 13 of Chernick and D'Amico, for δλ and not δλ_e, and at e = 0 their Eq 10. It is
+    Keplerian: a burn's effect on mean `roe` differs by a fraction of the order of J2.
+
+    Args:
+        chief: The chief's classical elements at the time of the burn, m and rad.
+        body: The central body. Only its `mu` enters the result.
+
+    Returns:
+        Metres per m/s. Columns are the deputy's radial, along-track and normal delta-v.
     """
     require_type(body, "body", Body)
     matrix = _CONTROL(as_elements(chief, "chief", body), body)

@@ -61,10 +61,18 @@ _STM = broadcasting(_stm, "(6),()->(6,6)")
 def yamanaka_ankersen_stm(
     chief: Numbers, t: Numbers, body: Body = EARTH
 ) -> Float[Array, "... 6 6"]:
-    """The matrix that carries `rtn` forward `t` seconds about an elliptic Keplerian chief.
+    """The matrix that carries `rtn` forward about an elliptic Keplerian chief.
 
-    `chief` holds the classical elements at the start. The body's J2 plays no part. At e = 0 this
-    is `hcw_stm`.
+    This is Yamanaka and Ankersen's solution of the Tschauner-Hempel equations, which are Chernick
+    and D'Amico's Eq 1 to first order in the separation. At e = 0 it is `hcw_stm`.
+
+    Args:
+        chief: The chief's classical elements at the start, m and rad.
+        t: Seconds, of either sign.
+        body: The central body. Only its `mu` enters the result.
+
+    Returns:
+        Φ, for `rtn` in m and m/s in the chief's turning frame. `Φ @ rtn` is the state at `t`.
     """
     require_type(body, "body", Body)
     return _STM(as_elements(chief, "chief", body), as_numbers(t, "t"), body)

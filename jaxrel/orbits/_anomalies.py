@@ -62,7 +62,16 @@ _TRUE_TO_MEAN = _checked(_mean_from_true)
 def mean_to_eccentric_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
     """Solve Kepler's equation, M = E - e sin E, to rounding error, with implicit derivatives.
 
-    Example:
+    The method is Markley's (1995), which does not iterate.
+
+    Args:
+        anomaly: The mean anomaly, rad.
+        e: The eccentricity, in [0, 1).
+
+    Returns:
+        The eccentric anomaly, rad, in the same revolution.
+
+    Examples:
         >>> round(float(orbits.mean_to_eccentric_anomaly(1.0, 0.5)), 9)
         1.498701134
     """
@@ -70,25 +79,65 @@ def mean_to_eccentric_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "...
 
 
 def eccentric_to_mean_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
-    """The mean anomaly at an eccentric anomaly, in radians and in the same revolution."""
+    """Kepler's equation, M = E - e sin E.
+
+    Args:
+        anomaly: The eccentric anomaly, rad.
+        e: The eccentricity, in [0, 1).
+
+    Returns:
+        The mean anomaly, rad, in the same revolution.
+    """
     return _ECCENTRIC_TO_MEAN(anomaly, e)
 
 
 def eccentric_to_true_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
-    """The true anomaly at an eccentric anomaly, in radians and in the same revolution."""
+    """Solve tan(ν/2) = √((1 + e)/(1 - e)) tan(E/2) for ν, smoothly through apogee.
+
+    Args:
+        anomaly: The eccentric anomaly, rad.
+        e: The eccentricity, in [0, 1).
+
+    Returns:
+        The true anomaly, rad, in the same revolution.
+    """
     return _ECCENTRIC_TO_TRUE(anomaly, e)
 
 
 def true_to_eccentric_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
-    """The eccentric anomaly at a true anomaly, in radians and in the same revolution."""
+    """The inverse of `eccentric_to_true_anomaly`.
+
+    Args:
+        anomaly: The true anomaly, rad.
+        e: The eccentricity, in [0, 1).
+
+    Returns:
+        The eccentric anomaly, rad, in the same revolution.
+    """
     return _TRUE_TO_ECCENTRIC(anomaly, e)
 
 
 def mean_to_true_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
-    """The true anomaly at a mean anomaly, in radians and in the same revolution."""
+    """`mean_to_eccentric_anomaly`, then `eccentric_to_true_anomaly`.
+
+    Args:
+        anomaly: The mean anomaly, rad.
+        e: The eccentricity, in [0, 1).
+
+    Returns:
+        The true anomaly, rad, in the same revolution.
+    """
     return _MEAN_TO_TRUE(anomaly, e)
 
 
 def true_to_mean_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:
-    """The mean anomaly at a true anomaly, in radians and in the same revolution."""
+    """The inverse of `mean_to_true_anomaly`.
+
+    Args:
+        anomaly: The true anomaly, rad.
+        e: The eccentricity, in [0, 1).
+
+    Returns:
+        The mean anomaly, rad, in the same revolution.
+    """
     return _TRUE_TO_MEAN(anomaly, e)

@@ -14,7 +14,7 @@ class Body(eqx.Module):
         j2: Oblateness coefficient. Zero gives Keplerian motion.
         rotation_rate: Spin about the inertial z axis, rad/s. The atmosphere turns with it.
 
-    Example:
+    Examples:
         >>> float(orbits.Body(j2=0).radius)
         6378137.0
     """

@@ -99,9 +99,16 @@ _TO_ELEMENTS = broadcasting(_elements_from_state, "(6)->(6)")
 
 
 def elements_to_state(elements: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
-    """The inertial state, in m and m/s, of `[a, e, i, raan, argp, mean_anomaly]` in m and rad.
+    """The inertial state of classical elements, in the two-body problem.
 
-    Example:
+    Args:
+        elements: Osculating `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
+        body: The central body. Only its `mu` enters the result.
+
+    Returns:
+        Inertial `[x, y, z, vx, vy, vz]`, m and m/s, with z along the body's pole.
+
+    Examples:
         >>> orbits.elements_to_state([7000e3, 0, 0, 0, 0, 0]).round(1).tolist()
         [7000000.0, 0.0, 0.0, 0.0, 7546.1, 0.0]
     """
@@ -112,9 +119,16 @@ def elements_to_state(elements: Numbers, body: Body = EARTH) -> Float[Array, "..
 
 
 def state_to_elements(state: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
-    """Osculating `[a, e, i, raan, argp, mean_anomaly]` of an inertial state; angles in [0, 2π).
+    """The osculating classical elements of an inertial state.
 
     An equatorial orbit gets raan = 0 and a circular one argp = 0. There e, i and the angles have
     no derivative: differentiate `state_to_equinoctial` instead.
+
+    Args:
+        state: Inertial `[x, y, z, vx, vy, vz]`, m and m/s.
+        body: The central body. Only its `mu` enters the result.
+
+    Returns:
+        `[a, e, i, raan, argp, mean_anomaly]`, m and rad, with angles in [0, 2π).
     """
     return _TO_ELEMENTS(as_states(state, "state", body), body)

@@ -121,11 +121,19 @@ def _require_regular(equinoctial: Array, retrograde: bool) -> Array:
 def state_to_equinoctial(
     state: Numbers, body: Body = EARTH, *, retrograde: bool = False
 ) -> Float[Array, "... 6"]:
-    """`[a, ex, ey, ix, iy, mean_longitude]` of an inertial state, the longitude in [0, 2π).
+    """The osculating equinoctial elements of an inertial state (Broucke and Cefola).
 
-    (ex, ey) is e at the angle argp + raan, and (ix, iy) is tan(i/2) at the angle raan. The set is
-    smooth everywhere but at i = 180°. The `retrograde` set, with argp - raan and cot(i/2), is
-    smooth everywhere but at i = 0.
+    (ex, ey) is e at the angle argp + raan, (ix, iy) is tan(i/2) at the angle raan, and the mean
+    longitude is M + argp + raan. The set is smooth everywhere but at i = 180°. The retrograde set,
+    with argp - raan and cot(i/2), is smooth everywhere but at i = 0.
+
+    Args:
+        state: Inertial `[x, y, z, vx, vy, vz]`, m and m/s.
+        body: The central body. Only its `mu` enters the result.
+        retrograde: Use the retrograde set.
+
+    Returns:
+        `[a, ex, ey, ix, iy, mean_longitude]`, m and rad, with the longitude in [0, 2π).
     """
     equinoctial = _FROM_STATE(as_states(state, "state", body), body, sense_of(retrograde))
     return _require_regular(equinoctial, retrograde)
@@ -134,7 +142,16 @@ def state_to_equinoctial(
 def equinoctial_to_state(
     equinoctial: Numbers, body: Body = EARTH, *, retrograde: bool = False
 ) -> Float[Array, "... 6"]:
-    """The inertial state of equinoctial elements, as defined in `state_to_equinoctial`."""
+    """The inverse of `state_to_equinoctial`, which defines the elements.
+
+    Args:
+        equinoctial: Osculating `[a, ex, ey, ix, iy, mean_longitude]`, m and rad.
+        body: The central body. Only its `mu` enters the result.
+        retrograde: Use the retrograde set.
+
+    Returns:
+        Inertial `[x, y, z, vx, vy, vz]`, m and m/s.
+    """
     require_type(body, "body", Body)
     return _TO_STATE(_as_equinoctial(equinoctial, body), body, sense_of(retrograde))
 
@@ -142,7 +159,15 @@ def equinoctial_to_state(
 def elements_to_equinoctial(
     elements: Numbers, *, retrograde: bool = False
 ) -> Float[Array, "... 6"]:
-    """Equinoctial elements, as defined in `state_to_equinoctial`, of classical ones."""
+    """Equinoctial elements, as defined in `state_to_equinoctial`, of classical ones.
+
+    Args:
+        elements: `[a, e, i, raan, argp, mean_anomaly]`, m and rad, mean or osculating.
+        retrograde: Use the retrograde set.
+
+    Returns:
+        `[a, ex, ey, ix, iy, mean_longitude]`, m and rad, with the longitude in [0, 2π).
+    """
     equinoctial = _FROM_ELEMENTS(as_elements(elements, "elements", None), sense_of(retrograde))
     return _require_regular(equinoctial, retrograde)
 
@@ -153,5 +178,12 @@ def equinoctial_to_elements(
     """Classical elements of equinoctial ones, with the conventions of `state_to_elements`.
 
     At e = 0 and i = 0 the result has no derivative: differentiate `equinoctial_to_state` instead.
+
+    Args:
+        equinoctial: `[a, ex, ey, ix, iy, mean_longitude]`, m and rad.
+        retrograde: Use the retrograde set.
+
+    Returns:
+        `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
     """
     return _TO_ELEMENTS(_as_equinoctial(equinoctial, None), sense_of(retrograde))

@@ -65,13 +65,19 @@ def as_euler(value: Numbers, name: str) -> Field:
 
 
 def state_to_euler(state: Numbers) -> Float[Array, "... 7"]:
-    """`[r, r_dot, omega_h, beta0, beta1, beta2, beta3]` from an inertial state, in SI units.
+    """An orbit as a radius and an attitude (Sengupta and Vadali, Eq 3 and 4).
 
-    ω_h is h/r², and β is the quaternion, scalar first, of the craft's RTN axes (Sengupta and
-    Vadali, Eq 3 and 4). Nothing is singular at e = 0 or any inclination. β and -β are the same
-    orbit; the one returned has its largest component positive, so its sign flips along a flight.
+    ω_h is h/r², and β is the quaternion, scalar first, of the craft's RTN axes. Nothing is singular
+    at e = 0 or any inclination. β and -β are the same orbit; the one returned has its largest
+    component positive, so its sign flips along a flight.
 
-    Example:
+    Args:
+        state: Inertial `[x, y, z, vx, vy, vz]`, m and m/s.
+
+    Returns:
+        `[r, r_dot, omega_h, beta0, beta1, beta2, beta3]`: m, m/s, rad/s and a unit quaternion.
+
+    Examples:
         >>> [round(x, 6) for x in orbits.state_to_euler([7000e3, 0, 0, 5, 7000, 0])[:4].tolist()]
         [7000000.0, 5.0, 0.001, 1.0]
     """
@@ -79,5 +85,12 @@ def state_to_euler(state: Numbers) -> Float[Array, "... 7"]:
 
 
 def euler_to_state(euler: Numbers) -> Float[Array, "... 6"]:
-    """The inverse of `state_to_euler`, for either sign of β."""
+    """The inverse of `state_to_euler`, for either sign of β.
+
+    Args:
+        euler: `[r, r_dot, omega_h, *beta]`: m, m/s, rad/s and a unit quaternion.
+
+    Returns:
+        Inertial `[x, y, z, vx, vy, vz]`, m and m/s.
+    """
     return _TO_STATE(as_euler(euler, "euler"))

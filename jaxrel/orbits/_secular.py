@@ -69,7 +69,7 @@ def mean_motion(a: Numbers, body: Body = EARTH) -> Float[Array, "..."]:
 def period(a: Numbers, body: Body = EARTH) -> Float[Array, "..."]:
     """The Keplerian period 2π√(a³/μ), in seconds, for a semi-major axis in metres.
 
-    Example:
+    Examples:
         >>> round(float(orbits.period(7000e3)), 1)
         5828.5
     """
@@ -77,6 +77,18 @@ def period(a: Numbers, body: Body = EARTH) -> Float[Array, "..."]:
 
 
 def propagate_mean(elements: Numbers, t: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
-    """Mean elements `t` seconds later, under first-order secular J2. Angles are not wrapped."""
+    """Carry mean elements forward under first-order secular J2.
+
+    With κ, η, P and Q from Chernick and D'Amico's Eq 6, raan moves at -2κ cos i, argp at κQ (their
+    Eq 50), and the mean anomaly at n + κηP. The last two add to the rate in their Eq 9.
+
+    Args:
+        elements: Mean `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
+        t: Seconds, of either sign.
+        body: The central body.
+
+    Returns:
+        The mean elements `t` later. Angles are not wrapped.
+    """
     require_type(body, "body", Body)
     return _PROPAGATE(as_elements(elements, "elements", body), as_numbers(t, "t"), body)

@@ -138,12 +138,20 @@ def _require_converged(result: Array) -> Array:
 
 
 def mean_to_osculating(elements: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
-    """Osculating elements of mean ones, with first-order short-period J2 terms.
+    """Add the first-order short-period terms of J2 to mean elements.
 
-    The angles come back in the same revolution as they went in. Where the result is circular or
-    equatorial its e, i and angles have no derivative: use `mean_to_osculating_state` there.
+    They are Brouwer's to first order, without his long-period terms, so nothing is singular at the
+    critical inclination. Where the result is circular or equatorial its e, i and angles have no
+    derivative: use `mean_to_osculating_state` there.
 
-    Example:
+    Args:
+        elements: Mean `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
+        body: The central body.
+
+    Returns:
+        Osculating elements, with angles in the same revolution as those given.
+
+    Examples:
         >>> round(float(orbits.mean_to_osculating([6828e3, 0, 1.3614, 0, 0, 0])[0]) - 6828e3)
         9257
     """
@@ -156,16 +164,39 @@ def osculating_to_mean(elements: Numbers, body: Body = EARTH) -> Float[Array, ".
 
     Where the result is circular or equatorial its e, i and angles have no derivative: use
     `osculating_to_mean_state` there.
+
+    Args:
+        elements: Osculating `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
+        body: The central body.
+
+    Returns:
+        Mean elements, with angles in the same revolution as those given.
     """
     require_type(body, "body", Body)
     return _require_converged(_TO_MEAN(as_elements(elements, "elements", body), body))
 
 
 def mean_to_osculating_state(state: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
-    """`mean_to_osculating` on inertial states, which is smooth for every ellipse."""
+    """`mean_to_osculating` on inertial states, which is smooth for every ellipse.
+
+    Args:
+        state: What `elements_to_state` gives for the mean elements, m and m/s.
+        body: The central body.
+
+    Returns:
+        The spacecraft's true inertial state, m and m/s.
+    """
     return _require_converged(_TO_OSCULATING_STATE(as_states(state, "state", body), body))
 
 
 def osculating_to_mean_state(state: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
-    """`osculating_to_mean` on inertial states, which is smooth for every ellipse."""
+    """`osculating_to_mean` on inertial states, which is smooth for every ellipse.
+
+    Args:
+        state: Inertial `[x, y, z, vx, vy, vz]`, m and m/s.
+        body: The central body.
+
+    Returns:
+        The inertial state whose two-body elements are the mean ones, m and m/s.
+    """
     return _require_converged(_TO_MEAN_STATE(as_states(state, "state", body), body))

@@ -119,7 +119,7 @@ def impulses(
         steps: The most steps to take. It sets the length of the history.
         throw: Raise on failure. Otherwise the status says so.
 
-    Example:
+    Examples:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
         >>> problem = guidance.Reconfiguration(
         ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000

@@ -153,7 +153,7 @@ def wait(
         steps: How many steps it takes.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
 
-    Example:
+    Examples:
         >>> start = [-604.3154, -4258.4267, 0, 0.3511483, 1.3674158, 0]
         >>> round(float(refine.wait(start, 1.1313759e-3, 1e-5, 0).wait))
         2490

@@ -72,7 +72,7 @@ def rtn_to_curvilinear(
     Returns:
         (..., 6) the height and the two arcs in m, then their rates in m/s.
 
-    Example:
+    Examples:
         >>> relative.rtn_to_curvilinear([0, 100e3, 0, 0, 0, 0], 7000e3)[:2].round().tolist()
         [714.0, 99993.0]
     """

@@ -79,7 +79,7 @@ def rtn_to_geometric(rtn: Numbers, n: Numbers, *, regular: bool = False) -> Floa
         n: The chief's mean motion, rad/s.
         regular: Give the form that is linear in `rtn`, all in metres.
 
-    Example:
+    Examples:
         >>> relative.rtn_to_geometric([-50, 300, 0, 0, 0.1, 0], 1e-3).round().tolist()
         [100.0, 0.0, 300.0, 0.0, 0.0, 0.0]
     """

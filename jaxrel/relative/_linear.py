@@ -63,7 +63,15 @@ def roe_to_rtn(chief: Numbers, roe: Numbers, body: Body = EARTH) -> Float[Array,
     It leaves out the curvature of the orbit (7 m at 10 km in low orbit) and short-period J2 (about
     0.1 % of the separation). For both, use `roe_to_state` and then `state_to_rtn`.
 
-    Example:
+    Args:
+        chief: The chief's `[a, e, i, raan, argp, mean_anomaly]`, m and rad, at that moment.
+        roe: `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
+        body: The central body. Only its `mu` enters the result.
+
+    Returns:
+        Radial, along-track and normal position, then velocity in the turning frame, m and m/s.
+
+    Examples:
         >>> chief = [7000e3, 0, 1.7, 0, 0, 0]
         >>> relative.roe_to_rtn(chief, [0, 500, -100, 0, 0, -200])[:3].round(6).tolist()
         [100.0, 500.0, 200.0]
@@ -77,6 +85,14 @@ def rtn_to_roe(chief: Numbers, rtn: Numbers, body: Body = EARTH) -> Float[Array,
     """The inverse of the linear map `roe_to_rtn`.
 
     For mean `roe` without approximation, use `rtn_to_state` and then `state_to_roe`.
+
+    Args:
+        chief: The chief's `[a, e, i, raan, argp, mean_anomaly]`, m and rad, at that moment.
+        rtn: The deputy in the chief's turning frame, m and m/s.
+        body: The central body. Only its `mu` enters the result.
+
+    Returns:
+        `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
     """
     require_type(body, "body", Body)
     roe = _TO_ROE(as_elements(chief, "chief", body), as_vectors(rtn, "rtn", 6), body)

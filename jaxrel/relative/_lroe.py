@@ -64,12 +64,18 @@ _FROM_CLASSIC = broadcasting(lroe_from_classic, "(6)->(6)")
 
 
 def rtn_to_lroe(rtn: Numbers, n: Numbers, t: Numbers, *, classic: bool = False) -> Elements:
-    """`[A1, A2, x_off, y_off, B1, B2]` in metres, of a state `t` seconds after their epoch.
+    """The constants of the HCW motion through a relative state (Bennett and Schaub, Eq 12).
 
-    This is Eq 12 of Bennett and Schaub, for a circular chief of mean motion `n` in rad/s. With
-    `classic=True` it is Eq 5: see `lroe_to_classic`.
+    Args:
+        rtn: (..., 6) m and m/s, in the chief's turning frame.
+        n: The circular chief's mean motion, rad/s.
+        t: Seconds since the elements' epoch.
+        classic: Return the classic set (Eq 5). See `lroe_to_classic`.
 
-    Example:
+    Returns:
+        `[A1, A2, x_off, y_off, B1, B2]`, in metres.
+
+    Examples:
         >>> relative.rtn_to_lroe([20, 30, 0, 0, -0.04, 0], 1e-3, 0)[::3].round().tolist()
         [20.0, 30.0]
     """
@@ -78,37 +84,77 @@ def rtn_to_lroe(rtn: Numbers, n: Numbers, t: Numbers, *, classic: bool = False) 
 
 
 def lroe_to_rtn(lroe: Numbers, n: Numbers, t: Numbers, *, classic: bool = False) -> Elements:
-    """The inverse of `rtn_to_lroe`: Eq 9 and 10, or Eq 2 and 3 for the `classic` set."""
+    """The relative state that these constants give (Bennett and Schaub, Eq 9 and 10).
+
+    Args:
+        lroe: (..., 6) `[A1, A2, x_off, y_off, B1, B2]`, m.
+        n: The circular chief's mean motion, rad/s.
+        t: Seconds since the elements' epoch.
+        classic: `lroe` is the classic set (Eq 2 and 3). See `lroe_to_classic`.
+
+    Returns:
+        `rtn`, in m and m/s.
+    """
     lroe = classic_to_lroe(lroe) if classic else as_vectors(lroe, "lroe", 6)
     return _TO_RTN(lroe, as_mean_motion(n), as_numbers(t, "t"))
 
 
 def lroe_to_classic(lroe: Numbers) -> Elements:
-    """`[A0, alpha, x_off, y_off, B0, beta]`: the two oscillations as amplitude and phase (Eq 7, 8).
+    """The two oscillations as amplitude and phase: Bennett and Schaub's Eq 7 and 8, inverted.
 
     The phase of a zero amplitude is given as zero, and neither has a derivative there.
     Differentiate the nonsingular set instead.
+
+    Args:
+        lroe: (..., 6) `[A1, A2, x_off, y_off, B1, B2]`, m.
+
+    Returns:
+        `[A0, alpha, x_off, y_off, B0, beta]`, in metres and radians.
     """
     return _TO_CLASSIC(as_vectors(lroe, "lroe", 6))
 
 
 def classic_to_lroe(classic: Numbers) -> Elements:
-    """The inverse of `lroe_to_classic`."""
+    """`lroe` in metres, from the classic set (Bennett and Schaub, Eq 7 and 8).
+
+    Args:
+        classic: (..., 6) `[A0, alpha, x_off, y_off, B0, beta]`, in metres and radians.
+    """
     return _FROM_CLASSIC(as_vectors(classic, "classic", 6))
 
 
 def shift_lroe_epoch(lroe: Numbers, n: Numbers, shift: Numbers) -> Elements:
-    """The elements of the same motion, for an epoch `shift` seconds later."""
+    """The `lroe` of the same motion for a later epoch, in metres.
+
+    Both oscillations turn by n `shift`, and y_off takes up the drift of that time.
+
+    Args:
+        lroe: (..., 6) `[A1, A2, x_off, y_off, B1, B2]`, m.
+        n: The circular chief's mean motion, rad/s.
+        shift: The new epoch less the old, s.
+    """
     return _LATER(as_vectors(lroe, "lroe", 6), as_mean_motion(n), as_numbers(shift, "shift"))
 
 
 def lroe_to_geometric(lroe: Numbers, n: Numbers, t: Numbers) -> Elements:
-    """The geometric elements `t` seconds after the epoch. See `rtn_to_geometric`."""
+    """The geometric elements at one time, in metres and radians. See `rtn_to_geometric`.
+
+    Args:
+        lroe: (..., 6) `[A1, A2, x_off, y_off, B1, B2]`, m.
+        n: The circular chief's mean motion, rad/s.
+        t: Seconds since the elements' epoch.
+    """
     return rtn_to_geometric(lroe_to_rtn(lroe, n, t), n)
 
 
 def geometric_to_lroe(geometric: Numbers, n: Numbers, t: Numbers) -> Elements:
-    """The inverse of `lroe_to_geometric`."""
+    """The inverse of `lroe_to_geometric`, in metres.
+
+    Args:
+        geometric: (..., 6) `[a_e, x_d, y_d, beta, z_max, gamma]` at `t`, in metres and radians.
+        n: The circular chief's mean motion, rad/s.
+        t: Seconds since the epoch that the result is to have.
+    """
     return rtn_to_lroe(geometric_to_rtn(geometric, n), n, t)
 
 
@@ -117,10 +163,22 @@ def _rate(chief: Numbers, body: Body) -> Array:
 
 
 def lroe_to_roe(chief: Numbers, lroe: Numbers, body: Body = EARTH) -> Elements:
-    """`roe` at the epoch, to first order in the separation. `chief` is its elements then."""
+    """`roe` at the epoch, in metres, to first order in the separation. See `rtn_to_roe`.
+
+    Args:
+        chief: (..., 6) its classical elements at the epoch, m and rad.
+        lroe: (..., 6) `[A1, A2, x_off, y_off, B1, B2]`, m.
+        body: The central body.
+    """
     return rtn_to_roe(chief, lroe_to_rtn(lroe, _rate(chief, body), 0.0), body)
 
 
 def roe_to_lroe(chief: Numbers, roe: Numbers, body: Body = EARTH) -> Elements:
-    """The inverse of `lroe_to_roe`."""
+    """The inverse of `lroe_to_roe`, in metres.
+
+    Args:
+        chief: (..., 6) its classical elements at the epoch, m and rad.
+        roe: (..., 6) at the epoch, m.
+        body: The central body.
+    """
     return rtn_to_lroe(roe_to_rtn(chief, roe, body), _rate(chief, body), 0.0)

@@ -51,17 +51,32 @@ _TO_ROE = broadcasting(_to_roe, "(6),(6)->(6)")
 
 
 def roe_to_modified(chief: Numbers, roe: Numbers) -> Float[Array, "... 6"]:
-    """`[δa, δλ_e, δẽx, δẽy, δix, δiy]` in metres, to first order in `roe`.
+    """Chernick and D'Amico's modified elements (Eq 11 and 14), to first order in `roe`.
 
-    δλ_e = ΔM + η (Δω + ΔΩ cos i) is Eq 11 of Chernick and D'Amico. Turned by -ω, δẽ is
-    (Δe, e (Δω + ΔΩ cos i)), which is their Eq 14 with a factor e. For a circular chief the
-    modified elements are `roe`.
+    δλ_e is ΔM + η (Δω + ΔΩ cos i), which an along-track burn does not move at once. Turned by -ω,
+    δẽ is (Δe, e (Δω + ΔΩ cos i)), which a cross-track burn does not move; that is Eq 14 with a
+    factor e. For a circular chief the modified elements are `roe`.
+
+    Args:
+        chief: The chief's `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
+        roe: `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
+
+    Returns:
+        `[δa, δλ_e, δẽx, δẽy, δix, δiy]` times the chief's a, m.
     """
     chief = as_elements(chief, "chief", None)
     return require_regular(_TO_MODIFIED(chief, as_vectors(roe, "roe", 6)))
 
 
 def modified_to_roe(chief: Numbers, modified: Numbers) -> Float[Array, "... 6"]:
-    """The inverse of `roe_to_modified`."""
+    """The inverse of `roe_to_modified`.
+
+    Args:
+        chief: The chief's `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
+        modified: `[δa, δλ_e, δẽx, δẽy, δix, δiy]` times the chief's a, m.
+
+    Returns:
+        `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
+    """
     chief = as_elements(chief, "chief", None)
     return require_regular(_TO_ROE(chief, as_vectors(modified, "modified", 6)))

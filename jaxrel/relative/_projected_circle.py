@@ -60,14 +60,23 @@ def _as_inputs(chief: Numbers, radius: Numbers, phase: Numbers, body: Body) -> t
 def projected_circle(
     chief: Numbers, radius: Numbers, phase: Numbers, body: Body = EARTH
 ) -> Float[Array, "... 6"]:
-    """The osculating inertial state of a deputy on a projected circular orbit. It broadcasts.
+    """A deputy on a projected circular orbit (Sengupta and Vadali, Eq 20 and 21). It broadcasts.
 
-    Its RTN position is `radius` times (sin φ / 2, cos φ, sin φ), in metres, where φ is the chief's
-    argp + M + `phase`. That holds to first order in the radius and in e. The mean δa is that which
-    stops drift along track under J2. This form is regular at e = 0 and on the equator, where φ
-    counts from the `chief`'s raan. `chief` is mean elements.
+    Its RTN position is `radius` times (sin φ / 2, cos φ, sin φ), where φ is the chief's argp + M +
+    `phase`. That holds to first order in the radius and in e. The mean δa is that which stops drift
+    along track under J2. This form is regular at e = 0 and on the equator, where φ counts from the
+    `chief`'s raan.
 
-    Example:
+    Args:
+        chief: (..., 6) mean classical elements, m and rad.
+        radius: Of the circle, m.
+        phase: The paper's α₀, rad.
+        body: The central body.
+
+    Returns:
+        The deputy's osculating inertial state, m and m/s.
+
+    Examples:
         >>> chief, kepler = [7100e3, 0, 0, 0, 0, 0], orbits.Body(j2=0)
         >>> deputy = relative.projected_circle(chief, 1000, jnp.pi / 2, kepler)
         >>> relative.state_to_rtn(orbits.elements_to_state(chief), deputy)[:3:2].round().tolist()
@@ -79,10 +88,19 @@ def projected_circle(
 def projected_circle_differences(
     chief: Numbers, radius: Numbers, phase: Numbers, body: Body = EARTH
 ) -> Float[Array, "... 6"]:
-    """The same orbit as differences of mean classical elements: Eq 21 as the paper has it.
+    """The orbit of `projected_circle` as Sengupta and Vadali's Eq 21 has it.
 
-    They divide by e and sin i. The orbit that they give is off by about radius² / (3 a e), so for
+    That divides by e and sin i. The orbit that it gives is off by about radius² / (3 a e), so for
     a small e or i use `projected_circle`.
+
+    Args:
+        chief: (..., 6) mean classical elements, m and rad.
+        radius: Of the circle, m.
+        phase: The paper's α₀, rad.
+        body: The central body.
+
+    Returns:
+        The deputy's mean `[a, e, i, raan, argp, mean_anomaly]` less the chief's, m and rad.
     """
     inputs = _as_inputs(chief, radius, phase, body)
     require(

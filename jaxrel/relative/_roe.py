@@ -33,6 +33,7 @@ _SINGULAR = (
     "`roe` is singular for an equatorial chief. Use `state_to_rtn` there, and plan with "
     'coordinates="equinoctial".'
 )
+_NO_ELLIPSE = "No ellipse has this `roe`, which must be in metres. "
 
 
 def floored_sine(i: Scalar) -> Scalar:
@@ -112,9 +113,19 @@ def require_regular(result: Array, cause: str = "") -> Array:
 
 
 def elements_to_roe(chief: Numbers, deputy: Numbers) -> Float[Array, "... 6"]:
-    """Signed `roe`, in metres, from two sets of classical elements: mean in, mean out.
+    """Relative orbital elements from two sets of classical ones (Chernick and D'Amico, Eq 4).
 
-    Example:
+    Mean elements give mean `roe`, and osculating ones osculating `roe`. It is singular for an
+    equatorial chief.
+
+    Args:
+        chief: The chief's `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
+        deputy: The deputy's.
+
+    Returns:
+        `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
+
+    Examples:
         >>> chief, deputy = [7000e3, 0, 1.7, 0, 0, 0], [7000e3 + 30, 0, 1.7, 0, 0, -1e-3]
         >>> relative.elements_to_roe(chief, deputy)[:2].round(6).tolist()
         [30.0, -7000.0]
@@ -124,30 +135,51 @@ def elements_to_roe(chief: Numbers, deputy: Numbers) -> Float[Array, "... 6"]:
 
 
 def roe_to_elements(chief: Numbers, roe: Numbers) -> Float[Array, "... 6"]:
-    """The deputy's classical elements, with angles in the same revolution as the chief's.
+    """The inverse of `elements_to_roe`.
 
     For a circular deputy, e and argp have no derivative: differentiate `roe_to_state` instead.
+
+    Args:
+        chief: The chief's `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
+        roe: `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
+
+    Returns:
+        The deputy's classical elements, with angles in the same revolution as the chief's.
     """
     elements = _TO_ELEMENTS(as_elements(chief, "chief", None), as_vectors(roe, "roe", 6))
-    return require_regular(elements, "No ellipse has this `roe`, which must be in metres. ")
+    return require_regular(elements, _NO_ELLIPSE)
 
 
 def roe_to_state(chief: Numbers, roe: Numbers, body: Body = EARTH) -> Float[Array, "... 6"]:
-    """The deputy's osculating inertial state, from the chief's mean elements and mean `roe`.
+    """The deputy's true state from mean `roe`, as in Chernick and D'Amico's Fig 5.
 
     A zero `roe` gives the chief's own osculating state. The map is smooth at e = 0.
+
+    Args:
+        chief: The chief's mean `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
+        roe: Mean `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
+        body: The central body, whose J2 sets the short-period terms.
+
+    Returns:
+        The deputy's osculating inertial state, m and m/s.
     """
     require_type(body, "body", Body)
     state = _TO_STATE(as_elements(chief, "chief", body), as_vectors(roe, "roe", 6), body)
-    return require_regular(state, "No ellipse has this `roe`, which must be in metres. ")
+    return require_regular(state, _NO_ELLIPSE)
 
 
 def state_to_roe(
     chief_state: Numbers, deputy_state: Numbers, body: Body = EARTH
 ) -> Float[Array, "... 6"]:
-    """Mean `roe`, in metres, from two osculating inertial states. Smooth at e = 0.
+    """Mean `roe` (Chernick and D'Amico, Eq 4) from two true states. It is smooth at e = 0.
 
-    A body with `j2=0` gives osculating `roe`.
+    Args:
+        chief_state: The chief's osculating inertial state, m and m/s.
+        deputy_state: The deputy's.
+        body: The central body. With `j2=0` the result is osculating `roe`.
+
+    Returns:
+        `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
     """
     require_type(body, "body", Body)
     if (roe := _FROM_MANY_STATES(chief_state, deputy_state, body)) is not None:

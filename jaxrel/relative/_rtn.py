@@ -57,12 +57,21 @@ def _as_acceleration(value: Numbers | None) -> Field:
 def state_to_rtn(
     chief_state: Numbers, deputy_state: Numbers, *, chief_acceleration: Numbers | None = None
 ) -> Float[Array, "... 6"]:
-    """The deputy's position and velocity in the chief's turning frame, from inertial states.
+    """The deputy's position and velocity in the chief's turning frame, with no approximation.
 
-    The frame turns at h/r² about N. Given the chief's inertial acceleration in m/s², it also
-    rolls about R, and the velocity is then the exact rate of the position under any force.
+    R points away from the body, N along r × v, and T completes the set. The frame turns at h/r²
+    about N.
 
-    Example:
+    Args:
+        chief_state: The chief's inertial state, m and m/s.
+        deputy_state: The deputy's.
+        chief_acceleration: The chief's inertial acceleration, m/s². With it the frame also rolls
+            about R, and the velocity is the exact rate of the position under any force.
+
+    Returns:
+        Radial, along-track and normal position, then velocity in the turning frame, m and m/s.
+
+    Examples:
         >>> chief = [7000e3, 0, 0, 0, 7500, 0]
         >>> relative.state_to_rtn(chief, [7000e3, 0, 100, 0, 7500, 0])[:3].round(6).tolist()
         [0.0, 0.0, 100.0]
@@ -77,6 +86,15 @@ def state_to_rtn(
 def rtn_to_state(
     chief_state: Numbers, rtn: Numbers, *, chief_acceleration: Numbers | None = None
 ) -> Float[Array, "... 6"]:
-    """The deputy's inertial state: the exact inverse of `state_to_rtn`."""
+    """The exact inverse of `state_to_rtn`.
+
+    Args:
+        chief_state: The chief's inertial state, m and m/s.
+        rtn: The deputy in the chief's turning frame, m and m/s.
+        chief_acceleration: As in `state_to_rtn`, m/s².
+
+    Returns:
+        The deputy's inertial state, m and m/s.
+    """
     chief = as_planar_state(chief_state, "chief_state")
     return _TO_STATE(chief, as_vectors(rtn, "rtn", 6), _as_acceleration(chief_acceleration))

@@ -163,7 +163,7 @@ def closest_approach(
             64 if the chief or the duration is traced. Too few give `Status.unresolved`.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
 
-    Example:
+    Examples:
         >>> chief = [6878e3, 0, 1.7, 0, 0, 0]
         >>> states = relative.roe_to_state(chief, [[0] * 6, [0, 0, 0, 300, 0, 500]])
         >>> round(float(safety.closest_approach(*states, 20_000).distance))

@@ -16,7 +16,7 @@ class KeepOut(eqx.Module):
             `[r, inf, r]` asks for a separation r across the flight direction.
         centre: (3,) in the chief's frame, m. By default the chief itself.
 
-    Example:
+    Examples:
         >>> float(safety.KeepOut([50, 200, 50]).clearance([0, 300, 0]))
         1.5
     """

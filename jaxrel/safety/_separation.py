@@ -55,7 +55,7 @@ def radial_normal_separation(roe: Numbers) -> Float[Array, "..."]:
     Returns:
         (...) metres.
 
-    Example:
+    Examples:
         >>> parallel, crossed = [0, 0, 0, 300, 0, 500], [0, 0, 300, 0, 0, 500]
         >>> safety.radial_normal_separation([parallel, crossed]).round(6).tolist()
         [300.0, 0.0]

@@ -50,7 +50,7 @@ class Float32Differences(eqx.Module):
     most. A craft with e above 0.15, or that strays by over 3 % of the orbit's radius, gets
     `Status.inaccurate`. The forces may be J2, drag and a plan.
 
-    Example:
+    Examples:
         >>> chief = orbits.elements_to_state([7000e3, 0, 1.7, 0, 0, 0])
         >>> push, single = maneuvers.Impulses([0.0], [[0, 0.01, 0]]), truth.Float32Differences()
         >>> flight = truth.propagate(chief, chief, [5828.5], plan=push, solver=single)

@@ -68,7 +68,7 @@ class AbstractLaw(eqx.Module):
 
     Its numbers are fields, so `jax.grad` reaches them. `refine.gains` tunes one named `gains`.
 
-    Example:
+    Examples:
         >>> class Hover(truth.AbstractLaw):
         ...     gains: jax.Array
         ...     def __call__(self, seen):

@@ -100,7 +100,7 @@ class Forces(eqx.Module):
         extra: Your own smooth function `(t, state) -> (3,)`, the inertial acceleration of any craft
             in m/s². Make it an `eqx.Module` to differentiate its numbers, of which it may hold 64.
 
-    Example:
+    Examples:
         >>> drag = truth.Drag(truth.StandardAtmosphere(), 0.010, 0.012)
         >>> forces = truth.Forces(drag=drag, zonals=truth.EARTH_ZONALS)
     """

@@ -95,7 +95,7 @@ def propagate(
     Returns:
         The inertial and the relative states at `times`, and a status for each deputy.
 
-    Example:
+    Examples:
         >>> chief = orbits.elements_to_state([7000e3, 0, 1.7, 0, 0, 0])
         >>> push = maneuvers.Impulses([0.0], [[0, 0.01, 0]])
         >>> flight = truth.propagate(chief, chief, [orbits.period(7000e3)], plan=push)
