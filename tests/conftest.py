@@ -7,7 +7,11 @@ import jax
 import pytest
 
 # Tracing and compiling take nearly all the time, so trade the speed of the code for them.
-_XLA_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+_XLA_FLAGS = [
+    "--xla_cpu_opt_preset=fast_compile",
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 # JAX 0.10's older code generator compiles in half the time, and later versions refuse the flag.
 if jax.__version__.startswith("0.10."):
     _XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")

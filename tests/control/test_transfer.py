@@ -55,6 +55,7 @@ def fly(start, target, transfer, body):
     return flight, np.argmax(done)
 
 
+@pytest.mark.slow
 @each_case(FILE, "transfer")
 def test_low_orbit_to_gps(case):
     inputs = case["inputs"]
@@ -93,6 +94,7 @@ def test_orbits_of_one_size_have_no_spiral():
     assert control.two_stage_transfer(start, target, 1e5, throw=False).status == Status.no_spiral
 
 
+@pytest.mark.slow
 def test_transforms():
     start, target = textbook_state(elements(7003, 0.005, 0)), textbook_state(elements(26560, 0, 55))
 

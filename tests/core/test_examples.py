@@ -24,6 +24,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.example
 @pytest.mark.parametrize("name", DOCSTRINGS)
 def test_docstring(name):
     names = PACKAGES | {"jax": jax, "jnp": jnp}
@@ -32,10 +33,20 @@ def test_docstring(name):
     assert outcome.attempted and not outcome.failed
 
 
+def test_the_manual_names_only_what_exists():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    text = "".join(page.read_text(encoding="utf-8") for page in pages)
+    # A scenario's keys look the same, and share these tables' names.
+    keys = set((ROOT / "tests/released/interface.txt").read_text(encoding="utf-8").split())
+    named = set(re.findall(rf"`({'|'.join(PACKAGES)})\.([A-Za-z]\w*)", text))
+    missing = {".".join(each) for each in named if not hasattr(PACKAGES[each[0]], each[1])}
+    assert len(named) > 100 and missing - keys == {"study.json"}
+
+
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "finite-thrust"))
+        pytest.param(page, marks=pytest.mark.slow if "finite" in page.stem else pytest.mark.example)
         for page in PAGES
     ],
     ids=lambda page: page.name,

@@ -73,7 +73,9 @@ def cuda_program(function, argument):
     return jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("refine." in name)) for name in CALLS]
+)
 def test_lowers_for_cuda_with_no_host_callback(name):
     program = cuda_program(CALLS[name], generic_problem())
     assert "callback" not in program and "xla_cpu" not in program

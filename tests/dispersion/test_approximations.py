@@ -10,6 +10,7 @@ from tests.dispersion.test_monte_carlo import ERRORS, INSIDE, PLAN, PROBLEM, fly
 from tests.support import assert_gradient
 
 
+@pytest.mark.slow
 def test_linear_covariance_is_that_of_the_closed_form_matrices():
     found = dispersion.linear_covariance(PROBLEM, INSIDE, ERRORS, [900, 0, 15000])
     expected = linear_covariance(ERRORS)
@@ -23,6 +24,7 @@ def test_linear_covariance_is_that_of_the_closed_form_matrices():
     assert found.trusted and 0 < found.miss_error.max() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plan", "errors"), [(INSIDE, Errors(pointing_sigma=0.3)), (PLAN, Errors(timing_sigma=20))]
 )

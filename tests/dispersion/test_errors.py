@@ -73,6 +73,7 @@ def test_a_covariance_has_its_derivative():
     assert_allclose(jax.jit(jax.jacrev(drawn))(np.zeros(6)), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_sampler_of_ones_own_flies_as_scipy_does():
     fixed = dispersion.Draw(
         initial_state=ROOT[:, 0],
@@ -107,6 +108,7 @@ def test_a_missed_burn_is_the_plan_without_it():
     assert flown.total_delta_v[0] == pytest.approx(without.total_delta_v)
 
 
+@pytest.mark.slow
 def test_navigation_noise_shakes_a_loop_as_its_linear_model_says():
     problem = guidance.Reconfiguration(PROBLEM.chief, np.zeros(6), np.zeros(6), 1500)
     stiffness, damping, hold, sigma, n = 4e-4, 0.03, 10.0, 0.5, 1.078e-3

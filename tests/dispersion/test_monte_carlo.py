@@ -124,6 +124,7 @@ def test_other_numbers_compile_nothing(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     def spread(x):
         plan = Impulses([1000 + x[0]], [[0, 0.02 + x[1], 0.1]])

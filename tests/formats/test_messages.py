@@ -241,6 +241,7 @@ def test_a_code_page_is_declared_or_else_its_guess_is_told(read):
     assert "Windows-1252" in read(text, "cp1251").warnings[0]
 
 
+@pytest.mark.slow
 def test_a_full_catalogue(read):
     many = [
         OMM | {"OBJECT_NAME": f"SAT {k % 29_999}", "NORAD_CAT_ID": 90_000 + k}

@@ -135,6 +135,7 @@ def test_the_curve_from_samples():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inputs", "options"),
     [

@@ -94,6 +94,7 @@ def test_chosen_axes(axes, name):
     assert not delta_vs[:, [axis not in axes for axis in "rtn"]].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("i", "retrograde"), [(0, False), (40, False), (140, True), (180, True)])
 def test_equinoctial_plans_hold_when_flown(i, retrograde):
     options = {"coordinates": "equinoctial", "retrograde": retrograde}
@@ -123,6 +124,7 @@ def test_limits_that_do_not_bind_and_limits_that_cannot_be_met():
     assert tight.status == Status.over_limits
 
 
+@pytest.mark.slow
 def test_the_cost_has_a_gradient_also_when_a_burn_ends_the_flight():
     assert used(plan(generic_problem([0, 0, 0, -24000])).plan)[0][-1] == 6000
     for point in (np.zeros(4), [0, 0, 0, -24000]):
@@ -153,6 +155,7 @@ def test_in_plane_about_an_eccentric_chief_ignores_any_change_of_inclination():
     assert np.abs(miss[:4]).max() < 1e-3 and np.abs(miss[4:]).min() > 50
 
 
+@pytest.mark.slow
 def test_cost_against_duration():
     durations = np.linspace(0, 8, 9) * period(7e6)
     curve = guidance.optimal_by_duration(problem_of(), durations, max_orbits=32, throw=False)

@@ -41,6 +41,7 @@ def test_a_cheap_plan_that_misses_or_burns_in_a_window_is_not_optimal():
     assert not guidance.optimality(blocked, plan, **SIZED).is_optimal
 
 
+@pytest.mark.slow
 @NAMES
 def test_improving_the_closed_form_reaches_the_optimum(name):
     problem, optimum = case_problem(name), expected(name, "optimum_dv")

@@ -83,6 +83,7 @@ def test_the_estimate_names_the_change_that_dominates():
     assert [int(guidance.delta_v_estimate(problem).dominant) for problem in problems] == [2, 0, 1]
 
 
+@pytest.mark.slow
 def test_transforms():
     def outputs(x):
         problem = generic_problem(x[:4], e=0.0, forbidden=[[9000, 14000]])

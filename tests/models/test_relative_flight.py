@@ -157,6 +157,7 @@ def test_statuses():
         fly(CHIEF, START, [1], form="anomaly")
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad_at_zero_thrust_and_duration():
     def end(x):
         burn, chief_burn = (x[1], x[2], [0, 1e-3, 0]), (0, 2000, [0, 0, x[3]])

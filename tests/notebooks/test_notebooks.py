@@ -37,7 +37,7 @@ def test_uses_only_public_names(path):
         assert not [name for name in names if re.search(r"(^|\.)_[a-z]|^tests|^benchmarks", name)]
 
 
-@pytest.mark.notebook
+@pytest.mark.example
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @each_notebook
 def test_runs(path, tmp_path, monkeypatch):

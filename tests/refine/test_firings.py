@@ -65,6 +65,7 @@ def test_table_1_misses_by_504_metres_unrefined():
     assert np.linalg.norm(final_rtn(problem, shaped.plan)[:3]) == pytest.approx(504, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("body", [KEPLER, orbits.EARTH], ids=["two-body", "J2"])
 def test_table_1_arrives_with_every_firing_at_its_level(body):
     problem, start = rendezvous(body), guidance.input_shaping(*TABLE_1).plan

@@ -40,6 +40,7 @@ def test_the_one_flight_just_clears_the_zone():
     assert safe.plan.total_delta_v < 1.6 * CHEAPEST.total_delta_v
 
 
+@pytest.mark.slow
 def test_the_chance_of_entering_is_under_its_bound_and_not_wastefully_so():
     safe = refined(ERRORS, max_probability=0.04)
     assert safe.risk.high <= 0.04 and safe.plan.total_delta_v > refined().plan.total_delta_v
@@ -54,6 +55,7 @@ def test_a_passive_plan_is_safe_whichever_burn_fails():
     assert min(drift.missed.clearance.min(), drift.abandoned.clearance.min()) >= 1
 
 
+@pytest.mark.slow
 def test_a_start_inside_the_zone_cannot_be_made_safe():
     safe = refined(zone=safety.KeepOut([60, 700, 60]), throw=False)
     assert safe.status == Status.not_safe and safe.clearance < 1

@@ -73,6 +73,7 @@ def test_it_agrees_with_dense_sampling_and_with_scipy(name):
     assert name != "corner" or found.time == 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flown",
     [

@@ -18,9 +18,8 @@ def small(method, **tables):
     )
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param("lroe_feedback", marks=pytest.mark.slow), "euler_feedback"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lroe_feedback", "euler_feedback"])
 def test_the_examples(name, tmp_path, capsys):
     study.run(example(name), tmp_path, samples=64)
     result = study.load(tmp_path)
@@ -34,6 +33,7 @@ def test_the_examples(name, tmp_path, capsys):
     assert "Feedback from" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lroe_feedback", "euler_feedback"])
 def test_default_gains_join_the_targets_natural_motion_under_j2(method):
     summary = study.run(small(method)).summary
@@ -84,6 +84,7 @@ def test_a_saturated_thruster_still_has_its_errors_and_a_weak_one_is_named():
     assert not result["target_met"] and "more thrust" in result["warnings"][0]
 
 
+@pytest.mark.slow
 def test_chasing_a_drifting_target_gets_a_warning():
     tables = {"deputy": {"roe_m": [0] * 6}, "target": {"roe_m": [10, 0, 0, 0, 0, 0]}}
     assert "later start_s" in study.run(small("euler_feedback", **tables)).summary["warnings"][0]

@@ -62,6 +62,7 @@ def test_the_eureca_example(tmp_path, capsys):
     assert np.linalg.norm((ends[1] - ends[0])[:3]) < 0.01
 
 
+@pytest.mark.slow
 def test_a_craft_that_sheds_all_its_drag_can_be_dispersed():
     ranges = {"chief_range_m2_kg": [0, 0.05], "deputy_range_m2_kg": [0, 0.05]}
     scenario = example("differential_drag", actuator=ranges, guidance={"refine": False})

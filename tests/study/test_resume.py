@@ -150,6 +150,7 @@ study.run(sys.argv[1], sys.argv[2], samples={SAMPLES}, progress=stall)
 """
 
 
+@pytest.mark.slow
 def test_a_run_on_three_devices_locks_its_folder_and_is_resumed_after_a_kill(run, tmp_path):
     whole = run("whole")
     command = [sys.executable, "-c", STALLING, tmp_path / "scenario.toml", tmp_path / "out"]
@@ -169,6 +170,7 @@ def test_a_run_on_three_devices_locks_its_folder_and_is_resumed_after_a_kill(run
     assert len(before) == 1 and before.items() < after.items() and sorted(after) == chunks(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_local_cluster_listens_on_loopback_and_survives_a_killed_worker(run):
     def kill_a_worker():
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]

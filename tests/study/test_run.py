@@ -80,6 +80,7 @@ def test_a_scenario_saved_by_windows_gives_the_same_result(tmp_path):
     assert study.run(path).summary == study.run(tomllib.loads(BASE)).summary
 
 
+@pytest.mark.slow
 def test_drag_and_j2_follow_the_forces_table():
     tables = tomllib.loads(BASE.split("[dispersion]")[0])
     drag = {"density_kg_m3": 7e-13, "altitude_km": 500, "scale_height_km": 64}
@@ -104,6 +105,7 @@ def test_tle_states_are_at_one_epoch_and_paths_start_at_the_scenario(tmp_path):
     assert "9.8 days from the epoch" in summary["warnings"][1]
 
 
+@pytest.mark.slow
 def test_terrasar_x_and_tandem_x(tmp_path):
     pair = from_file(sample("terrasarx_tandemx.tle"), "TERRASAR-X", "TANDEM-X")
     summary = study.run(write(tmp_path, *pair, REFINED), samples=10_000).summary

@@ -42,11 +42,20 @@ def test_the_nominal_flight_and_the_samples_are_reported(tmp_path):
     ("keys", "cause"),
     [
         ("keep_out_m = [400, 500, 400]", "nominal flight enters"),
-        (LIMITS.replace("150", "190"), "radial-normal separation falls to 1"),
-        (LIMITS.replace("150", "179"), "samples end under safety.min_radial_normal_m"),
-        (
+        pytest.param(
+            LIMITS.replace("150", "190"),
+            "radial-normal separation falls to 1",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            LIMITS.replace("150", "179"),
+            "samples end under safety.min_radial_normal_m",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
             "keep_out_m = [900, 1000, 900]\ncentre_m = [0, 2500, 0]\npassive = true",
             "if it misses burn",
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -55,6 +64,7 @@ def test_a_broken_limit_exits_1_and_is_named(jaxrel, tmp_path, keys, cause):  # 
     assert code == 1 and "UNSAFE" in out and cause in out
 
 
+@pytest.mark.slow
 def test_equinoctial_coordinates_give_the_separation_that_is_flown():
     chief = {"a_km": 6878, "e": 0.001, "i_deg": 97.4028, "raan_deg": 40.107}
     tables = tomllib.loads(BASE.split("[dispersion]")[0])
@@ -70,6 +80,7 @@ def test_equinoctial_coordinates_give_the_separation_that_is_flown():
     assert least == pytest.approx(entry["closest"]["clearance"], abs=1)
 
 
+@pytest.mark.slow
 def test_safety_is_not_claimed_without_limits_or_when_samples_fail(tmp_path):
     assert run(tmp_path, "keep_out_m = [100, 200, 100]\ndrift_samples = 0").summary["safe"]
     wild = ("magnitude_sigma_percent = 1", "velocity_sigma_m_s = 100")

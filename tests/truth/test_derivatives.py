@@ -80,6 +80,7 @@ def short_burn(x):
     ), flight.rtn[0, 1]
 
 
+@pytest.mark.slow
 def test_a_short_burn_is_not_stepped_over_and_forward_mode_sees_it():
     point, gain = np.array([1000, 10, 1e-3]), 2 / np.sqrt(MU / 6778e3**3)
     assert short_burn(point)[0] - 6778e3 == pytest.approx(gain * 0.01, rel=1e-5)

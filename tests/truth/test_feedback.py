@@ -125,6 +125,7 @@ def test_bad_input():
         fly(sample_period=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["euler", "sampled lroe"])
 def test_gradients_in_gains_start_and_initial_state(name):
     chief = textbook_state(elements(e=0, i=0))

@@ -56,6 +56,7 @@ def test_under_transforms():
     assert_transforms(flown, points, [10, 0.05, 0.05, 0.05], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_dispersion_lands_where_that_in_float64_does():
     problem = guidance.Reconfiguration(elements(), [0, 0, 0, 300, 0, 400], np.zeros(6), 2e4)
     flight = problem, Impulses([3000], [[0, 0.02, 0.1]]), dispersion.Errors(1, timing_sigma=9)

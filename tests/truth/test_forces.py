@@ -125,7 +125,8 @@ def by_brahe(state, role):
     ]
 
 
-@pytest.mark.parametrize("name", [pytest.param("low", marks=pytest.mark.slow), "geostationary"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["low", "geostationary"])
 def test_a_day_with_every_force(name):
     chief = textbook_state(ORBITS[name])
     starts = chief, np.asarray(relative.rtn_to_state(chief, OFFSET))
