@@ -1,0 +1,122 @@
+"""A release's programs and files go on working: its names, signatures and format are recorded."""
+
+import dataclasses
+import inspect
+import json
+import re
+
+import diffrax
+import numpy as np
+import pyarrow.parquet as pq
+import pydantic
+import typer
+from numpy.testing import assert_allclose
+
+import jaxrel
+from jaxrel import study
+from jaxrel.cli import _commands
+from jaxrel.study._schema import Scenario
+from tests.support import ROOT
+
+RELEASED = ROOT / "tests" / "released"
+FORMAT_1 = RELEASED / "format-1"
+# Results are made by jaxrel, so their constructors are not for users.
+MADE_BY_JAXREL = ("Catalogue", "ElementSet", "Ephemeris", "Result", "StateVector")
+
+
+class Elided:
+    def __repr__(self):
+        return "..."
+
+
+def signature(function):
+    def plain(parameter):
+        default = parameter.default
+        simple = default is parameter.empty or isinstance(default, str | int | float | None)
+        default = default if simple else Elided()
+        return parameter.replace(annotation=parameter.empty, default=default)
+
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([plain(each) for each in parameters if each.name != "self"]))
+
+
+def members(kind):
+    if issubclass(kind, tuple):
+        yield from (f".{name}" for name in kind._fields)
+    else:
+        if not hasattr(kind, "ok") and kind.__name__ not in MADE_BY_JAXREL:
+            yield signature(kind.__init__)
+        yield from (f".{field.name}" for field in dataclasses.fields(kind) if field.name[0] != "_")
+    if issubclass(kind, diffrax.AbstractSolver):
+        return  # Its methods are diffrax's.
+    for name, member in inspect.getmembers_static(kind):
+        if name[0] != "_" and isinstance(member, property):
+            yield f".{name}"
+        elif name[0] != "_" and name not in ("count", "index") and callable(getattr(kind, name)):
+            yield f".{name}{signature(getattr(kind, name))}"
+
+
+def scenario_keys(table, prefix=""):
+    for name, field in table.model_fields.items():
+        yield prefix + name
+        for kind in getattr(field.annotation, "__args__", [field.annotation]):
+            if inspect.isclass(kind) and issubclass(kind, pydantic.BaseModel):
+                yield from scenario_keys(kind, f"{prefix}{name}.")
+
+
+def interface():
+    yield "SolverError"
+    yield from (f"Status.{name}" for name in jaxrel.Status._name_to_item)
+    for package in filter(str.islower, jaxrel.__all__):
+        module = getattr(jaxrel, package)
+        for name in module.__all__:
+            item, path = getattr(module, name), f"{package}.{name}"
+            if inspect.isclass(item):
+                yield from (path + member for member in members(item))
+            else:
+                yield path + (signature(item) if inspect.isfunction(item) else "")
+    for name, command in typer.main.get_command(_commands.app).commands.items():
+        yield from (f"jaxrel {name} {flag}" for each in command.params for flag in each.opts)
+    yield from (f"scenario key {key}" for key in scenario_keys(Scenario))
+
+
+def test_public_names_and_signatures_are_those_recorded():
+    """Add a line for a new name, or an optional last argument to a line. Remove nothing."""
+    recorded = (RELEASED / "interface.txt").read_text(encoding="utf-8").splitlines()
+    assert sorted(set(interface())) == recorded
+
+
+def keys_of(entry):
+    if isinstance(entry, dict):
+        yield from entry
+    if isinstance(entry, dict | list):
+        for inner in entry.values() if isinstance(entry, dict) else entry:
+            yield from keys_of(inner)
+
+
+def test_the_manual_names_every_key_and_column():
+    page = (ROOT / "docs" / "scenarios.md").read_text(encoding="utf-8")
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page))))
+    stored = study.load(FORMAT_1 / "result")
+    keys = {key.split(".")[-1] for key in scenario_keys(Scenario)}
+    assert keys | set(keys_of(stored.summary)) | set(stored.samples.column_names) <= words
+
+
+def test_a_result_of_format_1_opens_whole():
+    folder = FORMAT_1 / "result"
+    result = study.load(folder)
+    assert result.summary == json.loads((folder / "result.json").read_text(encoding="utf-8"))
+    assert result.samples.to_pydict() == pq.read_table(folder / "samples").to_pydict()
+    assert_allclose(result.plan.total_delta_v, result.summary["plan"]["total_delta_v_m_s"])
+    assert "delta-v" in repr(result).lower()
+    flight = result.replay(5, [result.summary["duration_s"]])
+    stored = [result.samples[name][5].as_py() for name in ("x_m", "y_m", "z_m")]
+    assert_allclose(flight.deputies[0, :3], stored, rtol=0, atol=1e-3)
+
+
+def test_a_scenario_of_format_1_gives_what_it_gave():
+    found, stored = study.run(FORMAT_1 / "scenario.toml"), study.load(FORMAT_1 / "result")
+    assert set(keys_of(found.summary)) >= set(keys_of(stored.summary))
+    assert_allclose(found.summary["miss_roe_m"], stored.summary["miss_roe_m"], rtol=0, atol=2e-3)
+    for name in ("miss_dlambda_m", "distance_m"):
+        assert_allclose(np.array(found.samples[name]), stored.samples[name], rtol=0, atol=5e-3)
