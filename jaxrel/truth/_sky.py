@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core import sin_cos
 from ..orbits import MOON
 from ..orbits._frame import Vectors, dot
 
@@ -61,8 +62,8 @@ _DISTANCE = np.array(
 
 def _equatorial(distance: Array, longitude: Array, latitude: Array, centuries: Array) -> Vectors:
     tilt = np.radians(23.43929111) - 46.815 * _ARCSECOND * centuries
-    x, y = jnp.cos(latitude) * jnp.cos(longitude), jnp.cos(latitude) * jnp.sin(longitude)
-    z, sin, cos = jnp.sin(latitude), jnp.sin(tilt), jnp.cos(tilt)
+    (z, east, sin), (level, ahead, cos) = sin_cos(jnp.stack([latitude, longitude, tilt]))
+    x, y = level * ahead, level * east
     return distance[None] * jnp.stack([x, y * cos - z * sin, y * sin + z * cos])
 
 
@@ -70,9 +71,10 @@ def sun_position(seconds: Seconds) -> Vectors:
     """`seconds` are of TT, from J2000."""
     centuries = seconds / _CENTURY
     anomaly = _ARGUMENTS[2, 0] + _ARGUMENTS[2, 1] * centuries
-    centre = _ARCSECOND * (6892 * jnp.sin(anomaly) + 72 * jnp.sin(2 * anomaly))
+    sin, cos = sin_cos(anomaly)
+    centre = _ARCSECOND * (6892 * sin + 72 * 2 * sin * cos)
     perigee = np.radians(282.94) + np.radians(1.7195) * centuries
-    distance = 1e9 * (149.619 - 2.499 * jnp.cos(anomaly) - 0.021 * jnp.cos(2 * anomaly))
+    distance = 1e9 * (149.619 - 2.499 * cos - 0.021 * (cos**2 - sin**2))
     return _equatorial(distance, perigee + anomaly + centre, 0 * anomaly, centuries)
 
 
@@ -80,14 +82,14 @@ def moon_position(seconds: Seconds) -> Vectors:
     centuries = seconds / _CENTURY
     angles = _ARGUMENTS[:, :1] + _ARGUMENTS[:, 1:] * centuries[None]
 
-    def series(terms: np.ndarray, quarter_turns: int = 0) -> Array:
-        return jnp.asarray(terms[:, 0]) @ jnp.sin(
-            terms[:, 1:] @ angles[1:] + quarter_turns * np.pi / 2
-        )
+    def series(terms: np.ndarray, wave: int = 0) -> Array:
+        """Of sines, or with `wave=1` of cosines."""
+        phases = sum(terms[:, k, None] * angles[k, None] for k in range(1, 5))
+        return jnp.sum(terms[:, :1] * sin_cos(phases)[wave], axis=0)
 
     ahead = _ARCSECOND * series(_LONGITUDE)
-    main = 18520 * jnp.sin(angles[3] + ahead + _ARCSECOND * series(_LATITUDE_PHASE))
-    distance = 1e3 * (385000 + series(_DISTANCE, 1))
+    main = 18520 * sin_cos(angles[3] + ahead + _ARCSECOND * series(_LATITUDE_PHASE))[0]
+    distance = 1e3 * (385000 + series(_DISTANCE, wave=1))
     latitude = _ARCSECOND * (main + series(_LATITUDE))
     return _equatorial(distance, angles[0] + ahead, latitude, centuries)
 
