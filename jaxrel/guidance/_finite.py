@@ -150,17 +150,29 @@ def finite_burns(
     return throw_if_failed(_finite(problem, as_one_plan(plan), thruster), throw)
 
 
-@jax.jit
-def _switched(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Array) -> Actuation:
+def _per_ballistic(problem: Reconfiguration, air: Drag) -> Scalar:
+    """The along-track acceleration of a unit Cd A / m, averaged round the chief's first orbit."""
+
     def state(chief: Array) -> Array:
         return coordinates_of(problem).state(chief, jnp.zeros(6), problem.body)
 
     position, velocity = jnp.split(jax.vmap(state)(problem.chief[None] + _AROUND_THE_ORBIT).T, 2)
     each = drag(position, velocity, jnp.ones(position.shape[1]), air.atmosphere, problem.body)
-    per_ballistic = jnp.mean(dot(each, rtn_axes(position, velocity)[1]))
+    return jnp.mean(dot(each, rtn_axes(position, velocity)[1]))
 
+
+@jax.jit
+def drag_authority(problem: Reconfiguration, air: Drag, ranges: Array) -> Scalar:
+    """The largest relative acceleration that the two ranges give both forwards and backwards."""
+    resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
+    reach = (ranges[:, 1] - resting) + (resting - ranges[:, 0])[::-1]
+    return -_per_ballistic(problem, air) * reach.min()
+
+
+@jax.jit
+def _switched(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Array) -> Actuation:
     # How much the deputy's coefficient must exceed the chief's. Lowering one costs less height.
-    excess = plan.accelerations[:, 1] / per_ballistic
+    excess = plan.accelerations[:, 1] / _per_ballistic(problem, air)
     resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
     below, above = resting - ranges[:, 0], ranges[:, 1] - resting
     signs = jnp.stack([-excess, excess])
@@ -171,6 +183,19 @@ def _switched(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Array) -
     status = fail(circular_status(problem), ~possible, Status.drag_out_of_reach)
     switches = DragSwitches(plan.starts, plan.durations, *(raised - lowered))
     return Actuation(nan_unless(succeeded(status), switches), status)
+
+
+def as_ranges(air: Drag, chief_range: Numbers, deputy_range: Numbers) -> Array:
+    ranges = []
+    for role, value in (("chief", chief_range), ("deputy", deputy_range)):
+        ranges.append(as_shape(value, f"{role}_range", (2,)))
+        require(
+            lambda ends, resting: (ends[0] >= 0) & (ends[0] <= resting) & (resting <= ends[1]),
+            f"`{role}_range` must run from zero or more to its largest, and hold the {role}'s "
+            "coefficient in the forces.",
+            *(ranges[-1], getattr(air, f"{role}_ballistic")),
+        )
+    return jnp.stack(ranges)
 
 
 def differential_drag(
@@ -202,13 +227,5 @@ def differential_drag(
     air = forces_for(problem, forces).drag
     if air is None:
         raise ValueError("`forces` must have drag. Pass truth.Forces(drag=...).")
-    ranges = []
-    for role, value in (("chief", chief_range), ("deputy", deputy_range)):
-        ranges.append(as_shape(value, f"{role}_range", (2,)))
-        require(
-            lambda ends, resting: (ends[0] >= 0) & (ends[0] <= resting) & (resting <= ends[1]),
-            f"`{role}_range` must run from zero or more to its largest, and hold the {role}'s "
-            "coefficient in the forces.",
-            *(ranges[-1], getattr(air, f"{role}_ballistic")),
-        )
-    return throw_if_failed(_switched(problem, plan, air, jnp.stack(ranges)), throw)
+    ranges = as_ranges(air, chief_range, deputy_range)
+    return throw_if_failed(_switched(problem, plan, air, ranges), throw)

@@ -15,7 +15,7 @@ from ..maneuvers import Impulses
 from ..maneuvers._plans import Plan
 from ..plot._clouds import MOST_POINTS
 from ._job import MISS_COLUMNS
-from ._methods import acceleration_of
+from ._methods import firing_level
 from ._path import FlownPath
 from ._report import Picture
 from ._safety import zone_of
@@ -65,7 +65,7 @@ def _of_method(
             "Primer vector", caption, _drawn(lambda ax: plot.primer(setup.problem, plan, ax=ax))
         )
     if table.method == "input_shaping" and actuator:
-        (rtn, n), level = start_from_target(setup.problem), acceleration_of(actuator)[1]
+        (rtn, n), level = start_from_target(setup.problem), firing_level(setup, actuator)[1]
         png = _drawn(
             lambda ax: plot.ellipse_by_wait(rtn, n, level, 0.0, wait=entry["wait_s"], ax=ax)
         )

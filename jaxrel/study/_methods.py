@@ -8,11 +8,13 @@ import numpy as np
 
 from .. import guidance, maneuvers, orbits, refine
 from .._core import Status
+from ..guidance._finite import as_ranges, drag_authority
 from ..guidance._input_shaping import start_from_target
 from ..guidance._problem import circular_status
 from ..maneuvers._plans import Plan
 from ..refine._vectors import with_unused_slots
-from ._schema import Actuator
+from ._on_off import on_off
+from ._schema import ALONG_TRACK, MOST_BURNS, Actuator
 from ._setup import Setup, blaming, duration_key, in_scenario_terms
 
 _IMPULSIVE = {
@@ -20,6 +22,7 @@ _IMPULSIVE = {
     "closed_form": guidance.closed_form,
     "phased_hohmann": guidance.phased_hohmann,
 }
+_NEAREST_ARCS = functools.partial(refine.arcs, objective="nearest")
 
 
 class Planned(NamedTuple):
@@ -42,6 +45,26 @@ def acceleration_of(table: Actuator) -> tuple[str, float]:
     if thruster := thruster_of(table):
         return "actuator.thrust_n", float(thruster.thrust / thruster.mass)
     return "actuator.acceleration_m_s2", table.acceleration_m_s2 or 0.0
+
+
+def firing_level(setup: Setup, actuator: Actuator) -> tuple[str, float]:
+    """As `acceleration_of`, but held to what drag can give, which is also its default."""
+    key, level = acceleration_of(actuator)
+    air, keys = setup.forces.drag, "actuator.chief_range_m2_kg and deputy_range_m2_kg"
+    if not (air and actuator.chief_range_m2_kg and actuator.deputy_range_m2_kg):
+        return key, level
+    with blaming(keys):
+        ranges = as_ranges(air, actuator.chief_range_m2_kg, actuator.deputy_range_m2_kg)
+    most = float(drag_authority(setup.problem, air, ranges))
+    if not most > 0:
+        raise ValueError(f"{keys} must let each craft's drag exceed the other's. Widen them.")
+    if level > most:
+        raise ValueError(
+            f"{key} is more than the {most:.3g} that {keys} can give in this air. Lower it, or "
+            "leave it out to use all that they can."
+        )
+    # A little is left, so that rounding cannot take a coefficient out of its range.
+    return (key, level) if level else (keys, 0.999 * most)
 
 
 def _constraining_keys(setup: Setup) -> str:
@@ -78,14 +101,35 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
     return Planned(plan, entry, functools.partial(refine.burns, thruster=thruster))
 
 
+def _as_flown(setup: Setup, actuator: Actuator, plan: maneuvers.Burns) -> Plan:
+    if not (actuator.chief_range_m2_kg and actuator.deputy_range_m2_kg):
+        return plan
+    with blaming("actuator and forces.drag"):
+        ranges = actuator.chief_range_m2_kg, actuator.deputy_range_m2_kg
+        return guidance.differential_drag(setup.problem, plan, setup.forces, *ranges).plan
+
+
+def _on_off(setup: Setup, actuator: Actuator) -> Planned:
+    key, level = firing_level(setup, actuator)
+    plan, duration = on_off(setup.problem, level), duration_key(setup.scenario)
+    if plan is None:
+        raise ValueError(
+            f"{duration} is too short to reach the target at {level:.3g} m/s². Allow more time, "
+            f"or increase {key}."
+        )
+    if len(plan.starts) > MOST_BURNS:
+        raise ValueError(
+            f"The target takes {len(plan.starts)} firings at {level:.3g} m/s², and the most is "
+            f"{MOST_BURNS}. Ask for less change of δe, or increase {key}."
+        )
+    remedy = f"Moving the switches did not reach the target. Change {duration} by an orbit or more."
+    return Planned(_as_flown(setup, actuator, plan), {}, _NEAREST_ARCS, remedy)
+
+
 def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
     problem = setup.problem
     wait = setup.scenario.guidance.wait_s
-    key, level = acceleration_of(actuator)
-    if circular_status(problem) == Status.not_circular:
-        raise ValueError(
-            f"chief and guidance.method: {in_scenario_terms(Status[Status.not_circular])}"
-        )
+    key, level = firing_level(setup, actuator)
     choice: dict[str, Any] = {"ellipse": "smallest"} if wait is None else {"wait": wait}
     with blaming(f"deputy, target and {key}"):
         rtn, n = start_from_target(problem)
@@ -94,23 +138,23 @@ def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
         needed = shaped.duration / orbits.period(problem.chief[0], problem.body)
         raise ValueError(
             f"{duration_key(setup.scenario)} is too short: the six firings take {needed:.2f} "
-            f"orbits ({shaped.duration:.0f} s). Allow a little more than that, or raise {key}."
+            f"orbits ({shaped.duration:.0f} s). Allow a little more than that, or increase {key}."
         )
-    plan = shaped.plan
-    if actuator.chief_range_m2_kg and actuator.deputy_range_m2_kg:
-        with blaming(f"{key}, chief_range_m2_kg and deputy_range_m2_kg"):
-            ranges = actuator.chief_range_m2_kg, actuator.deputy_range_m2_kg
-            plan = guidance.differential_drag(problem, plan, setup.forces, *ranges).plan
-    refiner = functools.partial(refine.arcs, objective="nearest")
     remedy = (
-        f"The six firings cannot reach the target: their wait leaves the ellipse "
-        f'{shaped.ellipse:.3g} m off. Allow more time, or use method = "finite_burns".'
+        "The six firings cannot reach the target: they stop no drift, and their wait leaves the "
+        f'ellipse {shaped.ellipse:.3g} m off. Use method = "on_off".'
     )
-    return Planned(plan, {"wait_s": float(shaped.wait)}, refiner, remedy)
+    plan = _as_flown(setup, actuator, shaped.plan)
+    return Planned(plan, {"wait_s": float(shaped.wait)}, _NEAREST_ARCS, remedy)
 
 
 def planned(setup: Setup) -> Planned:
     method, actuator = setup.scenario.guidance.method, setup.scenario.actuator
     if actuator is None:
         return _impulses(setup, method)
-    return (_finite_burns if method == "finite_burns" else _input_shaping)(setup, actuator)
+    if method in ALONG_TRACK and circular_status(setup.problem) == Status.not_circular:
+        raise ValueError(
+            f"chief and guidance.method: {in_scenario_terms(Status[Status.not_circular])}"
+        )
+    methods = {"finite_burns": _finite_burns, "on_off": _on_off, "input_shaping": _input_shaping}
+    return methods[method](setup, actuator)

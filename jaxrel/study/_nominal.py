@@ -14,7 +14,7 @@ from ._feedback import loop_of, loop_warnings, stored_loop, tuned
 from ._methods import planned, thruster_of
 from ._plans import stored
 from ._safety import made_safe
-from ._schema import FEEDBACK, FORMAT, REFINED_TOLERANCE
+from ._schema import ALONG_TRACK, FEEDBACK, FORMAT, REFINED_TOLERANCE
 from ._setup import Setup, blaming, in_scenario_terms
 
 # Called with a stage's name, and how much of how much is done.
@@ -108,9 +108,9 @@ def nominal_summary(
         flown["propellant_kg"] = float(thruster.propellant(flown["total_delta_v_m_s"]))
     if closed:
         warnings += loop_warnings(setup, flown["total_delta_v_m_s"], missed=not met)
-    if scenario.guidance.method == "input_shaping" and tilt > (tolerance or np.inf):
+    if scenario.guidance.method in ALONG_TRACK and tilt > (tolerance or np.inf):
         warnings.append(
-            f"Input shaping works in the orbit plane. Across it the miss is {tilt:.3g} m."
+            f"Along-track firings work in the orbit plane. Across it the miss is {tilt:.3g} m."
         )
     return {
         "format": FORMAT,

@@ -10,13 +10,20 @@ FORMAT = 1
 REFINED_TOLERANCE = 0.01
 _MOST_SAMPLES = 10**9
 _MOST_WINDOWS = 1000
-_MOST_BURNS = 100
+MOST_BURNS = 100
 # Enforcing flies 60 over this many samples in one process, which cannot be resumed.
 _LEAST_ENFORCED = 1e-5
 
 Method = Literal[
-    "optimal", "closed_form", "finite_burns", "input_shaping", "lroe_feedback", "euler_feedback"
+    "optimal",
+    "closed_form",
+    "finite_burns",
+    "input_shaping",
+    "on_off",
+    "lroe_feedback",
+    "euler_feedback",
 ]
+ALONG_TRACK = ("on_off", "input_shaping")
 FEEDBACK = ("lroe_feedback", "euler_feedback")
 _IMPULSIVE = ("optimal", "closed_form")
 _WITH_IMPULSES = 'guidance.method = "optimal" or "closed_form"'
@@ -63,7 +70,7 @@ Sigmas = Annotated[list[Sigma], Field(min_length=3, max_length=3), BeforeValidat
 Window = Annotated[list[float], Field(min_length=2, max_length=2)]
 Windows = Annotated[list[Window], Field(max_length=_MOST_WINDOWS)]
 Covariance = Annotated[list[Six], Field(min_length=6, max_length=6)]
-Times = Annotated[list[Sigma], Field(max_length=_MOST_BURNS)]
+Times = Annotated[list[Sigma], Field(max_length=MOST_BURNS)]
 Sizes = Annotated[list[Positive], Field(min_length=3, max_length=3), BeforeValidator(_one_or_three)]
 _AnyCase = BeforeValidator(_lower_case)
 
@@ -158,7 +165,7 @@ class Guidance(Table):
     in_plane: bool = False
     max_delta_v_m_s: Positive | None = None
     min_spacing_s: Positive | None = None
-    max_burns: Annotated[int, Field(ge=1, le=_MOST_BURNS)] | None = None
+    max_burns: Annotated[int, Field(ge=1, le=MOST_BURNS)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> "Guidance":
@@ -175,15 +182,12 @@ class Guidance(Table):
                 raise ValueError(f"has {key}, which needs method = {methods}. Change or remove one")
         if self.method in FEEDBACK and (set(self.axes) != set("rtn") or self.in_plane):
             raise ValueError("has a feedback law, which uses every axis. Remove axes and in_plane")
-        if self.method == "input_shaping":
+        if self.method in ALONG_TRACK:
+            method = f'has method = "{self.method}"'
             if "t" not in self.axes:
-                raise ValueError(
-                    'has method = "input_shaping", which fires along "t". Add that axis'
-                )
+                raise ValueError(f'{method}, which fires along "t". Add that axis')
             if "in_plane" in self.model_fields_set and not self.in_plane:
-                raise ValueError(
-                    'has method = "input_shaping", which works in the plane. Remove in_plane'
-                )
+                raise ValueError(f"{method}, which works in the plane. Remove in_plane")
         return self
 
 
@@ -197,12 +201,11 @@ class Actuator(Table):
 
     @model_validator(mode="after")
     def _one_form(self) -> "Actuator":
-        self.require_one_form(("acceleration_m_s2",), ("thrust_n", "mass_kg", "specific_impulse_s"))
         self.require_one_form(("chief_range_m2_kg", "deputy_range_m2_kg"), optional=True)
+        forms = ("acceleration_m_s2",), ("thrust_n", "mass_kg", "specific_impulse_s")
+        self.require_one_form(*forms, optional=bool(self.chief_range_m2_kg))
         if self.thrust_n and self.chief_range_m2_kg:
-            raise ValueError(
-                "has both a thruster and drag ranges. For drag, give acceleration_m_s2"
-            )
+            raise ValueError("has both a thruster and drag ranges. Remove one of them")
         return self
 
 
@@ -385,18 +388,16 @@ class Scenario(Table):
     @model_validator(mode="after")
     def _equipped(self) -> "Scenario":
         method = f'guidance.method = "{self.guidance.method}"'
+        by_drag = self.actuator and self.actuator.chief_range_m2_kg
+        if by_drag and self.guidance.method not in ALONG_TRACK:
+            raise ValueError(
+                'actuator.chief_range_m2_kg needs guidance.method = "on_off" or "input_shaping"'
+            )
+        if by_drag and not self.forces.drag:
+            raise ValueError("actuator.chief_range_m2_kg needs a [forces.drag] table. Add one")
         if self.guidance.method in _IMPULSIVE:
             if self.actuator:
                 raise ValueError(f'{method} ignores [actuator]. Remove that, or use "finite_burns"')
-        elif not self.actuator:
-            if self.guidance.method in FEEDBACK:
-                return self
+        elif not self.actuator and self.guidance.method not in FEEDBACK:
             raise ValueError(f"{method} needs an [actuator] table. Add one, with acceleration_m_s2")
-        elif self.actuator.chief_range_m2_kg:
-            if self.guidance.method != "input_shaping":
-                raise ValueError(
-                    'actuator.chief_range_m2_kg needs guidance.method = "input_shaping"'
-                )
-            if not self.forces.drag:
-                raise ValueError("actuator.chief_range_m2_kg needs a [forces.drag] table. Add one")
         return self

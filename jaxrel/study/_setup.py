@@ -19,7 +19,7 @@ from ..guidance._solution import MOST_ORBITS
 from ._forces import forces_of, resolved_forces
 from ._inspect import NEAR_EQUATOR, epoch_warnings
 from ._scenario import BACKSLASHES
-from ._schema import FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
+from ._schema import ALONG_TRACK, FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
 
 _LOOSE_TOLERANCE = 1.0
 # A share of the radius at perigee.
@@ -166,7 +166,7 @@ def _problem(
             *(chief, initial, target, duration, forces.body, forbidden, coordinates),
             retrograde=retrograde,
             axes=table.axes,
-            in_plane=table.in_plane or table.method == "input_shaping",
+            in_plane=table.in_plane or table.method in ALONG_TRACK,
             limits=limits,
             drag=None if table.method in ("input_shaping", *FEEDBACK) else forces.drag,
         )
@@ -243,7 +243,7 @@ def _range_warnings(problem: guidance.Reconfiguration) -> list[str]:
 def _default_tolerance(method: str, refine: bool) -> float | None:
     if not refine and method not in FEEDBACK:
         return None
-    return _LOOSE_TOLERANCE if method in ("input_shaping", *FEEDBACK) else REFINED_TOLERANCE
+    return _LOOSE_TOLERANCE if method in (*ALONG_TRACK, *FEEDBACK) else REFINED_TOLERANCE
 
 
 def set_up(scenario: Scenario, folder: Path) -> Setup:

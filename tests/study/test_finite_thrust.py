@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 
 from jaxrel import dispersion, guidance, relative, study, truth
 from jaxrel.maneuvers import Burns, DragSwitches
+from jaxrel.study._on_off import on_off
 from tests.study.scenarios import BASE, example
-from tests.support import KEPLER, scipy_ends
+from tests.support import KEPLER, elements, scipy_ends
 
 AIR = truth.Drag(truth.ExponentialAtmosphere(7e-12, 370e3, 55e3), 0.01, 0.01)
 THRUSTER = {"thrust_n": 0.04, "mass_kg": 100, "specific_impulse_s": 60}
@@ -54,6 +55,32 @@ def test_the_differential_drag_example(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("refined", [False, True])
+def test_drag_alone_stops_a_drift_with_all_that_its_ranges_give(refined):
+    air = {"density_kg_m3": 7e-12, "altitude_km": 370, "scale_height_km": 55}
+    drag = air | {"chief_ballistic_m2_kg": 0.01, "deputy_ballistic_m2_kg": 0.01}
+    tables = {"guidance": {"refine": refined}, "forces": {"drag": drag}, "dispersion": None}
+    result = study.run(example("cubesats", **tables))
+    problem, plan = problem_of(result.summary), result.plan
+    miss = np.abs(problem.measure(*scipy_ends(problem, plan, AIR)) - problem.target)[:4]
+    # Left alone, it would miss by 40 m of δa, 2 km along track, and 36 m of δe.
+    np.testing.assert_array_less(miss, 0.05 if refined else [5, 700, 8, 8])
+    assert len(plan.starts) < 20
+    assert np.abs(plan.chief_changes - plan.deputy_changes) == pytest.approx(0.0495, rel=2e-3)
+
+
+@pytest.mark.parametrize(("change", "firings"), [(0, 2), (400, None)])
+def test_on_off_thrust_costs_little_more_than_impulses(change, firings):
+    ends = [0, -change, 0, 0, 0, 0], [change / 10, 0, 0, 0, 0, 0]
+    problem = guidance.Reconfiguration(elements(), *ends, 60_000, in_plane=True, axes="t")
+    plan = on_off(problem, 1e-4)
+    assert firings in (None, len(plan.starts))
+    assert (plan.starts[1:] >= (plan.starts + plan.durations)[:-1]).all()
+    least = guidance.optimal(problem, max_orbits=32).plan.total_delta_v
+    assert least <= plan.total_delta_v <= 1.3 * least
+
+
+@pytest.mark.slow
 def test_the_eureca_example(tmp_path, capsys):
     result, _ = run(example("eureca"), tmp_path, capsys)
     plan = result.plan
@@ -74,7 +101,7 @@ def test_an_ellipse_out_of_the_shapers_reach_names_another_method():
     scenario = example(
         "differential_drag", target={"roe_m": [0, -100, 900, 0, 0, 0]}, dispersion=None
     )
-    assert '"finite_burns"' in study.run(scenario).summary["warnings"][0]
+    assert '"on_off"' in study.run(scenario).summary["warnings"][0]
 
 
 @pytest.mark.parametrize("start", ["closed_form", "phased_hohmann"])
@@ -108,7 +135,14 @@ def test_a_thruster_reports_its_propellant():
         ("differential_drag", {"target": {"duration_orbits": 5}}, r"take 1\d\.\d\d orbits"),
         ("differential_drag", {"chief": {"e": 0.02}}, "near-circular"),
         ("differential_drag", {"forces": None}, r"needs a \[forces.drag\]"),
-        ("differential_drag", {"actuator": {"acceleration_m_s2": 2e-5}}, "areas cannot give"),
+        (
+            "differential_drag",
+            {"actuator": {"acceleration_m_s2": 2e-5}},
+            r"more than the \d.\d+e-06",
+        ),
+        ("cubesats", {"actuator": {"deputy_range_m2_kg": [0.0055] * 2}}, "Widen them"),
+        ("cubesats", {"target": {"duration_orbits": 2}}, "duration_orbits is too short"),
+        ("cubesats", {"guidance": {"method": "optimal"}}, '"on_off" or "input_shaping"'),
         ("differential_drag", {"actuator": {"chief_range_m2_kg": [0.02, 0.1]}}, "must run from"),
         ("eureca", {"actuator": {"acceleration_m_s2": 1e-3}}, "would overlap. Raise the thrust"),
         ("eureca", {"target": {"duration_s": 3e4}}, "does not drift to the right phase"),
