@@ -7,11 +7,7 @@ import jax
 import pytest
 
 # Tracing and compiling take nearly all the time, so trade the speed of the code for them.
-_XLA_FLAGS = [
-    "--xla_cpu_opt_preset=fast_compile",
-    "--xla_backend_optimization_level=0",
-    "--xla_cpu_parallel_codegen_split_count=1",
-]
+_XLA_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 # JAX 0.10's older code generator compiles in half the time, and later versions refuse the flag.
 if jax.__version__.startswith("0.10."):
     _XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
@@ -36,6 +32,16 @@ def pytest_configure(config):
         folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache.mkdir("jax")))
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    # Each worker traces for itself, so tests that use the same kernels go to the same one.
+    for item in items:
+        shares = item.path.parent.name in ("cli", "dispersion", "refine", "safety", "study")
+        quick = not item.get_closest_marker("slow")
+        group = "studies" if shares and quick else f"{item.path.parent.name}.{item.path.stem}"
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture

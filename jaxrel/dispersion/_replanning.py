@@ -19,7 +19,7 @@ from .._core import (
     require,
     safe_norm,
 )
-from ..guidance._legs import _to_the_end
+from ..guidance._legs import to_the_end
 from ..guidance._linear import linearised
 from ..maneuvers import Impulses
 from ..maneuvers._plans import require_one_plan
@@ -129,7 +129,7 @@ def _guide(mission: Mission, states: Array, price: Field | None) -> Guide:
         order,
         states[:-1],
         linear.required * (states[-1] - problem.target),
-        jnp.einsum("ij,kjl->kil", to_miss, _to_the_end(problem, linear, times)),
+        jnp.einsum("ij,kjl->kil", to_miss, to_the_end(problem, linear, times)),
         jnp.einsum("ij,kjl->kil", to_miss, linear.effects(times)),
         _PRICE * linear.rates.n if price is None else price,
         jnp.asarray(np.inf if problem.limits is None else problem.limits.max_delta_v),

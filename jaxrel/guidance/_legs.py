@@ -72,7 +72,7 @@ def pause_before_leg(limits: BurnLimits | None) -> Scalar:
     return jnp.asarray(_PAUSE if limits is None else limits.min_spacing)
 
 
-def _to_the_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -> Array:
+def to_the_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -> Array:
     """For each time, what takes the problem's coordinates then to final modified elements."""
 
     def carry(t: Scalar) -> Matrix6:
@@ -107,7 +107,7 @@ def _intermediate(problem: Reconfiguration) -> Stages:
     linear = linearised(problem)
     allowed = linear.allowed
     times, usable = jnp.where(allowed.ends > 0, allowed.ends, 0.0), allowed.starts < allowed.ends
-    onward = _to_the_end(problem, linear, jnp.append(0.0, times))
+    onward = to_the_end(problem, linear, jnp.append(0.0, times))
     columns = jnp.concatenate(list(onward[1:] * usable[:, None, None]), axis=1)
     # The least-norm solution of Eq 17. Its normal equations would lose half the digits.
     q, r = jnp.linalg.qr(columns.T)
@@ -125,7 +125,7 @@ def _intermediate(problem: Reconfiguration) -> Stages:
 @jax.jit
 def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]:
     linear = linearised(problem)
-    changes = jnp.einsum("kij,kj->ki", _to_the_end(problem, linear, stages.times), stages.jumps)
+    changes = jnp.einsum("kij,kj->ki", to_the_end(problem, linear, stages.times), stages.jumps)
     return Legs(*linear.allowed, changes, stages.status), simple_bound(linear)
 
 
@@ -133,7 +133,7 @@ def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]
 def _waypoint_legs(problem: Reconfiguration, times: Field, roe: Field) -> Legs:
     marks = jnp.concatenate([jnp.zeros(1), times, problem.duration[None]])
     path = jnp.concatenate([problem.initial[None], roe, problem.target[None]])
-    carried = jnp.einsum("kij,kj->ki", _to_the_end(problem, linearised(problem), marks), path)
+    carried = jnp.einsum("kij,kj->ki", to_the_end(problem, linearised(problem), marks), path)
     carried -= jax.vmap(dragged, (None, 0))(problem, marks)
     starts = marks[:-1].at[1:].add(pause_before_leg(problem.limits))
     status = fail(Status.successful, (jnp.diff(marks) < 0).any(), Status.negative_time)

@@ -69,6 +69,7 @@ def test_low_orbit_to_gps(case):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "target", "most"),
     [

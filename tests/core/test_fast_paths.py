@@ -99,6 +99,7 @@ def test_many_states_are_brahes():
         assert_allclose(relative.state_to_rtn(chiefs, DEPUTIES), theirs, rtol=1e-9, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_many_roe_are_brahes_and_the_mean_ones_those_of_a_few():
     theirs = (brahe.state_eci_to_roe(CHIEFS, DEPUTIES, RADIANS) + np.pi) % (2 * np.pi) - np.pi
     found = relative.state_to_roe(CHIEFS, DEPUTIES, BODY)

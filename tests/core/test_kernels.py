@@ -74,7 +74,7 @@ def cuda_program(function, argument):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("refine." in name)) for name in CALLS]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("refine" in name)) for name in CALLS]
 )
 def test_lowers_for_cuda_with_no_host_callback(name):
     program = cuda_program(CALLS[name], generic_problem())

@@ -32,6 +32,7 @@ def test_it_finds_the_cheapest_burns_at_those_times():
     assert np.abs(flown.miss).max() < 0.01 * np.abs(miss).max()
 
 
+@pytest.mark.slow
 def test_it_corrects_errors_as_well_as_navigation_lets_it():
     start = {"position_sigma": 1.0, "velocity_sigma": 1e-3}
     open_loop, perfect = fly(Errors(**start), TRIMMED), fly(Errors(**start), Replanning(TRIMMED))

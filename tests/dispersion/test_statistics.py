@@ -40,6 +40,7 @@ def test_no_events_and_unknown_outcomes():
         dispersion.probability(5, 4)
 
 
+@pytest.mark.slow
 def test_the_risk_of_a_pass_whose_height_is_gaussian():
     # Both orbits stay circular, so the deputy enters if its height is within the radial semi-axis.
     n, height, sigma = float(orbits.mean_motion(7000e3)), -130.0, 20.0
@@ -59,6 +60,7 @@ def test_the_risk_of_a_pass_whose_height_is_gaussian():
     assert flown.worst(1, "clearance") == np.argmin(flown.approach.clearance)
 
 
+@pytest.mark.slow
 def test_a_watched_sample_is_the_same_flight_and_has_its_free_drifts():
     options = {"samples": 3, "keep_out": ZONE, "coast": 4000, "panels": PANELS}
     assert_allclose(fly(**options).miss, fly(samples=3).miss, atol=1e-4)

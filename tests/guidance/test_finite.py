@@ -127,6 +127,7 @@ def test_phased_hohmann():
         assert guidance.phased_hohmann(problem, throw=False).status == Status.no_phasing
 
 
+@pytest.mark.slow
 def test_transforms():
     def numbers(x):
         plan = guidance.phased_hohmann(approach(x[0]), throw=False).plan

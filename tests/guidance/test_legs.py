@@ -25,6 +25,7 @@ def assert_passes_through(plan, times, states):
         assert np.abs(cone_program.miss(so_far, flown)).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_the_staged_plan_follows_the_guidance_layer_at_some_cost():
     stages, solution = guidance.intermediate_roe(PROBLEM), guidance.staged(PROBLEM)
     assert_allclose(stages.times, CASES["guidance_windows"]["jump_times"])

@@ -65,6 +65,7 @@ def test_a_problem_with_no_solution_has_no_primer_vector():
         guidance.primer_vector(problem, plan, [0.0], **SIZED)
 
 
+@pytest.mark.slow
 def test_improving_a_needless_plan_leaves_nothing():
     problem = guidance.Reconfiguration(case_problem("test1").chief, np.zeros(6), np.zeros(6), 2e4)
     better = guidance.improve(problem, Impulses([0, 1, 2, 3], np.ones((4, 3))), **SIZED)

@@ -24,6 +24,7 @@ def test_a_constant_push(case, classic):
     assert_case(case, elements=found, state=relative.lroe_to_rtn(found, n, end))
 
 
+@pytest.mark.slow
 def test_the_drag_example_and_the_error_of_its_prediction():
     case = reference("linearized-elements")["drag"]
     flown, predicted, classic = feedback_papers.drag_example(np.array(case["inputs"]["orbits"]))
@@ -50,6 +51,7 @@ def test_the_classic_set_fails_where_it_is_singular():
     assert flight.status == Status.invalid_input and np.isnan(flight.lroe).all()
 
 
+@pytest.mark.slow
 def test_transforms():
     def numbers(x):
         def push(t, rtn):

@@ -105,6 +105,7 @@ def test_transforms_on_states_and_j2():
     assert_transforms(maps, points, [*np.multiply(STATE_STEPS, 10), 1e-8], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_transforms_on_elements():
     def maps(x):
         return (

@@ -32,6 +32,7 @@ def scipy_clearance(plan):
     )
 
 
+@pytest.mark.slow
 def test_the_one_flight_just_clears_the_zone():
     safe = refined()
     assert scipy_clearance(CHEAPEST) < 0.2 and safe.risk is None

@@ -43,6 +43,7 @@ def test_it_does_not_drift_under_j2(phase):
     assert abs(relative.state_to_roe(*ends)[1] - relative.state_to_roe(*states)[1]) < 5 * 0.1
 
 
+@pytest.mark.slow
 def test_transforms_and_the_singular_form():
     def both(x):
         regular = relative.projected_circle(

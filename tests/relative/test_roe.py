@@ -109,6 +109,7 @@ def test_transforms_through_states_at_zero_eccentricity_and_zero_roe():
     assert_transforms(maps, [np.zeros(6), ROE], 10.0)
 
 
+@pytest.mark.slow
 def test_transforms_of_the_maps_on_elements():
     linear = (
         relative.roe_to_rtn,

@@ -46,6 +46,7 @@ def test_default_gains_join_the_targets_natural_motion_under_j2(method):
     assert longer["plan"]["total_delta_v_m_s"] < 1.1 * summary["plan"]["total_delta_v_m_s"] < 0.4
 
 
+@pytest.mark.slow
 def test_an_eccentric_chief_starts_far_from_perigee_or_is_refused():
     chief = {"a_km": 42095.7, "e": 0.8182}
     summary = study.run(small("euler_feedback", chief=chief)).summary

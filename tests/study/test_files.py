@@ -83,6 +83,7 @@ def push(t, state):
     return 1e-12 * state[:3]
 
 
+@pytest.mark.slow
 def test_a_scenario_takes_coefficients_and_covariance_from_an_opm(pair):
     tables = tomllib.loads(BASE) | {"chief": {"file": "a.oem"}, "deputy": {"file": "b.opm"}}
     tables["forces"] = {"zonal_degree": 4, "moon": True, "drag": {"chief_ballistic_m2_kg": 0.01}}

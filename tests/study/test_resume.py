@@ -58,6 +58,7 @@ def assert_same_to_rounding(found, expected):
         assert_allclose(found.samples[name], expected.samples[name], rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
 def test_ctrl_c_or_a_full_disk_in_the_middle_of_a_write(run, tmp_path, monkeypatch, fault):
     def fail(_):

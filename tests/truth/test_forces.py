@@ -183,6 +183,7 @@ def test_the_presets_are_brahes_and_have_no_sun():
 AIR = truth.Drag(truth.StandardAtmosphere(), 0.002, 0.006)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chief", [elements(6778, 0, 51.6), elements(13400, 0.5, 30, mean=300)])
 def test_the_drift_by_drag_is_that_of_the_truth_model(chief):
     times = period(chief[0]) * np.array([0.4, 3, 20.7])
@@ -195,6 +196,7 @@ def test_the_drift_by_drag_is_that_of_the_truth_model(chief):
         assert_allclose(found, expected, rtol=0.01, atol=0.01 * abs(expected[0]))
 
 
+@pytest.mark.slow
 def test_a_plan_allows_for_drag():
     ends = elements(6778, 0, 51.6), [0, 0, 0, 300, 0, 500], [0, 200, 0, 180, 0, 300], 30000
     blind, aware = guidance.Reconfiguration(*ends), guidance.Reconfiguration(*ends, drag=AIR)
