@@ -49,6 +49,7 @@ def test_a_miss_exits_1_with_its_result(jaxrel, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_another_scenario_is_refused_unless_it_may_overwrite(jaxrel, tmp_path):
     assert jaxrel("run", write(tmp_path))[0] == 0
     code, _, err = jaxrel("run", write(tmp_path), "--seed", 1)

@@ -142,6 +142,7 @@ def test_start_latitude(case):
     assert control.start_latitude(1000, 0.6, 2000, 0.6) == pytest.approx(np.pi - 0.6)
 
 
+@pytest.mark.slow
 @each_case(FILE, "psi_minimum")
 def test_least_effort(case):
     deputy, target, gains = case["inputs"].values()

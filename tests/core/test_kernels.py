@@ -67,6 +67,7 @@ CALLS = {
         free_drift=True,
     ),
 }
+QUICK = ("closed_form", "monte_carlo", "feedback")
 
 
 def cuda_program(function, argument):
@@ -74,7 +75,8 @@ def cuda_program(function, argument):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("refine" in name)) for name in CALLS]
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CALLS],
 )
 def test_lowers_for_cuda_with_no_host_callback(name):
     program = cuda_program(CALLS[name], generic_problem())

@@ -128,6 +128,7 @@ def test_only_the_burns_that_are_needed_need_time():
     assert len(used(across.plan)[0]) == 1
 
 
+@pytest.mark.slow
 def test_a_geostationary_chief_in_equinoctial_coordinates():
     chief = elements(42164, 0.01, 0, 0)
     problem = guidance.Reconfiguration(chief, CHANGE, -CHANGE, 2e5, coordinates="equinoctial")

@@ -86,6 +86,7 @@ def test_a_thruster_gives_each_delta_v_as_its_mass_falls():
     assert thruster.propellant(0.08) == pytest.approx(flow * cut_offs[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("push", [2e-6, -2e-6, 1.2e-5, -1.2e-5])
 def test_drag_switches_do_what_the_thrust_would(push):
     plan = guidance.differential_drag(PROBLEM, along(push, 0.0), FORCES, RANGE, RANGE).plan

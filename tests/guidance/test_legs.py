@@ -36,6 +36,7 @@ def test_the_staged_plan_follows_the_guidance_layer_at_some_cost():
     assert solution.lower_bound < optimum < solution.plan.total_delta_v < 1.15 * optimum
 
 
+@pytest.mark.slow
 def test_a_stretch_with_no_time_takes_no_jump():
     problem = case_problem("guidance_windows", forbidden=[[0, 1e5], [3e5, 1e9]])
     assert np.asarray(guidance.intermediate_roe(problem).jumps).any(axis=1).tolist() == [
@@ -48,6 +49,7 @@ def test_a_stretch_with_no_time_takes_no_jump():
     assert guidance.staged(shut, throw=False).status == Status.too_short
 
 
+@pytest.mark.slow
 def test_waypoints_are_met_at_the_least_cost_of_each_leg():
     times, states = (
         [30000.0, 180000.0],

@@ -57,6 +57,7 @@ def assert_in_sequence(plan, problem):
         assert np.all((ends <= opens + 1e-9) | (starts >= closes - 1e-9))
 
 
+@pytest.mark.slow
 def test_table_1_misses_by_504_metres_unrefined():
     shaped = guidance.input_shaping(*TABLE_1)
     problem = guidance.Reconfiguration.from_rtn(
@@ -109,6 +110,7 @@ def test_slots_keep_their_places_and_bad_plans_get_a_status():
         refine.arcs(problem, plan, truth.Forces(KEPLER), model="hcw")
 
 
+@pytest.mark.slow
 @each_case("constant-thrust", "two_burn")
 def test_eureca(case):
     problem = eureca()
