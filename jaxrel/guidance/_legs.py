@@ -126,7 +126,8 @@ def _intermediate(problem: Reconfiguration) -> Stages:
 def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]:
     linear = linearised(problem)
     changes = jnp.einsum("kij,kj->ki", to_the_end(problem, linear, stages.times), stages.jumps)
-    return Legs(*linear.allowed, changes, stages.status), simple_bound(linear)
+    starts, ends = linear.allowed
+    return Legs(starts, ends, changes, stages.status), simple_bound(linear)
 
 
 @jax.jit
