@@ -26,23 +26,32 @@ def axes_for(ax: Any, projection: str | None = None) -> Any:
     return ax
 
 
-def finished(ax: Any, x_label: str, y_label: str) -> Any:
-    ax.set_xlabel(x_label)
-    ax.set_ylabel(y_label)
-    ax.grid(True, color="0.9")
-    ax.set_axisbelow(True)
-    handles, _ = ax.get_legend_handles_labels()
-    if len(handles) > 1:
-        ax.legend(
+def _add_legend(ax: Any) -> None:
+    """Above the axes, and within the gap beside them: a layout shrinks them for a wider one."""
+    room = 1.2 * ax.get_position(original=True).width * ax.figure.bbox.width
+    for columns in range(5, 0, -1):
+        legend = ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=5,
+            ncols=columns,
             columnspacing=1,
+            handlelength=1.6,
             handletextpad=0.3,
             frameon=False,
             fontsize="small",
             borderaxespad=0.2,
         )
+        if legend.get_window_extent().width <= room:
+            return
+
+
+def finished(ax: Any, x_label: str, y_label: str) -> Any:
+    ax.set_xlabel(x_label)
+    ax.set_ylabel(y_label)
+    ax.grid(True, color="0.9")
+    ax.set_axisbelow(True)
+    if len(ax.get_legend_handles_labels()[0]) > 1:
+        _add_legend(ax)
     return ax
 
 

@@ -47,6 +47,16 @@ def test_the_unit_suits_the_axes_that_are_shown(ax):
     assert plot.relative_orbit(far_ahead, "tr", ax=ax).get_xlabel() == "along-track, km"
 
 
+@pytest.mark.filterwarnings("error")
+def test_legends_of_narrow_panels_do_not_overlap():
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    extras = {"plan": Impulses([250], [[0, 1, 0]]), "keep_out": safety.KeepOut(100)}
+    panels = [plot.relative_orbit(FLIGHT, "tr", ax=ax, **extras) for ax in figure.subplots(1, 3)]
+    figure.draw_without_rendering()
+    left, middle, right = (ax.get_legend().get_window_extent() for ax in panels)
+    assert left.x1 < middle.x0 and middle.x1 < right.x0 and right.x1 < figure.bbox.x1
+
+
 def test_a_clouds_ellipse_is_at_its_mahalanobis_distance(ax):
     misses = np.random.default_rng(0).normal(size=(500, 6)) @ np.tri(6) + 7
     plot.cloud(np.vstack([misses, np.full(6, np.nan)]), "e", ax=ax)
