@@ -239,3 +239,15 @@ def test_the_wait_through_the_truth_model_beats_a_scan():
     sizes = 2 * np.linalg.norm(roe[:, 2:4], axis=1)
     assert sizes.argmin() == len(waits) - 2
     assert best.ellipse == pytest.approx(sizes.min(), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_transforms_of_the_wait_through_the_truth_model():
+    chief = rendezvous(orbits.EARTH).initial_states()[0]
+
+    def cost(x):
+        inputs = TABLE_2[0], TABLE_2[1], 1e-5 + x[0], x[1]
+        best = refine.wait(*inputs, chief_state=chief, steps=70, throw=False)
+        return best.wait + best.ellipse
+
+    assert_gradient(jax.jit(cost), np.zeros(2), [1e-8, 3.0], 1e-2)
