@@ -1,9 +1,10 @@
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 from jaxrel import Status, control, orbits, refine, truth
-from tests.support import KEPLER, MU, acceleration, axes, reference, scipy_flight
+from tests.support import KEPLER, MU, acceleration, axes, differences, reference, scipy_flight
 
 pytestmark = pytest.mark.slow
 
@@ -47,6 +48,29 @@ def test_tuning_saves_a_fifth_of_the_fuel():
 def test_too_little_time_gets_a_status_and_the_nearest_gains():
     tuning = tune(30.0, throw=False)
     assert tuning.status == Status.not_tuned and np.linalg.norm(tuning.error[:3]) > 1
+
+
+def test_transforms_hold_the_tuned_gains_and_start_fixed():
+    forces, ahead = truth.Forces(KEPLER), np.array([0, 1.0, 0, 0, 0, 0])
+    options = {"position_tolerance": 1e4, "velocity_tolerance": 10.0, "starts": 2, "steps": 3}
+
+    def cost(shift):
+        pair = CASE["rv_des"], shift * ahead + np.array(CASE["rv"])
+        tuning = refine.gains(*pair, LAW, CASE["t_end"], forces, throw=False, **options)
+        return tuning.total_delta_v, tuning
+
+    shifts = np.array([0.0, 300.0])
+    slopes, tunings = jax.jit(jax.vmap(jax.grad(cost, has_aux=True)))(shifts)
+    assert tunings.ok.all()
+    for k, shift in enumerate(shifts):
+        tuned = jax.tree.map(lambda leaf, k=k: leaf[k], tunings.control)
+
+        def flown(x, tuned=tuned):
+            pair = CASE["rv_des"], x[0] * ahead + np.array(CASE["rv"])
+            return truth.propagate(*pair, [CASE["t_end"]], forces, control=tuned).delta_v[0]
+
+        assert tunings.total_delta_v[k] == pytest.approx(float(flown([shift])), rel=1e-7)
+        assert slopes[k] == pytest.approx(differences(flown, [shift], 1.0)[0], rel=1e-3)
 
 
 def test_a_law_needs_gains():
