@@ -27,8 +27,8 @@ def axes_for(ax: Any, projection: str | None = None) -> Any:
 
 
 def _add_legend(ax: Any) -> None:
-    """Above the axes, and within the gap beside them: a layout shrinks them for a wider one."""
-    room = 1.2 * ax.get_position(original=True).width * ax.figure.bbox.width
+    """Above the axes, and no wider: a layout would shrink them to make room."""
+    room = ax.get_position(original=True).width * ax.figure.bbox.width
     for columns in range(5, 0, -1):
         legend = ax.legend(
             loc="lower left",
