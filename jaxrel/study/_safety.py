@@ -201,9 +201,8 @@ def verdict(limits: Safety, entry: dict[str, Any]) -> tuple[bool | None, list[st
     events = {
         "closest": "enter the keep-out zone",
         "radial_normal": "end under safety.min_radial_normal_m",
+        "free_drift": "enter the keep-out zone, as planned or in a free drift",
     }
-    if limits.passive:
-        events["free_drift"] = "enter the keep-out zone, as planned or in a free drift"
     for name, what in events.items():
         if risk := ((entry["samples"] or {}).get(name) or {}).get("risk"):
             key = (
@@ -212,6 +211,12 @@ def verdict(limits: Safety, entry: dict[str, Any]) -> tuple[bool | None, list[st
                 else "dispersion.samples"
             )
             breaks, leaves_open = _judged(what, key, risk, limits.max_probability)
-            broken, doubts = broken + breaks, doubts + leaves_open
+            if name != "free_drift" or limits.passive:
+                broken, doubts = broken + breaks, doubts + leaves_open
+            elif breaks and not broken + warnings:
+                warnings.append(
+                    f"{risk['events']:,} of {risk['samples']:,} samples {what}. "
+                    "Set safety.passive = true to make that a limit."
+                )
     shown = bool(limits.given("keep_out_m", "min_radial_normal_m")) and not doubts
     return False if broken else shown or None, broken, warnings + doubts

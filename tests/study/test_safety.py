@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from jaxrel import dispersion, study
+from jaxrel.study._safety import verdict
+from jaxrel.study._schema import Safety
 from tests.cli.test_commands import jaxrel  # noqa: F401
 from tests.study.scenarios import BASE, example, safety, write
 from tests.support import scipy_flight
@@ -62,6 +64,22 @@ def test_the_nominal_flight_and_the_samples_are_reported(tmp_path):
 def test_a_broken_limit_exits_1_and_is_named(jaxrel, tmp_path, keys, cause):  # noqa: F811
     code, out, _ = jaxrel("run", write(tmp_path, *safety(keys + "\ndrift_samples = 10")))
     assert code == 1 and "UNSAFE" in out and cause in out
+
+
+@pytest.mark.parametrize(
+    ("passive", "drifted", "safe", "warned"),
+    [(False, 748, True, True), (False, 5, True, False), (True, 748, False, False)],
+)
+def test_samples_that_drift_into_the_zone_are_never_passed_over(passive, drifted, safe, warned):
+    limits = Safety(keep_out_m=[100.0] * 3, max_probability=0.002, passive=passive)
+    samples = {
+        name: {"risk": dispersion.probability(events, 10_000)._asdict()}
+        for name, events in (("closest", 0), ("free_drift", drifted))
+    }
+    entry = {"closest": {"clearance": 2.0}, "free_drift": [], "samples": samples}
+    holds, _, warnings = verdict(limits, entry)
+    assert holds is safe and any("748 of 10,000" in each for each in warnings) is warned
+    assert len(warnings) == warned
 
 
 @pytest.mark.slow
