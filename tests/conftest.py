@@ -41,7 +41,8 @@ def pytest_collection_modifyitems(items):
         shares = item.path.parent.name in ("cli", "dispersion", "refine", "safety", "study")
         quick = not item.get_closest_marker("slow")
         group = "studies" if shares and quick else f"{item.path.parent.name}.{item.path.stem}"
-        item.add_marker(pytest.mark.xdist_group(group))
+        if item.originalname != "test_runs":  # a notebook has a process to itself
+            item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture

@@ -2,14 +2,18 @@
 
 import ast
 import json
+import os
 import re
+import subprocess
+import sys
 
-import matplotlib.pyplot as plt
 import pytest
 
 from tests.support import ROOT
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+# These run their kernels for longer than they compile them, so optimising the code pays.
+LONG_DESCENTS = ("bennett-schaub", "own-loss-and-force")
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -38,14 +42,13 @@ def test_uses_only_public_names(path):
 
 
 @pytest.mark.example
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @each_notebook
-def test_runs(path, tmp_path, monkeypatch):
-    """In this process, which spares starting a kernel. Each notebook asserts what it claims."""
-    monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    names = {"__name__": "__main__"}
-    with plt.rc_context():
-        for number, cell in enumerate(code_cells(path), 1):
-            exec(compile("".join(cell["source"]), f"{path.name}, cell {number}", "exec"), names)
-            plt.close("all")
+def test_runs(path, tmp_path):
+    """As a script, which spares starting a kernel. Each notebook asserts what it claims."""
+    script = tmp_path / f"{path.stem}.py"
+    script.write_text("\n".join("".join(cell["source"]) for cell in code_cells(path)), "utf-8")
+    settings = os.environ | {"MPLBACKEND": "agg", "PYTHONUTF8": "1"}
+    if path.stem in LONG_DESCENTS:
+        settings["XLA_FLAGS"] = settings["XLA_FLAGS"].replace("level=0", "level=1")
+    command = [sys.executable, "-W", "error::RuntimeWarning", script]
+    subprocess.run(command, cwd=tmp_path, env=settings, check=True)
