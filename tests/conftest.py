@@ -38,11 +38,12 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     # Each worker traces for itself, so tests that use the same kernels go to the same one.
     for item in items:
+        if item.path.parent.name == "notebooks":  # each runs in a process of its own
+            continue
         shares = item.path.parent.name in ("cli", "dispersion", "refine", "safety", "study")
         quick = not item.get_closest_marker("slow")
         group = "studies" if shares and quick else f"{item.path.parent.name}.{item.path.stem}"
-        if item.originalname != "test_runs":  # a notebook has a process to itself
-            item.add_marker(pytest.mark.xdist_group(group))
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture

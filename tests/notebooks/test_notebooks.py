@@ -22,6 +22,10 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
+def source_of(path):
+    return "\n".join("".join(cell["source"]) for cell in code_cells(path))
+
+
 @each_notebook
 def test_is_stored_small_and_run_from_top_to_bottom(path):
     cells = code_cells(path)
@@ -34,7 +38,7 @@ def test_is_stored_small_and_run_from_top_to_bottom(path):
 
 @each_notebook
 def test_uses_only_public_names(path):
-    tree = ast.parse("\n".join("".join(cell["source"]) for cell in code_cells(path)))
+    tree = ast.parse(source_of(path))
     for node in ast.walk(tree):
         names = [getattr(node, field, None) or "" for field in ("attr", "module")]
         names += [node.name] if isinstance(node, ast.alias) else []
@@ -46,8 +50,9 @@ def test_uses_only_public_names(path):
 def test_runs(path, tmp_path):
     """As a script, which spares starting a kernel. Each notebook asserts what it claims."""
     script = tmp_path / f"{path.stem}.py"
-    script.write_text("\n".join("".join(cell["source"]) for cell in code_cells(path)), "utf-8")
+    script.write_text(source_of(path), "utf-8")
     settings = os.environ | {"MPLBACKEND": "agg", "PYTHONUTF8": "1"}
+    settings["JAX_NUMPY_RANK_PROMOTION"] = "raise"
     if path.stem in LONG_DESCENTS:
         settings["XLA_FLAGS"] = settings["XLA_FLAGS"].replace("level=0", "level=1")
     command = [sys.executable, "-W", "error::RuntimeWarning", script]

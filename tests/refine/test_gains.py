@@ -54,9 +54,11 @@ def test_transforms_hold_the_tuned_gains_and_start_fixed():
     forces, ahead = truth.Forces(KEPLER), np.array([0, 1.0, 0, 0, 0, 0])
     options = {"position_tolerance": 1e4, "velocity_tolerance": 10.0, "starts": 2, "steps": 3}
 
+    def pair(shift):
+        return CASE["rv_des"], shift * ahead + np.array(CASE["rv"])
+
     def cost(shift):
-        pair = CASE["rv_des"], shift * ahead + np.array(CASE["rv"])
-        tuning = refine.gains(*pair, LAW, CASE["t_end"], forces, throw=False, **options)
+        tuning = refine.gains(*pair(shift), LAW, CASE["t_end"], forces, throw=False, **options)
         return tuning.total_delta_v, tuning
 
     shifts = np.array([0.0, 300.0])
@@ -66,8 +68,7 @@ def test_transforms_hold_the_tuned_gains_and_start_fixed():
         tuned = jax.tree.map(lambda leaf, k=k: leaf[k], tunings.control)
 
         def flown(x, tuned=tuned):
-            pair = CASE["rv_des"], x[0] * ahead + np.array(CASE["rv"])
-            return truth.propagate(*pair, [CASE["t_end"]], forces, control=tuned).delta_v[0]
+            return truth.propagate(*pair(x[0]), [CASE["t_end"]], forces, control=tuned).delta_v[0]
 
         assert tunings.total_delta_v[k] == pytest.approx(float(flown([shift])), rel=1e-7)
         assert slopes[k] == pytest.approx(differences(flown, [shift], 1.0)[0], rel=1e-3)
