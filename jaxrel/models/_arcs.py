@@ -14,7 +14,6 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex, Float
 
 from .._core import (
-    Field,
     Numbers,
     Scalar,
     Vector3,
@@ -113,16 +112,31 @@ def chained(
     return jax.lax.scan(next_arc, start / scale, arcs)[1]
 
 
+def _one_arc(
+    rtn: Vector6, radius: Scalar, acceleration: Vector3, t: Scalar, body: Body, *, model: str
+) -> Vector6:
+    """Motion back in time is the mirror image, along track, of motion forward."""
+    sign = jnp.where(t < 0, -1.0, 1.0)
+    mirror = jnp.array([1.0, sign, 1.0, sign, 1.0, sign])
+    thrust, duration = mirror[:3] * acceleration, sign * t
+    return (
+        mirror * chained(mirror * rtn, radius, thrust[None], duration[None], body, model=model)[0]
+    )
+
+
+_MODELS = "exact", "first_order", "curvilinear"
 _CHAINS = {
     model: broadcasting(functools.partial(chained, model=model), "(6),(),(k,3),(k)->(k,6)")
-    for model in ("exact", "first_order", "curvilinear")
+    for model in _MODELS
+}
+_ONE_ARC = {
+    model: broadcasting(functools.partial(_one_arc, model=model), "(6),(),(3),()->(6)")
+    for model in _MODELS
 }
 
 
-def _as_durations(value: Numbers, name: str) -> Field:
-    durations = as_numbers(value, name)
-    require(np.greater_equal, f"`{name}` must not be negative: arcs run forward.", durations, 0.0)
-    return durations
+def _model_name(first_order: bool, curvilinear: bool) -> str:
+    return "curvilinear" if curvilinear else "first_order" if first_order else "exact"
 
 
 def thrust_arcs(
@@ -160,15 +174,17 @@ def thrust_arcs(
         [-21.0, -9699.0]
     """
     accelerations = as_vectors(accelerations, "accelerations", 3)
-    durations = _as_durations(durations, "durations")
+    durations = as_numbers(durations, "durations")
+    require(np.greater_equal, "`durations` must not be negative: arcs run forward.", durations, 0.0)
     if not durations.ndim or accelerations.shape[-2:-1] != durations.shape[-1:]:
         raise ValueError(
             "`accelerations` must have shape (K, 3) and `durations` (K,), but they have shapes "
             f"{accelerations.shape} and {durations.shape}."
         )
-    model = "curvilinear" if curvilinear else "first_order" if first_order else "exact"
     rtn, radius = as_vectors(rtn, "rtn", 6), as_orbit_size(radius, "radius", body)
-    return _CHAINS[model](rtn, radius, accelerations, durations, body)
+    return _CHAINS[_model_name(first_order, curvilinear)](
+        rtn, radius, accelerations, durations, body
+    )
 
 
 def constant_thrust(
@@ -189,10 +205,10 @@ def constant_thrust(
     none.
 
     Args:
-        rtn: (..., 6) the state at ignition in the chief's RTN frame, m and m/s.
+        rtn: (..., 6) the state at t = 0 in the chief's RTN frame, m and m/s.
         radius: Of the chief's circular orbit, m.
         acceleration: Signed, m/s².
-        t: Seconds.
+        t: Seconds. A negative time gives the earlier state, under the same thrust.
         direction: "circumferential" or "radial".
         body: The central body. Its J2 plays no part.
         first_order: Expand to first order in the thrust (Eq 45, 48 and 49).
@@ -206,17 +222,10 @@ def constant_thrust(
         [918.0, -212.0]
     """
     require_choice(direction, "direction", *_AXES)
-    acceleration = as_numbers(acceleration, "acceleration")[..., None]
-    ends = thrust_arcs(
-        rtn,
-        radius,
-        jnp.tensordot(acceleration, _AXES[direction], 0),
-        _as_durations(t, "t")[..., None],
-        body=body,
-        first_order=first_order,
-        curvilinear=curvilinear,
-    )
-    return ends[..., 0, :]
+    rtn, radius = as_vectors(rtn, "rtn", 6), as_orbit_size(radius, "radius", body)
+    acceleration = jnp.tensordot(as_numbers(acceleration, "acceleration"), _AXES[direction], 0)
+    arc = _ONE_ARC[_model_name(first_order, curvilinear)]
+    return arc(rtn, radius, acceleration, as_numbers(t, "t"), body)
 
 
 def _root(value: Array) -> Array:

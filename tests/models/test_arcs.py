@@ -165,9 +165,33 @@ def test_transforms_of_the_roots(direction, push):
     assert np.isfinite(jax.jacrev(parts)(np.array([RADIUS, 0]))).all()
 
 
+@DIRECTIONS
+@pytest.mark.parametrize("options", [{}, {"first_order": True}, {"curvilinear": True}], ids=str)
+def test_a_negative_time_gives_the_state_that_flies_to_this_one(direction, options):
+    rtn, push = np.array([200.0, -900, 150, 0.3, -0.2, 0.1]), 1e-3
+    earlier = models.constant_thrust(rtn, RADIUS, push, -1500.0, direction=direction, **options)
+    thrust = push * np.eye(3)[int(direction == "circumferential")]
+    # The models are linear in a separation of kilometres.
+    error = two_body(earlier, [1500.0], [(0, 1500, thrust)])[0] - rtn
+    assert np.abs(error[:3]).max() < 2 and np.abs(error[3:]).max() < 3e-3
+
+
+@DIRECTIONS
+def test_transforms_on_both_sides_of_time_zero(direction):
+    def end(x):
+        return models.constant_thrust([9, 8, 7, 0.3, 0.2, 0.1], RADIUS, *x, direction=direction)
+
+    assert_transforms(end, [[0.02, -1500], [0.02, 0], [0.02, 1500]], [1e-5, 1e-2])
+
+
+def test_a_chain_of_arcs_runs_only_forward():
+    with pytest.raises(ValueError, match="`durations` must not be negative"):
+        models.thrust_arcs(np.zeros(6), RADIUS, [[0, 0.01, 0]], [-1])
+
+
 @pytest.mark.parametrize(
     ("radius", "t", "direction", "message"),
-    [(6693, 1, "radial", "metres"), (7e6, -1, "radial", "`t` must not"), (7e6, 1, "T", "radial")],
+    [(6693, 1, "radial", "metres"), (7e6, np.nan, "radial", "NaN"), (7e6, 1, "T", "radial")],
 )
 def test_bad_input(radius, t, direction, message):
     with pytest.raises(ValueError, match=message):
