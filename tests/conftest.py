@@ -1,10 +1,15 @@
 import atexit
+import functools
 import gc
+import operator
 import os
 
 import hypothesis
 import jax
+import numpy as np
 import pytest
+
+import jaxrel
 
 # Tracing and compiling take nearly all the time, so trade the speed of the code for them.
 _XLA_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -58,3 +63,32 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def _is_a_result(result):
+    leaves = jax.tree.leaves(result)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return False
+    if hasattr(result, "ok"):
+        return np.any(result.ok)
+    return not any(np.isnan(leaf).any() for leaf in leaves if isinstance(leaf, jax.Array))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Hold a test to its `solves` mark: each solver named must give it a successful result."""
+    unsolved = {name for mark in item.iter_markers("solves") for name in mark.args}
+
+    def record(name, solver, *args, **options):
+        result = solver(*args, **options)
+        if _is_a_result(result):
+            unsolved.discard(name)
+        return result
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in unsolved:
+            solver = operator.attrgetter(name)(jaxrel)
+            patch.setattr(f"jaxrel.{name}", functools.partial(record, name, solver))
+        outcome = yield
+    assert not unsolved, f"The test takes {sorted(unsolved)} to no result."
+    return outcome

@@ -154,8 +154,9 @@ def test_least_effort(case):
     assert_case(case, f=anomaly, psi=control.euler_effort(*states, gains, time, KEPLER))
 
 
+@pytest.mark.solves("control.floquet_multipliers")
 @pytest.mark.parametrize("bandwidth", [1, 0.085, 0.075])
-@pytest.mark.slow
+@pytest.mark.ci
 def test_floquet_multipliers_at_the_surface(bandwidth):
     a, j2 = float(PAPER_EARTH.radius), float(PAPER_EARTH.j2)
     # A smaller body with the same field, so that the orbit is clear of it.

@@ -33,6 +33,7 @@ def planned(case, body=KEPLER, **gains):
     )
 
 
+@pytest.mark.solves("control.two_stage_transfer")
 @each_case(FILE, "spiral_start")
 def test_where_the_spiral_starts(case):
     transfer = planned(case)[2]

@@ -10,7 +10,8 @@ from tests.dispersion.test_monte_carlo import ERRORS, INSIDE, PLAN, PROBLEM, fly
 from tests.support import assert_gradient
 
 
-@pytest.mark.slow
+@pytest.mark.solves("dispersion.linear_covariance")
+@pytest.mark.ci
 def test_linear_covariance_is_that_of_the_closed_form_matrices():
     found = dispersion.linear_covariance(PROBLEM, INSIDE, ERRORS, [900, 0, 15000])
     expected = linear_covariance(ERRORS)
@@ -33,6 +34,7 @@ def test_linear_covariance_warns_of_large_errors_and_of_clipped_times(plan, erro
         assert not dispersion.linear_covariance(PROBLEM, plan, errors, [900, 0, 15000]).trusted
 
 
+@pytest.mark.solves("dispersion.surrogate")
 @pytest.mark.parametrize(
     "errors", [ERRORS, Errors(velocity_sigma=0.1, pointing_sigma=0.3, missed_probability=1e-3)]
 )

@@ -47,6 +47,7 @@ def linear_covariance(errors):
     return np.transpose(columns) @ np.array(columns)
 
 
+@pytest.mark.solves("dispersion.monte_carlo")
 @pytest.mark.parametrize("sources", [[name] for name in SIGMAS] + [list(SIGMAS)], ids="+".join)
 def test_the_spread_is_the_linear_prediction(sources):
     errors, count = Errors(**{name: SIGMAS[name] for name in sources}), 10_000

@@ -88,6 +88,7 @@ def test_the_statistics_are_numpys_of_the_samples_that_flew():
     assert flown.worst(3)[0] == np.nanargmax(np.linalg.norm(miss, axis=1))
 
 
+@pytest.mark.solves("dispersion.replay")
 def test_the_worst_sample_flies_again_alone():
     flown = fly()
     worst = int(flown.worst()[0])
@@ -95,6 +96,7 @@ def test_the_worst_sample_flies_again_alone():
     assert_allclose(again.deputies[0], flown.final_states[worst], rtol=0, atol=1e-5)
 
 
+@pytest.mark.solves("dispersion.sources")
 def test_the_sources_share_the_variance_as_the_linear_model_does():
     def variances(*names):
         return np.diag(linear_covariance(Errors(**{name: SIGMAS[name] for name in names})))

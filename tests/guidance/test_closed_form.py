@@ -69,6 +69,7 @@ def test_an_eccentric_chief_with_j2_reports_what_is_left():
     assert 1e-3 < np.abs(solution.miss).max() < 10
 
 
+@pytest.mark.solves("guidance.tangential_burns")
 @pytest.mark.parametrize("name", ["test1", "test6"])
 def test_the_slots_are_the_cheapest_and_of_those_the_earliest(name):
     problem = case_problem(name)
@@ -88,6 +89,7 @@ def test_unusable_slots(slots):
     assert solution.status == Status.invalid_slots
 
 
+@pytest.mark.solves("guidance.cross_track_burn")
 def test_a_chosen_cross_track_slot():
     problem = case_problem("test7")
     first, second = (guidance.cross_track_burn(problem, k, max_orbits=32) for k in (0, 1))

@@ -100,6 +100,7 @@ def test_drag_switches_do_what_the_thrust_would(push):
     assert_allclose(ours.deputies[0] - ours.chief[0], by_drag[1] - by_drag[0], atol=1e-3)
 
 
+@pytest.mark.solves("guidance.differential_drag")
 def test_a_level_that_the_areas_cannot_give():
     def switched(plan, problem=PROBLEM):
         return guidance.differential_drag(problem, plan, FORCES, RANGE, [0.02, 0.03], throw=False)
@@ -119,6 +120,7 @@ def approach(ahead=50e3, orbits_long=6.0):
     return guidance.Reconfiguration(elements(e=0), start, np.zeros(6), duration, KEPLER)
 
 
+@pytest.mark.solves("guidance.phased_hohmann")
 def test_phased_hohmann():
     plan, lap = guidance.phased_hohmann(approach()).plan, period(7000e3)
     drift = 3 * np.pi * 2000 / lap

@@ -27,6 +27,7 @@ def perturbed(inputs, x):
     return rtn, N + x[4], inputs[2] + x[5], x[6]
 
 
+@pytest.mark.solves("guidance.input_shaping")
 @each_case("on-off-thrust", "shaper")
 def test_reference_profiles(case):
     inputs = shaping_inputs(case["id"])
@@ -45,6 +46,7 @@ def test_reference_profiles(case):
     )
 
 
+@pytest.mark.solves("guidance.shaping_extrema")
 @each_case("on-off-thrust", "shaper_extrema")
 def test_reference_extrema(case):
     extrema = guidance.shaping_extrema(*shaping_inputs(case["id"]))

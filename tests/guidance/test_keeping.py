@@ -5,8 +5,6 @@ from jaxrel import Status, guidance, orbits, truth
 from jaxrel.maneuvers import Impulses
 from tests.support import assert_gradient, assert_outside, elements, used
 
-pytestmark = pytest.mark.slow
-
 CENTRE, BOX = np.array([0, 0, 0, 300, 50, 400.0]), np.array([6, 100, 20, 20, 5, 10.0])
 DRAG = truth.Forces(drag=truth.Drag(truth.ExponentialAtmosphere(7e-13, 500e3, 64e3), 0.01, 0.011))
 WINDOWS = [[29_000, 33_000], [75_000, 79_000]]
@@ -16,6 +14,8 @@ def problem_of(centre=CENTRE):
     return guidance.Reconfiguration(elements(6878), centre, centre, 3 * 86400, forbidden=WINDOWS)
 
 
+@pytest.mark.solves("guidance.keep_formation")
+@pytest.mark.ci
 def test_three_days_in_the_box_for_about_what_the_drift_costs():
     problem = problem_of()
     kept = guidance.keep_formation(problem, BOX, DRAG, cycles=18)
@@ -35,12 +35,14 @@ def test_three_days_in_the_box_for_about_what_the_drift_costs():
     assert kept.delta_v_per_day == pytest.approx(float(plan.total_delta_v) / 3)
 
 
+@pytest.mark.slow
 def test_a_box_too_wide_to_leave_and_one_too_tight_to_hold():
     assert guidance.keep_formation(problem_of(), 1e3 * BOX, DRAG, cycles=18).delta_v_per_day == 0
     tight = guidance.keep_formation(problem_of(), 1e-2 * BOX, DRAG, cycles=18, throw=False)
     assert tight.status == Status.left_box
 
 
+@pytest.mark.slow
 def test_the_daily_cost_has_a_gradient():
     def cost(x):
         problem = guidance.Reconfiguration(

@@ -25,7 +25,8 @@ def assert_passes_through(plan, times, states):
         assert np.abs(cone_program.miss(so_far, flown)).max() < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.solves("guidance.intermediate_roe", "guidance.staged")
+@pytest.mark.ci
 def test_the_staged_plan_follows_the_guidance_layer_at_some_cost():
     stages, solution = guidance.intermediate_roe(PROBLEM), guidance.staged(PROBLEM)
     assert_allclose(stages.times, CASES["guidance_windows"]["jump_times"])
@@ -49,7 +50,8 @@ def test_a_stretch_with_no_time_takes_no_jump():
     assert guidance.staged(shut, throw=False).status == Status.too_short
 
 
-@pytest.mark.slow
+@pytest.mark.solves("guidance.through_waypoints")
+@pytest.mark.ci
 def test_waypoints_are_met_at_the_least_cost_of_each_leg():
     times, states = (
         [30000.0, 180000.0],

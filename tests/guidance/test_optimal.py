@@ -155,7 +155,8 @@ def test_in_plane_about_an_eccentric_chief_ignores_any_change_of_inclination():
     assert np.abs(miss[:4]).max() < 1e-3 and np.abs(miss[4:]).min() > 50
 
 
-@pytest.mark.slow
+@pytest.mark.solves("guidance.optimal_by_duration")
+@pytest.mark.ci
 def test_cost_against_duration():
     durations = np.linspace(0, 8, 9) * period(7e6)
     curve = guidance.optimal_by_duration(problem_of(), durations, max_orbits=32, throw=False)

@@ -18,6 +18,7 @@ SIZED = {"max_orbits": 32}
 NAMES = pytest.mark.parametrize("name", ["test1", "test4", "test5", "test6"])
 
 
+@pytest.mark.solves("guidance.optimal", "guidance.optimality", "guidance.primer_vector")
 @NAMES
 def test_an_optimal_plan_meets_lawdens_conditions(name):
     problem = case_problem(name)
@@ -41,7 +42,8 @@ def test_a_cheap_plan_that_misses_or_burns_in_a_window_is_not_optimal():
     assert not guidance.optimality(blocked, plan, **SIZED).is_optimal
 
 
-@pytest.mark.slow
+@pytest.mark.solves("guidance.improve")
+@pytest.mark.ci
 @NAMES
 def test_improving_the_closed_form_reaches_the_optimum(name):
     problem, optimum = case_problem(name), expected(name, "optimum_dv")

@@ -26,6 +26,7 @@ def hop(e, orbits_long):
     )
 
 
+@pytest.mark.solves("guidance.two_impulse")
 @pytest.mark.parametrize("e", [0.0, 0.5])
 def test_two_impulses_are_the_textbook_ones_and_arrive(e):
     problem = hop(e, 0.35)

@@ -12,6 +12,7 @@ N, T = 1e-3, 2500.0
 LROE = np.array([20.0, -5, 1, 30, 4, -8])
 
 
+@pytest.mark.solves("models.propagate_lroe")
 @pytest.mark.parametrize("classic", [False, True])
 @each_case("linearized-elements", "forced")
 def test_a_constant_push(case, classic):

@@ -87,6 +87,7 @@ def test_so_does_the_angle_form():
     assert_allclose(laps, period(ORBIT[0]) * np.array([1, 3]), rtol=1e-11)
 
 
+@pytest.mark.solves("models.integrate_relative")
 def test_a_users_force_on_each_craft():
     def oblateness(_, state):
         r = jnp.linalg.norm(state[:3])

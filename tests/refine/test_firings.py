@@ -110,7 +110,8 @@ def test_slots_keep_their_places_and_bad_plans_get_a_status():
         refine.arcs(problem, plan, truth.Forces(KEPLER), model="hcw")
 
 
-@pytest.mark.slow
+@pytest.mark.solves("refine.arcs")
+@pytest.mark.ci
 @each_case("constant-thrust", "two_burn")
 def test_eureca(case):
     problem = eureca()
@@ -165,24 +166,28 @@ def refined_burns(problem, engine):
     return impulses, refine.burns(problem, start, steps=30).plan
 
 
-@pytest.mark.parametrize(
-    ("name", "level"),
-    [
-        ("test1", 1e-4),
-        ("test4", 5e-4),
-        ("test5", 1e-4),
-        ("test7", 1e-4),
-        ("guidance_windows", 3e-4),
-    ],
-)
-@pytest.mark.slow
-def test_impulses_become_finite_burns_that_end_within_a_centimetre(name, level):
+def assert_finite_burns_arrive(name, level):
     problem = case_problem(name)
     impulses, plan = refined_burns(problem, level)
     assert np.abs(problem.measure(*scipy_ends(problem, plan)) - problem.target).max() < 0.01
     assert_allclose(np.linalg.norm(plan.accelerations, axis=1)[plan.durations > 0], level)
     assert_in_sequence(plan, problem)
     assert 0.99 < plan.total_delta_v / impulses.total_delta_v < 1.06
+
+
+@pytest.mark.solves("guidance.finite_burns", "refine.burns")
+@pytest.mark.ci
+def test_impulses_become_finite_burns_that_end_within_a_centimetre():
+    assert_finite_burns_arrive("test1", 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "level"),
+    [("test4", 5e-4), ("test5", 1e-4), ("test7", 1e-4), ("guidance_windows", 3e-4)],
+)
+def test_finite_burns_out_of_plane_on_eccentric_orbits_and_between_windows(name, level):
+    assert_finite_burns_arrive(name, level)
 
 
 @pytest.mark.slow
@@ -204,6 +209,7 @@ def test_the_gradient_of_finite_burns_with_a_thruster():
     assert_gradient(cost, np.zeros(1), [0.02], 1e-3)
 
 
+@pytest.mark.solves("refine.wait")
 def test_the_wait_is_the_global_minimum_and_not_the_first():
     best = refine.wait(*TABLE_2)
     expected = reference("on-off-thrust")["table2-extrema"]["expected"]

@@ -6,8 +6,6 @@ from scipy.integrate import solve_ivp
 from jaxrel import Status, control, orbits, refine, truth
 from tests.support import KEPLER, MU, acceleration, axes, differences, reference, scipy_flight
 
-pytestmark = pytest.mark.slow
-
 CASE = reference("euler-parameter-control")["low_0_90_tuned"]["inputs"]
 LAW = control.EulerFeedback(CASE["rv_des"], control.euler_gains((MU / 7100e3**3) ** 0.5), KEPLER)
 
@@ -25,9 +23,7 @@ def tune(duration=CASE["t_end"], **options):
     )
 
 
-def test_tuning_saves_a_fifth_of_the_fuel():
-    tuning = tune()
-    assert tuning.total_delta_v <= 2.95
+def assert_arrives_as_flown_by_scipy(tuning):
     start, gains = float(tuning.control.start), tuning.control.law.gains
 
     def rates(_, y):
@@ -45,11 +41,29 @@ def test_tuning_saves_a_fifth_of_the_fuel():
     assert end[12] == pytest.approx(float(tuning.total_delta_v), rel=1e-6)
 
 
+@pytest.mark.solves("refine.gains")
+@pytest.mark.ci
+def test_a_few_steps_lower_the_delta_v():
+    flight = CASE["rv_des"], CASE["rv"], LAW, CASE["t_end"], truth.Forces(KEPLER)
+    tuning = refine.gains(*flight, starts=1, steps=4)
+    assert tuning.total_delta_v < 0.8 * tuning.history[0, 0]
+    assert_arrives_as_flown_by_scipy(tuning)
+
+
+@pytest.mark.slow
+def test_tuning_saves_a_fifth_of_the_fuel():
+    tuning = tune()
+    assert tuning.total_delta_v <= 2.95
+    assert_arrives_as_flown_by_scipy(tuning)
+
+
+@pytest.mark.slow
 def test_too_little_time_gets_a_status_and_the_nearest_gains():
     tuning = tune(30.0, throw=False)
     assert tuning.status == Status.not_tuned and np.linalg.norm(tuning.error[:3]) > 1
 
 
+@pytest.mark.slow
 def test_transforms_hold_the_tuned_gains_and_start_fixed():
     forces, ahead = truth.Forces(KEPLER), np.array([0, 1.0, 0, 0, 0, 0])
     options = {"position_tolerance": 1e4, "velocity_tolerance": 10.0, "starts": 2, "steps": 3}

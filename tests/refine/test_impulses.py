@@ -40,6 +40,7 @@ def assert_on_target(problem, plan):
     assert np.all((plan.times >= 0) & (plan.times <= problem.duration))
 
 
+@pytest.mark.solves("truth.propagate", "guidance.closed_form", "refine.impulses")
 @pytest.mark.parametrize("name", ["test1", "test2", "test4"])
 def test_the_closed_form_refines_to_a_centimetre_near_the_optimum(name):
     problem = case_problem(name)
@@ -57,7 +58,7 @@ def test_the_closed_form_refines_to_a_centimetre_near_the_optimum(name):
 
 
 @pytest.mark.slow
-def test_slsqp_finds_nothing_cheaper_nearby():
+def test_slsqp_from_elsewhere_comes_to_the_same_cost():
     problem = generic_problem()
     refined = refine.impulses(problem, closed_form(problem)).plan
     scale = np.array([[0.1, 0.1, 0.1, 1000]])
@@ -66,7 +67,9 @@ def test_slsqp_finds_nothing_cheaper_nearby():
         variables = z.reshape(4, 4) * scale
         return Impulses(variables[:, 3], variables[:, :3])
 
-    start = (np.column_stack([refined.delta_vs, refined.times]) / scale).ravel()
+    answer = np.column_stack([refined.delta_vs, refined.times]) / scale
+    start = (answer + np.random.default_rng(0).uniform(-0.2, 0.2, (4, 4))).ravel()
+    assert np.abs(flown_miss(problem, plan_of(start))).max() > 100
     rows = np.array([1e-2, 1e-3, 1e-2, 1e-2, 1e-2, 1e-2])
     found = minimize(
         lambda z: float(plan_of(z).total_delta_v),
@@ -74,10 +77,10 @@ def test_slsqp_finds_nothing_cheaper_nearby():
         method="SLSQP",
         bounds=([(None, None)] * 3 + [(0, 30)]) * 4,
         constraints={"type": "eq", "fun": lambda z: rows * flown_miss(problem, plan_of(z))},
-        options={"eps": 1e-4, "maxiter": 40, "ftol": 1e-9},
+        options={"eps": 1e-4, "maxiter": 200, "ftol": 1e-9},
     )
     assert np.abs(flown_miss(problem, plan_of(found.x))).max() < 0.05
-    assert refined.total_delta_v < found.fun * (1 + 2e-4)
+    assert refined.total_delta_v == pytest.approx(found.fun, rel=2e-4)
 
 
 def test_from_no_plan_at_all():

@@ -32,7 +32,8 @@ def scipy_clearance(plan):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.solves("refine.safe_impulses")
+@pytest.mark.ci
 def test_the_one_flight_just_clears_the_zone():
     safe = refined()
     assert scipy_clearance(CHEAPEST) < 0.2 and safe.risk is None

@@ -58,6 +58,7 @@ FLIGHTS = {
 }
 
 
+@pytest.mark.solves("safety.closest_approach")
 @pytest.mark.parametrize("name", FLIGHTS)
 def test_it_agrees_with_dense_sampling_and_with_scipy(name):
     states, duration, plan = FLIGHTS[name]
@@ -95,6 +96,7 @@ def test_a_zone_away_from_the_chief():
     assert found.clearance == pytest.approx(least, abs=1e-6)
 
 
+@pytest.mark.solves("safety.free_drift")
 def test_free_drift_is_the_plan_without_those_burns():
     drift = safety.free_drift(*HELIX, 20000, plan=PLAN, keep_out=ZONE, panels=PANELS)
     for k in range(4):
