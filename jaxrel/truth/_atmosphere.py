@@ -1,6 +1,6 @@
 """Models of the air's density."""
 
-import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,14 +12,26 @@ from ..orbits import Body
 from ..orbits._frame import Vectors, dot
 
 _FLATTENING = 1 / 298.257
-# kg/m³ at every 50 km from 150 km.
+# The tables of "U.S. Standard Atmosphere, 1976" (NOAA, NASA and USAF), in m and kg/m³.
+_HEIGHTS = 1e3 * np.r_[0:130:5, 130:200:10, 200:1001:50]
 _DENSITIES = [
-    *(2.076e-9, 2.541e-10, 6.073e-11, 1.916e-11, 7.014e-12, 2.803e-12, 1.184e-12, 5.215e-13),
-    *(2.384e-13, 1.137e-13, 5.712e-14, 3.070e-14, 1.788e-14, 1.136e-14, 7.824e-15, 5.759e-15),
-    *(4.453e-15, 3.561e-15),
+    *(1.225, 7.364e-1, 4.135e-1, 1.948e-1, 8.891e-2, 4.008e-2, 1.841e-2, 8.463e-3, 3.996e-3),
+    *(1.966e-3, 1.027e-3, 5.681e-4, 3.097e-4, 1.632e-4, 8.283e-5, 3.992e-5, 1.846e-5, 8.220e-6),
+    *(3.416e-6, 1.393e-6, 5.604e-7, 2.325e-7, 9.708e-8, 4.289e-8, 2.222e-8, 1.291e-8),
+    *(8.152e-9, 3.831e-9, 2.076e-9, 1.233e-9, 7.815e-10, 5.194e-10, 3.581e-10),
+    *(2.541e-10, 6.073e-11, 1.916e-11, 7.014e-12, 2.803e-12, 1.184e-12, 5.215e-13, 2.384e-13),
+    *(1.137e-13, 5.712e-14, 3.070e-14, 1.788e-14, 1.136e-14, 7.824e-15, 5.759e-15, 4.453e-15),
+    3.561e-15,
 ]
-_STANDARD = np.polynomial.Polynomial.fit(
-    np.log(np.arange(150e3, 1001e3, 50e3)), np.log(_DENSITIES), 8
+# The standard's temperature rises fastest from 110 to 120 km, and the profile bends most there.
+_BEND_HEIGHT, _BEND_WIDTH = 110e3, 10e3
+# One series, since the joins of a spline would cost a high-order integrator its order. It favours
+# the heights at which an orbit can last.
+_STANDARD = np.polynomial.Chebyshev.fit(
+    np.arcsinh((_HEIGHTS - _BEND_HEIGHT) / _BEND_WIDTH),
+    np.log(_DENSITIES),
+    deg=16,
+    w=np.where(_HEIGHTS < 86e3, 0.2, 1.0),
 )
 
 
@@ -47,10 +59,11 @@ class ExponentialAtmosphere(eqx.Module):
 
 
 class StandardAtmosphere(eqx.Module):
-    """The Earth's density by the U.S. Standard Atmosphere of 1976, from 150 to 1,000 km.
+    """The Earth's density by the U.S. Standard Atmosphere of 1976, from the ground up.
 
-    It is a smooth fit, within 1 %, in the height above the ellipsoid. Outside that range it goes
-    on as a power of the height. The air turns with the Earth.
+    It is a smooth fit in the height above the ellipsoid: within 0.5 % from 150 to 1,000 km, 1.2 %
+    from 86 km, and 4 % below. The standard ends at 1,000 km, and above that the density falls as a
+    power of the height. The air turns with the Earth.
 
     Args:
         scale: Multiplies the density. The standard is for moderate solar activity, and over a solar
@@ -70,15 +83,13 @@ Atmosphere = ExponentialAtmosphere | StandardAtmosphere
 def _standard_log_density(position: Vectors, body: Body) -> Float[Array, " lanes"]:
     squared = dot(position, position)
     height = jnp.sqrt(squared) - body.radius * (1 - _FLATTENING * position[2] ** 2 / squared)
+    widths = (jnp.maximum(height, 0.0) - _BEND_HEIGHT) / _BEND_WIDTH
     offset, scale = map(float, _STANDARD.mapparms())
-    x = offset + scale * jnp.log(jnp.maximum(height, 1e4))
-    # Past either end, the tangent there.
-    inside, slopes = jnp.clip(x, -1, 1), (_STANDARD.deriv()(_STANDARD.domain) / scale).tolist()
-    beyond = (x - inside) * jnp.where(x < 0, slopes[0], slopes[1])
-    return (
-        functools.reduce(lambda total, c: total * inside + c, _STANDARD.coef[::-1].tolist())
-        + beyond
-    )
+    x = offset + scale * jnp.log(widths + jnp.sqrt(widths**2 + 1))
+    # Above the table, the tangent at its top.
+    inside, slope = jnp.minimum(x, 1.0), float(_STANDARD.deriv()(_STANDARD.domain[1])) / scale
+    series: Any = np.polynomial.chebyshev.chebval(inside, _STANDARD.coef.astype(x.dtype))
+    return series + slope * (x - inside)
 
 
 def density_factors(air: Atmosphere, position: Vectors, body: Body) -> tuple[Field, Array]:

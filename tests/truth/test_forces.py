@@ -97,6 +97,22 @@ def test_the_density_follows_the_1976_standard():
     assert (np.diff(falling) < 0).all() and falling[-1] < 1e-17
 
 
+@pytest.mark.parametrize(
+    ("allowed", "expected"),
+    [
+        (0.04, {2: 1.007, 12: 0.3119, 22: 0.06451, 33: 0.01157, 47: 1.497e-3, 77: 2.945e-5}),
+        (0.012, {88: 4.875e-6, 103: 3.299e-7, 108: 1.381e-7, 113: 5.811e-8, 120: 2.222e-8}),
+        (0.012, {123: 1.586e-8, 135: 5.465e-9, 145: 2.780e-9}),
+        (0.005, {155: 1.585e-9, 165: 9.750e-10, 175: 6.338e-10, 225: 1.184e-10}),
+        (0.005, {275: 3.329e-11, 425: 1.812e-12, 675: 4.149e-14, 975: 3.969e-15}),
+    ],
+)
+def test_the_density_between_the_heights_that_were_fitted(allowed, expected):
+    # By the ambiance package below 86 km, and by hapsira's COESA76 above.
+    found = {height: density(np.array([RADIUS + 1e3 * height, 0, 0])) for height in expected}
+    assert found == pytest.approx(expected, rel=allowed, abs=0)
+
+
 def by_brahe(state, role):
     """The positions of the Sun and Moon, and the density, are jaxrel's, and are tested above."""
     grid = np.linspace(0, DAY, 97)
