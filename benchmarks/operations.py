@@ -17,7 +17,7 @@ from jaxrel import truth
 from jaxrel.truth._accuracy import budget
 from jaxrel.truth._fleet import Dynamics, Environment
 from jaxrel.truth._regularised import Regularised
-from jaxrel.truth._stormer import started
+from jaxrel.truth._stormer import picard_startup
 from jaxrel.truth._weights import STEPS
 
 from .fleet import BALLISTIC, DEPUTIES, WITH_DRAG, fleet
@@ -45,7 +45,7 @@ def _per_step(states: np.ndarray, end: float, forces: truth.Forces) -> tuple[flo
     allowance = budget(launch, dynamics, np.asarray(end), np.asarray(1e-3))
     equations, y = Regularised.of(launch, dynamics, 0 * allowance.turn, STEPS * allowance.turn)
     term = diffrax.ODETerm(equations.rates)
-    history = started(term, 0.0, 1.0, y, None, equations.coasted, 1)
+    history = picard_startup(term, 0.0, 1.0, y, None, equations.keplerian_guess, 1)
     step = jax.make_jaxpr(
         lambda *at: truth.Stormer().step(term, 0.0, 1.0, at[0], None, at[1], False)[:2]
     )

@@ -1,6 +1,6 @@
 """Shared numerics and plumbing. Only `Status` and `SolverError` are public, from `jaxrel`."""
 
-from ._broadcasting import broadcasting, screened
+from ._broadcasting import broadcasting, with_fused_checks
 from ._checks import (
     as_count,
     as_float64,
@@ -20,12 +20,11 @@ from ._checks import (
     require_x64,
 )
 from ._components import by_components
-from ._display import ROE_NAMES, Shown, Table, as_html, as_text, numbered
+from ._display import ROE_NAMES, Shown, Table, as_html, as_text, numbered_table
 from ._forward import by_forward_jacobian
-from ._kernels import kept, one_kernel
+from ._kernels import materialize, one_kernel
 from ._numerics import (
     all_finite,
-    eliminated,
     first_order_only,
     product,
     rotation,
@@ -34,6 +33,7 @@ from ._numerics import (
     safe_angle,
     safe_norm,
     safe_unit,
+    solve_without_pivoting,
     wrap,
     wrap_positive,
 )
@@ -88,14 +88,13 @@ __all__ = [
     "broadcasting",
     "by_components",
     "by_forward_jacobian",
-    "eliminated",
     "fail",
     "first_failure",
     "first_order_only",
     "is_concrete",
-    "kept",
+    "materialize",
     "nan_unless",
-    "numbered",
+    "numbered_table",
     "one_kernel",
     "pick",
     "product",
@@ -111,11 +110,12 @@ __all__ = [
     "safe_angle",
     "safe_norm",
     "safe_unit",
-    "screened",
     "sin_cos",
+    "solve_without_pivoting",
     "status_names",
     "succeeded",
     "throw_if_failed",
+    "with_fused_checks",
     "wrap",
     "wrap_positive",
 ]

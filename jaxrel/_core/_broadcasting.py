@@ -44,45 +44,49 @@ def broadcasting(kernel: Callable[..., Any], signature: str) -> Callable[..., An
     ranks = [len(re.findall(r"\w+", core)) for core in signature.split("->")[0].split("),")]
     names = list(inspect.signature(kernel).parameters)
 
-    def leading(arguments: tuple) -> list[tuple[int, ...]]:
+    def leading_shapes(arguments: tuple) -> list[tuple[int, ...]]:
         pairs = zip(arguments, ranks, strict=False)
         return [item.shape[: item.ndim - rank] for item, rank in pairs]
 
-    def plainly(*arguments: Any) -> Any:
+    def by_vectorize(*arguments: Any) -> Any:
         items, shared = arguments[: len(ranks)], arguments[len(ranks) :]
         with jax.numpy_rank_promotion("allow"):
             return jnp.vectorize(lambda *item: kernel(*item, *shared), signature=signature)(*items)
 
     @jax.custom_jvp
     def for_many(*arguments: Any) -> Any:
-        varying = [k for k, own in enumerate(leading(arguments)) if own]
+        varying = [k for k, own in enumerate(leading_shapes(arguments)) if own]
 
         def one(*items: Array) -> Any:
             given = dict(zip(varying, items, strict=True))
-            return plainly(*(given.get(k, argument) for k, argument in enumerate(arguments)))
+            return by_vectorize(*(given.get(k, argument) for k, argument in enumerate(arguments)))
 
-        return _in_blocks(one, [arguments[k] for k in varying], max(leading(arguments), key=len))
+        return _in_blocks(
+            one, [arguments[k] for k in varying], max(leading_shapes(arguments), key=len)
+        )
 
-    for_many.defjvp(lambda primals, tangents: jax.jvp(plainly, primals, tangents))
+    for_many.defjvp(lambda primals, tangents: jax.jvp(by_vectorize, primals, tangents))
 
     @jax.jit
     @functools.wraps(kernel)
-    def mapped(*arguments: Any) -> Any:
-        shapes = leading(arguments)
+    def map_items(*arguments: Any) -> Any:
+        shapes = leading_shapes(arguments)
         broadcastable(**dict(zip(names, shapes, strict=False)))
         shape = np.broadcast_shapes(*shapes)
         # Matrices have too many components.
         many = math.prod(shape) >= _MANY and set(shapes) <= {shape, ()} and _is_small(signature)
-        return (for_many if many and jax.default_backend() == "cpu" else plainly)(*arguments)
+        return (for_many if many and jax.default_backend() == "cpu" else by_vectorize)(*arguments)
 
-    return mapped
+    return map_items
 
 
 def _is_small(signature: str) -> bool:
     return not re.search(r"\w,\s*\w", signature)
 
 
-def screened(kernel: Callable[..., Any], is_valid: Callable[..., Any], count: int) -> Callable:
+def with_fused_checks(
+    kernel: Callable[..., Any], is_valid: Callable[..., Any], count: int
+) -> Callable:
     """A short cut for many items, whose checks on the host would take longer than the map.
 
     The first `count` arguments are vectors of six. The short cut returns `None` unless they are
@@ -95,7 +99,7 @@ def screened(kernel: Callable[..., Any], is_valid: Callable[..., Any], count: in
             jnp.stack([*arguments[:count], result]).sum()
         )
 
-    mapped = broadcasting(with_verdict, ",".join(["(6)"] * count) + "->(6),()")
+    map_items = broadcasting(with_verdict, ",".join(["(6)"] * count) + "->(6),()")
 
     def short_cut(*arguments: Any) -> Array | None:
         items = arguments[:count]
@@ -106,7 +110,7 @@ def screened(kernel: Callable[..., Any], is_valid: Callable[..., Any], count: in
         if not (fit and largest[-1:] == (6,) and math.prod(largest) >= 6 * _MANY):
             return None
         require_x64()
-        result, valid = mapped(*arguments)
+        result, valid = map_items(*arguments)
         return result if np.asarray(valid).all() else None
 
     return short_cut

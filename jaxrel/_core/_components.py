@@ -16,10 +16,10 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-from ._kernels import ELEMENTWISE, kept
+from ._kernels import ELEMENTWISE, materialize
 
 # A value that is used twice is held in memory if it takes this many operations.
-_WORTH_KEEPING = 4
+_WORTH_MATERIALIZING = 4
 
 
 def _grid(components: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -32,7 +32,7 @@ def _split(array: Any, shape: tuple[int, ...]) -> np.ndarray:
     return _grid(array.reshape(-1, *array.shape[len(shape) :]), shape)
 
 
-def _joined(grid: np.ndarray, lanes: int, last: bool = False) -> Array:
+def _join(grid: np.ndarray, lanes: int, last: bool = False) -> Array:
     rows = [jnp.broadcast_to(each, (lanes,)) for each in grid.flat]
     if last:
         return jnp.stack(rows).reshape(*grid.shape, lanes)
@@ -45,16 +45,20 @@ def _each(function: Callable[..., Any], *grids: np.ndarray) -> np.ndarray:
     return _grid((function(*jnp.broadcast_arrays(*group)) for group in groups), together.shape)
 
 
-def _widened(grid: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
+def _broadcast_grid(
+    grid: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: Any
+) -> np.ndarray:
     new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(grid, new), shape)
 
 
-def _sliced(grid: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice_grid(
+    grid: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any
+) -> np.ndarray:
     return grid[(*map(slice, start_indices, limit_indices, strides or [1] * grid.ndim), ...)]
 
 
-def _summed(grid: np.ndarray, axes: tuple, **_: Any) -> np.ndarray:
+def _sum_grid(grid: np.ndarray, axes: tuple, **_: Any) -> np.ndarray:
     rows = np.moveaxis(grid, axes, range(len(axes)))
     rest = rows.shape[len(axes) :]
     columns = rows.reshape(-1, int(np.prod(rest))).T
@@ -62,10 +66,10 @@ def _summed(grid: np.ndarray, axes: tuple, **_: Any) -> np.ndarray:
 
 
 _ON_GRIDS: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _widened,
+    "broadcast_in_dim": _broadcast_grid,
     "concatenate": lambda *grids, dimension: np.concatenate(grids, dimension),
-    "reduce_sum": _summed,
-    "slice": _sliced,
+    "reduce_sum": _sum_grid,
+    "slice": _slice_grid,
     "split": lambda grid, sizes, axis: np.split(grid, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda grid, dimensions: grid.squeeze(dimensions),
     "stack": lambda *grids, axis: np.stack(grids, axis),
@@ -76,27 +80,27 @@ _ON_GRIDS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _looped(grids: list, lanes: int, **parts: Any) -> list:
+def _while_on_grids(grids: list, lanes: int, **parts: Any) -> list:
     tests, bodies = parts["cond_nconsts"], parts["cond_nconsts"] + parts["body_nconsts"]
 
     def run(part: str, constants: list, carry: list) -> list:
         pairs = zip(carry, grids[bodies:], strict=True)
         state = [_grid(rows, grid.shape) for rows, grid in pairs]
-        return _economically(parts[part], [*constants, *state], lanes)
+        return _evaluate_once_each(parts[part], [*constants, *state], lanes)
 
-    def going(carry: list) -> Array:
+    def is_running(carry: list) -> Array:
         return run("cond_jaxpr", grids[:tests], carry)[0].item()
 
     def advance(carry: list) -> list:
-        moved, active = run("body_jaxpr", grids[tests:bodies], carry), going(carry)
+        moved, active = run("body_jaxpr", grids[tests:bodies], carry), is_running(carry)
         return jax.tree.map(functools.partial(jnp.where, active), [[*g.flat] for g in moved], carry)
 
     start = [[jnp.broadcast_to(each, (lanes,)) for each in grid.flat] for grid in grids[bodies:]]
-    end = jax.lax.while_loop(lambda carry: going(carry).any(), advance, start)
+    end = jax.lax.while_loop(lambda carry: is_running(carry).any(), advance, start)
     return [_grid(rows, grid.shape) for rows, grid in zip(end, grids[bodies:], strict=True)]
 
 
-def _applied(equation: Any, grids: list, lanes: int) -> Any:
+def _apply_equation(equation: Any, grids: list, lanes: int) -> Any:
     name, parts = equation.primitive.name, equation.params
     if name in _ON_GRIDS:
         return _ON_GRIDS[name](*grids, **parts)
@@ -105,15 +109,15 @@ def _applied(equation: Any, grids: list, lanes: int) -> Any:
     if name == "reshape" and parts["dimensions"] is None:
         return grids[0].reshape(parts["new_sizes"])
     if name == "while":
-        return _looped(grids, lanes, **parts)
+        return _while_on_grids(grids, lanes, **parts)
     # Anything else goes by `vmap` after all.
-    results = jax.vmap(functools.partial(_bound, equation), axis_size=lanes)(
-        *(_joined(grid, lanes) for grid in grids)
+    results = jax.vmap(functools.partial(_bind, equation), axis_size=lanes)(
+        *(_join(grid, lanes) for grid in grids)
     )
     return [_split(jnp.moveaxis(each, 0, -1), each.shape[1:]) for each in results]
 
 
-def _bound(equation: Any, *operands: Any) -> list:
+def _bind(equation: Any, *operands: Any) -> list:
     results = equation.primitive.bind(
         *operands, **equation.primitive.get_bind_params(equation.params)
     )
@@ -127,10 +131,10 @@ def _is_grid(value: Any) -> bool:
 def _as_grid(value: Any) -> np.ndarray:
     if _is_grid(value):
         return value
-    return _split(kept(jnp.asarray(value)) if np.ndim(value) else value, np.shape(value))
+    return _split(materialize(jnp.asarray(value)) if np.ndim(value) else value, np.shape(value))
 
 
-def _evaluated(closed: Any, values: list, lanes: int) -> list:
+def _evaluate(closed: Any, values: list, lanes: int) -> list:
     """What all lanes share stays an ordinary array until it meets a grid."""
     jaxpr = closed.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *values], strict=True))
@@ -141,20 +145,20 @@ def _evaluated(closed: Any, values: list, lanes: int) -> list:
     for equation in jaxpr.eqns:
         operands, parts = list(map(read, equation.invars)), equation.params
         if not any(map(_is_grid, operands)):
-            results = _bound(equation, *operands)
+            results = _bind(equation, *operands)
         elif equation.primitive.name in ("jit", "custom_jvp_call"):
-            results = _evaluated(parts.get("jaxpr") or parts["call_jaxpr"], operands, lanes)
+            results = _evaluate(parts.get("jaxpr") or parts["call_jaxpr"], operands, lanes)
         else:
-            results = _applied(equation, list(map(_as_grid, operands)), lanes)
+            results = _apply_equation(equation, list(map(_as_grid, operands)), lanes)
         results = results if isinstance(results, list) else [results]
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _economically(closed: Any, grids: list, lanes: int) -> list:
-    """`_evaluated`, with nothing costly worked out twice."""
+def _evaluate_once_each(closed: Any, grids: list, lanes: int) -> list:
+    """`_evaluate`, with nothing costly worked out twice."""
     flat, shapes = jax.make_jaxpr(
-        lambda: [[*_as_grid(each).flat] for each in _evaluated(closed, grids, lanes)],
+        lambda: [[*_as_grid(each).flat] for each in _evaluate(closed, grids, lanes)],
         return_shape=True,
     )()
     jaxpr = dce_jaxpr(flat.jaxpr, [True] * len(flat.out_avals))[0]
@@ -166,12 +170,12 @@ def _economically(closed: Any, grids: list, lanes: int) -> list:
         return name.val if isinstance(name, Literal) else known[name]
 
     for equation in jaxpr.eqns:
-        results = _bound(equation, *map(read, equation.invars))
+        results = _bind(equation, *map(read, equation.invars))
         for name, value in zip(equation.outvars, results, strict=True):
             if value.ndim and equation.primitive.name in ELEMENTWISE:
                 costs[id(name)] = 1 + sum(costs[id(each)] for each in equation.invars)
-            if uses[id(name)] > 1 and costs[id(name)] >= _WORTH_KEEPING:
-                value, costs[id(name)] = kept(value), 0
+            if uses[id(name)] > 1 and costs[id(name)] >= _WORTH_MATERIALIZING:
+                value, costs[id(name)] = materialize(value), 0
             known[name] = value
     rows = jax.tree.unflatten(jax.tree.structure(shapes), map(read, jaxpr.outvars))
     return [_grid(row, out.shape) for row, out in zip(rows, closed.out_avals, strict=True)]
@@ -184,7 +188,7 @@ def by_components(function: Callable[..., Any], items: list[Array], last: bool =
     """
     lanes = len(items[0])
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*(item[0] for item in items))
-    grids = [_grid(kept([*item.reshape(lanes, -1).T]), item.shape[1:]) for item in items]
-    found = _economically(closed, grids, lanes)
-    results = [_joined(_each(kept, grid), lanes, last) for grid in found]
+    grids = [_grid(materialize([*item.reshape(lanes, -1).T]), item.shape[1:]) for item in items]
+    found = _evaluate_once_each(closed, grids, lanes)
+    results = [_join(_each(materialize, grid), lanes, last) for grid in found]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

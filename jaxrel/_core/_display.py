@@ -65,7 +65,7 @@ def _brief(value: Any) -> str:
     )
 
 
-def numbered(headings: list[str], columns: Sequence[Any], used: Any) -> list[Table | str]:
+def numbered_table(headings: list[str], columns: Sequence[Any], used: Any) -> list[Table | str]:
     """A row for each of the slots `used`."""
     slots, values = np.flatnonzero(used), np.column_stack(columns)
     rows = [[str(k), *(f"{x:z.6g}" for x in values[k])] for k in slots[:_MOST_ROWS]]

@@ -14,22 +14,26 @@ import equinox as eqx
 import jax
 import jax.core
 from jax.custom_batching import custom_vmap
-from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+try:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+except ImportError:
+    xla_metadata_call: Any = None
 
 _Tree = TypeVar("_Tree")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # The hint is not part of XLA's interface, so later versions go without it until they are tried.
-_TRIED = jax.__version_info__ < (0, 13)
+_HAS_HINT = xla_metadata_call is not None and jax.__version_info__ < (0, 13)
 _SMALL = 1024
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "clamp", "copy", "cos"),
     *("convert_element_type", "div", "eq", "exp", "floor", "ge", "gt", "integer_pow", "is_finite"),
-    *("kept", "le", "log", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "rem", "round"),
-    *("rsqrt", "select_n", "shift_right_arithmetic", "sign", "sin", "sqrt", "square", "sub"),
-    *("stop_gradient", "vector_arctan2", "vector_cos", "vector_sin", "xor"),
+    *("le", "log", "lt", "materialize", "max", "min", "mul", "ne", "neg", "not", "or", "rem"),
+    *("round", "rsqrt", "select_n", "shift_right_arithmetic", "sign", "sin", "sqrt", "square"),
+    *("stop_gradient", "sub", "vector_arctan2", "vector_cos", "vector_sin", "xor"),
 }
 _NEEDS_NO_LIBRARY = ELEMENTWISE | {
     *("argmax", "argmin", "broadcast_in_dim", "concatenate", "custom_jvp_call", "dynamic_slice"),
@@ -77,7 +81,7 @@ def _inline(context: Any, *operands: Any, run: Callable[..., list], **_: Any) ->
 def _on_cpu(context: Any, *operands: Any, run: Callable[..., list], **_: Any) -> Any:
     # Code that XLA shards over devices gains calls to a library of collectives.
     sharded = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    if sharded or not _TRIED:
+    if sharded or not _HAS_HINT:
         return _inline(context, *operands, run=run)
     return _lowering_as_call(run, context, *operands)
 
@@ -91,21 +95,21 @@ def _jvp(primals: Any, tangents: Any, *, run: Callable[..., list], **_: Any) -> 
     ]
 
 
-def _batched(inputs: Any, axes: Any, *, run: Callable[..., list], types: tuple, **_: Any) -> Any:
+def _batch_rule(inputs: Any, axes: Any, *, run: Callable[..., list], types: tuple, **_: Any) -> Any:
     varies = [False] * len(types)
-    noted = custom_vmap(lambda values: values)
+    note_batching = custom_vmap(lambda values: values)
 
-    @noted.def_vmap
+    @note_batching.def_vmap
     def _(_: int, batched: Any, values: list) -> Any:
         varies[:] = batched[0]
         return values, batched[0]
 
-    def mapped() -> list:
+    def run_batch() -> list:
         # What the whole batch shares, such as the values beside their tangents, is kept single.
-        values = jax.vmap(lambda *each: noted(run(*each)), tuple(axes))(*inputs)
+        values = jax.vmap(lambda *each: note_batching(run(*each)), tuple(axes))(*inputs)
         return [x if many else x[0] for x, many in zip(values, varies, strict=True)]
 
-    return one_kernel(mapped)(), [0 if many else None for many in varies]
+    return one_kernel(run_batch)(), [0 if many else None for many in varies]
 
 
 _kernel = Primitive("one_kernel")
@@ -114,7 +118,7 @@ _kernel.def_impl(lambda *inputs, run, **_: run(*inputs))
 _kernel.def_abstract_eval(lambda *_, types, **__: types)
 mlir.register_lowering(_kernel, _inline)
 mlir.register_lowering(_kernel, _on_cpu, platform="cpu")
-ad.primitive_jvps[_kernel], batching.primitive_batchers[_kernel] = _jvp, _batched
+ad.primitive_jvps[_kernel], batching.primitive_batchers[_kernel] = _jvp, _batch_rule
 
 
 def one_kernel(function: _Function) -> _Function:
@@ -138,15 +142,15 @@ def one_kernel(function: _Function) -> _Function:
     return cast(_Function, bound)
 
 
-_kept = Primitive("kept")
-_kept.def_impl(lambda value: value)
-_kept.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_kept, lambda _, value: [value])
-mlir.register_lowering(_kept, partial(_on_cpu, run=lambda same: [same]), platform="cpu")
-ad.deflinear(_kept, lambda change, *_: [change])
-batching.defvectorized(_kept)
+_materialize = Primitive("materialize")
+_materialize.def_impl(lambda value: value)
+_materialize.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_materialize, lambda _, value: [value])
+mlir.register_lowering(_materialize, partial(_on_cpu, run=lambda same: [same]), platform="cpu")
+ad.deflinear(_materialize, lambda change, *_: [change])
+batching.defvectorized(_materialize)
 
 
-def kept(tree: _Tree) -> _Tree:
+def materialize(tree: _Tree) -> _Tree:
     """The same arrays, held in memory. XLA would otherwise work them out anew for each use."""
-    return jax.tree.map(_kept.bind, tree)
+    return jax.tree.map(_materialize.bind, tree)

@@ -70,7 +70,9 @@ def product(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     return jnp.sum(a[..., None] * b.reshape((1,) * (a.ndim - 1) + b.shape), axis=-2)
 
 
-def eliminated(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+def solve_without_pivoting(
+    matrix: Float[Array, "n n"], right: Float[Array, "n k"]
+) -> Float[Array, "n k"]:
     """Solve with no pivoting, for a matrix that is positive definite or near the identity.
 
     For use once a sample. On a CPU, jaxlib shares a large batch of LAPACK calls among its threads,

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
 
-from ._kernels import kept
+from ._kernels import materialize
 
 _LARGE = 128
 # π in three parts, the first two short enough that their products with a count are exact.
@@ -50,20 +50,22 @@ def _angle(y: Array, x: Array) -> Array:
 
 def _primitive(library: Callable[..., Array], polynomial: Callable[..., Array]) -> Primitive:
     def on_cpu(*values: Array) -> Array:
-        return kept(polynomial(*values)) if values[0].size >= _LARGE else library(*values)
+        return materialize(polynomial(*values)) if values[0].size >= _LARGE else library(*values)
 
-    def batched(values: Any, axes: Any) -> tuple[Array, int]:
+    def batch_rule(values: Any, axes: Any) -> tuple[Array, int]:
         pairs = list(zip(values, axes, strict=True))
         moved = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-        return made.bind(*jnp.broadcast_arrays(*moved)), 0
+        return primitive.bind(*jnp.broadcast_arrays(*moved)), 0
 
-    made = Primitive(f"vector_{library.__name__}")
-    made.def_impl(library)
-    made.def_abstract_eval(lambda first, *_: first.update(weak_type=False))
-    mlir.register_lowering(made, mlir.lower_fun(library, multiple_results=False))
-    mlir.register_lowering(made, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
-    batching.primitive_batchers[made] = batched
-    return made
+    primitive = Primitive(f"vector_{library.__name__}")
+    primitive.def_impl(library)
+    primitive.def_abstract_eval(lambda first, *_: first.update(weak_type=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(library, multiple_results=False))
+    mlir.register_lowering(
+        primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu"
+    )
+    batching.primitive_batchers[primitive] = batch_rule
+    return primitive
 
 
 _sin = _primitive(jnp.sin, lambda x: _shifted_sine(x, 0.0))

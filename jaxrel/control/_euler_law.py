@@ -39,7 +39,7 @@ def _turn(euler: Euler, target: Euler) -> Quaternion:
     return hamilton(target[3:] * np.array([1.0, -1, -1, -1]), euler[3:])
 
 
-def tracking(
+def tracking_command(
     euler: Euler, goal: Vector3, goal_rates: Vector3, turn: Quaternion, gains: Vector6, body: Body
 ) -> Vector3:
     """Eq 14 with no disturbance. `goal` is r, ṙ and ω_h, and `goal_rates` are its `responses`."""
@@ -66,7 +66,7 @@ def command(
     if not unwind:
         turn *= jnp.where(turn[0] < 0, -1.0, 1.0)
     rates = responses(target, oblateness(target, body) if target_j2 else jnp.zeros(3), body)
-    push = tracking(euler, target[:3], rates, turn, gains, body)
+    push = tracking_command(euler, target[:3], rates, turn, gains, body)
     return push - oblateness(euler, body) if own_j2 else push
 
 

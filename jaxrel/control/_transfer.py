@@ -34,7 +34,7 @@ from ..orbits._coast import Coast
 from ..orbits._euler import euler_from_state
 from ..orbits._validate import as_orbit_size, as_state
 from ..truth import AbstractLaw, Feedback, Observation
-from ._euler_law import EulerFeedback, as_gains, tracking
+from ._euler_law import EulerFeedback, as_gains, tracking_command
 
 _SPIRAL_GAINS = (2e-5**0.5, 1e-5, 0.1, 0.0, 0.0, 0.0)
 _NODE_FOCUS = 100.0
@@ -88,7 +88,7 @@ class _TwoStages(AbstractLaw):
         elapsed = jnp.where(spiralling, seen.t - self.ignition, 0.0)
         goal = _spiral(self.radius, self.acceleration, elapsed, body)
         rates, aligned = goal[3:].at[2].set(0.0), jnp.eye(4)[0]
-        first = tracking(
+        first = tracking_command(
             euler_from_state(seen.deputy), goal[:3], rates, aligned, self.spiral_gains, body
         )
         return jnp.where(spiralling, first, self.terminal(seen))

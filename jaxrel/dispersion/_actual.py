@@ -7,17 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core import Field, safe_norm
-from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan, scaled, start_times, strengths
+from .._core import Field
+from ..maneuvers import DragSwitches
+from ..maneuvers._plans import Plan
 from ..orbits._frame import dot
 from ..relative._rtn import offset_from_rtn, rtn_from_offset
 from ..truth import Drag, Feedback
 from ..truth._pairs import Crafts, chiefs_part
 from ._draw import Faults
-
-# Seconds by which a start plus a duration may overshoot the end that they were meant to meet.
-_ROUNDING = 1e-9
 
 
 class Actual(NamedTuple):
@@ -34,7 +31,7 @@ class Tally(NamedTuple):
     late: Bool[Array, "*samples"]
 
 
-def _turned(vectors: Array, rotations: Array) -> Array:
+def _rotate(vectors: Array, rotations: Array) -> Array:
     """By Cayley's formula, which needs no sine and is smooth at no turn."""
     half, vectors = rotations.T / 2, vectors.T
     across = jnp.cross(half, vectors, axis=0)
@@ -42,7 +39,7 @@ def _turned(vectors: Array, rotations: Array) -> Array:
     return (vectors + change).T
 
 
-def _mistimed(times: Any, delays: Array, latest: Any) -> tuple[Array, Array]:
+def _delay_within(times: Any, delays: Array, latest: Any) -> tuple[Array, Array]:
     """A burn planned outside the flight is left there, and its sample gets a status."""
     moved, planned_inside = times + delays, (times >= 0) & (times <= latest)
     early, late = planned_inside & (moved < 0), planned_inside & (moved > latest)
@@ -51,9 +48,9 @@ def _mistimed(times: Any, delays: Array, latest: Any) -> tuple[Array, Array]:
 
 
 def _loop_as_flown(feedback: Feedback, faults: Faults, duration: Field) -> tuple[Feedback, Tally]:
-    start, clipped = _mistimed(feedback.start, faults.timing[0], duration)
+    start, clipped = _delay_within(feedback.start, faults.timing[0], duration)
     # The thruster is mounted askew: one turn, the same for every command.
-    mounting = _turned(jnp.eye(3), jnp.tile(faults.pointing, (3, 1))).T * faults.strength[0]
+    mounting = _rotate(jnp.eye(3), jnp.tile(faults.pointing, (3, 1))).T * faults.strength[0]
     flown = eqx.tree_at(
         lambda loop: (loop._mounting, loop.start, loop._navigation),
         feedback,
@@ -64,16 +61,10 @@ def _loop_as_flown(feedback: Feedback, faults: Faults, duration: Field) -> tuple
 
 
 def _plan_as_flown(plan: Plan, faults: Faults, duration: Field) -> tuple[Plan, Tally]:
-    if isinstance(plan, Impulses):
-        latest, used = duration, safe_norm(plan.delta_vs) > 0
-    else:
-        latest, used = duration - plan.durations + _ROUNDING, strengths(plan) > 0
-    times, clipped = _mistimed(start_times(plan), faults.timing, latest)
-    _, *rest = jax.tree.leaves(scaled(plan, faults.strength))
-    if isinstance(plan, Impulses | Burns):
-        rest[-1] = _turned(rest[-1], faults.pointing)
-    tally = Tally(jnp.sum(clipped & used), jnp.any(used & (times > latest)))
-    return type(plan)(times, *rest), tally
+    latest, used = plan._latest_starts(duration), plan._strengths > 0
+    times, clipped = _delay_within(plan.start_times, faults.timing, latest)
+    flown = plan.scale(faults.strength)._perturb(times, lambda each: _rotate(each, faults.pointing))
+    return flown, Tally(jnp.sum(clipped & used), jnp.any(used & (times > latest)))
 
 
 def _as_flown(plan: Plan | Feedback, faults: Faults, duration: Field) -> tuple[Actual, Tally]:
@@ -88,7 +79,7 @@ def _as_flown(plan: Plan | Feedback, faults: Faults, duration: Field) -> tuple[A
 @eqx.filter_jit
 def all_as_flown(plan: Plan | Feedback, faults: Faults, duration: Field) -> tuple[Actual, Tally]:
     """`plan` is shared, or one for each sample."""
-    if isinstance(plan, Plan) and start_times(plan).ndim > 1:
+    if isinstance(plan, Plan) and plan.start_times.ndim > 1:
         return jax.vmap(lambda plan, faults: _as_flown(plan, faults, duration))(plan, faults)
     return eqx.filter_vmap(lambda faults: _as_flown(plan, faults, duration))(faults)
 

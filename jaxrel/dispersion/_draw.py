@@ -79,7 +79,7 @@ class Only(eqx.Module):
     weights: Field
 
     def __call__(self, key: Any, burns: int) -> Draw:
-        draw = checked(self.sampler(key, burns), burns)
+        draw = as_checked_draw(self.sampler(key, burns), burns)
         values = [getattr(draw, name) for name in SOURCES]
         return Draw(*(x if x is None else x * w for x, w in zip(values, self.weights, strict=True)))
 
@@ -91,7 +91,7 @@ def only(sampler: Sampler, *names: str) -> Only:
     return Only(sampler, weights)
 
 
-def checked(draw: Draw, burns: int) -> Draw:
+def as_checked_draw(draw: Draw, burns: int) -> Draw:
     require_type(draw, "errors(key, burns)", Draw)
     shapes = (6,), (6,), (burns,), (burns, 3), (burns,), (burns,), (2,), (), (6, 6)
 
@@ -109,13 +109,13 @@ def checked(draw: Draw, burns: int) -> Draw:
 def sources_of(sampler: Sampler, burns: int) -> list[str]:
     """The fields that it fills."""
     draw = eqx.filter_eval_shape(
-        lambda each: checked(each(jax.random.key(0), burns), burns), sampler
+        lambda each: as_checked_draw(each(jax.random.key(0), burns), burns), sampler
     )
     return [name for name in SOURCES if getattr(draw, name) is not None]
 
 
 def faults_of(draw: Draw, burns: int, key: Any) -> Faults:
-    draw = checked(draw, burns)
+    draw = as_checked_draw(draw, burns)
 
     def given(value: Array | None, *shape: int) -> Array:
         return jnp.zeros(shape) if value is None else value
@@ -142,7 +142,7 @@ def sample_keys(seed: Any, first: Any, size: int) -> Array:
 
 
 @eqx.filter_jit
-def drawn(sampler: Sampler, seed: Any, first: Any, size: int, burns: int) -> Faults:
+def draw_faults(sampler: Sampler, seed: Any, first: Any, size: int, burns: int) -> Faults:
     def draw_one(key: Array) -> Faults:
         return faults_of(sampler(key, burns), burns, key)
 

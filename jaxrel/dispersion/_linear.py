@@ -108,7 +108,7 @@ def _outcomes(
 
 
 @eqx.filter_jit
-def _linearised(
+def _flight_jacobian(
     mission: Mission, errors: Errors, times: Field, solver: Solver | None
 ) -> tuple[tuple[Array, Array], StatusItem]:
     def outcome(noise: Array) -> tuple[Array, Any]:
@@ -134,7 +134,7 @@ def _checks(
 
 
 @jax.jit
-def _concluded(problem: Reconfiguration, times: Field, model: Any, checks: Any) -> LinearCovariance:
+def _conclude(problem: Reconfiguration, times: Field, model: Any, checks: Any) -> LinearCovariance:
     ((rows, jacobian), status), (noises, flown) = model, checks
     n = keplerian_rate(problem.chief[0], problem.body)
     floor = jnp.full(rows.shape, RESOLVED).at[:-1, 3:].multiply(n)
@@ -180,8 +180,8 @@ def linear_covariance(
             "Missed burns are not Gaussian. Use `surrogate` or `monte_carlo` for them."
         )
     flight = mission_of(problem, plan, errors, forces), errors, as_stops(times, "times")
-    model = _by_either_solver(_linearised, *flight)
+    model = _by_either_solver(_flight_jacobian, *flight)
     flown, _ = _by_either_solver(_checks, *flight, as_seed(seed), as_count(checks, "checks", 2))
-    result = throw_if_failed(_concluded(problem, flight[2], model, flown), throw)
+    result = throw_if_failed(_conclude(problem, flight[2], model, flown), throw)
     warn_unless(result.trusted, jnp.append(result.error, result.miss_error), "linear covariance")
     return result

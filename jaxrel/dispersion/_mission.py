@@ -11,7 +11,7 @@ from .._core import Field, Status, StatusItem, fail, first_failure, require, suc
 from ..guidance import Reconfiguration
 from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
 from ..guidance._solution import MOST_ORBITS
-from ..maneuvers._plans import Plan, require_one_plan, start_times
+from ..maneuvers._plans import Plan, require_one_plan
 from ..orbits._validate import conic
 from ..truth import Feedback, Forces
 from ..truth._flight import Solver
@@ -24,7 +24,7 @@ _MOST_BURNS = 1000
 
 
 def slot_count(plan: Plan | Feedback) -> int:
-    return 1 if isinstance(plan, Feedback) else start_times(plan).size
+    return 1 if isinstance(plan, Feedback) else plan.start_times.size
 
 
 class Mission(NamedTuple):

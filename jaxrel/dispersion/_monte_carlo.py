@@ -25,7 +25,7 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan, scaled, start_times
+from ..maneuvers._plans import Plan
 from ..safety import Approach, FreeDrift, KeepOut
 from ..safety._flights import drift_of, firing_in_failures, watched
 from ..safety._panels import pairs_per_batch, panel_count
@@ -37,7 +37,7 @@ from ..truth._pairs import Paths
 from ..truth._steering import as_keyword, events_of
 from ._actual import Actual, Tally, all_as_flown, crafts_of
 from ._batches import as_indices, as_seed, in_batches
-from ._draw import SOURCES, Sampler, drawn, only
+from ._draw import SOURCES, Sampler, draw_faults, only
 from ._mission import Mission, measured, mission_of, require_not_too_long
 from ._replanning import Guide, Replanning, commanded, guide_for
 from ._samples import Samples
@@ -63,7 +63,7 @@ class _Study(NamedTuple):
 
 def _actual(study: _Study, first: Any, size: int) -> tuple[Actual, Tally]:
     mission = study.mission
-    faults = drawn(study.sampler, study.seed, first, size, mission.burns)
+    faults = draw_faults(study.sampler, study.seed, first, size, mission.burns)
     plan = mission.plan if study.guide is None else commanded(mission, study.guide, faults)
     return all_as_flown(plan, faults, mission.problem.duration)
 
@@ -77,7 +77,7 @@ def _watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach,
 @jax.jit
 def _only_firing(actual: Actual, firing: Array) -> Actual:
     assert isinstance(actual.plan, Plan)
-    return actual._replace(plan=scaled(actual.plan, firing[None]))
+    return actual._replace(plan=actual.plan.scale(firing[None]))
 
 
 @jax.jit
@@ -90,7 +90,7 @@ def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
         return _watched(mission, watch, _only_firing(actual, firing))[0]
 
     assert isinstance(mission.plan, Plan)
-    failures = firing_in_failures(start_times(mission.plan))
+    failures = firing_in_failures(mission.plan.start_times)
     if not is_concrete(mission, watch, actual):
         return _by_sample(jax.lax.map(fly, failures))
     return _by_sample(jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(fly, failures)))
@@ -187,7 +187,7 @@ def _prepared(
     size = batch_size(mission, study.watch)
     if loop is None:
         return study, size
-    faultless = drawn(only(errors), study.seed, np.asarray(0), size, mission.burns)
+    faultless = draw_faults(only(errors), study.seed, np.asarray(0), size, mission.burns)
     return study._replace(guide=guide_for(mission, faultless, loop.price)), size
 
 

@@ -14,10 +14,10 @@ from .._core import (
     Scalar,
     Vector6,
     as_positive,
-    eliminated,
     is_concrete,
     require,
     safe_norm,
+    solve_without_pivoting,
 )
 from ..guidance._legs import to_the_end
 from ..guidance._linear import linearised
@@ -159,7 +159,7 @@ def _cheapest(guide: Guide, coasting_miss: Vector6, start: Array, free: Array) -
         _, sizes, left = carry
         weights, slack = free * (sizes + _SMALL_BURN), (left + _SMALL_MISS) / guide.price
         gram = jnp.tensordot(weights, grams, 1) + slack * jnp.eye(6)
-        y = eliminated(gram, coasting_miss[:, None])[:, 0]
+        y = solve_without_pivoting(gram, coasting_miss[:, None])[:, 0]
         delta_vs = -weights[:, None] * jnp.einsum("i,kij->kj", y, guide.effects)
         return delta_vs, safe_norm(delta_vs), slack * safe_norm(y)
 

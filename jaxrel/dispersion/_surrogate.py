@@ -33,7 +33,7 @@ from ..truth import Forces
 from ..truth._batching import chunk_size, in_chunks
 from ._actual import Actual, Tally, all_as_flown
 from ._batches import as_indices, as_seed, in_batches
-from ._draw import SOURCES, Sampler, drawn, only, sources_of
+from ._draw import SOURCES, Sampler, draw_faults, only, sources_of
 from ._misfit import RESOLVED, misfit, warn_unless
 from ._mission import Mission, mission_of
 from ._monte_carlo import batch_size, flown_samples
@@ -133,16 +133,16 @@ class Surrogate(AbstractOutcome):
             first: The index of the first.
         """
         indices, size = as_indices(samples, first), max(chunk_size(), 2**14)
-        drawn = in_batches(_batch, (self, as_seed(seed)), indices, size)
-        if is_concrete(drawn) and drawn.message:
+        draw_faults = in_batches(_batch, (self, as_seed(seed)), indices, size)
+        if is_concrete(draw_faults) and draw_faults.message:
             warnings.warn(f"The statistics leave out samples. {drawn.message}", stacklevel=2)
-        return drawn
+        return draw_faults
 
 
 @eqx.filter_jit
 def _batch(arguments: tuple[Surrogate, Any], first: Any, size: int) -> Samples:
     model, seed = arguments
-    faults = drawn(model._sampler, seed, first, size, model._mission.burns)
+    faults = draw_faults(model._sampler, seed, first, size, model._mission.burns)
     actual, tally = all_as_flown(model._mission.plan, faults, model._mission.problem.duration)
     miss, beyond = model._polynomial(actual)
     status = fail(model.status, beyond, Status.beyond_surrogate)
@@ -171,7 +171,7 @@ def _fly_points(arguments: tuple[Mission, _Stencil], first: Any, size: int) -> S
 
 
 @jax.jit
-def _fitted(stencil: _Stencil, misses: Float[Array, "points 6"]) -> _Polynomial:
+def _fit_polynomial(stencil: _Stencil, misses: Float[Array, "points 6"]) -> _Polynomial:
     """The one quadratic through them all."""
     count, (one, other) = len(stencil.far), np.triu_indices(len(stencil.far), 1)
     far, near, both = jnp.split((misses[1:] - misses[:1]).T, [count, 2 * count], axis=1)
@@ -187,7 +187,7 @@ def _fitted(stencil: _Stencil, misses: Float[Array, "points 6"]) -> _Polynomial:
 
 
 @eqx.filter_jit
-def _checked(
+def _check_fit(
     polynomial: _Polynomial,
     actual: Actual,
     flown: Array,
@@ -243,19 +243,21 @@ def surrogate(
         raise ValueError(f"A surrogate takes at most {_MOST_BURNS} burns. Use `monte_carlo`.")
 
     count, zero = size * -(-(checks + burns) // size), np.asarray(0)
-    faults, forced = drawn(only(errors, *SOURCES), seed, zero, count, burns), 0
+    faults, forced = draw_faults(only(errors, *SOURCES), seed, zero, count, burns), 0
     if "missed" in sources_of(errors, burns):
         # A missed burn may be too rare to turn up, so a few more flights each miss one.
         firing, forced = 1 - np.eye(count, burns, -checks), burns
         faults = faults._replace(strength=faults.strength * firing)
     actual, tally = all_as_flown(plan, faults, problem.duration)
-    faultless = all_as_flown(plan, drawn(only(errors), seed, zero, count, burns), problem.duration)
+    faultless = all_as_flown(
+        plan, draw_faults(only(errors), seed, zero, count, burns), problem.duration
+    )
 
     stencil = _stencil(faultless[0], actual)
     fitted = in_batches(_fly_points, (mission, stencil), range(stencil.size), size)
-    polynomial = _fitted(stencil, fitted.miss)
+    polynomial = _fit_polynomial(stencil, fitted.miss)
     flown = flown_samples(*jax.lax.stop_gradient((mission, actual)), tally).miss
-    error, status = _checked(
+    error, status = _check_fit(
         polynomial, actual, flown, fitted.status, faultless[1].late, checks, forced
     )
     model = throw_if_failed(Surrogate(error, status, polynomial, mission, errors), throw)

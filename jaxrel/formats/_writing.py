@@ -15,7 +15,7 @@ import numpy as np
 from .._core import as_float64, require, require_finite
 from .._printable import printable
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
-from ..maneuvers._plans import Plan, require_one_plan, tidied
+from ..maneuvers._plans import Plan, burns_in_order, require_one_plan
 from ._frames import change_frame, frame_named
 from ._text import remedy_for, write_whole
 from ._time import SECOND, instant_of, utc_text
@@ -132,7 +132,10 @@ def write_opm(
     """
     require_one_plan(plan, "plan", Impulses, Burns)
     start, frame = instant_of(epoch), frame_named(frame)
-    row, (times, *spans, vectors) = _in_km(state, epoch, frame), jax.tree.leaves(tidied(plan))
+    row, (times, *spans, vectors) = (
+        _in_km(state, epoch, frame),
+        jax.tree.leaves(burns_in_order(plan)),
+    )
     if row.ndim != 1:
         raise ValueError(f"`state` must have shape (6,), but has shape {row.shape}.")
     durations = spans[0] if spans else np.zeros(len(times))
@@ -168,7 +171,7 @@ def write_csv(path: str | os.PathLike[str], name: str, epoch: datetime | None, p
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
     # Some spreadsheets start a new cell at a semicolon.
     name = re.sub(r'((?:^|;)[ "]*)(?=[=+@-])', r"\1'", printable(" ".join(name.split())))
-    table, text = np.column_stack(jax.tree.leaves(tidied(plan))), io.StringIO()
+    table, text = np.column_stack(jax.tree.leaves(burns_in_order(plan))), io.StringIO()
     stamps = (
         [utc_text(each) + "Z" for each in _instants(instant_of(epoch), table[:, 0])]
         if epoch

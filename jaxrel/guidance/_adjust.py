@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core import Scalar, Vector3, Vector6, eliminated, product, safe_norm, safe_unit
+from .._core import Scalar, Vector3, Vector6, product, safe_norm, safe_unit, solve_without_pivoting
 from ._linear import DeltaVs, LinearProblem, Times
 from ._problem import BurnLimits
 
@@ -98,7 +98,7 @@ def least_multiplier(rows: Float[Array, "6 variables"], change: Vector6) -> Vect
     """The y for which y @ rows is the shortest step that makes this change. A row may be zero."""
     gram = product(rows, rows.T)
     damped = gram + (_DAMPING * jnp.trace(gram) + 1e-200) * jnp.eye(6)
-    return eliminated(damped, change[:, None])[:, 0]
+    return solve_without_pivoting(damped, change[:, None])[:, 0]
 
 
 def _solve(

@@ -23,7 +23,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
-from ..maneuvers._plans import Firings, require_one_plan, strengths
+from ..maneuvers._plans import Firings, require_one_plan
 from ..maneuvers._thruster import burn_durations
 from ..orbits._frame import dot, rtn_axes
 from ..truth import Drag, Forces
@@ -69,7 +69,7 @@ def _overlap(plan: Firings, used: Array) -> Flag:
 def schedule_status(status: StatusItem, plan: Firings, problem: Reconfiguration) -> StatusItem:
     """Whether the firings in use keep to the allowed time, and clear of one another."""
     allowed = allowed_intervals(problem.forbidden, problem.duration)
-    used, ends = strengths(plan) > 0, plan.starts + plan.durations
+    used, ends = plan._strengths > 0, plan.starts + plan.durations
     status = fail(status, ~all_finite(plan), Status.invalid_input)
     backward = (plan.starts < 0) | (plan.durations < 0)
     status = fail(status, jnp.any(used & backward), Status.negative_time)

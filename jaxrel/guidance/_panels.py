@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import Matrix6, Scalar, Vector6, by_components, kept, one_kernel, product
+from .._core import Matrix6, Scalar, Vector6, by_components, materialize, one_kernel, product
 from ._linear import LinearProblem, Times
 from ._phase import PhaseClock
 
@@ -73,7 +73,7 @@ class Panels(NamedTuple):
 
     def peak(self, y: Vector6) -> tuple[Scalar, Array]:
         """Where the primer vector is largest: the position, and its panel."""
-        values = kept(self.squared_primer(y))
+        values = materialize(self.squared_primer(y))
         c0, c1, c2, c3, c4 = _mixed(_TO_POWERS, values)
 
         def climb(x: PerPanel, _: None) -> tuple[PerPanel, None]:
@@ -88,7 +88,7 @@ class Panels(NamedTuple):
         x, _ = jax.lax.scan(climb, start, length=3)
         heights = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
         x, heights = jnp.where(heights > highest, x, start), jnp.maximum(heights, highest)
-        best = jnp.argmax(kept(heights))
+        best = jnp.argmax(materialize(heights))
         return x[best], best
 
     def largest_primer(self, y: Vector6, linear: LinearProblem) -> Scalar:
@@ -97,7 +97,7 @@ class Panels(NamedTuple):
         To each panel's quartic, sampled densely, it adds the most that the quartic can rise between
         samples, and three times its measured error against the exact primer vector.
         """
-        powers = _mixed(_TO_POWERS, kept(self.squared_primer(y)))
+        powers = _mixed(_TO_POWERS, materialize(self.squared_primer(y)))
 
         def higher(highest: PerPanel, terms: Array) -> tuple[PerPanel, None]:
             return jnp.maximum(highest, sum(terms[:, None] * powers)), None
@@ -119,15 +119,19 @@ def _across(positions: np.ndarray, count: int) -> Array:
 
 
 def _effects(linear: LinearProblem, panels: Panels, positions: np.ndarray) -> Array:
-    times = kept(panels.times(_across(positions, len(panels.middles))))
+    times = materialize(panels.times(_across(positions, len(panels.middles))))
     flat = by_components(lambda t: linear.effects(t[None])[0], [times.reshape(-1)], last=True)
-    return jnp.where(panels.exist[None, None, None], kept(flat).reshape(6, 3, *times.shape), 0.0)
+    return jnp.where(
+        panels.exist[None, None, None], materialize(flat).reshape(6, 3, *times.shape), 0.0
+    )
 
 
 def _mixed(matrix: Array | np.ndarray, rows: Array) -> Array:
     """`matrix @ rows`, written out, since a library would only spread it over threads."""
     columns = matrix.T.reshape(*matrix.T.shape, *(1,) * (rows.ndim - 1))
-    return kept(jnp.asarray(sum(c * row[None] for c, row in zip(columns, rows, strict=True))))
+    return materialize(
+        jnp.asarray(sum(c * row[None] for c, row in zip(columns, rows, strict=True)))
+    )
 
 
 def _squared_primer(effects: Array, y: Vector6) -> Array:

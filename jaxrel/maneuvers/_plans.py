@@ -1,12 +1,14 @@
 """Plans. Vectors are in the spacecraft's own RTN frame, and times count from the initial state."""
 
-from typing import Any
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._core import (
     Field,
@@ -15,7 +17,8 @@ from .._core import (
     Table,
     as_float64,
     as_shape,
-    numbered,
+    broadcastable,
+    numbered_table,
     require,
     require_finite,
     require_type,
@@ -23,11 +26,21 @@ from .._core import (
     safe_norm,
 )
 
-_HEADINGS = {
-    "Impulses": ["time, s", "R, m/s", "T, m/s", "N, m/s"],
-    "Burns": ["start, s", "duration, s", "R, m/s2", "T, m/s2", "N, m/s2"],
-    "DragSwitches": ["start, s", "duration, s", "chief, m2/kg", "deputy, m2/kg"],
-}
+# Seconds by which a start plus a duration may overshoot the end that they were meant to meet.
+_ROUNDING = 1e-9
+# Turns each of (K, 3) vectors.
+Rotation = Callable[[Array], Array]
+
+
+class Actuation(NamedTuple):
+    """What any plan comes to for the craft that flies it. What it does not use is `None`."""
+
+    impulse_times: Field | None = None
+    delta_vs: Field | None = None
+    starts: Field | None = None
+    durations: Field | None = None
+    accelerations: Field | None = None
+    ballistic_changes: Field | None = None
 
 
 def _as_times(value: Numbers, name: str) -> Field:
@@ -57,14 +70,99 @@ def _as_spans(starts: Numbers, durations: Numbers) -> tuple[Field, Field]:
 
 
 class _AbstractPlan(Shown):
+    """Each kind of plan says how it is scheduled, perturbed and tabulated."""
+
+    _headings: eqx.AbstractClassVar[tuple[str, ...]]
+    # Whether the chief has a part in it.
+    _moves_chief: ClassVar[bool] = False
+
+    @property
+    @abc.abstractmethod
+    def total_delta_v(self) -> Float[Array, "..."]: ...
+
+    @property
+    @abc.abstractmethod
+    def start_times(self) -> Field:
+        """When each burn starts, s."""
+
+    @property
+    @abc.abstractmethod
+    def end_times(self) -> Field:
+        """When each burn ends, s."""
+
+    @abc.abstractmethod
+    def scale(self, factors: Numbers) -> Self:
+        """The plan with each burn at this many times its strength. A factor of 0 skips a burn."""
+
+    @property
+    @abc.abstractmethod
+    def _strengths(self) -> Float[Array, "... burns"]:
+        """How hard each burn pushes, in the plan's own unit. Zero for an unused slot."""
+
+    @abc.abstractmethod
+    def _actuation(self) -> Actuation: ...
+
+    @abc.abstractmethod
+    def _event_times(self) -> Float[Array, "... events"]:
+        """When the acceleration jumps."""
+
+    @abc.abstractmethod
+    def _latest_starts(self, duration: Field) -> Field:
+        """The latest time at which each burn can start, and still end within the duration."""
+
+    @abc.abstractmethod
+    def _perturb(self, start_times: Array, rotate: Rotation) -> Self:
+        """The plan with its burns at other times, and pointing askew."""
+
+    @abc.abstractmethod
+    def _in_use(self) -> np.ndarray:
+        """Which slots of a concrete plan hold a burn."""
+
+    def _as_factors(self, factors: Numbers) -> Field:
+        factors, shape = as_float64(factors, "factors"), self.start_times.shape
+        broadcastable(factors=factors.shape, start_times=shape)
+        return factors.reshape((1,) * (len(shape) - factors.ndim) + factors.shape)
+
+    def _for_chief(self) -> Self:
+        """No thrust, at the plan's times: a chief on its deputies' legs shares their errors."""
+        finite = jax.tree.map(lambda x: jax.lax.stop_gradient(jnp.abs(jnp.nan_to_num(x))), self)
+        return finite.scale(np.zeros(self.start_times.shape))
+
     def _blocks(self) -> list[Table | str]:
-        plan: Any = self
-        fields = jax.tree.leaves(self)
-        times = fields[0]
-        if times.ndim != 1:
-            return [f"{type(self).__name__} with times of shape {times.shape}."]
-        total = f"{type(self).__name__}, {plan.total_delta_v:.6g} m/s in all."
-        return [total, *numbered(_HEADINGS[type(self).__name__], fields, _in_use(plan))]
+        if self.start_times.ndim != 1:
+            return [f"{type(self).__name__} with times of shape {self.start_times.shape}."]
+        total = f"{type(self).__name__}, {self.total_delta_v:.6g} m/s in all."
+        return [total, *numbered_table([*self._headings], jax.tree.leaves(self), self._in_use())]
+
+
+class _AbstractFirings(_AbstractPlan):
+    """Burns that take time."""
+
+    starts: eqx.AbstractVar[Field]
+    durations: eqx.AbstractVar[Field]
+
+    @property
+    def start_times(self) -> Field:
+        """When each burn starts, s."""
+        return self.starts
+
+    @property
+    def end_times(self) -> Field:
+        """When each burn ends, s."""
+        return self.starts + self.durations
+
+    def _event_times(self) -> Float[Array, "... events"]:
+        return jnp.concatenate([self.starts, self.end_times], axis=-1)
+
+    def _latest_starts(self, duration: Field) -> Field:
+        return duration - self.durations + _ROUNDING
+
+    def _in_use(self) -> np.ndarray:
+        _, durations, *levels = map(np.asarray, jax.tree.leaves(self))
+        return (durations != 0) & np.column_stack(levels).any(axis=1)
+
+    def _with_times(self, starts: Array, durations: Array) -> Self:
+        return eqx.tree_at(lambda plan: (plan.starts, plan.durations), self, (starts, durations))
 
 
 class Impulses(_AbstractPlan):
@@ -83,6 +181,7 @@ class Impulses(_AbstractPlan):
 
     times: Field
     delta_vs: Field
+    _headings: ClassVar = ("time, s", "R, m/s", "T, m/s", "N, m/s")
 
     def __init__(self, times: Numbers, delta_vs: Numbers) -> None:
         self.times = _as_times(times, "times")
@@ -92,10 +191,42 @@ class Impulses(_AbstractPlan):
     def total_delta_v(self) -> Float[Array, "..."]:
         """The sum of the burns' sizes, m/s. A zero burn has a zero gradient."""
         require_x64()
-        return jnp.sum(safe_norm(self.delta_vs), axis=-1)
+        return jnp.sum(self._strengths, axis=-1)
+
+    @property
+    def start_times(self) -> Field:
+        """When each burn starts, s."""
+        return self.times
+
+    @property
+    def end_times(self) -> Field:
+        """When each burn ends, which for an impulse is when it starts, s."""
+        return self.times
+
+    def scale(self, factors: Numbers) -> "Impulses":
+        return Impulses(self.times, self.delta_vs * self._as_factors(factors)[..., None])
+
+    @property
+    def _strengths(self) -> Float[Array, "... burns"]:
+        return safe_norm(self.delta_vs)
+
+    def _actuation(self) -> Actuation:
+        return Actuation(self.times, self.delta_vs)
+
+    def _event_times(self) -> Float[Array, "... events"]:
+        return jnp.asarray(self.times)
+
+    def _latest_starts(self, duration: Field) -> Field:
+        return duration
+
+    def _perturb(self, start_times: Array, rotate: Rotation) -> "Impulses":
+        return Impulses(start_times, rotate(self.delta_vs))
+
+    def _in_use(self) -> np.ndarray:
+        return np.asarray(np.asarray(self.delta_vs).any(axis=1))
 
 
-class Burns(_AbstractPlan):
+class Burns(_AbstractFirings):
     """Firings of constant acceleration that turn with the spacecraft's own RTN frame.
 
     They may come in any order. Where they overlap, their accelerations add.
@@ -113,6 +244,7 @@ class Burns(_AbstractPlan):
     starts: Field
     durations: Field
     accelerations: Field
+    _headings: ClassVar = ("start, s", "duration, s", "R, m/s2", "T, m/s2", "N, m/s2")
 
     def __init__(self, starts: Numbers, durations: Numbers, accelerations: Numbers) -> None:
         self.starts, self.durations = _as_spans(starts, durations)
@@ -122,10 +254,24 @@ class Burns(_AbstractPlan):
     def total_delta_v(self) -> Float[Array, "..."]:
         """The sum of size times duration, m/s: overlapping firings each pay in full."""
         require_x64()
-        return jnp.sum(safe_norm(self.accelerations) * self.durations, axis=-1)
+        return jnp.sum(self._strengths * self.durations, axis=-1)
+
+    def scale(self, factors: Numbers) -> "Burns":
+        accelerations = self.accelerations * self._as_factors(factors)[..., None]
+        return Burns(self.starts, self.durations, accelerations)
+
+    @property
+    def _strengths(self) -> Float[Array, "... burns"]:
+        return safe_norm(self.accelerations)
+
+    def _actuation(self) -> Actuation:
+        return Actuation(None, None, self.starts, self.durations, self.accelerations)
+
+    def _perturb(self, start_times: Array, rotate: Rotation) -> "Burns":
+        return Burns(start_times, self.durations, rotate(self.accelerations))
 
 
-class DragSwitches(_AbstractPlan):
+class DragSwitches(_AbstractFirings):
     """Spells for which the two craft change their ballistic coefficients, as by turning a panel.
 
     Each change adds to that craft's coefficient in `truth.Drag`, and overlapping ones add up.
@@ -141,6 +287,8 @@ class DragSwitches(_AbstractPlan):
     durations: Field
     chief_changes: Field
     deputy_changes: Field
+    _headings: ClassVar = ("start, s", "duration, s", "chief, m2/kg", "deputy, m2/kg")
+    _moves_chief: ClassVar[bool] = True
 
     def __init__(
         self, starts: Numbers, durations: Numbers, chief_changes: Numbers, deputy_changes: Numbers
@@ -154,6 +302,25 @@ class DragSwitches(_AbstractPlan):
         """Zero: no propellant is used."""
         require_x64()
         return jnp.zeros(self.starts.shape[:-1])
+
+    def scale(self, factors: Numbers) -> "DragSwitches":
+        factors = self._as_factors(factors)
+        changes = self.chief_changes * factors, self.deputy_changes * factors
+        return DragSwitches(self.starts, self.durations, *changes)
+
+    @property
+    def _strengths(self) -> Float[Array, "... burns"]:
+        return jnp.abs(self.chief_changes) + jnp.abs(self.deputy_changes)
+
+    def _actuation(self) -> Actuation:
+        return Actuation(None, None, self.starts, self.durations, None, self.deputy_changes)
+
+    def _perturb(self, start_times: Array, rotate: Rotation) -> "DragSwitches":
+        return DragSwitches(start_times, self.durations, self.chief_changes, self.deputy_changes)
+
+    def _for_chief(self) -> "DragSwitches":
+        """The chief's part, as a plan that it can fly in a deputy's place."""
+        return DragSwitches(self.starts, self.durations, self.deputy_changes, self.chief_changes)
 
 
 Firings = Burns | DragSwitches
@@ -169,52 +336,7 @@ def require_one_plan(plan: Plan, name: str, *kinds: type) -> None:
         require_finite(values, name)
 
 
-def event_times(plan: Plan) -> Float[Array, "... events"]:
-    """When the acceleration jumps."""
-    if isinstance(plan, Impulses):
-        return jnp.asarray(plan.times)
-    return jnp.concatenate([plan.starts, plan.starts + plan.durations], axis=-1)
-
-
-def start_times(plan: Plan) -> Field:
-    return plan.times if isinstance(plan, Impulses) else plan.starts
-
-
-def scaled(plan: Plan, factors: Float[ArrayLike, "... burns"]) -> Plan:
-    """Each burn at this many times its strength."""
-    if isinstance(plan, DragSwitches):
-        changes = plan.chief_changes * factors, plan.deputy_changes * factors
-        return DragSwitches(plan.starts, plan.durations, *changes)
-    factors = jnp.asarray(factors)[..., None]
-    if isinstance(plan, Impulses):
-        return Impulses(plan.times, plan.delta_vs * factors)
-    return Burns(plan.starts, plan.durations, plan.accelerations * factors)
-
-
-def for_chief(plan: DragSwitches) -> DragSwitches:
-    """The chief's part, as a plan that it can fly in a deputy's place."""
-    return DragSwitches(plan.starts, plan.durations, plan.deputy_changes, plan.chief_changes)
-
-
-def strengths(plan: Firings) -> Float[Array, "... burns"]:
-    """How hard each firing pushes, in the plan's own unit. Zero for an unused slot."""
-    if isinstance(plan, Burns):
-        return safe_norm(plan.accelerations)
-    return jnp.abs(plan.chief_changes) + jnp.abs(plan.deputy_changes)
-
-
-def retimed(plan: Firings, starts: Array, durations: Array) -> Firings:
-    return eqx.tree_at(lambda plan: (plan.starts, plan.durations), plan, (starts, durations))
-
-
-def _in_use(plan: Plan) -> np.ndarray:
-    _, *rest = map(np.asarray, jax.tree.leaves(plan))
-    if isinstance(plan, Impulses):
-        return np.asarray(rest[0].any(axis=1))
-    return (rest[0] != 0) & np.column_stack(rest[1:]).any(axis=1)
-
-
-def tidied(plan: Plan) -> Plan:
+def burns_in_order(plan: Plan) -> Plan:
     """The burns in use, in order of time. A stored plan then draws the same errors as this one."""
-    order = np.argsort(np.asarray(start_times(plan)), kind="stable")
-    return jax.tree.map(lambda field: np.asarray(field)[order[_in_use(plan)[order]]], plan)
+    order = np.argsort(np.asarray(plan.start_times), kind="stable")
+    return jax.tree.map(lambda field: np.asarray(field)[order[plan._in_use()[order]]], plan)

@@ -15,8 +15,8 @@ from .._core import (
     safe_angle,
     safe_norm,
     safe_unit,
-    screened,
     sin_cos,
+    with_fused_checks,
     wrap,
     wrap_positive,
 )
@@ -94,7 +94,7 @@ def _elements_from_state(state: Vector6, body: Body) -> Vector6:
 
 
 _TO_STATE = broadcasting(state_from_elements, "(6)->(6)")
-_MANY_TO_STATE = screened(state_from_elements, are_elements, 1)
+_MANY_TO_STATE = with_fused_checks(state_from_elements, are_elements, 1)
 _TO_ELEMENTS = broadcasting(_elements_from_state, "(6)->(6)")
 
 

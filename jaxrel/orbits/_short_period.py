@@ -15,10 +15,10 @@ from .._core import (
     Scalar,
     Vector6,
     broadcasting,
-    eliminated,
     require_finite_rows,
     require_type,
     safe_norm,
+    solve_without_pivoting,
 )
 from ._body import EARTH, Body
 from ._classical import elements_from_nodal, nodal_from_state, state_from_elements
@@ -107,7 +107,7 @@ def _implicit_derivative(
     mean = mean_from_osculating(state, body)
     by_mean, by_body = jax.jacfwd(osculating_from_mean, (0, 1))(mean, body)
     through_body = sum(jax.tree.leaves(jax.tree.map(jnp.multiply, by_body, d_body)))
-    return mean, eliminated(by_mean, jnp.eye(6)) @ (d_state - through_body)
+    return mean, solve_without_pivoting(by_mean, jnp.eye(6)) @ (d_state - through_body)
 
 
 def _like(state: Vector6, elements: Vector6, body: Body) -> Vector6:

@@ -7,7 +7,7 @@ import numpy as np
 from .. import guidance, refine
 from .._core import Numbers, require_type
 from ..maneuvers import Impulses
-from ..maneuvers._plans import start_times, tidied
+from ..maneuvers._plans import burns_in_order
 from ..truth import Trajectory
 from ._style import ACCENT, AXES, FAINT, INK, LINES, axes_for, finished, in_time_unit, rows_of
 
@@ -25,7 +25,7 @@ def primer(problem: guidance.Reconfiguration, plan: Impulses, *, ax: Any = None)
         ax: Matplotlib axes. By default a new figure's.
     """
     times, ax = np.linspace(0, problem.duration, _POINTS), axes_for(ax)
-    burns = start_times(tidied(plan))
+    burns = burns_in_order(plan).start_times
     times[np.searchsorted(times, burns).clip(0, _POINTS - 1)] = burns
     lengths = np.linalg.norm(guidance.primer_vector(problem, plan, times), axis=1)
     unit, label = in_time_unit(times)

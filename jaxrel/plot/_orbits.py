@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core import require_choice, require_type
-from ..maneuvers._plans import Plan, start_times, tidied
+from ..maneuvers._plans import Plan, burns_in_order
 from ..safety import KeepOut
 from ..truth import Trajectory
 from ..truth._steering import cut_offs
@@ -27,7 +27,7 @@ def _mark_burns(ax: Any, times: np.ndarray, path: np.ndarray, plan: Plan) -> Non
     def along(moments: Any) -> list[np.ndarray]:
         return [np.interp(moments, times, column) for column in path.T]
 
-    starts = start_times(plan := tidied(plan))
+    starts = (plan := burns_in_order(plan)).start_times
     for start, stop in zip(starts, cut_offs(plan), strict=True):
         during = np.concatenate([[start], times[(times > start) & (times < stop)], [stop]])
         ax.plot(*along(during), color=ACCENT, linewidth=2.6)

@@ -75,7 +75,7 @@ class AbstractSpace(eqx.Module):
     def cost(self, variables: Variables, best: Point, pruning: Flag) -> Scalar: ...
 
     @abc.abstractmethod
-    def restored(self, point: Point, start: Variables, pruning: Flag) -> Variables:
+    def newton_step(self, point: Point, start: Variables, pruning: Flag) -> Variables:
         """One Newton step towards the target, in a run of them that began at `start`."""
 
     @abc.abstractmethod
@@ -85,14 +85,14 @@ class AbstractSpace(eqx.Module):
         """
 
     @abc.abstractmethod
-    def moved(self, point: Point, update: Variables) -> Variables:
+    def step_along(self, point: Point, update: Variables) -> Variables:
         """The step along the end conditions that is nearest to a scaled `update`."""
 
     @abc.abstractmethod
-    def pruned(self, point: Point) -> Variables: ...
+    def prune(self, point: Point) -> Variables: ...
 
     @abc.abstractmethod
-    def carried(self, point: Point, problem: Reconfiguration) -> Variables:
+    def follow_bounds(self, point: Point, problem: Reconfiguration) -> Variables:
         """The same variables, with the derivative of any bound that they are on."""
 
     @abc.abstractmethod
@@ -117,7 +117,7 @@ def _restore(
     """Newton's method from the trial: the nearest miss it meets, and the first."""
     attempts = jnp.where(state.history.steps == 0, _FIRST_RESTORATION, _LATER_RESTORATION)
 
-    def unfinished(carry: Any) -> Flag:
+    def is_unfinished(carry: Any) -> Flag:
         _, nearest, _, count, flew = carry
         aiming = space.worst(nearest) > space.tolerance / 20
         return (count == 0) | (aiming & flew & (count < attempts))
@@ -128,11 +128,11 @@ def _restore(
         nearer = succeeded(point.status) & (space.worst(point) < space.worst(nearest))
         nearest = pick((count == 0) | nearer, point, nearest)
         first = jnp.where(count == 0, jnp.max(jnp.abs(point.miss)), first)
-        variables = space.restored(point, state.trial, state.pruning)
+        variables = space.newton_step(point, state.trial, state.pruning)
         return variables, nearest, first, count + 1, succeeded(point.status)
 
     carry = (state.trial, state.best, jnp.zeros(()), jnp.asarray(0), jnp.asarray(True))
-    return jax.lax.while_loop(unfinished, improve, carry)[1:3]
+    return jax.lax.while_loop(is_unfinished, improve, carry)[1:3]
 
 
 def descend(
@@ -170,7 +170,7 @@ def descend(
         update, optimizer_state = optimizer.update(gradient, optimizer_state, 0 * gradient)
         settled = (jnp.sum(gradient**2) < _STATIONARY) | (trust < _LEAST_TRUST)
         pruning = settled | (count + 2 >= steps)
-        moved = space.moved(best, trust * jnp.asarray(update))
+        moved = space.step_along(best, trust * jnp.asarray(update))
 
         later = jnp.arange(steps + 1) > count
         misses = jnp.where(count == 0, first_miss, state.history.miss)
@@ -181,7 +181,7 @@ def descend(
         )
         return _State(
             best=best,
-            trial=jnp.where(pruning, space.pruned(best), moved),
+            trial=jnp.where(pruning, space.prune(best), moved),
             multiplier=multiplier,
             optimizer_state=optimizer_state,
             trust=trust,

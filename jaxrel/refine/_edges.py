@@ -14,9 +14,9 @@ from ..guidance._finite import TOUCHING
 from ..guidance._linear import linearised
 from ..guidance._phase import PhaseClock
 from ..maneuvers import Burns
-from ..maneuvers._plans import Firings, retimed, strengths
+from ..maneuvers._plans import Firings
 from ._descent import AbstractSpace, Point
-from ._mission import end_conditions
+from ._miss import end_conditions
 
 Times = Float[Array, " edges"]
 # One for each coast and firing, from t = 0 to the end.
@@ -35,7 +35,7 @@ def _together(held: Held) -> tuple[Float[Array, "edges edges"], Bool[Array, " ed
     return same / jnp.maximum(same.sum(axis=1, keepdims=True), 1), groups == last
 
 
-class Edges(AbstractSpace):
+class SwitchTimeParameters(AbstractSpace):
     """Steps are measured in radians of the orbit.
 
     `firings` is in order of time. The cost is their time weighted by strength, or if `nearest` is
@@ -48,13 +48,13 @@ class Edges(AbstractSpace):
     nearest: Flag
 
     def plan(self, variables: Times) -> Firings:
-        return retimed(self.firings, variables[::2], variables[1::2] - variables[::2])
+        return self.firings._with_times(variables[::2], variables[1::2] - variables[::2])
 
     def phase_rates(self, variables: Times) -> Times:
         return self.clock.rates(variables)
 
     def cost(self, variables: Times, best: Point, pruning: Flag) -> Scalar:
-        weights = strengths(self.firings)
+        weights = self.firings._strengths
         spent = self.plan(variables).durations @ weights / jnp.maximum(weights.max(), 1e-300)
         distance = jnp.sum((variables - _edges_of(self.firings)) ** 2) * self.clock.rate / 2
         return self.clock.rate * jnp.where(self.nearest, distance, spent)
@@ -84,23 +84,23 @@ class Edges(AbstractSpace):
         met = (jax.lax.cummax(edges) + jax.lax.cummin(edges, reverse=True)) / 2
         return jnp.clip(met, 0, self.duration)
 
-    def moved(self, point: Point, update: Times) -> Times:
+    def step_along(self, point: Point, update: Times) -> Times:
         step = self._adjust(point, point.miss, update)[0] / self.clock.rate
         turn = jnp.max(jnp.abs(step) * point.phase_rates)
         return self.in_order(point.variables + step / jnp.maximum(turn / LARGEST_TURN, 1.0))
 
-    def restored(self, point: Point, start: Times, pruning: Flag) -> Times:
-        return self.moved(point, jnp.zeros_like(start))
+    def newton_step(self, point: Point, start: Times, pruning: Flag) -> Times:
+        return self.step_along(point, jnp.zeros_like(start))
 
     def slope(self, point: Point) -> tuple[Times, Vector6]:
         gradient = jax.grad(self.cost)(point.variables, point, jnp.array(False)) / self.clock.rate
         along, multiplier = self._adjust(point, jnp.zeros(6), -gradient)
         return -along, multiplier
 
-    def pruned(self, point: Point) -> Times:
+    def prune(self, point: Point) -> Times:
         return point.variables
 
-    def carried(self, point: Point, problem: Reconfiguration) -> Times:
+    def follow_bounds(self, point: Point, problem: Reconfiguration) -> Times:
         projection, at_end = _together(self._empty(point.variables))
         pull = self.nearest * projection @ _edges_of(self.firings) + at_end * problem.duration
         return point.variables + (pull - jax.lax.stop_gradient(pull))
@@ -112,17 +112,17 @@ class Edges(AbstractSpace):
 
 def order_of(plan: Firings) -> Array:
     """Unused slots go last, where they are in no firing's way."""
-    return jnp.argsort(jnp.where(strengths(plan) > 0, plan.starts + plan.durations / 2, jnp.inf))
+    return jnp.argsort(jnp.where(plan._strengths > 0, plan.starts + plan.durations / 2, jnp.inf))
 
 
 @jax.jit
 def around_firings(
     problem: Reconfiguration, plan: Firings, nearest: Flag, tolerance: Scalar
-) -> tuple[Times, Edges]:
-    linear, used = linearised(problem), strengths(plan) > 0
-    plan = retimed(plan, jnp.where(used, plan.starts, problem.duration), plan.durations * used)
+) -> tuple[Times, SwitchTimeParameters]:
+    linear, used = linearised(problem), plan._strengths > 0
+    plan = plan._with_times(jnp.where(used, plan.starts, problem.duration), plan.durations * used)
     plan = jax.tree.map(lambda leaf: leaf[order_of(plan)], plan)
     axes = plan.accelerations.any(axis=0) if isinstance(plan, Burns) else np.array([0, 1, 0])
     fixed = jax.lax.stop_gradient((end_conditions(linear, jnp.asarray(axes, float)), tolerance))
-    space = Edges(*fixed, plan, linear.duration, linear.clock, nearest)
+    space = SwitchTimeParameters(*fixed, plan, linear.duration, linear.clock, nearest)
     return jax.lax.stop_gradient(space.in_order(_edges_of(plan))), space

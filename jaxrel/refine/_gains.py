@@ -73,7 +73,7 @@ class _Task(NamedTuple):
     def rate(self) -> Scalar:
         return Coast.of(jnp.asarray(self.chief), self.forces.body).n
 
-    def tuned(self, variables: Variables) -> Feedback:
+    def feedback_at(self, variables: Variables) -> Feedback:
         given, factors = self.feedback.law.gains, jnp.exp(variables[:-1])  # pyright: ignore
         # Scaling rows and columns alike keeps a matrix positive definite.
         gains = given * (jnp.sqrt(jnp.outer(factors, factors)) if given.ndim == 2 else factors)
@@ -101,7 +101,13 @@ def _search(
     limits = flight_limits(task.tolerances[0], most_steps)
 
     def loss(variables: Variables) -> tuple[Scalar, tuple[Scalar, Scalar]]:
-        flight = task.tuned(variables), task.chief, task.deputy, task.duration[None], task.forces
+        flight = (
+            task.feedback_at(variables),
+            task.chief,
+            task.deputy,
+            task.duration[None],
+            task.forces,
+        )
         record, status = fly_under(*flight, limits)
         delta_v, shares = record.delta_v[0], task.shares(record.error[0])
         excess = jnp.log(shares / _MARGIN + 1e-30)
@@ -190,7 +196,7 @@ def gains(
         jnp.stack(tolerances),
     )
     best, history = _search(task, optimizer, as_count(starts, "starts"), as_count(steps, "steps"))
-    tuned = task.tuned(best)
+    tuned = task.feedback_at(best)
     flight = propagate(
         task.chief, task.deputy, task.duration[None], forces, control=tuned, throw=False
     )

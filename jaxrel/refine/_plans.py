@@ -32,12 +32,12 @@ from ..guidance._problem import (
 from ..guidance._solution import within_limits
 from ..guidance._windows import allowed_intervals
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
-from ..maneuvers._plans import Firings, require_one_plan, retimed, strengths
+from ..maneuvers._plans import Firings, require_one_plan
 from ..truth import Forces
-from ._edges import Edges, around_firings, order_of
-from ._mission import LinearMission
-from ._refinement import Refinement, Run, concluded, through_model, through_truth
-from ._vectors import Vectors, around_burns, around_impulses
+from ._edges import SwitchTimeParameters, around_firings, order_of
+from ._miss import LinearMiss
+from ._refinement import Refinement, Run, conclude, through_model, through_truth
+from ._vectors import DeltaVParameters, around_burns, around_impulses
 
 _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)
 _MODELS = ("truth", "exact", "first_order", "curvilinear", "hcw")
@@ -54,7 +54,7 @@ def limit_status(problem: Reconfiguration, plan: Impulses | Burns) -> StatusItem
 
 @jax.jit
 def _conclude_vectors(
-    problem: Reconfiguration, given: Impulses | Burns, space: Vectors, run: Run
+    problem: Reconfiguration, given: Impulses | Burns, space: DeltaVParameters, run: Run
 ) -> Refinement:
     _, best, history = run
     no_time = ~allowed_intervals(problem.forbidden, problem.duration).exist.any()
@@ -63,20 +63,22 @@ def _conclude_vectors(
     if isinstance(given, Burns):
         before = schedule_status(before, given, problem)
     after = limit_status(problem, space.plan(best.variables))
-    result = concluded(problem, space, run, before, after)
+    result = conclude(problem, space, run, before, after)
     if isinstance(plan := result.plan, Burns):
-        plan = retimed(plan, plan.starts, plan.durations * (strengths(plan) != 0))
+        plan = plan._with_times(plan.starts, plan.durations * (plan._strengths != 0))
     return dataclasses.replace(result, plan=plan)
 
 
 @jax.jit
-def _conclude_edges(problem: Reconfiguration, given: Firings, space: Edges, run: Run) -> Refinement:
-    mission, best, _ = run
-    valid = (circular_status if isinstance(mission, LinearMission) else input_status)(problem)
+def _conclude_edges(
+    problem: Reconfiguration, given: Firings, space: SwitchTimeParameters, run: Run
+) -> Refinement:
+    miss_model, best, _ = run
+    valid = (circular_status if isinstance(miss_model, LinearMiss) else input_status)(problem)
     plan = space.plan(best.variables)
     after = limit_status(problem, plan) if isinstance(plan, Burns) else Status.successful
     before = schedule_status(valid, given, problem)
-    result = concluded(problem, space, run, before, schedule_status(after, plan, problem))
+    result = conclude(problem, space, run, before, schedule_status(after, plan, problem))
     slots = jnp.argsort(order_of(given))
     return dataclasses.replace(result, plan=jax.tree.map(lambda leaf: leaf[slots], result.plan))
 
@@ -84,7 +86,7 @@ def _conclude_edges(problem: Reconfiguration, given: Firings, space: Edges, run:
 def _require_firings(plan: Firings, *kinds: type) -> None:
     require_one_plan(plan, "plan", *kinds)
     message = "`plan` has no firing, and so no level to fire at. Start from one that has."
-    require(np.any, message, strengths(plan))
+    require(np.any, message, plan._strengths)
 
 
 def impulses(

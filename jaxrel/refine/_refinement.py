@@ -26,9 +26,9 @@ from ..guidance._problem import required_of
 from ..maneuvers._plans import Plan
 from ..truth import Forces
 from ._descent import AbstractSpace, History, Point, Variables, descend
-from ._mission import AbstractMission, LinearMission, TrueMission
+from ._miss import AbstractMissModel, LinearMiss, TruthMiss
 
-Run = tuple[AbstractMission, Point, History]
+Run = tuple[AbstractMissModel, Point, History]
 
 
 class Refinement(AbstractOutcome):
@@ -52,16 +52,16 @@ class Refinement(AbstractOutcome):
 
 @functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
 def _descend(
-    mission: AbstractMission,
+    miss_model: AbstractMissModel,
     variables: Variables,
     space: AbstractSpace,
     optimizer: optax.GradientTransformation,
     steps: int,
 ) -> tuple[Point, History]:
-    mission, space = jax.lax.stop_gradient((mission, space))
+    miss_model, space = jax.lax.stop_gradient((miss_model, space))
 
     def miss_and_status(variables: Variables) -> tuple[Vector6, tuple[Vector6, StatusItem]]:
-        miss, status = mission.miss(space.plan(variables), plan_only=True)
+        miss, status = miss_model.miss(space.plan(variables), plan_only=True)
         return miss, (miss, status)
 
     def fly(variables: Variables) -> Point:
@@ -72,48 +72,48 @@ def _descend(
 
 
 def through_model(problem: Reconfiguration, model: str, *descent: Any) -> Run:
-    mission = LinearMission.of(problem, model)
-    return mission, *_descend(mission, *descent)
+    miss_model = LinearMiss.of(problem, model)
+    return miss_model, *_descend(miss_model, *descent)
 
 
 def through_truth(problem: Reconfiguration, forces: Forces, *descent: Any) -> Run:
     """Outside `jit`, the adaptive solver is compiled only if the fixed-step one did not serve."""
     if is_concrete(problem, forces, descent):
-        mission = TrueMission.of(problem, forces, fixed_step=True)
-        best, history = _descend(mission, *descent)
+        miss_model = TruthMiss.of(problem, forces, fixed_step=True)
+        best, history = _descend(miss_model, *descent)
         if is_concrete(best) and best.status != Status.inaccurate:
-            return mission, best, history
-    mission = TrueMission.of(problem, forces, fixed_step=False)
-    return mission, *_descend(mission, *descent)
+            return miss_model, best, history
+    miss_model = TruthMiss.of(problem, forces, fixed_step=False)
+    return miss_model, *_descend(miss_model, *descent)
 
 
 @eqx.filter_custom_jvp
-def _following(
-    inputs: tuple[Reconfiguration, AbstractMission, AbstractSpace], best: Point
+def _with_implicit_derivative(
+    inputs: tuple[Reconfiguration, AbstractMissModel, AbstractSpace], best: Point
 ) -> Variables:
     """The refined variables, with the derivative that keeps them on target as the inputs move."""
     return best.variables
 
 
-@_following.def_jvp
+@_with_implicit_derivative.def_jvp
 def _(primals: Any, tangents: Any) -> tuple[Variables, Variables]:
     inputs, best = first_order_only(primals)
 
-    def corrected(moved: tuple[Reconfiguration, AbstractMission, AbstractSpace]) -> Variables:
-        problem, mission, space = moved
-        variables = space.carried(best, problem)
-        miss, _ = mission.miss(space.plan(variables), plan_only=False)
+    def on_target(moved: tuple[Reconfiguration, AbstractMissModel, AbstractSpace]) -> Variables:
+        problem, miss_model, space = moved
+        variables = space.follow_bounds(best, problem)
+        miss, _ = miss_model.miss(space.plan(variables), plan_only=False)
         return variables + inputs[2].correction(best, miss)
 
-    return best.variables, eqx.filter_jvp(corrected, (inputs,), (tangents[0],))[1]
+    return best.variables, eqx.filter_jvp(on_target, (inputs,), (tangents[0],))[1]
 
 
-def concluded(
+def conclude(
     problem: Reconfiguration, space: AbstractSpace, run: Run, before: StatusItem, after: StatusItem
 ) -> Refinement:
     """A failure `before` the descent blanks the result. One found `after` it leaves it true."""
-    mission, best, history = run
-    plan = space.plan(_following((problem, mission, space), best))
+    miss_model, best, history = run
+    plan = space.plan(_with_implicit_derivative((problem, miss_model, space), best))
     status = first_failure(before, best.status)
     plan, miss = nan_unless(succeeded(status), (plan, best.miss))
     worst = jnp.abs(best.miss * required_of(problem)).max()

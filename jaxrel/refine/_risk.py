@@ -46,7 +46,7 @@ def spread_of(faults: Faults) -> Spread:
     return Spread(errors.T @ errors / len(errors), missed.mean(axis=0, dtype=float))
 
 
-def _solved(matrices: Float[Array, "times 3 3"], vectors: Array) -> Array:
+def _solution_direction(matrices: Float[Array, "times 3 3"], vectors: Array) -> Array:
     """The direction of the solution, for positive definite matrices."""
     adjugate = jnp.cross(jnp.roll(matrices, -1, axis=1), jnp.roll(matrices, -2, axis=1))
     return safe_unit(jnp.sum(adjugate * vectors[:, None], axis=2))
@@ -58,7 +58,7 @@ def _riskiest_direction(mean: Array, covariance: Array, sigmas: Scalar) -> Array
     def turn(_: Array, direction: Array) -> Array:
         variance = jnp.sum(direction[:, None] * covariance * direction[..., None], axis=(1, 2))
         weight = jnp.maximum(sigmas, 0.0) / jnp.sqrt(variance + 1e-12)
-        return _solved(jnp.eye(3)[None] + weight[:, None, None] * covariance, mean)
+        return _solution_direction(jnp.eye(3)[None] + weight[:, None, None] * covariance, mean)
 
     return jax.lax.fori_loop(0, 3, turn, safe_unit(mean))
 
@@ -134,7 +134,7 @@ class Risk(eqx.Module):
 
 
 @eqx.filter_jit
-def unanchored(
+def risk_model(
     linear: LinearProblem, zone: KeepOut, times: Field, spread: Spread, failures: str
 ) -> Risk:
     chief, body = linear.chief, linear.body
@@ -153,7 +153,7 @@ def unanchored(
 
 
 @jax.jit
-def anchored(
+def anchor_to_flight(
     risk: Risk, zone: KeepOut, variables: Variables, positions: Array, miss: Vector6
 ) -> Risk:
     """The model that gives these RTN positions and this miss for this plan."""

@@ -30,7 +30,7 @@ from ..maneuvers import Impulses
 from ..safety import KeepOut
 from ..truth import Forces
 from ._plans import limit_status
-from ._search import MOST_FLIGHTS, Task, searched
+from ._search import MOST_FLIGHTS, Task, optimize_chance_constrained
 from ._vectors import around_impulses, with_unused_slots
 
 _DEFAULT_OPTIMIZER = optax.adam(0.05, b1=0.8, b2=0.95)
@@ -137,7 +137,9 @@ def safe_impulses(
     task.clearances(variables, faultless, seed, range(1))
 
     aim, sampler = None if errors is None else _AIM * bound, errors or faultless
-    variables, miss = searched(task, variables, sampler, aim, seed, starts, optimizer, steps)
+    variables, miss = optimize_chance_constrained(
+        task, variables, sampler, aim, seed, starts, optimizer, steps
+    )
 
     clearance, chance = task.clearances(variables, faultless, seed, range(1))[0, ...], None
     safe = clearance >= 1

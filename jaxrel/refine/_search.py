@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import dispersion
 from .._core import Field
-from ..dispersion._draw import Sampler, drawn, sources_of
+from ..dispersion._draw import Sampler, draw_faults, sources_of
 from ..dispersion._samples import quantile_ranks
 from ..guidance import Reconfiguration
 from ..guidance._linear import linearised
@@ -15,9 +15,15 @@ from ..orbits import mean_motion
 from ..safety import KeepOut
 from ..safety._panels import panel_count, span_times
 from ..truth import Forces, propagate
-from ._detour import Goal, descended, least_clearance, restored, simplest
-from ._risk import Risk, anchored, spread_of, unanchored
-from ._vectors import Vectors
+from ._detour import (
+    Goal,
+    drop_negligible_burns,
+    least_clearance,
+    multistart_descent,
+    restore_end_conditions,
+)
+from ._risk import Risk, anchor_to_flight, risk_model, spread_of
+from ._vectors import DeltaVParameters
 
 # The model is set right on enough flights to see this many at its level, within these bounds.
 _EVENTS, _FEWEST_FLIGHTS, MOST_FLIGHTS = 40, 1024, 32768
@@ -25,7 +31,7 @@ _PIECE = 2**16
 # In mean motions times the zone's size: several times what one more unit of clearance costs.
 _PRICE = 8.0
 _ROUNDS, _SETTLED, _GENTLE = 5, 0.003, 0.1
-_LANDINGS = 8
+_MOST_RETARGETS = 8
 
 
 class Task(NamedTuple):
@@ -34,7 +40,7 @@ class Task(NamedTuple):
     zone: KeepOut
     coast: Field
     passive: bool
-    space: Vectors
+    space: DeltaVParameters
 
     def clearances(self, variables: Any, errors: Sampler, seed: int, indices: range) -> np.ndarray:
         """Of samples flown in the truth model. NaN for one that failed."""
@@ -63,30 +69,34 @@ class Task(NamedTuple):
         )
         ends = np.asarray(flight.chief)[-1], np.asarray(flight.deputies)[-1]
         miss = np.asarray(problem.measure(*ends)) - problem.target
-        return anchored(risk, self.zone, variables, np.asarray(flight.rtn)[:-1, :3], miss), miss
+        return anchor_to_flight(
+            risk, self.zone, variables, np.asarray(flight.rtn)[:-1, :3], miss
+        ), miss
 
-    def landed(self, risk: Risk, variables: Any, goal: Goal) -> tuple[Risk, Any, np.ndarray]:
+    def retarget(self, risk: Risk, variables: Any, goal: Goal) -> tuple[Risk, Any, np.ndarray]:
         """The nearest plan that is on target as flown, with no dust if it can do without."""
-        (variables, served), count = simplest(risk, self.space, variables, goal), 0
+        (variables, served), count = drop_negligible_burns(risk, self.space, variables, goal), 0
         while True:
             (risk, miss), count = self.anchor(risk, variables), count + 1
             worst = np.abs(miss * required_of(self.problem)).max()
-            if worst <= self.space.tolerance / 10 or count == _LANDINGS:
+            if worst <= self.space.tolerance / 10 or count == _MOST_RETARGETS:
                 return risk, variables, miss
-            variables = restored(risk, self.space, variables, np.bool_(served))[0]
+            variables = restore_end_conditions(risk, self.space, variables, np.bool_(served))[0]
 
 
-def _scattered(variables: Any, space: Vectors, size: float, count: int, seed: int) -> np.ndarray:
+def _scatter_starts(
+    variables: Any, space: DeltaVParameters, size: float, count: int, seed: int
+) -> np.ndarray:
     """The plan as given, and others further and further from it: it may pass on the wrong side."""
     random, variables = np.random.default_rng(seed), np.asarray(variables)
     shape, usable = (count, len(variables)), np.asarray(space.usable)
-    boldness = np.linspace(0.02, 1, count)[:, None]
+    step_scale = np.linspace(0.02, 1, count)[:, None]
     kicks = random.normal(size=(*shape, 3)) * np.outer(usable, space.axes) * size / 2
     anywhere = random.uniform(np.asarray(space.box.earliest), np.asarray(space.box.latest), shape)
-    moved = (random.uniform(size=shape) < boldness - 0.3) | ~variables[:, :3].any(axis=1)
+    moved = (random.uniform(size=shape) < step_scale - 0.3) | ~variables[:, :3].any(axis=1)
     times = np.where(moved, anywhere, variables[:, 3])
     return np.concatenate(
-        [variables[:, :3] + kicks * boldness[..., None], times[..., None]], axis=2
+        [variables[:, :3] + kicks * step_scale[..., None], times[..., None]], axis=2
     )
 
 
@@ -97,16 +107,16 @@ def _quantile(clearances: np.ndarray, level: float) -> float:
 def _model(task: Task, variables: Any, errors: Sampler, seed: int) -> Risk:
     problem, burns = task.problem, len(variables)
     failures = "missed" if "missed" in sources_of(errors, burns) else "none"
-    spread = spread_of(drawn(errors, np.asarray(seed), np.asarray(0), MOST_FLIGHTS, burns))
+    spread = spread_of(draw_faults(errors, np.asarray(seed), np.asarray(0), MOST_FLIGHTS, burns))
     span = problem.initial_states()[0], problem.body.mu, problem.duration + task.coast
     times = span_times(*span, panel_count(*span, None, False))
-    risk = unanchored(
+    risk = risk_model(
         linearised(problem), task.zone, times, spread, "all" if task.passive else failures
     )
     return task.anchor(risk, variables)[0]
 
 
-def searched(
+def optimize_chance_constrained(
     task: Task,
     variables: Any,
     errors: Sampler,
@@ -125,14 +135,14 @@ def searched(
     unit = float(mean_motion(problem.chief[0], problem.body) * np.median(sizes[np.isfinite(sizes)]))
 
     risk, wanted, price = _model(task, variables, errors, seed), 1.0, _PRICE * unit
-    tries = _scattered(variables, task.space, unit, starts, seed)
+    tries = _scatter_starts(variables, task.space, unit, starts, seed)
     count = 0
     while True:
         count += 1
         goal = Goal(*np.array([chance, wanted, price]))
-        boldness = np.float64(1 if count == 1 else _GENTLE)
-        variables = descended(risk, task.space, tries, goal, boldness, *descent)
-        risk, variables, miss = task.landed(risk, variables, goal)
+        step_scale = np.float64(1 if count == 1 else _GENTLE)
+        variables = multistart_descent(risk, task.space, tries, goal, step_scale, *descent)
+        risk, variables, miss = task.retarget(risk, variables, goal)
         # Where the flights are too few to show the chance aimed at, the model carries them there.
         flown = _quantile(task.clearances(variables, errors, seed, range(flights)), level)
         needed = 1 + float(least_clearance(risk, variables, np.float64(level))) - flown

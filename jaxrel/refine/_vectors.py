@@ -29,14 +29,14 @@ from ..guidance._phase import PhaseClock
 from ..maneuvers import Burns, Impulses, Thruster
 from ..maneuvers._thruster import SHORTEST, burn_durations
 from ._descent import AbstractSpace, Point
-from ._mission import end_conditions
+from ._miss import end_conditions
 
 Mask = Bool[Array, " burns"]
 
 # A burn's norm is rounded off below this share of the total, so that it can pass through zero.
 _ROUNDING_SHARE = 1e-5
 # At the end, burns this close in phase merge, and those below this share go, if that costs nothing.
-_DUST_SHARE = 1e-3
+_NEGLIGIBLE_SHARE = 1e-3
 _SAME_PHASE = 0.05
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -59,7 +59,7 @@ class Cells(NamedTuple):
         return Burns(jnp.where(starts < 0, 0.0, starts), durations, delta_vs / durations[:, None])
 
 
-class Vectors(AbstractSpace):
+class DeltaVParameters(AbstractSpace):
     axes: Vector3
     box: Box
     usable: Mask
@@ -93,7 +93,7 @@ class Vectors(AbstractSpace):
         floor = jnp.where(pruning, 0.0, self._floor(best))
         return jnp.sum(jnp.hypot(safe_norm(variables[:, :3]), floor))
 
-    def restored(self, point: Point, start: Variables, pruning: Flag) -> Variables:
+    def newton_step(self, point: Point, start: Variables, pruning: Flag) -> Variables:
         alive = self.usable & ~(pruning & (safe_norm(start[:, :3]) == 0))
         step = self._adjust(point, point.miss, alive).step
         return stepped(point.variables, step, point.phase_rates, self.box)
@@ -101,7 +101,7 @@ class Vectors(AbstractSpace):
     def slope(self, point: Point) -> tuple[Variables, Vector6]:
         return self._along(point, -point.variables.at[:, 3].set(0.0))
 
-    def projected(self, point: Point, gradient: Variables) -> Variables:
+    def projected_gradient(self, point: Point, gradient: Variables) -> Variables:
         """`slope`, for any cost in m/s that has this gradient."""
         return self._along(point, -(self._scales(point, self.usable) ** 2) * gradient)[0]
 
@@ -110,14 +110,14 @@ class Vectors(AbstractSpace):
         along, multiplier = self._adjust(point, jnp.zeros(6), self.usable, downhill)
         return jnp.where(unit > 0, -along / jnp.where(unit > 0, unit, 1.0), 0.0), multiplier
 
-    def moved(self, point: Point, update: Variables) -> Variables:
+    def step_along(self, point: Point, update: Variables) -> Variables:
         step = self._adjust(point, point.miss, self.usable, self._unit(point) * update).step
         return stepped(point.variables, step, point.phase_rates, self.box)
 
-    def pruned(self, point: Point) -> Variables:
-        return merged(point.variables, point.phase_rates, self.box, _SAME_PHASE, _DUST_SHARE)
+    def prune(self, point: Point) -> Variables:
+        return merged(point.variables, point.phase_rates, self.box, _SAME_PHASE, _NEGLIGIBLE_SHARE)
 
-    def carried(self, point: Point, problem: Reconfiguration) -> Variables:
+    def follow_bounds(self, point: Point, problem: Reconfiguration) -> Variables:
         return following_bounds(linearised(problem), point.variables, point.phase_rates)
 
     def correction(self, point: Point, miss: Vector6) -> Variables:
@@ -156,9 +156,9 @@ def _slots(
 
 def _space(
     linear: LinearProblem, tolerance: Scalar, box: Box, usable: Mask, cells: Cells | None
-) -> Vectors:
+) -> DeltaVParameters:
     rows = end_conditions(linear, linear.axes)
-    return Vectors(
+    return DeltaVParameters(
         *jax.lax.stop_gradient((rows, tolerance, linear.axes, box, usable)), linear.clock, cells
     )
 
@@ -166,7 +166,7 @@ def _space(
 @jax.jit
 def around_impulses(
     problem: Reconfiguration, plan: Impulses, tolerance: Scalar
-) -> tuple[Variables, Vectors]:
+) -> tuple[Variables, DeltaVParameters]:
     linear = linearised(problem)
     variables, used, spare = _slots(linear, plan.times, plan.delta_vs, problem.limits)
     box = box_around(linear, variables, problem.limits, used | spare)
@@ -177,7 +177,7 @@ def around_impulses(
 @jax.jit
 def around_burns(
     problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar
-) -> tuple[Variables, Vectors]:
+) -> tuple[Variables, DeltaVParameters]:
     linear, levels = linearised(problem), safe_norm(plan.accelerations)
     levels = jnp.where(
         (levels > 0) & (plan.durations > SHORTEST), levels, levels[jnp.argmax(levels)]

@@ -12,8 +12,8 @@ from .._core import (
     broadcasting,
     require_finite_rows,
     require_type,
-    screened,
     sin_cos,
+    with_fused_checks,
     wrap,
 )
 from ..orbits import EARTH, Body
@@ -101,7 +101,7 @@ def _elements_from_roe(chief: Vector6, roe: Vector6) -> Vector6:
 _FROM_ELEMENTS = broadcasting(_roe_from_elements, "(6),(6)->(6)")
 _TO_ELEMENTS = broadcasting(_elements_from_roe, "(6),(6)->(6)")
 _FROM_STATES = broadcasting(roe_from_states, "(6),(6)->(6)")
-_FROM_MANY_STATES = screened(
+_FROM_MANY_STATES = with_fused_checks(
     roe_from_states, lambda chief, deputy, body: is_state(chief, body) & is_state(deputy, body), 2
 )
 _TO_STATE = broadcasting(state_from_roe, "(6),(6)->(6)")

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting, screened
+from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting, with_fused_checks
 from ..orbits._frame import dot, rtn_axes, state_from_axes, state_onto_axes
 from ..orbits._validate import as_planar_state, has_a_plane
 
@@ -42,7 +42,7 @@ def _state_from_rtn(chief_state: Vector6, rtn: Vector6, acceleration: Vector3) -
 
 
 _TO_RTN = broadcasting(_rtn_from_state, "(6),(6),(3)->(6)")
-_MANY_TO_RTN = screened(
+_MANY_TO_RTN = with_fused_checks(
     lambda chief, deputy: rtn_from_offset(chief, deputy - chief),
     lambda chief, _: has_a_plane(chief),
     2,

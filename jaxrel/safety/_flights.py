@@ -21,7 +21,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan, require_one_plan, scaled, start_times
+from ..maneuvers._plans import Plan, require_one_plan
 from ..orbits._validate import as_state
 from ..truth import AbstractLaw, Feedback, Forces
 from ..truth._feedback import as_feedback
@@ -93,7 +93,7 @@ def _copies(
         return jnp.broadcast_to(leaf, (len(firing), *leaf.shape)) if eqx.is_array(leaf) else leaf
 
     (chiefs, deputies), plans, air = *jax.tree.map(many, (states, plan)), forces.drag
-    plans = plans if isinstance(plans, Feedback) else scaled(plans, firing)
+    plans = plans if isinstance(plans, Feedback) else plans.scale(firing)
     return (
         Crafts(chiefs, chiefs_part(plans), air and air.chief_ballistic),
         Crafts(deputies, plans, air and air.deputy_ballistic),
@@ -174,7 +174,7 @@ def closest_approach(
     plan = Impulses([], []) if plan is None else plan
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
     flown = plan if control is None else as_feedback(control)
-    firing = np.ones((1, start_times(plan).size))
+    firing = np.ones((1, plan.start_times.size))
     found = _approaches(
         (chief_state, deputy_state), duration, forces, flown, firing, keep_out, panels
     )
@@ -209,9 +209,9 @@ def free_drift(
         Two `Approach`es, whose arrays have a leading axis K.
     """
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
-    if not start_times(plan).size:
+    if not plan.start_times.size:
         raise ValueError("`plan` has no burn that could fail. Use `closest_approach`.")
-    firing = firing_in_failures(start_times(plan))
+    firing = firing_in_failures(plan.start_times)
     found = _approaches(
         (chief_state, deputy_state), duration, forces, plan, firing, keep_out, panels
     )

@@ -74,17 +74,17 @@ def _grid(chief: Vector6, mu: Scalar, duration: Scalar, panels: int) -> Float[Ar
     """The inner edges, as shares of the duration."""
     e, start, n = _orbit(chief, mu, jnp)
 
-    def counted(share: Any) -> Array:
+    def panels_before(share: Any) -> Array:
         anomaly = start + n * duration * share
         passed = (anomaly - wrap(anomaly)) / np.pi * _extra_panels(np.pi, e, jnp)
         return anomaly / np.pi + passed + _extra_panels(wrap(anomaly), e, jnp)
 
-    first, last = counted(np.array([0.0, 1.0]))
+    first, last = panels_before(np.array([0.0, 1.0]))
     wanted = first + (last - first) * np.arange(1, panels) / panels
 
     def halve(count: Array, low: Array) -> Array:
         middle = low + 0.5 ** (count + 1)
-        return jnp.where(counted(middle) < wanted, middle, low)
+        return jnp.where(panels_before(middle) < wanted, middle, low)
 
     return jax.lax.fori_loop(0, 32, halve, jnp.zeros(panels - 1))
 

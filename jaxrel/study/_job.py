@@ -13,7 +13,7 @@ from ..guidance._linear import linearised
 from ..guidance._problem import NEAR_CIRCULAR
 from ..guidance._windows import allowed_intervals
 from ..maneuvers import Impulses
-from ..maneuvers._plans import Plan, start_times
+from ..maneuvers._plans import Plan
 from ..refine._vectors import with_unused_slots
 from ._schema import Dispersion
 from ._setup import Setup, blaming, period_of
@@ -99,7 +99,7 @@ def job_of(setup: Setup, plan: Plan | truth.Feedback, watch: dict[str, Any]) -> 
         with blaming("dispersion.replan and trim_orbits"):
             flown = dispersion.Replanning(with_unused_slots(plan, trims))
     drifting = 0
-    if limits and isinstance(plan, Plan) and start_times(plan).size:
+    if limits and isinstance(plan, Plan) and plan.start_times.size:
         default = table.samples if limits.passive else _DRIFT_SAMPLES
         drifting = default if limits.drift_samples is None else limits.drift_samples
     return Job(setup.problem, flown, errors_of(table), setup.forces, table.seed, watch, drifting)

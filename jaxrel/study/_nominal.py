@@ -9,7 +9,7 @@ from .. import __version__, truth
 from .._core import Status
 from ..guidance._problem import required_of
 from ..maneuvers import Impulses
-from ..maneuvers._plans import Plan, tidied
+from ..maneuvers._plans import Plan, burns_in_order
 from ._feedback import loop_of, loop_warnings, stored_loop, tuned
 from ._methods import planned, thruster_of
 from ._plans import stored
@@ -60,7 +60,7 @@ def planning(setup: Setup, progress: Progress) -> dict[str, Any]:
     table = setup.scenario.guidance
     if table.method not in FEEDBACK:
         plan, entry, warnings = _refined(setup, progress)
-        return {"plan": stored(tidied(plan)), "guidance": entry, "warnings": warnings}
+        return {"plan": stored(burns_in_order(plan)), "guidance": entry, "warnings": warnings}
     progress("Planning", 0, 1)
     loop = loop_of(setup)
     progress("Planning", 1, 1)

@@ -11,7 +11,7 @@ from ..dispersion._samples import fewest_samples
 from ..guidance._problem import NEAR_CIRCULAR
 from ..guidance._solution import MOST_ORBITS
 from ..maneuvers import Impulses
-from ..maneuvers._plans import Plan, start_times
+from ..maneuvers._plans import Plan
 from ..safety._approach import allowed_error
 from ..safety._panels import panel_count
 from ..truth._steering import as_keyword, cut_offs
@@ -105,7 +105,7 @@ def _separations(
 
 def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> dict[str, Any]:
     (found, panels), drifts = closest(setup, limits, plan), []
-    if isinstance(plan, Plan) and (burns := start_times(plan).size):
+    if isinstance(plan, Plan) and (burns := plan.start_times.size):
         flight, zone = _flight(setup, limits)
         with blaming("safety, for a free drift"):
             drift = safety.free_drift(*flight, plan=plan, keep_out=zone, panels=panels)

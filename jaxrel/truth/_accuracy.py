@@ -17,7 +17,7 @@ from ..orbits._validate import conic
 from ._atmosphere import density_factors
 from ._fleet import Dynamics, PerLane
 from ._log import Mask
-from ._stormer import Phase
+from ._stormer import PositionVelocity
 
 # Above this, equal steps sized for perigee are so many that their rounding errors tell.
 _MAX_FIXED_STEP_ECCENTRICITY = 0.86
@@ -69,7 +69,7 @@ def _steps_for_drag(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: PerL
 
 
 def budget(
-    state: Phase,
+    state: PositionVelocity,
     dynamics: Dynamics,
     duration: Float[Array, "..."],
     tolerance: Float[Array, ""],

@@ -12,9 +12,9 @@ from ..orbits._frame import dot
 from ._accuracy import Budget
 from ._fleet import Dynamics, Leg, PerLane
 from ._log import Limits, Log, Times, anywhere, failed, met_surface, next_stop, stopped
-from ._stormer import Phase
+from ._stormer import PositionVelocity
 
-_Carry = tuple[PerLane, PerLane, Phase, Log]
+_Carry = tuple[PerLane, PerLane, PositionVelocity, Log]
 
 
 def dopri_step(term: diffrax.ODETerm, like: Any) -> tuple[Any, Any]:
@@ -33,10 +33,12 @@ def resized(size: Array, ratio: Array) -> Array:
     return jax.lax.stop_gradient(size) * jnp.clip(0.85 * ratio ** (-1 / 8), 0.2, 4.0)
 
 
-def stepped(state: Phase, t: PerLane, size: PerLane, dynamics: Dynamics) -> tuple[Phase, PerLane]:
+def stepped(
+    state: PositionVelocity, t: PerLane, size: PerLane, dynamics: Dynamics
+) -> tuple[PositionVelocity, PerLane]:
     """The state one step on, and that step's relative error."""
 
-    def rate(share: Any, change: Phase, _: None) -> Phase:
+    def rate(share: Any, change: PositionVelocity, _: None) -> PositionVelocity:
         position, velocity = state[0] + change[0], state[1] + change[1]
         return size[None] * velocity, size[None] * dynamics.acceleration(
             t + share * size, position, velocity

@@ -23,7 +23,7 @@ from ._adaptive import dopri_step, resized, stepped
 from ._fleet import Dynamics, Leg, PerLane
 from ._forces import Lanes
 from ._log import Limits, Log, Times, anywhere, failed, met_surface, next_stop, stopped
-from ._stormer import Phase
+from ._stormer import PositionVelocity
 
 _LARGEST_TURN = 0.25
 # Gauss's rule for the mean gradient between two craft, and the share of the radius that it spans.
@@ -63,7 +63,7 @@ def _single(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)
 
 
-def _on_path(powers: Float[Array, "9 3"], x: PerLane, half: Array) -> Phase:
+def _on_path(powers: Float[Array, "9 3"], x: PerLane, half: Array) -> PositionVelocity:
     """The reference at these positions in its step, which runs from -1 to 1."""
 
     def value(x: PerLane) -> Lanes:
@@ -73,11 +73,14 @@ def _on_path(powers: Float[Array, "9 3"], x: PerLane, half: Array) -> Phase:
 
 
 def _relative_acceleration(
-    reference: Phase, offset: Phase, dynamics: Dynamics, reference_ballistic: Array | None
+    reference: PositionVelocity,
+    offset: PositionVelocity,
+    dynamics: Dynamics,
+    reference_ballistic: Array | None,
 ) -> Lanes:
     """By integrating the gradient from one craft to the other, so that nothing cancels."""
 
-    def coasting(state: Phase, ballistic: PerLane | None) -> Lanes:
+    def coasting(state: PositionVelocity, ballistic: PerLane | None) -> Lanes:
         return dynamics._replace(ballistic=ballistic, thrust=None).acceleration(0.0, *state)
 
     start = reference, reference_ballistic
@@ -101,13 +104,17 @@ def fly_leg(
     log = failed(log, conic(*log.state, body.mu)[0] > _MOST_ECCENTRIC, Status.inaccurate)
     coasting = Dynamics(dynamics.environment, ballistic, None, None)
 
-    def shared_step(carry: tuple[Array, Array, Phase, PerLane, Phase, Log]) -> tuple:
+    def shared_step(
+        carry: tuple[Array, Array, PositionVelocity, PerLane, PositionVelocity, Log],
+    ) -> tuple:
         t, half, reference, now, state, log = carry
         radius = jax.lax.stop_gradient(jnp.sqrt(dot(reference[0], reference[0])))
         radian = jax.lax.stop_gradient(jnp.sqrt(radius**3 / body.mu))
         half = jnp.minimum(half, _LARGEST_TURN / 2 * radian)
 
-        def to_node(state: Phase, size: Array) -> tuple[Phase, tuple[Array, Array]]:
+        def to_node(
+            state: PositionVelocity, size: Array
+        ) -> tuple[PositionVelocity, tuple[Array, Array]]:
             state, error = stepped(state, t, size, coasting)
             pull = coasting.acceleration(t, *state)
             scale = half[None]
@@ -120,7 +127,9 @@ def fly_leg(
         middle, end = t + half, jnp.where(ratio <= 1, t + 2 * half, t)
         log = failed(log, ~(half > 1e-4 * radian), Status.inaccurate)
 
-        def own_step(carry: tuple[PerLane, Phase, Log]) -> tuple[PerLane, Phase, Log]:
+        def own_step(
+            carry: tuple[PerLane, PositionVelocity, Log],
+        ) -> tuple[PerLane, PositionVelocity, Log]:
             now, state, log = carry
             log = failed(log, log.steps >= limits.max_steps, Status.max_steps_reached)
             stop, is_save = next_stop(log, leg, times)
@@ -129,7 +138,7 @@ def fly_leg(
             first, last = (now - middle) / half, (then - middle) / half
             offset = jax.tree.map(jnp.subtract, state, _on_path(powers, first, half))
 
-            def rate(share: Any, change: Phase, _: None) -> Phase:
+            def rate(share: Any, change: PositionVelocity, _: None) -> PositionVelocity:
                 x = _single(first) + _single(share) * _single(last - first)
                 path = _on_path(_single(powers), x, _single(half))
                 apart = jax.tree.map(jnp.add, _single(offset), change)
@@ -151,7 +160,7 @@ def fly_leg(
             log = stopped(log, moving & reaches & log.flying, is_save, after)
             return jnp.where(moving, then, now), pick(moving[None], after, state), log
 
-        def unfinished(carry: tuple[PerLane, Phase, Log]) -> Array:
+        def unfinished(carry: tuple[PerLane, PositionVelocity, Log]) -> Array:
             return anywhere(carry[2].flying & (carry[0] < end))
 
         moved = jax.lax.while_loop(unfinished, own_step, (now, state, log))

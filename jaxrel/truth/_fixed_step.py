@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import Flag, Status, kept, one_kernel, pick
+from .._core import Flag, Status, materialize, one_kernel, pick
 from ._accuracy import Budget
 from ._fleet import Dynamics, Leg, PerLane
 from ._log import Limits, Log, Mask, Times, anywhere, failed, next_stop, stopped, touched
 from ._regularised import ENERGY, LAG, Regularised
-from ._stormer import Phase, Stormer, StormerInterpolation, started
+from ._stormer import PositionVelocity, Stormer, StormerInterpolation, picard_startup
 from ._weights import STEPS
 
 _START_PASSES = 3
@@ -28,10 +28,10 @@ class _Stride(NamedTuple):
     """The solver after `taken` diffrax steps, and what it has seen on the way."""
 
     taken: Float[Array, ""]
-    y: Phase
+    y: PositionVelocity
     elapsed: PerLane
     solver_state: Any
-    y0: Phase
+    y0: PositionVelocity
     first: Array
     error: PerLane  # as a share of that allowed
     crashed: Mask  # before the latest step
@@ -60,12 +60,12 @@ def _share_of_step(before: Clock, after: Clock, wanted: PerLane) -> PerLane:
     return jax.lax.fori_loop(0, 2, improve, (wanted - c0) / (end - c0))
 
 
-def _reached(equations: Regularised, stride: _Stride, due: PerLane) -> Phase:
+def _state_at(equations: Regularised, stride: _Stride, due: PerLane) -> PositionVelocity:
     """The solver's state `due` seconds into the leg, for lanes whose latest step holds that."""
     ring, begun = stride.solver_state[0].accelerations, stride.taken - 1
     dense = StormerInterpolation(0.0, 1.0, stride.y0, stride.first, ring)
 
-    def read(_: Array, carry: tuple[PerLane, Phase]) -> tuple[PerLane, Phase]:
+    def read(_: Array, carry: tuple[PerLane, PositionVelocity]) -> tuple[PerLane, PositionVelocity]:
         y = dense.evaluate(carry[0])
         return carry[0] + _halley(equations.clock(begun + carry[0], y), due), y
 
@@ -84,11 +84,15 @@ def fly_leg(
     """
     body, launch = dynamics.environment.body, log.state
 
-    def begin() -> tuple[Regularised, Phase, Any]:
+    def begin() -> tuple[Regularised, PositionVelocity, Any]:
         equations, y = Regularised.of(launch, dynamics, leg.start, STEPS * budget.turn)
-        y = kept(y)
+        y = materialize(y)
         term = diffrax.ODETerm(equations.rates)
-        return equations, y, started(term, 0.0, 1.0, y, None, equations.coasted, _START_PASSES)
+        return (
+            equations,
+            y,
+            picard_startup(term, 0.0, 1.0, y, None, equations.keplerian_guess, _START_PASSES),
+        )
 
     equations, y, solver_state = one_kernel(begin)()
     equations = equations._replace(dynamics=dynamics)
@@ -100,8 +104,10 @@ def fly_leg(
     log = failed(log, ~budget.fixed_step_applies, Status.inaccurate)
     log = failed(log, steps > limits.max_steps, Status.max_steps_reached)._replace(steps=steps)
 
-    def crashed_by(stride: _Stride, y: Phase) -> Mask:
-        return stride.crashed | touched(equations.shape(stride.y0)[1], *equations.shape(y), body)
+    def crashed_by(stride: _Stride, y: PositionVelocity) -> Mask:
+        return stride.crashed | touched(
+            equations.radius_and_rates(stride.y0)[1], *equations.radius_and_rates(y), body
+        )
 
     def advance(stride: _Stride) -> _Stride:
         count = stride.taken + 1
@@ -114,7 +120,7 @@ def fly_leg(
         phase = _OF_SWING * swing + _OF_LAG * abs(error[LAG]) * budget.mean_motion
         if not dynamics.is_conservative:
             remaining = (times[-1] - leg.start - stride.elapsed) * budget.mean_motion
-            phase += _OF_ENERGY * abs(error[ENERGY]) * equations.pace * remaining
+            phase += _OF_ENERGY * abs(error[ENERGY]) * equations.half_inverse_energy * remaining
         share = stride.error + counted * phase * budget.cost_of_phase
         share = jnp.maximum(share, jnp.sign(counted) * _AT_ONCE * swing * budget.cost_of_phase)
         return _Stride(
@@ -138,9 +144,11 @@ def fly_leg(
 
         return jax.lax.while_loop(nothing_due, advance, stride)
 
-    def reach(stride: _Stride, due: PerLane, flying: Mask) -> tuple[_Stride, Phase, Mask]:
+    def reach(
+        stride: _Stride, due: PerLane, flying: Mask
+    ) -> tuple[_Stride, PositionVelocity, Mask]:
         stride = advance_to(stride, due, flying)
-        y = _reached(equations, stride, due)
+        y = _state_at(equations, stride, due)
         state = equations.state(y)
         # With no time flown, the state is the one given, to the last bit.
         fixed = jax.lax.stop_gradient((state, launch))

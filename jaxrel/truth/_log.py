@@ -10,7 +10,7 @@ from .._core import Field, Flag, Numbers, StatusItem, as_positive, fail, succeed
 from ..orbits import Body
 from ..orbits._frame import dot
 from ._fleet import Leg, PerLane
-from ._stormer import Phase
+from ._stormer import PositionVelocity
 
 Mask = Bool[Array, " lanes"]
 # Shared by all lanes, or a column for each.
@@ -37,7 +37,7 @@ def flight_limits(tolerance: Numbers = TOLERANCE, max_steps: Numbers = MAX_STEPS
 class Log(NamedTuple):
     saved: Float[Array, "lanes times 6"]
     cursor: Int[Array, " lanes"]  # the next time to save
-    state: Phase  # at the latest save or end of a leg
+    state: PositionVelocity  # at the latest save or end of a leg
     flying: Mask  # has yet to finish the current leg
     steps: Int[Array, " lanes"]
     error: PerLane  # the estimated error at the last time, as a fraction of that allowed
@@ -64,7 +64,7 @@ def next_stop(log: Log, leg: Leg, times: Times) -> tuple[PerLane, Mask]:
     return jnp.where(is_save, upcoming, leg.end) - leg.start, is_save
 
 
-def stopped(log: Log, arrived: Mask, is_save: Mask, state: Phase) -> Log:
+def stopped(log: Log, arrived: Mask, is_save: Mask, state: PositionVelocity) -> Log:
     """Note that the lanes which `arrived` are at their next stop, in `state`."""
     lanes, count, _ = log.saved.shape
     saving = arrived & is_save
@@ -94,6 +94,6 @@ def touched(
     return ((earlier_climb < 0) & (climb >= 0) & dips) | (radius < body.radius)
 
 
-def met_surface(before: Phase, after: Phase, body: Body) -> Mask:
+def met_surface(before: PositionVelocity, after: PositionVelocity, body: Body) -> Mask:
     radius = jnp.sqrt(dot(after[0], after[0]))
     return touched(dot(*before), radius, dot(*after), dot(after[1], after[1]), body)

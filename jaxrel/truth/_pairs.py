@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Field, StatusItem, first_failure
-from ..maneuvers import DragSwitches
-from ..maneuvers._plans import Plan, for_chief, scaled, start_times
+from ..maneuvers._plans import Plan
 from ._closed_loop import fly_under
 from ._feedback import Feedback
 from ._fleet import Environment, Fleet, fleet_of, joined
@@ -41,13 +40,7 @@ class Paths(NamedTuple):
 
 
 def chiefs_part(plan: Plan | Feedback | None) -> Plan | None:
-    """No thrust, at the plan's times: a chief on its deputies' legs shares their errors."""
-    if not isinstance(plan, Plan):
-        return None
-    if isinstance(plan, DragSwitches):
-        return for_chief(plan)
-    harmless = jax.tree.map(lambda x: jax.lax.stop_gradient(jnp.abs(jnp.nan_to_num(x))), plan)
-    return scaled(harmless, np.zeros(start_times(plan).shape))
+    return plan._for_chief() if isinstance(plan, Plan) else None
 
 
 @jax.jit

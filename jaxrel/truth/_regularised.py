@@ -18,12 +18,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import kept
+from .._core import materialize
 from ..orbits import Body
 from ..orbits._frame import dot
 from ._fleet import Dynamics, PerLane
 from ._forces import Lanes
-from ._stormer import Phase
+from ._stormer import PositionVelocity
 
 Spinor = Float[Array, "4 lanes"]
 # The solver's velocity has a row for each of u', then these.
@@ -35,8 +35,8 @@ def _inner(a: Array, b: Array) -> PerLane:
     return first + second + third + fourth
 
 
-def _rows_kept(rows: Array) -> Array:
-    return jnp.stack(kept(list(rows)))
+def _materialize_rows(rows: Array) -> Array:
+    return jnp.stack(materialize(list(rows)))
 
 
 def _product(u: Array, w: Array) -> Lanes:
@@ -51,7 +51,7 @@ def _product(u: Array, w: Array) -> Lanes:
     )
 
 
-def _pulled_back(u: Array, vector: Lanes) -> Spinor:
+def _transposed_product(u: Array, vector: Lanes) -> Spinor:
     """L(u)ᵀ vector."""
     (u0, u1, u2, u3), (x, y, z) = u, vector
     return jnp.stack(
@@ -79,12 +79,12 @@ def _oblateness(u: Array, body: Body) -> tuple[PerLane, PerLane, PerLane]:
     """W, and the part of -∇W / 4 u that the two halves of u share and that they have opposite."""
     inverse = 1 / _inner(u, u)
     sine = (u[0] * u[0] + u[1] * u[1] - u[2] * u[2] - u[3] * u[3]) * inverse
-    inverse, sine = kept((inverse, sine))
+    inverse, sine = materialize((inverse, sine))
     size = (body.mu * body.j2 * body.radius**2 / 2) * (inverse * inverse)
     return size * (3 * sine**2 - 1), size * inverse * (6 * sine**2 - 1), -3 * size * inverse * sine
 
 
-def _kinetic(y: Phase, unit: PerLane) -> PerLane:
+def _kinetic(y: PositionVelocity, unit: PerLane) -> PerLane:
     return 2 * _inner(y[1], y[1]) / (_inner(y[0], y[0]) * unit**2)
 
 
@@ -94,76 +94,90 @@ class Regularised(NamedTuple):
     dynamics: Dynamics
     start: PerLane
     unit: PerLane
-    binding: PerLane  # H at the start
-    pace: PerLane  # 1 / 2 H
-    climb: PerLane  # r' at the start
+    minus_energy: PerLane  # H at the start
+    half_inverse_energy: PerLane  # 1 / 2 H
+    r_dot_v: PerLane  # r' at the start
 
     @classmethod
     def of(
-        cls, state: Phase, dynamics: Dynamics, start: PerLane, turn: PerLane
-    ) -> tuple["Regularised", Phase]:
+        cls, state: PositionVelocity, dynamics: Dynamics, start: PerLane, turn: PerLane
+    ) -> tuple["Regularised", PositionVelocity]:
         """The equations and their first state, with `turn` of eccentric anomaly in a unit."""
         (position, velocity), body = state, dynamics.environment.body
         u = _spinor(position)
-        binding = (body.mu - _oblateness(u, body)[0]) / _inner(u, u) - dot(velocity, velocity) / 2
-        unit = jax.lax.stop_gradient(turn * jax.lax.rsqrt(2 * binding))
+        minus_energy = (body.mu - _oblateness(u, body)[0]) / _inner(u, u) - dot(
+            velocity, velocity
+        ) / 2
+        unit = jax.lax.stop_gradient(turn * jax.lax.rsqrt(2 * minus_energy))
         spare = [(0, 1 if dynamics.is_conservative else 2), (0, 0)]
-        y = u, jnp.pad(_pulled_back(u, velocity) * (unit / 2)[None], spare)
-        return cls(dynamics, start, unit, binding, 0.5 / binding, dot(position, velocity)), y
+        y = u, jnp.pad(_transposed_product(u, velocity) * (unit / 2)[None], spare)
+        return cls(
+            dynamics, start, unit, minus_energy, 0.5 / minus_energy, dot(position, velocity)
+        ), y
 
-    def _binding(self, y: Phase) -> PerLane:
-        return self.binding if len(y[1]) == ENERGY else self.binding + y[1][ENERGY]
+    def _minus_energy(self, y: PositionVelocity) -> PerLane:
+        return self.minus_energy if len(y[1]) == ENERGY else self.minus_energy + y[1][ENERGY]
 
-    def elapsed(self, count: Any, y: Phase) -> PerLane:
+    def elapsed(self, count: Any, y: PositionVelocity) -> PerLane:
         """Seconds into the leg."""
-        mu, climb = self.dynamics.environment.body.mu, _inner(*y) * (2 / self.unit)
-        return (mu * self.unit * count - (climb - self.climb)) * self.pace + y[1][LAG]
+        mu, r_dot_v = self.dynamics.environment.body.mu, _inner(*y) * (2 / self.unit)
+        return (mu * self.unit * count - (r_dot_v - self.r_dot_v)) * self.half_inverse_energy + y[
+            1
+        ][LAG]
 
-    def clock(self, count: Any, y: Phase) -> tuple[PerLane, PerLane, PerLane]:
+    def clock(self, count: Any, y: PositionVelocity) -> tuple[PerLane, PerLane, PerLane]:
         """`elapsed`, and its first two derivatives in the solver's time."""
         return self.elapsed(count, y), self.unit * _inner(y[0], y[0]), 2 * self.unit * _inner(*y)
 
-    def shape(self, y: Phase) -> tuple[PerLane, PerLane, PerLane]:
+    def radius_and_rates(self, y: PositionVelocity) -> tuple[PerLane, PerLane, PerLane]:
         """The radius, r·v and v²."""
         return _inner(y[0], y[0]), _inner(*y) * (2 / self.unit), 2 * _kinetic(y, self.unit)
 
-    def _velocity(self, y: Phase) -> Lanes:
+    def _velocity(self, y: PositionVelocity) -> Lanes:
         scale = 2 / self.unit * (1 / _inner(y[0], y[0]))
         return jnp.stack([row * scale for row in _product(*y)])
 
-    def state(self, y: Phase) -> Phase:
+    def state(self, y: PositionVelocity) -> PositionVelocity:
         """Inertial, with the speed that has the right energy: a later leg would drift by less."""
         u, body = y[0], self.dynamics.environment.body
         velocity = self._velocity(y)
-        kinetic = (body.mu - _oblateness(u, body)[0]) / _inner(u, u) - self._binding(y)
+        kinetic = (body.mu - _oblateness(u, body)[0]) / _inner(u, u) - self._minus_energy(y)
         return _product(u, u), velocity * (0.5 + kinetic / dot(velocity, velocity))[None]
 
-    def coasted(self, y: Phase, counts: Array) -> Phase:
+    def keplerian_guess(self, y: PositionVelocity, counts: Array) -> PositionVelocity:
         """Roughly the states at these nearby times, stacked: those of a Keplerian orbit."""
         counts, (u, rates) = counts[:, None, None], y
-        swung = -(self.binding * self.unit**2 / 2)[None]
+        swung = -(self.minus_energy * self.unit**2 / 2)[None]
         x = swung[None] * counts**2
         cos, sinc = 1 + x / 2 * (1 + x / 12 * (1 + x / 30)), 1 + x / 6 * (1 + x / 20 * (1 + x / 42))
-        cos, sin = kept((cos, counts * sinc))
+        cos, sin = materialize((cos, counts * sinc))
         swing = cos * rates[None, :LAG] + sin * (swung * u)[None]
         return (
             cos * u[None] + sin * rates[None, :LAG],
             jnp.pad(swing, [(0, 0), (0, len(rates) - LAG), (0, 0)]),
         )
 
-    def rates(self, count: Any, y: Phase, _: None) -> Phase:
+    def rates(self, count: Any, y: PositionVelocity, _: None) -> PositionVelocity:
         u, unit = y[0], self.unit
         potential, shared, opposite = _oblateness(u, self.dynamics.environment.body)
-        shared = shared - self._binding(y) / 2
-        north, south = kept((unit**2 * (shared + opposite), unit**2 * (shared - opposite)))
+        shared = shared - self._minus_energy(y) / 2
+        north, south = materialize((unit**2 * (shared + opposite), unit**2 * (shared - opposite)))
         free = [north * u[0], north * u[1], south * u[2], south * u[3]]
         if self.dynamics.is_conservative:
-            return y[1][:LAG], jnp.stack(kept([*free, unit * self.pace * potential]))
+            return y[1][:LAG], jnp.stack(
+                materialize([*free, unit * self.half_inverse_energy * potential])
+            )
 
         t, radius = self.start + self.elapsed(count, y), _inner(u, u)
         position, velocity = _product(u, u), self._velocity(y)
-        push = self.dynamics.perturbation(t, _rows_kept(position), _rows_kept(velocity))
-        push = _rows_kept(_pulled_back(u, _rows_kept(push)))
-        lag = unit * self.pace * (potential + radius * (_inner(u, push) - 2 * y[1][ENERGY]))
+        push = self.dynamics.perturbation(
+            t, _materialize_rows(position), _materialize_rows(velocity)
+        )
+        push = _materialize_rows(_transposed_product(u, _materialize_rows(push)))
+        lag = (
+            unit
+            * self.half_inverse_energy
+            * (potential + radius * (_inner(u, push) - 2 * y[1][ENERGY]))
+        )
         forced = [own + unit**2 * radius / 2 * added for own, added in zip(free, push, strict=True)]
-        return y[1][:LAG], jnp.stack(kept([*forced, lag, -2 * _inner(y[1], push)]))
+        return y[1][:LAG], jnp.stack(materialize([*forced, lag, -2 * _inner(y[1], push)]))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..maneuvers._plans import Plan, event_times, start_times
+from ..maneuvers._plans import Plan
 from ._feedback import Feedback
 
 
@@ -17,12 +17,9 @@ def as_keyword(plan: Plan | Feedback) -> dict[str, Any]:
 
 def events_of(plan: Plan | Feedback) -> Float[Array, "... events"]:
     """When the acceleration is known to jump."""
-    return jnp.asarray(plan.start)[..., None] if isinstance(plan, Feedback) else event_times(plan)
+    return jnp.asarray(plan.start)[..., None] if isinstance(plan, Feedback) else plan._event_times()
 
 
 def cut_offs(plan: Plan | Feedback) -> np.ndarray:
     """When each burn of a concrete plan ends. Feedback never does."""
-    if isinstance(plan, Feedback):
-        return np.zeros(0)
-    events = np.asarray(event_times(plan))
-    return events[len(events) - len(start_times(plan)) :]
+    return np.zeros(0) if isinstance(plan, Feedback) else np.asarray(plan.end_times)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import kept
+from .._core import materialize
 from ._weights import STEPS, weights
 
-Phase = tuple[Array, Array]
+PositionVelocity = tuple[Array, Array]
 
 # Enough to reach rounding error at 72 or more sub-steps an orbit.
 _START_PASSES = 7
@@ -21,7 +21,7 @@ _START_PASSES = 7
 
 class _History(NamedTuple):
     accelerations: Float[Array, "12 *shape"]  # a ring, oldest first between steps
-    sums: Phase  # the second and the first
+    sums: PositionVelocity  # the second and the first
     # The ring's last entry again. To read it there before a step would make XLA copy the ring.
     newest: Float[Array, "*shape"]
 
@@ -31,12 +31,12 @@ def _combine(factors: Any, terms: Any) -> Array:
     return functools.reduce(jnp.add, (f * term for f, term in zip(factors, terms, strict=True)))
 
 
-def _applied(table: np.ndarray, terms: Array) -> Array:
+def _matrix_product(table: np.ndarray, terms: Array) -> Array:
     """The product of a matrix and a stack, with no call to a library."""
     return _combine(table.T.reshape(*table.T.shape, *(1,) * (terms.ndim - 1)), terms[:, None])
 
 
-def _moving(rates: Array, position: Array) -> Array:
+def _position_rows(rates: Array, position: Array) -> Array:
     """The rows that have a position. Any further rows of the velocity are plain integrals."""
     return rates if rates.shape == position.shape else rates[: len(position)]
 
@@ -44,7 +44,7 @@ def _moving(rates: Array, position: Array) -> Array:
 def _chebyshev_change(x: Array) -> Array:
     """T_k(x) - T_k(-1) on a new first axis. Exactly zero at the start of a step."""
 
-    def recur(pair: Phase, at_start: Array) -> tuple[Phase, Array]:
+    def recur(pair: PositionVelocity, at_start: Array) -> tuple[PositionVelocity, Array]:
         return (pair[1], 2 * x * pair[1] - pair[0]), pair[0] - at_start
 
     at_start = jnp.asarray((-1.0) ** np.arange(STEPS + 3))
@@ -56,11 +56,11 @@ class StormerInterpolation(diffrax.AbstractLocalInterpolation):
 
     t0: ArrayLike
     t1: ArrayLike
-    y0: Phase
+    y0: PositionVelocity
     first: Array
     accelerations: Array
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Phase:
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PositionVelocity:
         """`t0` is one time, or one for each entry along the last axis of the state."""
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
@@ -71,19 +71,19 @@ class StormerInterpolation(diffrax.AbstractLocalInterpolation):
         series = _chebyshev_change(elapsed / jnp.where(h == 0, 1.0, h) * (2 / STEPS) - 1)
 
         tables = np.concatenate([weights().dense_position, weights().dense_velocity])
-        twice, once = jnp.split(kept(_applied(tables, series)), 2)
+        twice, once = jnp.split(materialize(_matrix_product(tables, series)), 2)
         rates = [self.first, *self.accelerations]
         moved = elapsed * velocity + h**2 * _combine(twice, rates)
-        return position + _moving(moved, position), velocity + h * _combine(once, rates)
+        return position + _position_rows(moved, position), velocity + h * _combine(once, rates)
 
 
-def started(
+def picard_startup(
     terms: Any,
     t0: Any,
     t1: Any,
-    y0: Phase,
+    y0: PositionVelocity,
     args: Any,
-    guess: Callable[[Phase, Array], Phase],
+    guess: Callable[[PositionVelocity, Array], PositionVelocity],
     passes: int,
 ) -> tuple[_History, Array]:
     """Fill the history behind `t0` by Picard iteration on the collocation equations.
@@ -94,20 +94,24 @@ def started(
     h = jnp.subtract(t1, t0) / STEPS
     offsets = h * np.arange(1.0 - STEPS, 1.0)
     field = jax.vmap(lambda t, y: terms.vf(t, y, args)[1])
-    coasted = jax.vmap(lambda offset: position + offset * _moving(velocity, position))(offsets)
+    coast_guess = jax.vmap(lambda offset: position + offset * _position_rows(velocity, position))(
+        offsets
+    )
 
-    def improve(carry: tuple[Phase, Array], _: None) -> tuple[tuple[Phase, Array], None]:
-        rates = kept(field(t0 + offsets, carry[0]))
-        moving = jax.vmap(_moving, (0, None))(rates, position)
-        moved = _applied(weights().start_position, moving)
-        gained = _applied(weights().start_velocity, rates)
-        return ((coasted + h**2 * moved, velocity[None] + h * gained), rates), None
+    def improve(
+        carry: tuple[PositionVelocity, Array], _: None
+    ) -> tuple[tuple[PositionVelocity, Array], None]:
+        rates = materialize(field(t0 + offsets, carry[0]))
+        moving = jax.vmap(_position_rows, (0, None))(rates, position)
+        moved = _matrix_product(weights().start_position, moving)
+        gained = _matrix_product(weights().start_velocity, rates)
+        return ((coast_guess + h**2 * moved, velocity[None] + h * gained), rates), None
 
     guessed = guess(y0, offsets)
     (_, ring), _ = jax.lax.scan(improve, (guessed, 0 * guessed[1]), length=passes)
     summed = velocity - h * _combine(weights().velocity, ring)
     ahead = h * summed - h**2 * _combine(weights().position, ring)
-    sums = position + _moving(ahead, position), summed
+    sums = position + _position_rows(ahead, position), summed
     return _History(ring, sums, ring[-1]), h
 
 
@@ -130,31 +134,33 @@ class Stormer(diffrax.AbstractSolver):
     def order(self, terms: Any) -> int:
         return STEPS
 
-    def func(self, terms: Any, t0: Any, y0: Phase, args: Any) -> Phase:
+    def func(self, terms: Any, t0: Any, y0: PositionVelocity, args: Any) -> PositionVelocity:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Phase, args: Any) -> tuple[_History, Array]:
-        def coasted(y0: Phase, offsets: Array) -> Phase:
+    def init(
+        self, terms: Any, t0: Any, t1: Any, y0: PositionVelocity, args: Any
+    ) -> tuple[_History, Array]:
+        def coast_guess(y0: PositionVelocity, offsets: Array) -> PositionVelocity:
             pull = self.func(terms, t0, y0, args)[1]
             gained = jnp.tensordot(offsets, pull, 0)
             moved = jnp.tensordot(offsets, y0[1], 0) + jnp.tensordot(offsets**2 / 2, pull, 0)
             return y0[0][None] + moved, y0[1][None] + gained
 
-        return started(terms, t0, t1, y0, args, coasted, _START_PASSES)
+        return picard_startup(terms, t0, t1, y0, args, coast_guess, _START_PASSES)
 
     def step(
         self,
         terms: Any,
         t0: Any,
         t1: Any,
-        y0: Phase,
+        y0: PositionVelocity,
         args: Any,
         solver_state: tuple[_History, Array],
         made_jump: Any,
-    ) -> tuple[Phase, Phase, dict[str, Any], tuple[_History, Array], Any]:
+    ) -> tuple[PositionVelocity, PositionVelocity, dict[str, Any], tuple[_History, Array], Any]:
         history, h = solver_state
 
-        def ahead(ring: Array, sums: Phase, index: Array) -> Phase:
+        def ahead(ring: Array, sums: PositionVelocity, index: Array) -> PositionVelocity:
             """The state at the node that will go to this place in the ring."""
             recent = [
                 jax.lax.dynamic_index_in_dim(
@@ -168,15 +174,17 @@ class Stormer(diffrax.AbstractSolver):
             moved = h**2 * _combine(weights().next_position, recent)
             to_velocity = weights().next_velocity
             gained = h * _combine(to_velocity, recent[-len(to_velocity) :])
-            return sums[0] + _moving(moved, sums[0]), sums[1] + gained
+            return sums[0] + _position_rows(moved, sums[0]), sums[1] + gained
 
-        def sub_step(index: Array, carry: tuple[Array, Phase]) -> tuple[Array, Phase]:
+        def sub_step(
+            index: Array, carry: tuple[Array, PositionVelocity]
+        ) -> tuple[Array, PositionVelocity]:
             ring, (second, first) = carry
-            y = kept(ahead(*carry, index))
+            y = materialize(ahead(*carry, index))
             newest = terms.vf(t0 + (index + 1) * h, y, args)[1]
             ring = jax.lax.dynamic_update_index_in_dim(ring, newest, index, 0)
             first = first + h * jax.lax.dynamic_index_in_dim(ring, index, keepdims=False)
-            return ring, (second + h * _moving(first, second), first)
+            return ring, (second + h * _position_rows(first, second), first)
 
         ring, sums, first = history
         ring, sums = jax.lax.fori_loop(0, STEPS, sub_step, (ring, sums))
@@ -184,12 +192,12 @@ class Stormer(diffrax.AbstractSolver):
         # Cowell's corrector costs no force, and takes out most of the predictor's error.
         velocity = sums[1] + h * _combine(weights().velocity, ring)
         behind = h**2 * _combine(weights().position, ring) - h * sums[1]
-        position = sums[0] + _moving(behind, sums[0])
+        position = sums[0] + _position_rows(behind, sums[0])
         omitted = _combine(weights().error, [first, *ring])
 
         # The history fits one step size only; any other would give a wrong answer silently.
         uneven = jnp.where(jnp.abs((t1 - t0) / (STEPS * h) - 1) < 1e-8, 0.0, jnp.nan)
-        y1 = kept((position + uneven, velocity + uneven))
-        error = ((STEPS * h) ** 2 / 2 * _moving(omitted, position), STEPS * h * omitted)
+        y1 = materialize((position + uneven, velocity + uneven))
+        error = ((STEPS * h) ** 2 / 2 * _position_rows(omitted, position), STEPS * h * omitted)
         dense = {"y0": (y0[0] + uneven, y0[1] + uneven), "first": first, "accelerations": ring}
         return y1, error, dense, (history, h), diffrax.RESULTS.successful

@@ -48,7 +48,7 @@ def _at(integrals: list[np.ndarray], time: int) -> np.ndarray:
     return np.array([polynomial.polyval(time, integral) for integral in integrals], dtype=object)
 
 
-def _summed(change: np.ndarray, times: int, node: int = 0) -> np.ndarray:
+def _to_summed_form(change: np.ndarray, times: int, node: int = 0) -> np.ndarray:
     """From the weights of a first or second difference, what to add to the sum up to `node`."""
     weights = change.copy()
     weights[node - 1] -= 1
@@ -77,10 +77,10 @@ def weights() -> Weights:
     exact = [
         [_at(twice, node) for node in nodes],
         [_at(once, node) for node in nodes],
-        _summed(_at(twice, 1) + _at(twice, -1), 2),
-        _summed(_at(_integrals(nodes[-_VELOCITY_STEPS - 1 :], 1), 1), 1),
-        _summed(-_at(_integrals(range(-STEPS, 1), 1), -1), 1),
-        _summed(_at(longest, -2) - 2 * _at(longest, -1), 2, node=-1),
+        _to_summed_form(_at(twice, 1) + _at(twice, -1), 2),
+        _to_summed_form(_at(_integrals(nodes[-_VELOCITY_STEPS - 1 :], 1), 1), 1),
+        _to_summed_form(-_at(_integrals(range(-STEPS, 1), 1), -1), 1),
+        _to_summed_form(_at(longest, -2) - 2 * _at(longest, -1), 2, node=-1),
         [omitted * (-1) ** k * comb(STEPS, k) for k in range(STEPS + 1)],
         _dense(2),
         _dense(1),

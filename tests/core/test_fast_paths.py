@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel import orbits, relative, truth
-from jaxrel._core import arctan2, by_components, kept, one_kernel, sin_cos
+from jaxrel._core import arctan2, by_components, materialize, one_kernel, sin_cos
 from tests.support import ROOT, assert_transforms, elements, textbook_state
 
 RNG = np.random.default_rng(0)
@@ -46,7 +46,7 @@ def test_trigonometry_under_transforms():
 
 def test_a_kernel_has_the_values_and_derivatives_of_its_function():
     def power(x, _unused):
-        return jax.lax.fori_loop(0, 3, lambda _, y: kept(y * x), x)
+        return jax.lax.fori_loop(0, 3, lambda _, y: materialize(y * x), x)
 
     slopes = jax.jit(jax.vmap(jax.jacfwd(lambda x: one_kernel(power)(x, 2 * x))))
     assert HINT in slopes.lower(np.arange(3.0)).as_text()

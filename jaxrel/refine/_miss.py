@@ -11,7 +11,7 @@ from .._core import Field, Scalar, Status, StatusItem, Vector3, Vector6
 from ..guidance import Reconfiguration
 from ..guidance._linear import LinearProblem
 from ..guidance._problem import coordinates_of
-from ..maneuvers import Burns, DragSwitches
+from ..maneuvers import Burns
 from ..maneuvers._plans import Plan
 from ..models._arcs import chained
 from ..orbits import Body
@@ -28,7 +28,7 @@ def end_conditions(linear: LinearProblem, axes: Vector3) -> Vector6:
     return linear.row_scale * steerable * linear.required
 
 
-class AbstractMission(eqx.Module):
+class AbstractMissModel(eqx.Module):
     """What the costly kernel needs of a problem. Windows, axes and limits do not recompile it."""
 
     duration: Field
@@ -40,7 +40,7 @@ class AbstractMission(eqx.Module):
         """`plan_only` promises that nothing else is being differentiated."""
 
 
-class TrueMission(AbstractMission):
+class TruthMiss(AbstractMissModel):
     starts: tuple[Vector6, Vector6]
     forces: Forces
     fixed_step: bool = eqx.field(static=True)
@@ -54,13 +54,13 @@ class TrueMission(AbstractMission):
         solver, end = Stormer() if self.fixed_step else None, self.duration[None]
         flight = propagate(*self.starts, end, self.forces, plan=plan, solver=solver, throw=False)
         chief = flight.chief[0]
-        if plan_only and not isinstance(plan, DragSwitches):
+        if plan_only and not plan._moves_chief:
             chief = jax.lax.stop_gradient(chief)
         reached = self.coordinates.measure(chief, flight.deputies[0], self.forces.body)
         return reached - self.target, flight.status
 
 
-class LinearMission(AbstractMission):
+class LinearMiss(AbstractMissModel):
     """The model flies from the first ignition to the last cut-off; the coasts outside are exact.
 
     A linear model cannot coast for hours at hundreds of kilometres. The burns must be in order.
@@ -77,7 +77,7 @@ class LinearMission(AbstractMission):
         body = eqx.tree_at(lambda body: body.j2, problem.body, np.zeros(()))
         return cls(*ends, problem.chief, problem.initial, body, model)
 
-    def _coasted(self, differences: Vector6, t: Scalar) -> Vector6:
+    def _coast(self, differences: Vector6, t: Scalar) -> Vector6:
         a = self.chief[0]
         drift = keplerian_rate(a + differences[0], self.body) - keplerian_rate(a, self.body)
         return differences.at[1].add(a * drift * t)
@@ -95,10 +95,10 @@ class LinearMission(AbstractMission):
         lengths = jnp.stack([plan.durations, coasts], axis=1).reshape(-1)
         thrusts = jnp.stack([plan.accelerations, 0 * plan.accelerations], axis=1).reshape(-1, 3)
 
-        offsets = jnp.zeros((3, 6)).at[1].set(self._coasted(self.initial, ignition))
+        offsets = jnp.zeros((3, 6)).at[1].set(self._coast(self.initial, ignition))
         times = jnp.stack([ignition, ignition, cut_off])
         chief, deputy, later = jax.vmap(self._state)(times, offsets)
         start = rtn_from_offset(chief, deputy - chief)
         end = chained(start, self.chief[0], thrusts, lengths, self.body, model=self.model)[-1]
         reached = self.coordinates.measure(later, later + offset_from_rtn(later, end), self.body)
-        return self._coasted(reached, self.duration - cut_off) - self.target, Status.successful
+        return self._coast(reached, self.duration - cut_off) - self.target, Status.successful
