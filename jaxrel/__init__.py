@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     )
     from ._core import SolverError, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SolverError",

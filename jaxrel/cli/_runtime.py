@@ -6,6 +6,8 @@ import os
 
 import platformdirs
 
+from .._cache import replace_unreadable_entries
+
 
 def configure() -> None:
     """Turn on float64, keep compiled kernels between runs, and collect garbage seldom."""
@@ -15,6 +17,7 @@ def configure() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    replace_unreadable_entries()
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         try:
             folder = platformdirs.user_cache_path("jaxrel", appauthor=False, ensure_exists=True)

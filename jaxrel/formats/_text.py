@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import errno
 import os
 import re
 import time
@@ -84,7 +85,9 @@ def remedy_for(error: OSError) -> str:
         return "Check the path."
     if isinstance(error, PermissionError):
         return "Choose a folder that you may write to."
-    return "Free some space, or choose another folder."
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return "Free some space, or choose another folder."
+    return "Choose another folder."
 
 
 def _rename(source: Path, target: Path) -> None:

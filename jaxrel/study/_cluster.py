@@ -1,18 +1,20 @@
 """Do a job's chunks in this process, or on a Dask cluster."""
 
+import asyncio
 import contextlib
 import importlib.util
 import itertools
 import logging
 import pickle
-from asyncio import CancelledError
 from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import pyarrow as pa
 
 from .. import __version__
+from .._cache import replace_unreadable_entries
 from .._core import as_count
 from ._folder import RESUME
 from ._job import Job, table_of
@@ -21,12 +23,69 @@ _MOST_WORKERS = 256
 _CONNECT_SECONDS = 15
 
 
-def _work(version: str, job: bytes, first: int, stop: int) -> pa.Table:
-    """On a worker, which gets all that it needs in `job` and returns the rows."""
-    if version != __version__:
-        raise ValueError(f"it has jaxrel {__version__}, and this machine has {version}")
+class _UnfitWorker(Exception):
+    """The cluster works, but one of its workers cannot do this job. It holds cause and remedy."""
+
+
+def _versions() -> str:
+    return f"{__version__} with JAX {jax.__version__}"
+
+
+def _work(versions: str, job: bytes, first: int, stop: int) -> pa.Table:
+    """Fly a chunk on a worker. Each release finds this by its name, so its arguments are fixed."""
+    if versions != _versions():
+        raise _UnfitWorker(
+            f"A worker has jaxrel {_versions()}, and this machine has {versions}, so their "
+            "samples may differ. Install the same versions on both."
+        )
+    replace_unreadable_entries()
     with jax.enable_x64(True):
-        return table_of(pickle.loads(job), range(first, stop))
+        try:
+            unpacked = pickle.loads(job)
+        except (ImportError, AttributeError) as error:
+            raise _UnfitWorker(
+                f"A worker cannot load forces.extra ({error}). Install its module on every "
+                "worker, or put it on their PYTHONPATH."
+            ) from None
+        return table_of(unpacked, range(first, stop))
+
+
+def _serialize(job: Job) -> bytes:
+    import cloudpickle  # Dask's own, which unlike pickle takes closures and lambdas
+
+    try:
+        return cloudpickle.dumps(jax.device_get(job))
+    except Exception as error:
+        raise ValueError(
+            f"forces.extra cannot be sent to a worker ({type(error).__name__}: {error}). Define it "
+            f"with `def` at the top level of its module, or run without a cluster. {RESUME}"
+        ) from None
+
+
+def _require_scheduler(address: str) -> None:
+    """Ask what listens there. Dask's client would wait for good on a port that only accepts."""
+    import distributed
+
+    async def identify() -> str:
+        security = distributed.Security().get_connection_args("client")
+        # This deadline is the earlier one, so that a port that refuses is reported as such.
+        options: Any = {"connection_args": security, "timeout": 0.9 * _CONNECT_SECONDS}
+        async with distributed.rpc(address, **options) as server:
+            identity: Any = await asyncio.wait_for(server.identity(), _CONNECT_SECONDS)
+        return identity["type"]
+
+    try:
+        # In a thread, since a notebook already runs an event loop in this one.
+        with ThreadPoolExecutor(1) as thread:
+            kind = thread.submit(asyncio.run, identify()).result()
+    except TimeoutError:
+        raise ValueError(f"no scheduler answered in {_CONNECT_SECONDS} s") from None
+    except (OSError, ValueError):
+        raise
+    except Exception:
+        raise ValueError("what answers there is not Dask") from None
+    if kind in ("Worker", "Nanny"):
+        raise ValueError("it is a worker's port")
 
 
 class Workforce(NamedTuple):
@@ -61,11 +120,14 @@ class Workforce(NamedTuple):
                     f"A local cluster cannot start ({error}). Use fewer workers, or none."
                 ) from None
             try:
+                if self.scheduler:
+                    _require_scheduler(self.scheduler)
                 client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError) as error:
                 raise ValueError(
                     f"The scheduler at {address} cannot be reached ({error}). Check the address, "
-                    "such as tcp://HOST:8786, and that `dask scheduler` is running there."
+                    "such as tcp://HOST:8786 and not the dashboard's 8787, and that "
+                    "`dask scheduler` is running there."
                 ) from None
             with contextlib.closing(client):
                 yield client
@@ -77,10 +139,13 @@ class Workforce(NamedTuple):
         if self == (None, None) or not chunks:
             yield from ((indices, table_of(job, indices)) for indices in chunks)
             return
+        packed = _serialize(job)
         with self._client() as client:
             try:
-                yield from _scattered(client, job, chunks)
-            except (Exception, CancelledError) as error:
+                yield from _scattered(client, packed, chunks)
+            except _UnfitWorker as error:
+                raise ValueError(f"{error} {RESUME}") from None
+            except (Exception, asyncio.CancelledError) as error:
                 cause = f"{type(error).__name__}: {error}".partition("\n")[0]
                 raise ValueError(
                     f"The cluster failed ({cause}). Check that its scheduler and workers are "
@@ -105,17 +170,16 @@ def _local_cluster(workers: int) -> Any:
     )
 
 
-def _scattered(client: Any, job: Job, chunks: list[range]) -> Iterator[tuple[range, pa.Table]]:
+def _scattered(client: Any, packed: bytes, chunks: list[range]) -> Iterator[tuple[range, pa.Table]]:
     """Dask gives a lost worker's chunks to another. Few are out at once, so memory stays level."""
     import distributed
 
     waiting, running, finishing = iter(chunks), {}, distributed.as_completed(loop=client.loop)
-    packed = pickle.dumps(jax.device_get(job))
     while True:
         room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
         for indices in itertools.islice(waiting, max(room, 0)):
             future = client.submit(
-                _work, __version__, packed, indices.start, indices.stop, pure=False
+                _work, _versions(), packed, indices.start, indices.stop, pure=False
             )
             running[future] = indices
             finishing.add(future)

@@ -1,6 +1,7 @@
 """The result folder: `result.json`, what a later run needs in `study.json`, and `samples/`."""
 
 import contextlib
+import errno
 import hashlib
 import json
 import re
@@ -185,6 +186,18 @@ class Folder:
         write_whole(self.path / SUMMARY, as_json(summary))
 
 
+def _acquire_lock(path: Path) -> filelock.AcquireReturnProxy:
+    try:
+        return filelock.FileLock(path / _LOCK, timeout=0).acquire()
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in (errno.ENOLCK, errno.ENOTSUP):
+            raise
+        raise ValueError(
+            f"{path}: its file system gives no locks, so two runs could spoil each other's files. "
+            "Choose a folder on a local disk, or have locking turned on for this mount."
+        ) from None
+
+
 @contextlib.contextmanager
 def locked(path: Path, overwrite: bool) -> Iterator[Folder]:
     """The system frees the lock however a run ends. A folder made for nothing is removed."""
@@ -194,7 +207,7 @@ def locked(path: Path, overwrite: bool) -> Iterator[Folder]:
         created = [each for each in (path, *path.parents) if not each.exists()]
         path.mkdir(parents=True, exist_ok=True)
         try:
-            with filelock.FileLock(path / _LOCK, timeout=0):
+            with _acquire_lock(path):
                 yield Folder(path, overwrite)
         except filelock.Timeout:
             created = []

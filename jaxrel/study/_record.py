@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from .. import __version__
@@ -37,7 +38,8 @@ def record_of(setup: Setup, planned: dict[str, Any], files: list[str]) -> dict[s
         "planned": planned,
         "files": files,
     }
-    record = {"format": FORMAT, "jaxrel_version": __version__, **known}
+    versions = {"jaxrel_version": __version__, "jax_version": jax.__version__}
+    record = {"format": FORMAT, **versions, **known}
     return record | {"checksum": checksum(record)}
 
 
@@ -55,10 +57,13 @@ def require_same_study(setup: Setup, folder: Folder, record: dict[str, Any]) -> 
     def refuse(cause: str) -> ValueError:
         return ValueError(f"{folder.path}: {cause}. {START_AFRESH}")
 
-    if record["jaxrel_version"] != __version__:
-        raise refuse(
-            f"holds a study by jaxrel {record['jaxrel_version']}, whose samples may differ"
-        )
+    for name, version in (("jaxrel", __version__), ("JAX", jax.__version__)):
+        if (recorded := record.get(f"{name.lower()}_version")) != version:
+            raise refuse(
+                f"holds a study by {name} {recorded}, whose samples may differ from those of this "
+                f"{name} {version}. study.load still opens it if it finished, but only that "
+                "version can go on with it"
+            )
     if record.get("checksum") != checksum(record):
         raise refuse("its study.json is damaged")
     if keys := _differences(_defining(setup), record["scenario"]):

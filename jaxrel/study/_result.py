@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +72,10 @@ class Result:
     def replay(self, sample: int, times: Numbers, *, throw: bool = True) -> truth.Trajectory:
         """Fly one sample again alone.
 
+        If the study has a `forces.extra`, this imports the module that the result names, and so
+        runs its code. It warns first, unless that module is already loaded. Before you replay
+        someone else's result, look at `summary["scenario"]["forces"]`.
+
         Args:
             sample: Its index, as in the `sample` column.
             times: (T,) seconds at which to save it.
@@ -82,6 +88,7 @@ class Result:
             raise ValueError(
                 "This study has no samples. Add a [dispersion] table and run it again."
             )
+        _warn_of_import(self.summary)
         setup = _setup_of(self.summary)
         job = job_of(setup, flyable(setup, self.summary["plan"]), {})
         options = {"sample": as_count(sample, "sample", 0), "seed": job.seed, "forces": job.forces}
@@ -90,6 +97,17 @@ class Result:
 
 def flyable(setup: Setup, entry: dict[str, Any]) -> Plan | truth.Feedback:
     return restored_loop(setup, entry["feedback"]) if "feedback" in entry else restored(entry)
+
+
+def _warn_of_import(summary: dict[str, Any]) -> None:
+    extra = (summary["scenario"].get("forces") or {}).get("extra")
+    module = str(extra or "").partition(":")[0]
+    if module and module not in sys.modules:
+        warnings.warn(
+            f"This result names {extra!r} as forces.extra, so replaying it imports {module!r} and "
+            "runs its code. If you trust that module, import it first to silence this warning.",
+            stacklevel=3,
+        )
 
 
 def _setup_of(summary: dict[str, Any]) -> Setup:

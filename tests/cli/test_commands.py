@@ -115,6 +115,18 @@ def test_the_cache_is_in_the_users_cache_folder(tmp_path):
     assert "jaxrel" in folder and (folder.startswith(str(tmp_path)) or os.name == "nt")
 
 
+def test_a_cache_entry_that_was_cut_short_is_replaced_in_silence(tmp_path):
+    code = "import jax, warnings, jaxrel.cli._runtime as runtime; runtime.configure()\n"
+    code += "print(jax.jit(lambda x: 2 * x)(21)); warnings.warn('another warning')"
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    python(code, env=environment)
+    (entry,) = tmp_path.glob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    again = python(code, env=environment)
+    assert again.stdout == "42\n" and entry.stat().st_size > 100
+    assert "cache" not in again.stderr and "another warning" in again.stderr
+
+
 COUNTING = """
 import atexit, collections, json, sys, jax.monitoring
 events = collections.Counter()

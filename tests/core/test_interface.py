@@ -4,11 +4,13 @@ import dataclasses
 import inspect
 import json
 import re
+import shutil
 
 import diffrax
 import numpy as np
 import pyarrow.parquet as pq
 import pydantic
+import pytest
 import typer
 from numpy.testing import assert_allclose
 
@@ -112,6 +114,13 @@ def test_a_result_of_format_1_opens_whole():
     flight = result.replay(5, [result.summary["duration_s"]])
     stored = [result.samples[name][5].as_py() for name in ("x_m", "y_m", "z_m")]
     assert_allclose(flight.deputies[0, :3], stored, rtol=0, atol=1e-3)
+
+
+def test_a_released_study_is_not_continued_by_this_engine(tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "result", tmp_path / "result")
+    with pytest.raises(ValueError, match=r"holds a study by jaxrel 0\.1\.0"):
+        study.run(FORMAT_1 / "scenario.toml", folder, samples=1000)
+    assert study.load(folder).samples == study.load(FORMAT_1 / "result").samples
 
 
 def test_a_scenario_of_format_1_gives_what_it_gave():

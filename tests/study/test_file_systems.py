@@ -106,3 +106,21 @@ def test_a_redirected_example_is_read_back(tmp_path, monkeypatch, saved_as):
         original = example.read_text(encoding="utf-8")
         assert text == original.replace("\n", "\r\n")
         assert read_tables(tmp_path / "mine.toml") == tomllib.loads(original)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOTSUP])
+def test_a_file_system_without_locks_is_not_taken_for_a_full_one(tmp_path, monkeypatch, code):
+    def no_locks(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_locks)
+    with pytest.raises(ValueError, match=r"gives no locks.*local disk") as caught:
+        study.run(write(tmp_path), tmp_path / "out")
+    assert "space" not in str(caught.value) and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("code", [errno.EROFS, errno.EIO, errno.EDQUOT])
+def test_only_a_lack_of_space_is_told_to_free_some(tmp_path, code):
+    with pytest.raises(ValueError, match="another folder") as caught, locked(tmp_path, False):
+        raise OSError(code, os.strerror(code))
+    assert ("Free some space" in str(caught.value)) == (code == errno.EDQUOT)

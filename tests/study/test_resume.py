@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import distributed
+import jax
 import numpy as np
 import psutil
 import pytest
@@ -114,8 +115,10 @@ def test_only_its_own_study_is_continued_and_only_its_own_files_replaced(run, tm
         run(seed=1)
     assert snapshot(out) == before
     record = json.loads((out / "study.json").read_text())
+    assert record["jax_version"] == jax.__version__
     for text, message in (
         (json.dumps(record | {"jaxrel_version": "0"}), "by jaxrel 0"),
+        (json.dumps(record | {"jax_version": "0.9"}), "by JAX 0.9"),
         ("{", "damaged"),
         (json.dumps(record | {"planned": {}}), "damaged"),
     ):
