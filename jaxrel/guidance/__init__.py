@@ -13,6 +13,7 @@ from ._input_shaping import (
 )
 from ._keeping import Keeping, keep_formation
 from ._legs import Stages, intermediate_roe, staged, through_waypoints
+from ._on_off import on_off
 from ._optimal import optimal, optimal_by_duration
 from ._primer import Improvement, Optimality, improve, optimality, primer_vector
 from ._problem import BurnLimits, Reconfiguration
@@ -41,6 +42,7 @@ __all__ = [
     "input_shaping",
     "intermediate_roe",
     "keep_formation",
+    "on_off",
     "optimal",
     "optimal_by_duration",
     "optimality",

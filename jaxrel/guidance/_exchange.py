@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import Scalar, Vector6, pick, safe_norm, safe_unit
+from .._core import Scalar, pick, safe_norm, safe_unit
 from ._adjust import Variables, variables_of
-from ._linear import DeltaVs, LinearProblem, Times
+from ._linear import LinearProblem, Times
 from ._panels import Panels
+
+PerRow = Float[Array, " rows"]
+PerAxis = Float[Array, "burns axes"]
 
 # The corner at ‖p‖ = 1 is rounded off, less at each of Newton's steps.
 _ROUNDINGS = np.concatenate([np.geomspace(1.0, 1e-7, 36), np.full(4, 1e-7)])
@@ -34,12 +37,12 @@ class Progress(NamedTuple):
     largest_primer: Float[Array, "*iterations"]
 
 
-def _sized(
-    effects: Float[Array, "burns 6 3"], wanted: Vector6, caps: Times
-) -> tuple[DeltaVs, Vector6]:
+def cheapest_at_times(
+    effects: Float[Array, "burns rows axes"], wanted: PerRow, caps: Times
+) -> tuple[PerAxis, PerRow]:
     """The least delta-vs at fixed times, none above its cap, by Newton's method on the dual."""
 
-    def parts(y: Vector6, rounding: Scalar) -> tuple[DeltaVs, Times, Times, Times]:
+    def parts(y: PerRow, rounding: Scalar) -> tuple[PerAxis, Times, Times, Times]:
         primers = jnp.sum(y[None, :, None] * effects, axis=1)
         sizes = jnp.sqrt(jnp.sum(primers**2, axis=1) + rounding**2)
         root = jnp.hypot(sizes - 1, rounding)
@@ -47,10 +50,10 @@ def _sized(
         ramp = jnp.where(sizes > 1, sizes - 1 + root, rounding**2 / (root + 1 - sizes)) / 2
         return primers / sizes[:, None], sizes, root, ramp
 
-    def dual(y: Vector6, rounding: Scalar) -> Scalar:
+    def dual(y: PerRow, rounding: Scalar) -> Scalar:
         return y @ wanted - caps @ parts(y, rounding)[3] - y @ y / (2 * _MISS_PRICE)
 
-    def newton(y: Vector6, rounding: Scalar) -> tuple[Vector6, DeltaVs]:
+    def newton(y: PerRow, rounding: Scalar) -> tuple[PerRow, PerAxis]:
         directions, sizes, root, ramp = parts(y, rounding)
         thrusts, stiffness = caps * ramp / root, caps * rounding**2 / (2 * root**3)
         columns = jnp.sum(effects * directions[:, None], axis=2)
@@ -58,7 +61,7 @@ def _sized(
         curvature = (
             jnp.einsum("k,ki,kj->ij", stiffness - thrusts / sizes, columns, columns)
             + jnp.einsum("k,kia,kja->ij", thrusts / sizes, effects, effects)
-            + jnp.eye(6) / _MISS_PRICE
+            + jnp.eye(len(wanted)) / _MISS_PRICE
         )
         trials = y[None] + jnp.outer(_STEP_LENGTHS, jnp.linalg.solve(curvature, gradient))
         values = jax.vmap(dual, (0, None))(trials, rounding)
@@ -66,7 +69,7 @@ def _sized(
         good = values >= values.max() - 1e-14 * jnp.abs(values.max())
         return trials[jnp.argmax(good)], thrusts[:, None] * directions
 
-    y, delta_vs = jax.lax.scan(newton, jnp.zeros(6), jnp.asarray(_ROUNDINGS))
+    y, delta_vs = jax.lax.scan(newton, jnp.zeros_like(wanted), jnp.asarray(_ROUNDINGS))
     return delta_vs[-1], y
 
 
@@ -89,7 +92,7 @@ def exchanged(
     def iterate(carry: tuple, turn: Array) -> tuple[tuple, tuple[Scalar, Scalar]]:
         times, active, best = carry
         effects = panels.whitened_effects(linear, times)
-        delta_vs, y = _sized(effects, wanted, jnp.where(active, largest / scale, 0.0))
+        delta_vs, y = cheapest_at_times(effects, wanted, jnp.where(active, largest / scale, 0.0))
         sizes = safe_norm(delta_vs)
         used = sizes > _USED * sizes.sum()
         reached = safe_norm(jnp.sum(effects * delta_vs[:, None], axis=(0, 2)) - wanted) < _REACHED

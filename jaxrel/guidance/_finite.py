@@ -52,7 +52,7 @@ class Actuation(AbstractOutcome):
     """A plan that an actuator can fly. If `status` is a failure, its numbers are NaN.
 
     Attributes:
-        plan: `Burns` or `DragSwitches`, each in the slot of what it replaces.
+        plan: `Burns` or `DragSwitches`. One made from another plan keeps that plan's slots.
         status: A `Status`. See also `.ok` and `.message`.
     """
 

@@ -67,11 +67,15 @@ def orbit_capacity(problem: Reconfiguration, max_orbits: int | None) -> int:
     return max_orbits
 
 
+def whole_orbits(linear: LinearProblem) -> Scalar:
+    """The duration in orbits, rounded up."""
+    return jnp.ceil(linear.duration * linear.rates.n / (2 * np.pi * _ROUNDING**2))
+
+
 def planning_status(
     problem: Reconfiguration, linear: LinearProblem, max_orbits: ArrayLike
 ) -> StatusItem:
-    orbits = linear.duration * linear.rates.n / (2 * np.pi)
-    return fail(input_status(problem), orbits > max_orbits * _ROUNDING**2, Status.too_long)
+    return fail(input_status(problem), whole_orbits(linear) > max_orbits, Status.too_long)
 
 
 def within_limits(

@@ -4,16 +4,16 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .. import guidance, maneuvers, orbits, refine
-from .._core import Status
+from .._core import Status, throw_if_failed
 from ..guidance._finite import as_ranges, drag_authority
 from ..guidance._input_shaping import start_from_target
 from ..guidance._problem import circular_status
 from ..maneuvers._plans import Plan
 from ..refine._vectors import with_unused_slots
-from ._on_off import on_off
 from ._schema import ALONG_TRACK, MOST_BURNS, Actuator
 from ._setup import Setup, blaming, duration_key, in_scenario_terms
 
@@ -111,12 +111,20 @@ def _as_flown(setup: Setup, actuator: Actuator, plan: maneuvers.Burns) -> Plan:
 
 def _on_off(setup: Setup, actuator: Actuator) -> Planned:
     key, level = firing_level(setup, actuator)
-    plan, duration = on_off(setup.problem, level), duration_key(setup.scenario)
-    if plan is None:
+    found, duration = (
+        guidance.on_off(setup.problem, level, throw=False),
+        duration_key(setup.scenario),
+    )
+    if found.status == Status.burns_do_not_fit:
         raise ValueError(
             f"{duration} is too short to reach the target at {level:.3g} m/s². Allow more time, "
             f"or increase {key}."
         )
+    with blaming("deputy, target and guidance"):
+        throw_if_failed(found, True)
+    assert isinstance(found.plan, maneuvers.Burns)
+    used = np.asarray(found.plan.accelerations).any(axis=1)
+    plan = jax.tree.map(lambda field: np.asarray(field)[used], found.plan)
     if len(plan.starts) > MOST_BURNS:
         raise ValueError(
             f"The target takes {len(plan.starts)} firings at {level:.3g} m/s², and the most is "

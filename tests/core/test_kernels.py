@@ -41,6 +41,11 @@ CALLS = {
         p, [p.duration / 2], [p.target], **QUIET
     ),
     "keep_formation": lambda p: guidance.keep_formation(p, np.ones(6), cycles=2, **QUIET),
+    "on_off": lambda p: guidance.on_off(
+        guidance.Reconfiguration(p.chief, p.initial, p.target, p.duration, in_plane=True),
+        1e-5,
+        **QUIET,
+    ),
     "refine": lambda p: refine.impulses(p, PLAN, **QUIET),
     "input_shaping": lambda p: guidance.input_shaping(p.initial, 1e-3, 1e-5, 0, ellipse=9, **QUIET),
     "integrate_relative": lambda p: models.integrate_relative(

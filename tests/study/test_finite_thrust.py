@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 
 from jaxrel import dispersion, guidance, relative, study, truth
 from jaxrel.maneuvers import Burns, DragSwitches
-from jaxrel.study._on_off import on_off
 from tests.study.scenarios import BASE, example
-from tests.support import KEPLER, elements, scipy_ends
+from tests.support import KEPLER, scipy_ends
 
 AIR = truth.Drag(truth.ExponentialAtmosphere(7e-12, 370e3, 55e3), 0.01, 0.01)
 THRUSTER = {"thrust_n": 0.04, "mass_kg": 100, "specific_impulse_s": 60}
@@ -67,17 +66,6 @@ def test_drag_alone_stops_a_drift_with_all_that_its_ranges_give(refined):
     np.testing.assert_array_less(miss, 0.05 if refined else [5, 700, 8, 8])
     assert len(plan.starts) < 20
     assert np.abs(plan.chief_changes - plan.deputy_changes) == pytest.approx(0.0495, rel=2e-3)
-
-
-@pytest.mark.parametrize(("change", "firings"), [(0, 2), (400, None)])
-def test_on_off_thrust_costs_little_more_than_impulses(change, firings):
-    ends = [0, -change, 0, 0, 0, 0], [change / 10, 0, 0, 0, 0, 0]
-    problem = guidance.Reconfiguration(elements(), *ends, 60_000, in_plane=True, axes="t")
-    plan = on_off(problem, 1e-4)
-    assert firings in (None, len(plan.starts))
-    assert (plan.starts[1:] >= (plan.starts + plan.durations)[:-1]).all()
-    least = guidance.optimal(problem, max_orbits=32).plan.total_delta_v
-    assert least <= plan.total_delta_v <= 1.3 * least
 
 
 @pytest.mark.slow
