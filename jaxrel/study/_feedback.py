@@ -10,6 +10,7 @@ from ..guidance._linear import linearised
 from ..guidance._problem import NEAR_CIRCULAR
 from ._methods import acceleration_of
 from ._setup import Setup, blaming, duration_key
+from ._summary import FeedbackEntry, PlanEntry
 
 # No mean element is off by more than this many times the error in position, or in velocity over n.
 _ELEMENTS_PER_ERROR = 8
@@ -96,17 +97,17 @@ def loop_warnings(setup: Setup, delta_v: float, missed: bool) -> list[str]:
     return warnings
 
 
-def stored_loop(loop: truth.Feedback) -> dict[str, Any]:
+def loop_to_entry(loop: truth.Feedback) -> PlanEntry:
     law = loop.law
     assert isinstance(law, control.LroeFeedback | control.EulerFeedback)
-    entry = {
-        "gains": np.asarray(law.gains).tolist(),
-        "start_s": float(loop.start),
-        "target_state": np.asarray(law.target_state).tolist(),
-    }
-    return {"impulses": [], "feedback": entry}
+    feedback = FeedbackEntry(
+        gains=np.asarray(law.gains).tolist(),
+        start_s=float(loop.start),
+        target_state=np.asarray(law.target_state).tolist(),
+    )
+    return PlanEntry(feedback=feedback)
 
 
-def restored_loop(setup: Setup, entry: dict[str, Any]) -> truth.Feedback:
-    law = _law(setup, np.array(entry["target_state"]), np.array(entry["gains"]))
-    return _around(setup, law, entry["start_s"])
+def loop_from_entry(setup: Setup, entry: FeedbackEntry) -> truth.Feedback:
+    law = _law(setup, np.array(entry.target_state), np.array(entry.gains))
+    return _around(setup, law, entry.start_s)

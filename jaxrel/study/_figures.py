@@ -20,6 +20,7 @@ from ._path import FlownPath
 from ._report import Picture
 from ._safety import zone_of
 from ._setup import Setup
+from ._summary import GuidanceEntry
 
 _PLANES = ("drift", "e", "i")
 
@@ -41,7 +42,7 @@ def _drawn(*panels: Callable[[Any], Any], solid_last: bool = False) -> bytes:
 
 
 def _of_method(
-    setup: Setup, plan: Plan | truth.Feedback, path: FlownPath, entry: dict[str, Any]
+    setup: Setup, plan: Plan | truth.Feedback, path: FlownPath, entry: GuidanceEntry
 ) -> Iterator[Picture]:
     table = setup.scenario.guidance
     actuator = setup.scenario.actuator
@@ -66,12 +67,10 @@ def _of_method(
         )
     if table.method == "input_shaping" and actuator:
         (rtn, n), level = start_from_target(setup.problem), firing_level(setup, actuator)[1]
-        png = _drawn(
-            lambda ax: plot.ellipse_by_wait(rtn, n, level, 0.0, wait=entry["wait_s"], ax=ax)
-        )
+        png = _drawn(lambda ax: plot.ellipse_by_wait(rtn, n, level, 0.0, wait=entry.wait_s, ax=ax))
         yield Picture("The wait", "The ellipse that each wait leaves about the target.", png)
-    if stored := entry.get("history"):
-        columns = stored["total_delta_v_m_s"], stored["miss_m"], len(stored["miss_m"]) - 1
+    if stored := entry.history:
+        columns = stored.total_delta_v_m_s, stored.miss_m, len(stored.miss_m) - 1
         steps = refine.History(*(jax.device_put(np.array(column)) for column in columns))
         caption = "The best plan at each step, flown in the truth model."
         yield Picture("Refinement", caption, _drawn(lambda ax: plot.history(steps, ax=ax)))
@@ -81,14 +80,14 @@ def pictures(
     setup: Setup,
     plan: Plan | truth.Feedback,
     path: FlownPath,
-    entry: dict[str, Any],
+    entry: GuidanceEntry,
     samples: pa.Table | None,
 ) -> Iterator[Picture]:
-    """`entry` is the result's `guidance`, and `samples` are its first chunk."""
+    """`samples` is the dispersion's first chunk."""
     limits, target = setup.scenario.safety, setup.problem.target
     marks: dict[str, Any] = {
         "plan": plan if isinstance(plan, Plan) else None,
-        "keep_out": zone_of(setup, limits)["keep_out"] if limits and limits.keep_out_m else None,
+        "keep_out": zone_of(limits) if limits and limits.keep_out_m else None,
     }
     views = (
         lambda ax, view=view: plot.relative_orbit(path.flight, view, ax=ax, **marks)

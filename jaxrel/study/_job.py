@@ -23,24 +23,32 @@ _STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
 _DRIFT_SAMPLES = 10_000
 
 
+class ApproachSearch(NamedTuple):
+    """How each sample's closest approach is sought. These are arguments of `monte_carlo`."""
+
+    keep_out: safety.KeepOut
+    coast: float
+    panels: int
+
+
 class Job(NamedTuple):
-    """`watch` is `monte_carlo`'s arguments for a zone. The first `drifting` samples drift too."""
+    """The first `drift_samples` samples also have their free drifts flown."""
 
     problem: guidance.Reconfiguration
     plan: Flyable
     errors: dispersion.Errors
     forces: truth.Forces
     seed: int
-    watch: dict[str, Any]
-    drifting: int
+    approach: ApproachSearch | None
+    drift_samples: int
 
     def chunk_size(self, first: int) -> int:
         """Some seconds of work, so that little is lost and a cluster has pieces to share."""
         if isinstance(self.plan, truth.Feedback):
             return 2**9
-        if first < self.drifting:
+        if first < self.drift_samples:
             return 2**11
-        return 2**14 if self.watch or isinstance(self.plan, dispersion.Replanning) else 2**16
+        return 2**14 if self.approach or isinstance(self.plan, dispersion.Replanning) else 2**16
 
 
 def _covariance(position: list[float] | None, velocity: list[float] | None) -> np.ndarray | None:
@@ -91,18 +99,20 @@ def trim_times(setup: Setup, table: Dispersion) -> np.ndarray:
     return np.minimum(times, problem.duration)
 
 
-def job_of(setup: Setup, plan: Plan | truth.Feedback, watch: dict[str, Any]) -> Job:
+def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch | None) -> Job:
     table, limits, flown = setup.scenario.dispersion, setup.scenario.safety, plan
     assert table is not None
     if table.replan and isinstance(plan, Impulses):
         trims = trim_times(setup, table)
         with blaming("dispersion.replan and trim_orbits"):
             flown = dispersion.Replanning(with_unused_slots(plan, trims))
-    drifting = 0
+    drift_samples = 0
     if limits and isinstance(plan, Plan) and plan.start_times.size:
         default = table.samples if limits.passive else _DRIFT_SAMPLES
-        drifting = default if limits.drift_samples is None else limits.drift_samples
-    return Job(setup.problem, flown, errors_of(table), setup.forces, table.seed, watch, drifting)
+        drift_samples = default if limits.drift_samples is None else limits.drift_samples
+    return Job(
+        setup.problem, flown, errors_of(table), setup.forces, table.seed, approach, drift_samples
+    )
 
 
 def separations(problem: guidance.Reconfiguration, states: np.ndarray) -> np.ndarray:
@@ -127,7 +137,7 @@ def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict
     if job.problem.chief[1] < NEAR_CIRCULAR:
         reached = np.nan_to_num(flown.miss) + job.problem.target[None]
         columns["radial_normal_m"] = blanked(separations(job.problem, reached))
-    if job.drifting:
+    if job.drift_samples:
         columns |= dict.fromkeys(("drift_distance_m", "drift_clearance"), np.full(len(ok), np.nan))
     if drift := flown.free_drift:
         cases: list[Any] = [flown.approach, drift.missed, drift.abandoned]
@@ -152,8 +162,8 @@ def table_of(job: Job, indices: range) -> pa.Table:
         seed=job.seed,
         forces=job.forces,
         first=indices.start,
-        free_drift=indices.start < job.drifting,
-        **job.watch,
+        free_drift=indices.start < job.drift_samples,
+        **(job.approach._asdict() if job.approach else {}),
     )
     names, codes = status_names(flown.status)
     ok = codes == 0
@@ -165,7 +175,7 @@ def table_of(job: Job, indices: range) -> pa.Table:
             "total_delta_v_m_s": np.asarray(flown.total_delta_v),
             "clipped_burns": np.asarray(flown.clipped),
             **dict(zip(_STATE_COLUMNS, np.asarray(flown.final_states).T, strict=True)),
-            **(_safety_columns(job, flown, ok) if job.watch else {}),
+            **(_safety_columns(job, flown, ok) if job.approach else {}),
             "failure": pa.array(names).take(pa.array(codes, mask=ok)),
         }
     )
@@ -178,7 +188,9 @@ def chunks_to_do(job: Job, samples: int, done: list[range]) -> list[range]:
         while first < finished.start:
             size = job.chunk_size(first)
             stop = min(first - first % size + size, finished.start)
-            chunks.append(range(first, job.drifting if first < job.drifting < stop else stop))
+            chunks.append(
+                range(first, job.drift_samples if first < job.drift_samples < stop else stop)
+            )
             first = chunks[-1].stop
         first = finished.stop
     return chunks

@@ -26,12 +26,13 @@ _NEAREST_ARCS = functools.partial(refine.arcs, objective="nearest")
 
 
 class Planned(NamedTuple):
-    """`entry` goes into the result's `guidance`. `remedy` is for a refinement that falls short."""
+    """A plan in the linear model. `remedy` is the advice if its refinement falls short."""
 
     plan: Plan
-    entry: dict[str, Any]
     refine: Callable[..., refine.Refinement]
     remedy: str = ""
+    lower_bound: float | None = None
+    wait: float | None = None
 
 
 def thruster_of(table: Actuator | None) -> maneuvers.Thruster | None:
@@ -79,13 +80,12 @@ def _constraining_keys(setup: Setup) -> str:
 def _impulses(setup: Setup, planner: str) -> Planned:
     with blaming(_constraining_keys(setup)):
         solution = _IMPULSIVE[planner](setup.problem)
-    return Planned(
-        solution.plan, {"linear_lower_bound_m_s": float(solution.lower_bound)}, refine.impulses
-    )
+    return Planned(solution.plan, refine.impulses, lower_bound=float(solution.lower_bound))
 
 
 def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
-    impulses, entry, *_ = _impulses(setup, setup.scenario.guidance.impulses or "optimal")
+    impulsive = _impulses(setup, setup.scenario.guidance.impulses or "optimal")
+    impulses = impulsive.plan
     assert isinstance(impulses, maneuvers.Impulses)
     if len(setup.problem.axes) > 1:
         # Refinement can bring spare slots into use, for what two or four burns cannot reach.
@@ -98,7 +98,7 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
         plan = maneuvers.Burns(
             plan.starts, 0 * plan.durations, np.tile([0, level, 0], (len(plan.starts), 1))
         )
-    return Planned(plan, entry, functools.partial(refine.burns, thruster=thruster))
+    return impulsive._replace(plan=plan, refine=functools.partial(refine.burns, thruster=thruster))
 
 
 def _as_flown(setup: Setup, actuator: Actuator, plan: maneuvers.Burns) -> Plan:
@@ -131,7 +131,7 @@ def _on_off(setup: Setup, actuator: Actuator) -> Planned:
             f"{MOST_BURNS}. Ask for less change of δe, or increase {key}."
         )
     remedy = f"Moving the switches did not reach the target. Change {duration} by an orbit or more."
-    return Planned(_as_flown(setup, actuator, plan), {}, _NEAREST_ARCS, remedy)
+    return Planned(_as_flown(setup, actuator, plan), _NEAREST_ARCS, remedy)
 
 
 def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
@@ -153,7 +153,7 @@ def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
         f'ellipse {shaped.ellipse:.3g} m off. Use method = "on_off".'
     )
     plan = _as_flown(setup, actuator, shaped.plan)
-    return Planned(plan, {"wait_s": float(shaped.wait)}, _NEAREST_ARCS, remedy)
+    return Planned(plan, _NEAREST_ARCS, remedy, wait=float(shaped.wait))
 
 
 def planned(setup: Setup) -> Planned:

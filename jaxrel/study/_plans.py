@@ -3,28 +3,31 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
+from ._summary import Burn, DragSwitch, Impulse, PlanEntry
 
-# For each kind of plan, its key, and the keys of one entry in the order of the plan's fields.
-_STORED: dict[Any, tuple[str, tuple[str, ...]]] = {
-    Burns: ("burns", ("start_s", "duration_s", "acceleration_rtn_m_s2")),
-    DragSwitches: (
-        "drag_switches",
-        ("start_s", "duration_s", "chief_change_m2_kg", "deputy_change_m2_kg"),
-    ),
-    Impulses: ("impulses", ("time_s", "delta_v_rtn_m_s")),
+# For each kind of plan, its field in `PlanEntry`, and the row whose fields are in the plan's order.
+_ROWS = {
+    Burns: ("burns", Burn),
+    DragSwitches: ("drag_switches", DragSwitch),
+    Impulses: ("impulses", Impulse),
 }
 
 
-def stored(plan: Plan) -> dict[str, Any]:
-    key, names = _STORED[type(plan)]
-    rows = zip(*(field.tolist() for field in jax.tree.leaves(plan)), strict=True)
-    entries = [dict(zip(names, row, strict=True)) for row in rows]
-    return {"total_delta_v_m_s": float(plan.total_delta_v), "impulses": [], key: entries}
+def plan_to_entry(plan: Plan) -> PlanEntry:
+    key, row = _ROWS[type(plan)]
+    columns = (np.asarray(field).tolist() for field in jax.tree.leaves(plan))
+    rows = [dict(zip(row.model_fields, each, strict=True)) for each in zip(*columns, strict=True)]
+    return PlanEntry.model_validate({"total_delta_v_m_s": float(plan.total_delta_v), key: rows})
 
 
-def restored(entry: dict[str, Any]) -> Plan:
-    kind, (key, names) = next(item for item in _STORED.items() if item[1][0] in entry)
-    return kind(*([row[name] for row in entry[key]] for name in names))
+def plan_from_entry(entry: PlanEntry) -> Plan:
+    kind = next(kind for kind, (key, _) in _ROWS.items() if getattr(entry, key) is not None)
+    key, row = _ROWS[kind]
+    columns: list[Any] = [
+        [getattr(each, name) for each in getattr(entry, key)] for name in row.model_fields
+    ]
+    return kind(*columns)

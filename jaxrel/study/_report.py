@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core import Table, as_html
+from ._summary import Summary
 from ._tables import sections_of, verdict_of
 
 _STYLE = """
@@ -56,49 +57,44 @@ def _figure(picture: Picture) -> str:
     )
 
 
-def _to_repeat(summary: dict[str, Any]) -> str:
+def _to_repeat(summary: Summary) -> str:
     versions = [
         f"{name} {importlib.metadata.version(name)}" for name in ("jax", "diffrax", "numpy")
     ]
     setting = (
         f"Save this scenario and give it to jaxrel run. It was run by jaxrel "
-        f"{summary['jaxrel_version']} with {', '.join(versions)} and Python "
+        f"{summary.jaxrel_version} with {', '.join(versions)} and Python "
         f"{platform.python_version()}, on {jax.devices()[0].device_kind}."
     )
+    initial = summary.initial
     starts = Table(
-        [f"{summary['frame']} state at t = 0", *"xyz", "vx", "vy", "vz"],
+        [f"{summary.frame} state at t = 0", *"xyz", "vx", "vy", "vz"],
         [
-            [
-                role,
-                *(
-                    f"{x:.{4 if k < 3 else 7}f}"
-                    for k, x in enumerate(summary["initial"][f"{role}_state"])
-                ),
-            ]
-            for role in ("chief", "deputy")
+            [role, *(f"{x:.{4 if k < 3 else 7}f}" for k, x in enumerate(state))]
+            for role, state in (("chief", initial.chief_state), ("deputy", initial.deputy_state))
         ],
     )
-    scenario = html.escape("\n".join(_as_toml(summary["scenario"])))
+    scenario = html.escape("\n".join(_as_toml(summary.scenario)))
     states = as_html(["It starts from these states, in m and m/s.", starts])
     return f'{as_html([setting])}<pre id="scenario">{scenario}</pre>{states}'
 
 
-def _outcome(summary: dict[str, Any]) -> str:
-    met, safe = summary["target_met"], summary["safe"]
+def _outcome(summary: Summary) -> str:
+    met, safe = summary.target_met, summary.safe
     if False in (met, safe):
         return "failed"
-    return "passed" if met and (safe or not summary["safety"]) else "open"
+    return "passed" if met and (safe or not summary.safety) else "open"
 
 
-def report(summary: dict[str, Any], pictures: Iterable[Picture], least_distance: float) -> bytes:
-    title = html.escape("{deputy} relative to {chief}".format_map(summary["names"]))
+def report(summary: Summary, pictures: Iterable[Picture], least_distance: float) -> bytes:
+    title = html.escape("{deputy} relative to {chief}".format_map(summary.names))
     verdict = verdict_of(summary)
-    if not summary["safety"]:
+    if not summary.safety:
         verdict.append(
             f"The closest approach is about {least_distance:,.0f} m. With no [safety] table, "
             "no risk was estimated."
         )
-    sections = {"Warnings": summary["warnings"], **sections_of(summary)}
+    sections = {"Warnings": summary.warnings, **sections_of(summary)}
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',

@@ -13,12 +13,13 @@ import pyarrow as pa
 from .. import dispersion, truth
 from .._core import Numbers, as_count, as_html, as_text
 from ..maneuvers._plans import Plan
-from ._feedback import restored_loop
+from ._feedback import loop_from_entry
 from ._folder import SUMMARY, chunk_files, read_chunk, read_json
 from ._job import job_of
-from ._plans import restored
+from ._plans import plan_from_entry
 from ._scenario import validated
 from ._setup import Setup, set_up
+from ._summary import PlanEntry, Summary
 from ._tables import blocks_of
 
 
@@ -35,27 +36,32 @@ class Result:
     folder: Path | None
     _chunks: tuple[pa.Table, ...] = dataclasses.field(default=(), compare=False)
 
+    @property
+    def _fields(self) -> Summary:
+        return Summary.from_json(self.summary)
+
     def __repr__(self) -> str:
-        return as_text(blocks_of(self.summary))
+        return as_text(blocks_of(self._fields))
 
     def _repr_html_(self) -> str:
-        return as_html(blocks_of(self.summary))
+        return as_html(blocks_of(self._fields))
 
     @property
     def plan(self) -> Plan | None:
         """The `Impulses`, `Burns` or `DragSwitches` that were flown, or `None` under feedback."""
-        return None if "feedback" in self.summary["plan"] else restored(self.summary["plan"])
+        entry = self._fields.plan
+        return None if entry.feedback else plan_from_entry(entry)
 
     @property
     def samples(self) -> pa.Table | None:
         """A row for each sample, or `None` with no dispersion. See `.to_pandas()`."""
-        if self.summary["dispersion"] is None:
+        if (spread := self._fields.dispersion) is None:
             return None
         if self.folder is None:
             return pa.concat_tables(self._chunks)
         if read_json(self.folder / SUMMARY) != self.summary:
             raise ValueError(f"{self.folder}: now holds a later run. Open it with study.load.")
-        count, remedy = self.summary["dispersion"]["samples"], "Run the scenario into it again."
+        count, remedy = spread.samples, "Run the scenario into it again."
         tables = []
         for path in (path for indices, path in chunk_files(self.folder) if indices.start < count):
             try:
@@ -84,23 +90,24 @@ class Result:
         Returns:
             Its trajectory, in m and m/s. Inertial states are in the summary's `frame`.
         """
-        if self.summary["dispersion"] is None:
+        summary = self._fields
+        if summary.dispersion is None:
             raise ValueError(
                 "This study has no samples. Add a [dispersion] table and run it again."
             )
-        _warn_of_import(self.summary)
-        setup = _setup_of(self.summary)
-        job = job_of(setup, flyable(setup, self.summary["plan"]), {})
+        _warn_of_import(summary)
+        setup = _setup_of(summary)
+        job = job_of(setup, flyable(setup, summary.plan), None)
         options = {"sample": as_count(sample, "sample", 0), "seed": job.seed, "forces": job.forces}
         return dispersion.replay(job.problem, job.plan, job.errors, times, throw=throw, **options)
 
 
-def flyable(setup: Setup, entry: dict[str, Any]) -> Plan | truth.Feedback:
-    return restored_loop(setup, entry["feedback"]) if "feedback" in entry else restored(entry)
+def flyable(setup: Setup, entry: PlanEntry) -> Plan | truth.Feedback:
+    return loop_from_entry(setup, entry.feedback) if entry.feedback else plan_from_entry(entry)
 
 
-def _warn_of_import(summary: dict[str, Any]) -> None:
-    extra = (summary["scenario"].get("forces") or {}).get("extra")
+def _warn_of_import(summary: Summary) -> None:
+    extra = (summary.scenario.get("forces") or {}).get("extra")
     module = str(extra or "").partition(":")[0]
     if module and module not in sys.modules:
         warnings.warn(
@@ -110,14 +117,14 @@ def _warn_of_import(summary: dict[str, Any]) -> None:
         )
 
 
-def _setup_of(summary: dict[str, Any]) -> Setup:
+def _setup_of(summary: Summary) -> Setup:
     """From the stored numbers, so that no orbit file is needed."""
-    a, e, *angles = summary["chief_mean_elements"]
+    a, e, *angles = summary.chief_mean_elements
     keys = "a_km", "e", "i_deg", "raan_deg", "argp_deg", "mean_anomaly_deg"
-    tables = summary["scenario"] | {
+    tables = summary.scenario | {
         "chief": dict(zip(keys, [a / 1e3, e, *np.degrees(angles).tolist()], strict=True)),
-        "deputy": {"roe_m": summary["initial_roe_m"]},
-        "target": {"roe_m": summary["target_roe_m"], "duration_s": summary["duration_s"]},
+        "deputy": {"roe_m": summary.initial_roe_m},
+        "target": {"roe_m": summary.target_roe_m, "duration_s": summary.duration_s},
     }
     return set_up(validated(tables), Path())
 

@@ -13,16 +13,17 @@ from ..maneuvers._plans import Plan
 from ._cluster import Workforce
 from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, locked
-from ._job import Job, chunks_to_do, errors_of, job_of, trim_times
-from ._nominal import Progress, nominal_summary, planning
+from ._job import ApproachSearch, Job, chunks_to_do, errors_of, job_of, trim_times
+from ._nominal import Progress, nominal_summary, plan_scenario
 from ._path import path_of
 from ._record import record_of, require_same_study
 from ._report import report
 from ._result import Result, flyable
-from ._safety import nominal_safety, require_measurable, verdict, zone_of
+from ._safety import coast_time, nominal_safety, require_measurable, verdict, zone_of
 from ._scenario import read_tables, validated
 from ._setup import Setup, blaming, set_up
 from ._spread import risks_of, spread_of
+from ._summary import Planning, Summary
 
 Store = Folder | InMemory
 
@@ -43,17 +44,20 @@ def _checked(setup: Setup) -> Setup:
 
 def _nominal(
     setup: Setup, store: Store, progress: Progress
-) -> tuple[dict[str, Any], Plan | truth.Feedback]:
+) -> tuple[Summary, Plan | truth.Feedback]:
     """A study that goes on keeps its plan to the last bit, even on another machine."""
-    planned = store.record["planned"] if store.record else planning(setup, progress)
-    plan = flyable(setup, planned["plan"])
-    summary = nominal_summary(setup, plan, planned, progress)
+    if store.record:
+        planning = Planning.from_json(store.record["planned"])
+    else:
+        planning = plan_scenario(setup, progress)
+    plan = flyable(setup, planning.plan)
+    summary = nominal_summary(setup, plan, planning, progress)
     if limits := setup.scenario.safety:
         progress("Checking safety", 0, 1)
-        summary["safety"] = nominal_safety(setup, limits, plan) | {"samples": None}
+        summary.safety = nominal_safety(setup, limits, plan)
         progress("Checking safety", 1, 1)
     if not store.record:
-        store.begin(record_of(setup, planned, files_of(setup, plan)))
+        store.begin(record_of(setup, planning.model_dump(), files_of(setup, plan)))
     return summary, plan
 
 
@@ -73,7 +77,7 @@ def _disperse(
 
 
 def _add_samples(
-    summary: dict[str, Any],
+    summary: Summary,
     setup: Setup,
     plan: Plan | truth.Feedback,
     store: Store,
@@ -82,19 +86,21 @@ def _add_samples(
 ) -> None:
     table, limits = setup.scenario.dispersion, setup.scenario.safety
     assert table is not None
-    watch = zone_of(setup, limits) | {"panels": summary["safety"]["panels"]} if limits else {}
-    job = job_of(setup, plan, watch)
+    approach = None
+    if limits and summary.safety:
+        approach = ApproachSearch(zone_of(limits), coast_time(setup, limits), summary.safety.panels)
+    job = job_of(setup, plan, approach)
     _disperse(job, table.samples, store, workforce, progress)
     progress("Statistics", 0, 1)
-    summary["dispersion"], warnings = spread_of(job, table.samples, store.chunks)
-    summary["warnings"] += warnings
-    if limits:
-        summary["safety"]["samples"] = risks_of(job, limits, summary["dispersion"], store.chunks)
+    summary.dispersion, warnings = spread_of(job, table.samples, store.chunks)
+    summary.warnings += warnings
+    if limits and summary.safety:
+        summary.safety.samples = risks_of(job, limits, summary.dispersion, store.chunks)
     progress("Statistics", 1, 1)
 
 
 def _write_files(
-    summary: dict[str, Any],
+    summary: Summary,
     setup: Setup,
     plan: Plan | truth.Feedback,
     folder: Folder,
@@ -104,8 +110,8 @@ def _write_files(
 
     progress("Reporting", 0, 1)
     path = path_of(setup, plan)
-    summary["warnings"] += export(folder.path, setup, plan, path)
-    figures = pictures(setup, plan, path, summary["guidance"], next(folder.chunks(), None))
+    summary.warnings += export(folder.path, setup, plan, path)
+    figures = pictures(setup, plan, path, summary.guidance, next(folder.chunks(), None))
     write_whole(folder.path / REPORT, report(summary, figures, path.least_distance()))
     progress("Reporting", 1, 1)
 
@@ -135,7 +141,7 @@ def run(
         scheduler: The address of a Dask scheduler, whose workers fly the samples.
         workers: In its place, start a local Dask cluster of this many processes. A script that
             does so needs the usual `if __name__ == "__main__":`.
-        progress: Called with a stage's name, and how much of how much of it is done.
+        progress: Called with a stage's name, the steps done, and the total.
 
     Returns:
         The finished study. A miss or a broken limit is in its summary, and is not an error.
@@ -165,11 +171,9 @@ def run(
             summary, plan = _nominal(setup, store, progress)
         if setup.scenario.dispersion:
             _add_samples(summary, setup, plan, store, workforce, progress)
-        if limits := setup.scenario.safety:
-            summary["safe"], summary["safety"]["broken"], doubts = verdict(
-                limits, summary["safety"]
-            )
-            summary["warnings"] += doubts
+        if (limits := setup.scenario.safety) and summary.safety:
+            summary.safe, summary.safety.broken, doubts = verdict(limits, summary.safety)
+            summary.warnings += doubts
         if isinstance(store, Folder):
             try:
                 _write_files(summary, setup, plan, store, progress)
@@ -179,8 +183,7 @@ def run(
                     raise error.__cause__ from None
                 # The numbers are worth more than their pictures.
                 cause = str(error).partition("\n")[0]
-                summary["warnings"].append(f"The report and the exports are incomplete: {cause}")
-        store.publish(summary)
-    return (
-        Result(summary, None, tuple(store.chunks())) if out is None else Result(summary, Path(out))
-    )
+                summary.warnings.append(f"The report and the exports are incomplete: {cause}")
+        stored = summary.model_dump()
+        store.publish(stored)
+    return Result(stored, None, tuple(store.chunks())) if out is None else Result(stored, Path(out))

@@ -1,27 +1,24 @@
 """The `[safety]` table: measure the nominal flight, make a plan safe, and judge the limits."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import dispersion, refine, safety, truth
-from .._core import Status
+from .._core import Numbers, Vector6
 from ..dispersion._samples import fewest_samples
 from ..guidance._problem import NEAR_CIRCULAR
 from ..guidance._solution import MOST_ORBITS
 from ..maneuvers import Impulses
 from ..maneuvers._plans import Plan
-from ..safety._approach import allowed_error
-from ..safety._panels import panel_count
+from ..safety._resolution import ResolvedApproach, resolve_approach
 from ..truth._steering import as_keyword, cut_offs
 from ._job import errors_of, separations
 from ._schema import Safety
 from ._setup import Setup, blaming, in_scenario_terms, period_of
+from ._summary import ApproachEntry, FreeDriftEntry, Risk, SafetyEntry, SampledSafety, Separation
 
-# Samples bend more than the nominal flight, so that is resolved this much better than they must be.
-_MARGIN = 0.1
-_MOST_REFINEMENT = 8
 # J2 turns δe by about a degree between so many looks at the longest flight.
 _LOOKS = 512
 
@@ -36,60 +33,71 @@ def require_measurable(setup: Setup, limits: Safety) -> None:
         raise ValueError(f"safety.coast_orbits is over the limit of {MOST_ORBITS}. Shorten it.")
 
 
-def zone_of(setup: Setup, limits: Safety) -> dict[str, Any]:
-    """`keep_out` and `coast`. With no zone in the scenario, a clearance is a distance in metres."""
+def zone_of(limits: Safety) -> safety.KeepOut:
+    """With no zone in the scenario, a sphere of one metre, so that a clearance is a distance."""
     size = limits.keep_out_m or [1.0]
-    zone = safety.KeepOut(size if len(set(size)) > 1 else size[0], limits.centre_m)
-    return {"keep_out": zone, "coast": limits.coast_orbits * period_of(setup.problem)}
+    return safety.KeepOut(size if len(set(size)) > 1 else size[0], limits.centre_m)
 
 
-def _flight(setup: Setup, limits: Safety) -> tuple[tuple[Any, Any, Any, Any], safety.KeepOut]:
-    watch, problem = zone_of(setup, limits), setup.problem
-    flight = *problem.initial_states(), problem.duration + watch["coast"], setup.forces
-    return flight, watch["keep_out"]
+def coast_time(setup: Setup, limits: Safety) -> float:
+    return limits.coast_orbits * period_of(setup.problem)
 
 
-def closest(
-    setup: Setup, limits: Safety, plan: Plan | truth.Feedback
-) -> tuple[safety.Approach, int]:
-    """The nominal flight's closest approach, and how many panels it needs."""
-    (flight, zone), closed = _flight(setup, limits), isinstance(plan, truth.Feedback)
-    panels = panel_count(flight[0], setup.problem.body.mu, flight[2], None, closed)
-    flown, most = as_keyword(plan), panels * _MOST_REFINEMENT
-    while True:
-        found = safety.closest_approach(*flight, keep_out=zone, panels=panels, throw=False, **flown)
-        rough = found.error > _MARGIN * allowed_error(found.distance)
-        if panels == most or not (rough or found.status == Status.unresolved):
-            break
-        panels *= 2
-    if found.message:
-        raise ValueError(f"safety.coast_orbits and guidance: {in_scenario_terms(found.message)}")
-    return found, panels
+class _Flight(NamedTuple):
+    """The nominal flight and the coast after it, as the first arguments of `safety`'s functions."""
+
+    chief_state: Vector6
+    deputy_state: Vector6
+    duration: Numbers
+    forces: truth.Forces
 
 
-def _stored(found: safety.Approach, limits: Safety, index: Any = ()) -> dict[str, Any]:
-    def of(values: Any) -> Any:
-        return np.asarray(values)[index].tolist()
+def _flight(setup: Setup, limits: Safety) -> _Flight:
+    duration = setup.problem.duration + coast_time(setup, limits)
+    return _Flight(*setup.problem.initial_states(), duration, setup.forces)
 
-    return {
-        "distance_m": of(found.distance),
-        "time_s": of(found.time),
-        "position_rtn_m": of(found.position),
-        "clearance": limits.keep_out_m and of(found.clearance),
-    }
+
+def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> ResolvedApproach:
+    found = resolve_approach(*_flight(setup, limits), plan, zone_of(limits))
+    if message := found.approach.message:
+        raise ValueError(f"safety.coast_orbits and guidance: {in_scenario_terms(message)}")
+    return found
+
+
+def _approach_entry(
+    found: safety.Approach, limits: Safety, index: int | tuple[()] = ()
+) -> ApproachEntry:
+    distance, time, position, clearance = (
+        np.asarray(values)[index].tolist()
+        for values in (found.distance, found.time, found.position, found.clearance)
+    )
+    return ApproachEntry(
+        distance_m=distance,
+        time_s=time,
+        position_rtn_m=position,
+        clearance=clearance if limits.keep_out_m else None,
+    )
+
+
+def nominal_approach(setup: Setup, limits: Safety, plan: Plan) -> ApproachEntry:
+    return _approach_entry(_find_approach(setup, limits, plan).approach, limits)
 
 
 def _separations(
     setup: Setup, limits: Safety, plan: Plan | truth.Feedback
-) -> list[dict[str, float]] | None:
-    """The least from the start, from each burn's end and from the end, each until the next."""
+) -> list[Separation] | None:
+    """The least radial-normal separation in each stage. Stages begin at t = 0 and at each cut-off,
+    and the coast after the flight is the last.
+    """
     problem = setup.problem
     if problem.chief[1] >= NEAR_CIRCULAR:
         return None
-    flight, _ = _flight(setup, limits)
+    flight = _flight(setup, limits)
     stages = np.sort([*cut_offs(plan), problem.duration])
-    times = np.append(stages, np.linspace(0, flight[2], _LOOKS - len(stages)))
-    path = truth.propagate(flight[0], flight[1], times, setup.forces, **as_keyword(plan))
+    times = np.append(stages, np.linspace(0, flight.duration, _LOOKS - len(stages)))
+    path = truth.propagate(
+        flight.chief_state, flight.deputy_state, times, setup.forces, **as_keyword(plan)
+    )
     found = separations(
         problem, np.vstack([problem.initial, problem.measure(path.chief, path.deputies)])
     )
@@ -98,35 +106,35 @@ def _separations(
         np.arange(len(stages) + 1), np.searchsorted(stages, times[len(stages) :], "right")
     )
     return [
-        {"time_s": time, "separation_m": float(found[stage == k].min())}
+        Separation(time_s=time, separation_m=float(found[stage == k].min()))
         for k, time in enumerate([0.0, *stages.tolist()])
     ]
 
 
-def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> dict[str, Any]:
-    (found, panels), drifts = closest(setup, limits, plan), []
+def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> SafetyEntry:
+    (found, panels), drifts = _find_approach(setup, limits, plan), []
     if isinstance(plan, Plan) and (burns := plan.start_times.size):
-        flight, zone = _flight(setup, limits)
         with blaming("safety, for a free drift"):
-            drift = safety.free_drift(*flight, plan=plan, keep_out=zone, panels=panels)
+            drift = safety.free_drift(
+                *_flight(setup, limits), plan=plan, keep_out=zone_of(limits), panels=panels
+            )
         drifts = [
-            {name: _stored(getattr(drift, name), limits, k) for name in ("missed", "abandoned")}
+            FreeDriftEntry(
+                missed=_approach_entry(drift.missed, limits, k),
+                abandoned=_approach_entry(drift.abandoned, limits, k),
+            )
             for k in range(burns)
         ]
-    return {
-        "closest": _stored(found, limits),
-        "free_drift": drifts,
-        "radial_normal": _separations(setup, limits, plan),
-        "panels": panels,
-    }
+    return SafetyEntry(
+        closest=_approach_entry(found, limits),
+        free_drift=drifts,
+        radial_normal=_separations(setup, limits, plan),
+        panels=panels,
+    )
 
 
-def made_safe(
-    setup: Setup, limits: Safety, plan: Impulses, tolerance: float
-) -> tuple[Impulses, dict[str, Any], list[str]]:
-    """The plan, what the result says of the cheapest one, and any warnings."""
-    table, watch = setup.scenario.dispersion, zone_of(setup, limits)
-    cheapest = _stored(closest(setup, limits, plan)[0], limits)
+def plan_safely(setup: Setup, limits: Safety, plan: Impulses, tolerance: float) -> refine.SafePlan:
+    table = setup.scenario.dispersion
     options: dict[str, Any] = {"passive": limits.passive, "tolerance": tolerance, "throw": False}
     if table:
         # Another seed keeps the study's own samples fresh.
@@ -136,8 +144,14 @@ def made_safe(
             "seed": table.seed ^ 1,
         }
     with blaming("safety"):
-        safe = refine.safe_impulses(setup.problem, plan, forces=setup.forces, **watch, **options)
-    return safe.plan, {"closest_before": cheapest}, [safe.message] if safe.message else []
+        return refine.safe_impulses(
+            setup.problem,
+            plan,
+            zone_of(limits),
+            forces=setup.forces,
+            coast=coast_time(setup, limits),
+            **options,
+        )
 
 
 def _samples_to_show(estimate: float, allowed: float) -> int:
@@ -151,72 +165,72 @@ def _samples_to_show(estimate: float, allowed: float) -> int:
     return samples
 
 
-def _judged(
-    what: str, key: str, risk: dict[str, Any], allowed: float | None
-) -> tuple[list[str], list[str]]:
-    """Why the limit is broken, or else why it is not shown to hold."""
-    counted = f"{risk['events']:,} of {risk['samples']:,} samples {what}"
-    if risk["estimate"] > (allowed or 0):
-        limit = (
-            "safety.max_probability allows" if allowed else "allowed with no safety.max_probability"
-        )
-        return [f"{counted}: more than {limit}."], []
-    if risk["unknown"] and risk["high"] > (allowed or 0):
-        return [], [f"{counted}, but {risk['unknown']:,} more failed in flight, and may have too."]
-    if allowed and risk["high"] > allowed:
-        return [], [
-            f"{counted}, but the chance may be up to {risk['high']:.2g}, which is over "
+def _breach(counted: str, risk: Risk, allowed: float | None) -> str | None:
+    """Why the samples break the limit, if they do."""
+    if risk.estimate <= (allowed or 0):
+        return None
+    limit = "safety.max_probability allows" if allowed else "allowed with no safety.max_probability"
+    return f"{counted}: more than {limit}."
+
+
+def _doubt(counted: str, key: str, risk: Risk, allowed: float | None) -> str | None:
+    """Why samples that do not break the limit still fail to show that it holds, if they do."""
+    if risk.unknown and risk.high > (allowed or 0):
+        return f"{counted}, but {risk.unknown:,} more failed in flight, and may have too."
+    if allowed and risk.high > allowed:
+        return (
+            f"{counted}, but the chance may be up to {risk.high:.2g}, which is over "
             f"safety.max_probability. Raise {key} to "
-            f"{_samples_to_show(risk['estimate'], allowed):,} or more."
-        ]
-    return [], []
+            f"{_samples_to_show(risk.estimate, allowed):,} or more."
+        )
+    return None
 
 
-def verdict(limits: Safety, entry: dict[str, Any]) -> tuple[bool | None, list[str], list[str]]:
-    """Whether it is safe, or `None` if that is not shown; the broken limits; and warnings."""
+class Verdict(NamedTuple):
+    """`safe` is `None` if the samples show neither that the limits hold nor that one is broken."""
+
+    safe: bool | None
+    broken: list[str]
+    warnings: list[str]
+
+
+def verdict(limits: Safety, entry: SafetyEntry) -> Verdict:
     broken, warnings, doubts = [], [], []
     # Free drifts are always reported, but are limits only for a plan that must be passively safe.
     drifting = broken if limits.passive else warnings
-    if limits.keep_out_m:
-        if entry["closest"]["clearance"] < 1:
-            broken.append("The nominal flight enters the keep-out zone.")
-        for name, how in (
-            ("missed", "if it misses burn"),
-            ("abandoned", "if it stops before burn"),
-        ):
-            if burns := [
-                str(k)
-                for k, each in enumerate(entry["free_drift"], 1)
-                if each[name]["clearance"] < 1
-            ]:
-                drifting.append(f"The deputy enters the keep-out zone {how} {' or '.join(burns)}.")
-    if limits.min_radial_normal_m:
-        stages = entry["radial_normal"][0 if limits.passive else -1 :]
-        least = min(stages, key=lambda stage: stage["separation_m"])
-        if least["separation_m"] < limits.min_radial_normal_m:
+    if entry.closest.enters_zone:
+        broken.append("The nominal flight enters the keep-out zone.")
+    for how, approaches in (
+        ("if it misses burn", [each.missed for each in entry.free_drift]),
+        ("if it stops before burn", [each.abandoned for each in entry.free_drift]),
+    ):
+        if burns := [str(k) for k, each in enumerate(approaches, 1) if each.enters_zone]:
+            drifting.append(f"The deputy enters the keep-out zone {how} {' or '.join(burns)}.")
+    if limits.min_radial_normal_m and entry.radial_normal:
+        stages = entry.radial_normal[0 if limits.passive else -1 :]
+        least = min(stages, key=lambda stage: stage.separation_m)
+        if least.separation_m < limits.min_radial_normal_m:
             broken.append(
-                f"From {least['time_s']:.0f} s the radial-normal separation falls to "
-                f"{least['separation_m']:.4g} m, under safety.min_radial_normal_m."
+                f"From {least.time_s:.0f} s the radial-normal separation falls to "
+                f"{least.separation_m:.4g} m, under safety.min_radial_normal_m."
             )
-    events = {
-        "closest": "enter the keep-out zone",
-        "radial_normal": "end under safety.min_radial_normal_m",
-        "free_drift": "enter the keep-out zone, as planned or in a free drift",
-    }
-    for name, what in events.items():
-        if risk := ((entry["samples"] or {}).get(name) or {}).get("risk"):
-            key = (
-                "safety.drift_samples"
-                if name == "free_drift" and limits.drift_samples
-                else "dispersion.samples"
-            )
-            breaks, leaves_open = _judged(what, key, risk, limits.max_probability)
-            if name != "free_drift" or limits.passive:
-                broken, doubts = broken + breaks, doubts + leaves_open
-            elif breaks and not broken + warnings:
-                warnings.append(
-                    f"{risk['events']:,} of {risk['samples']:,} samples {what}. "
-                    "Set safety.passive = true to make that a limit."
-                )
+    samples = entry.samples or SampledSafety()
+    for sampled, what, is_drift in (
+        (samples.closest, "enter the keep-out zone", False),
+        (samples.radial_normal, "end under safety.min_radial_normal_m", False),
+        (samples.free_drift, "enter the keep-out zone, as planned or in a free drift", True),
+    ):
+        if not (sampled and (risk := sampled.risk)):
+            continue
+        counted = f"{risk.events:,} of {risk.samples:,} samples {what}"
+        key = "safety.drift_samples" if is_drift and limits.drift_samples else "dispersion.samples"
+        breach = _breach(counted, risk, limits.max_probability)
+        if is_drift and not limits.passive:
+            if breach and not broken + warnings:
+                warnings.append(f"{counted}. Set safety.passive = true to make that a limit.")
+        elif breach:
+            broken.append(breach)
+        elif doubt := _doubt(counted, key, risk, limits.max_probability):
+            doubts.append(doubt)
     shown = bool(limits.given("keep_out_m", "min_radial_normal_m")) and not doubts
-    return False if broken else shown or None, broken, warnings + doubts
+    return Verdict(False if broken else shown or None, broken, warnings + doubts)

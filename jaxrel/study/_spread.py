@@ -2,7 +2,6 @@
 
 import collections
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +15,15 @@ from ._job import MISS_COLUMNS, Job
 from ._schema import Safety
 from ._setup import in_scenario_terms
 from ._statistics import Largest, Moments, quantiles
+from ._summary import (
+    DispersionEntry,
+    Risk,
+    SampledApproach,
+    SampledDistance,
+    SampledSafety,
+    VarianceShares,
+    WorstSamples,
+)
 
 Chunks = Callable[[], Iterator[pa.Table]]
 
@@ -40,7 +48,7 @@ def _quantiles(chunks: Chunks, count: int, columns: list[str]) -> np.ndarray:
 
 def _sources(
     job: Job, samples: int, variances: np.ndarray
-) -> tuple[dict[str, Any] | None, list[str]]:
+) -> tuple[dict[str, VarianceShares] | None, list[str]]:
     """The entry, unless the errors flown one by one do not explain the samples' `variances`."""
     count = min(samples, _SOURCE_LOOPS if isinstance(job.plan, truth.Feedback) else _SOURCE_SAMPLES)
     each = variances_by_source(job.problem, job.plan, job.errors, count, job.seed, job.forces)
@@ -53,50 +61,46 @@ def _sources(
         ]
     rows = {name: np.asarray(share) for name, share in shares_of(each).items()}
     return {
-        name: {"miss": row[:6].tolist(), "delta_v": float(row[6])}
+        name: VarianceShares(miss=row[:6].tolist(), delta_v=float(row[6]))
         for name, row in rows.items()
         if row.any() and np.isfinite(row).all()
     }, []
 
 
-def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[dict[str, Any], list[str]]:
+def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[DispersionEntry, list[str]]:
     """The entry, and any warnings."""
     moments, clipped, failures = Moments(len(_SPREAD)), 0, collections.Counter()
-    worst = {"miss": Largest(_WORST), "delta_v": Largest(_WORST)}
+    by_miss, by_delta_v = Largest(_WORST), Largest(_WORST)
     for table in chunks():
         rows, indices = _rows(table, _SPREAD), _rows(table, ["sample"])[:, 0]
         moments.add(rows)
-        worst["miss"].add(np.linalg.norm(rows[:, :6], axis=1), indices)
-        worst["delta_v"].add(rows[:, 6], indices)
+        by_miss.add(np.linalg.norm(rows[:, :6], axis=1), indices)
+        by_delta_v.add(rows[:, 6], indices)
         clipped += int(np.count_nonzero(table["clipped_burns"].to_numpy()))
         failures.update(table["failure"].drop_null().to_pylist())
 
-    count, std = moments.count, np.sqrt(np.diag(moments.covariance))
-    levels = _quantiles(chunks, count, _SPREAD) if count else np.zeros((len(_LEVELS), 7))
-    sources, doubts = _sources(job, samples, std[:6] ** 2) if count > 1 else (None, [])
-    of_one = {
-        "miss_mean_roe_m": moments.mean[:6].tolist(),
-        "miss_quantiles_roe_m": levels[:, :6].tolist(),
-        "delta_v_mean_m_s": float(moments.mean[6]),
-        "delta_v_quantiles_m_s": levels[:, 6].tolist(),
-        "delta_v_99_m_s": levels[_LEVELS == BUDGET_LEVEL, 6].item(),
-    }
-    of_two = {
-        "miss_std_roe_m": std[:6].tolist(),
-        "miss_covariance_roe_m2": moments.covariance[:6, :6].tolist(),
-        "delta_v_std_m_s": float(std[6]),
-        "sources": sources,
-    }
-    entry = {
-        "samples": samples,
-        "seed": job.seed,
-        "failed": samples - count,
-        "clipped": clipped,
-        "quantile_levels": _LEVELS.tolist(),
-        **(of_one if count else dict.fromkeys(of_one)),
-        **(of_two if count > 1 else dict.fromkeys(of_two)),
-        "worst": {name: each.indices.tolist() for name, each in worst.items()},
-    }
+    count, doubts = moments.count, []
+    entry = DispersionEntry(
+        samples=samples,
+        seed=job.seed,
+        failed=samples - count,
+        clipped=clipped,
+        quantile_levels=_LEVELS.tolist(),
+        worst=WorstSamples(miss=by_miss.indices.tolist(), delta_v=by_delta_v.indices.tolist()),
+    )
+    if count:
+        levels = _quantiles(chunks, count, _SPREAD)
+        entry.miss_mean_roe_m = moments.mean[:6].tolist()
+        entry.miss_quantiles_roe_m = levels[:, :6].tolist()
+        entry.delta_v_mean_m_s = float(moments.mean[6])
+        entry.delta_v_quantiles_m_s = levels[:, 6].tolist()
+        entry.delta_v_99_m_s = levels[_LEVELS == BUDGET_LEVEL, 6].item()
+    if count > 1:
+        std = np.sqrt(np.diag(moments.covariance))
+        entry.miss_std_roe_m = std[:6].tolist()
+        entry.miss_covariance_roe_m2 = moments.covariance[:6, :6].tolist()
+        entry.delta_v_std_m_s = float(std[6])
+        entry.sources, doubts = _sources(job, samples, std[:6] ** 2)
     return entry, [
         f"{number} samples failed, and are left out of the statistics. "
         + in_scenario_terms(Status[getattr(Status, name)])
@@ -104,10 +108,10 @@ def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[dict[str, Any], l
     ] + doubts
 
 
-def _lows(
+def _sampled_distance(
     chunks: Chunks, samples: int, least: str, test: str, limit: float | None
-) -> dict[str, Any]:
-    """Of the first `samples`: the lowest in one column, and the chance that another is too low."""
+) -> SampledDistance:
+    """Over the first `samples`: the minimum of column `least`, and how often `test` is too low."""
     lowest, nearest, below, unknown = Largest(1), Largest(_WORST), 0, 0
     for table in chunks():
         indices = table["sample"].to_numpy()
@@ -118,24 +122,25 @@ def _lows(
         nearest.add(-tested, indices)
         below, unknown = below + np.sum(tested < (limit or 0)), unknown + np.isnan(tested).sum()
     chance = dispersion.probability(below, samples, unknown=unknown)
-    return {
-        "least_m": -float(lowest.values[0]) if len(lowest.values) else None,
-        "risk": None if limit is None else chance._asdict(),
-        "worst": nearest.indices.tolist(),
-    }
-
-
-def risks_of(job: Job, limits: Safety, spread: dict[str, Any], chunks: Chunks) -> dict[str, Any]:
-    samples, columns = spread["samples"], next(chunks()).column_names
-    count, inside = samples - spread["failed"], None if limits.keep_out_m is None else 1.0
-    entry: dict[str, Any] = dict.fromkeys(["closest", "free_drift", "radial_normal"])
-    entry["closest"] = _lows(chunks, samples, "distance_m", "clearance", inside)
-    entry["closest"]["quantiles_m"] = (
-        _quantiles(chunks, count, ["distance_m"])[:, 0].tolist() if count else None
+    return SampledDistance(
+        least_m=-float(lowest.values[0]) if len(lowest.values) else None,
+        risk=None if limit is None else Risk(**chance._asdict()),
+        worst=nearest.indices.tolist(),
     )
-    if job.drifting:
-        drifted = min(job.drifting, samples)
-        entry["free_drift"] = _lows(chunks, drifted, "drift_distance_m", "drift_clearance", inside)
+
+
+def risks_of(job: Job, limits: Safety, spread: DispersionEntry, chunks: Chunks) -> SampledSafety:
+    samples, columns = spread.samples, next(chunks()).column_names
+    count, inside = samples - spread.failed, None if limits.keep_out_m is None else 1.0
+    closest = _sampled_distance(chunks, samples, "distance_m", "clearance", inside)
+    levels = _quantiles(chunks, count, ["distance_m"])[:, 0].tolist() if count else None
+    entry = SampledSafety(closest=SampledApproach(**dict(closest), quantiles_m=levels))
+    if drifted := min(job.drift_samples, samples):
+        entry.free_drift = _sampled_distance(
+            chunks, drifted, "drift_distance_m", "drift_clearance", inside
+        )
     if (across := "radial_normal_m") in columns:
-        entry["radial_normal"] = _lows(chunks, samples, across, across, limits.min_radial_normal_m)
+        entry.radial_normal = _sampled_distance(
+            chunks, samples, across, across, limits.min_radial_normal_m
+        )
     return entry

@@ -18,6 +18,7 @@ import jaxrel
 from jaxrel import study
 from jaxrel.cli import _commands
 from jaxrel.study._schema import Scenario
+from jaxrel.study._summary import Summary
 from tests.support import ROOT
 
 RELEASED = ROOT / "tests" / "released"
@@ -114,6 +115,18 @@ def test_a_result_of_format_1_opens_whole():
     flight = result.replay(5, [result.summary["duration_s"]])
     stored = [result.samples[name][5].as_py() for name in ("x_m", "y_m", "z_m")]
     assert_allclose(flight.deputies[0, :3], stored, rtol=0, atol=1e-3)
+
+
+def test_the_typed_fields_write_the_released_json_to_the_byte():
+    text = (FORMAT_1 / "result" / "result.json").read_text(encoding="utf-8")
+    assert json.dumps(Summary.from_json(json.loads(text)).model_dump(), indent=2) + "\n" == text
+
+
+def test_a_result_that_lacks_a_field_names_it():
+    result = study.load(FORMAT_1 / "result")
+    del result.summary["plan"]["impulses"][0]["time_s"]
+    with pytest.raises(ValueError, match=r"damaged at plan\.impulses\.0\.time_s"):
+        _ = result.plan
 
 
 def test_a_released_study_is_not_continued_by_this_engine(tmp_path):

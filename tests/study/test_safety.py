@@ -6,6 +6,7 @@ import pytest
 from jaxrel import dispersion, study
 from jaxrel.study._safety import verdict
 from jaxrel.study._schema import Safety
+from jaxrel.study._summary import SafetyEntry
 from tests.cli.test_commands import jaxrel  # noqa: F401
 from tests.study.scenarios import BASE, example, safety, write
 from tests.support import scipy_flight
@@ -72,11 +73,15 @@ def test_a_broken_limit_exits_1_and_is_named(jaxrel, tmp_path, keys, cause):  # 
 )
 def test_samples_that_drift_into_the_zone_are_never_passed_over(passive, drifted, safe, warned):
     limits = Safety(keep_out_m=[100.0] * 3, max_probability=0.002, passive=passive)
+    sampled = {"least_m": 1, "worst": [], "quantiles_m": None}
     samples = {
-        name: {"risk": dispersion.probability(events, 10_000)._asdict()}
+        name: sampled | {"risk": dispersion.probability(events, 10_000)._asdict()}
         for name, events in (("closest", 0), ("free_drift", drifted))
     }
-    entry = {"closest": {"clearance": 2.0}, "free_drift": [], "samples": samples}
+    closest = {"distance_m": 200, "time_s": 0, "position_rtn_m": [200, 0, 0], "clearance": 2}
+    entry = SafetyEntry(
+        closest=closest, free_drift=[], radial_normal=None, panels=4, samples=samples
+    )
     holds, _, warnings = verdict(limits, entry)
     assert holds is safe and any("748 of 10,000" in each for each in warnings) is warned
     assert len(warnings) == warned

@@ -1,0 +1,221 @@
+"""`result.json` as typed fields, in the order in which it is written. The manual explains each."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+import pydantic
+
+Vector = list[float]
+Matrix = list[list[float]]
+_Kind = TypeVar("_Kind", bound=pydantic.BaseModel)
+
+
+class _Entry(pydantic.BaseModel):
+    # The fields that the JSON leaves out when they are `None`. Any other is written as null.
+    _optional: ClassVar[tuple[str, ...]] = ()
+
+    @pydantic.model_serializer(mode="wrap")
+    def _leave_out_optional(self, serialize: Callable[[Any], Any]) -> Any:
+        fields = serialize(self).items()
+        return {
+            key: value for key, value in fields if not (value is None and key in self._optional)
+        }
+
+    @classmethod
+    def from_json(cls: type[_Kind], entry: Any) -> _Kind:
+        try:
+            return cls.model_validate(entry)
+        except pydantic.ValidationError as error:
+            fault = error.errors()[0]
+            raise ValueError(
+                f"The stored result is damaged at {'.'.join(map(str, fault['loc']))} "
+                f"({fault['msg'].lower()}). Run its scenario again."
+            ) from None
+
+
+class Impulse(_Entry):
+    time_s: float
+    delta_v_rtn_m_s: Vector
+
+
+class Burn(_Entry):
+    start_s: float
+    duration_s: float
+    acceleration_rtn_m_s2: Vector
+
+
+class DragSwitch(_Entry):
+    start_s: float
+    duration_s: float
+    chief_change_m2_kg: float
+    deputy_change_m2_kg: float
+
+
+class FeedbackEntry(_Entry):
+    gains: Vector
+    start_s: float
+    target_state: Vector
+
+
+class PlanEntry(_Entry):
+    """Under feedback the delta-v is `None` until the loop has been flown."""
+
+    _optional = "total_delta_v_m_s", "burns", "drag_switches", "feedback", "propellant_kg"
+
+    total_delta_v_m_s: float | None = None
+    impulses: list[Impulse] = []
+    burns: list[Burn] | None = None
+    drag_switches: list[DragSwitch] | None = None
+    feedback: FeedbackEntry | None = None
+    propellant_kg: float | None = None
+
+
+class ApproachEntry(_Entry):
+    distance_m: float
+    time_s: float
+    position_rtn_m: Vector
+    clearance: float | None
+
+    @property
+    def enters_zone(self) -> bool:
+        return self.clearance is not None and self.clearance < 1
+
+
+class HistoryEntry(_Entry):
+    total_delta_v_m_s: Vector
+    miss_m: Vector
+
+
+class GuidanceEntry(_Entry):
+    _optional = (
+        *("total_delta_v_m_s", "linear_lower_bound_m_s", "wait_s"),
+        *("unrefined_miss_m", "history", "closest_before"),
+    )
+
+    method: str
+    total_delta_v_m_s: float | None = None
+    linear_lower_bound_m_s: float | None = None
+    wait_s: float | None = None
+    unrefined_miss_m: float | None = None
+    history: HistoryEntry | None = None
+    closest_before: ApproachEntry | None = None
+
+
+class Planning(_Entry):
+    """What `study.json` keeps of the planning, so that a resumed run need not plan again."""
+
+    plan: PlanEntry
+    guidance: GuidanceEntry
+    warnings: list[str] = []
+
+
+class FreeDriftEntry(_Entry):
+    missed: ApproachEntry
+    abandoned: ApproachEntry
+
+
+class Separation(_Entry):
+    time_s: float
+    separation_m: float
+
+
+class Risk(_Entry):
+    estimate: float
+    low: float
+    high: float
+    events: int
+    samples: int
+    unknown: int
+
+
+class SampledDistance(_Entry):
+    least_m: float | None
+    risk: Risk | None
+    worst: list[int]
+
+
+class SampledApproach(SampledDistance):
+    quantiles_m: Vector | None
+
+
+class SampledSafety(_Entry):
+    closest: SampledApproach | None = None
+    free_drift: SampledDistance | None = None
+    radial_normal: SampledDistance | None = None
+
+
+class SafetyEntry(_Entry):
+    closest: ApproachEntry
+    free_drift: list[FreeDriftEntry]
+    radial_normal: list[Separation] | None
+    panels: int
+    samples: SampledSafety | None = None
+    broken: list[str] = []
+
+
+class VarianceShares(_Entry):
+    miss: Vector
+    delta_v: float
+
+
+class WorstSamples(_Entry):
+    miss: list[int]
+    delta_v: list[int]
+
+
+class DispersionEntry(_Entry):
+    """A statistic is `None` if too few samples succeeded."""
+
+    samples: int
+    seed: int
+    failed: int
+    clipped: int
+    quantile_levels: Vector
+    miss_mean_roe_m: Vector | None = None
+    miss_quantiles_roe_m: Matrix | None = None
+    delta_v_mean_m_s: float | None = None
+    delta_v_quantiles_m_s: Vector | None = None
+    delta_v_99_m_s: float | None = None
+    miss_std_roe_m: Vector | None = None
+    miss_covariance_roe_m2: Matrix | None = None
+    delta_v_std_m_s: float | None = None
+    sources: dict[str, VarianceShares] | None = None
+    worst: WorstSamples
+
+
+class BodyEntry(_Entry):
+    mu: float
+    radius: float
+    j2: float
+
+
+class States(_Entry):
+    chief_state: Vector
+    deputy_state: Vector
+
+
+class Summary(_Entry):
+    """`scenario` stays as it was stored, since `_schema.Scenario` would fill in later defaults."""
+
+    format: int
+    jaxrel_version: str
+    scenario: dict[str, Any]
+    body: BodyEntry
+    epoch: str | None
+    frame: str
+    names: dict[str, str]
+    coordinates: str
+    duration_s: float
+    target_met: bool | None
+    safe: bool | None = None
+    chief_mean_elements: Vector
+    initial_roe_m: Vector
+    target_roe_m: Vector
+    initial: States
+    final: States
+    guidance: GuidanceEntry
+    plan: PlanEntry
+    miss_roe_m: Vector
+    safety: SafetyEntry | None = None
+    dispersion: DispersionEntry | None = None
+    warnings: list[str]
