@@ -96,7 +96,7 @@ def run(
 
 @app.command()
 def inspect(
-    files: Annotated[list[Path], typer.Argument(help="TLE, OMM, OPM or OEM files.")],
+    files: Annotated[list[Path], typer.Argument(help="Orbit files, such as TLE, OEM or SP3.")],
     names: Annotated[
         list[str] | None,
         typer.Option("--object", help="A name or number. Repeat it; the first is the chief."),

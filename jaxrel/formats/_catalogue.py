@@ -1,30 +1,29 @@
-"""The objects in an orbit file."""
+"""The objects in an orbit file, and which of its entries are the same object."""
 
 import dataclasses
 import difflib
-import os
+import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from datetime import datetime
+from collections.abc import Sequence
+from datetime import datetime, timedelta
 from pathlib import Path
 
+import numpy as np
 from sgp4.alpha5 import from_alpha5
 
-from ._elements import ElementSet, element_set_of
-from ._ephemeris import Ephemeris, ephemerides_of
-from ._fields import Fields, Item
-from ._state import StateVector, state_vector_of
-from ._syntax import HEADER, csv_items, json_items, kvn_items, xml_items
-from ._text import read_text
-from ._tle import parse
+from ._elements import ElementSet
+from ._ephemeris import Ephemeris
+from ._fields import Fault
+from ._state import StateVector
 
 Orbit = ElementSet | StateVector | Ephemeris
 
-_LARGEST_MEGABYTES = 64
-_MOST_LISTED = 8
-# How many characters are searched for a sign of the kind of file.
-_HEAD = 2**13
+_MOST_LISTED, _MOST_WARNINGS = 8, 3
+# What craft are numbered before they have a number.
+_PLACEHOLDERS = (None, 0, 99999)
+# Under one number, two names that are in use within this time of each other are two craft.
+_RENAMING = timedelta(hours=1)
 
 
 def _plain(name: str) -> str:
@@ -37,26 +36,68 @@ def _number_in(name: str) -> int | None:
     return from_alpha5(name.upper()) if re.fullmatch("[a-hj-np-z][0-9]{4}", name) else None
 
 
-def _label(each: Orbit) -> int | str:
-    """What tells it from another of its name."""
-    return (each.number or "") if isinstance(each, ElementSet) else each.designator
+def _answers_to(each: Orbit | Fault, wanted: str, number: int | None) -> bool:
+    by_number = number is not None and each.number == number
+    return by_number or wanted in (_plain(each.name) or None, _plain(each.designator) or None)
 
 
-def _identity(each: Orbit) -> object:
-    """Several element sets or states of one object are one object."""
-    return each.number or (_plain(each.name), _label(each))
+def _names_in_time(entries: list[Orbit]) -> list[list[Orbit]]:
+    """The entries under each name, in order. A set with no name has only its number."""
+    names: dict[str, list[Orbit]] = {}
+    for each in sorted(entries, key=lambda each: each.epoch):
+        if each.name != str(each.number):
+            names.setdefault(_plain(each.name), []).append(each)
+    return list(names.values())
+
+
+def _group_entries(objects: Sequence[Orbit]) -> list[list[Orbit]]:
+    """Each object's entries. A number is one object, whose name may change, unless two overlap."""
+    numbered: dict[int | None, list[Orbit]] = {}
+    for each in objects:
+        numbered.setdefault(each.number, []).append(each)
+    shared = {
+        number
+        for number, entries in numbered.items()
+        if len(entries) > 1 and number not in _PLACEHOLDERS
+        for old, new in itertools.pairwise(_names_in_time(entries))
+        if new[0].epoch - old[-1].epoch < _RENAMING
+    }
+    groups: dict[object, list[Orbit]] = {}
+    for each in objects:
+        key: object = each.number
+        if each.number in _PLACEHOLDERS or not isinstance(each, ElementSet):
+            key = each.number, _plain(each.name), each.designator
+        elif each.number in shared:
+            key = each.number, _plain(each.name)
+        groups.setdefault(key, []).append(each)
+    return list(groups.values())
 
 
 def _nearest(entries: list[Orbit], epoch: datetime | None) -> Orbit:
+    """Of ephemerides that all cover the epoch, the newest."""
     epoch = epoch or max(each.epoch for each in entries)
-    return min(entries, key=lambda each: abs(each.epoch - epoch))
+
+    def distance(each: Orbit) -> tuple[timedelta, timedelta]:
+        end = each.end if isinstance(each, Ephemeris) else each.epoch
+        return max(each.epoch - epoch, epoch - end, timedelta()), abs(each.epoch - epoch)
+
+    return min(entries, key=distance)
 
 
-def _listed(objects: Sequence[Orbit]) -> str:
-    labels = (f"{each.name!r}" + f" ({_label(each)})" * bool(_label(each)) for each in objects)
+def _list_choices(objects: Sequence[Orbit]) -> str:
+    marks = (
+        (each.number not in _PLACEHOLDERS and each.number) or each.designator or each.number
+        for each in objects
+    )
+    labels = [f"{o.name!r}" + f" ({m})" * bool(m) for o, m in zip(objects, marks, strict=True)]
     labels = list(dict.fromkeys(labels))
     more = f" and {len(labels) - _MOST_LISTED:,} more" if len(labels) > _MOST_LISTED else ""
     return ", ".join(labels[:_MOST_LISTED]) + more
+
+
+def _fault_warning(fault: Fault) -> str:
+    entry = f"An entry for {fault.name!r}" if fault.name else "An entry"
+    return f"{entry} is left out. {fault.message}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,13 +107,27 @@ class Catalogue:
     Attributes:
         path: The file.
         objects: Each an `ElementSet`, a `StateVector` or an `Ephemeris`, in the file's order. All
-            have `.name`, `.number`, `.epoch`, `.state_at(epoch)` and `.warnings_at(epoch)`.
-        warnings: About the file as a whole.
+            have `.name`, `.number`, `.designator`, `.epoch`, `.parameters`, `.state_at(epoch)` and
+            `.warnings_at(epoch)`.
+        warnings: About the file as a whole, such as an entry that could not be read.
     """
 
     path: Path
     objects: tuple[Orbit, ...]
     warnings: tuple[str, ...] = ()
+    _faults: tuple[Fault, ...] = dataclasses.field(default=(), repr=False)
+
+    def _missing_error(self, name: str | int) -> ValueError:
+        wanted, names = _plain(str(name)), [_plain(each.name) for each in self.objects]
+        for fault in self._faults:
+            if _answers_to(fault, wanted, _number_in(wanted)):
+                return ValueError(fault.message)
+        close = {its for its in names if wanted in its}
+        close = close or set(difflib.get_close_matches(wanted, names, _MOST_LISTED))
+        near = [each for each, its in zip(self.objects, names, strict=True) if its in close]
+        unread = f" {_fault_warning(self._faults[0])}" if self._faults else ""
+        choices = _list_choices(near or self.objects)
+        return ValueError(f"{self.path}: has no object {name!r}. Choose from {choices}.{unread}")
 
     def find(self, name: str | int | None = None, epoch: datetime | None = None) -> Orbit:
         """One object of the file.
@@ -81,108 +136,86 @@ class Catalogue:
             name: Its name in any letter case, its catalogue number or its OBJECT_ID. A file of one
                 object needs none.
             epoch: Of several entries for it, the one nearest this is taken, or else the latest.
+                Those under an earlier or later name count too.
 
         Raises:
             ValueError: If no object matches, or several do. The message lists the choices.
         """
-        wanted, names = _plain(str(name)), [_plain(each.name) for each in self.objects]
+        wanted = _plain(str(name))
         number = _number_in(wanted)
-        matches = [
-            each
-            for each, its in zip(self.objects, names, strict=True)
-            if name is None
-            or wanted in (its, _plain(str(_label(each))) or None)
-            or (number is not None and each.number == number)
-        ]
+        matches = [o for o in self.objects if name is None or _answers_to(o, wanted, number)]
         if not matches:
-            close = {its for its in names if wanted in its}
-            close = close or set(difflib.get_close_matches(wanted, names, _MOST_LISTED))
-            near = [each for each, its in zip(self.objects, names, strict=True) if its in close]
-            choices = _listed(near or self.objects)
-            raise ValueError(f"{self.path}: has no object {name!r}. Choose from {choices}.")
-        if len(set(map(_identity, matches))) > 1:
+            raise self._missing_error(name or "")
+        chosen = set(map(id, matches))
+        groups = [g for g in _group_entries(self.objects) if not chosen.isdisjoint(map(id, g))]
+        if len(groups) > 1:
             raise ValueError(
                 f"{self.path}: holds several objects{'' if name is None else f' named {name!r}'}. "
-                f"Choose one, by name or number, from {_listed(matches)}."
+                f"Choose one, by name, number or OBJECT_ID, from {_list_choices(matches)}."
             )
-        return _nearest(matches, epoch)
+        found = _nearest(groups[0], epoch)
+        for fault in self._faults * (name is None):
+            # The one that was meant may be the one that is damaged.
+            if not _answers_to(fault, _plain(found.name), found.number):
+                raise ValueError(f"{fault.message} Or choose {found.name!r} by its name.")
+        if id(found) in chosen or not isinstance(found, ElementSet):
+            return found
+        warning = (
+            f"The element set used for {matches[0].name!r} is named {found.name!r}. It has the "
+            "same number, and is nearer the epoch."
+        )
+        warnings = (*found._warnings, warning)
+        return dataclasses.replace(found, name=matches[0].name, _warnings=warnings)
 
 
 def one_of_each(catalogue: Catalogue, epoch: datetime | None) -> list[Orbit]:
     """Each object's entry that is nearest to `epoch`, or else its latest."""
-    entries: dict[object, list[Orbit]] = {}
-    for each in catalogue.objects:
-        entries.setdefault(_identity(each), []).append(each)
-    return [_nearest(each, epoch) for each in entries.values()]
+    return [_nearest(entries, epoch) for entries in _group_entries(catalogue.objects)]
 
 
-def _items(text: str, name: str) -> list[Item] | None:
-    """`None` if it is in none of the syntaxes of CCSDS messages."""
-    opening, head = text.lstrip()[:1], text[:_HEAD]
-    if (
-        re.search(r"^[ \t]*CCSDS_\w+_VERS[ \t]*=", head, re.IGNORECASE | re.MULTILINE)
-        and opening != "<"
-    ):
-        return kvn_items(text, name)
-    # The name line of a TLE may start with any character.
-    if re.search(r"^[ \t]*1 [ \w]{5}[UCS ] .{50}", head, re.IGNORECASE | re.MULTILINE):
-        return None
-    if opening in ("<", "[", "{"):
-        return (xml_items if opening == "<" else json_items)(text, name)
-    heading = re.search(r"^(?=.*[,;\t]).*\bMEAN_MOTION\b.*$", head, re.IGNORECASE | re.MULTILINE)
-    return csv_items(text, name, heading.start()) if heading else None
-
-
-def _objects(items: list[Item], last_line_ends: bool) -> Iterator[Orbit]:
-    starts = [
-        k
-        for k, item in enumerate(items)
-        if item.key.startswith("CCSDS_") and HEADER.fullmatch(item.key)
-    ]
-    ephemerides = []
-    for start, stop in zip(starts, [*starts[1:], len(items)], strict=False):
-        (where, key, *_), message = items[start], items[start:stop]
-        if key == "CCSDS_OEM_VERS":
-            ephemerides.append(message)
-        elif key not in ("CCSDS_OMM_VERS", "CCSDS_OPM_VERS"):
-            raise ValueError(f"{where}: is a CCSDS {key[6:-5]}. Give an OMM, an OPM or an OEM.")
-        elif stray := [item for item in message if not item.key]:
-            raise ValueError(f"{stray[0].where}: has no equals sign. Write it as KEY = value.")
-        elif key == "CCSDS_OPM_VERS":
-            yield state_vector_of(where, message)
-        else:
-            yield element_set_of(Fields(where, [i for i in message if i.key[:5] != "USER_"]))
-    yield from ephemerides_of(ephemerides, None if last_line_ends or not items else items[-1])
-
-
-def read(path: str | os.PathLike[str]) -> Catalogue:
-    """Read a TLE or 3LE file, or a CCSDS OMM, OPM or OEM. The kind is found from the content.
-
-    Messages may be KVN or XML, and an OMM also CelesTrak's JSON or CSV. Any common encoding and any
-    line ends will do.
-
-    Args:
-        path: The file, of at most 64 MB.
-
-    Returns:
-        Its objects, whose states come in m and m/s, in TEME.
-
-    Raises:
-        ValueError: With the line of what is damaged, or is in a frame, time scale or central body
-            that jaxrel does not convert.
-    """
-    path = Path(path)
-    text, guessed = read_text(path, _LARGEST_MEGABYTES)
-    items = _items(text, str(path))
-    objects = tuple(
-        parse(text, path)
-        if items is None
-        else _objects(items, text.rstrip(" ").endswith(("\n", ">")))
+def join_catalogues(catalogues: Sequence[Catalogue]) -> Catalogue:
+    return Catalogue(
+        Path(", ".join(str(each.path) for each in catalogues)),
+        tuple(entry for each in catalogues for entry in each.objects),
+        _faults=tuple(fault for each in catalogues for fault in each._faults),
     )
-    if not objects:
-        raise ValueError(
-            f"{path}: holds no two-line element set, OMM, OPM or OEM. Give one of those."
+
+
+def _disagree(first: Orbit, second: Orbit) -> bool:
+    try:
+        return not np.array_equal(first.state_at(), second.state_at())
+    except ValueError:
+        return True
+
+
+def _identity_warnings(entries: list[Orbit]) -> list[str]:
+    """Where entries that are taken as one object's might be two craft's."""
+    warnings, name = [], entries[0].name
+    if len(names := _names_in_time(entries)) > 1:
+        warnings.append(
+            f"{' and '.join(repr(each[0].name) for each in names[:_MOST_LISTED])} have the number "
+            f"{entries[0].number}, and are taken as one object that was renamed."
         )
-    garbled = guessed and not all(each.name.isascii() for each in objects)
-    warning = f"{path} is not UTF-8, so its names are read as Windows-1252. Its numbers are sound."
-    return Catalogue(path, objects, (warning,) * garbled)
+    pairs = itertools.pairwise(sorted(entries, key=lambda each: each.epoch))
+    if twin := next((a for a, b in pairs if a.epoch == b.epoch and _disagree(a, b)), None):
+        warnings.append(
+            f"{name!r} has different entries for {twin.epoch:%Y-%m-%dT%H:%M:%S}, of which only the "
+            "first is used. If they are two craft, give each its own name."
+        )
+    return warnings
+
+
+def first_few(warnings: list[str], what: str) -> list[str]:
+    more = len(warnings) - _MOST_WARNINGS
+    return warnings[:_MOST_WARNINGS] + [f"{more:,} more {what}."] * (more > 0)
+
+
+def catalogue_of(path: Path, entries: Sequence[Orbit | Fault], warnings: list[str]) -> Catalogue:
+    faults = tuple(each for each in entries if isinstance(each, Fault))
+    if not (objects := tuple(each for each in entries if not isinstance(each, Fault))):
+        raise ValueError(faults[0].message)
+    groups = [group for group in _group_entries(objects) if len(group) > 1]
+    doubts = [warning for group in groups for warning in _identity_warnings(group)]
+    warnings = warnings + first_few(list(map(_fault_warning, faults)), "entries are left out")
+    warnings += first_few(doubts, "objects are renamed or have rival entries")
+    return Catalogue(path, objects, tuple(warnings), faults)

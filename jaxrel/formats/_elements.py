@@ -1,9 +1,10 @@
 """Element sets for SGP4, from a TLE or an OMM."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -17,6 +18,7 @@ _WAY = np.geomspace(1e-4, 1, 200).tolist()
 _SGP4_ORIGIN = datetime(1949, 12, 31, tzinfo=UTC)
 # An element set drifts by some kilometres a day.
 _STALE = timedelta(days=3)
+_THEORIES = ("SGP4", "SGP/SGP4", "SGP4/SDP4", "SDP4", "TLE")
 # Each with its unit, and the least and the most that it can be.
 _ELEMENTS = {
     "ECCENTRICITY": ("", 0, 1 - 1e-9),
@@ -36,12 +38,17 @@ class ElementSet:
         name: From the file, or else the catalogue number.
         number: The catalogue number, if the file has one.
         epoch: UTC.
+        designator: Its OBJECT_ID, such as 2026-001A, or empty.
+        parameters: An OMM's mass, areas and coefficients, as in `StateVector`.
     """
 
     name: str
     number: int | None
     epoch: datetime
     _satellite: Callable[[], Satrec] = dataclasses.field(repr=False, compare=False)
+    designator: str = ""
+    parameters: Mapping[str, float] = dataclasses.field(default_factory=dict, compare=False)
+    _warnings: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
     def state_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6"]:
         """The state by SGP4, in m and m/s, at `epoch` or else its own.
@@ -73,7 +80,17 @@ class ElementSet:
                 f"The element set of {self.name!r} is {apart / timedelta(days=1):.1f} days from "
                 "the epoch, so its position may be off by many kilometres."
             )
-        return warnings
+        return [*warnings, *self._warnings]
+
+
+def require_sgp4(ephemeris_type: float, where: str) -> None:
+    """Type 0 is what catalogues publish. Some programs write 2 for SGP4, or 3 for SDP4."""
+    if ephemeris_type not in (0, 2, 3):
+        theory = "SGP4-XP" if ephemeris_type == 4 else "another theory"
+        raise ValueError(
+            f"{where}: the ephemeris type is {ephemeris_type:g}, for {theory}, whose elements SGP4 "
+            "would misplace. Ask for a set of type 0, or for an ephemeris."
+        )
 
 
 def _satellite(*elements: float) -> Satrec:
@@ -86,10 +103,10 @@ def _satellite(*elements: float) -> Satrec:
 def element_set_of(fields: Fields) -> ElementSet:
     """From an OMM. SGP4 does not use the rates of the mean motion."""
     scale, _, _ = fields.setting()
-    fields.choice("MEAN_ELEMENT_THEORY", "theory of the mean elements", "SGP4", "SGP/SGP4")
+    fields.choice("MEAN_ELEMENT_THEORY", "theory of the mean elements", *_THEORIES)
     fields.choice("REF_FRAME", "frame of the mean elements", "TEME")
     if "EPHEMERIS_TYPE" in fields:
-        fields.choice("EPHEMERIS_TYPE", "ephemeris type", "0", "2")
+        require_sgp4(fields.number("EPHEMERIS_TYPE"), fields.item("EPHEMERIS_TYPE").where)
     values = []
     for key, (unit, least, most) in _ELEMENTS.items():
         if not least <= (value := fields.number(key, unit)) <= most:
@@ -99,4 +116,7 @@ def element_set_of(fields: Fields) -> ElementSet:
     epoch = epoch_of(fields.instant("EPOCH", scale))
     days = (epoch - _SGP4_ORIGIN) / timedelta(days=1)
     satellite = functools.partial(_satellite, days, fields.number("BSTAR"), 0.0, 0.0, *values)
-    return ElementSet(*fields.identity(), epoch, satellite)
+    designator, parameters = fields.text("OBJECT_ID", "").upper(), {}
+    with contextlib.suppress(ValueError):  # SGP4 does without them.
+        parameters = fields.parameters()
+    return ElementSet(*fields.identity(), epoch, satellite, designator, parameters)

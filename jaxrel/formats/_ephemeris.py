@@ -1,62 +1,33 @@
-"""States at many times, from an OEM."""
+"""One object's states at many times."""
 
 import dataclasses
+import math
+from collections.abc import Mapping, Sequence
 from datetime import datetime
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.interpolate import KroghInterpolator
 
-from ..orbits import EARTH
-from ._fields import Fields, Item, located, parse_number
-from ._frames import ITRF_WARNING, between
-from ._state import nudged
-from ._time import MICROSECOND, SECOND, epoch_of, instant_of, parse_instant, utc_text
+from ._coast import transition_matrix
+from ._covariance import Covariance
+from ._frames import between, frame_warnings
+from ._interpolation import NOTABLE, Estimate
+from ._segment import Segment
+from ._time import MICROSECOND, SECOND, epoch_of, instant_of, utc_text
 
-# A file may ask for a lower degree, but that only loses accuracy.
-_LEAST_DEGREE, _MOST_DEGREE = 7, 15
-# Metres of doubt in an interpolated state: past these it gets a warning, and is refused.
-_NOTABLE, _USELESS = 0.01, 100.0
+# An interpolated state that may be off by more metres than this is refused.
+_USELESS = 100.0
+# Records that could hide a burn of more m/s than this get a warning.
+_HIDDEN_BURN = 0.005
+# A covariance serves for this long on either side, and two are blended if no further apart.
+_COVARIANCE_REACH, _COVARIANCE_GAP = SECOND, 3600 * SECOND
 
 
-class _Segment(NamedTuple):
-    """`span` is where it may be used. States are as the file has them, but in metres."""
-
-    instants: np.ndarray
-    states: np.ndarray
-    span: tuple[int, int]
-    frame: str
-    frozen: int | None
-    degree: int
-    cut_short: bool
-
-    def _through(self, rows: np.ndarray, now: int, hermite: bool) -> np.ndarray:
-        times, states = (self.instants[rows] - now) / SECOND, self.states[rows]
-        if not hermite:
-            return KroghInterpolator(times, states)(0.0)
-        curve = KroghInterpolator(np.repeat(times, 2), states.reshape(-1, 3))
-        return curve.derivatives(0.0, 2).ravel()
-
-    def _estimate(self, rows: np.ndarray, now: int, hermite: bool) -> tuple[np.ndarray, float]:
-        """The state, and how far it moves without the furthest record. Speed is over n."""
-        with np.errstate(all="ignore"):
-            state = self._through(rows, now, hermite)
-            moved = np.linalg.norm(
-                (state - self._through(rows[:-1], now, hermite)).reshape(2, 3), axis=1
-            )
-            radian = np.sqrt(np.linalg.norm(state[:3]) ** 3 / EARTH.mu)
-            return state, float(np.nan_to_num(np.max(moved * [1, radian]), nan=np.inf))
-
-    def interpolated(self, now: int) -> tuple[np.ndarray, float]:
-        """Hermite's method suits sparse records, but gets noisy speeds from rounded positions."""
-        count, middle = self.degree + 1, int(np.searchsorted(self.instants, now))
-        near = np.arange(max(middle - count, 0), min(middle + count, len(self.instants)))
-        rows = near[np.argsort(np.abs(self.instants[near] - now), kind="stable")][:count]
-        if abs(since := now - int(self.instants[rows[0]])) < MICROSECOND:
-            return nudged(self.states[rows[0]], since), 0.0
-        both = self._estimate(rows, now, False), self._estimate(rows[: count // 2 + 1], now, True)
-        return min(both, key=lambda estimate: estimate[1])
+def _error_text(error: np.ndarray) -> str:
+    """Rounded up, since it is a bound."""
+    units = [10.0 ** (math.floor(math.log10(max(x, 1e-9))) - 1) for x in error]
+    position, velocity = (math.ceil(x / unit) * unit for x, unit in zip(error, units, strict=True))
+    return f"{position:g} m and {velocity:g} m/s"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,11 +35,12 @@ class Ephemeris:
     """One object's states over a span of time, in one or more segments.
 
     Attributes:
-        name: From the file.
-        number: `None`: an OEM has no catalogue number.
+        name: From the file, or else the file's own.
+        number: The catalogue number, if the file has one.
         designator: Its OBJECT_ID, or empty.
         epoch: When it starts, UTC.
         end: When it stops.
+        parameters: An OCM's mass, areas and coefficients, as in `StateVector`.
     """
 
     name: str
@@ -76,10 +48,11 @@ class Ephemeris:
     designator: str
     epoch: datetime
     end: datetime
-    _segments: tuple[_Segment, ...] = dataclasses.field(repr=False)
+    parameters: Mapping[str, float]
+    _segments: tuple[Segment, ...] = dataclasses.field(repr=False)
 
-    def _at(self, epoch: datetime) -> tuple[np.ndarray, float, str]:
-        now = instant_of(epoch)
+    def _segments_at(self, now: int) -> list[Segment]:
+        """The one that counts comes first: the last to start, and of those the longest."""
         covering = [
             each for each in self._segments if each.span[0] <= now < each.span[1] + MICROSECOND
         ]
@@ -89,118 +62,120 @@ class Ephemeris:
                 f"The ephemeris of {self.name!r} does not cover {utc_text(now)}. Choose an epoch "
                 f"from {' to '.join(map(utc_text, nearest.span))}."
             )
-        segment = max(covering, key=lambda each: each.span[0])
-        state, doubt = segment.interpolated(now)
-        if not doubt <= _USELESS:
-            record = int(segment.instants[np.argmin(np.abs(segment.instants - now))])
+        return sorted(covering, key=lambda each: each.span)[::-1]
+
+    def _estimate(self, now: int) -> Estimate:
+        segment = self._segments_at(now)[0]
+        estimate = segment.estimate(now)
+        if not (
+            estimate.error[0] <= _USELESS and np.isfinite([*estimate.state, *estimate.bound]).all()
+        ):
+            record = min(segment.records, key=lambda each: abs(each.instant - now))
+            remedy = f"Choose the time of one of its records, such as {utc_text(record.instant)}"
             raise ValueError(
                 f"The ephemeris of {self.name!r} is too sparse to interpolate at {utc_text(now)}. "
-                f"Choose the time of one of its records, such as {utc_text(record)}."
+                f"{remedy if len(record.values) == 6 else 'Get one with a shorter step'}."
             )
-        then = now if segment.frozen is None else segment.frozen
-        return between(segment.frame, then, "TEME", now) @ state, doubt, segment.frame
+        return estimate
 
     def state_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6"]:
         """The state in m and m/s, in TEME of `epoch`, which by default is the start.
 
-        It is interpolated within one segment, by Lagrange's method or Hermite's, whichever is less
-        in doubt, and to degree 7 or the file's if that is higher. Where two segments meet, the
-        later one counts.
+        It is interpolated from records on one side of any burn or change of step. Where two
+        segments meet, the later one counts.
         """
-        return self._at(epoch or self.epoch)[0]
+        return self._estimate(instant_of(epoch or self.epoch)).state
+
+    def _nearest_covariances(self, now: int) -> list[tuple[float, Covariance]]:
+        """One that is at this instant or two about it, with their weights. Or none in the file."""
+        own = self._segments_at(now)[0].covariances()
+        if not (known := own or [c for each in self._segments for c in each.covariances()]):
+            return []
+        nearest = min(known, key=lambda each: abs(each.instant - now))
+        apart = abs(nearest.instant - now)
+        before = max((c for c in own if c.instant < now), key=lambda c: c.instant, default=None)
+        after = min((c for c in own if c.instant > now), key=lambda c: c.instant, default=None)
+        if (
+            apart
+            and before
+            and after
+            and (gap := after.instant - before.instant) <= _COVARIANCE_GAP
+        ):
+            return [((after.instant - now) / gap, before), ((now - before.instant) / gap, after)]
+        if apart <= _COVARIANCE_REACH:
+            return [(1.0, nearest)]
+        covered = any(each.span[0] <= nearest.instant <= each.span[1] for each in self._segments)
+        raise ValueError(
+            f"The nearest covariance of {self.name!r} is for {utc_text(nearest.instant)}"
+            + (". Make that the epoch." if covered else ", when it has no state. Correct the file.")
+        )
+
+    def covariance_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6 6"] | None:
+        """That of the state, in m and m/s, in TEME of `epoch`. `None` if the file has none.
+
+        OEMs and Starlink's files have them. Between two that are up to an hour apart, each is
+        carried to the epoch along a coast, and they are blended in proportion.
+
+        Raises:
+            ValueError: If it has them only for other times.
+        """
+        now = instant_of(epoch or self.epoch)
+        state, parts = self._estimate(now).state, []
+        for weight, covariance in self._nearest_covariances(now):
+            then = covariance.instant
+            back = between("TEME", now, "TEME", then)
+            start, transition = transition_matrix(back @ state, (then - now) / SECOND)
+            carry = np.linalg.inv(transition @ back)
+            with np.errstate(all="ignore"):
+                parts.append(weight * carry @ covariance.in_teme(start) @ carry.T)
+        if not np.isfinite(parts).all():
+            raise ValueError(f"The covariance of {self.name!r} is out of range. Give it in km.")
+        return np.sum(parts, axis=0) if parts else None
 
     def warnings_at(self, epoch: datetime) -> list[str]:
         """What a user of `state_at` at this epoch should know, as sentences."""
-        _, doubt, frame = self._at(epoch)
-        rough = f"{self.name!r} is interpolated between records, and may be off by {doubt:.2g} m."
-        short = f"The ephemeris of {self.name!r} stops before its STOP_TIME, and may be cut short."
-        return (
-            [ITRF_WARNING] * (frame == "ITRF")
-            + [rough] * (doubt > _NOTABLE)
-            + [short] * any(each.cut_short for each in self._segments)
-        )
-
-
-def _segment(fields: Fields, rows: list[Item], open_line: Item | None) -> _Segment:
-    scale, frame, frozen = fields.setting()
-    instants, states = [], []
-    for row in rows:
-        with located(row.where):
-            stamp, *numbers = row.value.split() or [""]
-            if len(numbers) not in (6, 9):
-                raise ValueError(
-                    f"has {len(numbers)} values after its time, where a state has 6, or 9 with its "
-                    "acceleration. Correct it, or get the file again"
-                )
-            instants.append(parse_instant(stamp, scale))
-            states.append([1e3 * parse_number(number, "a value") for number in numbers[:6]])
-            if not all(abs(value) < 1e15 for value in states[-1]):
-                raise ValueError("the state is out of range. Give it in km")
-            if len(instants) > 1 and instants[-1] <= instants[-2]:
-                raise ValueError("is not later than the state before it. Start a new segment here")
-    if not rows:
-        raise ValueError(f"{fields.where}: the segment has no states. Get the file again.")
-    start, stop = (
-        pick([end, *(fields.instant(key, scale) for key in keys if key in fields)])
-        for pick, end, keys in (
-            (max, instants[0], ["USEABLE_START_TIME"]),
-            (min, instants[-1], ["USEABLE_STOP_TIME"]),
-        )
-    )
-    if start > stop:
-        raise ValueError(
-            f"{fields.where}: the segment has no states in its useable times. Correct those."
-        )
-    degree = fields.number("INTERPOLATION_DEGREE") if "INTERPOLATION_DEGREE" in fields else 0
-    short = "STOP_TIME" in fields and instants[-1] < fields.instant("STOP_TIME", scale) - SECOND
-    if short and rows[-1] is open_line:
-        raise ValueError(
-            f"{rows[-1].where}: the file stops in this line, before STOP_TIME. Get it again."
-        )
-    method = int(np.clip(degree, _LEAST_DEGREE, _MOST_DEGREE)), short
-    return _Segment(np.array(instants), np.array(states), (start, stop), frame, frozen, *method)
-
-
-def _sections(items: list[Item]) -> list[tuple[Fields, list[Item]]]:
-    """Each segment's metadata and rows. Covariances are passed over."""
-    sections, within = [], "header"
-    for item in items:
-        if item.key == "META_START" and within in ("header", "data"):
-            sections.append((item.where, [], []))
-            within = "metadata"
-        elif (item.key, within) in (("META_STOP", "metadata"), ("COVARIANCE_STOP", "covariance")):
-            within = "data"
-        elif (item.key, within) == ("COVARIANCE_START", "data"):
-            within = "covariance"
-        elif (
-            within in ("metadata", "data")
-            and bool(item.value)
-            and bool(item.key) == (within == "metadata")
-        ):
-            sections[-1][1 if item.key else 2].append(item)
-        elif item.key.startswith(("META_", "COVARIANCE_")) or (
-            within != "covariance" and (within == "data" or not item.key)
-        ):
-            found = (item.key or item.value)[:40]
-            raise ValueError(
-                f"{item.where}: {found!r} does not belong in the {within}. Correct it."
+        now = instant_of(epoch)
+        (segment, *others), estimate = self._segments_at(now), self._estimate(now)
+        warnings, bound = frame_warnings(segment.frame, now), _error_text(estimate.bound)
+        if estimate.jump:
+            warnings.append(
+                f"{self.name!r} may be off by {bound}: its velocity or position jumps between the "
+                "records about this time, as in a burn. Choose an epoch clear of that."
             )
-    if within != "data":
-        raise ValueError(f"{items[-1].where}: the file stops in the {within}. Get it again.")
-    return [(Fields(where, metadata), rows) for where, metadata, rows in sections]
+        elif np.any(estimate.error > NOTABLE) or estimate.bound[1] > _HIDDEN_BURN:
+            warnings.append(
+                f"{self.name!r} is interpolated between records, and may be off by {bound} if they "
+                f"hide a burn, or else by about {_error_text(estimate.error)}."
+            )
+        for other in others:
+            if segment.span[0] + MICROSECOND < other.span[1]:
+                apart = np.linalg.norm(
+                    (other.estimate(now).state - estimate.state).reshape(2, 3), axis=1
+                )
+                if np.any(apart > NOTABLE + 2 * estimate.bound):
+                    warnings.append(
+                        f"Two segments of {self.name!r} cover this time, {_error_text(apart)} "
+                        "apart. The later is used. If they are two craft, give each its own name."
+                    )
+        notes = [text for each in self._segments for text in each.warnings]
+        notes += [f"is marked {flag!r} at this time" for flag in sorted(segment.flags_at(now))]
+        warnings += [f"The ephemeris of {self.name!r} {text}." for text in notes]
+        return list(dict.fromkeys(warnings))
 
 
-def ephemerides_of(messages: list[list[Item]], open_line: Item | None) -> list[Ephemeris]:
-    """One for each object in some OEMs. `open_line` is the file's last, if nothing ends it."""
-    objects: dict[tuple[str, str], tuple[str, list[_Segment]]] = {}
-    for fields, rows in (section for items in messages for section in _sections(items)):
-        name, _ = fields.identity()
-        key = name.casefold(), fields.text("OBJECT_ID", "").upper()
-        objects.setdefault(key, (name, []))[1].append(_segment(fields, rows, open_line))
-    found = []
-    for (_, designator), (name, segments) in objects.items():
-        start, stop = min(each.span[0] for each in segments), max(each.span[1] for each in segments)
-        found.append(
-            Ephemeris(name, None, designator, epoch_of(start), epoch_of(stop), tuple(segments))
-        )
-    return found
+def covariance_warnings(ephemeris: Ephemeris, epoch: datetime) -> list[str]:
+    """What a user of `covariance_at` should know."""
+    used = ephemeris._nearest_covariances(instant_of(epoch))
+    return list({text: None for _, each in used for text in each.warnings(ephemeris.name)})
+
+
+def ephemeris_of(
+    name: str,
+    segments: Sequence[Segment],
+    number: int | None = None,
+    designator: str = "",
+    parameters: Mapping[str, float] | None = None,
+) -> Ephemeris:
+    start, stop = min(each.span[0] for each in segments), max(each.span[1] for each in segments)
+    span = epoch_of(start), epoch_of(stop)
+    return Ephemeris(name, number, designator, *span, parameters or {}, tuple(segments))

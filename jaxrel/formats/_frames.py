@@ -1,21 +1,28 @@
 """Earth-centred frames, by the IAU 2006 precession and 2000A nutation."""
 
+import functools
 import re
+import warnings
 from datetime import datetime
 from typing import Any
 
 import erfa
 import numpy as np
 
-from ._time import instant_of, julian_tt, julian_utc
+from ._orientation import Orientation, table_days
+from ._time import earth_orientation, instant_of, julian_tt, julian_ut1, julian_utc
 
-_FRAMES = ("TEME", "GCRF", "ICRF", "EME2000", "TOD", "ITRF")
+INERTIAL_FRAMES = ("GCRF", "ICRF", "EME2000")
+EARTH_FIXED_FRAMES = ("TDR", "ITRF")
+_FRAMES = ("TEME", *INERTIAL_FRAMES, "MOD", "TOD", *EARTH_FIXED_FRAMES)
 _SPIN = 7.292115146706979e-5
-_ALIASES = {"J2000": "EME2000", "ICRF1": "ICRF", "ICRF2": "ICRF", "ICRF3": "ICRF"}
-# The Earth's rotation is not known here to better than 0.9 s.
-ITRF_WARNING = (
-    "ITRF is converted without Earth orientation data, which turns it by up to 0.5 km in low orbit."
-)
+_ALIASES = {
+    "J2000": "EME2000",
+    **dict.fromkeys(("ICRF1", "ICRF2", "ICRF3"), "ICRF"),
+    **dict.fromkeys(("EFG", "GRC", "GTOD", "PEF"), "TDR"),
+}
+# Metres in low orbit for each second of error in UT1, and how many of them get a warning.
+_GROUND_SPEED, _NOTABLE = 500.0, 1.0
 
 
 def frame_named(name: str) -> str:
@@ -29,23 +36,61 @@ def frame_named(name: str) -> str:
     return frame
 
 
-def _from_gcrf(frame: str, instant: int) -> np.ndarray:
-    """The (6, 6) matrix that takes a state into `frame` as it is at that instant.
+def _orientation_warnings(frame: str, instant: int) -> list[str]:
+    if frame not in EARTH_FIXED_FRAMES:
+        return []
+    if (known := earth_orientation(instant)) is None:
+        first, last = (
+            "{}-{:02}-{:02}".format(*erfa.jd2cal(erfa.DJM0, table_days()[k])) for k in (0, -1)
+        )
+        return [
+            f"The Earth's orientation is known only from {first} to {last}, so {frame} is "
+            "converted without it, which turns it by up to 0.5 km in low orbit. For later dates, "
+            "upgrade astropy-iers-data."
+        ]
+    metres = _GROUND_SPEED * known.ut1_error
+    return [
+        f"The Earth's orientation for this date is a long prediction, which turns {frame} by some "
+        f"{metres:.0f} m in low orbit. Upgrade astropy-iers-data."
+    ] * (metres > _NOTABLE)
 
-    With no Earth orientation data, UT1 is taken as UTC and polar motion as zero.
-    """
-    tt, ut1 = julian_tt(instant), julian_utc(instant)
+
+def frame_warnings(frame: str, instant: int) -> list[str]:
+    """For a state that a file gives in this frame."""
+    return _orientation_warnings(frame, instant) + [
+        "TDR is taken as the standard has it, with no polar motion. If the file means the ITRF by "
+        "it, as GMAT does, write ITRF: they are up to 20 m apart in low orbit."
+    ] * (frame == "TDR")
+
+
+def _earth_fixed_rotation(frame: str, instant: int) -> np.ndarray:
+    """IERS Conventions (2010), Eq 5.1, by way of the celestial intermediate origin."""
+    known, tt = earth_orientation(instant) or Orientation(*[0.0] * 6), julian_tt(instant)
+    x, y, s = erfa.xys06a(*tt)
+    rotation = erfa.rz(erfa.era00(*julian_ut1(instant)), erfa.c2ixys(x + known.dx, y + known.dy, s))
+    matrix = np.kron(np.eye(2), rotation)
+    matrix[3:, :3] = -np.cross([0, 0, _SPIN], rotation, axis=0)
+    if frame == "TDR":
+        return matrix
+    return np.kron(np.eye(2), erfa.pom00(known.x, known.y, erfa.sp00(*tt))) @ matrix
+
+
+@functools.lru_cache(maxsize=1024)
+def _from_gcrf(frame: str, instant: int) -> np.ndarray:
+    """The (6, 6) matrix that takes a state into `frame` as it is at that instant."""
     if frame in ("GCRF", "ICRF"):
         return np.eye(6)
-    rotation = erfa.bp06(*tt)[0] if frame == "EME2000" else erfa.pnm06a(*tt)
-    if frame in ("TEME", "ITRF"):
-        # TEME's x axis is that from which the 1982 mean sidereal time reaches Greenwich.
-        mean = erfa.gmst82(*ut1) if frame == "TEME" else 0.0
-        rotation = erfa.rz(erfa.gst06(*ut1, *tt, rotation) - mean, rotation)
-    matrix = np.kron(np.eye(2), rotation)
-    if frame == "ITRF":
-        matrix[3:, :3] = -np.cross([0, 0, _SPIN], rotation, axis=0)
-    return matrix
+    if frame in EARTH_FIXED_FRAMES:
+        return _earth_fixed_rotation(frame, instant)
+    tt, utc = julian_tt(instant), julian_utc(instant)
+    if frame == "EME2000":
+        return np.kron(np.eye(2), erfa.bp06(*tt)[0])
+    rotation = erfa.pmat06(*tt) if frame == "MOD" else erfa.pnm06a(*tt)
+    if frame == "TEME":
+        # Its x axis is that from which the 1982 mean sidereal time reaches Greenwich. UT1 cancels
+        # from the difference, so TEME needs no table.
+        rotation = erfa.rz(erfa.gst06(*utc, *tt, rotation) - erfa.gmst82(*utc), rotation)
+    return np.kron(np.eye(2), rotation)
 
 
 def between(source: str, then: int, target: str, now: int) -> np.ndarray:
@@ -57,15 +102,15 @@ def between(source: str, then: int, target: str, now: int) -> np.ndarray:
 def change_frame(states: Any, epoch: datetime, source: str, target: str = "TEME") -> np.ndarray:
     """States from one Earth-centred frame to another, by IAU 2006 precession and 2000A nutation.
 
-    jaxrel flies in TEME of the epoch, whose z axis is the true pole. ITRF is taken with UT1 = UTC
-    and no polar motion, which turns it by up to 7e-5 rad, or 0.5 km in low orbit. This is a NumPy
-    function.
+    jaxrel flies in TEME of the epoch, whose z axis is the true pole. Earth-fixed frames take the
+    IERS's Earth orientation from astropy-iers-data, and are good to a few centimetres in low orbit.
+    Outside its dates they are off by up to 0.5 km, with a `UserWarning`. This is a NumPy function.
 
     Args:
         states: (..., 6) in m and m/s.
         epoch: When they hold, with a time zone.
         source: Their frame. One of "TEME", "GCRF", "ICRF" (centred on the Earth, and so GCRF),
-            "EME2000", "TOD" and "ITRF".
+            "EME2000", "MOD", "TOD", "ITRF" and "TDR" (Earth-fixed, with no polar motion).
         target: The frame wanted, from the same list.
 
     Returns:
@@ -74,4 +119,8 @@ def change_frame(states: Any, epoch: datetime, source: str, target: str = "TEME"
     states, instant = np.asarray(states, float), instant_of(epoch)
     if states.shape[-1:] != (6,):
         raise ValueError(f"`states` must have 6 components on its last axis, not {states.shape}.")
-    return states @ between(frame_named(source), instant, frame_named(target), instant).T
+    source, target = frame_named(source), frame_named(target)
+    for frame in {source} ^ {target}:
+        for warning in _orientation_warnings(frame, instant):
+            warnings.warn(warning, stacklevel=2)
+    return states @ between(source, instant, target, instant).T

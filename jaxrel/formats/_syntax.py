@@ -7,10 +7,22 @@ import re
 from typing import Any
 from xml.parsers import expat
 
-from ._fields import Item
+from ._fields import NO_MASS, Item
+from ._text import numbered_lines
 
 HEADER = re.compile(r"CCSDS_(\w+)_VERS")
-_MARKERS = {"META_START", "META_STOP", "COVARIANCE_START", "COVARIANCE_STOP"}
+# The key of an item that says what is wrong with a record of a table.
+DAMAGE = "damage"
+_MARKER = re.compile(r"(META|COVARIANCE|TRAJ|PHYS|COV|MAN|PERT|OD|USER)_(START|STOP)")
+# The XML elements that KVN has as blocks between markers, and as rows.
+_BLOCKS = {
+    ("OEM", "METADATA"): "META",
+    ("OEM", "COVARIANCEMATRIX"): "COVARIANCE",
+    ("OCM", "METADATA"): "META",
+    ("OCM", "TRAJ"): "TRAJ",
+    ("OCM", "PHYS"): "PHYS",
+    ("", "OSV"): "OSV",
+}
 _ROW = ("EPOCH", "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 # What CelesTrak's tables leave out, since it is the same for all their element sets.
 _IMPLIED = {
@@ -23,14 +35,15 @@ _IMPLIED = {
 
 def kvn_items(text: str, name: str) -> list[Item]:
     items = []
-    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        where, (key, equals, value) = f"{name}, line {number}", line.partition("=")
-        if not line or line[:7].upper() == "COMMENT":
+    for where, line in numbered_lines(text, name):
+        key, equals, value = line.partition("=")
+        if line == NO_MASS:
+            items.append(Item(where, NO_MASS, "true"))
+        if line[:7].upper() == "COMMENT":
             continue
         if not equals:
-            items.append(
-                Item(where, line.upper()) if line.upper() in _MARKERS else Item(where, "", line)
-            )
+            is_marker = _MARKER.fullmatch(line.upper())
+            items.append(Item(where, line.upper()) if is_marker else Item(where, "", line))
             continue
         key, value, unit = key.strip().upper(), value.strip(), ""
         # A name may end in brackets of its own.
@@ -41,7 +54,7 @@ def kvn_items(text: str, name: str) -> list[Item]:
 
 
 class _XmlReader:
-    """Turns an ephemeris into the rows and markers that KVN has."""
+    """Turns blocks and states into the markers and rows that KVN has."""
 
     def __init__(self, name: str, skipped: int) -> None:
         self.parser, self.items = expat.ParserCreate("utf-8"), []
@@ -63,25 +76,24 @@ class _XmlReader:
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         tag = tag.rpartition(":")[2].upper()
         attributes = {k.lower(): v for k, v in attributes.items()}
-        self._open, self._text = Item(self.where, tag, "", attributes.get("units", "").strip()), []
-        if tag in ("OMM", "OPM", "OEM") or HEADER.fullmatch(attributes.get("id", "").upper()):
+        unit = attributes.get("units", attributes.get("unit", "")).strip()
+        self._open, self._text = Item(self.where, "" if tag == "TRAJLINE" else tag, "", unit), []
+        if tag in ("OMM", "OPM", "OEM", "OCM") or HEADER.fullmatch(
+            attributes.get("id", "").upper()
+        ):
             self._kind = tag
             self.items.append(Item(self.where, f"CCSDS_{tag}_VERS"))
-        elif self._kind == "OEM" and tag in ("METADATA", "COVARIANCEMATRIX"):
-            self.items.append(
-                Item(self.where, "META_START" if tag == "METADATA" else "COVARIANCE_START")
-            )
+        elif block := _BLOCKS.get((self._kind, tag)):
+            self.items.append(Item(self.where, f"{block}_START"))
         elif tag == "STATEVECTOR":
             self._row = len(self.items)
 
     def _end(self, tag: str) -> None:
         tag = tag.rpartition(":")[2].upper()
-        if self._open and tag != "COMMENT":
+        if block := _BLOCKS.get((self._kind, tag)):
+            self.items.append(Item(self.where, f"{block}_STOP"))
+        elif self._open and tag != "COMMENT":
             self.items.append(self._open._replace(value="".join(self._text).strip()))
-        elif self._kind == "OEM" and tag in ("METADATA", "COVARIANCEMATRIX"):
-            self.items.append(
-                Item(self.where, "META_STOP" if tag == "METADATA" else "COVARIANCE_STOP")
-            )
         elif self._kind == "OEM" and tag == "STATEVECTOR":
             found = {item.key: item for item in self.items[self._row :]}
             if odd := [
@@ -131,13 +143,15 @@ def json_items(text: str, name: str) -> list[Item]:
         raise ValueError(
             f"{name}, line {where}: is not valid JSON ({cause}). Get the file again."
         ) from None
-    items = []
-    for number, record in enumerate(records if isinstance(records, list) else [records], 1):
+    records, items = records if isinstance(records, list) else [records], []
+    keys = (key for record in records if isinstance(record, tuple) for key, _ in record)
+    if not any(key.strip().upper() in ("MEAN_MOTION", "ECCENTRICITY") for key in keys):
+        return []
+    for number, record in enumerate(records, 1):
+        where = f"{name}, record {number}"
+        items += _record_items(where, record if isinstance(record, tuple) else ())
         if not isinstance(record, tuple):
-            raise ValueError(
-                f"{name}, record {number}: is not an OMM. Give a list of JSON objects."
-            )
-        items += _record_items(f"{name}, record {number}", record)
+            items.append(Item(where, DAMAGE, "is not an OMM. Give a list of JSON objects."))
     return items
 
 
@@ -154,10 +168,6 @@ def csv_items(text: str, name: str, header: int) -> list[Item]:
             where, row = f"{name}, line {skipped + rows.line_num}", [cell.strip() for cell in row]
             if not any(row) or [cell.upper() for cell in row[: len(keys)]] == keys:
                 continue
-            if len(row) < len(keys) or any(row[len(keys) :]):
-                raise ValueError(
-                    f"{where}: has {len(row)} values under {len(keys)} headings. Correct it."
-                )
             if delimiter != ",":
                 # Where a spreadsheet separates with semicolons, its decimals follow a comma.
                 row = [
@@ -166,6 +176,9 @@ def csv_items(text: str, name: str, header: int) -> list[Item]:
             items += _record_items(
                 where, (pair for pair in zip(keys, row, strict=False) if pair[0])
             )
+            if len(row) < len(keys) or any(row[len(keys) :]):
+                fault = f"has {len(row)} values under {len(keys)} headings. Correct it."
+                items.append(Item(where, DAMAGE, fault))
     except csv.Error as error:
         raise ValueError(
             f"{name}, line {skipped + rows.line_num}: is not valid CSV ({error})."

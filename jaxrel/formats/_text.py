@@ -37,7 +37,7 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def _decoded(data: bytes) -> tuple[str, bool]:
+def _decode(data: bytes) -> tuple[str, bool]:
     """The text, and whether any of it is a guess: bytes that are not UTF-8 count as Windows-1252.
 
     That can touch only names and comments, since numbers are ASCII in every code page.
@@ -52,8 +52,7 @@ def _decoded(data: bytes) -> tuple[str, bool]:
     return text, guesses > 0
 
 
-def read_text(path: Path, largest_megabytes: int) -> tuple[str, bool]:
-    """The file's text with plain line ends, and whether some of its letters are a guess."""
+def read_bytes(path: Path, largest_megabytes: int) -> bytes:
     limit = largest_megabytes * 2**20
     try:
         with path.open("rb") as file:
@@ -66,11 +65,26 @@ def read_text(path: Path, largest_megabytes: int) -> tuple[str, bool]:
         raise ValueError(
             f"{path}: is over {largest_megabytes} MB. Check that it is the right file."
         )
-    text, guessed = _decoded(data)
+    return data
+
+
+def decode_text(data: bytes, path: Path) -> tuple[str, bool]:
+    """The file's text with plain line ends, and whether some of its letters are a guess."""
+    text, guessed = _decode(data)
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise ValueError(f"{path}: is not a text file. Unpack it, or save it as plain text.")
     return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " "), guessed
+
+
+def read_text(path: Path, largest_megabytes: int) -> tuple[str, bool]:
+    return decode_text(read_bytes(path, largest_megabytes), path)
+
+
+def numbered_lines(text: str, path: str) -> list[tuple[str, str]]:
+    """Those that are not blank, stripped, each after the words that say where it is."""
+    lines = enumerate(map(str.strip, text.split("\n")), 1)
+    return [(f"{path}, line {number}", line) for number, line in lines if line]
 
 
 def _is_in_use(error: OSError) -> bool:

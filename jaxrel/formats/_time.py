@@ -3,6 +3,7 @@
 A `datetime` would not do: it has no leap second, and in its last microsecond a craft moves 7 mm.
 """
 
+import decimal
 import functools
 import re
 import warnings
@@ -10,13 +11,15 @@ from datetime import UTC, date, datetime, timedelta
 
 import erfa
 
+from ._orientation import Orientation, orientation_at
+
 SECOND, MICROSECOND = 10**9, 1000
 _DAY = 86400 * SECOND
 _ORIGIN = datetime(2000, 1, 1, tzinfo=UTC)
 _ORIGIN_JULIAN = 2451544.5
 # TAI less each scale that keeps a fixed offset from it.
-_BEHIND_TAI = {"TAI": 0, "TT": -32_184_000_000, "GPS": 19 * SECOND}
-SCALES = ("UTC", *_BEHIND_TAI)
+_BEHIND_TAI = {"TAI": 0, "TT": -32_184_000_000, "GPS": 19 * SECOND, "BDT": 33 * SECOND}
+SCALES = ("UTC", *_BEHIND_TAI, "TDB", "UT1")
 _YEARS = range(1950, 2200)
 _STAMP = re.compile(
     r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))[Tt ](\d\d):(\d\d):(\d\d)(?:[.,](\d*))?"
@@ -53,7 +56,25 @@ def parse_instant(text: str, scale: str) -> int:
     if second > 59 + (leap and (hour, minute) == (23, 59)):
         raise ValueError(f"{text!r} has a second {second}, where {scale} has no leap second")
     since = (3600 * hour + 60 * minute + second) * SECOND + int((match[8] or "").ljust(9, "0")[:9])
-    return days * _DAY + since + (_tai_less_utc(days) if scale == "UTC" else _BEHIND_TAI[scale])
+    reading = days * _DAY + since
+    if scale == "TDB":
+        # It swings about TT by 1.7 ms through the year, in which a craft in low orbit goes 13 m.
+        ahead = erfa.dtdb(_ORIGIN_JULIAN + days, since / _DAY, 0.0, 0.0, 0.0, 0.0)
+        return reading + _BEHIND_TAI["TT"] - round(ahead * SECOND)
+    if scale == "UT1":
+        if (known := earth_orientation(reading + _tai_less_utc(days))) is None:
+            raise ValueError(f"UT1 is not known for {text!r}. Give the times in UTC or TAI")
+        return reading - round(known.ut1_less_tai * SECOND)
+    return reading + (_tai_less_utc(days) if scale == "UTC" else _BEHIND_TAI[scale])
+
+
+def parse_offset(text: str, origin: int) -> int:
+    """From the seconds since another instant. As a float they would lose nanoseconds."""
+    if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d{1,3})?", text, re.ASCII):
+        instant = origin + round(decimal.Decimal(re.sub("[dD]", "e", text)) * SECOND)
+        if _YEARS[0] < _ORIGIN.year + instant // (36525 * _DAY // 100) < _YEARS[-1]:
+            return instant
+    raise ValueError(f"the time is {text[:40]!r}. Write it as the seconds since the file's epoch")
 
 
 def instant_of(epoch: datetime) -> int:
@@ -96,3 +117,17 @@ def julian_tt(instant: int) -> tuple[float, float]:
 def julian_utc(instant: int) -> tuple[float, float]:
     day, since = _utc(instant)
     return _ORIGIN_JULIAN + day, since / _DAY
+
+
+def earth_orientation(instant: int) -> Orientation | None:
+    """`None` outside the dates of the tables."""
+    whole, part = julian_utc(instant)
+    return orientation_at(whole - erfa.DJM0 + part)
+
+
+def julian_ut1(instant: int) -> tuple[float, float]:
+    """Where it is not known, UTC stands in, which is kept within 0.9 s of it."""
+    if (known := earth_orientation(instant)) is None:
+        return julian_utc(instant)
+    days, since = divmod(instant, _DAY)
+    return _ORIGIN_JULIAN + days, since / _DAY + known.ut1_less_tai / erfa.DAYSEC

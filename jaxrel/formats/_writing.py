@@ -2,9 +2,11 @@
 
 import csv
 import io
+import numbers
 import os
 import re
 import unicodedata
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,9 @@ from .._core import as_float64, require, require_finite
 from .._printable import printable
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._plans import Plan, burns_in_order, require_one_plan
-from ._frames import change_frame, frame_named
+from ._coast import coast
+from ._fields import NO_MASS, PARAMETERS, PLACEHOLDER_MASS
+from ._frames import INERTIAL_FRAMES, change_frame, frame_named
 from ._text import remedy_for, write_whole
 from ._time import SECOND, instant_of, utc_text
 
@@ -26,8 +30,13 @@ _COLUMNS = {
     DragSwitches: ["start_s", "duration_s", "chief_change_m2_kg", "deputy_change_m2_kg"],
 }
 _LONGEST_NAME = 200
-# A message with manoeuvres must have a mass.
-_NO_MASS = ["", "COMMENT The mass is not known", "MASS = 0.0 [kg]"]
+_DEGREE = 7
+# The seconds of coast that follow a lone record.
+_PADDING = np.arange(_DEGREE + 1.0)
+_FINITE_BURN = [
+    "COMMENT A constant acceleration of MAN_DV / MAN_DURATION, in RTN axes that turn with the",
+    "COMMENT craft throughout the burn. They are not frozen at ignition",
+]
 
 
 def _kvn_text(name: str) -> str:
@@ -40,20 +49,25 @@ def _kvn_text(name: str) -> str:
     return "".join(c if " " <= c <= "~" else "?" for c in letters)[:_LONGEST_NAME] or "UNKNOWN"
 
 
-def _header(kind: str) -> list[str]:
+def _header(kind: str, version: str = "2.0") -> list[str]:
     created = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}"
-    return [f"CCSDS_{kind}_VERS = 2.0", f"CREATION_DATE = {created}", "ORIGINATOR = jaxrel", ""]
+    return [
+        f"CCSDS_{kind}_VERS = {version}",
+        f"CREATION_DATE = {created}",
+        "ORIGINATOR = jaxrel",
+        "",
+    ]
 
 
-def _metadata(name: str, frame: str) -> list[str]:
-    names = f"OBJECT_NAME = {_kvn_text(name)}", "OBJECT_ID = UNKNOWN", "CENTER_NAME = EARTH"
-    return [*names, f"REF_FRAME = {frame}", "TIME_SYSTEM = UTC"]
+def _metadata(name: str, designator: str, frame: str) -> list[str]:
+    names = f"OBJECT_NAME = {_kvn_text(name)}", f"OBJECT_ID = {_kvn_text(designator)}"
+    return [*names, "CENTER_NAME = EARTH", f"REF_FRAME = {frame}", "TIME_SYSTEM = UTC"]
 
 
 def _in_km(states: Any, epoch: datetime, frame: str) -> np.ndarray:
     states = as_float64(states, "states", absolute=True)
     require_finite(states, "states")
-    if frame not in ("GCRF", "ICRF", "EME2000"):
+    if frame not in INERTIAL_FRAMES:
         raise ValueError(f'`frame` must be "GCRF", "ICRF" or "EME2000", not {frame!r}.')
     return change_frame(states, epoch, "TEME", frame) / 1e3
 
@@ -71,6 +85,25 @@ def _save(path: str | os.PathLike[str], text: str) -> None:
         ) from error
 
 
+def _segment_lines(
+    metadata: list[str], instants: list[int], rows: np.ndarray, interpolation: str, useable: int
+) -> list[str]:
+    """Only the first `useable` records are the flight's own."""
+    stamps = [utc_text(instant) for instant in instants]
+    # Readers take one record more than the degree, and Hermite's degree is odd.
+    degree = min(_DEGREE, len(rows) - 1)
+    degree -= interpolation == "HERMITE" and degree % 2 == 0
+    lines = ["META_START", *metadata, f"START_TIME = {stamps[0]}"]
+    if useable < len(rows):
+        lines.insert(1, "COMMENT Records past USEABLE_STOP_TIME are a coast, there to interpolate")
+        lines += [f"USEABLE_START_TIME = {stamps[0]}", f"USEABLE_STOP_TIME = {stamps[useable - 1]}"]
+    lines += [f"STOP_TIME = {stamps[-1]}", f"INTERPOLATION = {interpolation}"]
+    lines += [f"INTERPOLATION_DEGREE = {degree}", "META_STOP", ""]
+    for stamp, row in zip(stamps, rows, strict=True):
+        lines.append(" ".join([stamp, *(f"{x:.15e}" for x in row)]))
+    return [*lines, ""]
+
+
 def write_oem(
     path: str | os.PathLike[str],
     name: str,
@@ -79,8 +112,15 @@ def write_oem(
     states: Any,
     *,
     frame: str = "GCRF",
+    designator: str = "",
+    version: str = "2.0",
+    interpolation: str = "HERMITE",
 ) -> None:
     """Write one craft's trajectory about the Earth as a CCSDS OEM, in KVN and UTC.
+
+    For GMAT, give `frame="EME2000"`, `version="1.0"` and `interpolation="LAGRANGE"`. No reader can
+    interpolate a segment of one record, so that is followed by 7 s of coast, outside its useable
+    times.
 
     Args:
         path: The file, which appears whole or not at all.
@@ -90,23 +130,51 @@ def write_oem(
             the next: do so at each burn, with the states before and after it.
         states: (T, 6) in m and m/s, in TEME of the epoch, as `truth.propagate` gives them.
         frame: That of the file. "GCRF", "ICRF" or "EME2000".
+        designator: The craft's OBJECT_ID, if it is known.
+        version: Of the standard. "1.0", "2.0" or "3.0".
+        interpolation: What readers are advised to use. "HERMITE" or "LAGRANGE".
     """
+    if version not in ("1.0", "2.0", "3.0"):
+        raise ValueError(f'`version` must be "1.0", "2.0" or "3.0", not {version!r}.')
+    if (interpolation := str(interpolation).upper()) not in ("HERMITE", "LAGRANGE"):
+        raise ValueError(f'`interpolation` must be "HERMITE" or "LAGRANGE", not {interpolation!r}.')
     start, frame, times = instant_of(epoch), frame_named(frame), np.asarray(times, float)
     rows = _in_km(states, epoch, frame)
     if times.ndim != 1 or not times.size or rows.shape != (len(times), 6):
         raise ValueError("`times` must have shape (T,) and `states` (T, 6), with T > 0.")
     require_finite(times, "times")
-    instants, lines = _instants(start, times), _header("OEM")
+    instants, lines = _instants(start, times), _header("OEM", version)
     require(np.greater_equal, "`times` must ascend.", np.diff(instants), 0)
+    metadata = _metadata(name, designator, frame)
     for part in np.split(np.arange(len(times)), np.flatnonzero(np.diff(instants) == 0) + 1):
-        stamps = [utc_text(instants[k]) for k in part]
-        lines += ["META_START", *_metadata(name, frame), f"START_TIME = {stamps[0]}"]
-        lines += [f"STOP_TIME = {stamps[-1]}", "INTERPOLATION = HERMITE"]
-        lines += [f"INTERPOLATION_DEGREE = {min(7, 2 * len(part) - 1)}", "META_STOP", ""]
-        for stamp, row in zip(stamps, rows[part], strict=True):
-            lines.append(" ".join([stamp, *(f"{x:.15e}" for x in row)]))
-        lines.append("")
+        own, values = [instants[k] for k in part], rows[part]
+        if len(part) == 1:
+            after = coast(np.asarray(states, float)[part[0]], _PADDING)
+            own, values = _instants(own[0], _PADDING), _in_km(after, epoch, frame)
+        lines += _segment_lines(metadata, own, values, interpolation, len(part))
     _save(path, "\n".join(lines))
+
+
+def _parameter_lines(given: Mapping[str, Any], has_burns: bool) -> list[str]:
+    for key, value in given.items():
+        if key not in PARAMETERS:
+            raise ValueError(f"`parameters` has the key {key!r}. Use {', '.join(PARAMETERS)}.")
+        if not (
+            isinstance(value, numbers.Real)
+            and 0 <= float(value) < np.inf
+            and (value or key != "MASS")
+        ):
+            raise ValueError(f"`parameters` has {key} = {value!r}. Give a positive number.")
+    lines = [
+        f"{key} = {given[key]:.15g}" + f" [{unit}]" * bool(unit)
+        for key, unit in PARAMETERS.items()
+        if key in given
+    ]
+    if has_burns and "MASS" not in given:
+        # The standard wants a mass here, and propagators one above zero. With that made up, an
+        # area would give a made-up force.
+        lines = [NO_MASS, *(f"COMMENT {line}" for line in lines), f"MASS = {PLACEHOLDER_MASS} [kg]"]
+    return ["", *lines] if lines else []
 
 
 def write_opm(
@@ -118,6 +186,8 @@ def write_opm(
     *,
     thruster: Thruster | None = None,
     frame: str = "GCRF",
+    designator: str = "",
+    parameters: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a craft's state, and its plan as manoeuvres in RTN, as a CCSDS OPM in KVN and UTC.
 
@@ -127,8 +197,13 @@ def write_opm(
         epoch: When t = 0 is, with a time zone.
         state: (6,) then, in m and m/s, in TEME of the epoch.
         plan: `Impulses` or `Burns`. Unused slots are left out.
-        thruster: Gives the mass, and each manoeuvre's change of it. With none, both are zero.
+        thruster: Gives the mass, and each manoeuvre's change of it. With none, the changes are
+            zero.
         frame: That of the file. "GCRF", "ICRF" or "EME2000".
+        designator: The craft's OBJECT_ID, if it is known.
+        parameters: Any of MASS, DRAG_AREA, DRAG_COEFF, SOLAR_RAD_AREA and SOLAR_RAD_COEFF, in kg
+            and m². A thruster's mass replaces this one. The standard wants a mass with manoeuvres,
+            so if none is known it is 1000 kg, and a comment says that this is a placeholder.
     """
     require_one_plan(plan, "plan", Impulses, Burns)
     start, frame = instant_of(epoch), frame_named(frame)
@@ -143,13 +218,15 @@ def write_opm(
     spent = np.cumsum(np.linalg.norm(delta_vs, axis=1))
     burned = np.diff(thruster.propellant(spent), prepend=0.0) if thruster else 0 * spent
 
-    lines = [*_header("OPM"), *_metadata(name, frame), "", f"EPOCH = {utc_text(start)}"]
+    lines = [*_header("OPM"), *_metadata(name, designator, frame), "", f"EPOCH = {utc_text(start)}"]
     lines += [f"{axis} = {x:.15e} [km]" for axis, x in zip("XYZ", row[:3], strict=True)]
     lines += [f"{axis}_DOT = {x:.15e} [km/s]" for axis, x in zip("XYZ", row[3:], strict=True)]
-    lines += ["", f"MASS = {float(thruster.mass):.15g} [kg]"] if thruster else _NO_MASS
+    mass = {"MASS": float(thruster.mass)} if thruster else {}
+    lines += _parameter_lines({**(parameters or {}), **mass}, len(times) > 0)
     for k, instant in enumerate(_instants(start, times)):
         lines += [
             "",
+            *_FINITE_BURN * bool(spans),
             f"MAN_EPOCH_IGNITION = {utc_text(instant)}",
             f"MAN_DURATION = {durations[k]:.9f} [s]",
         ]

@@ -10,36 +10,39 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .. import formats, orbits, truth
+from .. import orbits, truth
 from ..formats._catalogue import Orbit
+from ..formats._state import coefficient_per_mass
 from ._schema import Forces
 
 _BODIES = {"earth": orbits.EARTH, "moon": orbits.MOON, "mars": orbits.MARS}
+# For each table of forces, the word in its keys and how an OPM's keys for it start.
+COEFFICIENTS = {"drag": ("ballistic", "DRAG"), "radiation": ("reflecting", "SOLAR_RAD")}
 
 
-def _filled(table: Any, name: str, kind: str, objects: dict[str, Orbit]) -> Any:
-    """A coefficient that the scenario leaves out comes from the craft's OPM."""
-    found = {}
+def _fill_coefficients(table: Any, name: str, objects: dict[str, Orbit]) -> Any:
+    """A coefficient that the scenario leaves out comes from the craft's file."""
+    (kind, force), found = COEFFICIENTS[name], {}
     for role in ("chief", "deputy"):
         key, source = f"{role}_{kind}_m2_kg", objects.get(role)
         found[key] = getattr(table, key)
-        if found[key] is None and isinstance(source, formats.StateVector):
-            found[key] = getattr(source, kind)
+        if found[key] is None and source:
+            found[key] = coefficient_per_mass(source.parameters, force)
         if found[key] is None:
             raise ValueError(
-                f"forces.{name}.{key} is missing. Add it, or take the {role} from an OPM that has "
-                "its mass, area and coefficient."
+                f"forces.{name}.{key} is missing. Add it, or take the {role} from an OPM or OCM "
+                "that has its mass, area and coefficient."
             )
     return table.model_copy(update=found)
 
 
 def resolved_forces(table: Forces, objects: dict[str, Orbit]) -> Forces:
-    drag = table.drag and _filled(table.drag, "drag", "ballistic", objects)
-    light = table.radiation and _filled(table.radiation, "radiation", "reflecting", objects)
+    drag = table.drag and _fill_coefficients(table.drag, "drag", objects)
+    light = table.radiation and _fill_coefficients(table.radiation, "radiation", objects)
     return table.model_copy(update={"drag": drag, "radiation": light})
 
 
-def _imported(name: str) -> Callable[..., Any]:
+def _import_force(name: str) -> Callable[..., Any]:
     module, _, attribute = name.partition(":")
     try:
         function: Any = functools.reduce(
@@ -85,5 +88,5 @@ def forces_of(table: Forces, epoch: datetime | None) -> truth.Forces:
             light.chief_reflecting_m2_kg or 0.0, light.deputy_reflecting_m2_kg or 0.0
         ),
         epoch=epoch,
-        extra=_imported(table.extra) if table.extra else None,
+        extra=_import_force(table.extra) if table.extra else None,
     )

@@ -3,14 +3,13 @@
 import os
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import formats, orbits, relative
 from .._core import require_x64
-from ..formats._catalogue import Orbit, one_of_each
+from ..formats._catalogue import Orbit, first_few, join_catalogues, one_of_each
 from ..guidance._problem import measured
 from ..orbits._validate import conic
 from ..relative._coordinates import Roe
@@ -18,8 +17,6 @@ from ..relative._coordinates import Roe
 # Below this sine of inclination a small error in δi would already make `roe` misleading.
 NEAR_EQUATOR = 0.01
 _FAR_APART = timedelta(hours=6)
-# In a catalogue larger than this, an object that cannot be brought to the epoch is passed over.
-_FEW = 100
 _MOST_WARNINGS = 8
 
 
@@ -35,13 +32,12 @@ def epoch_warnings(objects: Sequence[Orbit], epoch: datetime) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _chosen(
+def _choose_objects(
     catalogues: list[formats.Catalogue], names: Sequence[str | int], epoch: datetime | None
 ) -> list[Orbit]:
     if not names:
         return [each for catalogue in catalogues for each in one_of_each(catalogue, epoch)]
-    paths = ", ".join(str(catalogue.path) for catalogue in catalogues)
-    together = formats.Catalogue(Path(paths), tuple(o for each in catalogues for o in each.objects))
+    together = join_catalogues(catalogues)
     return [together.find(name, epoch) for name in names]
 
 
@@ -70,7 +66,8 @@ def inspect(
 
     Args:
         paths: One orbit file or several, of any kinds that `formats.read` takes.
-        objects: Names or catalogue numbers, the chief first. By default all, in the files' order.
+        objects: Names, catalogue numbers or OBJECT_IDs, the chief first. By default all, in the
+            files' order.
         epoch: By default the latest of the objects' own. That of an ephemeris is its start.
 
     Returns:
@@ -80,17 +77,23 @@ def inspect(
     require_x64()
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
     catalogues = [formats.read(path) for path in paths]
-    chosen = _chosen(catalogues, [objects] if isinstance(objects, str) else objects, epoch)
+    chosen = _choose_objects(catalogues, [objects] if isinstance(objects, str) else objects, epoch)
     if not chosen:
         raise ValueError("Give at least one orbit file.")
-    epoch, found, passed_over = (epoch or max(each.epoch for each in chosen)), [], 0
+    epoch, found, passed_over = (epoch or max(each.epoch for each in chosen)), [], []
+    # The chief, an object that is named, and one that has a file to itself were asked for.
+    asked = (
+        chosen
+        if objects
+        else [chosen[0], *(c.objects[0] for c in catalogues if len(c.objects) == 1)]
+    )
     for each in chosen:
         try:
             found.append((each, each.state_at(epoch)))
-        except ValueError:
-            if len(chosen) <= _FEW or each is chosen[0]:
+        except ValueError as error:
+            if any(each is other for other in asked):
                 raise
-            passed_over += 1
+            passed_over.append(f"{each.name!r} is left out. {error}")
     states = np.array([state for _, state in found])
     warnings = epoch_warnings([each for each, _ in found], epoch)
     if len(warnings) > _MOST_WARNINGS:
@@ -98,10 +101,7 @@ def inspect(
             f"There are {len(warnings) - _MOST_WARNINGS:,} more such warnings."
         ]
     warnings += [warning for each in catalogues for warning in each.warnings]
-    if passed_over:
-        warnings.append(
-            f"{passed_over:,} objects cannot be brought to the epoch, and are left out."
-        )
+    warnings += first_few(passed_over, "objects cannot be brought to the epoch, and are left out")
     entries = [
         {"name": each.name, "number": each.number, "state": state.tolist()} for each, state in found
     ]

@@ -13,7 +13,7 @@ from ._setup import Setup
 
 def _defining(setup: Setup) -> dict[str, Any]:
     """The scenario, less what changes no sample. An orbit file counts by its contents."""
-    tables = setup.scenario.model_dump(mode="json", exclude_none=True)
+    tables = setup.scenario.model_dump(mode="json", exclude_none=True, exclude={"export"})
     ignored = ["chief.file", "deputy.file", "dispersion.samples", "safety.min_radial_normal_m"]
     if not tables.get("safety", {}).get("enforce"):
         ignored.append("safety.max_probability")

@@ -62,6 +62,10 @@ def _lower_case(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _version_text(value: Any) -> Any:
+    return str(float(value)) if type(value) in (int, float) and 0 < value < 10 else value
+
+
 Positive = Annotated[float, Field(gt=0)]
 Sigma = Annotated[float, Field(ge=0)]
 Three = Annotated[list[float], Field(min_length=3, max_length=3)]
@@ -333,6 +337,12 @@ class Safety(Table):
         return self
 
 
+class Export(Table):
+    frame: Annotated[Literal["gcrf", "icrf", "eme2000"], _AnyCase] = "gcrf"
+    oem_version: Annotated[Literal["1.0", "2.0", "3.0"], BeforeValidator(_version_text)] = "2.0"
+    interpolation: Annotated[Literal["hermite", "lagrange"], _AnyCase] = "hermite"
+
+
 class Scenario(Table):
     format: Literal[1] = FORMAT
     epoch: Annotated[datetime, BeforeValidator(as_utc)] | None = None
@@ -344,6 +354,7 @@ class Scenario(Table):
     forces: Forces = Forces()
     dispersion: Dispersion | None = None
     safety: Safety | None = None
+    export: Export | None = None
 
     @model_validator(mode="after")
     def _errors_can_act(self) -> "Scenario":
@@ -383,6 +394,16 @@ class Scenario(Table):
                 )
             if self.dispersion and not limits.max_probability:
                 raise ValueError("safety.enforce needs safety.max_probability, to aim at. Add it")
+        return self
+
+    @model_validator(mode="after")
+    def _can_export(self) -> "Scenario":
+        dated = self.epoch or self.chief.file or self.deputy.file
+        if self.export and not (dated and self.forces.body == "earth"):
+            raise ValueError(
+                "[export] is for CCSDS files, which need an epoch and the Earth. Add an epoch, or "
+                "remove the table"
+            )
         return self
 
     @model_validator(mode="after")

@@ -5,7 +5,7 @@ import functools
 import os
 import re
 from collections.abc import Iterator
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ import numpy as np
 from .. import dispersion, formats, guidance, orbits, relative, truth
 from .._core import SolverError, Status
 from ..formats._catalogue import Orbit
+from ..formats._ephemeris import covariance_warnings
 from ..guidance._problem import NEAR_CIRCULAR, chief_states, too_near_equator
 from ..guidance._solution import MOST_ORBITS
 from ._forces import forces_of, resolved_forces
@@ -58,7 +59,10 @@ _IN_SCENARIO_TERMS = {Status[status]: text for status, text in _REMEDIES}
 
 
 class Setup(NamedTuple):
-    """`scenario` has its defaults filled in, and its paths made absolute."""
+    """`scenario` has its defaults filled in, and its paths made absolute.
+
+    `objects` has the craft that come from files, by role.
+    """
 
     scenario: Scenario
     problem: guidance.Reconfiguration
@@ -66,6 +70,7 @@ class Setup(NamedTuple):
     frame: str
     names: dict[str, str]
     warnings: list[str]
+    objects: dict[str, Orbit]
 
 
 def in_scenario_terms(message: str) -> str:
@@ -88,7 +93,7 @@ def period_of(problem: guidance.Reconfiguration) -> float:
     return float(orbits.period(problem.chief[0], problem.body))
 
 
-def _located(file: str, folder: Path) -> Path:
+def _resolve_path(file: str, folder: Path) -> Path:
     # `Path.expanduser` raises for a name that starts with a tilde and is no user's.
     path = folder / os.path.expanduser(file)
     if re.search("[\b\t\n\f\r]", file) and not os.path.exists(path):
@@ -105,7 +110,7 @@ def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[formats.Catalo
                     f"{role}.file: orbit files are read only about the Earth. Give elements."
                 )
             with blaming(f"{role}.file"):
-                catalogue = read(_located(table.file, folder))
+                catalogue = read(_resolve_path(table.file, folder))
             with blaming(f"{role}.object"):
                 found[role] = catalogue, catalogue.find(table.object, scenario.epoch)
     return found
@@ -205,22 +210,31 @@ def _problem(
         return problem(coordinates, *values)
 
 
+def _file_covariance(role: str, each: Orbit, epoch: datetime) -> np.ndarray | None:
+    if isinstance(each, formats.Ephemeris):
+        return each.covariance_at(epoch)
+    if isinstance(each, formats.ElementSet) or each.covariance is None:
+        return None
+    if abs(each.epoch - epoch) > timedelta(seconds=1):
+        raise ValueError(f"The {role}'s covariance is for {each.epoch}. Make that the epoch.")
+    return each.covariance
+
+
 def _with_file_covariances(
     table: Dispersion, objects: dict[str, Orbit], chief: Any, epoch: Any
 ) -> Dispersion:
     """The two files' errors are taken as independent, so the relative state has their sum."""
     to_rtn, found = np.asarray(relative.state_to_rtn(chief, chief + np.eye(6))).T, {}
     for role, each in objects.items():
-        if isinstance(each, formats.StateVector) and each.covariance is not None:
-            if abs(each.epoch - epoch) > timedelta(seconds=1):
-                raise ValueError(
-                    f"The {role}'s covariance is for {each.epoch}. Make that the epoch."
-                )
-            covariance = to_rtn @ each.covariance @ to_rtn.T
+        if (covariance := _file_covariance(role, each, epoch)) is not None:
+            covariance = to_rtn @ covariance @ to_rtn.T
             found[role] = (covariance + covariance.T) / 2
             dispersion.Errors(covariance=found[role])
     if not found:
-        raise ValueError("Neither craft comes from an OPM that has a covariance. Remove this key.")
+        raise ValueError(
+            "Neither craft comes from an OPM, an OEM or a Starlink ephemeris that has a "
+            "covariance. Remove this key."
+        )
     chiefs = found["chief"].tolist() if "chief" in found else None
     given = {
         "covariance_si": np.sum(list(found.values()), axis=0).tolist(),
@@ -270,6 +284,9 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
             resolved["dispersion"] = _with_file_covariances(
                 table, objects, np.asarray(problem.initial_states()[0]), epoch
             )
+        for each in objects.values():
+            if epoch and isinstance(each, formats.Ephemeris):
+                warnings += covariance_warnings(each, epoch)
     method, refine = scenario.guidance.method, scenario.guidance.refine
     refine = method not in FEEDBACK if refine is None else refine
     tolerance = scenario.target.tolerance_m or _default_tolerance(method, refine)
@@ -278,4 +295,6 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
         update={"coordinates": problem.coordinates, "in_plane": problem.in_plane, "refine": refine}
     )
     frame = "TEME" if epoch and scenario.forces.body == "earth" else "inertial"
-    return Setup(scenario.model_copy(update=resolved), problem, forces, frame, names, warnings)
+    return Setup(
+        scenario.model_copy(update=resolved), problem, forces, frame, names, warnings, objects
+    )

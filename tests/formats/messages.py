@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from jaxrel import formats
 from tests.support import elements, scipy_flight, textbook_state
 
 EPOCH = datetime(2026, 3, 1, 12, tzinfo=UTC)
@@ -65,12 +66,21 @@ def opm_keys(state=STATE, **changes):
     return keys | changes
 
 
-def records(times):
-    stamps = (f"{EPOCH + timedelta(seconds=float(t)):%Y-%m-%dT%H:%M:%S}" for t in times)
-    return [
-        {"EPOCH": stamp, **in_km(state)}
-        for stamp, state in zip(stamps, scipy_flight(STATE, times), strict=True)
-    ]
+def later(seconds):
+    return EPOCH + timedelta(seconds=float(seconds))
+
+
+def in_first_frame(state, epoch):
+    return formats.change_frame(formats.change_frame(state, epoch, "TEME", "GCRF"), EPOCH, "GCRF")
+
+
+def records(times, **flight):
+    return rows_of(times, scipy_flight(STATE, times, **flight))
+
+
+def rows_of(times, states):
+    stamps = (f"{later(t):%Y-%m-%dT%H:%M:%S}" for t in times)
+    return [{"EPOCH": stamp, **in_km(state)} for stamp, state in zip(stamps, states, strict=True)]
 
 
 FROZEN = {"OBJECT_NAME": "GAMMA SAT", **SETTING, "REF_FRAME_EPOCH": "2026-03-01T12:00:00"}

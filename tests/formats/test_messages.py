@@ -1,6 +1,8 @@
 import contextlib
-from datetime import UTC, datetime, timedelta
+import re
+from datetime import UTC, datetime
 
+import astropy_iers_data
 import brahe
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from sgp4.api import Satrec
 from sgp4.io import fix_checksum
 
 from jaxrel import formats, relative
+from tests.formats.ephemerides import EPHEMERIDES
 from tests.formats.messages import (
     COVARIANCE,
     EPOCH,
@@ -19,30 +22,15 @@ from tests.formats.messages import (
     OMM,
     ROWS,
     STATE,
+    in_first_frame,
     kvn,
+    later,
     oem,
     opm_keys,
     records,
     table,
 )
 from tests.support import axes, scipy_flight
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, encoding="utf-8"):
-        (tmp_path / "orbit.txt").write_bytes(text.encode(encoding, errors="replace"))
-        return formats.read(tmp_path / "orbit.txt")
-
-    return read
-
-
-def later(seconds):
-    return EPOCH + timedelta(seconds=seconds)
-
-
-def in_first_frame(state, epoch):
-    return formats.change_frame(formats.change_frame(state, epoch, "TEME", "GCRF"), EPOCH, "GCRF")
 
 
 @pytest.mark.parametrize("name", [name for name in FILES if "omm" in name])
@@ -70,11 +58,12 @@ SAVED = {
 }
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", FILES | EPHEMERIDES)
 def test_files_as_people_save_them(read, name):
-    clean = read(FILES[name]).find().state_at()
+    text = (FILES | EPHEMERIDES)[name]
+    clean = read(text).find().state_at()
     for how, saved in SAVED.items():
-        assert_array_equal(read(*saved(FILES[name])).find().state_at(), clean, how)
+        assert_array_equal(read(*saved(text)).find().state_at(), clean, how)
 
 
 @pytest.mark.parametrize("name", ["opm kvn", "opm xml"])
@@ -145,11 +134,11 @@ def test_segments_gaps_and_sparse_records(read):
     )
     with pytest.raises(ValueError, match="does not cover 2026-03-01T12:08"):
         found.state_at(later(500))
-    assert (
-        "may be off by" in read(oem(records(np.arange(6) * 300))).find().warnings_at(later(700))[0]
-    )
+    # With no J2, the records depart from the coast that they are measured against.
+    sparse = read(oem(records(np.arange(6) * 300, j2=0))).find()
+    assert "may be off by" in sparse.warnings_at(later(700))[0]
     with pytest.raises(ValueError, match=r"too sparse.*such as 2026-03-01T13:00:00"):
-        read(oem(records(np.arange(5) * 3600))).find().state_at(later(3000))
+        read(oem(records(np.arange(5) * 3600, j2=0))).find().state_at(later(3000))
 
 
 @pytest.mark.parametrize(
@@ -179,16 +168,21 @@ def test_a_leap_second_lasts_a_second(read):
     assert_allclose(state, scipy_flight(STATE, [3])[0], rtol=0, atol=1e-4)
 
 
-def test_frames_agree_with_brahe():
-    brahe.set_global_eop_provider(brahe.StaticEOPProvider.from_zero())
-    when = brahe.Epoch.from_datetime(2026, 3, 1, 12, 0, 0.0, 0.0, brahe.TimeSystem.UTC)
+@pytest.mark.parametrize(
+    "epoch", [datetime(2024, 2, 19, 7, tzinfo=UTC), datetime(2016, 12, 30, 18, tzinfo=UTC)], ids=str
+)
+def test_frames_agree_with_brahe(epoch):
+    # Bulletin A, where jaxrel has the final series, so the data are independent too.
+    provider = brahe.FileEOPProvider.from_standard_file(astropy_iers_data.IERS_A_FILE, True, "Hold")
+    brahe.set_global_eop_provider(provider)
+    when = brahe.Epoch.from_datetime(*epoch.timetuple()[:5], 0.0, 0.0, brahe.TimeSystem.UTC)
     theirs = {
         "TEME": brahe.state_gcrf_to_teme(when, STATE),
         "ITRF2020": brahe.state_gcrf_to_itrf(when, STATE),
         "EME2000": brahe.state_gcrf_to_eme2000(STATE),
     }
     for frame, state in theirs.items():
-        off = formats.change_frame(STATE, EPOCH, "GCRF", frame) - state
+        off = formats.change_frame(STATE, epoch, "GCRF", frame) - state
         assert np.abs(off[:3]).max() < 0.03 and np.abs(off[3:]).max() < 1e-4, (frame, off)
 
 
@@ -200,6 +194,28 @@ def test_true_of_date_is_vallados():
     assert_allclose(gcrf[:3], [5102508.958, 6123011.401, 6378136.928], rtol=0, atol=0.2)
 
 
+def test_the_earth_turns_evenly_through_a_leap_second():
+    def longitude(*time):
+        x, y, *_ = formats.change_frame([1, 0, 0, 0, 0, 0], datetime(*time, tzinfo=UTC), "TDR")
+        return np.arctan2(y, x)
+
+    turned = longitude(2017, 1, 1, 0, 0, 1) - longitude(2016, 12, 31, 23, 59, 59)
+    assert turned == pytest.approx(3 * 7.2921159e-5, abs=1e-10)
+
+
+def test_earth_fixed_axes_get_a_warning_only_where_the_orientation_is_not_known(read):
+    def warnings(stamp):
+        found = read(kvn("OPM", opm_keys(REF_FRAME="ITRF", EPOCH=stamp, COV_REF_FRAME=""))).find()
+        return found.warnings_at(found.epoch)
+
+    assert not warnings("1965-01-01T00:00:00") and not warnings("2024-12-01T00:00:00")
+    assert "0.5 km" in warnings("2150-01-01T00:00:00")[0] and warnings("1958-01-01T00:00:00")
+    last = re.search(r"to ([\d-]{10})", warnings("2150-01-01T00:00:00")[0])[1]
+    assert "long prediction" in warnings(f"{last}T00:00:00")[0]
+    with pytest.warns(UserWarning, match="upgrade astropy-iers-data"):
+        formats.change_frame(STATE, datetime(2150, 1, 1, tzinfo=UTC), "ITRF")
+
+
 ENTITY = '<?xml version="1.0"?>\n<!DOCTYPE a [<!ENTITY b "c">]>\n<omm>&b;</omm>'
 
 
@@ -208,7 +224,7 @@ ENTITY = '<?xml version="1.0"?>\n<!DOCTYPE a [<!ENTITY b "c">]>\n<omm>&b;</omm>'
     [
         (kvn("OPM", opm_keys(CENTER_NAME="MARS")), "line 5: the central body is 'MARS'"),
         (kvn("OPM", opm_keys(REF_FRAME="MCI")), "line 6: the frame 'MCI'"),
-        (kvn("OPM", opm_keys(TIME_SYSTEM="TDB")), "line 7: the time scale is 'TDB'"),
+        (kvn("OPM", opm_keys(TIME_SYSTEM="MET")), "line 7: the time scale is 'MET'"),
         (kvn("OPM", opm_keys(EPOCH="2026-366T00:00:00")), "line 8: .*not a date"),
         (kvn("OPM", opm_keys(EPOCH="2026-06-30T23:59:60")), "no leap second"),
         (kvn("OPM", opm_keys(X="7000000 [m]")), "line 9: X is in 'm'"),
@@ -221,7 +237,7 @@ ENTITY = '<?xml version="1.0"?>\n<!DOCTYPE a [<!ENTITY b "c">]>\n<omm>&b;</omm>'
         (FILES["oem kvn"][:-20], "line 21: has 5 values"),
         (oem(ROWS, STOP_TIME="2026-03-02T00:00:00")[:-5], "line 22: the file stops in this line"),
         (kvn("OPM", opm_keys(MASS=-1)), "MASS is negative"),
-        ("ALPHA\n1 99901U 26001A   26", "line 2: has 20 characters"),
+        ("ALPHA\n1 99901U 26001A   26", "line 2: is line 1 of an element set with no line 2"),
         (oem([ROWS[1], ROWS[0]]), "line 12: is not later"),
         (FILES["oem xml"][:-30], "not valid XML"),
         (FILES["omm json"][:-9], "line 14: is not valid JSON"),
@@ -278,10 +294,10 @@ EDITS = st.tuples(
 )
 
 
-@settings(max_examples=600, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.sampled_from(list(FILES)), st.lists(EDITS, min_size=1, max_size=3))
+@settings(max_examples=1000, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.sampled_from([*FILES, *EPHEMERIDES]), st.lists(EDITS, min_size=1, max_size=3))
 def test_any_damage_gives_a_finite_state_or_a_message(read, name, edits):
-    text = FILES[name]
+    text = (FILES | EPHEMERIDES)[name]
     for where, length, piece in edits:
         start = int(where * len(text))
         text = text[:start] + piece + text[start + length :]
@@ -291,4 +307,10 @@ def test_any_damage_gives_a_finite_state_or_a_message(read, name, edits):
         assert "orbit.txt" in str(error) and "\n" not in str(error)
         return
     with contextlib.suppress(ValueError):
-        assert all(np.isfinite(each.state_at()).all() for each in objects)
+        for each in objects:
+            for epoch in (each.epoch, later(95) if isinstance(each, formats.Ephemeris) else None):
+                assert np.isfinite(each.state_at(epoch)).all()
+                assert all(each.warnings_at(epoch or each.epoch))
+            if isinstance(each, formats.Ephemeris):
+                covariance = each.covariance_at(later(95))
+                assert covariance is None or np.isfinite(covariance).all()

@@ -100,26 +100,27 @@ def test_of_several_sets_for_one_object_the_nearest_or_latest_is_used(tmp_path):
         (edited(2, LINES[5]), "line 3: is for object 99902"),
         (edited(2, ""), "line 2: is line 1 of an element set with no line 2"),
         (edited(1, ""), "line 3: is line 2 of an element set with no line 1"),
-        ("a shopping list", "holds no two-line element set"),
-        (b"\x1f\x8b\x08\x00" + bytes(range(1, 200)), "not a text file"),
+        ("a shopping list", "is not an orbit file. It starts 'a shopping list'"),
+        (bytes(range(200)), "not a text file"),
     ],
     ids=range(8),
 )
 def test_damaged_files(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
-        read(tmp_path, content)
+        catalogue = read(tmp_path, content)
+        assert len(catalogue.objects) == 1 and message in catalogue.warnings[0]
+        catalogue.find(99901), catalogue.find(99902)
 
 
 @given(st.integers(0, len(TEXT) - 1), st.sampled_from("0123456789 .-+AO\n\t"))
 def test_any_changed_character_is_refused_or_harmless(tmp_path_factory, index, character):
-    try:
-        catalogue = read(
-            tmp_path_factory.getbasetemp(), TEXT[:index] + character + TEXT[index + 1 :]
-        )
-    except ValueError as error:
-        assert "file.tle, line" in str(error)
-    else:
-        for each, clean in zip(catalogue.objects, formats.read(PAIR).objects, strict=True):
+    folder = tmp_path_factory.getbasetemp()
+    for clean in formats.read(PAIR).objects:
+        try:
+            each = read(folder, TEXT[:index] + character + TEXT[index + 1 :]).find(clean.number)
+        except ValueError as error:
+            assert "file.tle, line" in str(error)
+        else:
             assert np.linalg.norm(each.state_at() - clean.state_at()) == 0
 
 

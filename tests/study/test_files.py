@@ -16,13 +16,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxrel import formats, relative, study
+from jaxrel import formats, maneuvers, relative, study
+from jaxrel.study._export import export
+from jaxrel.study._path import path_of
 from jaxrel.study._scenario import validated
 from jaxrel.study._setup import set_up
 from tests.cli.test_commands import jaxrel  # noqa: F401
+from tests.formats.ephemerides import EPHEMERIDES
 from tests.formats.messages import COVARIANCE, EPOCH, FILES, STATE, kvn, opm_keys
 from tests.study.scenarios import BASE
-from tests.support import axes, sample, scipy_flight
+from tests.support import ROOT, axes, sample, scipy_flight
 
 HOSTILE = '=1+1 <img src=x onerror="document.title=1"> ü\nX = 5'
 DISTANCES_KM = {
@@ -36,7 +39,7 @@ DISTANCES_KM = {
 
 
 def test_every_sample_file_is_read_or_is_about_mars():
-    for path in sorted(set(sample("").iterdir()) - {sample("SOURCES.md")}):
+    for path in sorted(path for path in sample("").glob("*.*") if path.suffix != ".md"):
         if path.name.startswith("mars"):
             with pytest.raises(
                 ValueError, match=r"line \d+: the central body is 'MARS BARYCENTER'"
@@ -91,13 +94,70 @@ def test_a_scenario_takes_coefficients_and_covariance_from_an_opm(pair):
     tables["dispersion"]["covariance_from_files"] = True
     setup = set_up(validated(tables), pair[0].parent)
     assert setup.forces.drag.deputy_ballistic == pytest.approx(0.0165) and setup.problem.drag
+    assert_is_the_files_covariance(setup.scenario.dispersion.covariance_si)
+
+
+def assert_is_the_files_covariance(found):
     turning = np.eye(6)
     turning[3, 1], turning[4, 0] = (
         np.array([1, -1]) * (STATE[3:] @ axes(STATE))[1] / np.linalg.norm(STATE[:3])
     )
     expected = turning @ COVARIANCE @ turning.T
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    assert_allclose(setup.scenario.dispersion.covariance_si / scale, expected / scale, atol=1e-3)
+    assert_allclose(found / scale, expected / scale, atol=1e-3)
+
+
+def test_a_scenario_takes_a_covariance_from_an_oem(tmp_path):
+    (tmp_path / "a.oem").write_text(EPHEMERIDES["oem kvn covariance"])
+    tables = tomllib.loads(BASE) | {"chief": {"file": "a.oem"}}
+    tables["dispersion"] = {"covariance_from_files": True}
+    setup = set_up(validated(tables), tmp_path)
+    assert_is_the_files_covariance(setup.scenario.dispersion.chief_covariance_si)
+    assert "RSW_ROTATING" in setup.warnings[-1]
+
+
+def test_exports_carry_what_the_input_gave_in_the_form_asked_for(tmp_path):
+    keys = opm_keys(OBJECT_ID="2026-901B", SOLAR_RAD_COEFF=1.3)
+    (tmp_path / "a.ocm").write_text(EPHEMERIDES["ocm kvn"])
+    (tmp_path / "b.opm").write_text(kvn("OPM", keys))
+    tables = tomllib.loads(BASE) | {"chief": {"file": "a.ocm"}, "deputy": {"file": "b.opm"}}
+    tables["export"] = {"frame": "EME2000", "oem_version": 1.0, "interpolation": "Lagrange"}
+    setup, plan = set_up(validated(tables), tmp_path), maneuvers.Impulses([90], [[0, 0.01, 0]])
+    path = path_of(setup, plan)
+    export(tmp_path, setup, plan, path)
+    written = formats.read(tmp_path / "plan.opm").find("2026-901B")
+    assert written.parameters == formats.read(tmp_path / "b.opm").find().parameters
+    message = ccsds_ndm.from_file(str(tmp_path / "deputy.oem"))
+    first = message.segments[0].metadata
+    assert (message.version, first.ref_frame, first.interpolation) == ("1.0", "EME2000", "LAGRANGE")
+    assert_allclose(
+        formats.read(tmp_path / "deputy.oem").find("2026-901B").state_at(), STATE, rtol=0, atol=1e-4
+    )
+
+    tables["forces"] = {"drag": {"deputy_ballistic_m2_kg": 0.02}}
+    setup = set_up(validated(tables), tmp_path)
+    export(tmp_path, setup, plan, path)
+    assert setup.forces.drag.chief_ballistic == pytest.approx(0.0165)
+    assert formats.read(tmp_path / "plan.opm").find().ballistic == pytest.approx(0.02)
+    with pytest.raises(ValueError, match=r"\[export\] is for CCSDS files"):
+        validated(tomllib.loads(BASE) | {"export": {}})
+
+
+@pytest.mark.slow
+def test_a_burn_at_the_end_leaves_no_segment_too_short_to_fly(tmp_path):
+    scenario = ROOT / "tests/formats/cases/burn_at_the_end.toml"
+    summary = study.run(scenario, tmp_path).summary
+    for name in ("chief.oem", "deputy.oem"):
+        for each in ccsds_ndm.from_file(str(tmp_path / name)).segments:
+            assert len(each.data.state_vector) > each.metadata.interpolation_degree == 7
+    end = formats.read(tmp_path / "deputy.oem").find().end
+    found = study.inspect([tmp_path / "chief.oem", tmp_path / "deputy.oem"], epoch=end)
+    assert (
+        np.abs(found["deputies"][0]["rtn"][3:]).max() < 5e-3 < summary["plan"]["total_delta_v_m_s"]
+    )
+    # Another form of export is the same study.
+    study.run(tomllib.loads(scenario.read_text()) | {"export": {"oem_version": "1.0"}}, tmp_path)
+    assert ccsds_ndm.from_file(str(tmp_path / "chief.oem")).version == "1.0"
 
 
 @pytest.fixture(scope="module")
