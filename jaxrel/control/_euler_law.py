@@ -27,7 +27,7 @@ from .._core import (
 from ..models._euler import oblateness, responses
 from ..orbits import EARTH, Body, osculating_to_mean_state
 from ..orbits._coast import Coast
-from ..orbits._euler import Euler, Quaternion, as_euler, euler_from_state, hamilton
+from ..orbits._euler import Euler, Quaternion, as_euler, euler_from_state, quaternion_product
 from ..orbits._short_period import osculating_from_mean
 from ..orbits._validate import as_state
 from ..relative._rtn import rtn_from_offset
@@ -36,7 +36,7 @@ from ..truth import AbstractLaw, Observation
 
 def _turn(euler: Euler, target: Euler) -> Quaternion:
     """Eq 6."""
-    return hamilton(target[3:] * np.array([1.0, -1, -1, -1]), euler[3:])
+    return quaternion_product(target[3:] * np.array([1.0, -1, -1, -1]), euler[3:])
 
 
 def tracking_command(

@@ -27,7 +27,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Impulses
-from ..orbits._secular import drifted
+from ..orbits._secular import propagate_secular
 from ..relative._roe import mean_orbit
 from ..truth import Forces, propagate
 from ..truth._forces import later
@@ -82,7 +82,7 @@ def _keep(
 
     def correction(chief_state: Vector6, start: Scalar, drifted_to: Vector6) -> tuple[Array, Any]:
         chief = mean_orbit(chief_state, body)
-        final = drifted(chief, length, body)
+        final = propagate_secular(chief, length, body)
         allowed = Intervals(*(edges - start for edges in whole.allowed))
         # The coasting flight gives the change, so drag and all else unmodelled are allowed for.
         linear = dataclasses.replace(

@@ -29,7 +29,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..models._modified import transition
-from ..orbits._secular import drifted
+from ..orbits._secular import propagate_secular
 from ._bound import simple_bound
 from ._linear import LinearProblem, dragged, linearised
 from ._optimal import cheapest, optimum_of
@@ -76,7 +76,7 @@ def to_the_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -
     """For each time, what takes the problem's coordinates then to final modified elements."""
 
     def carry(t: Scalar) -> Matrix6:
-        chief = drifted(linear.chief, t, linear.body)
+        chief = propagate_secular(linear.chief, t, linear.body)
         onward = transition(chief, linear.duration - t, linear.body)
         return onward @ coordinates_of(problem).to_modified(chief)
 

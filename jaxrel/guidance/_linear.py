@@ -11,7 +11,7 @@ from ..models._drag import drag_effect
 from ..models._modified import burn_effect, transition
 from ..orbits import Body
 from ..orbits._classical import Nodal, nodal_from_elements
-from ..orbits._secular import SecularRates, drifted, secular_rates
+from ..orbits._secular import SecularRates, propagate_secular, secular_rates
 from ._phase import PhaseClock
 from ._problem import Reconfiguration, coordinates_of, required_of
 from ._windows import Intervals, allowed_intervals
@@ -49,7 +49,7 @@ class LinearProblem(eqx.Module):
 
     @property
     def final_chief(self) -> Nodal:
-        return drifted(self.chief, self.duration, self.body)
+        return propagate_secular(self.chief, self.duration, self.body)
 
     @property
     def clock(self) -> PhaseClock:
@@ -106,7 +106,7 @@ def dragged(problem: Reconfiguration, until: Scalar) -> Vector6:
 @jax.jit
 def linearised(problem: Reconfiguration) -> LinearProblem:
     chief, duration = nodal_from_elements(jnp.asarray(problem.chief)), jnp.asarray(problem.duration)
-    coordinates, final = coordinates_of(problem), drifted(chief, duration, problem.body)
+    coordinates, final = coordinates_of(problem), propagate_secular(chief, duration, problem.body)
     drift = transition(chief, duration, problem.body) @ coordinates.to_modified(chief)
     return LinearProblem(
         chief=chief,

@@ -17,7 +17,7 @@ from .._core import Flag, Scalar, Vector6, safe_angle, safe_norm
 from ..models._modified import along_track_on_e, drift_matrix
 from ..orbits._classical import Nodal
 from ..orbits._kepler import equation_of_centre
-from ..orbits._secular import drifted
+from ..orbits._secular import propagate_secular
 from ._linear import NEGLIGIBLE, DeltaVs, LinearProblem, Times
 
 # A slot this many seconds outside the allowed time is taken to be on its edge.
@@ -172,12 +172,12 @@ def cross_track(
             heading = safe_angle(x, y - shear * (linear.duration - t) * x, 0.0, NEGLIGIBLE)
             latitude = heading + np.pi * half_turns
             return (
-                _mean_latitude(drifted(chief, t, linear.body), latitude) - chief.u
+                _mean_latitude(propagate_secular(chief, t, linear.body), latitude) - chief.u
             ) / rate, latitude
 
         t, latitudes = jax.lax.scan(improve, (np.pi * half_turns - chief.u) / rate, length=6)
         sin, cos = jnp.sin(latitudes[-1]), jnp.cos(latitudes[-1])
-        at_burn = drifted(chief, t, linear.body)
+        at_burn = propagate_secular(chief, t, linear.body)
         f = 1 + at_burn.ex * cos + at_burn.ey * sin
         along = cos * wanted[0] + sin * (wanted[1] - shear * (linear.duration - t) * wanted[0])
         return t, along * linear.rates.n * f / chief.eta

@@ -9,7 +9,7 @@ from .._core import Numbers, Scalar, Vector6, as_numbers, broadcasting, require,
 from ..orbits import EARTH, Body
 from ..orbits._classical import Nodal, nodal_from_elements, state_from_nodal
 from ..orbits._frame import onto_axes, rtn_axes
-from ..orbits._secular import drifted, secular_rates
+from ..orbits._secular import propagate_secular, secular_rates
 from ..orbits._short_period import osculating_from_mean
 from ..orbits._validate import as_elements
 from ..relative._modified import roe_from_modified
@@ -35,7 +35,9 @@ def _arc(
     times = (starts + lengths * (_NODES[None] + 1) / 2).reshape(-1)
 
     states = jax.vmap(
-        lambda t: osculating_from_mean(state_from_nodal(drifted(chief, t, body), body), body)
+        lambda t: osculating_from_mean(
+            state_from_nodal(propagate_secular(chief, t, body), body), body
+        )
     )(times)
     position, velocity = jnp.split(states.T, 2)
     excess = jnp.full(len(times), air.deputy_ballistic - air.chief_ballistic)
@@ -65,7 +67,9 @@ def drag_effect(chief: Nodal, air: Drag, until: Scalar, end: Scalar, body: Body)
 
 def _drift(chief: Vector6, t: Scalar, air: Drag, body: Body) -> Vector6:
     orbit = nodal_from_elements(chief)
-    return roe_from_modified(drifted(orbit, t, body)) @ drag_effect(orbit, air, t, t, body)
+    return roe_from_modified(propagate_secular(orbit, t, body)) @ drag_effect(
+        orbit, air, t, t, body
+    )
 
 
 _DRIFT = broadcasting(_drift, "(6),()->(6)")

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._core import Numbers, Vector3, as_vectors, broadcasting, require_type
 from ..orbits import EARTH, Body
-from ..orbits._euler import Euler, as_euler, axes_of, hamilton
+from ..orbits._euler import Euler, as_euler, axes_of, quaternion_product
 
 
 def oblateness(euler: Euler, body: Body) -> Vector3:
@@ -24,7 +24,7 @@ def responses(euler: Euler, push: Vector3, body: Body) -> Vector3:
 
 def _rates(euler: Euler, acceleration: Vector3, body: Body) -> Euler:
     radial, spin_up, roll = responses(euler, acceleration + oblateness(euler, body), body)
-    turning = hamilton(euler[3:], jnp.array([0, roll, 0, euler[2]])) / 2
+    turning = quaternion_product(euler[3:], jnp.array([0, roll, 0, euler[2]])) / 2
     return jnp.concatenate([jnp.stack([euler[1], radial, spin_up]), turning])
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from .._core import Numbers, Scalar, Vector3, Vector6, as_vectors, broadcasting, require_type
 from ..orbits import EARTH, Body
 from ..orbits._classical import Nodal, nodal_from_elements
-from ..orbits._secular import drifted
+from ..orbits._secular import propagate_secular
 from ..orbits._validate import as_elements
 from ..relative._roe import deputy_orbit, require_regular, roe_between
 from ._modified import roe_control
@@ -25,7 +25,9 @@ def _rates(
     both = jax.tree.map(lambda *pair: jnp.stack(pair), leader, deputy_orbit(leader, roe))
 
     def roe_at(t: Scalar) -> Vector6:
-        moved = jax.vmap(lambda orbit, push: drifted(_pushed(orbit, push * t, body), t, body))
+        moved = jax.vmap(
+            lambda orbit, push: propagate_secular(_pushed(orbit, push * t, body), t, body)
+        )
         later = moved(both, jnp.stack([chief_acceleration, acceleration]))
         return roe_between(*(Nodal(*(each[k] for each in later)) for k in (0, 1)))
 

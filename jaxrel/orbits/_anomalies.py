@@ -23,6 +23,9 @@ def mean_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
 
 
 def true_from_eccentric(anomaly: Scalar, e: Scalar) -> Scalar:
+    # Unlike the half-angle tangents, this has no pole at apogee (Broucke and Cefola, "A note on the
+    # relations between true and eccentric anomalies in the two-body problem", Celestial Mechanics,
+    # 1973).
     beta = e / (1 + jnp.sqrt(1 - e**2))
     sin, cos = sin_cos(anomaly)
     return anomaly + 2 * arctan2(beta * sin, 1 - beta * cos)
@@ -40,7 +43,9 @@ def _mean_from_true(anomaly: Scalar, e: Scalar) -> Scalar:
     return mean_from_eccentric(eccentric_from_true(anomaly, e), e)
 
 
-def _checked(kernel: Callable[[Scalar, Scalar], Scalar]) -> Callable[[Numbers, Numbers], Array]:
+def _with_input_checks(
+    kernel: Callable[[Scalar, Scalar], Scalar],
+) -> Callable[[Numbers, Numbers], Array]:
     mapped = broadcasting(kernel, "(),()->()")
 
     def convert(anomaly: Numbers, e: Numbers) -> Array:
@@ -51,12 +56,12 @@ def _checked(kernel: Callable[[Scalar, Scalar], Scalar]) -> Callable[[Numbers, N
     return convert
 
 
-_MEAN_TO_ECCENTRIC = _checked(eccentric_from_mean)
-_ECCENTRIC_TO_MEAN = _checked(mean_from_eccentric)
-_ECCENTRIC_TO_TRUE = _checked(true_from_eccentric)
-_TRUE_TO_ECCENTRIC = _checked(eccentric_from_true)
-_MEAN_TO_TRUE = _checked(true_from_mean)
-_TRUE_TO_MEAN = _checked(_mean_from_true)
+_MEAN_TO_ECCENTRIC = _with_input_checks(eccentric_from_mean)
+_ECCENTRIC_TO_MEAN = _with_input_checks(mean_from_eccentric)
+_ECCENTRIC_TO_TRUE = _with_input_checks(true_from_eccentric)
+_TRUE_TO_ECCENTRIC = _with_input_checks(eccentric_from_true)
+_MEAN_TO_TRUE = _with_input_checks(true_from_mean)
+_TRUE_TO_MEAN = _with_input_checks(_mean_from_true)
 
 
 def mean_to_eccentric_anomaly(anomaly: Numbers, e: Numbers) -> Float[Array, "..."]:

@@ -10,7 +10,7 @@ from ._body import Body
 from ._classical import Nodal
 from ._frame import rtn_axes
 from ._kepler import into_plane, into_space, planar_elements, planar_state
-from ._secular import drifted, keplerian_rate
+from ._secular import keplerian_rate, propagate_secular
 
 
 class Coast(NamedTuple):
@@ -41,6 +41,6 @@ class Coast(NamedTuple):
 
     def secular(self, t: Scalar) -> Vector6:
         """For a mean state, under J2."""
-        later = drifted(self.orbit, t, self.body)
+        later = propagate_secular(self.orbit, t, self.body)
         vectors = self._state(later).reshape(2, 3)
         return vectors.at[:, :2].set(vectors[:, :2] @ rotation(later.raan).T).reshape(6)

@@ -1,7 +1,8 @@
 """Equinoctial elements `[a, ex, ey, ix, iy, mean_longitude]`, regular at e = 0 and i = 0.
 
 With I = +1, or -1 for the retrograde set: (ex, ey) is e at the angle argp + I raan, (ix, iy) is
-tan(i/2)^I at the angle raan, and the mean longitude is M + argp + I raan (Broucke and Cefola).
+tan(i/2)^I at the angle raan, and the mean longitude is M + argp + I raan. Kernels take I as
+`sense`. See Broucke and Cefola, "On the equinoctial orbit elements", Celestial Mechanics, 1972.
 """
 
 import jax.numpy as jnp
@@ -84,17 +85,23 @@ def _elements_from_equinoctial(equinoctial: Vector6, sense: ArrayLike) -> Vector
     return elements_from_nodal(Nodal(a, ex, ey, i, raan, u))
 
 
-def _presented(equinoctial: Vector6) -> Vector6:
+def _wrap_or_mark_singular(equinoctial: Vector6) -> Vector6:
     regular = safe_norm(equinoctial[3:5]) < _LARGEST_TANGENT
     return jnp.where(regular, equinoctial.at[5].set(wrap_positive(equinoctial[5])), jnp.nan)
 
 
+def _from_state(state: Vector6, body: Body, sense: ArrayLike) -> Vector6:
+    return _wrap_or_mark_singular(equinoctial_from_state(state, body, sense))
+
+
+def _from_elements(elements: Vector6, sense: ArrayLike) -> Vector6:
+    return _wrap_or_mark_singular(equinoctial_from_elements(elements, sense))
+
+
 _TO_STATE = broadcasting(state_from_equinoctial, "(6)->(6)")
 _TO_ELEMENTS = broadcasting(_elements_from_equinoctial, "(6)->(6)")
-_FROM_STATE = broadcasting(lambda *args: _presented(equinoctial_from_state(*args)), "(6)->(6)")
-_FROM_ELEMENTS = broadcasting(
-    lambda *args: _presented(equinoctial_from_elements(*args)), "(6)->(6)"
-)
+_FROM_STATE = broadcasting(_from_state, "(6)->(6)")
+_FROM_ELEMENTS = broadcasting(_from_elements, "(6)->(6)")
 
 
 def sense_of(retrograde: bool) -> np.ndarray:

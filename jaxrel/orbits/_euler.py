@@ -11,7 +11,7 @@ Euler = Float[Array, "7"]
 Quaternion = Float[Array, "4"]
 
 
-def hamilton(a: Quaternion, b: Quaternion) -> Quaternion:
+def quaternion_product(a: Quaternion, b: Quaternion) -> Quaternion:
     vector = a[0] * b[1:] + b[0] * a[1:] + jnp.cross(a[1:], b[1:])
     return jnp.concatenate([a[:1] * b[:1] - dot(a[1:], b[1:])[None], vector])
 
@@ -30,7 +30,8 @@ def axes_of(beta: Quaternion) -> Float[Array, "3 3"]:
 
 def euler_from_state(state: Vector6) -> Euler:
     r, t, n = rtn_axes(state[:3], state[3:])
-    # Each row is β times four times one of its components. The longest is never near zero.
+    # Each row is β times four times one of its components. The longest is never near zero
+    # (Shepperd, "Quaternion from rotation matrix", J. Guidance and Control, 1978).
     rows = jnp.array(
         [
             [1 + r[0] + t[1] + n[2], t[2] - n[1], n[0] - r[2], r[1] - t[0]],
@@ -45,8 +46,8 @@ def euler_from_state(state: Vector6) -> Euler:
 
 
 def _state(euler: Euler) -> Vector6:
-    (radius, climb, turn_rate), (radial, along, _) = euler[:3], axes_of(euler[3:])
-    return jnp.concatenate([radius * radial, climb * radial + radius * turn_rate * along])
+    (radius, radial_speed, turn_rate), (radial, along, _) = euler[:3], axes_of(euler[3:])
+    return jnp.concatenate([radius * radial, radial_speed * radial + radius * turn_rate * along])
 
 
 _TO_EULER = broadcasting(euler_from_state, "(6)->(7)")

@@ -10,8 +10,12 @@ from .._core import Scalar, arctan2, rough_power, sin_cos, wrap
 Planar = Float[Array, "4"]
 
 
-def _markley(mean: Scalar, e: Scalar) -> Scalar:
-    """E for M in [0, π]: a cubic starter and one fifth-order correction (Markley, 1995)."""
+def _solve_kepler(mean: Scalar, e: Scalar) -> Scalar:
+    """E for M in [0, π]: a cubic starter and one fifth-order correction.
+
+    This is Markley, "Kepler equation solver", Celestial Mechanics and Dynamical Astronomy, 1995,
+    with his constants. It does not iterate, so every member of a batch takes the same time.
+    """
     alpha = (3 * np.pi**2 + 1.6 * np.pi * (np.pi - mean) / (1 + e)) / (np.pi**2 - 6)
     d = 3 * (1 - e) + alpha * e
     q = 2 * alpha * d * (1 - e) - mean**2
@@ -31,7 +35,7 @@ def _markley(mean: Scalar, e: Scalar) -> Scalar:
 def eccentric_longitude(mean_longitude: Scalar, ex: Scalar, ey: Scalar) -> Scalar:
     """The root F of F - ex sin F + ey cos F = λ, in the same revolution as λ."""
     mean = wrap(mean_longitude - arctan2(ey, ex))
-    lead = _markley(jnp.abs(mean), jnp.sqrt(ex * ex + ey * ey)) - jnp.abs(mean)
+    lead = _solve_kepler(jnp.abs(mean), jnp.sqrt(ex * ex + ey * ey)) - jnp.abs(mean)
     return mean_longitude + jnp.sign(mean) * lead
 
 

@@ -47,18 +47,19 @@ def secular_rates(orbit: Nodal, body: Body) -> SecularRates:
     return SecularRates(n, kappa, p, q, -2 * kappa * cos, kappa * q, n + kappa * (eta * p + q))
 
 
-def drifted(orbit: Nodal, t: Scalar, body: Body) -> Nodal:
+def propagate_secular(orbit: Nodal, t: Scalar, body: Body) -> Nodal:
+    """The mean orbit `t` seconds later."""
     rates = secular_rates(orbit, body)
     ex, ey = rotation(rates.argp * t) @ orbit.e_vector
     return Nodal(orbit.a, ex, ey, orbit.i, orbit.raan + rates.raan * t, orbit.u + rates.u * t)
 
 
-def _drifted_elements(elements: Vector6, t: Scalar, body: Body) -> Vector6:
+def _propagate_elements(elements: Vector6, t: Scalar, body: Body) -> Vector6:
     rates = secular_rates(nodal_from_elements(elements), body)
     return elements.at[3:].add(t * jnp.stack([rates.raan, rates.argp, rates.mean_anomaly]))
 
 
-_PROPAGATE = broadcasting(_drifted_elements, "(6),()->(6)")
+_PROPAGATE = broadcasting(_propagate_elements, "(6),()->(6)")
 
 
 def mean_motion(a: Numbers, body: Body = EARTH) -> Float[Array, "..."]:

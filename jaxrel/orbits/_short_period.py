@@ -1,8 +1,9 @@
 """Mean and osculating orbits: the first-order short-period terms of J2.
 
-One scalar function of the state generates the terms. They are added to equinoctial elements
-measured in the mean orbit's own axes, so no plane and no direction of perigee is special: the map
-is smooth at e = 0, at i = 0 and 180°, and at the critical inclination.
+The terms are those of Brouwer, "Solution of the problem of artificial satellite theory without
+drag", Astronomical Journal, 1959, and follow from his generating function. Here they are added to
+equinoctial elements measured in the mean orbit's own axes, so no plane and no direction of perigee
+is special: the map is smooth at e = 0, at i = 0 and 180°, and at the critical inclination.
 """
 
 import jax
@@ -33,7 +34,7 @@ _CONVERGED = 1e-13
 _ACCEPTABLE = 1e-11
 
 
-def _terms(
+def _short_period_terms(
     k: Scalar, q: Scalar, centre: Scalar, pole: tuple[Scalar, Scalar, Scalar]
 ) -> tuple[Scalar, ...]:
     """Changes of ln a, ex, ey, ix, iy and mean longitude in RTN axes, over J2 (R/2p)².
@@ -45,11 +46,11 @@ def _terms(
     f, eta = 1 + k, jnp.sqrt(1 - k**2 - q**2)
     over_f, over_eta1 = 1 / f, 1 / (1 + eta)
     centre_k, centre_q = -q * (over_eta1 + eta * over_f**2), k * over_eta1 + 2 * eta * over_f
-    p2, sz, zs, tide = 3 * c**2 - 1, s * z, z**2 - s**2, 3 + 4 * k
+    p2, sz, zs, three_plus_4k = 3 * c**2 - 1, s * z, z**2 - s**2, 3 + 4 * k
 
-    g = p2 * (centre + q) + tide * sz - q * zs
+    g = p2 * (centre + q) + three_plus_4k * sz - q * zs
     g_k, g_q = p2 * centre_k + 4 * sz, p2 * (centre_q + 1) - zs
-    d_ln_h = tide * zs + 4 * q * sz
+    d_ln_h = three_plus_4k * zs + 4 * q * sz
     d_latitude = 3 * g - 2 * f * g_k - q * g_q
     d_k, d_q = f * (2 * d_ln_h + f * g_q), q * d_ln_h - f**2 * g_k
     lag = 6 * centre + 4 * q
@@ -57,8 +58,8 @@ def _terms(
         2 * d_ln_h + 2 * (k * d_k + q * d_q) / eta**2,
         d_k + q * d_latitude,
         k * d_latitude - d_q,
-        c / 2 * (tide * z - lag * s),
-        c / 2 * (tide * s - (lag + 4 * q) * z),
+        c / 2 * (three_plus_4k * z - lag * s),
+        c / 2 * (three_plus_4k * s - (lag + 4 * q) * z),
         d_latitude - centre_k * d_k - centre_q * d_q,
     )
 
@@ -74,7 +75,7 @@ def osculating_from_mean(state: Vector6, body: Body) -> Vector6:
     a, centre = p / (1 - k**2 - q**2), equation_of_centre(k, q)
 
     size = body.j2 * (body.radius / (2 * p)) ** 2
-    d_ln_a, *changes = _terms(k, q, centre, (radial[2], along[2], normal[2]))
+    d_ln_a, *changes = _short_period_terms(k, q, centre, (radial[2], along[2], normal[2]))
     mean = jnp.array([a, k, -q, 0.0, 0.0, -centre])
     osculating = mean + size * jnp.stack([a * d_ln_a, *changes])
     return state_from_axes(state_from_equinoctial(osculating, body), axes)
@@ -110,16 +111,20 @@ def _implicit_derivative(
     return mean, solve_without_pivoting(by_mean, jnp.eye(6)) @ (d_state - through_body)
 
 
-def _like(state: Vector6, elements: Vector6, body: Body) -> Vector6:
+def _elements_near(state: Vector6, elements: Vector6, body: Body) -> Vector6:
     return elements_from_nodal(nodal_from_state(state, body, elements[3]), elements)
 
 
 def _osculating_elements(elements: Vector6, body: Body) -> Vector6:
-    return _like(osculating_from_mean(state_from_elements(elements, body), body), elements, body)
+    return _elements_near(
+        osculating_from_mean(state_from_elements(elements, body), body), elements, body
+    )
 
 
 def _mean_elements(elements: Vector6, body: Body) -> Vector6:
-    return _like(mean_from_osculating(state_from_elements(elements, body), body), elements, body)
+    return _elements_near(
+        mean_from_osculating(state_from_elements(elements, body), body), elements, body
+    )
 
 
 _TO_OSCULATING = broadcasting(_osculating_elements, "(6)->(6)")

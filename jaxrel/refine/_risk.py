@@ -18,7 +18,7 @@ from ..dispersion._draw import Faults
 from ..guidance._adjust import Variables
 from ..guidance._linear import LinearProblem
 from ..models._modified import transition
-from ..orbits._secular import drifted
+from ..orbits._secular import propagate_secular
 from ..relative._linear import rtn_from_modified
 from ..safety import KeepOut
 from ..safety._approach import nearest_shares
@@ -141,7 +141,9 @@ def risk_model(
     back = jnp.linalg.inv(transition(chief, linear.duration, body))
 
     def to_rtn(t: Scalar) -> Matrix6:
-        at_t = jax.jacfwd(rtn_from_modified, 1)(drifted(chief, t, body), jnp.zeros(6), body)
+        at_t = jax.jacfwd(rtn_from_modified, 1)(
+            propagate_secular(chief, t, body), jnp.zeros(6), body
+        )
         return at_t @ transition(chief, t, body) @ back
 
     maps = jax.vmap(to_rtn)(times)
