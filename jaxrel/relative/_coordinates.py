@@ -62,12 +62,12 @@ class Equinoctial(eqx.Module):
 
     def from_modified(self, chief: Nodal) -> Matrix6:
         tangent = tilt_tangent(chief.i, self.sense)
-        slip = self.sense * tangent
-        turned = rotation(self.sense * chief.raan)
-        tilted = (1 + tangent**2) * rotation(chief.raan) * np.array([[self.sense, 1.0]])
-        matrix = jnp.eye(6).at[1, 2:4].set(longitude_offset(chief)).at[1, 5].set(slip)
-        matrix = matrix.at[2:4, 2:4].set(turned).at[4:, 4:].set(tilted)
-        return matrix.at[2:4, 5].set(slip * turned @ across_apsides(chief))
+        longitude_per_iy = self.sense * tangent
+        e_rotation = rotation(self.sense * chief.raan)
+        i_rotation = (1 + tangent**2) * rotation(chief.raan) * np.array([[self.sense, 1.0]])
+        matrix = jnp.eye(6).at[1, 2:4].set(longitude_offset(chief)).at[1, 5].set(longitude_per_iy)
+        matrix = matrix.at[2:4, 2:4].set(e_rotation).at[4:, 4:].set(i_rotation)
+        return matrix.at[2:4, 5].set(longitude_per_iy * e_rotation @ across_apsides(chief))
 
     def to_modified(self, chief: Nodal) -> Matrix6:
         return jnp.linalg.inv(self.from_modified(chief))

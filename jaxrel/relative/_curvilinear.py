@@ -18,7 +18,7 @@ from .._core import (
 )
 
 
-def _bent(position: Vector3, radius: Scalar) -> Vector3:
+def _curvilinear_position(position: Vector3, radius: Scalar) -> Vector3:
     x, y, z = position
     in_plane = jnp.hypot(radius + x, y)
     # The difference of the two radii, in the form that does not cancel.
@@ -28,22 +28,30 @@ def _bent(position: Vector3, radius: Scalar) -> Vector3:
     )
 
 
-def _straightened(position: Vector3, radius: Scalar) -> Vector3:
+def _rectilinear_position(position: Vector3, radius: Scalar) -> Vector3:
     height, (phase, latitude) = position[0], position[1:] / radius
-    reach, cos = radius + height, jnp.cos(latitude)
-    sag = 2 * jnp.sin(latitude / 2) ** 2 + 2 * cos * jnp.sin(phase / 2) ** 2
+    deputy_radius, cos = radius + height, jnp.cos(latitude)
+    one_minus_cos = 2 * jnp.sin(latitude / 2) ** 2 + 2 * cos * jnp.sin(phase / 2) ** 2
     return jnp.stack(
-        [height - reach * sag, reach * cos * jnp.sin(phase), reach * jnp.sin(latitude)]
+        [
+            height - deputy_radius * one_minus_cos,
+            deputy_radius * cos * jnp.sin(phase),
+            deputy_radius * jnp.sin(latitude),
+        ]
     )
 
 
 def curvilinear_from_rtn(rtn: Vector6, radius: Scalar, radial_speed: Scalar) -> Vector6:
-    return jnp.concatenate(jax.jvp(_bent, (rtn[:3], radius), (rtn[3:], radial_speed)))
+    return jnp.concatenate(
+        jax.jvp(_curvilinear_position, (rtn[:3], radius), (rtn[3:], radial_speed))
+    )
 
 
 def rtn_from_curvilinear(curvilinear: Vector6, radius: Scalar, radial_speed: Scalar) -> Vector6:
     position, velocity = curvilinear[:3], curvilinear[3:]
-    return jnp.concatenate(jax.jvp(_straightened, (position, radius), (velocity, radial_speed)))
+    return jnp.concatenate(
+        jax.jvp(_rectilinear_position, (position, radius), (velocity, radial_speed))
+    )
 
 
 _TO_CURVILINEAR = broadcasting(curvilinear_from_rtn, "(6),(),()->(6)")

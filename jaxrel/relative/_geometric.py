@@ -1,4 +1,9 @@
-"""Lovell's geometric elements: the drifting ellipse of motion about a circular chief."""
+"""Lovell's geometric elements: the drifting ellipse of motion about a circular chief.
+
+See Lovell and Tragesser, "Guidance for relative motion of low Earth orbit spacecraft based on
+relative orbit elements", AIAA/AAS Astrodynamics Specialist Conference, 2004. The "regular" elements
+hold each oscillation as a cosine and a sine part, in place of an amplitude and a phase.
+"""
 
 import functools
 

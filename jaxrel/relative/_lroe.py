@@ -28,7 +28,7 @@ from ._linear import roe_to_rtn, rtn_to_roe
 Elements = Float[Array, "... 6"]
 
 
-def _later(lroe: Vector6, n: Scalar, shift: Scalar) -> Vector6:
+def _shift_epoch(lroe: Vector6, n: Scalar, shift: Scalar) -> Vector6:
     a1, a2, x_off, y_off, b1, b2 = lroe
     sin, cos = jnp.sin(n * shift), jnp.cos(n * shift)
     in_plane = a1 * cos - a2 * sin, a1 * sin + a2 * cos, x_off, y_off - 1.5 * n * shift * x_off
@@ -37,11 +37,11 @@ def _later(lroe: Vector6, n: Scalar, shift: Scalar) -> Vector6:
 
 def lroe_from_rtn(rtn: Vector6, n: Scalar, t: Scalar) -> Vector6:
     e_cos, e_sin, x_d, y_d, z_cos, z_sin = regular_from_rtn(rtn, n)
-    return _later(jnp.stack([-e_cos / 2, -e_sin / 2, x_d, y_d, z_sin, -z_cos]), n, -t)
+    return _shift_epoch(jnp.stack([-e_cos / 2, -e_sin / 2, x_d, y_d, z_sin, -z_cos]), n, -t)
 
 
 def rtn_from_lroe(lroe: Vector6, n: Scalar, t: Scalar) -> Vector6:
-    a1, a2, x_d, y_d, b1, b2 = _later(lroe, n, t)
+    a1, a2, x_d, y_d, b1, b2 = _shift_epoch(lroe, n, t)
     return rtn_from_regular(jnp.stack([-2 * a1, -2 * a2, x_d, y_d, -b2, b1]), n)
 
 
@@ -56,8 +56,9 @@ def lroe_from_classic(classic: Vector6) -> Vector6:
     return jnp.stack([a0 * jnp.cos(alpha), a0 * jnp.sin(alpha), x_off, y_off, *normal])
 
 
-_TO_LROE, _TO_RTN, _LATER = (
-    broadcasting(kernel, "(6),(),()->(6)") for kernel in (lroe_from_rtn, rtn_from_lroe, _later)
+_TO_LROE, _TO_RTN, _SHIFT_EPOCH = (
+    broadcasting(kernel, "(6),(),()->(6)")
+    for kernel in (lroe_from_rtn, rtn_from_lroe, _shift_epoch)
 )
 _TO_CLASSIC = broadcasting(classic_from_lroe, "(6)->(6)")
 _FROM_CLASSIC = broadcasting(lroe_from_classic, "(6)->(6)")
@@ -133,7 +134,7 @@ def shift_lroe_epoch(lroe: Numbers, n: Numbers, shift: Numbers) -> Elements:
         n: The circular chief's mean motion, rad/s.
         shift: The new epoch less the old, s.
     """
-    return _LATER(as_vectors(lroe, "lroe", 6), as_mean_motion(n), as_numbers(shift, "shift"))
+    return _SHIFT_EPOCH(as_vectors(lroe, "lroe", 6), as_mean_motion(n), as_numbers(shift, "shift"))
 
 
 def lroe_to_geometric(lroe: Numbers, n: Numbers, t: Numbers) -> Elements:
@@ -158,7 +159,7 @@ def geometric_to_lroe(geometric: Numbers, n: Numbers, t: Numbers) -> Elements:
     return rtn_to_lroe(geometric_to_rtn(geometric, n), n, t)
 
 
-def _rate(chief: Numbers, body: Body) -> Array:
+def _chief_mean_motion(chief: Numbers, body: Body) -> Array:
     return mean_motion(as_elements(chief, "chief", body)[..., 0], body)
 
 
@@ -170,7 +171,7 @@ def lroe_to_roe(chief: Numbers, lroe: Numbers, body: Body = EARTH) -> Elements:
         lroe: (..., 6) `[A1, A2, x_off, y_off, B1, B2]`, m.
         body: The central body.
     """
-    return rtn_to_roe(chief, lroe_to_rtn(lroe, _rate(chief, body), 0.0), body)
+    return rtn_to_roe(chief, lroe_to_rtn(lroe, _chief_mean_motion(chief, body), 0.0), body)
 
 
 def roe_to_lroe(chief: Numbers, roe: Numbers, body: Body = EARTH) -> Elements:
@@ -181,4 +182,4 @@ def roe_to_lroe(chief: Numbers, roe: Numbers, body: Body = EARTH) -> Elements:
         roe: (..., 6) at the epoch, m.
         body: The central body.
     """
-    return rtn_to_lroe(roe_to_rtn(chief, roe, body), _rate(chief, body), 0.0)
+    return rtn_to_lroe(roe_to_rtn(chief, roe, body), _chief_mean_motion(chief, body), 0.0)

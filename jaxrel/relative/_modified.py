@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._core import Matrix6, Numbers, Vector6, as_vectors, broadcasting
 from ..orbits._classical import Nodal, nodal_from_elements
 from ..orbits._validate import as_elements
-from ._roe import EQUATORIAL, floored_sine, require_regular
+from ._roe import EQUATORIAL, nonzero_sine, require_regular
 
 
 def across_apsides(chief: Nodal) -> Float[Array, "2"]:
@@ -25,7 +25,7 @@ def longitude_offset(chief: Nodal) -> Float[Array, "2"]:
 
 def _node_shift(chief: Nodal) -> Float[Array, "2"]:
     """δẽ - δe per unit of δiy, which moves the node from which the deputy's e is measured."""
-    shift = across_apsides(chief) * jnp.cos(chief.i) / floored_sine(chief.i)
+    shift = across_apsides(chief) * jnp.cos(chief.i) / nonzero_sine(chief.i)
     return jnp.where((jnp.sin(chief.i) < EQUATORIAL) & (chief.eta < 1), jnp.nan, shift)
 
 

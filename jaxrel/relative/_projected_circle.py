@@ -11,13 +11,13 @@ from ..orbits._short_period import osculating_from_mean
 from ..orbits._validate import as_elements
 
 
-def _e_change(chief: Nodal, radius: Scalar, phase: Scalar) -> Float[Array, "2"]:
+def _delta_e(chief: Nodal, radius: Scalar, phase: Scalar) -> Float[Array, "2"]:
     return -radius / (2 * chief.a) * jnp.stack([jnp.sin(phase), jnp.cos(phase)])
 
 
-def _no_drift(chief: Nodal, radius: Scalar, phase: Scalar, body: Body) -> Scalar:
+def _drift_free_delta_a(chief: Nodal, radius: Scalar, phase: Scalar, body: Body) -> Scalar:
     """Eq 21a: the mean δa that matches the along-track rates under J2."""
-    eta, e_de = chief.eta, chief.e_vector @ _e_change(chief, radius, phase)
+    eta, e_de = chief.eta, chief.e_vector @ _delta_e(chief, radius, phase)
     tilt = jnp.sin(2 * chief.i) * radius / chief.a * jnp.cos(phase)
     bracket = (3 * jnp.cos(chief.i) ** 2 - 1) * e_de / eta**2 - tilt
     return body.j2 * body.radius**2 / (2 * chief.a) * (3 * eta + 4) / eta**4 * bracket
@@ -25,10 +25,13 @@ def _no_drift(chief: Nodal, radius: Scalar, phase: Scalar, body: Body) -> Scalar
 
 def _state(chief: Vector6, radius: Scalar, phase: Scalar, body: Body) -> Vector6:
     orbit = nodal_from_elements(chief)
-    ex, ey = orbit.e_vector + _e_change(orbit, radius, phase)
-    reshaped = orbit._replace(a=orbit.a + _no_drift(orbit, radius, phase, body), ex=ex, ey=ey)
+    ex, ey = orbit.e_vector + _delta_e(orbit, radius, phase)
+    reshaped = orbit._replace(
+        a=orbit.a + _drift_free_delta_a(orbit, radius, phase, body), ex=ex, ey=ey
+    )
     vectors = state_from_nodal(reshaped, body).reshape(2, 3)
     axis = jnp.stack([jnp.cos(phase), -jnp.sin(phase)]) @ node_axes(orbit.i, orbit.raan)
+    # Rodrigues' formula turns the orbit about that axis.
     angle, across = radius / orbit.a, jnp.cross(axis[None], vectors)
     turn = jnp.sin(angle) * across + 2 * jnp.sin(angle / 2) ** 2 * jnp.cross(axis[None], across)
     return osculating_from_mean((vectors + turn).reshape(6), body)
@@ -38,7 +41,7 @@ def _differences(chief: Vector6, radius: Scalar, phase: Scalar, body: Body) -> V
     (a, e, i, _, argp, _), ratio = chief, radius / chief[0]
     raan, anomaly = -ratio * jnp.sin(phase) / jnp.sin(i), ratio / (2 * e) * jnp.cos(argp + phase)
     shape = (
-        _no_drift(nodal_from_elements(chief), radius, phase, body),
+        _drift_free_delta_a(nodal_from_elements(chief), radius, phase, body),
         -radius / (2 * a) * jnp.sin(argp + phase),
     )
     return jnp.stack([*shape, ratio * jnp.cos(phase), raan, -anomaly - raan * jnp.cos(i), anomaly])

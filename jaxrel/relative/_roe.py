@@ -36,8 +36,8 @@ _SINGULAR = (
 _NO_ELLIPSE = "No ellipse has this `roe`, which must be in metres. "
 
 
-def floored_sine(i: Scalar) -> Scalar:
-    """sin i, safe to divide a zero by."""
+def nonzero_sine(i: Scalar) -> Scalar:
+    """sin i, kept above zero so that a zero δiy divided by it stays zero."""
     return jnp.maximum(jnp.sin(i), EQUATORIAL)
 
 
@@ -59,7 +59,7 @@ def roe_between(chief: Nodal, deputy: Nodal) -> Vector6:
 def deputy_orbit(chief: Nodal, roe: Vector6) -> Nodal:
     """NaN where no ellipse has this `roe`."""
     _, d_lambda, d_ex, d_ey, d_ix, d_iy = roe / chief.a
-    d_raan = d_iy / floored_sine(chief.i)
+    d_raan = d_iy / nonzero_sine(chief.i)
     deputy = Nodal(
         chief.a + roe[0],
         chief.ex + d_ex,

@@ -23,14 +23,16 @@ def rtn_from_offset(
     chief: Vector6, offset: Vector6, acceleration: Vector3 | None = None
 ) -> Vector6:
     """`rtn` of an inertial difference of states, in which it is linear."""
-    axes, spin = _frame(chief, acceleration)
+    axes, angular_velocity = _frame(chief, acceleration)
     local = state_onto_axes(offset, axes)
-    return jnp.concatenate([local[:3], local[3:] - jnp.cross(spin, local[:3])])
+    return jnp.concatenate([local[:3], local[3:] - jnp.cross(angular_velocity, local[:3])])
 
 
 def offset_from_rtn(chief: Vector6, rtn: Vector6, acceleration: Vector3 | None = None) -> Vector6:
-    axes, spin = _frame(chief, acceleration)
-    return state_from_axes(jnp.concatenate([rtn[:3], rtn[3:] + jnp.cross(spin, rtn[:3])]), axes)
+    axes, angular_velocity = _frame(chief, acceleration)
+    return state_from_axes(
+        jnp.concatenate([rtn[:3], rtn[3:] + jnp.cross(angular_velocity, rtn[:3])]), axes
+    )
 
 
 def _rtn_from_state(chief_state: Vector6, deputy_state: Vector6, acceleration: Vector3) -> Vector6:
