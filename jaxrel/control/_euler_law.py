@@ -24,7 +24,7 @@ from .._core import (
     require_choice,
     require_type,
 )
-from ..models._euler import oblateness, responses
+from ..models._euler import j2_acceleration, radial_and_angular_rates
 from ..orbits import EARTH, Body, osculating_to_mean_state
 from ..orbits._coast import Coast
 from ..orbits._euler import Euler, Quaternion, as_euler, euler_from_state, quaternion_product
@@ -47,7 +47,7 @@ def tracking_command(
     (r, _, turn_rate), (d_r, d_climb, d_rate) = euler[:3], euler[:3] - goal
     c5 = c50 * jnp.exp(-k * jnp.abs(turn[2]))
     restoring = jnp.stack([c1 * d_climb + c2 * d_r, c3 * d_rate + c4 * turn[3], c5 * turn[1]])
-    needed = goal_rates - restoring - responses(euler, jnp.zeros(3), body)
+    needed = goal_rates - restoring - radial_and_angular_rates(euler, jnp.zeros(3), body)
     return needed * jnp.stack([jnp.ones(()), r, r * turn_rate])
 
 
@@ -65,9 +65,11 @@ def command(
     turn = _turn(euler, target)
     if not unwind:
         turn *= jnp.where(turn[0] < 0, -1.0, 1.0)
-    rates = responses(target, oblateness(target, body) if target_j2 else jnp.zeros(3), body)
+    rates = radial_and_angular_rates(
+        target, j2_acceleration(target, body) if target_j2 else jnp.zeros(3), body
+    )
     push = tracking_command(euler, target[:3], rates, turn, gains, body)
-    return push - oblateness(euler, body) if own_j2 else push
+    return push - j2_acceleration(euler, body) if own_j2 else push
 
 
 def _lyapunov(euler: Euler, target: Euler, gains: Vector6, weight: Scalar) -> Scalar:

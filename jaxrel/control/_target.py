@@ -8,7 +8,7 @@ from .._core import Vector6, require
 from ..guidance import Reconfiguration
 from ..guidance._linear import linearised
 from ..guidance._problem import coordinates_of, forces_for, measured, require_problem
-from ..models._modified import transition
+from ..models._modified import transition_matrix
 from ..truth import Forces, propagate
 
 _PASSES = 8
@@ -20,7 +20,9 @@ _ARRIVED = 1e-2
 def _shoot(problem: Reconfiguration, forces: Forces) -> Vector6:
     """Newton's method on the initial coordinates, with the linear model's Jacobian throughout."""
     linear, coordinates, body = linearised(problem), coordinates_of(problem), problem.body
-    drift = transition(linear.chief, linear.duration, body) @ coordinates.to_modified(linear.chief)
+    drift = transition_matrix(linear.chief, linear.duration, body) @ coordinates.to_modified(
+        linear.chief
+    )
     back = jnp.linalg.inv(linear.to_coordinates @ drift)
 
     def improve(initial: Vector6, _: None) -> tuple[Vector6, tuple[Vector6, Vector6]]:

@@ -30,7 +30,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns
-from ..models._modified import transition
+from ..models._modified import transition_matrix
 from ..relative._geometric import rtn_from_regular
 from ._linear import linearised
 from ._problem import Reconfiguration
@@ -252,7 +252,7 @@ def shaping_ellipse_from_samples(
 def start_from_target(problem: Reconfiguration) -> tuple[Vector6, Scalar]:
     """`rtn` in the plane as seen from a point that drifts onto the mean target, and n."""
     linear = linearised(problem)
-    drift = transition(linear.chief, linear.duration, problem.body)
+    drift = transition_matrix(linear.chief, linear.duration, problem.body)
     error, n = -jnp.linalg.solve(drift, linear.gap), linear.rates.n
     ellipse = 2 * rotation(linear.chief.u) @ (error[2:4] * np.array([1, -1]))
     return rtn_from_regular(jnp.concatenate([ellipse, error[:2], jnp.zeros(2)]), n), n

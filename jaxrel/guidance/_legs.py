@@ -28,7 +28,7 @@ from .._core import (
     succeeded,
     throw_if_failed,
 )
-from ..models._modified import transition
+from ..models._modified import transition_matrix
 from ..orbits._secular import propagate_secular
 from ._bound import simple_bound
 from ._linear import LinearProblem, dragged, linearised
@@ -77,7 +77,7 @@ def to_the_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -
 
     def carry(t: Scalar) -> Matrix6:
         chief = propagate_secular(linear.chief, t, linear.body)
-        onward = transition(chief, linear.duration - t, linear.body)
+        onward = transition_matrix(chief, linear.duration - t, linear.body)
         return onward @ coordinates_of(problem).to_modified(chief)
 
     return jax.vmap(carry)(times)

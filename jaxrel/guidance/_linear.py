@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._core import Matrix6, Scalar, Vector6, product
 from ..models._drag import drag_effect
-from ..models._modified import burn_effect, transition
+from ..models._modified import burn_effect, transition_matrix
 from ..orbits import Body
 from ..orbits._classical import Nodal, nodal_from_elements
 from ..orbits._secular import SecularRates, propagate_secular, secular_rates
@@ -107,7 +107,7 @@ def dragged(problem: Reconfiguration, until: Scalar) -> Vector6:
 def linearised(problem: Reconfiguration) -> LinearProblem:
     chief, duration = nodal_from_elements(jnp.asarray(problem.chief)), jnp.asarray(problem.duration)
     coordinates, final = coordinates_of(problem), propagate_secular(chief, duration, problem.body)
-    drift = transition(chief, duration, problem.body) @ coordinates.to_modified(chief)
+    drift = transition_matrix(chief, duration, problem.body) @ coordinates.to_modified(chief)
     return LinearProblem(
         chief=chief,
         body=problem.body,

@@ -37,8 +37,11 @@ _PLANE = np.array([0, 1, 3, 4])
 _AXES = {"circumferential": np.array([0.0, 1, 0]), "radial": np.array([1.0, 0, 0])}
 
 
-def _exact(state: Planar, radial: Scalar, along: Scalar, angle: Scalar) -> Planar:
-    """Eq 19 and 21. Their printed solutions, Eq 30 and 36, are 0/0 on a coast."""
+def _exact_in_plane(state: Planar, radial: Scalar, along: Scalar, angle: Scalar) -> Planar:
+    """Eq 19 and 21. Their printed solutions, Eq 30 and 36, are 0/0 on a coast.
+
+    So this takes the matrix exponential, with a fifth state that carries the constant thrust.
+    """
     matrix = jnp.array(
         [
             [0, 0, 1, 0, 0],
@@ -51,7 +54,7 @@ def _exact(state: Planar, radial: Scalar, along: Scalar, angle: Scalar) -> Plana
     return (expm(matrix * angle, max_squarings=20) @ jnp.append(state, 1.0))[:4]
 
 
-def _coupling(state: Planar, radial: Scalar, along: Scalar, angle: Scalar) -> Planar:
+def _first_order_coupling(state: Planar, radial: Scalar, along: Scalar, angle: Scalar) -> Planar:
     """The terms of Eq 45 and 49 (corrected) that the turning of the thrust adds to plain HCW."""
     x, y, vx, vy = state
     swing, drift, offset = 3 * x + 2 * vy, 2 * x + vy, y - 2 * vx
@@ -79,17 +82,17 @@ def _coupling(state: Planar, radial: Scalar, along: Scalar, angle: Scalar) -> Pl
 
 
 def _arc(state: Vector6, thrust: Vector3, angle: Scalar, model: str) -> Vector6:
-    """HCW motion under a thrust that keeps to the chief's axes, then what its turning adds."""
-    unbent = on_off_rtn(state, jnp.ones(()), angle, jnp.zeros(1), angle[None], thrust[None])
+    """HCW motion with the thrust along the chief's axes, corrected for the deputy's own."""
+    hcw = on_off_rtn(state, jnp.ones(()), angle, jnp.zeros(1), angle[None], thrust[None])
     if model == "exact":
-        planar = _exact(state[_PLANE], thrust[0], thrust[1], angle)
-        return unbent.at[_PLANE].set(jnp.where(angle < 0, jnp.nan, planar))
+        planar = _exact_in_plane(state[_PLANE], thrust[0], thrust[1], angle)
+        return hcw.at[_PLANE].set(jnp.where(angle < 0, jnp.nan, planar))
     if model == "first_order":
-        return unbent.at[_PLANE].add(_coupling(state[_PLANE], thrust[0], thrust[1], angle))
-    return unbent
+        return hcw.at[_PLANE].add(_first_order_coupling(state[_PLANE], thrust[0], thrust[1], angle))
+    return hcw
 
 
-def chained(
+def propagate_arcs(
     rtn: Vector6,
     radius: Scalar,
     accelerations: Accelerations,
@@ -120,13 +123,14 @@ def _one_arc(
     mirror = jnp.array([1.0, sign, 1.0, sign, 1.0, sign])
     thrust, duration = mirror[:3] * acceleration, sign * t
     return (
-        mirror * chained(mirror * rtn, radius, thrust[None], duration[None], body, model=model)[0]
+        mirror
+        * propagate_arcs(mirror * rtn, radius, thrust[None], duration[None], body, model=model)[0]
     )
 
 
 _MODELS = "exact", "first_order", "curvilinear"
 _CHAINS = {
-    model: broadcasting(functools.partial(chained, model=model), "(6),(),(k,3),(k)->(k,6)")
+    model: broadcasting(functools.partial(propagate_arcs, model=model), "(6),(),(k,3),(k)->(k,6)")
     for model in _MODELS
 }
 _ONE_ARC = {
@@ -228,7 +232,7 @@ def constant_thrust(
     return arc(rtn, radius, acceleration, as_numbers(t, "t"), body)
 
 
-def _root(value: Array) -> Array:
+def _safe_complex_sqrt(value: Array) -> Array:
     """The complex square root, with a zero derivative where it has none."""
     return jnp.where(value == 0, 0j, jnp.sqrt(jnp.where(value == 0, 1.0, value) + 0j))
 
@@ -241,8 +245,11 @@ def _roots(radius: Scalar, acceleration: Scalar, body: Body, *, direction: str) 
         real = 2 / 3**0.5 * jnp.sinh(jnp.arcsinh(27**0.5 * eps) / 3)
         pair = -real / 2 + 1j * jnp.sqrt(1 + 0.75 * real**2)
         return n * jnp.stack([pair, pair.conj(), real + 0j, 0j])
-    fast_squared = (1 - eps + _root((1 - eps) ** 2 - 12 * eps)) / 2
-    fast, slow = 1j * _root(fast_squared), 1j * _root(3 * eps / fast_squared)
+    fast_squared = (1 - eps + _safe_complex_sqrt((1 - eps) ** 2 - 12 * eps)) / 2
+    fast, slow = (
+        1j * _safe_complex_sqrt(fast_squared),
+        1j * _safe_complex_sqrt(3 * eps / fast_squared),
+    )
     return n * jnp.stack([fast, -fast, slow, -slow])
 
 

@@ -19,13 +19,17 @@ from ..truth._forces import drag, require_one_coefficient
 from ._modified import burn_effect
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+# A long flight is cut into this many stretches of whole orbits.
 _STRETCHES = 8
 
 
-def _arc(
+def _effect_over_arc(
     chief: Nodal, air: Drag, body: Body, start: Scalar, length: Scalar, end: Scalar
 ) -> Vector6:
-    """Of up to one orbit. It is cut at perigee, so that the nodes crowd where the air is."""
+    """Gauss-Legendre quadrature over at most one orbit.
+
+    The arc is split at perigee, since the nodes crowd at the ends and the air is densest there.
+    """
     rate = secular_rates(chief, body).mean_anomaly
     ex, ey = jax.lax.stop_gradient(chief.e_vector)
     anomaly = jax.lax.stop_gradient(chief.u + rate * start) - jnp.arctan2(ey, ex)
@@ -41,11 +45,13 @@ def _arc(
     )(times)
     position, velocity = jnp.split(states.T, 2)
     excess = jnp.full(len(times), air.deputy_ballistic - air.chief_ballistic)
-    pushes = onto_axes(
+    accelerations = onto_axes(
         drag(position, velocity, excess, air.atmosphere, body), rtn_axes(position, velocity)
     )
     effects = jax.vmap(lambda t: burn_effect(chief, t, end, body))(times)
-    return jnp.einsum("k,kij,jk->i", (lengths * _WEIGHTS[None] / 2).reshape(-1), effects, pushes)
+    return jnp.einsum(
+        "k,kij,jk->i", (lengths * _WEIGHTS[None] / 2).reshape(-1), effects, accelerations
+    )
 
 
 def drag_effect(chief: Nodal, air: Drag, until: Scalar, end: Scalar, body: Body) -> Vector6:
@@ -59,7 +65,7 @@ def drag_effect(chief: Nodal, air: Drag, until: Scalar, end: Scalar, body: Body)
     middles, counts = (edges[:-1] + edges[1:] - 1) / 2, jnp.diff(edges)
     starts = period * jnp.concatenate([jnp.floor(middles), jnp.ceil(middles), orbits[None]])
     lengths = jnp.append(jnp.full(2 * _STRETCHES, period), until - orbits * period)
-    arcs = jax.vmap(lambda start, length: _arc(chief, air, body, start, length, end))(
+    arcs = jax.vmap(lambda start, length: _effect_over_arc(chief, air, body, start, length, end))(
         starts, lengths
     )
     return jnp.concatenate([counts / 2, counts / 2, jnp.ones(1)]) @ arcs

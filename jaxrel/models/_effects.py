@@ -14,7 +14,7 @@ _QUARTER = np.linspace(np.pi / 2, np.pi, 1025)
 
 
 def largest_effects(e: Scalar) -> Float[Array, "4"]:
-    """At once on δa, δλ_e, ‖δẽ‖ and ‖δi‖, times n, of a unit burn in the best direction."""
+    """n times the largest immediate change of δa, δλ_e, ‖δẽ‖ and ‖δi‖ by a burn of 1 m/s."""
     speed_at_perigee = jnp.sqrt((1 + e) / (1 - e))
     on_e = (1 + jnp.sqrt(9 - 8 * e**2)) / 2
     return jnp.stack([2 * speed_at_perigee, 2 * (1 + e), on_e, speed_at_perigee])

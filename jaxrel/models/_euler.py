@@ -9,26 +9,34 @@ from ..orbits import EARTH, Body
 from ..orbits._euler import Euler, as_euler, axes_of, quaternion_product
 
 
-def oblateness(euler: Euler, body: Body) -> Vector3:
+def j2_acceleration(euler: Euler, body: Body) -> Vector3:
     pole = axes_of(euler[3:])[:, 2]
     strength = 1.5 * body.j2 * body.mu * (body.radius / euler[0] ** 2) ** 2
     return -strength * (2 * pole[0] * pole + (1 - 5 * pole[0] ** 2) * np.array([1.0, 0, 0]))
 
 
-def responses(euler: Euler, push: Vector3, body: Body) -> Vector3:
+def radial_and_angular_rates(euler: Euler, acceleration: Vector3, body: Body) -> Vector3:
     """r̈, the rate of ω_h, and ω_r, under the point mass and this RTN acceleration."""
-    r, climb, turn_rate = euler[:3]
-    radial = turn_rate**2 * r - body.mu / r**2 + push[0]
-    return jnp.stack([radial, (push[1] - 2 * turn_rate * climb) / r, push[2] / (r * turn_rate)])
+    r, radial_speed, turn_rate = euler[:3]
+    radial = turn_rate**2 * r - body.mu / r**2 + acceleration[0]
+    return jnp.stack(
+        [
+            radial,
+            (acceleration[1] - 2 * turn_rate * radial_speed) / r,
+            acceleration[2] / (r * turn_rate),
+        ]
+    )
 
 
 def _rates(euler: Euler, acceleration: Vector3, body: Body) -> Euler:
-    radial, spin_up, roll = responses(euler, acceleration + oblateness(euler, body), body)
+    radial, angular_acceleration, roll = radial_and_angular_rates(
+        euler, acceleration + j2_acceleration(euler, body), body
+    )
     turning = quaternion_product(euler[3:], jnp.array([0, roll, 0, euler[2]])) / 2
-    return jnp.concatenate([jnp.stack([euler[1], radial, spin_up]), turning])
+    return jnp.concatenate([jnp.stack([euler[1], radial, angular_acceleration]), turning])
 
 
-_J2 = broadcasting(oblateness, "(7)->(3)")
+_J2 = broadcasting(j2_acceleration, "(7)->(3)")
 _RATES = broadcasting(_rates, "(7),(3)->(7)")
 
 

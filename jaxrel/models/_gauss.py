@@ -13,7 +13,7 @@ from ..relative._roe import deputy_orbit, require_regular, roe_between
 from ._modified import roe_control
 
 
-def _pushed(orbit: Nodal, delta_v: Vector3, body: Body) -> Nodal:
+def _apply_burn(orbit: Nodal, delta_v: Vector3, body: Body) -> Nodal:
     """The orbit after a small burn, whose effect is its `roe` from the orbit before."""
     return deputy_orbit(orbit, roe_control(orbit, body) @ delta_v)
 
@@ -26,7 +26,7 @@ def _rates(
 
     def roe_at(t: Scalar) -> Vector6:
         moved = jax.vmap(
-            lambda orbit, push: propagate_secular(_pushed(orbit, push * t, body), t, body)
+            lambda orbit, push: propagate_secular(_apply_burn(orbit, push * t, body), t, body)
         )
         later = moved(both, jnp.stack([chief_acceleration, acceleration]))
         return roe_between(*(Nodal(*(each[k] for each in later)) for k in (0, 1)))

@@ -1,4 +1,8 @@
-"""The Hill-Clohessy-Wiltshire solution."""
+"""The Hill-Clohessy-Wiltshire solution.
+
+Clohessy and Wiltshire, "Terminal guidance system for satellite rendezvous", J. Aerospace Sciences,
+1960.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float

@@ -10,7 +10,7 @@ from ..orbits._kepler import planar_state
 from ..orbits._secular import keplerian_rate, secular_rates
 from ..relative._modified import across_apsides, roe_from_modified
 
-Control = Float[Array, "6 3"]
+ControlMatrix = Float[Array, "6 3"]
 
 
 def drift_matrix(chief: Nodal, body: Body, *, modified: bool = True) -> Matrix6:
@@ -30,13 +30,13 @@ def drift_matrix(chief: Nodal, body: Body, *, modified: bool = True) -> Matrix6:
     return (kappa * jnp.stack(rows)).at[1, 0].add(-1.5 * n)
 
 
-def transition_of(drift: Matrix6, chief: Nodal, t: Scalar, body: Body) -> Matrix6:
+def transition_from_drift(drift: Matrix6, chief: Nodal, t: Scalar, body: Body) -> Matrix6:
     rows = jnp.eye(6) + drift * t
     return rows.at[2:4].set(rotation(secular_rates(chief, body).argp * t) @ rows[2:4])
 
 
-def transition(chief: Nodal, t: Scalar, body: Body) -> Matrix6:
-    return transition_of(drift_matrix(chief, body), chief, t, body)
+def transition_matrix(chief: Nodal, t: Scalar, body: Body) -> Matrix6:
+    return transition_from_drift(drift_matrix(chief, body), chief, t, body)
 
 
 def along_track_on_e(chief: Nodal, direction: Float[Array, "2"]) -> Float[Array, "2"]:
@@ -45,10 +45,10 @@ def along_track_on_e(chief: Nodal, direction: Float[Array, "2"]) -> Float[Array,
     return ((1 + f) * direction + chief.e_vector) / f
 
 
-def control(chief: Nodal, body: Body, turned: ArrayLike = 0.0) -> Control:
+def control_matrix(chief: Nodal, body: Body, turned: ArrayLike = 0.0) -> ControlMatrix:
     """Eq 13, in metres per m/s. For δẽ its cross-track entries vanish.
 
-    `chief` and δẽ are in axes that have `turned` by this angle from the node's.
+    `chief` and δẽ are given in axes that lie `turned` radians on from the node's.
     """
     ex, ey, eta = chief.ex, chief.ey, chief.eta
     position = planar_state(chief.a, ex, ey, chief.u, jnp.asarray(body.mu))[:2]
@@ -70,15 +70,17 @@ def control(chief: Nodal, body: Body, turned: ArrayLike = 0.0) -> Control:
     return jnp.array(rows) * eta / keplerian_rate(chief.a, body)
 
 
-def roe_control(chief: Nodal, body: Body) -> Control:
-    return roe_from_modified(chief) @ control(chief, body)
+def roe_control(chief: Nodal, body: Body) -> ControlMatrix:
+    return roe_from_modified(chief) @ control_matrix(chief, body)
 
 
-def burn_effect(chief: Nodal, t: Scalar, end: Scalar, body: Body) -> Control:
+def burn_effect(chief: Nodal, t: Scalar, end: Scalar, body: Body) -> ControlMatrix:
     """What a unit delta-v at time `t` has done to the modified elements by time `end`."""
     # In axes that turn with the perigee the drift matrix is constant, so all times share it.
     rates = secular_rates(chief, body)
-    effect = control(chief._replace(u=chief.u + rates.mean_anomaly * t), body, rates.argp * t)
+    effect = control_matrix(
+        chief._replace(u=chief.u + rates.mean_anomaly * t), body, rates.argp * t
+    )
     turn = jnp.eye(6).at[2:4, 2:4].set(rotation(rates.argp * end))
     drift = product(turn, drift_matrix(chief, body))
     terms = zip(turn.T, drift.T, effect, strict=True)

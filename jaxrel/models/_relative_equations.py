@@ -17,7 +17,7 @@ _R, _T, _N = np.eye(3)
 
 
 class Chief(NamedTuple):
-    """`push` is its acceleration but for the point mass, in its own RTN axes."""
+    """`push` is the chief's acceleration other than point-mass gravity, in its own RTN axes."""
 
     radius: Scalar
     radial_speed: Scalar
@@ -46,12 +46,12 @@ class Chief(NamedTuple):
         return jnp.concatenate([self.radius * state[:3], velocity])
 
 
-def _weakening(position: Vector3) -> Scalar:
+def _gravity_ratio_minus_one(position: Vector3) -> Scalar:
     """(r / r_p)³ - 1 for a position in orbit radii, in the form that does not cancel."""
     return jnp.expm1(-1.5 * jnp.log1p(2 * position[0] + dot(position, position)))
 
 
-def _rolling(state: Vector6, roll_rate: Scalar, turn_rate: Scalar) -> Vector6:
+def _roll_terms(state: Vector6, roll_rate: Scalar, turn_rate: Scalar) -> Vector6:
     position, velocity = state[:3], state[3:]
     swept = turn_rate * jnp.cross(_T, position) - jnp.cross(_R, velocity)
     return roll_rate * jnp.concatenate([-jnp.cross(_R, position), swept])
@@ -60,11 +60,13 @@ def _rolling(state: Vector6, roll_rate: Scalar, turn_rate: Scalar) -> Vector6:
 def time_rates(rtn: Vector6, difference: Vector3, chief: Chief) -> Vector6:
     """Eq 4 and 5. `difference` is the deputy's push less the chief's, in the chief's axes."""
     position, velocity, r, rate = rtn[:3], rtn[3:], chief.radius, chief.turn_rate
-    spin_up = (chief.push[1] - 2 * chief.radial_speed * rate) / r
-    gravity = -chief.mu / r**3 * (position + (r * _R + position) * _weakening(position / r))
-    turning = jnp.cross(_N, 2 * rate * velocity + spin_up * position)
+    angular_acceleration = (chief.push[1] - 2 * chief.radial_speed * rate) / r
+    gravity = (
+        -chief.mu / r**3 * (position + (r * _R + position) * _gravity_ratio_minus_one(position / r))
+    )
+    turning = jnp.cross(_N, 2 * rate * velocity + angular_acceleration * position)
     acceleration = gravity + difference - turning + rate**2 * position * (_R + _T)
-    return jnp.concatenate([velocity, acceleration]) + _rolling(rtn, chief.roll_rate, rate)
+    return jnp.concatenate([velocity, acceleration]) + _roll_terms(rtn, chief.roll_rate, rate)
 
 
 def angle_rates(state: Vector6, difference: Vector3, chief: Chief, *, circular: bool) -> Vector6:
@@ -75,7 +77,9 @@ def angle_rates(state: Vector6, difference: Vector3, chief: Chief, *, circular: 
     forcing = difference
     if not circular:
         forcing -= chief.push[0] * position + chief.push[1] * (slope + jnp.cross(_N, position))
-    tide = gravity * _weakening(position) * (_R + position) + _N * position
-    curvature = forcing / centripetal - tide - 2 * jnp.cross(_N, slope)
-    roll = _rolling(state, chief.roll_rate / chief.turn_rate, jnp.ones(()))
+    differential_gravity = (
+        gravity * _gravity_ratio_minus_one(position) * (_R + position) + _N * position
+    )
+    curvature = forcing / centripetal - differential_gravity - 2 * jnp.cross(_N, slope)
+    roll = _roll_terms(state, chief.roll_rate / chief.turn_rate, jnp.ones(()))
     return jnp.concatenate([slope, curvature]) + roll

@@ -7,15 +7,15 @@ from ..orbits import EARTH, Body
 from ..orbits._classical import nodal_from_elements
 from ..orbits._validate import as_elements
 from ..relative._roe import require_regular
-from ._modified import Control, drift_matrix, roe_control, transition_of
+from ._modified import ControlMatrix, drift_matrix, roe_control, transition_from_drift
 
 
 def _stm(chief: Vector6, t: Scalar, body: Body) -> Matrix6:
     orbit = nodal_from_elements(chief)
-    return transition_of(drift_matrix(orbit, body, modified=False), orbit, t, body)
+    return transition_from_drift(drift_matrix(orbit, body, modified=False), orbit, t, body)
 
 
-def _control_matrix(chief: Vector6, body: Body) -> Control:
+def _control_matrix(chief: Vector6, body: Body) -> ControlMatrix:
     return roe_control(nodal_from_elements(chief), body)
 
 

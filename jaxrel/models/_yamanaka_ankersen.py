@@ -1,4 +1,8 @@
-"""Yamanaka and Ankersen's solution of the Tschauner-Hempel equations, in RTN axes."""
+"""Yamanaka and Ankersen's solution of the Tschauner-Hempel equations, in RTN axes.
+
+Yamanaka and Ankersen, "New state transition matrix for relative motion on an arbitrary elliptical
+orbit", J. Guidance, Control, and Dynamics, 2002.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,7 +14,7 @@ from ..orbits._secular import keplerian_rate
 from ..orbits._validate import as_elements
 
 
-def _solutions(nu: Scalar, e: Scalar, j: Scalar) -> Matrix6:
+def _fundamental_matrix(nu: Scalar, e: Scalar, j: Scalar) -> Matrix6:
     """Six independent motions of ρ times position, and their rates by ν. J is ∫ dν/ρ²."""
     sin, cos = jnp.sin(nu), jnp.cos(nu)
     rho = 1 + e * cos
@@ -28,8 +32,8 @@ def _solutions(nu: Scalar, e: Scalar, j: Scalar) -> Matrix6:
     )
 
 
-def _constants(nu: Scalar, e: Scalar) -> Matrix6:
-    """The inverse of `_solutions` at J = 0."""
+def _inverse_fundamental_matrix(nu: Scalar, e: Scalar) -> Matrix6:
+    """The inverse of `_fundamental_matrix` at J = 0."""
     sin, cos = jnp.sin(nu), jnp.cos(nu)
     rho, eta2 = 1 + e * cos, 1 - e**2
     s, c = rho * sin, rho * cos
@@ -51,7 +55,7 @@ def _stm(chief: Vector6, t: Scalar, body: Body) -> Matrix6:
     rho_start, rho_end = 1 + e * jnp.cos(start), 1 + e * jnp.cos(end)
     scale = jnp.array([[rho_start, 0], [-e * jnp.sin(start), 1 / (k2 * rho_start)]])
     unscale = jnp.array([[1 / rho_end, 0], [k2 * e * jnp.sin(end), k2 * rho_end]])
-    scaled = _solutions(end, e, k2 * t) @ _constants(start, e)
+    scaled = _fundamental_matrix(end, e, k2 * t) @ _inverse_fundamental_matrix(start, e)
     return jnp.kron(unscale, jnp.eye(3)) @ scaled @ jnp.kron(scale, jnp.eye(3))
 
 

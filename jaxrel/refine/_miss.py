@@ -13,7 +13,7 @@ from ..guidance._linear import LinearProblem
 from ..guidance._problem import coordinates_of
 from ..maneuvers import Burns
 from ..maneuvers._plans import Plan
-from ..models._arcs import chained
+from ..models._arcs import propagate_arcs
 from ..orbits import Body
 from ..orbits._secular import keplerian_rate
 from ..relative._coordinates import Coordinates
@@ -99,6 +99,8 @@ class LinearMiss(AbstractMissModel):
         times = jnp.stack([ignition, ignition, cut_off])
         chief, deputy, later = jax.vmap(self._state)(times, offsets)
         start = rtn_from_offset(chief, deputy - chief)
-        end = chained(start, self.chief[0], thrusts, lengths, self.body, model=self.model)[-1]
+        end = propagate_arcs(start, self.chief[0], thrusts, lengths, self.body, model=self.model)[
+            -1
+        ]
         reached = self.coordinates.measure(later, later + offset_from_rtn(later, end), self.body)
         return self._coast(reached, self.duration - cut_off) - self.target, Status.successful

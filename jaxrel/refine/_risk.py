@@ -17,7 +17,7 @@ from .._core import Field, Matrix6, Scalar, Vector6, safe_unit
 from ..dispersion._draw import Faults
 from ..guidance._adjust import Variables
 from ..guidance._linear import LinearProblem
-from ..models._modified import transition
+from ..models._modified import transition_matrix
 from ..orbits._secular import propagate_secular
 from ..relative._linear import rtn_from_modified
 from ..safety import KeepOut
@@ -138,13 +138,13 @@ def risk_model(
     linear: LinearProblem, zone: KeepOut, times: Field, spread: Spread, failures: str
 ) -> Risk:
     chief, body = linear.chief, linear.body
-    back = jnp.linalg.inv(transition(chief, linear.duration, body))
+    back = jnp.linalg.inv(transition_matrix(chief, linear.duration, body))
 
     def to_rtn(t: Scalar) -> Matrix6:
         at_t = jax.jacfwd(rtn_from_modified, 1)(
             propagate_secular(chief, t, body), jnp.zeros(6), body
         )
-        return at_t @ transition(chief, t, body) @ back
+        return at_t @ transition_matrix(chief, t, body) @ back
 
     maps = jax.vmap(to_rtn)(times)
     to_position = maps[:, :3] * stretch_of(zone)[0][None, :, None]
