@@ -6,8 +6,8 @@ import numpy as np
 
 from .._core import require_choice
 from ..dispersion import Samples
-from ._orbits import PLANES, TURN
-from ._style import ELEMENTS, INK, axes_for, finished, rows_of
+from ._orbits import CIRCLE_ANGLES, PLANES
+from ._style import ELEMENTS, PRIMARY, as_rows, axes_for, label_axes
 
 MOST_POINTS = 3000
 
@@ -25,16 +25,21 @@ def cloud(
         ax: Matplotlib axes. By default a new figure's.
     """
     require_choice(plane, "plane", *PLANES)
-    misses = rows_of(samples.miss if isinstance(samples, Samples) else samples, "samples", 6)
+    misses = as_rows(samples.miss if isinstance(samples, Samples) else samples, "samples", 6)
     points, ax = misses[np.isfinite(misses).all(axis=1)][:, PLANES[plane]], axes_for(ax)
     unit, name = (1e-3, "mm") if np.abs(points).max() < 0.1 else (1.0, "m")
     points /= unit
     ax.locator_params(nbins=5)
-    ax.plot(*points[:MOST_POINTS].T, ".", color=INK, alpha=0.45, markersize=3, markeredgewidth=0)
+    ax.plot(
+        *points[:MOST_POINTS].T, ".", color=PRIMARY, alpha=0.45, markersize=3, markeredgewidth=0
+    )
     if len(points) > 1:
         variances, directions = np.linalg.eigh(np.cov(points.T))
-        outline = (directions * np.sqrt(np.maximum(variances, 0))) @ [np.cos(TURN), np.sin(TURN)]
+        outline = (directions * np.sqrt(np.maximum(variances, 0))) @ [
+            np.cos(CIRCLE_ANGLES),
+            np.sin(CIRCLE_ANGLES),
+        ]
         for sigmas, style in ((1, "-"), (3, "--")):
             curve = points.mean(axis=0)[:, None] + sigmas * outline
             ax.plot(*curve, style, color="black", linewidth=1.2, label=f"{sigmas}σ")
-    return finished(ax, *(f"miss in {ELEMENTS[k]}, {name}" for k in PLANES[plane]))
+    return label_axes(ax, *(f"miss in {ELEMENTS[k]}, {name}" for k in PLANES[plane]))

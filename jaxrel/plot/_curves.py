@@ -9,13 +9,13 @@ from .._core import Numbers, require_type
 from ..maneuvers import Impulses
 from ..maneuvers._plans import burns_in_order
 from ..truth import Trajectory
-from ._style import ACCENT, AXES, FAINT, INK, LINES, axes_for, finished, in_time_unit, rows_of
+from ._style import ACCENT, AXES, GREY, LINES, PRIMARY, as_rows, axes_for, label_axes, time_unit
 
 _POINTS = 2048
 
 
 def primer(problem: guidance.Reconfiguration, plan: Impulses, *, ax: Any = None) -> Any:
-    """The length of a plan's primer vector: if that is optimal, 1 at each burn and never more.
+    """The length of a plan's primer vector. For an optimal plan it peaks at 1, at each burn.
 
     Forbidden windows, where it may be more, are shaded.
 
@@ -28,11 +28,11 @@ def primer(problem: guidance.Reconfiguration, plan: Impulses, *, ax: Any = None)
     burns = burns_in_order(plan).start_times
     times[np.searchsorted(times, burns).clip(0, _POINTS - 1)] = burns
     lengths = np.linalg.norm(guidance.primer_vector(problem, plan, times), axis=1)
-    unit, label = in_time_unit(times)
+    unit, label = time_unit(times)
     for k, window in enumerate(np.clip(problem.forbidden, 0, problem.duration) / unit):
         ax.axvspan(*window, color="0.88", label="_" * bool(k) + "forbidden")
-    ax.axhline(1, color=FAINT, linestyle="--", linewidth=1)
-    ax.plot(times / unit, lengths, color=INK, label="primer vector")
+    ax.axhline(1, color=GREY, linestyle="--", linewidth=1)
+    ax.plot(times / unit, lengths, color=PRIMARY, label="primer vector")
     at_burns = np.interp(burns, times, lengths)
     ax.plot(
         burns / unit,
@@ -43,7 +43,7 @@ def primer(problem: guidance.Reconfiguration, plan: Impulses, *, ax: Any = None)
         markersize=8,
         label="burn",
     )
-    return finished(ax, label, "length of the primer vector")
+    return label_axes(ax, label, "length of the primer vector")
 
 
 def ellipse_by_wait(
@@ -70,7 +70,7 @@ def ellipse_by_wait(
     inputs, ax = (rtn, n, max_acceleration, target_offset), axes_for(ax)
     waits = np.linspace(0, max(2 * np.pi / float(np.asarray(n)), np.asarray(wait or 0)), _POINTS)
     sizes = np.asarray(guidance.shaping_ellipse(*inputs, waits))
-    ax.plot(waits, sizes, color=INK, label="closed form")
+    ax.plot(waits, sizes, color=PRIMARY, label="closed form")
     if wait is not None:
         ax.plot(
             wait,
@@ -80,17 +80,19 @@ def ellipse_by_wait(
             markeredgecolor="black",
             label="chosen",
         )
-    return finished(ax, "wait, s", "semi-major axis of the final ellipse, m")
+    return label_axes(ax, "wait, s", "semi-major axis of the final ellipse, m")
 
 
-def _of_loop(flight: Trajectory, name: str, width: int) -> tuple[np.ndarray, np.ndarray, str]:
+def _feedback_series(
+    flight: Trajectory, name: str, width: int
+) -> tuple[np.ndarray, np.ndarray, str]:
     require_type(flight, "flight", Trajectory)
     if getattr(flight, name) is None:
         raise ValueError(f"`flight` has no {name}. Fly it with truth.propagate(..., control=law).")
-    (unit, label), order = in_time_unit(flight.times), np.argsort(flight.times)
+    (unit, label), order = time_unit(flight.times), np.argsort(flight.times)
     return (
         np.asarray(flight.times)[order] / unit,
-        rows_of(getattr(flight, name), name, width)[order],
+        as_rows(getattr(flight, name), name, width)[order],
         label,
     )
 
@@ -102,10 +104,10 @@ def control(flight: Trajectory, *, ax: Any = None) -> Any:
         flight: One deputy's, from `truth.propagate` with a `control`.
         ax: Matplotlib axes. By default a new figure's.
     """
-    (times, thrust, label), ax = _of_loop(flight, "control", 3), axes_for(ax)
+    (times, thrust, label), ax = _feedback_series(flight, "control", 3), axes_for(ax)
     for column, name, style in zip(1e3 * thrust.T, AXES, LINES, strict=True):
         ax.plot(times, column, label=name, **style)
-    return finished(ax, label, "acceleration, mm/s²")
+    return label_axes(ax, label, "acceleration, mm/s²")
 
 
 def error(flight: Trajectory, *, ax: Any = None) -> Any:
@@ -115,11 +117,11 @@ def error(flight: Trajectory, *, ax: Any = None) -> Any:
         flight: One deputy's, from `truth.propagate` with a `control`.
         ax: Matplotlib axes. By default a new figure's.
     """
-    (times, errors, label), ax = _of_loop(flight, "error", 6), axes_for(ax)
+    (times, errors, label), ax = _feedback_series(flight, "error", 6), axes_for(ax)
     sizes = np.linalg.norm(errors.reshape(-1, 2, 3), axis=2) * [1, 1e3]
     for column, name, style in zip(sizes.T, ("position, m", "velocity, mm/s"), LINES, strict=False):
         ax.semilogy(times, np.maximum(column, 1e-12), label=name, **style)
-    return finished(ax, label, "error, m and mm/s")
+    return label_axes(ax, label, "error, m and mm/s")
 
 
 def history(history: refine.History, *, ax: Any = None) -> Any:
@@ -140,4 +142,4 @@ def history(history: refine.History, *, ax: Any = None) -> Any:
     right = ax.twinx()
     right.semilogy(np.maximum(np.asarray(history.miss)[:count], 1e-9), linewidth=1, **LINES[1])
     right.set_ylabel("miss, m")
-    return finished(ax, "step", "delta-v, mm/s")
+    return label_axes(ax, "step", "delta-v, mm/s")

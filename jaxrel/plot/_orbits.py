@@ -9,13 +9,23 @@ from ..maneuvers._plans import Plan, burns_in_order
 from ..safety import KeepOut
 from ..truth import Trajectory
 from ..truth._steering import cut_offs
-from ._style import ACCENT, AXES, ELEMENTS, FAINT, INK, axes_for, finished, in_length_unit, rows_of
+from ._style import (
+    ACCENT,
+    AXES,
+    ELEMENTS,
+    GREY,
+    PRIMARY,
+    as_rows,
+    axes_for,
+    label_axes,
+    length_unit,
+)
 
 _VIEWS = {"tr": (1, 0), "nr": (2, 0), "tn": (1, 2), "3d": (1, 2, 0)}
 PLANES = {"e": (2, 3), "i": (4, 5), "drift": (1, 0)}
-# Of a metre. An axis along which nothing moves would otherwise fill up with rounding errors.
+# Lengths are rounded to 0.1 mm, or an axis along which nothing moves would show rounding errors.
 _DECIMALS = 4
-TURN = np.linspace(0, 2 * np.pi, 97)
+CIRCLE_ANGLES = np.linspace(0, 2 * np.pi, 97)
 
 
 def _mark_ends(ax: Any, path: np.ndarray) -> None:
@@ -43,13 +53,13 @@ def _draw_zone(ax: Any, zone: KeepOut, view: tuple[int, ...], reach: float, unit
     sizes = np.minimum(np.broadcast_to(zone.size, 3), max(3 * reach, np.min(zone.size)))
     sizes, centre = sizes[list(view)] / unit, centre[list(view)] / unit
     if len(view) == 2:
-        outline = centre + sizes * np.column_stack([np.cos(TURN), np.sin(TURN)])
-        ax.fill(*outline.T, facecolor="0.9", edgecolor=FAINT, hatch="///", label="keep-out zone")
+        outline = centre + sizes * np.column_stack([np.cos(CIRCLE_ANGLES), np.sin(CIRCLE_ANGLES)])
+        ax.fill(*outline.T, facecolor="0.9", edgecolor=GREY, hatch="///", label="keep-out zone")
         return
-    around, up = np.meshgrid(TURN[::8], TURN[:49:6])
+    around, up = np.meshgrid(CIRCLE_ANGLES[::8], CIRCLE_ANGLES[:49:6])
     sphere = np.stack([np.cos(around) * np.sin(up), np.sin(around) * np.sin(up), np.cos(up)])
     surface = centre[:, None, None] + sizes[:, None, None] * sphere
-    ax.plot_wireframe(*surface, color=FAINT, linewidth=0.5, label="keep-out zone")
+    ax.plot_wireframe(*surface, color=GREY, linewidth=0.5, label="keep-out zone")
 
 
 def relative_orbit(
@@ -72,13 +82,13 @@ def relative_orbit(
     require_type(flight, "flight", Trajectory)
     require_choice(view, "view", *_VIEWS)
     order, shown = np.argsort(flight.times), _VIEWS[view]
-    positions = rows_of(flight.rtn, "flight.rtn", 6)[order, :3].round(_DECIMALS)
-    unit, name = in_length_unit(positions[:, shown])
+    positions = as_rows(flight.rtn, "flight.rtn", 6)[order, :3].round(_DECIMALS)
+    unit, name = length_unit(positions[:, shown])
     ax = axes_for(ax, "3d" if view == "3d" else None)
     path = positions[:, shown] / unit
     if keep_out is not None:
         _draw_zone(ax, keep_out, shown, np.abs(positions).max(), unit)
-    ax.plot(*path.T, color=INK, linewidth=1)
+    ax.plot(*path.T, color=PRIMARY, linewidth=1)
     ax.plot(*np.zeros((len(shown), 1)), "+", color="black", markersize=10, label="chief")
     if plan is not None:
         _mark_burns(ax, np.asarray(flight.times)[order], path, plan)
@@ -88,7 +98,7 @@ def relative_orbit(
         ax.set_zlabel(labels[2])
         ax.set_box_aspect(None, zoom=0.85)
         ax.locator_params(nbins=4)
-    return finished(ax, *labels[:2])
+    return label_axes(ax, *labels[:2])
 
 
 def roe(
@@ -108,13 +118,13 @@ def roe(
     """
     require_choice(plane, "plane", *PLANES)
     shown, ax = list(PLANES[plane]), axes_for(ax)
-    path = rows_of(roe, "roe", 6)[:, shown].round(_DECIMALS)
-    unit, name = in_length_unit(path)
-    ax.plot(*path.T / unit, color=INK, linewidth=1.2)
+    path = as_rows(roe, "roe", 6)[:, shown].round(_DECIMALS)
+    unit, name = length_unit(path)
+    ax.plot(*path.T / unit, color=PRIMARY, linewidth=1.2)
     _mark_ends(ax, path / unit)
     if target is not None:
-        goal = rows_of([target], "target", 6)[:, shown].round(_DECIMALS) / unit
+        goal = as_rows([target], "target", 6)[:, shown].round(_DECIMALS) / unit
         ax.plot(*goal.T, "x", color=ACCENT, markersize=12, markeredgewidth=2, label="target")
     if plane != "drift":
         ax.set_aspect("equal", adjustable="datalim")
-    return finished(ax, *(f"{ELEMENTS[k]}, {name}" for k in shown))
+    return label_axes(ax, *(f"{ELEMENTS[k]}, {name}" for k in shown))

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-INK, ACCENT, FAINT = "#1f4e79", "#b3541e", "0.6"
+PRIMARY, ACCENT, GREY = "#1f4e79", "#b3541e", "0.6"
 # Dark enough on white, and each with its own dashes.
 LINES: list[dict[str, Any]] = [
-    {"color": INK, "linestyle": "-"},
+    {"color": PRIMARY, "linestyle": "-"},
     {"color": ACCENT, "linestyle": "--"},
     {"color": "#2e7d5b", "linestyle": ":"},
 ]
@@ -27,7 +27,7 @@ def axes_for(ax: Any, projection: str | None = None) -> Any:
 
 
 def _add_legend(ax: Any) -> None:
-    """Above the axes, and no wider: a layout would shrink them to make room."""
+    """Put it above the axes. It must be no wider than they are, or the layout shrinks them."""
     room = ax.get_position(original=True).width * ax.figure.bbox.width
     for columns in range(5, 0, -1):
         legend = ax.legend(
@@ -45,7 +45,7 @@ def _add_legend(ax: Any) -> None:
             return
 
 
-def finished(ax: Any, x_label: str, y_label: str) -> Any:
+def label_axes(ax: Any, x_label: str, y_label: str) -> Any:
     ax.set_xlabel(x_label)
     ax.set_ylabel(y_label)
     ax.grid(True, color="0.9")
@@ -55,16 +55,16 @@ def finished(ax: Any, x_label: str, y_label: str) -> Any:
     return ax
 
 
-def in_time_unit(times: Any) -> tuple[float, str]:
+def time_unit(times: Any) -> tuple[float, str]:
     """Seconds in the unit that suits these times, and its label."""
     return (3600.0, "time, h") if np.max(times) > 7200 else (1.0, "time, s")
 
 
-def in_length_unit(lengths: Any) -> tuple[float, str]:
+def length_unit(lengths: Any) -> tuple[float, str]:
     return (1e3, "km") if np.nanmax(np.abs(lengths), initial=0) > 5e3 else (1.0, "m")
 
 
-def rows_of(values: Any, name: str, width: int) -> np.ndarray:
+def as_rows(values: Any, name: str, width: int) -> np.ndarray:
     rows = np.asarray(values, float)
     if rows.ndim != 2 or rows.shape[1] != width or not np.isfinite(rows).all(axis=1).any():
         raise ValueError(
