@@ -6,8 +6,8 @@ import numpy as np
 
 from .._core import Vector6, require
 from ..guidance import Reconfiguration
-from ..guidance._linear import linearised
-from ..guidance._problem import coordinates_of, forces_for, measured, require_problem
+from ..guidance._linear import linearise
+from ..guidance._problem import coordinates_of, forces_for, mean_coordinates, require_problem
 from ..models._modified import transition_matrix
 from ..truth import Forces, propagate
 
@@ -19,7 +19,7 @@ _ARRIVED = 1e-2
 @jax.jit
 def _shoot(problem: Reconfiguration, forces: Forces) -> Vector6:
     """Newton's method on the initial coordinates, with the linear model's Jacobian throughout."""
-    linear, coordinates, body = linearised(problem), coordinates_of(problem), problem.body
+    linear, coordinates, body = linearise(problem), coordinates_of(problem), problem.body
     drift = transition_matrix(linear.chief, linear.duration, body) @ coordinates.to_modified(
         linear.chief
     )
@@ -29,7 +29,10 @@ def _shoot(problem: Reconfiguration, forces: Forces) -> Vector6:
         both = jnp.stack([jnp.zeros(6), initial])
         chief, state = jax.vmap(lambda each: coordinates.state(problem.chief, each, body))(both)
         flight = propagate(chief, state, problem.duration[None], forces, throw=False)
-        miss = measured(flight.chief[0], flight.deputies[0], body, coordinates) - problem.target
+        miss = (
+            mean_coordinates(flight.chief[0], flight.deputies[0], body, coordinates)
+            - problem.target
+        )
         return initial - back @ miss, (state, miss)
 
     _, (states, misses) = jax.lax.scan(improve, back @ problem.target, length=_PASSES)

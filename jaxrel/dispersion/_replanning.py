@@ -19,8 +19,8 @@ from .._core import (
     safe_norm,
     solve_without_pivoting,
 )
-from ..guidance._legs import to_the_end
-from ..guidance._linear import linearised
+from ..guidance._legs import transitions_to_end
+from ..guidance._linear import linearise
 from ..maneuvers import Impulses
 from ..maneuvers._plans import require_one_plan
 from ..truth._pairs import Paths
@@ -120,7 +120,7 @@ def _repeat(step: Any, carry: Any, counts: np.ndarray, *watched: Any) -> Any:
 
 @eqx.filter_jit
 def _guide(mission: Mission, states: Array, price: Field | None) -> Guide:
-    problem, linear = mission.problem, linearised(mission.problem)
+    problem, linear = mission.problem, linearise(mission.problem)
     assert isinstance(mission.plan, Impulses)
     order = jnp.argsort(mission.plan.times)
     times, to_miss = mission.plan.times[order], linear.required[:, None] * linear.to_coordinates
@@ -129,7 +129,7 @@ def _guide(mission: Mission, states: Array, price: Field | None) -> Guide:
         order,
         states[:-1],
         linear.required * (states[-1] - problem.target),
-        jnp.einsum("ij,kjl->kil", to_miss, to_the_end(problem, linear, times)),
+        jnp.einsum("ij,kjl->kil", to_miss, transitions_to_end(problem, linear, times)),
         jnp.einsum("ij,kjl->kil", to_miss, linear.effects(times)),
         _PRICE * linear.rates.n if price is None else price,
         jnp.asarray(np.inf if problem.limits is None else problem.limits.max_delta_v),

@@ -1,19 +1,23 @@
 """Small changes to a plan that keep, or restore, its six end conditions.
 
-A plan is a (K, 4) array: delta-v, then time. Changes are weighed by what they cost: turning a
-burn by an angle wastes about as much as moving it by that angle along the orbit, and either in
-proportion to its size. In that metric a unit gradient step is nearly Newton's.
+This is gradient projection (Rosen, "The gradient projection method for nonlinear programming. Part
+II. Nonlinear constraints", J. SIAM, 1961). Its `Variables` are a plan as one (K, 4) array, delta-v
+and then time, so that steps can be added to it.
+
+Changes are weighed by what they cost. Turning a burn by an angle wastes about as much as moving it
+by that angle along the orbit, and both waste in proportion to its size. In that metric a unit
+gradient step is nearly Newton's.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core import Scalar, Vector3, Vector6, product, safe_norm, safe_unit, solve_without_pivoting
-from ._linear import DeltaVs, LinearProblem, Times
+from ._linear import DeltaVs, LinearPlan, LinearProblem, Times
 from ._problem import BurnLimits
 
 Variables = Float[Array, "burns 4"]
@@ -28,7 +32,7 @@ _ON_BOUND = 1e-2
 
 
 class Box(NamedTuple):
-    """Where each burn may go."""
+    """The bounds on each burn's time and size."""
 
     earliest: Times
     latest: Times
@@ -49,8 +53,21 @@ class Adjustment(NamedTuple):
     multiplier: Vector6
 
 
+class _ActiveSet(NamedTuple):
+    """The burns whose times are `held` on a bound, and those whose sizes are `capped`."""
+
+    passes_left: Int[Array, ""]
+    held: Bool[Array, " burns"]
+    capped: Bool[Array, " burns"]
+    adjustment: Adjustment
+
+
 def variables_of(times: Times, delta_vs: DeltaVs) -> Variables:
     return jnp.concatenate([delta_vs, times[:, None]], axis=1)
+
+
+def plan_from_variables(variables: Variables) -> LinearPlan:
+    return LinearPlan(variables[:, 3], variables[:, :3])
 
 
 def total_of(variables: Variables) -> Scalar:
@@ -106,7 +123,7 @@ def _solve(
     jacobian: Jacobian,
     residual: Vector6,
     scales: Variables,
-    wish: Variables,
+    preferred: Variables,
     held: Bool[Array, " burns"],
     capped: Bool[Array, " burns"],
 ) -> Adjustment:
@@ -118,10 +135,10 @@ def _solve(
         along = jnp.sum(change * blocked[None], axis=-1, keepdims=True)
         return (change - along * blocked[None]) * free[None]
 
-    drift = allowed(wish[None])[0]
+    free_step = allowed(preferred[None])[0]
     rows = (allowed(jacobian) * scales[None]).reshape(6, -1)
-    multiplier = least_multiplier(rows, -residual - jnp.sum(jacobian * drift[None], (1, 2)))
-    return Adjustment(drift + product(multiplier, rows).reshape(-1, 4) * scales, multiplier)
+    multiplier = least_multiplier(rows, -residual - jnp.sum(jacobian * free_step[None], (1, 2)))
+    return Adjustment(free_step + product(multiplier, rows).reshape(-1, 4) * scales, multiplier)
 
 
 def adjust(
@@ -130,39 +147,40 @@ def adjust(
     residual: Vector6,
     scales: Variables,
     box: Box,
-    wish: Variables | None = None,
+    preferred: Variables | None = None,
 ) -> Adjustment:
-    """The step nearest to `wish` that cancels `residual` to first order and stays in the box.
+    """The step nearest to `preferred` that cancels `residual` to first order and stays in the box.
 
-    Rows of the Jacobian should be of like size. For a wish that is minus the cost's gradient in
+    Rows of the Jacobian should be of like size. If `preferred` is minus the cost's gradient in
     this metric, the multiplier is the cost's derivative with respect to the target.
     """
-    wish = jnp.zeros_like(variables) if wish is None else wish
+    preferred = jnp.zeros_like(variables) if preferred is None else preferred
     times, saturated = variables[:, 3], box.saturated(variables)
-    solve = functools.partial(_solve, variables, jacobian, residual, scales, wish)
+    solve = functools.partial(_solve, variables, jacobian, residual, scales, preferred)
 
-    def hold_what_presses(carry: Any) -> Any:
-        looks, bounds, _ = carry
-        adjustment = solve(*bounds)
+    def grow_active_set(active: _ActiveSet) -> _ActiveSet:
+        adjustment = solve(active.held, active.capped)
         later, growth = adjustment.step[:, 3], adjustment.step[:, :3] * variables[:, :3]
         held = ((times <= box.earliest) & (later <= 0)) | ((times >= box.latest) & (later >= 0))
-        more = bounds[0] | held, bounds[1] | (saturated & (growth.sum(axis=1) >= 0))
-        changed = jnp.any((more[0] != bounds[0]) | (more[1] != bounds[1]))
-        return jnp.where(changed, looks - 1, 0), more, adjustment
+        held, capped = active.held | held, active.capped | (saturated & (growth.sum(axis=1) >= 0))
+        changed = jnp.any((held != active.held) | (capped != active.capped))
+        return _ActiveSet(jnp.where(changed, active.passes_left - 1, 0), held, capped, adjustment)
 
     # Holding one variable can push another against its bound, so look up to three times.
     nothing = Adjustment(jnp.zeros_like(variables), jnp.zeros(6))
-    start = (jnp.asarray(3), (box.earliest >= box.latest, jnp.zeros_like(saturated)), nothing)
-    return jax.lax.while_loop(lambda carry: carry[0] > 0, hold_what_presses, start)[2]
+    start = _ActiveSet(
+        jnp.asarray(3), box.earliest >= box.latest, jnp.zeros_like(saturated), nothing
+    )
+    return jax.lax.while_loop(lambda each: each.passes_left > 0, grow_active_set, start).adjustment
 
 
-def stepped(variables: Variables, step: Variables, rates: Times, box: Box) -> Variables:
+def take_step(variables: Variables, step: Variables, rates: Times, box: Box) -> Variables:
     reach = LARGEST_TURN / rates
     return box.confine(variables + step.at[:, 3].set(jnp.clip(step[:, 3], -reach, reach)))
 
 
-def joined(variables: Variables, near: Bool[Array, "burns burns"]) -> Variables:
-    """Each burn joins the largest that it is near. Slots keep their places."""
+def merge_burns(variables: Variables, near: Bool[Array, "burns burns"]) -> Variables:
+    """Add each burn to the largest one that it is `near`. Slots keep their places."""
     times, sizes = variables[:, 3], safe_norm(variables[:, :3])
     leaders = jnp.argmax(jnp.where(near, sizes[None], -1.0), axis=1)
     members = jnp.arange(len(times))[:, None] == leaders[leaders][None]
@@ -175,17 +193,17 @@ def joined(variables: Variables, near: Bool[Array, "burns burns"]) -> Variables:
     )
 
 
-def merged(
-    variables: Variables, rates: Times, box: Box, reach: ArrayLike, dust: ArrayLike
+def merge_and_prune(
+    variables: Variables, rates: Times, box: Box, reach: ArrayLike, negligible: ArrayLike
 ) -> Variables:
-    """Burns join within `reach` of phase and between the same bounds.
+    """Merge the burns that lie within `reach` radians of phase, and between the same bounds.
 
-    Those then below the share `dust` of the total are dropped.
+    Then drop any whose share of the total delta-v is below `negligible`.
     """
     times = variables[:, 3]
     near = jnp.abs(times[None] - times[:, None]) * jnp.maximum(rates[None], rates[:, None]) <= reach
-    fewer = joined(variables, near & (box.earliest[None] == box.earliest[:, None]))
-    kept = safe_norm(fewer[:, :3]) > dust * total_of(variables)
+    fewer = merge_burns(variables, near & (box.earliest[None] == box.earliest[:, None]))
+    kept = safe_norm(fewer[:, :3]) > negligible * total_of(variables)
     return box.confine(fewer.at[:, :3].multiply(kept[:, None]))
 
 
@@ -196,7 +214,7 @@ def _on_bounds(times: Times, rates: Times, earliest: Times, latest: Times) -> tu
     return early & (~late | (times - earliest < latest - times)), late
 
 
-def following_bounds(linear: LinearProblem, variables: Variables, rates: Times) -> Variables:
+def attach_to_bounds(linear: LinearProblem, variables: Variables, rates: Times) -> Variables:
     """The same plan, in which a burn on the edge of the allowed time moves with that edge."""
     times = variables[:, 3]
     earliest, latest = linear.allowed.bounds(times)

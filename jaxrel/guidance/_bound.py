@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from .._core import Scalar, safe_norm, succeeded
 from ..models._effects import largest_effects
 from ..models._modified import drift_matrix
-from ._linear import LinearProblem, linearised
+from ._linear import LinearProblem, linearise
 from ._problem import Reconfiguration, input_status, require_problem
 
 # Rows that gather the six modified elements into δa, δλ_e, δẽ and δi.
@@ -49,7 +49,7 @@ class Estimate(eqx.Module):
 
 @jax.jit
 def _estimate(problem: Reconfiguration) -> Estimate:
-    linear = linearised(problem)
+    linear = linearise(problem)
     n, e, eta = linear.rates.n, safe_norm(linear.chief.e_vector), linear.chief.eta
     sweep = n * linear.duration
     on_longitude = jnp.maximum(3 * e * sweep + 2 * eta**3, 3 * (1 + e) * sweep)

@@ -2,22 +2,24 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Int
 
 from .._core import Scalar, Status, fail, is_concrete, pick, throw_if_failed
 from ._bound import simple_bound
-from ._linear import LinearProblem, linearised
+from ._linear import LinearProblem, linearise
 from ._problem import Reconfiguration
 from ._schemes import Scheme, cross_track, tangential
 from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
 from ._windows import Intervals
+
+Indices = Int[Array | np.ndarray, "..."]
 
 
 def _without_j2(linear: LinearProblem) -> tuple[LinearProblem, Scalar]:
@@ -32,37 +34,37 @@ def _without_j2(linear: LinearProblem) -> tuple[LinearProblem, Scalar]:
     return keplerian, stretch
 
 
-def _both(linear: LinearProblem, max_orbits: int, _: None) -> Scheme:
+def _cross_track_then_tangential(linear: LinearProblem, max_orbits: int, _: None) -> Scheme:
     normal = cross_track(linear, max_orbits, leading=True)
     in_plane = tangential(linear, -linear.shortfall(normal.times, normal.delta_vs), max_orbits)
     times, delta_vs = map(jnp.concatenate, zip(normal[:2], in_plane[:2], strict=True))
     return Scheme(times, delta_vs, normal.found & in_plane.found)
 
 
-def _tangential_alone(linear: LinearProblem, max_orbits: int, slots: Array | None) -> Scheme:
-    return tangential(linear, linear.change, max_orbits, slots)
+def _tangential_alone(linear: LinearProblem, max_orbits: int, indices: Array | None) -> Scheme:
+    return tangential(linear, linear.change, max_orbits, indices)
 
 
-def _cross_track_alone(linear: LinearProblem, max_orbits: int, slot: Array | None) -> Scheme:
-    return cross_track(linear, max_orbits, slot, leading=False)
+def _cross_track_alone(linear: LinearProblem, max_orbits: int, index: Array | None) -> Scheme:
+    return cross_track(linear, max_orbits, index, leading=False)
 
 
 @functools.partial(jax.jit, static_argnames=("scheme", "axes", "max_orbits", "keplerian"))
 def _solve(
     problem: Reconfiguration,
-    slots: Any,
+    indices: Indices | None,
     *,
-    scheme: Any,
+    scheme: Callable[[LinearProblem, int, Any], Scheme],
     axes: str,
     max_orbits: int,
     keplerian: bool,
 ) -> Solution:
-    linear = linearised(problem)
+    linear = linearise(problem)
     model, stretch = _without_j2(linear) if keplerian else (linear, 1.0)
-    times, delta_vs, found = scheme(model, max_orbits, slots)
+    times, delta_vs, found = scheme(model, max_orbits, indices)
     times = linear.allowed.clamp(times / stretch)
 
-    reason = Status.too_short if slots is None else Status.invalid_slots
+    reason = Status.too_short if indices is None else Status.invalid_slots
     reason = pick(
         set(axes) <= set(problem.axes + "n" * problem.in_plane), reason, Status.unreachable
     )
@@ -71,7 +73,7 @@ def _solve(
     return solution(linear, times, delta_vs, simple_bound(linear), status)
 
 
-def _as_slots(value: Any, name: str, shape: tuple[int, ...]) -> Any:
+def _as_indices(value: Any, name: str, shape: tuple[int, ...]) -> Indices | None:
     if value is None:
         return None
     slots = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
@@ -87,7 +89,7 @@ def closed_form(
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> Solution:
-    """One cross-track burn and three tangential ones, each on the cheapest allowed slots.
+    """One cross-track burn and three tangential ones, each at the cheapest allowed opportunity.
 
     These are the schemes of Chernick and D'Amico's Sections V and VI. In the linear model the plan
     is exact for a circular chief with J2, and for an eccentric one without. With both, `.miss`
@@ -98,8 +100,8 @@ def closed_form(
         problem: What to plan.
         keplerian: Allow for J2 only in the free drift of the initial state, and plan the burns as
             if there were none. This is the older method that the paper improves on.
-        max_orbits: Sizes the table of slots. By default the duration rounded up to a power of
-            two, or 32 if the problem is traced.
+        max_orbits: Sizes the table of opportunities. By default the duration rounded up to a power
+            of two, or 32 if the problem is traced.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
     Returns:
@@ -115,7 +117,9 @@ def closed_form(
     """
     capacity = orbit_capacity(problem, max_orbits)
     options = {"axes": "tn", "max_orbits": capacity, "keplerian": keplerian}
-    return throw_if_failed(_solve(problem, None, scheme=_both, **options), throw)
+    return throw_if_failed(
+        _solve(problem, None, scheme=_cross_track_then_tangential, **options), throw
+    )
 
 
 def tangential_burns(
@@ -128,13 +132,13 @@ def tangential_burns(
 ) -> Solution:
     """Three along-track burns that meet δa, δλ and δe (Chernick and D'Amico, Eq 27 and 37).
 
-    A slot is a time at which an along-track burn moves δe along the wanted change (Eq 31 and 41).
-    There are two each orbit, counted from 0 at or after t = 0. They are the paper's k.
+    An opportunity is a time at which an along-track burn moves δe along the wanted change (Eq 31
+    and 41). There are two each orbit, counted from 0 at or after t = 0 by the paper's k.
 
     Args:
         problem: What to plan.
-        slots: Three of them, both odd and even. By default the cheapest three, and the earliest of
-            those that tie.
+        slots: The k of three opportunities, both odd and even. By default the cheapest three, and
+            the earliest of those that tie.
         keplerian: As for `closed_form`.
         max_orbits: As for `closed_form`.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
@@ -144,7 +148,7 @@ def tangential_burns(
     """
     capacity = orbit_capacity(problem, max_orbits)
     options = {"axes": "t", "max_orbits": capacity, "keplerian": keplerian}
-    slots = _as_slots(slots, "slots", (3,))
+    slots = _as_indices(slots, "slots", (3,))
     return throw_if_failed(_solve(problem, slots, scheme=_tangential_alone, **options), throw)
 
 
@@ -171,5 +175,5 @@ def cross_track_burn(
     """
     capacity = orbit_capacity(problem, max_orbits)
     options = {"axes": "n", "max_orbits": capacity, "keplerian": keplerian}
-    slot = _as_slots(slot, "slot", ())
+    slot = _as_indices(slot, "slot", ())
     return throw_if_failed(_solve(problem, slot, scheme=_cross_track_alone, **options), throw)

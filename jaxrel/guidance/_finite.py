@@ -28,8 +28,8 @@ from ..maneuvers._thruster import burn_durations
 from ..orbits._frame import dot, rtn_axes
 from ..truth import Drag, Forces
 from ..truth._forces import drag
-from ._adjust import Variables, in_use, joined, variables_of
-from ._linear import LinearProblem, linearised
+from ._adjust import in_use, merge_burns, plan_from_variables, variables_of
+from ._linear import LinearPlan, LinearProblem, linearise
 from ._problem import (
     Reconfiguration,
     as_one_plan,
@@ -42,9 +42,9 @@ from ._problem import (
 from ._windows import allowed_intervals
 
 # Seconds by which firings that were meant to meet may overlap.
-TOUCHING = 1e-6
+OVERLAP_TOLERANCE = 1e-6
 # Radians of the orbit within which two impulses count as one.
-_ONE_POINT = 0.1
+_MERGE_ANGLE = 0.1
 _AROUND_THE_ORBIT = np.outer(2 * np.pi * np.arange(16) / 16, np.eye(6)[5])
 
 
@@ -62,7 +62,7 @@ class Actuation(AbstractOutcome):
 
 def _overlap(plan: Firings, used: Array) -> Flag:
     ends, others = plan.starts + plan.durations, ~np.eye(len(used), dtype=bool)
-    begun = plan.starts[:, None] < ends[None] - TOUCHING
+    begun = plan.starts[:, None] < ends[None] - OVERLAP_TOLERANCE
     return jnp.any(begun & begun.T & others & used[:, None] & used[None])
 
 
@@ -73,31 +73,40 @@ def schedule_status(status: StatusItem, plan: Firings, problem: Reconfiguration)
     status = fail(status, ~all_finite(plan), Status.invalid_input)
     backward = (plan.starts < 0) | (plan.durations < 0)
     status = fail(status, jnp.any(used & backward), Status.negative_time)
-    status = fail(status, jnp.any(used & (ends > problem.duration + TOUCHING)), Status.late_burn)
+    status = fail(
+        status, jnp.any(used & (ends > problem.duration + OVERLAP_TOLERANCE)), Status.late_burn
+    )
     earliest, latest = allowed.bounds(plan.starts + plan.durations / 2)
-    outside = (plan.starts < earliest - TOUCHING) | (ends > latest + TOUCHING)
+    outside = (plan.starts < earliest - OVERLAP_TOLERANCE) | (ends > latest + OVERLAP_TOLERANCE)
     status = fail(status, jnp.any(used & outside), Status.forbidden_burn)
     return fail(status, _overlap(plan, used), Status.overlapping_burns)
 
 
-def _combined(linear: LinearProblem, plan: Impulses, thruster: Thruster | Scalar) -> Variables:
-    """Impulses so close that their burns would overlap at almost one point of the orbit are one."""
+def _merge_close_impulses(
+    linear: LinearProblem, plan: Impulses, thruster: Thruster | Scalar
+) -> LinearPlan:
+    """Merge impulses that lie at almost one point of the orbit, if their burns would overlap."""
     used = in_use(plan.delta_vs)
     times = jnp.where(used, plan.times, linear.allowed.clamp(plan.times))
     delta_vs = plan.delta_vs - jax.lax.stop_gradient(plan.delta_vs) * ~used[:, None]
     durations = burn_durations(thruster, times, safe_norm(delta_vs))
     rates = linear.clock.rates(times)
     apart, interval = jnp.abs(times[:, None] - times[None]), linear.allowed.nearest(times)
-    near = apart < jnp.minimum((durations[:, None] + durations[None]) / 2, _ONE_POINT / rates[None])
+    near = apart < jnp.minimum(
+        (durations[:, None] + durations[None]) / 2, _MERGE_ANGLE / rates[None]
+    )
     near &= used[:, None] & used[None] & (interval[:, None] == interval[None])
-    return joined(variables_of(times, delta_vs), near | np.eye(len(used), dtype=bool))
+    near |= np.eye(len(used), dtype=bool)
+    return plan_from_variables(merge_burns(variables_of(times, delta_vs), near))
 
 
 @jax.jit
-def _finite(problem: Reconfiguration, plan: Impulses, thruster: Thruster | Scalar) -> Actuation:
-    linear = linearised(problem)
-    variables = _combined(linear, plan, thruster)
-    times, delta_vs, used = variables[:, 3], variables[:, :3], variables[:, :3].any(axis=1)
+def _spread_impulses(
+    problem: Reconfiguration, plan: Impulses, thruster: Thruster | Scalar
+) -> Actuation:
+    linear = linearise(problem)
+    times, delta_vs = _merge_close_impulses(linear, plan, thruster)
+    used = delta_vs.any(axis=1)
     durations = burn_durations(thruster, times, safe_norm(delta_vs))
 
     earliest, latest = linear.allowed.bounds(times)
@@ -147,10 +156,10 @@ def finite_burns(
     require_problem(problem)
     if not isinstance(thruster, Thruster):
         thruster = as_positive(thruster, "thruster", "m/s²")
-    return throw_if_failed(_finite(problem, as_one_plan(plan), thruster), throw)
+    return throw_if_failed(_spread_impulses(problem, as_one_plan(plan), thruster), throw)
 
 
-def _per_ballistic(problem: Reconfiguration, air: Drag) -> Scalar:
+def _drag_per_coefficient(problem: Reconfiguration, air: Drag) -> Scalar:
     """The along-track acceleration of a unit Cd A / m, averaged round the chief's first orbit."""
 
     def state(chief: Array) -> Array:
@@ -166,13 +175,13 @@ def drag_authority(problem: Reconfiguration, air: Drag, ranges: Array) -> Scalar
     """The largest relative acceleration that the two ranges give both forwards and backwards."""
     resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
     reach = (ranges[:, 1] - resting) + (resting - ranges[:, 0])[::-1]
-    return -_per_ballistic(problem, air) * reach.min()
+    return -_drag_per_coefficient(problem, air) * reach.min()
 
 
 @jax.jit
-def _switched(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Array) -> Actuation:
+def _drag_switches(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Array) -> Actuation:
     # How much the deputy's coefficient must exceed the chief's. Lowering one costs less height.
-    excess = plan.accelerations[:, 1] / _per_ballistic(problem, air)
+    excess = plan.accelerations[:, 1] / _drag_per_coefficient(problem, air)
     resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
     below, above = resting - ranges[:, 0], ranges[:, 1] - resting
     signs = jnp.stack([-excess, excess])
@@ -228,4 +237,4 @@ def differential_drag(
     if air is None:
         raise ValueError("`forces` must have drag. Pass truth.Forces(drag=...).")
     ranges = as_ranges(air, chief_range, deputy_range)
-    return throw_if_failed(_switched(problem, plan, air, ranges), throw)
+    return throw_if_failed(_drag_switches(problem, plan, air, ranges), throw)

@@ -1,7 +1,7 @@
 """Move along track with on/off thrust, and choose what that does to the relative ellipse."""
 
 import functools
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +32,18 @@ from .._core import (
 from ..maneuvers import Burns
 from ..models._modified import transition_matrix
 from ..relative._geometric import rtn_from_regular
-from ._linear import linearised
+from ._linear import linearise
 from ._problem import Reconfiguration
 from ._shaper import Shaper, Waits, safe_root
 
-Inputs = tuple[Field, Field, Field, Field]
+
+class Inputs(NamedTuple):
+    """The checked arguments of `input_shaping`, in the order of `Shaper.of`."""
+
+    rtn: Field
+    n: Field
+    max_acceleration: Field
+    target_offset: Field
 
 
 class Shaping(AbstractOutcome):
@@ -58,24 +65,24 @@ class Shaping(AbstractOutcome):
 
 
 class Extrema(AbstractOutcome):
-    """The extrema of the final ellipse's size, in order of wait. Unused slots come last, as NaN.
+    """The extrema of the final ellipse's size, in order of wait. Unused entries come last, as NaN.
 
     Attributes:
         waits: (10,) seconds.
         ellipses: (10,) the final a_e at each, m.
-        is_minimum: (10,) false for a maximum and for an unused slot.
+        is_minimum: (10,) false for a maximum and for an unused entry.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
-    waits: Float[Array, " slots"]
-    ellipses: Float[Array, " slots"]
-    is_minimum: Bool[Array, " slots"]
+    waits: Float[Array, " extrema"]
+    ellipses: Float[Array, " extrema"]
+    is_minimum: Bool[Array, " extrema"]
     status: StatusItem
 
 
 def as_inputs(rtn: Numbers, n: Numbers, level: Numbers, offset: Numbers) -> Inputs:
     require_x64()
-    return (
+    return Inputs(
         as_shape(rtn, "rtn", (6,)),
         as_shape(as_mean_motion(n), "n", ()),
         as_positive(level, "max_acceleration", "m/s²"),
@@ -95,7 +102,7 @@ def _as_waits(value: Numbers, name: str) -> Field:
     return waits
 
 
-def shaping(shaper: Shaper, wait: Scalar, size: Scalar, status: StatusItem) -> Shaping:
+def build_shaping(shaper: Shaper, wait: Scalar, size: Scalar, status: StatusItem) -> Shaping:
     numbers = shaper.plan(wait), wait, shaper.duration(wait), size
     return Shaping(*nan_unless(succeeded(status), numbers), status)
 
@@ -111,7 +118,7 @@ def _shape(inputs: Inputs, rule: str, value: Scalar) -> Shaping:
         status = fail(status, ~reached, Status.size_out_of_reach)
     else:
         wait = shaper.extreme_wait(value) if rule == "extreme" else shaper.neutral_wait()
-    return shaping(shaper, wait, shaper.size(wait), status)
+    return build_shaping(shaper, wait, shaper.size(wait), status)
 
 
 def input_shaping(
@@ -217,7 +224,9 @@ def shaping_extrema(
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _rebuilt(samples: Float[Array, " samples"], n: Scalar, waits: Waits, exact: bool) -> Waits:
+def _interpolate_sizes(
+    samples: Float[Array, " samples"], n: Scalar, waits: Waits, exact: bool
+) -> Waits:
     count, phases = len(samples), n * waits
     sampled = 2 * np.pi * np.arange(count) / count
     if not exact:
@@ -245,13 +254,13 @@ def shaping_ellipse_from_samples(
     if samples.ndim != 1 or len(samples) < least:
         raise ValueError(f"`samples` must have shape (K,) with K ≥ {least}, not {samples.shape}.")
     n = as_shape(as_mean_motion(n), "n", ())
-    return _rebuilt(samples, n, _as_waits(waits, "waits"), bool(exact))
+    return _interpolate_sizes(samples, n, _as_waits(waits, "waits"), bool(exact))
 
 
 @jax.jit
 def start_from_target(problem: Reconfiguration) -> tuple[Vector6, Scalar]:
-    """`rtn` in the plane as seen from a point that drifts onto the mean target, and n."""
-    linear = linearised(problem)
+    """The in-plane `rtn` at t = 0, relative to the coast that ends on the target. Also n."""
+    linear = linearise(problem)
     drift = transition_matrix(linear.chief, linear.duration, problem.body)
     error, n = -jnp.linalg.solve(drift, linear.gap), linear.rates.n
     ellipse = 2 * rotation(linear.chief.u) @ (error[2:4] * np.array([1, -1]))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,18 +29,18 @@ from .._core import (
 from ..maneuvers import Impulses
 from ..orbits._secular import propagate_secular
 from ..relative._roe import mean_orbit
-from ..truth import Forces, propagate
+from ..truth import Forces, Trajectory, propagate
 from ..truth._forces import later
 from ._legs import pause_before_leg
-from ._linear import linearised
-from ._optimal import cheapest, optimum_of
+from ._linear import LinearPlan, linearise
+from ._optimal import cheapest_plan, optimum_of
 from ._problem import (
     Reconfiguration,
     coordinates_of,
     forces_for,
-    lasting,
-    measured,
+    mean_coordinates,
     require_problem,
+    with_duration,
 )
 from ._solution import orbit_capacity, planning_status
 from ._windows import Intervals
@@ -67,20 +67,38 @@ class Keeping(AbstractOutcome):
     status: StatusItem
 
 
+class _Correction(NamedTuple):
+    plan: LinearPlan
+    status: StatusItem
+
+
+class _Cycle(NamedTuple):
+    """Its burns in seconds from the start of the whole flight, and `roe` at each of its checks."""
+
+    plan: LinearPlan
+    roe: Float[Array, "checks 6"]
+    status: StatusItem
+
+
+_States = tuple[Vector6, Vector6]
+
+
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _keep(
     problem: Reconfiguration, box: Field, forces: Forces, cycles: int, max_orbits: int
 ) -> Keeping:
     length, coordinates, body = problem.duration / cycles, coordinates_of(problem), problem.body
-    whole = linearised(problem)
+    whole = linearise(problem)
     checks = length * (np.arange(1, 2 * _CHECKS_PER_CYCLE + 1) / _CHECKS_PER_CYCLE)
     last = _CHECKS_PER_CYCLE - 1
-    idle = jnp.zeros((6 if problem.limits is None else problem.limits.max_burns, 4))
+    slots = 6 if problem.limits is None else problem.limits.max_burns
+    idle = LinearPlan(jnp.zeros(slots), jnp.zeros((slots, 3)))
+    no_correction = _Correction(idle, jax.tree.map(jnp.asarray, Status.successful))
 
     def outside(roe: Array) -> Array:
         return (jnp.abs(roe - problem.target[None]) > box[None]).any()
 
-    def correction(chief_state: Vector6, start: Scalar, drifted_to: Vector6) -> tuple[Array, Any]:
+    def correction(chief_state: Vector6, start: Scalar, drifted_to: Vector6) -> _Correction:
         chief = mean_orbit(chief_state, body)
         final = propagate_secular(chief, length, body)
         allowed = Intervals(*(edges - start for edges in whole.allowed))
@@ -94,34 +112,29 @@ def _keep(
             from_coordinates=coordinates.to_modified(final),
             to_coordinates=coordinates.from_modified(final),
         )
-        variables, _, status = cheapest(linear, optimum_of(linear, max_orbits), problem.limits)
+        plan, _, status = cheapest_plan(linear, optimum_of(linear, max_orbits), problem.limits)
         # A cycle that is wholly forbidden just coasts.
-        return pick(linear.allowed.exist.any(), (variables, status), no_correction())
+        return pick(linear.allowed.exist.any(), _Correction(plan, status), no_correction)
 
-    def no_correction(*_: Any) -> tuple[Array, Any]:
-        return idle, jax.tree.map(jnp.asarray, Status.successful)
-
-    def one_cycle(states: tuple[Vector6, Vector6], start: Scalar) -> Any:
-        def fly(variables: Array) -> tuple[Any, Array]:
-            plan = Impulses(variables[:, 3], variables[:, :3])
-            flight = propagate(*states, checks, later(forces, start), plan=plan, throw=False)
-            return flight, measured(flight.chief, flight.deputies, body, coordinates)
+    def one_cycle(states: _States, start: Scalar) -> tuple[_States, _Cycle]:
+        def fly(plan: LinearPlan) -> tuple[Trajectory, Array]:
+            flight = propagate(
+                *states, checks, later(forces, start), plan=Impulses(*plan), throw=False
+            )
+            return flight, mean_coordinates(flight.chief, flight.deputies, body, coordinates)
 
         ahead = fly(idle)[1]
-        variables, planned = jax.lax.cond(
-            outside(ahead), correction, no_correction, states[0], start, ahead[last]
+        plan, planned = jax.lax.cond(
+            outside(ahead), lambda: correction(states[0], start, ahead[last]), lambda: no_correction
         )
-        flight, path = fly(variables)
-        record = (
-            variables.at[:, 3].add(start),
-            path[: last + 1],
-            first_failure(planned, flight.status),
-        )
-        return (flight.chief[last], flight.deputies[last]), record
+        flight, path = fly(plan)
+        status = first_failure(planned, flight.status)
+        cycle = _Cycle(plan._replace(times=plan.times + start), path[: last + 1], status)
+        return (flight.chief[last], flight.deputies[last]), cycle
 
     starts = length * np.arange(cycles)
-    _, (variables, paths, statuses) = jax.lax.scan(one_cycle, problem.initial_states(), starts)
-    plan = Impulses(variables[..., 3].reshape(-1), variables[..., :3].reshape(-1, 3))
+    _, (plans, paths, statuses) = jax.lax.scan(one_cycle, problem.initial_states(), starts)
+    plan = Impulses(plans.times.reshape(-1), plans.delta_vs.reshape(-1, 3))
     roe = jnp.concatenate([problem.initial[None], paths.reshape(-1, 6)])
     times = jnp.linspace(0, problem.duration, len(roe))
 
@@ -162,7 +175,7 @@ def keep_formation(
     box, cycles = as_shape(box, "box", (6,)), as_count(cycles, "cycles")
     require(np.greater, "`box` holds half-widths, which must be positive.", box, 0.0)
     require(np.greater, "`duration` must be positive to keep a formation.", problem.duration, 0.0)
-    one_cycle = lasting(problem, problem.duration / cycles)
+    one_cycle = with_duration(problem, problem.duration / cycles)
     capacity = orbit_capacity(one_cycle, max_orbits)
     return throw_if_failed(
         _keep(problem, box, forces_for(problem, forces), cycles, capacity), throw

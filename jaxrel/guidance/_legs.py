@@ -31,8 +31,8 @@ from .._core import (
 from ..models._modified import transition_matrix
 from ..orbits._secular import propagate_secular
 from ._bound import simple_bound
-from ._linear import LinearProblem, dragged, linearised
-from ._optimal import cheapest, optimum_of
+from ._linear import LinearProblem, drag_drift, linearise
+from ._optimal import BoundedPlan, cheapest_plan, optimum_of
 from ._problem import BurnLimits, Reconfiguration, coordinates_of, input_status, require_problem
 from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
 
@@ -72,8 +72,8 @@ def pause_before_leg(limits: BurnLimits | None) -> Scalar:
     return jnp.asarray(_PAUSE if limits is None else limits.min_spacing)
 
 
-def to_the_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -> Array:
-    """For each time, what takes the problem's coordinates then to final modified elements."""
+def transitions_to_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -> Array:
+    """The matrices from the problem's coordinates at each time to the final modified elements."""
 
     def carry(t: Scalar) -> Matrix6:
         chief = propagate_secular(linear.chief, t, linear.body)
@@ -84,16 +84,16 @@ def to_the_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _joined(problem: Reconfiguration, legs: Legs, max_orbits: int) -> Solution:
+def _plan_legs(problem: Reconfiguration, legs: Legs, max_orbits: int) -> Solution:
     """The cheapest plan for each leg's change, end to end. The bound is the sum of the legs'."""
-    linear = linearised(problem)
+    linear = linearise(problem)
 
-    def one_leg(start: Scalar, end: Scalar, change: Vector6) -> tuple[Array, Scalar, StatusItem]:
+    def one_leg(start: Scalar, end: Scalar, change: Vector6) -> BoundedPlan:
         leg = dataclasses.replace(linear, allowed=linear.allowed.within(start, end), gap=change)
-        return cheapest(leg, optimum_of(leg, max_orbits), problem.limits)
+        return cheapest_plan(leg, optimum_of(leg, max_orbits), problem.limits)
 
-    variables, bounds, statuses = jax.vmap(one_leg)(legs.starts, legs.ends, legs.changes)
-    times, delta_vs = variables[..., 3].reshape(-1), variables[..., :3].reshape(-1, 3)
+    plans, bounds, statuses = jax.vmap(one_leg)(legs.starts, legs.ends, legs.changes)
+    times, delta_vs = plans.times.reshape(-1), plans.delta_vs.reshape(-1, 3)
     status = planning_status(problem, linear, max_orbits)
     status = first_failure(status, legs.status, any_failure(statuses))
     status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
@@ -103,18 +103,20 @@ def _joined(problem: Reconfiguration, legs: Legs, max_orbits: int) -> Solution:
 
 
 @jax.jit
-def _intermediate(problem: Reconfiguration) -> Stages:
-    linear = linearised(problem)
+def _stages(problem: Reconfiguration) -> Stages:
+    linear = linearise(problem)
     allowed = linear.allowed
     times, usable = jnp.where(allowed.ends > 0, allowed.ends, 0.0), allowed.starts < allowed.ends
-    onward = to_the_end(problem, linear, jnp.append(0.0, times))
+    onward = transitions_to_end(problem, linear, jnp.append(0.0, times))
     columns = jnp.concatenate(list(onward[1:] * usable[:, None, None]), axis=1)
     # The least-norm solution of Eq 17. Its normal equations would lose half the digits.
     q, r = jnp.linalg.qr(columns.T)
     jumps = (q @ jnp.linalg.solve(r.T, linear.change)).reshape(-1, 6) * usable[:, None]
     gained = jnp.cumsum(jnp.einsum("kij,kj->ki", onward[1:], jumps), axis=0)
     reached = (
-        gained + (onward[0] @ problem.initial)[None] + jax.vmap(dragged, (None, 0))(problem, times)
+        gained
+        + (onward[0] @ problem.initial)[None]
+        + jax.vmap(drag_drift, (None, 0))(problem, times)
     )
     roe = jnp.linalg.solve(onward[1:], reached[..., None])[..., 0]
     status = fail(input_status(problem), ~usable.any(), Status.too_short)
@@ -124,8 +126,10 @@ def _intermediate(problem: Reconfiguration) -> Stages:
 
 @jax.jit
 def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]:
-    linear = linearised(problem)
-    changes = jnp.einsum("kij,kj->ki", to_the_end(problem, linear, stages.times), stages.jumps)
+    linear = linearise(problem)
+    changes = jnp.einsum(
+        "kij,kj->ki", transitions_to_end(problem, linear, stages.times), stages.jumps
+    )
     starts, ends = linear.allowed
     return Legs(starts, ends, changes, stages.status), simple_bound(linear)
 
@@ -134,8 +138,8 @@ def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]
 def _waypoint_legs(problem: Reconfiguration, times: Field, roe: Field) -> Legs:
     marks = jnp.concatenate([jnp.zeros(1), times, problem.duration[None]])
     path = jnp.concatenate([problem.initial[None], roe, problem.target[None]])
-    carried = jnp.einsum("kij,kj->ki", to_the_end(problem, linearised(problem), marks), path)
-    carried -= jax.vmap(dragged, (None, 0))(problem, marks)
+    carried = jnp.einsum("kij,kj->ki", transitions_to_end(problem, linearise(problem), marks), path)
+    carried -= jax.vmap(drag_drift, (None, 0))(problem, marks)
     starts = marks[:-1].at[1:].add(pause_before_leg(problem.limits))
     status = fail(Status.successful, (jnp.diff(marks) < 0).any(), Status.negative_time)
     return Legs(starts, marks[1:], jnp.diff(carried, axis=0), status)
@@ -155,7 +159,7 @@ def intermediate_roe(problem: Reconfiguration, *, throw: bool = True) -> Stages:
         `Stages`, with one row more than there are windows.
     """
     require_problem(problem)
-    return throw_if_failed(_intermediate(problem), throw)
+    return throw_if_failed(_stages(problem), throw)
 
 
 def staged(
@@ -174,8 +178,8 @@ def staged(
         A `Solution`. Its `.lower_bound` is for the problem as a whole, and may be loose.
     """
     capacity = orbit_capacity(problem, max_orbits)
-    legs, bound = _stage_legs(problem, _intermediate(problem))
-    joined = _joined(problem, legs, capacity)
+    legs, bound = _stage_legs(problem, _stages(problem))
+    joined = _plan_legs(problem, legs, capacity)
     return throw_if_failed(
         dataclasses.replace(joined, lower_bound=nan_unless(joined.ok, bound)), throw
     )
@@ -213,4 +217,6 @@ def through_waypoints(
         "`times` must rise, and lie strictly between 0 and the duration.",
         *(times, problem.duration),
     )
-    return throw_if_failed(_joined(problem, _waypoint_legs(problem, times, roe), capacity), throw)
+    return throw_if_failed(
+        _plan_legs(problem, _waypoint_legs(problem, times, roe), capacity), throw
+    )

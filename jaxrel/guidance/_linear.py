@@ -1,19 +1,21 @@
 """A reconfiguration in the linear model: Σ B(t_k) δv_k = change (Chernick and D'Amico, Eq 19)."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._core import Matrix6, Scalar, Vector6, product
+from .._core import Matrix6, Scalar, Vector6, product, safe_norm
 from ..models._drag import drag_effect
 from ..models._modified import burn_effect, transition_matrix
 from ..orbits import Body
 from ..orbits._classical import Nodal, nodal_from_elements
 from ..orbits._secular import SecularRates, propagate_secular, secular_rates
 from ._phase import PhaseClock
-from ._problem import Reconfiguration, coordinates_of, required_of
+from ._problem import Reconfiguration, coordinates_of, required_mask
 from ._windows import Intervals, allowed_intervals
 
 Times = Float[Array, " burns"]
@@ -21,6 +23,25 @@ DeltaVs = Float[Array, "burns 3"]
 
 # A change smaller than this, in metres, is no change.
 NEGLIGIBLE = 1e-6
+
+
+class LinearPlan(NamedTuple):
+    """Impulses inside a planner's kernel, where nothing is checked."""
+
+    times: Times
+    delta_vs: DeltaVs
+
+    @property
+    def sizes(self) -> Float[Array, " burns"]:
+        return safe_norm(self.delta_vs)
+
+    @property
+    def used(self) -> Bool[Array, " burns"]:
+        return self.sizes > 0
+
+    @property
+    def total_delta_v(self) -> Scalar:
+        return self.sizes.sum()
 
 
 class LinearProblem(eqx.Module):
@@ -95,7 +116,7 @@ class LinearProblem(eqx.Module):
         return product(self.to_coordinates, self._error(times, delta_vs))
 
 
-def dragged(problem: Reconfiguration, until: Scalar) -> Vector6:
+def drag_drift(problem: Reconfiguration, until: Scalar) -> Vector6:
     """What drag up to that time has done to the final modified elements."""
     if problem.drag is None:
         return jnp.zeros(6)
@@ -104,7 +125,7 @@ def dragged(problem: Reconfiguration, until: Scalar) -> Vector6:
 
 
 @jax.jit
-def linearised(problem: Reconfiguration) -> LinearProblem:
+def linearise(problem: Reconfiguration) -> LinearProblem:
     chief, duration = nodal_from_elements(jnp.asarray(problem.chief)), jnp.asarray(problem.duration)
     coordinates, final = coordinates_of(problem), propagate_secular(chief, duration, problem.body)
     drift = transition_matrix(chief, duration, problem.body) @ coordinates.to_modified(chief)
@@ -115,9 +136,9 @@ def linearised(problem: Reconfiguration) -> LinearProblem:
         allowed=allowed_intervals(jnp.asarray(problem.forbidden), duration),
         gap=coordinates.to_modified(final) @ problem.target
         - drift @ problem.initial
-        - dragged(problem, duration),
+        - drag_drift(problem, duration),
         to_coordinates=coordinates.from_modified(final),
         from_coordinates=coordinates.to_modified(final),
-        required=jnp.asarray(required_of(problem)),
+        required=jnp.asarray(required_mask(problem)),
         axes=jnp.asarray(np.array([axis in problem.axes for axis in "rtn"], float)),
     )

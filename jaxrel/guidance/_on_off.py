@@ -32,7 +32,7 @@ from .._core import (
 from ..maneuvers import Burns
 from ._exchange import cheapest_at_times
 from ._finite import Actuation
-from ._linear import NEGLIGIBLE, LinearProblem, linearised
+from ._linear import NEGLIGIBLE, LinearProblem, linearise
 from ._problem import Reconfiguration, circular_status
 from ._solution import orbit_capacity, planning_status, whole_orbits, within_limits
 
@@ -144,7 +144,7 @@ def _merge_into_firings(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _plan_firings(problem: Reconfiguration, level: Field, max_orbits: int) -> Actuation:
-    linear = linearised(problem)
+    linear = linearise(problem)
     cells = _cut_into_cells(linear, max_orbits)
     throttles, reached = _throttles(linear, cells, level)
     # The primer vector swings once an orbit, so it calls for at most one firing each way in each.

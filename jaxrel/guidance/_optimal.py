@@ -26,12 +26,11 @@ from .._core import (
     safe_norm,
     throw_if_failed,
 )
-from ._adjust import Variables, total_of
-from ._exchange import exchanged
-from ._linear import NEGLIGIBLE, LinearProblem, linearised
-from ._panels import Panels, panels_of
-from ._polish import cleaned, following, on_target, polished
-from ._problem import BurnLimits, Reconfiguration, lasting, require_problem
+from ._exchange import exchange_burn_times
+from ._linear import NEGLIGIBLE, LinearPlan, LinearProblem, linearise
+from ._polish import on_target, polish, simplify, with_implicit_derivative
+from ._primer_grid import PrimerGrid, primer_grid
+from ._problem import BurnLimits, Reconfiguration, require_problem, with_duration
 from ._simplex import least_delta_v
 from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
 from ._windows import Intervals
@@ -44,12 +43,18 @@ _EXCHANGES_PER_BURN = 8
 
 
 class Optimum(NamedTuple):
-    """Without limits on the burns, and with no derivative."""
+    """The cheapest plan when the burns have no limits. It carries no derivative."""
 
-    panels: Panels
-    variables: Variables
+    grid: PrimerGrid
+    plan: LinearPlan
     multiplier: Vector6  # whitened
     bound: Scalar
+
+
+class BoundedPlan(NamedTuple):
+    plan: LinearPlan
+    lower_bound: Scalar
+    status: StatusItem
 
 
 def optimum_of(linear: LinearProblem, max_orbits: int) -> Optimum:
@@ -68,89 +73,97 @@ def _with_spare_intervals(linear: LinearProblem) -> LinearProblem:
 @functools.partial(jax.jit, static_argnums=1)
 def _optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
     solve = functools.partial(_one_optimum, max_orbits=max_orbits)
-    # One at a time, a problem's panels stay in a CPU's cache and none waits for the slowest.
+    # One at a time, a problem's cells stay in a CPU's cache and none waits for the slowest.
     return (sequential_vmap(solve) if jax.default_backend() == "cpu" else solve)(linear)
 
 
 def _one_optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
-    panels = panels_of(linear, max_orbits)
-    variables, y = least_delta_v(linear, panels)
-    worth = y @ panels.whitener @ linear.change
-    bound = worth / jnp.maximum(one_kernel(panels.largest_primer)(y, linear), 1e-300)
+    grid = primer_grid(linear, max_orbits)
+    plan, y = least_delta_v(linear, grid)
+    dual_value = y @ grid.whitener @ linear.change
+    bound = dual_value / jnp.maximum(one_kernel(grid.largest_primer)(y, linear), 1e-300)
     needed = safe_norm(linear.change) >= NEGLIGIBLE
-    variables = one_kernel(cleaned)(linear, panels, variables)
-    return Optimum(panels, variables.at[:, :3].multiply(needed), y, bound * needed)
+    plan = one_kernel(simplify)(linear, grid, plan)
+    return Optimum(grid, plan._replace(delta_vs=plan.delta_vs * needed), y, bound * needed)
 
 
-def _limited(linear: LinearProblem, optimum: Optimum, limits: BurnLimits) -> Variables:
+def _plan_within_limits(linear: LinearProblem, optimum: Optimum, limits: BurnLimits) -> LinearPlan:
     """Start from the optimum's largest burns, as many as keep their distance."""
     count, spacing = limits.max_burns, jnp.asarray(limits.min_spacing)
-    start = jnp.pad(optimum.variables, [(0, max(count - 6, 0)), (0, 0)])
-    start = start[jnp.argsort(-safe_norm(start[:, :3]))][:count]
-    times, used = linear.allowed.clamp(start[:, 3]), safe_norm(start[:, :3]) > 0
+    spare = (0, max(count - 6, 0))
+    padded = LinearPlan(
+        jnp.pad(optimum.plan.times, spare), jnp.pad(optimum.plan.delta_vs, [spare, (0, 0)])
+    )
+    order = jnp.argsort(-padded.sizes)[:count]
+    start = LinearPlan(padded.times[order], padded.delta_vs[order])
+    times = linear.allowed.clamp(start.times)
     crowded = np.tri(count, k=-1, dtype=bool) & (jnp.abs(times[:, None] - times[None]) < spacing)
     # A limit far above the whole cost would only spoil the scaling.
-    largest = jnp.minimum(limits.max_delta_v * _HEADROOM, 100 * total_of(optimum.variables))
+    largest = jnp.minimum(limits.max_delta_v * _HEADROOM, 100 * optimum.plan.total_delta_v)
     iterations = _EXCHANGES_PER_BURN * (count + 2)
-    active = used & ~crowded.any(axis=1)
-    progress = exchanged(linear, optimum.panels, times, active, largest, spacing, iterations)
-    found = polished(linear, optimum.panels, progress.variables, limits)
-    fits = within_limits(start[:, 3], start[:, :3], limits) & on_target(linear, start)
-    return pick(fits, start.at[:, 3].set(times), found)
+    active = start.used & ~crowded.any(axis=1)
+    progress = exchange_burn_times(
+        linear, optimum.grid, times, active, largest, spacing, iterations
+    )
+    found = polish(linear, optimum.grid, progress.plan, limits)
+    fits = within_limits(start.times, start.delta_vs, limits) & on_target(linear, start)
+    return pick(fits, start._replace(times=times), found)
 
 
 def optimum_status(linear: LinearProblem, optimum: Optimum) -> StatusItem:
     reason = pick(linear.allowed.exist.any(), Status.unreachable, Status.too_short)
-    status = fail(Status.successful, ~on_target(linear, optimum.variables, slack=10.0), reason)
-    proven = total_of(optimum.variables) <= optimum.bound * (1 + _CERTIFIED)
+    status = fail(Status.successful, ~on_target(linear, optimum.plan, slack=10.0), reason)
+    proven = optimum.plan.total_delta_v <= optimum.bound * (1 + _CERTIFIED)
     return fail(status, ~proven, Status.not_certified)
 
 
 def bound_of(linear: LinearProblem, optimum: Optimum) -> Scalar:
-    """The bound, with the derivative of the least cost that it tracks so closely."""
-    cost = total_of(following(linear, optimum.variables, optimum.panels.whitener, None))
-    return cost * (optimum.bound / jnp.maximum(total_of(optimum.variables), 1e-300))
+    """The lower bound. It is so near the least cost that it is given that cost's derivative."""
+    cost = with_implicit_derivative(linear, optimum.plan, optimum.grid.whitener, None).total_delta_v
+    return cost * (optimum.bound / jnp.maximum(optimum.plan.total_delta_v, 1e-300))
 
 
-def cheapest(
+def cheapest_plan(
     linear: LinearProblem, optimum: Optimum, limits: BurnLimits | None
-) -> tuple[Variables, Scalar, StatusItem]:
-    """The plan, with its unused slots last, and the bound."""
-    status, whitener = optimum_status(linear, optimum), optimum.panels.whitener
-    variables = following(linear, optimum.variables, whitener, None)
+) -> BoundedPlan:
+    """The optimum, brought within any limits and given its derivative. Unused slots come last."""
+    status, whitener = optimum_status(linear, optimum), optimum.grid.whitener
+    plan = with_implicit_derivative(linear, optimum.plan, whitener, None)
     bound = bound_of(linear, optimum)
     if limits is not None:
         frozen, limits = jax.lax.stop_gradient((linear, limits))
-        variables = _limited(frozen, optimum, limits)
-        feasible = on_target(frozen, variables, slack=10.0)
-        feasible &= within_limits(variables[:, 3], variables[:, :3], limits)
+        plan = _plan_within_limits(frozen, optimum, limits)
+        feasible = on_target(frozen, plan, slack=10.0)
+        feasible &= within_limits(plan.times, plan.delta_vs, limits)
         status = fail(status, ~feasible, Status.over_limits)
-        variables = following(linear, variables, whitener, limits)
-    return unused_last(linear, variables), bound, status
+        plan = with_implicit_derivative(linear, plan, whitener, limits)
+    return BoundedPlan(unused_last(linear, plan), bound, status)
 
 
-def unused_last(linear: LinearProblem, variables: Variables) -> Variables:
+def unused_last(linear: LinearProblem, plan: LinearPlan) -> LinearPlan:
     last = jax.lax.stop_gradient(linear.allowed.clamp(linear.duration[None]))
-    return variables.at[:, 3].set(jnp.where(safe_norm(variables[:, :3]) > 0, variables[:, 3], last))
+    return plan._replace(times=jnp.where(plan.used, plan.times, last))
 
 
 def _solve(problem: Reconfiguration, max_orbits: int) -> Solution:
-    linear = linearised(problem)
-    return _conclude(problem, linear, optimum_of(linear, max_orbits), max_orbits)
+    linear = linearise(problem)
+    return _solution_from_optimum(problem, linear, optimum_of(linear, max_orbits), max_orbits)
 
 
 @jax.jit
-def _conclude(
+def _solution_from_optimum(
     problem: Reconfiguration, linear: LinearProblem, optimum: Optimum, max_orbits: ArrayLike
 ) -> Solution:
-    variables, bound, status = cheapest(linear, optimum, problem.limits)
+    plan, bound, status = cheapest_plan(linear, optimum, problem.limits)
     status = first_failure(planning_status(problem, linear, max_orbits), status)
-    return solution(linear, variables[:, 3], variables[:, :3], bound, status)
+    return solution(linear, plan.times, plan.delta_vs, bound, status)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _solve_each(problem: Reconfiguration, durations: Field, max_orbits: int) -> Solution:
-    return jax.vmap(lambda duration: _solve(lasting(problem, duration), max_orbits))(durations)
+    return jax.vmap(lambda duration: _solve(with_duration(problem, duration), max_orbits))(
+        durations
+    )
 
 
 def optimal(
@@ -214,5 +227,5 @@ def optimal_by_duration(
     if durations.ndim != 1 or not durations.size:
         raise ValueError(f"`durations` must have shape (D,), but has shape {durations.shape}.")
     require(np.greater_equal, "`durations` must not be negative.", durations, 0.0)
-    capacity = orbit_capacity(lasting(problem, durations.max()), max_orbits)
+    capacity = orbit_capacity(with_duration(problem, durations.max()), max_orbits)
     return throw_if_failed(_solve_each(problem, durations, capacity), throw)

@@ -2,6 +2,9 @@
 
 A burn's effect changes fastest near perigee in the first, and near apogee in the second. In this
 phase it is smooth at both, so grids and step lengths are measured in it.
+
+Each anomaly has tan(x/2) = k tan(E/2). For the true one k is √((1 + e)/(1 - e)), and for the phase
+it is the root of that, which makes the phase the true anomaly of an eccentricity e/(1 + η).
 """
 
 from typing import NamedTuple
@@ -26,7 +29,7 @@ class PhaseClock(NamedTuple):
     """Converts between time and phase. It places grids, and so is never differentiated."""
 
     e: Scalar
-    half: Scalar  # the eccentricity whose true anomaly is the phase
+    phase_e: Scalar  # the eccentricity whose true anomaly is the phase
     start: Scalar
     rate: Scalar
 
@@ -40,12 +43,16 @@ class PhaseClock(NamedTuple):
         return jax.vmap(eccentric_from_mean, (0, None))(self.start + self.rate * times, self.e)
 
     def phases(self, times: Values) -> Values:
-        return jax.vmap(true_from_eccentric, (0, None))(self._eccentric(times), self.half)
+        return jax.vmap(true_from_eccentric, (0, None))(self._eccentric(times), self.phase_e)
 
     def times(self, phases: Values) -> Values:
-        mean = jax.vmap(lambda x: mean_from_eccentric(eccentric_from_true(x, self.half), self.e))
+        mean = jax.vmap(lambda x: mean_from_eccentric(eccentric_from_true(x, self.phase_e), self.e))
         return (mean(phases) - self.start) / self.rate
 
     def rates(self, times: Values) -> Values:
         cos = jnp.cos(self._eccentric(times))
-        return self.rate * jnp.sqrt(1 - self.half**2) / ((1 - self.half * cos) * (1 - self.e * cos))
+        return (
+            self.rate
+            * jnp.sqrt(1 - self.phase_e**2)
+            / ((1 - self.phase_e * cos) * (1 - self.e * cos))
+        )

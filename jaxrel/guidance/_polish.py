@@ -1,25 +1,28 @@
-"""Turn a nearly optimal plan into a clean one: neighbours merged, dust dropped, and no miss."""
+"""Turn a nearly optimal plan into a clean one: close burns merged, tiny ones dropped, no miss."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from .._core import Flag, Scalar, Vector6, first_order_only, product, safe_norm
 from ._adjust import (
     Jacobian,
     Variables,
     adjust,
+    attach_to_bounds,
     box_around,
     correction,
-    following_bounds,
-    merged,
+    merge_and_prune,
+    plan_from_variables,
     step_scales,
-    stepped,
-    total_of,
+    take_step,
+    variables_of,
 )
-from ._linear import LinearProblem
-from ._panels import Panels
+from ._linear import LinearPlan, LinearProblem
+from ._primer_grid import PrimerGrid
 from ._problem import BurnLimits
 
 # Metres. Planners promise ten times this.
@@ -44,68 +47,82 @@ def _end_conditions(
     return product(whitener, shortfall), jacobian
 
 
-def on_target(linear: LinearProblem, variables: Variables, slack: float = 1.0) -> Flag:
-    miss = linear.miss(variables[:, 3], variables[:, :3]) * linear.required
+def on_target(linear: LinearProblem, plan: LinearPlan, slack: float = 1.0) -> Flag:
+    miss = linear.miss(*plan) * linear.required
     return jnp.abs(miss).max() <= slack * _ON_TARGET
 
 
-def polished(
-    linear: LinearProblem, panels: Panels, variables: Variables, limits: BurnLimits | None = None
-) -> Variables:
-    box, rates = box_around(linear, variables, limits), panels.clock.rates(variables[:, 3])
+def polish(
+    linear: LinearProblem, grid: PrimerGrid, plan: LinearPlan, limits: BurnLimits | None = None
+) -> LinearPlan:
+    """Take a few steps downhill, and then put the plan exactly on target."""
+    variables = variables_of(*plan)
+    box, rates = box_around(linear, variables, limits), grid.clock.rates(plan.times)
     # A burn that the planner put on an edge stays exactly there.
-    pinned = (variables[:, 3] == box.earliest) | (variables[:, 3] == box.latest)
-    earliest, latest = (jnp.where(pinned, variables[:, 3], edges) for edges in box[:2])
+    pinned = (plan.times == box.earliest) | (plan.times == box.latest)
+    earliest, latest = (jnp.where(pinned, plan.times, edges) for edges in box[:2])
     box = box._replace(earliest=earliest, latest=latest)
 
     def one_pass(variables: Variables, descends: Scalar) -> tuple[Variables, None]:
-        residual, jacobian = _end_conditions(linear, panels.whitener, variables)
+        residual, jacobian = _end_conditions(linear, grid.whitener, variables)
         scales = step_scales(safe_norm(variables[:, :3]), rates, linear.axes)
         downhill = -descends * variables.at[:, 3].set(0.0)
         step = adjust(variables, jacobian, residual, scales, box, downhill).step
-        return stepped(variables, step, rates, box), None
+        return take_step(variables, step, rates, box), None
 
-    return jax.lax.scan(one_pass, box.confine(variables), jnp.asarray(_DESCENDS))[0]
+    variables, _ = jax.lax.scan(one_pass, box.confine(variables), jnp.asarray(_DESCENDS))
+    return plan_from_variables(variables)
 
 
-def cleaned(linear: LinearProblem, panels: Panels, variables: Variables) -> Variables:
-    box, rates = box_around(linear, variables, None), panels.clock.rates(variables[:, 3])
-    allowed = total_of(variables) * (1 + _SLACK)
+class _Attempt(NamedTuple):
+    tried: Int[Array, ""]
+    plan: LinearPlan
+    accepted: Flag
 
-    def unsatisfied(carry: tuple[Array, Variables, Flag]) -> Flag:
-        return ~carry[2] & (carry[0] < len(_CLEANINGS))
 
-    def attempt(carry: tuple[Array, Variables, Flag]) -> tuple[Array, Variables, Flag]:
-        reach, dust = jnp.asarray(_CLEANINGS)[carry[0]]
-        result = polished(linear, panels, merged(variables, rates, box, reach, dust))
-        return carry[0] + 1, result, on_target(linear, result) & (total_of(result) <= allowed)
+def simplify(linear: LinearProblem, grid: PrimerGrid, plan: LinearPlan) -> LinearPlan:
+    """Merge and drop as many burns as can go without raising the cost, and polish the rest."""
+    variables = variables_of(*plan)
+    box, rates = box_around(linear, variables, None), grid.clock.rates(plan.times)
+    allowed = plan.total_delta_v * (1 + _SLACK)
 
-    start = (jnp.asarray(0), variables, jnp.asarray(False))
-    return jax.lax.while_loop(unsatisfied, attempt, start)[1]
+    def should_continue(last: _Attempt) -> Flag:
+        return ~last.accepted & (last.tried < len(_CLEANINGS))
+
+    def attempt(last: _Attempt) -> _Attempt:
+        reach, negligible = jnp.asarray(_CLEANINGS)[last.tried]
+        fewer = plan_from_variables(merge_and_prune(variables, rates, box, reach, negligible))
+        result = polish(linear, grid, fewer)
+        accepted = on_target(linear, result) & (result.total_delta_v <= allowed)
+        return _Attempt(last.tried + 1, result, accepted)
+
+    start = _Attempt(jnp.asarray(0), plan, jnp.asarray(False))
+    return jax.lax.while_loop(should_continue, attempt, start).plan
 
 
 @jax.custom_jvp
-def following(
-    linear: LinearProblem, variables: Variables, whitener: Array, limits: BurnLimits | None
-) -> Variables:
+def with_implicit_derivative(
+    linear: LinearProblem, plan: LinearPlan, whitener: Array, limits: BurnLimits | None
+) -> LinearPlan:
     """The same plan, with the derivative that keeps it on target as the problem changes.
 
     At an optimum any such derivative gives that of the least cost.
     """
-    return variables
+    return plan
 
 
-@following.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Variables, Variables]:
-    linear, variables, whitener, limits = first_order_only(primals)
+@with_implicit_derivative.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[LinearPlan, LinearPlan]:
+    linear, plan, whitener, limits = first_order_only(primals)
+    variables = variables_of(*plan)
     _, jacobian = _end_conditions(linear, whitener, variables)
-    rates = linear.clock.rates(variables[:, 3])
-    scales = step_scales(safe_norm(variables[:, :3]), rates, linear.axes)
+    rates = linear.clock.rates(plan.times)
+    scales = step_scales(plan.sizes, rates, linear.axes)
     box = box_around(linear, variables, limits)
 
-    def corrected(moved: LinearProblem) -> Variables:
-        start = following_bounds(moved, variables, rates)
-        residual = whitener @ moved.shortfall(start[:, 3], start[:, :3])
+    def retarget(moved: LinearProblem) -> Variables:
+        start = attach_to_bounds(moved, variables, rates)
+        residual = whitener @ moved.shortfall(*plan_from_variables(start))
         return start + correction(variables, jacobian, residual, scales, rates, box)
 
-    return variables, jax.jvp(corrected, (linear,), (tangents[0],))[1]
+    return plan, plan_from_variables(jax.jvp(retarget, (linear,), (tangents[0],))[1])

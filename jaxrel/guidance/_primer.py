@@ -1,4 +1,8 @@
-"""Lawden's primer vector of a given plan: is the plan optimal, and how can it be improved?"""
+"""Lawden's primer vector of a given plan: is the plan optimal, and how can it be improved?
+
+See Lawden, "Optimal Trajectories for Space Navigation", 1963, and for plans that are not optimal,
+Lion and Handelsman, "Primer vector on fixed-time impulsive trajectories", AIAA Journal, 1968.
+"""
 
 import functools
 
@@ -26,16 +30,16 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Impulses
-from ._exchange import exchanged
-from ._linear import LinearProblem, linearised
+from ._exchange import exchange_burn_times
+from ._linear import LinearProblem, linearise
 from ._optimal import Optimum, bound_of, optimum_of, optimum_status, unused_last
-from ._panels import panels_of
-from ._polish import cleaned, following, on_target
+from ._polish import on_target, simplify, with_implicit_derivative
+from ._primer_grid import primer_grid
 from ._problem import Reconfiguration, as_one_plan
 from ._solution import orbit_capacity, planning_status, solution, within_limits
 
-# How strongly the fit leans to the optimum's multipliers, which settle what the burns leave open.
-_LEAN = 1e-7
+# The weight of the optimum's multipliers in the fit. They settle what the burns leave undetermined.
+_PRIOR_WEIGHT = 1e-7
 _ALIGNED = 2e-5
 _SPARE_SLOTS = 6
 
@@ -85,13 +89,15 @@ class _Primer(AbstractOutcome):
     status: StatusItem
 
 
-def _fitted(linear: LinearProblem, optimum: Optimum, plan: Impulses) -> Vector6:
+def _fit_multipliers(linear: LinearProblem, optimum: Optimum, plan: Impulses) -> Vector6:
     """The multipliers whose primer vector is most nearly the unit vector along each burn."""
-    effects = optimum.panels.whitened_effects(linear, jnp.asarray(plan.times))
+    effects = optimum.grid.whitened_effects(linear, jnp.asarray(plan.times))
     delta_vs = plan.delta_vs / jnp.maximum(plan.total_delta_v, 1e-300)
-    normal = jnp.einsum("k,kia,kja->ij", safe_norm(delta_vs), effects, effects) + _LEAN * jnp.eye(6)
+    normal = jnp.einsum(
+        "k,kia,kja->ij", safe_norm(delta_vs), effects, effects
+    ) + _PRIOR_WEIGHT * jnp.eye(6)
     along = jnp.einsum("kia,ka->i", effects, delta_vs)
-    fit = jnp.linalg.solve(normal, along + _LEAN * optimum.multiplier)
+    fit = jnp.linalg.solve(normal, along + _PRIOR_WEIGHT * optimum.multiplier)
     # An optimal plan shares the optimum's multipliers, which a fit to few burns would blur.
     shares = along @ optimum.multiplier > 1 - _ALIGNED
     return jnp.where(
@@ -100,15 +106,15 @@ def _fitted(linear: LinearProblem, optimum: Optimum, plan: Impulses) -> Vector6:
 
 
 def _primer(linear: LinearProblem, optimum: Optimum, y: Vector6, times: Array) -> Array:
-    return jnp.einsum("i,kia->ka", y, optimum.panels.whitened_effects(linear, times))
+    return jnp.einsum("i,kia->ka", y, optimum.grid.whitened_effects(linear, times))
 
 
 @jax.jit
 def _primer_of(
     problem: Reconfiguration, optimum: Optimum, plan: Impulses, times: Field, status: StatusItem
 ) -> _Primer:
-    linear = linearised(problem)
-    primer = _primer(linear, optimum, _fitted(linear, optimum, plan), jnp.ravel(times))
+    linear = linearise(problem)
+    primer = _primer(linear, optimum, _fit_multipliers(linear, optimum, plan), jnp.ravel(times))
     return _Primer(nan_unless(succeeded(status), primer.reshape(*times.shape, 3)), status)
 
 
@@ -117,13 +123,14 @@ def _judge(
     problem: Reconfiguration,
     optimum: Optimum,
     plan: Impulses,
-    tolerances: tuple[Field, Field],
+    tolerance: Field,
+    miss_tolerance: Field,
     status: StatusItem,
 ) -> Optimality:
-    linear = linearised(problem)
+    linear = linearise(problem)
     times, delta_vs = jnp.asarray(plan.times), jnp.asarray(plan.delta_vs)
-    y = _fitted(linear, optimum, plan)
-    peak_time = jax.lax.stop_gradient(optimum.panels.peak_time(y))
+    y = _fit_multipliers(linear, optimum, plan)
+    peak_time = jax.lax.stop_gradient(optimum.grid.peak_time(y))
     peak = safe_norm(_primer(linear, optimum, y, peak_time[None])[0])
 
     cost, miss = plan.total_delta_v, linear.miss(times, delta_vs)
@@ -136,8 +143,8 @@ def _judge(
     is_optimal = (
         ok
         & allowed
-        & (excess <= tolerances[0])
-        & (jnp.abs(miss * linear.required).max() <= tolerances[1])
+        & (excess <= tolerance)
+        & (jnp.abs(miss * linear.required).max() <= miss_tolerance)
     )
     excess, miss, peak, peak_time = nan_unless(ok, (excess, miss, peak, peak_time))
     return Optimality(is_optimal, excess, miss, peak, peak_time, status)
@@ -145,21 +152,23 @@ def _judge(
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _improve(problem: Reconfiguration, plan: Impulses, steps: int, max_orbits: int) -> Improvement:
-    moving = linearised(problem)
-    linear, plan = jax.lax.stop_gradient((moving, plan))
-    panels = panels_of(linear, max_orbits)
+    differentiable = linearise(problem)
+    linear, plan = jax.lax.stop_gradient((differentiable, plan))
+    grid = primer_grid(linear, max_orbits)
     times = linear.allowed.clamp(jnp.pad(plan.times, (0, _SPARE_SLOTS)))
     active = jnp.pad(plan.delta_vs.any(axis=1), (0, _SPARE_SLOTS))
-    ample = 10 * (plan.total_delta_v + safe_norm(panels.whitener @ linear.change))
-    progress = exchanged(linear, panels, times, active, ample, 1e-4 / linear.rates.n, steps)
-    variables = cleaned(linear, panels, progress.variables)
+    ample = 10 * (plan.total_delta_v + safe_norm(grid.whitener @ linear.change))
+    progress = exchange_burn_times(linear, grid, times, active, ample, 1e-4 / linear.rates.n, steps)
+    best = simplify(linear, grid, progress.plan)
 
     status = planning_status(problem, linear, max_orbits)
-    status = fail(status, ~on_target(linear, variables, slack=10.0), Status.unreachable)
-    fits = within_limits(variables[:, 3], variables[:, :3], problem.limits)
+    status = fail(status, ~on_target(linear, best, slack=10.0), Status.unreachable)
+    fits = within_limits(best.times, best.delta_vs, problem.limits)
     status = fail(status, ~fits, Status.over_limits)
-    variables = unused_last(moving, following(moving, variables, panels.whitener, None))
-    result = solution(moving, variables[:, 3], variables[:, :3], jnp.zeros(()), status)
+    best = unused_last(
+        differentiable, with_implicit_derivative(differentiable, best, grid.whitener, None)
+    )
+    result = solution(differentiable, best.times, best.delta_vs, jnp.zeros(()), status)
     return Improvement(
         result.plan, result.miss, progress.total_delta_v, progress.largest_primer, status
     )
@@ -167,7 +176,7 @@ def _improve(problem: Reconfiguration, plan: Impulses, steps: int, max_orbits: i
 
 def _optimum(problem: Reconfiguration, max_orbits: int | None) -> tuple[Optimum, StatusItem]:
     capacity = orbit_capacity(problem, max_orbits)
-    linear = linearised(problem)
+    linear = linearise(problem)
     optimum = optimum_of(linear, capacity)
     return optimum, _status(problem, linear, optimum, capacity)
 
@@ -232,12 +241,10 @@ def optimality(
     Returns:
         An `Optimality`.
     """
-    tolerances = (
-        as_positive(tolerance, "tolerance", "parts of the bound"),
-        as_positive(miss_tolerance, "miss_tolerance", "metres"),
-    )
+    tolerance = as_positive(tolerance, "tolerance", "parts of the bound")
+    miss_tolerance = as_positive(miss_tolerance, "miss_tolerance", "metres")
     plan, (optimum, status) = as_one_plan(plan), _optimum(problem, max_orbits)
-    return throw_if_failed(_judge(problem, optimum, plan, tolerances, status), throw)
+    return throw_if_failed(_judge(problem, optimum, plan, tolerance, miss_tolerance, status), throw)
 
 
 def improve(

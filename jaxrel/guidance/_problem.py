@@ -233,7 +233,7 @@ class Reconfiguration(eqx.Module):
         """
         chief = as_states(chief_state, "chief_state", self.body)
         deputy = as_states(deputy_state, "deputy_state", self.body)
-        return measured(chief, deputy, self.body, coordinates_of(self))
+        return mean_coordinates(chief, deputy, self.body, coordinates_of(self))
 
 
 def _clears_surface(chief: np.ndarray, differences: np.ndarray, radius: np.ndarray) -> np.bool_:
@@ -248,7 +248,7 @@ def _measure(
     return coordinates.measure(chief_state, deputy_state, body)
 
 
-measured = broadcasting(_measure, "(6),(6)->(6)")
+mean_coordinates = broadcasting(_measure, "(6),(6)->(6)")
 
 
 @jax.jit
@@ -279,12 +279,12 @@ def as_one_plan(plan: Impulses) -> Impulses:
     return plan if plan.times.size else Impulses(np.zeros(6), np.zeros((6, 3)))
 
 
-def required_of(problem: Reconfiguration) -> np.ndarray:
+def required_mask(problem: Reconfiguration) -> np.ndarray:
     """One for each coordinate that must meet its target, otherwise zero."""
     return np.repeat([1.0, 0.0 if problem.in_plane else 1.0], [4, 2])
 
 
-def lasting(problem: Reconfiguration, duration: Any) -> Reconfiguration:
+def with_duration(problem: Reconfiguration, duration: Any) -> Reconfiguration:
     return eqx.tree_at(lambda problem: problem.duration, problem, duration)
 
 

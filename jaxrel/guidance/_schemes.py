@@ -3,6 +3,9 @@
 The paper has one pair of schemes for a circular chief with J2 (Section V) and another for an
 eccentric one without (Section VI). Written in axes that turn with the perigee they are one pair,
 which is exact in both cases, and misses by terms in e J2 between them.
+
+An *opportunity* is a time at which a burn moves δe or δi along the wanted change. There are two in
+each orbit, and the public arguments `slot` and `slots` hold their indices.
 """
 
 import math
@@ -20,7 +23,7 @@ from ..orbits._kepler import equation_of_centre
 from ..orbits._secular import propagate_secular
 from ._linear import NEGLIGIBLE, DeltaVs, LinearProblem, Times
 
-# A slot this many seconds outside the allowed time is taken to be on its edge.
+# An opportunity this many seconds outside the allowed time is taken to be on its edge.
 _EDGE = 1e-6
 # Costs this close tie, and the earliest choice wins.
 _TIE = 1e-9
@@ -32,7 +35,7 @@ class Scheme(NamedTuple):
     found: Flag
 
 
-def _slot_count(max_orbits: int) -> int:
+def _opportunity_count(max_orbits: int) -> int:
     # J2 speeds the orbit up by as much as 1 %.
     return 2 * (math.ceil(1.01 * max_orbits) + 1)
 
@@ -51,7 +54,7 @@ def _mean_latitude(chief: Nodal, true_latitude: Scalar) -> Scalar:
     return true_latitude - equation_of_centre(e_cos, e_sin)
 
 
-def _latitude_that_pushes(chief: Nodal, heading: Scalar) -> Scalar:
+def _burn_latitude(chief: Nodal, heading: Scalar) -> Scalar:
     """The true latitude where an along-track burn moves δẽ along `heading` (Eq 41).
 
     It lies within a right angle of the heading. Bisection finds it at any eccentricity, and
@@ -72,20 +75,18 @@ def _latitude_that_pushes(chief: Nodal, heading: Scalar) -> Scalar:
     return jax.lax.scan(newton, jax.lax.stop_gradient(rough), length=3)[0]
 
 
-def _tangential_slots(linear: LinearProblem, heading: Scalar, count: int) -> Times:
-    """Eq 31 and 41: two slots each turn of the mean anomaly, from the first at or after t = 0."""
+def _tangential_opportunities(linear: LinearProblem, heading: Scalar, count: int) -> Times:
+    """Eq 31 and 41: two in each turn of the mean anomaly, from the first at or after t = 0."""
     final, rate = linear.final_chief, linear.rates.mean_anomaly
     both_ways = heading + np.array([0, np.pi])
-    latitudes = jax.vmap(lambda h: _mean_latitude(final, _latitude_that_pushes(final, h)))(
-        both_ways
-    )
+    latitudes = jax.vmap(lambda h: _mean_latitude(final, _burn_latitude(final, h)))(both_ways)
     period = 2 * np.pi / rate
     ahead = (latitudes - final.u) / rate + linear.duration
     first = jnp.sort(ahead - period * jnp.floor((ahead + _EDGE) / period))
     return first[np.arange(count) % 2] + period * (np.arange(count) // 2)
 
 
-def _sizes(first: Array, second: Array, third: Array, wanted: Float[Array, "3"]) -> Array:
+def _burn_sizes(first: Array, second: Array, third: Array, wanted: Float[Array, "3"]) -> Array:
     """Cramer's rule for three columns on axis 0. Zero where they are dependent."""
     minors = [(second, third), (third, first), (first, second)]
     cofactors = jnp.stack([jnp.cross(a, b, axis=0) for a, b in minors])
@@ -95,10 +96,13 @@ def _sizes(first: Array, second: Array, third: Array, wanted: Float[Array, "3"])
 
 
 def _cheapest_triple(
-    columns: Float[Array, "3 slots"], usable: Bool[Array, " slots"], wanted: Float[Array, "3"]
+    columns: Float[Array, "3 times"], usable: Bool[Array, " times"], wanted: Float[Array, "3"]
 ) -> Int[Array, "3"]:
-    """Two burns of a triple share a parity. Moving the earlier of those to the first slot of its
-    parity never costs more, so only the other two slots need searching."""
+    """The indices of the three opportunities that cost least.
+
+    Two of the three share a parity. Moving the earlier of those to the first opportunity of its
+    parity never costs more, so only the other two need searching.
+    """
     count = len(usable)
     lone, later = np.indices((count, count // 2)).reshape(2, -1)
     parity = 1 - lone % 2
@@ -106,7 +110,9 @@ def _cheapest_triple(
     earlier = (2 * jnp.argmax(usable.reshape(-1, 2), axis=0) + np.arange(2))[parity]
     triples = jnp.stack([earlier, later, lone])
 
-    costs = jnp.abs(_sizes(columns[:, earlier], columns[:, later], columns[:, lone], wanted)).sum(0)
+    costs = jnp.abs(
+        _burn_sizes(columns[:, earlier], columns[:, later], columns[:, lone], wanted)
+    ).sum(0)
     costs = jnp.where(usable[lone] & usable[later] & (earlier < later), costs, jnp.inf)
     low, high = triples.min(axis=0), triples.max(axis=0)
     rank = (low * count + triples.sum(axis=0) - low - high) * count + high
@@ -115,49 +121,49 @@ def _cheapest_triple(
 
 
 def tangential(
-    linear: LinearProblem, change: Vector6, max_orbits: int, slots: Int[Array, "3"] | None = None
+    linear: LinearProblem, change: Vector6, max_orbits: int, indices: Int[Array, "3"] | None = None
 ) -> Scheme:
     """Three along-track burns that supply δa, δλ_e and δẽ (Eq 27 and 37)."""
-    # With no change of δẽ any heading serves, and a first slot at t = 0 gives the longest drift.
+    # With no change of δẽ any heading serves, and a first burn at t = 0 gives the longest drift.
     at_start = linear.effects(jnp.zeros(1))[0, 2:4, 1]
     default = safe_angle(at_start[0], at_start[1], 0.0, NEGLIGIBLE)
     heading = safe_angle(change[2], change[3], default, NEGLIGIBLE)
 
-    def reduced(elements: Array) -> Array:
+    def project(elements: Array) -> Array:
         along = jnp.cos(heading) * elements[2] + jnp.sin(heading) * elements[3]
         return jnp.stack([elements[0], elements[1], along])
 
-    times = _tangential_slots(linear, heading, _slot_count(max_orbits))
+    times = _tangential_opportunities(linear, heading, _opportunity_count(max_orbits))
     usable = linear.allowed.allow(times, _EDGE)
-    columns = reduced(linear.effects(times)[:, :, 1].T)
-    wanted = reduced(change)
-    if slots is None:
-        slots = _cheapest_triple(*jax.lax.stop_gradient((columns, usable, wanted)))
+    columns = project(linear.effects(times)[:, :, 1].T)
+    wanted = project(change)
+    if indices is None:
+        indices = _cheapest_triple(*jax.lax.stop_gradient((columns, usable, wanted)))
 
-    first, second, third = slots
+    first, second, third = indices
     found = (
-        ((slots >= 0) & (slots < len(times)) & usable[slots]).all()
+        ((indices >= 0) & (indices < len(times)) & usable[indices]).all()
         & ((first != second) & (second != third) & (first != third))
-        & ((slots % 2).sum() % 3 != 0)
+        & ((indices % 2).sum() % 3 != 0)
     )
     needless = safe_norm(change[:4]) < NEGLIGIBLE
     sizes = jnp.where(
         found & ~needless,
-        _sizes(columns[:, first], columns[:, second], columns[:, third], wanted),
+        _burn_sizes(columns[:, first], columns[:, second], columns[:, third], wanted),
         0.0,
     )
     delta_vs = jnp.outer(sizes, jnp.array([0.0, 1.0, 0.0]))
     return Scheme(
-        linear.allowed.clamp(times[slots]), delta_vs, (found & (linear.axes[1] > 0)) | needless
+        linear.allowed.clamp(times[indices]), delta_vs, (found & (linear.axes[1] > 0)) | needless
     )
 
 
 def cross_track(
-    linear: LinearProblem, max_orbits: int, slot: Int[Array, ""] | None = None, *, leading: bool
+    linear: LinearProblem, max_orbits: int, choice: Int[Array, ""] | None = None, *, leading: bool
 ) -> Scheme:
     """One cross-track burn that supplies δi (Eq 24 and 35).
 
-    When it is `leading` tangential burns, it leaves to them the δiy that comes with their δλ.
+    If tangential burns follow, it is `leading`, and leaves them the δiy that comes with their δλ.
     """
     chief, change, rate = linear.chief, linear.change, linear.rates.u
     drift = drift_matrix(chief, linear.body)
@@ -182,15 +188,15 @@ def cross_track(
         along = cos * wanted[0] + sin * (wanted[1] - shear * (linear.duration - t) * wanted[0])
         return t, along * linear.rates.n * f / chief.eta
 
-    half_turns = jnp.floor(chief.u / np.pi) + np.arange(-2, _slot_count(max_orbits) + 1)
+    half_turns = jnp.floor(chief.u / np.pi) + np.arange(-2, _opportunity_count(max_orbits) + 1)
     times, sizes = jax.vmap(locate)(half_turns)
     usable = linear.allowed.allow(times, _EDGE)
-    if slot is None:
+    if choice is None:
         costs = jnp.where(usable, jnp.abs(sizes), jnp.inf)
         index, in_range = jnp.argmax(costs <= costs.min() * (1 + _TIE)), True
     else:
-        index = jnp.argmax(times >= -_EDGE) + slot
-        in_range = (slot >= 0) & (index < len(times))
+        index = jnp.argmax(times >= -_EDGE) + choice
+        in_range = (choice >= 0) & (index < len(times))
     found = usable[index] & in_range & (linear.axes[2] > 0)
     needless = safe_norm(wanted) < NEGLIGIBLE
     delta_vs = jnp.where(found & ~needless, sizes[index], 0.0) * np.array([[0.0, 0.0, 1.0]])

@@ -1,4 +1,9 @@
-"""Bevilacqua and Lovell's six firings (Eq 9 to 14), and the search for the wait between them."""
+"""Bevilacqua and Lovell's six firings (Eq 9 to 14), and the search for the wait between them.
+
+The three pairs of firings, at levels 1 : 2 : 1, are the zero-vibration-and-derivative shaper of
+Singer and Seering, "Preshaping command inputs to reduce system vibration", J. Dynamic Systems,
+Measurement, and Control, 1990.
+"""
 
 from typing import NamedTuple
 
@@ -26,7 +31,7 @@ Waits = Float[Array, "*waits"]
 # Each firing's share of the largest acceleration, the pair it is in, and its place in that pair.
 _LEVELS = np.array([0.5, -0.5, 1, -1, 0.5, -0.5])
 _PAIRS, _PLACES = np.divmod(np.arange(6), 2)
-_CELLS = np.linspace(0, 1, 513)
+_GRID_SHARES = np.linspace(0, 1, 513)
 # There are at most four extrema without drift; with it the phase can run 5/3 as fast, and jump.
 _MOST_EXTREMA = 10
 # Drift can also slow the phase to a third, and the thrust may reverse once on the way.
@@ -78,7 +83,7 @@ class Shaper(NamedTuple):
     def duration(self, waits: Waits) -> Waits:
         return 3 * self.pair(waits)[1] + 2 * waits
 
-    def _leak(self, waits: Waits) -> Waits:
+    def _residual_vibration(self, waits: Waits) -> Waits:
         """Zero where the three pairs cancel one another's effect on the ellipse."""
         return jnp.cos(self.n * (self.pair(waits)[1] + waits) / 2)
 
@@ -86,7 +91,7 @@ class Shaper(NamedTuple):
         """The final ellipse's phasor, turned back to t = 0."""
         sign, length = self.pair(waits)
         gain = 32 * sign * self.level / self.n**2 * jnp.sin(self.n * length / 4) ** 2
-        added, phase = gain * self._leak(waits) ** 2, self.n * (1.5 * length + waits)
+        added, phase = gain * self._residual_vibration(waits) ** 2, self.n * (1.5 * length + waits)
         parts = self.start[0] + added * jnp.sin(phase), self.start[1] + added * jnp.cos(phase)
         return jnp.stack(parts, axis=-1)
 
@@ -108,18 +113,22 @@ class Shaper(NamedTuple):
         closing = 3 * self.n * self.start[2]
         jump = (self.start[3] - self.offset) / jnp.where(closing == 0, 1.0, closing)
         sides = jnp.clip(jump + np.array([-1e-11, 1e-11]) / self.n, 0, self.period)
-        return jnp.sort(jnp.append(self.period * _CELLS, jnp.where(closing == 0, 0.0, sides)))
+        return jnp.sort(jnp.append(self.period * _GRID_SHARES, jnp.where(closing == 0, 0.0, sides)))
 
     def neutral_wait(self) -> Scalar:
-        grid = _NULL_WITHIN_PERIODS * self.period * _CELLS
-        waits, found = bracketed_roots(self._leak, grid, 2)
+        grid = _NULL_WITHIN_PERIODS * self.period * _GRID_SHARES
+        waits, found = bracketed_roots(self._residual_vibration, grid, 2)
         return waits[jnp.argmax(found & self._smooth_at(waits))]
 
     def extrema(self) -> tuple[Waits, Bool[Array, "*waits"], Bool[Array, "*waits"]]:
-        """Waits within one period, which slots hold an extremum, and which of those are minima."""
+        """Waits within one period, which entries hold an extremum, and which of those a minimum."""
         waits, found = bracketed_roots(self._slope, self._grid(), _MOST_EXTREMA)
         # A neutral wait is always an extremum, and with no ellipse one too flat to have a slope.
-        waits = jnp.where(jnp.abs(self._leak(waits)) < 1e-6, as_roots(self._leak, waits), waits)
+        waits = jnp.where(
+            jnp.abs(self._residual_vibration(waits)) < 1e-6,
+            as_roots(self._residual_vibration, waits),
+            waits,
+        )
         rising = self._slope(waits + 1e-4 / self.n) > 0
         return waits, found & self._smooth_at(waits), rising
 

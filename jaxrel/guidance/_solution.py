@@ -49,7 +49,7 @@ class Solution(AbstractOutcome):
 
 
 def orbit_capacity(problem: Reconfiguration, max_orbits: int | None) -> int:
-    """The static number of orbits that a planner's slots or grid must cover."""
+    """The static number of orbits that a planner's opportunities or grid must cover."""
     require_problem(problem)
     if max_orbits is None:
         chief, duration, mu = problem.chief, problem.duration, problem.body.mu

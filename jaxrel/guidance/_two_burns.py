@@ -22,9 +22,8 @@ from ..maneuvers import Impulses
 from ..orbits import EARTH, Body
 from ..orbits._secular import keplerian_rate
 from ..orbits._validate import as_elements, require_ellipse
-from ._adjust import variables_of
 from ._bound import simple_bound
-from ._linear import Times, linearised
+from ._linear import LinearPlan, Times, linearise
 from ._polish import on_target
 from ._problem import Reconfiguration, circular_status, input_status, require_problem
 from ._solution import Solution, solution, within_limits
@@ -34,8 +33,8 @@ _SINGULAR = 1e-7
 
 
 @jax.jit
-def _at_the_ends(problem: Reconfiguration) -> Solution:
-    linear = linearised(problem)
+def _burn_at_ends(problem: Reconfiguration) -> Solution:
+    linear = linearise(problem)
     times = linear.allowed.clamp(jnp.stack([jnp.zeros(()), linear.duration]))
     rows = jnp.concatenate(list(linear.effects(times)), axis=1) * linear.row_scale[:, None]
     wanted = linear.row_scale * linear.change
@@ -43,7 +42,7 @@ def _at_the_ends(problem: Reconfiguration) -> Solution:
     status = fail(
         input_status(problem), ~linear.allowed.exist.any() & delta_vs.any(), Status.too_short
     )
-    reached = on_target(linear, variables_of(times, delta_vs), slack=10.0)
+    reached = on_target(linear, LinearPlan(times, delta_vs), slack=10.0)
     status = fail(status, ~reached, Status.singular_transfer)
     status = fail(status, ~within_limits(times, delta_vs, problem.limits), Status.over_limits)
     return solution(linear, times, delta_vs * linear.axes[None], simple_bound(linear), status)
@@ -70,12 +69,12 @@ def two_impulse(problem: Reconfiguration, *, throw: bool = True) -> Solution:
         [0.0, 2000.0]
     """
     require_problem(problem)
-    return throw_if_failed(_at_the_ends(problem), throw)
+    return throw_if_failed(_burn_at_ends(problem), throw)
 
 
 @jax.jit
-def _phased(problem: Reconfiguration) -> Solution:
-    linear = linearised(problem)
+def _phased_transfer(problem: Reconfiguration) -> Solution:
+    linear = linearise(problem)
     n, delta_a = linear.rates.n, linear.change[0]
     half = np.pi / linear.rates.mean_anomaly * np.array([0.0, 1.0])
     delta_vs = jnp.zeros((2, 3)).at[:, 1].set(n * delta_a / 4)
@@ -107,10 +106,10 @@ def phased_hohmann(problem: Reconfiguration, *, throw: bool = True) -> Solution:
         A `Solution` of two along-track burns.
     """
     require_problem(problem)
-    return throw_if_failed(_phased(problem), throw)
+    return throw_if_failed(_phased_transfer(problem), throw)
 
 
-def _at_the_apses(
+def _burn_at_apses(
     elements: Vector6, delta_a: Scalar, delta_e: Scalar, body: Body, *, first_order: bool
 ) -> tuple[Times, Times]:
     a, e = elements[:2]
@@ -131,9 +130,9 @@ def _at_the_apses(
     return wrap_positive(-elements[5]) / n + coast * np.array([0.0, 1.0]), sizes
 
 
-_EXACT = broadcasting(functools.partial(_at_the_apses, first_order=False), "(6),(),()->(2),(2)")
+_EXACT = broadcasting(functools.partial(_burn_at_apses, first_order=False), "(6),(),()->(2),(2)")
 _FIRST_ORDER = broadcasting(
-    functools.partial(_at_the_apses, first_order=True), "(6),(),()->(2),(2)"
+    functools.partial(_burn_at_apses, first_order=True), "(6),(),()->(2),(2)"
 )
 
 

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._core import Field, Flag, Scalar, Status
-from ..guidance._adjust import Variables, merged, total_of
+from ..guidance._adjust import Variables, merge_and_prune, total_of
 from ._descent import Point
 from ._risk import Risk
 from ._vectors import DeltaVParameters
@@ -55,7 +55,9 @@ def restore_end_conditions(
 def _merge_burns(
     space: DeltaVParameters, variables: Variables, reach: Any, negligible_share: Any
 ) -> Variables:
-    return merged(variables, space.phase_rates(variables), space.box, reach, negligible_share)
+    return merge_and_prune(
+        variables, space.phase_rates(variables), space.box, reach, negligible_share
+    )
 
 
 def drop_negligible_burns(

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from .._core import Flag, Scalar, Vector6
 from ..guidance import Reconfiguration
 from ..guidance._adjust import LARGEST_TURN, least_multiplier
-from ..guidance._finite import TOUCHING
-from ..guidance._linear import linearised
+from ..guidance._finite import OVERLAP_TOLERANCE
+from ..guidance._linear import linearise
 from ..guidance._phase import PhaseClock
 from ..maneuvers import Burns
 from ..maneuvers._plans import Firings
@@ -60,7 +60,7 @@ class SwitchTimeParameters(AbstractSpace):
         return self.clock.rate * jnp.where(self.nearest, distance, spent)
 
     def _empty(self, variables: Times) -> Held:
-        return jnp.diff(variables, prepend=0.0, append=self.duration) <= TOUCHING
+        return jnp.diff(variables, prepend=0.0, append=self.duration) <= OVERLAP_TOLERANCE
 
     def _solve(self, point: Point, miss: Vector6, wish: Times, held: Held) -> tuple[Times, Vector6]:
         projection, _ = _together(held)
@@ -119,7 +119,7 @@ def order_of(plan: Firings) -> Array:
 def around_firings(
     problem: Reconfiguration, plan: Firings, nearest: Flag, tolerance: Scalar
 ) -> tuple[Times, SwitchTimeParameters]:
-    linear, used = linearised(problem), plan._strengths > 0
+    linear, used = linearise(problem), plan._strengths > 0
     plan = plan._with_times(jnp.where(used, plan.starts, problem.duration), plan.durations * used)
     plan = jax.tree.map(lambda leaf: leaf[order_of(plan)], plan)
     axes = plan.accelerations.any(axis=0) if isinstance(plan, Burns) else np.array([0, 1, 0])

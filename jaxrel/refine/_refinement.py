@@ -22,7 +22,7 @@ from .._core import (
     succeeded,
 )
 from ..guidance import Reconfiguration
-from ..guidance._problem import required_of
+from ..guidance._problem import required_mask
 from ..maneuvers._plans import Plan
 from ..truth import Forces
 from ._descent import AbstractSpace, History, Point, Variables, descend
@@ -116,7 +116,7 @@ def conclude(
     plan = space.plan(_with_implicit_derivative((problem, miss_model, space), best))
     status = first_failure(before, best.status)
     plan, miss = nan_unless(succeeded(status), (plan, best.miss))
-    worst = jnp.abs(best.miss * required_of(problem)).max()
+    worst = jnp.abs(best.miss * required_mask(problem)).max()
     reason = pick(space.feasible(best), Status.unreachable, Status.not_converged)
     status = fail(first_failure(status, after), ~(worst <= space.tolerance), reason)
     return Refinement(plan, miss, history, status)

@@ -25,7 +25,7 @@ from ..dispersion._batches import as_seed
 from ..dispersion._draw import Sampler, only
 from ..dispersion._samples import fewest_samples
 from ..guidance import Reconfiguration
-from ..guidance._problem import as_one_plan, forces_for, require_problem, required_of
+from ..guidance._problem import as_one_plan, forces_for, require_problem, required_mask
 from ..maneuvers import Impulses
 from ..safety import KeepOut
 from ..truth import Forces
@@ -150,7 +150,7 @@ def safe_impulses(
         chance = dispersion.probability(np.sum(fresh < 1), samples, unknown=np.isnan(fresh).sum())
         safe &= chance.high <= bound
     plan = jax.device_put(space.plan(variables))
-    on_target = np.abs(miss * required_of(problem)).max() <= space.tolerance
+    on_target = np.abs(miss * required_mask(problem)).max() <= space.tolerance
     status = fail(limit_status(problem, plan), ~on_target, Status.not_converged)
     return throw_if_failed(
         SafePlan(plan, miss, clearance, chance, fail(status, ~safe, Status.not_safe)), throw

@@ -9,8 +9,8 @@ from .._core import Field
 from ..dispersion._draw import Sampler, draw_faults, sources_of
 from ..dispersion._samples import quantile_ranks
 from ..guidance import Reconfiguration
-from ..guidance._linear import linearised
-from ..guidance._problem import required_of
+from ..guidance._linear import linearise
+from ..guidance._problem import required_mask
 from ..orbits import mean_motion
 from ..safety import KeepOut
 from ..safety._panels import panel_count, span_times
@@ -78,7 +78,7 @@ class Task(NamedTuple):
         (variables, served), count = drop_negligible_burns(risk, self.space, variables, goal), 0
         while True:
             (risk, miss), count = self.anchor(risk, variables), count + 1
-            worst = np.abs(miss * required_of(self.problem)).max()
+            worst = np.abs(miss * required_mask(self.problem)).max()
             if worst <= self.space.tolerance / 10 or count == _MOST_RETARGETS:
                 return risk, variables, miss
             variables = restore_end_conditions(risk, self.space, variables, np.bool_(served))[0]
@@ -111,7 +111,7 @@ def _model(task: Task, variables: Any, errors: Sampler, seed: int) -> Risk:
     span = problem.initial_states()[0], problem.body.mu, problem.duration + task.coast
     times = span_times(*span, panel_count(*span, None, False))
     risk = risk_model(
-        linearised(problem), task.zone, times, spread, "all" if task.passive else failures
+        linearise(problem), task.zone, times, spread, "all" if task.passive else failures
     )
     return task.anchor(risk, variables)[0]
 

@@ -14,17 +14,17 @@ from ..guidance._adjust import (
     Box,
     Variables,
     adjust,
+    attach_to_bounds,
     box_around,
     correction,
-    following_bounds,
     in_use,
-    merged,
+    merge_and_prune,
     step_scales,
-    stepped,
+    take_step,
     total_of,
     variables_of,
 )
-from ..guidance._linear import DeltaVs, LinearProblem, Times, linearised
+from ..guidance._linear import DeltaVs, LinearProblem, Times, linearise
 from ..guidance._phase import PhaseClock
 from ..maneuvers import Burns, Impulses, Thruster
 from ..maneuvers._thruster import SHORTEST, burn_durations
@@ -96,7 +96,7 @@ class DeltaVParameters(AbstractSpace):
     def newton_step(self, point: Point, start: Variables, pruning: Flag) -> Variables:
         alive = self.usable & ~(pruning & (safe_norm(start[:, :3]) == 0))
         step = self._adjust(point, point.miss, alive).step
-        return stepped(point.variables, step, point.phase_rates, self.box)
+        return take_step(point.variables, step, point.phase_rates, self.box)
 
     def slope(self, point: Point) -> tuple[Variables, Vector6]:
         return self._along(point, -point.variables.at[:, 3].set(0.0))
@@ -112,13 +112,15 @@ class DeltaVParameters(AbstractSpace):
 
     def step_along(self, point: Point, update: Variables) -> Variables:
         step = self._adjust(point, point.miss, self.usable, self._unit(point) * update).step
-        return stepped(point.variables, step, point.phase_rates, self.box)
+        return take_step(point.variables, step, point.phase_rates, self.box)
 
     def prune(self, point: Point) -> Variables:
-        return merged(point.variables, point.phase_rates, self.box, _SAME_PHASE, _NEGLIGIBLE_SHARE)
+        return merge_and_prune(
+            point.variables, point.phase_rates, self.box, _SAME_PHASE, _NEGLIGIBLE_SHARE
+        )
 
     def follow_bounds(self, point: Point, problem: Reconfiguration) -> Variables:
-        return following_bounds(linearised(problem), point.variables, point.phase_rates)
+        return attach_to_bounds(linearise(problem), point.variables, point.phase_rates)
 
     def correction(self, point: Point, miss: Vector6) -> Variables:
         jacobian = self.rows[:, None, None] * point.jacobian
@@ -167,7 +169,7 @@ def _space(
 def around_impulses(
     problem: Reconfiguration, plan: Impulses, tolerance: Scalar
 ) -> tuple[Variables, DeltaVParameters]:
-    linear = linearised(problem)
+    linear = linearise(problem)
     variables, used, spare = _slots(linear, plan.times, plan.delta_vs, problem.limits)
     box = box_around(linear, variables, problem.limits, used | spare)
     space = _space(linear, tolerance, box, used | spare, None)
@@ -178,7 +180,7 @@ def around_impulses(
 def around_burns(
     problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar
 ) -> tuple[Variables, DeltaVParameters]:
-    linear, levels = linearised(problem), safe_norm(plan.accelerations)
+    linear, levels = linearise(problem), safe_norm(plan.accelerations)
     levels = jnp.where(
         (levels > 0) & (plan.durations > SHORTEST), levels, levels[jnp.argmax(levels)]
     )

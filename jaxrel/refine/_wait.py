@@ -25,7 +25,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Shaping
-from ..guidance._input_shaping import Inputs, as_inputs, as_size, shaping
+from ..guidance._input_shaping import Inputs, as_inputs, as_size, build_shaping
 from ..guidance._shaper import Shaper
 from ..orbits import Body
 from ..orbits._short_period import mean_from_osculating
@@ -103,7 +103,7 @@ def _conclude(setting: Any, phase: Scalar) -> Shaping:
     shift = _shift_of_minimum((sizes - wanted) ** 2)
     slope = jax.lax.stop_gradient(sizes[2] - sizes[0]) / (2 * _SPAN)
     status = first_failure(shaper.status, status)
-    return shaping(shaper, (phase + shift) / shaper.n, sizes[1] + slope * shift, status)
+    return build_shaping(shaper, (phase + shift) / shaper.n, sizes[1] + slope * shift, status)
 
 
 @jax.custom_jvp

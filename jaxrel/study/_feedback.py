@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import control, guidance, orbits, refine, truth
 from ..guidance._bound import simple_bound
-from ..guidance._linear import linearised
+from ..guidance._linear import linearise
 from ..guidance._problem import NEAR_CIRCULAR
 from ._methods import acceleration_of
 from ._setup import Setup, blaming, duration_key
@@ -86,7 +86,7 @@ def loop_warnings(setup: Setup, delta_v: float, missed: bool) -> list[str]:
         warnings.append(
             f"The loop has not converged. Lengthen the duration, change the gains{limit}."
         )
-    if delta_v > _WASTEFUL * float(simple_bound(linearised(setup.problem))) + _NEGLIGIBLE:
+    if delta_v > _WASTEFUL * float(simple_bound(linearise(setup.problem))) + _NEGLIGIBLE:
         least = float(guidance.optimal(setup.problem, throw=False).plan.total_delta_v)
         if delta_v > _WASTEFUL * least + _NEGLIGIBLE:
             warnings.append(

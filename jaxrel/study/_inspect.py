@@ -10,7 +10,7 @@ import numpy as np
 from .. import formats, orbits, relative
 from .._core import require_x64
 from ..formats._catalogue import Orbit, first_few, join_catalogues, one_of_each
-from ..guidance._problem import measured
+from ..guidance._problem import mean_coordinates
 from ..orbits._validate import conic
 from ..relative._coordinates import Roe
 
@@ -46,7 +46,9 @@ def _mean_roe(states: Any) -> tuple[list[list[float] | None], list[str]]:
         e, perigee = conic(states[:, :3].T, states[:, 3:].T, orbits.EARTH.mu)
     bound = (e < 1) & (perigee > orbits.EARTH.radius)
     roe = np.array(
-        measured(states[0], np.where(bound[1:, None], states[1:], states[0]), orbits.EARTH, Roe())
+        mean_coordinates(
+            states[0], np.where(bound[1:, None], states[1:], states[0]), orbits.EARTH, Roe()
+        )
     )
     roe[~(bound[1:] & bound[0])] = np.nan
     momentum, warnings = np.cross(states[0, :3], states[0, 3:]), []

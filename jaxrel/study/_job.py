@@ -9,7 +9,7 @@ import pyarrow as pa
 from .. import dispersion, guidance, safety, truth
 from .._core import ROE_NAMES, status_names
 from ..dispersion._monte_carlo import Flyable
-from ..guidance._linear import linearised
+from ..guidance._linear import linearise
 from ..guidance._problem import NEAR_CIRCULAR
 from ..guidance._windows import allowed_intervals
 from ..maneuvers import Impulses
@@ -118,7 +118,7 @@ def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch |
 def separations(problem: guidance.Reconfiguration, states: np.ndarray) -> np.ndarray:
     """Of rows in the problem's coordinates. An equinoctial δi has another scale and sense."""
     if problem.coordinates != "roe":
-        states = states @ np.asarray(linearised(problem).from_coordinates).T
+        states = states @ np.asarray(linearise(problem).from_coordinates).T
     # Blocks of one shape, so that another number of rows compiles nothing.
     blocks = np.pad(states, [(0, -len(states) % 1024), (0, 0)]).reshape(-1, 1024, 6)
     return np.concatenate([safety.radial_normal_separation(each) for each in blocks])[: len(states)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import __version__, truth
 from .._core import Numbers, Status
-from ..guidance._problem import required_of
+from ..guidance._problem import required_mask
 from ..maneuvers import Impulses
 from ..maneuvers._plans import Plan, burns_in_order
 from ..refine import History
@@ -113,7 +113,7 @@ def nominal_summary(
     flown = planning.plan.model_copy(update={"total_delta_v_m_s": spent})
     tolerance = scenario.target.tolerance_m
     resolved = scenario.model_dump(mode="json", exclude_none=True)
-    worst = np.abs(miss * required_of(problem)).max()
+    worst = np.abs(miss * required_mask(problem)).max()
     met = None if tolerance is None else bool(worst <= tolerance)
     tilt = np.abs(miss[4:]).max()
     if thruster := thruster_of(scenario.actuator):

@@ -1,6 +1,6 @@
 """The primer vector p(t) = B(t)ᵀ y over all the allowed time, and its largest size.
 
-Allowed time is cut into panels, equal in phase within each interval. On a panel ‖p‖² is the
+Allowed time is cut into cells, equal in phase within each interval. In a cell ‖p‖² is the
 quartic through five nodes, so its peak is found between nodes and not only at them.
 """
 
@@ -17,33 +17,33 @@ from .._core import Matrix6, Scalar, Vector6, by_components, materialize, one_ke
 from ._linear import LinearProblem, Times
 from ._phase import PhaseClock
 
-_PANELS_PER_ORBIT = 20
-# Chebyshev-Lobatto points. A panel runs from -1 to 1.
+_CELLS_PER_ORBIT = 20
+# Chebyshev-Lobatto points. A cell runs from -1 to 1.
 _NODES = -np.cos(np.pi * np.arange(5) / 4)
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
-# Where a quartic through those nodes errs most.
+# A quartic through those nodes errs as x (x² - 1) (x² - 1/2), which is largest near here.
 _CHECKS = np.array([-0.37, 0.37])
 _DENSE = np.linspace(-1, 1, 65)
-# Directions in which burns act this much more weakly, squared, than in the best are out of reach.
+# A direction is out of reach if its eigenvalue is below this share of the largest.
 _UNREACHABLE = 1e-14
 
-PerPanel = Float[Array, " panels"]
+PerCell = Float[Array, " cells"]
 
 
-class Panels(NamedTuple):
-    """`whitener` mixes the six elements so that burns act on each with like and separate effect."""
+class PrimerGrid(NamedTuple):
+    """`whitener` maps the six elements to six on which burns have equal, uncorrelated effects."""
 
     clock: PhaseClock
-    middles: PerPanel
-    half_widths: PerPanel
-    earliest: PerPanel
-    latest: PerPanel
-    exist: Bool[Array, " panels"]
+    middles: PerCell
+    half_widths: PerCell
+    earliest: PerCell
+    latest: PerCell
+    exist: Bool[Array, " cells"]
     whitener: Matrix6
-    effects: Float[Array, "6 3 5 panels"]  # whitened
+    effects: Float[Array, "6 3 5 cells"]  # whitened
 
     def times(self, positions: Array, index: Array | EllipsisType = ...) -> Array:
-        """Of positions from -1 to 1 on the panels `index`, by default one on each panel."""
+        """Of positions from -1 to 1 in the cells `index`, by default one in each cell."""
         with jax.numpy_rank_promotion("allow"):
             phases = self.middles[index] + positions * self.half_widths[index]
             times = self.clock.times(phases.reshape(-1)).reshape(phases.shape)
@@ -56,27 +56,27 @@ class Panels(NamedTuple):
                 jnp.where(times > latest - rounding, latest, times),
             )
 
-    def node_times(self) -> Float[Array, "5 panels"]:
-        return self.times(_across(_NODES, len(self.middles)))
+    def node_times(self) -> Float[Array, "5 cells"]:
+        return self.times(_in_every_cell(_NODES, len(self.middles)))
 
-    def squared_primer(self, y: Vector6) -> Float[Array, "5 panels"]:
+    def squared_primer(self, y: Vector6) -> Float[Array, "5 cells"]:
         return _squared_primer(self.effects, y)
 
     def peak_time(self, y: Vector6) -> Scalar:
         return self.times(*self.peak(y))
 
-    def effect_at(self, position: Scalar, panel: Array) -> Float[Array, "6 3"]:
-        """Whitened, from the quartic through the panel's nodes."""
-        nodes = jax.lax.dynamic_index_in_dim(self.effects, panel, 3, keepdims=False)
+    def effect_at(self, position: Scalar, cell: Array) -> Float[Array, "6 3"]:
+        """Whitened, from the quartic through the cell's nodes."""
+        nodes = jax.lax.dynamic_index_in_dim(self.effects, cell, 3, keepdims=False)
         weights = functools.reduce(lambda total, row: total * position + row, _TO_POWERS[::-1])
         return jnp.sum(nodes * weights[None, None], axis=-1)
 
     def peak(self, y: Vector6) -> tuple[Scalar, Array]:
-        """Where the primer vector is largest: the position, and its panel."""
+        """Where the primer vector is largest: the position, and its cell."""
         values = materialize(self.squared_primer(y))
-        c0, c1, c2, c3, c4 = _mixed(_TO_POWERS, values)
+        c0, c1, c2, c3, c4 = _combine_rows(_TO_POWERS, values)
 
-        def climb(x: PerPanel, _: None) -> tuple[PerPanel, None]:
+        def newton_step(x: PerCell, _: None) -> tuple[PerCell, None]:
             slope = c1 + x * (2 * c2 + x * (3 * c3 + x * 4 * c4))
             bend = -(2 * c2 + x * (6 * c3 + x * 12 * c4))
             step = jnp.clip(slope / jnp.maximum(bend, 1e-30), -0.35, 0.35)
@@ -85,7 +85,7 @@ class Panels(NamedTuple):
         start, highest = jnp.full_like(c0, _NODES[0]), values[0]
         for node, value in zip(_NODES[1:], values[1:], strict=True):
             start, highest = jnp.where(value > highest, node, start), jnp.maximum(value, highest)
-        x, _ = jax.lax.scan(climb, start, length=3)
+        x, _ = jax.lax.scan(newton_step, start, length=3)
         heights = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
         x, heights = jnp.where(heights > highest, x, start), jnp.maximum(heights, highest)
         best = jnp.argmax(materialize(heights))
@@ -94,39 +94,39 @@ class Panels(NamedTuple):
     def largest_primer(self, y: Vector6, linear: LinearProblem) -> Scalar:
         """An upper bound on ‖p‖ in continuous time.
 
-        To each panel's quartic, sampled densely, it adds the most that the quartic can rise between
+        To each cell's quartic, sampled densely, it adds the most that the quartic can rise between
         samples, and three times its measured error against the exact primer vector.
         """
-        powers = _mixed(_TO_POWERS, materialize(self.squared_primer(y)))
+        powers = _combine_rows(_TO_POWERS, materialize(self.squared_primer(y)))
 
-        def higher(highest: PerPanel, terms: Array) -> tuple[PerPanel, None]:
+        def running_maximum(highest: PerCell, terms: Array) -> tuple[PerCell, None]:
             return jnp.maximum(highest, sum(terms[:, None] * powers)), None
 
         terms = jnp.asarray(np.vander(_DENSE, 5, increasing=True))
-        sampled = jax.lax.scan(higher, powers[0], terms)[0]
-        bend = _mixed(np.array([[0.0, 0, 2, 6, 12]]), jnp.abs(powers))[0]
+        sampled = jax.lax.scan(running_maximum, powers[0], terms)[0]
+        bend = _combine_rows(np.array([[0.0, 0, 2, 6, 12]]), jnp.abs(powers))[0]
         rise = bend * (_DENSE[1] - _DENSE[0]) ** 2 / 8
         exact = _squared_primer(_effects(linear, self, _CHECKS), product(y, self.whitener))
-        early, late = jnp.abs(exact - _mixed(np.vander(_CHECKS, 5, increasing=True), powers))
+        early, late = jnp.abs(exact - _combine_rows(np.vander(_CHECKS, 5, increasing=True), powers))
         return jnp.sqrt(jnp.max(sampled + rise + 3 * jnp.maximum(early, late)))
 
     def whitened_effects(self, linear: LinearProblem, times: Times) -> Float[Array, "burns 6 3"]:
         return jnp.einsum("ij,kja->kia", self.whitener, linear.effects(times))
 
 
-def _across(positions: np.ndarray, count: int) -> Array:
+def _in_every_cell(positions: np.ndarray, count: int) -> Array:
     return jnp.broadcast_to(positions[:, None], (len(positions), count))
 
 
-def _effects(linear: LinearProblem, panels: Panels, positions: np.ndarray) -> Array:
-    times = materialize(panels.times(_across(positions, len(panels.middles))))
+def _effects(linear: LinearProblem, grid: PrimerGrid, positions: np.ndarray) -> Array:
+    times = materialize(grid.times(_in_every_cell(positions, len(grid.middles))))
     flat = by_components(lambda t: linear.effects(t[None])[0], [times.reshape(-1)], last=True)
     return jnp.where(
-        panels.exist[None, None, None], materialize(flat).reshape(6, 3, *times.shape), 0.0
+        grid.exist[None, None, None], materialize(flat).reshape(6, 3, *times.shape), 0.0
     )
 
 
-def _mixed(matrix: Array | np.ndarray, rows: Array) -> Array:
+def _combine_rows(matrix: Array | np.ndarray, rows: Array) -> Array:
     """`matrix @ rows`, written out, since a library would only spread it over threads."""
     columns = matrix.T.reshape(*matrix.T.shape, *(1,) * (rows.ndim - 1))
     return materialize(
@@ -139,9 +139,9 @@ def _squared_primer(effects: Array, y: Vector6) -> Array:
     return jnp.asarray(sum(squares))
 
 
-def panels_of(linear: LinearProblem, max_orbits: int) -> Panels:
+def primer_grid(linear: LinearProblem, max_orbits: int) -> PrimerGrid:
     allowed, clock = linear.allowed, linear.clock
-    spare = _PANELS_PER_ORBIT * max_orbits
+    spare = _CELLS_PER_ORBIT * max_orbits
     first, last = jnp.split(clock.phases(jnp.concatenate(allowed)), 2)
     lengths = jnp.where(allowed.exist, last - first, 0.0)
     shares = jnp.floor(spare * lengths / jnp.maximum(lengths.sum(), 1e-300))
@@ -152,14 +152,14 @@ def panels_of(linear: LinearProblem, max_orbits: int) -> Panels:
     half_widths = (lengths / jnp.maximum(2 * counts, 1))[owner]
     middles = first[owner] + (2 * (index - (totals - counts)[owner]) + 1) * half_widths
     bounds = allowed.starts[owner], allowed.ends[owner]
-    panels = Panels(
+    grid = PrimerGrid(
         clock, middles, half_widths, *bounds, index < totals[-1], jnp.eye(6), jnp.zeros(())
     )
 
-    effects = one_kernel(_effects)(linear, panels, _NODES)
+    effects = one_kernel(_effects)(linear, grid, _NODES)
     rows = linear.row_scale[:, None] * effects.reshape(6, -1)
     strengths, directions = jnp.linalg.eigh(rows @ rows.T / (len(_NODES) * len(index)))
     reachable = strengths > _UNREACHABLE * strengths[-1]
     gains = jnp.where(reachable, jax.lax.rsqrt(jnp.where(reachable, strengths, 1.0)), 0.0)
     whitener = gains[:, None] * directions.T * linear.row_scale[None]
-    return panels._replace(whitener=whitener, effects=_mixed(whitener, effects))
+    return grid._replace(whitener=whitener, effects=_combine_rows(whitener, effects))
