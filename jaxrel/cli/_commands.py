@@ -9,11 +9,17 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ._printing import complain, print_examples, print_inspection, print_result, progress_bars
+from ._printing import (
+    print_diagnostic,
+    print_examples,
+    print_inspection,
+    print_result,
+    progress_bars,
+)
 from ._runtime import configure
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
-_MISSED, _BAD_INPUT, _FAULT, _INTERRUPTED = 1, 2, 3, 130
+_EXIT_MISSED, _EXIT_BAD_INPUT, _EXIT_FAULT, _EXIT_INTERRUPTED = 1, 2, 3, 130
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -82,16 +88,16 @@ def run(
             )
     except KeyboardInterrupt:
         again = "Leave out --overwrite" if overwrite else "Run the same command"
-        complain("Interrupted", f"finished chunks are kept. {again} to go on from them.")
-        raise typer.Exit(_INTERRUPTED) from None
+        print_diagnostic("Interrupted", f"finished chunks are kept. {again} to go on from them.")
+        raise typer.Exit(_EXIT_INTERRUPTED) from None
     if json:
         sys.stdout.write((folder / "result.json").read_text(encoding="utf-8"))
     else:
         print_result(result, folder)
     for warning in result.summary["warnings"]:
-        complain("Warning", warning)
+        print_diagnostic("Warning", warning)
     if False in (result.summary["target_met"], result.summary["safe"]):
-        raise typer.Exit(_MISSED)
+        raise typer.Exit(_EXIT_MISSED)
 
 
 @app.command()
@@ -119,7 +125,7 @@ def inspect(
     else:
         print_inspection(found)
     for warning in found["warnings"]:
-        complain("Warning", warning)
+        print_diagnostic("Warning", warning)
 
 
 @app.command()
@@ -140,8 +146,10 @@ def main() -> None:
     try:
         app()
     except ValueError as error:
-        complain("Error", str(error))
-        sys.exit(_BAD_INPUT)
+        print_diagnostic("Error", str(error))
+        sys.exit(_EXIT_BAD_INPUT)
     except Exception as error:
-        complain("Error", f"jaxrel failed ({type(error).__name__}: {error}). Please report this.")
-        sys.exit(_FAULT)
+        print_diagnostic(
+            "Error", f"jaxrel failed ({type(error).__name__}: {error}). Please report this."
+        )
+        sys.exit(_EXIT_FAULT)

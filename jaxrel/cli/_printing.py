@@ -14,13 +14,13 @@ from .._printable import printable
 _MOST_SHOWN = 20
 
 
-def complain(label: str, message: str) -> None:
+def print_diagnostic(label: str, message: str) -> None:
     print(f"{label}: {printable(message)}", file=sys.stderr)
 
 
 @contextlib.contextmanager
 def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """Bars in a terminal. In a log, a line as each stage ends."""
+    """Show bars in a terminal. Elsewhere, print a line as each stage ends."""
     console = Console(stderr=True)
     columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     tasks = {}
@@ -45,7 +45,7 @@ def print_examples(examples: dict[str, Path]) -> None:
         print(f"{name:<{width}}  {title}")
 
 
-def print_result(result: Any, folder: Path) -> None:
+def print_result(result: object, folder: Path) -> None:
     print(result)
     report = folder / "report.html"
     print(f"Report: {printable(str(report if report.exists() else folder / 'result.json'))}")

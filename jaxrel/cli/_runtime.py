@@ -11,7 +11,7 @@ from .._cache import replace_unreadable_entries
 
 def configure() -> None:
     """Turn on float64, keep compiled kernels between runs, and collect garbage seldom."""
-    # Importing and tracing make millions of lasting objects, which collections search in vain.
+    # Importing and tracing make millions of long-lived objects, so a collection frees little.
     gc.set_threshold(200_000, 50, 1000)
     atexit.register(gc.freeze)
     import jax
