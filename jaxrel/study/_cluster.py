@@ -17,7 +17,7 @@ from .. import __version__
 from .._cache import replace_unreadable_entries
 from .._core import as_count
 from ._folder import RESUME
-from ._job import Job, table_of
+from ._job import Job, fly_chunk
 
 _MOST_WORKERS = 256
 _CONNECT_SECONDS = 15
@@ -47,7 +47,7 @@ def _work(versions: str, job: bytes, first: int, stop: int) -> pa.Table:
                 f"A worker cannot load forces.extra ({error}). Install its module on every "
                 "worker, or put it on their PYTHONPATH."
             ) from None
-        return table_of(unpacked, range(first, stop))
+        return fly_chunk(unpacked, range(first, stop))
 
 
 def _serialize(job: Job) -> bytes:
@@ -88,7 +88,9 @@ def _require_scheduler(address: str) -> None:
         raise ValueError("it is a worker's port")
 
 
-class Workforce(NamedTuple):
+class Executor(NamedTuple):
+    """Where chunks are flown. With neither field given, it is this process."""
+
     scheduler: str | None
     workers: int | None
 
@@ -135,14 +137,14 @@ class Workforce(NamedTuple):
     def tables(
         self, job: Job, chunks: list[range]
     ) -> Generator[tuple[range, pa.Table], None, None]:
-        """In the order in which they finish."""
+        """Each chunk's samples and rows, in the order in which the chunks finish."""
         if self == (None, None) or not chunks:
-            yield from ((indices, table_of(job, indices)) for indices in chunks)
+            yield from ((indices, fly_chunk(job, indices)) for indices in chunks)
             return
         packed = _serialize(job)
         with self._client() as client:
             try:
-                yield from _scattered(client, packed, chunks)
+                yield from _run_on_cluster(client, packed, chunks)
             except _UnfitWorker as error:
                 raise ValueError(f"{error} {RESUME}") from None
             except (Exception, asyncio.CancelledError) as error:
@@ -170,7 +172,9 @@ def _local_cluster(workers: int) -> Any:
     )
 
 
-def _scattered(client: Any, packed: bytes, chunks: list[range]) -> Iterator[tuple[range, pa.Table]]:
+def _run_on_cluster(
+    client: Any, packed: bytes, chunks: list[range]
+) -> Iterator[tuple[range, pa.Table]]:
     """Dask gives a lost worker's chunks to another. Few are out at once, so memory stays level."""
     import distributed
 

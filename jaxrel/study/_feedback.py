@@ -13,8 +13,9 @@ from ._setup import Setup, blaming, duration_key
 from ._summary import FeedbackEntry, PlanEntry
 
 # No mean element is off by more than this many times the error in position, or in velocity over n.
+# In HCW motion the worst is δa = 4 x + 2 ẏ / n, which gives 6. The rest allows for eccentricity.
 _ELEMENTS_PER_ERROR = 8
-# A warning is due at this many times the impulsive cost, and this many m/s more.
+# A loop gets a warning if it spends this many times the impulsive cost, plus this many m/s.
 _WASTEFUL, _NEGLIGIBLE = 10, 1e-3
 
 
@@ -31,7 +32,7 @@ def _law(setup: Setup, target: Any, gains: Any) -> control.LroeFeedback | contro
     return control.EulerFeedback(target, body=setup.problem.body, **options)
 
 
-def _around(setup: Setup, law: truth.AbstractLaw, start: float) -> truth.Feedback:
+def _close_loop(setup: Setup, law: truth.AbstractLaw, start: float) -> truth.Feedback:
     table, actuator = setup.scenario.guidance, setup.scenario.actuator
     return truth.Feedback(
         law,
@@ -42,7 +43,7 @@ def _around(setup: Setup, law: truth.AbstractLaw, start: float) -> truth.Feedbac
     )
 
 
-def loop_of(setup: Setup) -> truth.Feedback:
+def build_loop(setup: Setup) -> truth.Feedback:
     problem, table = setup.problem, setup.scenario.guidance
     if table.method == "lroe_feedback" and problem.chief[1] >= NEAR_CIRCULAR:
         raise ValueError(
@@ -60,10 +61,10 @@ def loop_of(setup: Setup) -> truth.Feedback:
             start = best if best < problem.duration / 2 else 0.0
     if (start or 0.0) >= problem.duration:
         raise ValueError("guidance.start_s is after the flight ends. Start earlier, or fly longer.")
-    return _around(setup, law, start or 0.0)
+    return _close_loop(setup, law, start or 0.0)
 
 
-def tuned(setup: Setup, loop: truth.Feedback) -> truth.Feedback:
+def tune_loop(setup: Setup, loop: truth.Feedback) -> truth.Feedback:
     """The cheapest loop found that meets the tolerance, or else the nearest."""
     problem, bound = setup.problem, (setup.scenario.target.tolerance_m or 1.0) / _ELEMENTS_PER_ERROR
     starts = problem.initial_states()
@@ -110,4 +111,4 @@ def loop_to_entry(loop: truth.Feedback) -> PlanEntry:
 
 def loop_from_entry(setup: Setup, entry: FeedbackEntry) -> truth.Feedback:
     law = _law(setup, np.array(entry.target_state), np.array(entry.gains))
-    return _around(setup, law, entry.start_s)
+    return _close_loop(setup, law, entry.start_s)

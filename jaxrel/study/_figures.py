@@ -25,34 +25,34 @@ from ._summary import GuidanceEntry
 _PLANES = ("drift", "e", "i")
 
 
-def _drawn(*panels: Callable[[Any], Any], solid_last: bool = False) -> bytes:
-    columns = 2 if len(panels) == 4 else len(panels)
-    rows = len(panels) // columns
+def _render_png(*subplots: Callable[[Any], Any], last_in_3d: bool = False) -> bytes:
+    columns = 2 if len(subplots) == 4 else len(subplots)
+    rows = len(subplots) // columns
     figure = Figure(figsize=(10.5, 3.6 * rows), layout="constrained")
-    for number, panel in enumerate(panels, 1):
-        solid = solid_last and number == len(panels)
-        ax = figure.add_subplot(rows, columns, number, projection="3d" if solid else None)
-        panel(ax)
-        # Panels of one kind share the first one's legend.
-        if number > 1 and len(panels) > 2 and (legend := ax.get_legend()):
+    for number, draw in enumerate(subplots, 1):
+        in_3d = last_in_3d and number == len(subplots)
+        ax = figure.add_subplot(rows, columns, number, projection="3d" if in_3d else None)
+        draw(ax)
+        # Subplots of one kind share the first one's legend.
+        if number > 1 and len(subplots) > 2 and (legend := ax.get_legend()):
             legend.remove()
     data = io.BytesIO()
     figure.savefig(data, format="png", dpi=110)
     return data.getvalue()
 
 
-def _of_method(
+def _method_pictures(
     setup: Setup, plan: Plan | truth.Feedback, path: FlownPath, entry: GuidanceEntry
 ) -> Iterator[Picture]:
     table = setup.scenario.guidance
     actuator = setup.scenario.actuator
     limits = setup.scenario.safety
     if isinstance(plan, truth.Feedback):
-        panels = (
+        subplots = (
             lambda ax, draw=draw: draw(path.flight, ax=ax) for draw in (plot.control, plot.error)
         )
         yield Picture(
-            "Feedback", "The thrust, and the distance from the law's goal.", _drawn(*panels)
+            "Feedback", "The thrust, and the distance from the law's goal.", _render_png(*subplots)
         )
     unconstrained = not (setup.problem.limits or (limits and limits.enforce))
     if (
@@ -63,17 +63,21 @@ def _of_method(
     ):
         caption = "In the linear model, an optimal plan burns where this peaks at 1."
         yield Picture(
-            "Primer vector", caption, _drawn(lambda ax: plot.primer(setup.problem, plan, ax=ax))
+            "Primer vector",
+            caption,
+            _render_png(lambda ax: plot.primer(setup.problem, plan, ax=ax)),
         )
     if table.method == "input_shaping" and actuator:
         (rtn, n), level = start_from_target(setup.problem), firing_level(setup, actuator)[1]
-        png = _drawn(lambda ax: plot.ellipse_by_wait(rtn, n, level, 0.0, wait=entry.wait_s, ax=ax))
+        png = _render_png(
+            lambda ax: plot.ellipse_by_wait(rtn, n, level, 0.0, wait=entry.wait_s, ax=ax)
+        )
         yield Picture("The wait", "The ellipse that each wait leaves about the target.", png)
     if stored := entry.history:
         columns = stored.total_delta_v_m_s, stored.miss_m, len(stored.miss_m) - 1
         steps = refine.History(*(jax.device_put(np.array(column)) for column in columns))
         caption = "The best plan at each step, flown in the truth model."
-        yield Picture("Refinement", caption, _drawn(lambda ax: plot.history(steps, ax=ax)))
+        yield Picture("Refinement", caption, _render_png(lambda ax: plot.history(steps, ax=ax)))
 
 
 def pictures(
@@ -94,18 +98,18 @@ def pictures(
         for view in ("tr", "nr", "tn", "3d")
     )
     caption = "The deputy in the chief's frame, with no errors. The axes are not to one scale."
-    yield Picture("Relative orbit", caption, _drawn(*views, solid_last=True))
+    yield Picture("Relative orbit", caption, _render_png(*views, last_in_3d=True))
     states = np.vstack([setup.problem.initial, path.roe])
     planes = (
         lambda ax, plane=plane: plot.roe(states, plane, target=target, ax=ax) for plane in _PLANES
     )
     caption = "With no errors." + " A jump is a burn." * isinstance(plan, Impulses)
-    yield Picture("Mean relative elements", caption, _drawn(*planes))
-    yield from _of_method(setup, plan, path, entry)
+    yield Picture("Mean relative elements", caption, _render_png(*planes))
+    yield from _method_pictures(setup, plan, path, entry)
     if samples is None:
         return
     misses = np.column_stack([samples[name][:MOST_POINTS].to_numpy() for name in MISS_COLUMNS])
     if np.isfinite(misses).any():
         clouds = (lambda ax, plane=plane: plot.cloud(misses, plane, ax=ax) for plane in _PLANES)
         caption = f"The miss of the first {len(misses):,} samples, with its covariance ellipses."
-        yield Picture("Dispersion", caption, _drawn(*clouds))
+        yield Picture("Dispersion", caption, _render_png(*clouds))

@@ -59,13 +59,13 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def chunk_files(folder: Path) -> list[tuple[range, Path]]:
-    """In order."""
+    """Each chunk's samples and file, in order of sample."""
     names = (_CHUNK_NAME.fullmatch(path.name) for path in sorted((folder / _SAMPLES).glob("*")))
     return [(range(int(m[1]), int(m[2])), folder / _SAMPLES / m[0]) for m in names if m]
 
 
 def read_chunk(path: Path) -> pa.Table | None:
-    """`None` if it is not as it was written."""
+    """`None` if its checksum shows that it is damaged."""
     data = path.read_bytes()
     if not path.stem.endswith(_digest(data)):
         return None
@@ -82,7 +82,7 @@ class InMemory:
     def begin(self, record: dict[str, Any]) -> None:
         self.record = record
 
-    def finished(self) -> tuple[list[range], int]:
+    def finished_chunks(self) -> tuple[list[range], int]:
         return [], 0
 
     def add(self, indices: range, table: pa.Table) -> None:
@@ -107,7 +107,7 @@ class Folder:
             raise ValueError(
                 f"{samples}: holds files that are not jaxrel's. Choose another folder."
             )
-        # Even `overwrite` replaces only what jaxrel wrote, of which one of these is the proof.
+        # Even `overwrite` replaces only what jaxrel wrote, and one of these files proves that.
         faults, found = {}, [name for name in (_RECORD, SUMMARY) if (path / name).exists()]
         self._written = list(_EXPORTS) if found else []
         for name in found:
@@ -128,7 +128,7 @@ class Folder:
             )
 
     def require_not_input(self, *files: str | None) -> None:
-        """Not by their paths: some file systems ignore letter case."""
+        """Refuse to export over an input. Files are compared, since paths may differ in case."""
         for path in (self.path / name for name in _EXPORTS):
             if path.exists() and any(path.samefile(file) for file in files if file):
                 raise ValueError(
@@ -140,7 +140,7 @@ class Folder:
         return {b"jaxrel_study": checksum(self.record or {}).encode()}
 
     def begin(self, record: dict[str, Any]) -> None:
-        """Replace any earlier study. Its record goes last, so that what is left of it has one."""
+        """Replace any earlier study. Its record goes last, so no chunk is left without one."""
         for path in (self.path / name for name in record["files"] if name not in self._written):
             if path.exists():
                 raise ValueError(f"{path}: is not jaxrel's, and would be replaced. Move it away.")
@@ -151,8 +151,8 @@ class Folder:
         write_whole(self.path / _RECORD, as_json(record))
         self.record = record
 
-    def finished(self) -> tuple[list[range], int]:
-        """The chunks that are sound, and how many others were removed."""
+    def finished_chunks(self) -> tuple[list[range], int]:
+        """Remove damaged and foreign chunks. Returns the sound ones, and how many went."""
         for partial in (self.path / _SAMPLES).glob(".*.partial"):
             # On some drives macOS adds a companion file, which goes with its original.
             partial.unlink(missing_ok=True)
@@ -199,8 +199,8 @@ def _acquire_lock(path: Path) -> filelock.AcquireReturnProxy:
 
 
 @contextlib.contextmanager
-def locked(path: Path, overwrite: bool) -> Iterator[Folder]:
-    """The system frees the lock however a run ends. A folder made for nothing is removed."""
+def lock_folder(path: Path, overwrite: bool) -> Iterator[Folder]:
+    """The system frees the lock however a run ends. A new folder that stays empty is removed."""
     try:
         if path.exists() and not path.is_dir():
             raise ValueError(f"{path}: is a file. Choose a folder for the result.")

@@ -51,7 +51,9 @@ class Job(NamedTuple):
         return 2**14 if self.approach or isinstance(self.plan, dispersion.Replanning) else 2**16
 
 
-def _covariance(position: list[float] | None, velocity: list[float] | None) -> np.ndarray | None:
+def _diagonal_covariance(
+    position: list[float] | None, velocity: list[float] | None
+) -> np.ndarray | None:
     if position is None and velocity is None:
         return None
     return np.diag(np.square([*(position or [0.0] * 3), *(velocity or [0.0] * 3)]))
@@ -73,14 +75,14 @@ def errors_of(table: Dispersion) -> dispersion.Errors:
         table.timing_sigma_s,
         covariance=table.covariance_si,
         chief_covariance=table.chief_covariance_si
-        or _covariance(table.chief_position_sigma_m, table.chief_velocity_sigma_m_s),
+        or _diagonal_covariance(table.chief_position_sigma_m, table.chief_velocity_sigma_m_s),
         magnitude_bias_sigma=times(table.magnitude_bias_sigma_percent, percent),
         pointing_bias_sigma=times(table.pointing_bias_sigma_deg, degree),
         timing_bias_sigma=table.timing_bias_sigma_s,
         missed_probability=table.missed_probability,
         ballistic_sigma=times(table.ballistic_sigma_percent, percent),
         density_sigma=times(table.density_sigma_percent, percent),
-        navigation_covariance=_covariance(
+        navigation_covariance=_diagonal_covariance(
             table.navigation_position_sigma_m, table.navigation_velocity_sigma_m_s
         ),
     )
@@ -115,8 +117,8 @@ def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch |
     )
 
 
-def separations(problem: guidance.Reconfiguration, states: np.ndarray) -> np.ndarray:
-    """Of rows in the problem's coordinates. An equinoctial δi has another scale and sense."""
+def radial_normal_separations(problem: guidance.Reconfiguration, states: np.ndarray) -> np.ndarray:
+    """For rows in the problem's coordinates, whose δi must be converted if it is equinoctial."""
     if problem.coordinates != "roe":
         states = states @ np.asarray(linearise(problem).from_coordinates).T
     # Blocks of one shape, so that another number of rows compiles nothing.
@@ -125,18 +127,18 @@ def separations(problem: guidance.Reconfiguration, states: np.ndarray) -> np.nda
 
 
 def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict[str, np.ndarray]:
-    def blanked(values: Any) -> np.ndarray:
+    def nan_if_failed(values: Any) -> np.ndarray:
         return np.where(ok, values, np.nan)
 
     assert flown.approach is not None
     columns = {
-        "distance_m": blanked(flown.approach.distance),
-        "closest_time_s": blanked(flown.approach.time),
-        "clearance": blanked(flown.approach.clearance),
+        "distance_m": nan_if_failed(flown.approach.distance),
+        "closest_time_s": nan_if_failed(flown.approach.time),
+        "clearance": nan_if_failed(flown.approach.clearance),
     }
     if job.problem.chief[1] < NEAR_CIRCULAR:
         reached = np.nan_to_num(flown.miss) + job.problem.target[None]
-        columns["radial_normal_m"] = blanked(separations(job.problem, reached))
+        columns["radial_normal_m"] = nan_if_failed(radial_normal_separations(job.problem, reached))
     if job.drift_samples:
         columns |= dict.fromkeys(("drift_distance_m", "drift_clearance"), np.full(len(ok), np.nan))
     if drift := flown.free_drift:
@@ -148,14 +150,14 @@ def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict
         # A drift that fails leaves the outcome unknown, unless another has entered the zone.
         entered = (clearances < 1).any(axis=1)
         for column, values in (("drift_distance_m", distances), ("drift_clearance", clearances)):
-            columns[column] = blanked(
+            columns[column] = nan_if_failed(
                 np.where(entered, np.fmin.reduce(values, 1), values.min(axis=1))
             )
     return columns
 
 
-def table_of(job: Job, indices: range) -> pa.Table:
-    """A row for each of these samples, which must all drift or all not."""
+def fly_chunk(job: Job, indices: range) -> pa.Table:
+    """A row for each of these samples. Either all of them have their free drifts flown, or none."""
     flown = dispersion.monte_carlo(
         *(job.problem, job.plan, job.errors),
         samples=len(indices),
@@ -182,7 +184,7 @@ def table_of(job: Job, indices: range) -> pa.Table:
 
 
 def chunks_to_do(job: Job, samples: int, done: list[range]) -> list[range]:
-    """What the `done` ones leave. Chunks end at multiples of their size, and where drifts stop."""
+    """The chunks still to fly. Each ends at a multiple of its size, or where the free drifts do."""
     chunks, first = [], 0
     for finished in [*sorted(done, key=lambda each: each.start), range(samples, samples)]:
         while first < finished.start:

@@ -25,7 +25,7 @@ _IMPULSIVE = {
 _NEAREST_ARCS = functools.partial(refine.arcs, objective="nearest")
 
 
-class Planned(NamedTuple):
+class LinearPlanning(NamedTuple):
     """A plan in the linear model. `remedy` is the advice if its refinement falls short."""
 
     plan: Plan
@@ -77,13 +77,13 @@ def _constraining_keys(setup: Setup) -> str:
     return ", ".join([duration_key(setup.scenario), *(f"guidance.{key}" for key in keys)])
 
 
-def _impulses(setup: Setup, planner: str) -> Planned:
+def _impulses(setup: Setup, planner: str) -> LinearPlanning:
     with blaming(_constraining_keys(setup)):
         solution = _IMPULSIVE[planner](setup.problem)
-    return Planned(solution.plan, refine.impulses, lower_bound=float(solution.lower_bound))
+    return LinearPlanning(solution.plan, refine.impulses, lower_bound=float(solution.lower_bound))
 
 
-def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
+def _finite_burns(setup: Setup, actuator: Actuator) -> LinearPlanning:
     impulsive = _impulses(setup, setup.scenario.guidance.impulses or "optimal")
     impulses = impulsive.plan
     assert isinstance(impulses, maneuvers.Impulses)
@@ -101,7 +101,7 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> Planned:
     return impulsive._replace(plan=plan, refine=functools.partial(refine.burns, thruster=thruster))
 
 
-def _as_flown(setup: Setup, actuator: Actuator, plan: maneuvers.Burns) -> Plan:
+def _for_actuator(setup: Setup, actuator: Actuator, plan: maneuvers.Burns) -> Plan:
     if not (actuator.chief_range_m2_kg and actuator.deputy_range_m2_kg):
         return plan
     with blaming("actuator and forces.drag"):
@@ -109,7 +109,7 @@ def _as_flown(setup: Setup, actuator: Actuator, plan: maneuvers.Burns) -> Plan:
         return guidance.differential_drag(setup.problem, plan, setup.forces, *ranges).plan
 
 
-def _on_off(setup: Setup, actuator: Actuator) -> Planned:
+def _on_off(setup: Setup, actuator: Actuator) -> LinearPlanning:
     key, level = firing_level(setup, actuator)
     found, duration = (
         guidance.on_off(setup.problem, level, throw=False),
@@ -131,10 +131,10 @@ def _on_off(setup: Setup, actuator: Actuator) -> Planned:
             f"{MOST_BURNS}. Ask for less change of δe, or increase {key}."
         )
     remedy = f"Moving the switches did not reach the target. Change {duration} by an orbit or more."
-    return Planned(_as_flown(setup, actuator, plan), _NEAREST_ARCS, remedy)
+    return LinearPlanning(_for_actuator(setup, actuator, plan), _NEAREST_ARCS, remedy)
 
 
-def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
+def _input_shaping(setup: Setup, actuator: Actuator) -> LinearPlanning:
     problem = setup.problem
     wait = setup.scenario.guidance.wait_s
     key, level = firing_level(setup, actuator)
@@ -152,11 +152,11 @@ def _input_shaping(setup: Setup, actuator: Actuator) -> Planned:
         "The six firings cannot reach the target: they stop no drift, and their wait leaves the "
         f'ellipse {shaped.ellipse:.3g} m off. Use method = "on_off".'
     )
-    plan = _as_flown(setup, actuator, shaped.plan)
-    return Planned(plan, _NEAREST_ARCS, remedy, wait=float(shaped.wait))
+    plan = _for_actuator(setup, actuator, shaped.plan)
+    return LinearPlanning(plan, _NEAREST_ARCS, remedy, wait=float(shaped.wait))
 
 
-def planned(setup: Setup) -> Planned:
+def plan_by_method(setup: Setup) -> LinearPlanning:
     method, actuator = setup.scenario.guidance.method, setup.scenario.actuator
     if actuator is None:
         return _impulses(setup, method)

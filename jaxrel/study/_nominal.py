@@ -10,8 +10,8 @@ from ..guidance._problem import required_mask
 from ..maneuvers import Impulses
 from ..maneuvers._plans import Plan, burns_in_order
 from ..refine import History
-from ._feedback import loop_of, loop_to_entry, loop_warnings, tuned
-from ._methods import planned, thruster_of
+from ._feedback import build_loop, loop_to_entry, loop_warnings, tune_loop
+from ._methods import plan_by_method, thruster_of
 from ._plans import plan_to_entry
 from ._safety import nominal_approach, plan_safely
 from ._schema import ALONG_TRACK, FEEDBACK, FORMAT, REFINED_TOLERANCE
@@ -37,7 +37,7 @@ def _history_entry(history: History) -> HistoryEntry:
 def _plan_open_loop(setup: Setup, progress: Progress) -> Planning:
     table, limits = setup.scenario.guidance, setup.scenario.safety
     progress("Planning", 0, 1)
-    first = planned(setup)
+    first = plan_by_method(setup)
     progress("Planning", 1, 1)
     plan, warning = first.plan, ""
     entry = GuidanceEntry(
@@ -72,11 +72,11 @@ def plan_scenario(setup: Setup, progress: Progress) -> Planning:
     if table.method not in FEEDBACK:
         return _plan_open_loop(setup, progress)
     progress("Planning", 0, 1)
-    loop = loop_of(setup)
+    loop = build_loop(setup)
     progress("Planning", 1, 1)
     if table.refine:
         progress("Tuning", 0, 1)
-        loop = tuned(setup, loop)
+        loop = tune_loop(setup, loop)
         progress("Tuning", 1, 1)
     return Planning(plan=loop_to_entry(loop), guidance=GuidanceEntry(method=table.method))
 

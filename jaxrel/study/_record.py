@@ -11,7 +11,7 @@ from ._schema import FORMAT
 from ._setup import Setup
 
 
-def _defining(setup: Setup) -> dict[str, Any]:
+def _defining_tables(setup: Setup) -> dict[str, Any]:
     """The scenario, less what changes no sample. An orbit file counts by its contents."""
     tables = setup.scenario.model_dump(mode="json", exclude_none=True, exclude={"export"})
     ignored = ["chief.file", "deputy.file", "dispersion.samples", "safety.min_radial_normal_m"]
@@ -22,7 +22,7 @@ def _defining(setup: Setup) -> dict[str, Any]:
     return tables
 
 
-def _numbers(setup: Setup) -> list[float]:
+def _defining_numbers(setup: Setup) -> list[float]:
     problem = setup.problem
     lengths = problem.chief[0] * np.append(1, problem.chief[1:])
     others, start = setup.forces._others, problem.initial_states()[1]
@@ -33,8 +33,8 @@ def _numbers(setup: Setup) -> list[float]:
 
 def record_of(setup: Setup, planned: dict[str, Any], files: list[str]) -> dict[str, Any]:
     known = {
-        "scenario": _defining(setup),
-        "problem": _numbers(setup),
+        "scenario": _defining_tables(setup),
+        "problem": _defining_numbers(setup),
         "planned": planned,
         "files": files,
     }
@@ -66,9 +66,9 @@ def require_same_study(setup: Setup, folder: Folder, record: dict[str, Any]) -> 
             )
     if record.get("checksum") != checksum(record):
         raise refuse("its study.json is damaged")
-    if keys := _differences(_defining(setup), record["scenario"]):
+    if keys := _differences(_defining_tables(setup), record["scenario"]):
         raise refuse(f"holds another scenario, which differs in {', '.join(keys[:3])}")
-    if not np.allclose(_numbers(setup), record["problem"], rtol=0, atol=1e-4):
+    if not np.allclose(_defining_numbers(setup), record["problem"], rtol=0, atol=1e-4):
         raise refuse("holds another scenario: an orbit file or forces.extra has changed since")
     held = max((indices.stop for indices, _ in chunk_files(folder.path)), default=0)
     if (table := setup.scenario.dispersion) and held > table.samples:

@@ -57,7 +57,7 @@ def _figure(picture: Picture) -> str:
     )
 
 
-def _to_repeat(summary: Summary) -> str:
+def _reproduction_section(summary: Summary) -> str:
     versions = [
         f"{name} {importlib.metadata.version(name)}" for name in ("jax", "diffrax", "numpy")
     ]
@@ -103,6 +103,6 @@ def report(summary: Summary, pictures: Iterable[Picture], least_distance: float)
         f'<section id="verdict" class="{_outcome(summary)}">{as_html(verdict)}</section>',
         *(f"<h2>{name}</h2>{as_html(blocks)}" for name, blocks in sections.items() if blocks),
         *map(_figure, pictures),
-        f"<h2>To repeat this run</h2>{_to_repeat(summary)}</html>",
+        f"<h2>To repeat this run</h2>{_reproduction_section(summary)}</html>",
     ]
     return "\n".join(parts).encode(errors="replace")

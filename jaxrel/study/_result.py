@@ -17,7 +17,7 @@ from ._feedback import loop_from_entry
 from ._folder import SUMMARY, chunk_files, read_chunk, read_json
 from ._job import job_of
 from ._plans import plan_from_entry
-from ._scenario import validated
+from ._scenario import validate_scenario
 from ._setup import Setup, set_up
 from ._summary import PlanEntry, Summary
 from ._tables import blocks_of
@@ -97,12 +97,12 @@ class Result:
             )
         _warn_of_import(summary)
         setup = _setup_of(summary)
-        job = job_of(setup, flyable(setup, summary.plan), None)
+        job = job_of(setup, restore_plan_or_loop(setup, summary.plan), None)
         options = {"sample": as_count(sample, "sample", 0), "seed": job.seed, "forces": job.forces}
         return dispersion.replay(job.problem, job.plan, job.errors, times, throw=throw, **options)
 
 
-def flyable(setup: Setup, entry: PlanEntry) -> Plan | truth.Feedback:
+def restore_plan_or_loop(setup: Setup, entry: PlanEntry) -> Plan | truth.Feedback:
     return loop_from_entry(setup, entry.feedback) if entry.feedback else plan_from_entry(entry)
 
 
@@ -126,7 +126,7 @@ def _setup_of(summary: Summary) -> Setup:
         "deputy": {"roe_m": summary.initial_roe_m},
         "target": {"roe_m": summary.target_roe_m, "duration_s": summary.duration_s},
     }
-    return set_up(validated(tables), Path())
+    return set_up(validate_scenario(tables), Path())
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

@@ -10,29 +10,29 @@ from .. import truth
 from .._core import SolverError, require_x64
 from ..formats._text import write_whole
 from ..maneuvers._plans import Plan
-from ._cluster import Workforce
+from ._cluster import Executor
 from ._export import export, files_of
-from ._folder import REPORT, Folder, InMemory, locked
+from ._folder import REPORT, Folder, InMemory, lock_folder
 from ._job import ApproachSearch, Job, chunks_to_do, errors_of, job_of, trim_times
 from ._nominal import Progress, nominal_summary, plan_scenario
 from ._path import path_of
 from ._record import record_of, require_same_study
 from ._report import report
-from ._result import Result, flyable
+from ._result import Result, restore_plan_or_loop
 from ._safety import coast_time, nominal_safety, require_measurable, verdict, zone_of
-from ._scenario import read_tables, validated
+from ._scenario import read_tables, validate_scenario
 from ._setup import Setup, blaming, set_up
-from ._spread import risks_of, spread_of
+from ._spread import dispersion_entry, sampled_safety
 from ._summary import Planning, Summary
 
 Store = Folder | InMemory
 
 
-def _quietly(stage: str, done: int, total: int) -> None:
+def _ignore_progress(stage: str, done: int, total: int) -> None:
     pass
 
 
-def _checked(setup: Setup) -> Setup:
+def _check_before_planning(setup: Setup) -> Setup:
     """Refuse now what would otherwise fail only after the planning."""
     if table := setup.scenario.dispersion:
         errors_of(table)
@@ -42,15 +42,15 @@ def _checked(setup: Setup) -> Setup:
     return setup
 
 
-def _nominal(
+def _run_nominal(
     setup: Setup, store: Store, progress: Progress
 ) -> tuple[Summary, Plan | truth.Feedback]:
-    """A study that goes on keeps its plan to the last bit, even on another machine."""
+    """A resumed study keeps its plan to the last bit, even on another machine."""
     if store.record:
         planning = Planning.from_json(store.record["planned"])
     else:
         planning = plan_scenario(setup, progress)
-    plan = flyable(setup, planning.plan)
+    plan = restore_plan_or_loop(setup, planning.plan)
     summary = nominal_summary(setup, plan, planning, progress)
     if limits := setup.scenario.safety:
         progress("Checking safety", 0, 1)
@@ -61,15 +61,13 @@ def _nominal(
     return summary, plan
 
 
-def _disperse(
-    job: Job, samples: int, store: Store, workforce: Workforce, progress: Progress
-) -> None:
-    finished, damaged = store.finished()
+def _disperse(job: Job, samples: int, store: Store, executor: Executor, progress: Progress) -> None:
+    finished, damaged = store.finished_chunks()
     if damaged:
         progress("Discarding damaged chunks", damaged, damaged)
     done = sum(map(len, finished))
     progress("Dispersing", done, samples)
-    with contextlib.closing(workforce.tables(job, chunks_to_do(job, samples, finished))) as tables:
+    with contextlib.closing(executor.tables(job, chunks_to_do(job, samples, finished))) as tables:
         for indices, table in tables:
             store.add(indices, table)
             done += len(indices)
@@ -81,7 +79,7 @@ def _add_samples(
     setup: Setup,
     plan: Plan | truth.Feedback,
     store: Store,
-    workforce: Workforce,
+    executor: Executor,
     progress: Progress,
 ) -> None:
     table, limits = setup.scenario.dispersion, setup.scenario.safety
@@ -90,12 +88,12 @@ def _add_samples(
     if limits and summary.safety:
         approach = ApproachSearch(zone_of(limits), coast_time(setup, limits), summary.safety.panels)
     job = job_of(setup, plan, approach)
-    _disperse(job, table.samples, store, workforce, progress)
+    _disperse(job, table.samples, store, executor, progress)
     progress("Statistics", 0, 1)
-    summary.dispersion, warnings = spread_of(job, table.samples, store.chunks)
+    summary.dispersion, warnings = dispersion_entry(job, table.samples, store.chunks)
     summary.warnings += warnings
     if limits and summary.safety:
-        summary.safety.samples = risks_of(job, limits, summary.dispersion, store.chunks)
+        summary.safety.samples = sampled_safety(job, limits, summary.dispersion, store.chunks)
     progress("Statistics", 1, 1)
 
 
@@ -151,26 +149,30 @@ def run(
             that cannot be used.
     """
     require_x64()
-    workforce, progress = Workforce(scheduler, workers), progress or _quietly
-    workforce.check()
+    executor, progress = Executor(scheduler, workers), progress or _ignore_progress
+    executor.check()
     if isinstance(scenario, Mapping):
         tables, name, folder = scenario, "scenario", Path()
     else:
         tables, name, folder = read_tables(Path(scenario)), str(scenario), Path(scenario).parent
     with blaming(name):
-        setup = _checked(set_up(validated(tables, samples=samples, seed=seed), folder))
+        setup = _check_before_planning(
+            set_up(validate_scenario(tables, samples=samples, seed=seed), folder)
+        )
 
     with (
-        contextlib.nullcontext(InMemory()) if out is None else locked(Path(out), overwrite) as store
+        contextlib.nullcontext(InMemory())
+        if out is None
+        else lock_folder(Path(out), overwrite) as store
     ):
         if isinstance(store, Folder):
             store.require_not_input(setup.scenario.chief.file, setup.scenario.deputy.file)
             if store.record:
                 require_same_study(setup, store, store.record)
         with blaming(name):
-            summary, plan = _nominal(setup, store, progress)
+            summary, plan = _run_nominal(setup, store, progress)
         if setup.scenario.dispersion:
-            _add_samples(summary, setup, plan, store, workforce, progress)
+            _add_samples(summary, setup, plan, store, executor, progress)
         if (limits := setup.scenario.safety) and summary.safety:
             summary.safe, summary.safety.broken, doubts = verdict(limits, summary.safety)
             summary.warnings += doubts

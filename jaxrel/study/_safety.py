@@ -14,13 +14,13 @@ from ..maneuvers import Impulses
 from ..maneuvers._plans import Plan
 from ..safety._resolution import ResolvedApproach, resolve_approach
 from ..truth._steering import as_keyword, cut_offs
-from ._job import errors_of, separations
+from ._job import errors_of, radial_normal_separations
 from ._schema import Safety
 from ._setup import Setup, blaming, in_scenario_terms, period_of
 from ._summary import ApproachEntry, FreeDriftEntry, Risk, SafetyEntry, SampledSafety, Separation
 
-# J2 turns δe by about a degree between so many looks at the longest flight.
-_LOOKS = 512
+# J2 turns δe by about a degree between so many samples of the longest flight.
+_SEPARATION_SAMPLES = 512
 
 
 def require_measurable(setup: Setup, limits: Safety) -> None:
@@ -83,7 +83,7 @@ def nominal_approach(setup: Setup, limits: Safety, plan: Plan) -> ApproachEntry:
     return _approach_entry(_find_approach(setup, limits, plan).approach, limits)
 
 
-def _separations(
+def _stage_separations(
     setup: Setup, limits: Safety, plan: Plan | truth.Feedback
 ) -> list[Separation] | None:
     """The least radial-normal separation in each stage. Stages begin at t = 0 and at each cut-off,
@@ -94,11 +94,11 @@ def _separations(
         return None
     flight = _flight(setup, limits)
     stages = np.sort([*cut_offs(plan), problem.duration])
-    times = np.append(stages, np.linspace(0, flight.duration, _LOOKS - len(stages)))
+    times = np.append(stages, np.linspace(0, flight.duration, _SEPARATION_SAMPLES - len(stages)))
     path = truth.propagate(
         flight.chief_state, flight.deputy_state, times, setup.forces, **as_keyword(plan)
     )
-    found = separations(
+    found = radial_normal_separations(
         problem, np.vstack([problem.initial, problem.measure(path.chief, path.deputies)])
     )
     # The row that starts a stage belongs to it, even if the next one starts at that time too.
@@ -128,7 +128,7 @@ def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
     return SafetyEntry(
         closest=_approach_entry(found, limits),
         free_drift=drifts,
-        radial_normal=_separations(setup, limits, plan),
+        radial_normal=_stage_separations(setup, limits, plan),
         panels=panels,
     )
 
@@ -154,8 +154,8 @@ def plan_safely(setup: Setup, limits: Safety, plan: Impulses, tolerance: float) 
         )
 
 
-def _samples_to_show(estimate: float, allowed: float) -> int:
-    """About how many it takes, if they go on showing this share."""
+def _samples_needed(estimate: float, allowed: float) -> int:
+    """About how many samples would show that the limit holds, if the estimate stayed the same."""
     samples = fewest_samples(allowed)
     while (
         samples < 10**10
@@ -181,7 +181,7 @@ def _doubt(counted: str, key: str, risk: Risk, allowed: float | None) -> str | N
         return (
             f"{counted}, but the chance may be up to {risk.high:.2g}, which is over "
             f"safety.max_probability. Raise {key} to "
-            f"{_samples_to_show(risk.estimate, allowed):,} or more."
+            f"{_samples_needed(risk.estimate, allowed):,} or more."
         )
     return None
 

@@ -96,7 +96,7 @@ def read_tables(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}: is not valid TOML: {error}. {_remedy(text, error)}") from None
 
 
-def validated(tables: Mapping[str, Any], **dispersion_overrides: int | None) -> Scenario:
+def validate_scenario(tables: Mapping[str, Any], **dispersion_overrides: int | None) -> Scenario:
     """The scenario, with any override that is not `None` in place of its own."""
     tables = dict(tables)
     version = tables.get("format", FORMAT)

@@ -28,13 +28,13 @@ from ._summary import (
 Chunks = Callable[[], Iterator[pa.Table]]
 
 _LEVELS = np.array([0.001, 0.01, 0.05, 0.5, 0.95, BUDGET_LEVEL, 0.999])
-_SPREAD = [*MISS_COLUMNS, "total_delta_v_m_s"]
+_STATISTIC_COLUMNS = [*MISS_COLUMNS, "total_delta_v_m_s"]
 _WORST = 10
 _SOURCE_SAMPLES, _SOURCE_LOOPS = 2048, 128
 
 
-def _rows(table: pa.Table, columns: list[str]) -> np.ndarray:
-    """Of the samples that succeeded."""
+def _successful_rows(table: pa.Table, columns: list[str]) -> np.ndarray:
+    """These columns of the samples that succeeded."""
     return np.column_stack([table[name].to_numpy() for name in columns])[
         ~table["failed"].to_numpy()
     ]
@@ -42,14 +42,14 @@ def _rows(table: pa.Table, columns: list[str]) -> np.ndarray:
 
 def _quantiles(chunks: Chunks, count: int, columns: list[str]) -> np.ndarray:
     return quantiles(
-        lambda: (_rows(each, columns) for each in chunks()), count, len(columns), _LEVELS
+        lambda: (_successful_rows(each, columns) for each in chunks()), count, len(columns), _LEVELS
     )
 
 
 def _sources(
     job: Job, samples: int, variances: np.ndarray
 ) -> tuple[dict[str, VarianceShares] | None, list[str]]:
-    """The entry, unless the errors flown one by one do not explain the samples' `variances`."""
+    """Each error's shares, or `None` and a warning if together they miss the `variances`."""
     count = min(samples, _SOURCE_LOOPS if isinstance(job.plan, truth.Feedback) else _SOURCE_SAMPLES)
     each = variances_by_source(job.problem, job.plan, job.errors, count, job.seed, job.forces)
     largest = np.argmax(variances)
@@ -67,12 +67,15 @@ def _sources(
     }, []
 
 
-def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[DispersionEntry, list[str]]:
+def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[DispersionEntry, list[str]]:
     """The entry, and any warnings."""
-    moments, clipped, failures = Moments(len(_SPREAD)), 0, collections.Counter()
+    moments, clipped, failures = Moments(len(_STATISTIC_COLUMNS)), 0, collections.Counter()
     by_miss, by_delta_v = Largest(_WORST), Largest(_WORST)
     for table in chunks():
-        rows, indices = _rows(table, _SPREAD), _rows(table, ["sample"])[:, 0]
+        rows, indices = (
+            _successful_rows(table, _STATISTIC_COLUMNS),
+            _successful_rows(table, ["sample"])[:, 0],
+        )
         moments.add(rows)
         by_miss.add(np.linalg.norm(rows[:, :6], axis=1), indices)
         by_delta_v.add(rows[:, 6], indices)
@@ -89,7 +92,7 @@ def spread_of(job: Job, samples: int, chunks: Chunks) -> tuple[DispersionEntry, 
         worst=WorstSamples(miss=by_miss.indices.tolist(), delta_v=by_delta_v.indices.tolist()),
     )
     if count:
-        levels = _quantiles(chunks, count, _SPREAD)
+        levels = _quantiles(chunks, count, _STATISTIC_COLUMNS)
         entry.miss_mean_roe_m = moments.mean[:6].tolist()
         entry.miss_quantiles_roe_m = levels[:, :6].tolist()
         entry.delta_v_mean_m_s = float(moments.mean[6])
@@ -129,7 +132,9 @@ def _sampled_distance(
     )
 
 
-def risks_of(job: Job, limits: Safety, spread: DispersionEntry, chunks: Chunks) -> SampledSafety:
+def sampled_safety(
+    job: Job, limits: Safety, spread: DispersionEntry, chunks: Chunks
+) -> SampledSafety:
     samples, columns = spread.samples, next(chunks()).column_names
     count, inside = samples - spread.failed, None if limits.keep_out_m is None else 1.0
     closest = _sampled_distance(chunks, samples, "distance_m", "clearance", inside)

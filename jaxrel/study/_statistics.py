@@ -6,12 +6,16 @@ import numpy as np
 
 from ..dispersion._samples import quantile_ranks
 
-_DIGIT = 13
+_RADIX_BITS = 13
 _SIGN = np.uint64(1 << 63)
 
 
 class Moments:
-    """Mean and covariance of rows that arrive in chunks, by Chan's update."""
+    """Mean and covariance of rows that arrive in chunks.
+
+    This is the pairwise update of Chan, Golub and LeVeque, "Algorithms for computing the sample
+    variance: analysis and recommendations", The American Statistician, 1983.
+    """
 
     def __init__(self, columns: int) -> None:
         self.count, self.mean, self._products = 0, np.zeros(columns), np.zeros((columns, columns))
@@ -45,7 +49,7 @@ class Largest:
         self.values, self.indices = values[order], indices[order]
 
 
-def _sortable(values: np.ndarray) -> np.ndarray:
+def _sort_keys(values: np.ndarray) -> np.ndarray:
     """Integers in the order of these floats."""
     bits = np.ascontiguousarray(values).view(np.uint64)
     return np.where(bits >= _SIGN, ~bits, bits | _SIGN)
@@ -56,19 +60,20 @@ def quantiles(
 ) -> np.ndarray:
     """(levels, columns), exactly, of the `count` rows that `read` gives at each call.
 
-    Each pass counts the values by their next few bits, and so fixes those bits of each answer.
+    This is radix selection: each pass counts the values by their next few bits, and so fixes those
+    bits of each answer.
     """
     ranks = np.tile(quantile_ranks(levels, count, np)[:, None], columns)
     found = np.zeros(ranks.shape, np.uint64)
-    for shift in range(4 * _DIGIT, -1, -_DIGIT):
-        counts = np.zeros((*ranks.shape, 1 << _DIGIT), np.int64)
+    for shift in range(4 * _RADIX_BITS, -1, -_RADIX_BITS):
+        counts = np.zeros((*ranks.shape, 1 << _RADIX_BITS), np.int64)
         for rows in read():
-            for column, keys in enumerate(_sortable(rows.T) >> shift):
-                leading = keys >> _DIGIT
+            for column, keys in enumerate(_sort_keys(rows.T) >> shift):
+                leading = keys >> _RADIX_BITS
                 for level, prefix in enumerate(found[:, column]):
-                    digits = (keys[leading == prefix] % (1 << _DIGIT)).astype(int)
-                    counts[level, column] += np.bincount(digits, minlength=1 << _DIGIT)
+                    digits = (keys[leading == prefix] % (1 << _RADIX_BITS)).astype(int)
+                    counts[level, column] += np.bincount(digits, minlength=1 << _RADIX_BITS)
         passed = counts.cumsum(axis=2) <= ranks[..., None]
-        found = found << _DIGIT | passed.sum(axis=2).astype(np.uint64)
+        found = found << _RADIX_BITS | passed.sum(axis=2).astype(np.uint64)
         ranks = ranks - np.sum(counts * passed, axis=2)
     return np.where(found >= _SIGN, found ^ _SIGN, ~found).view(np.float64)

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from jaxrel import cli, formats, maneuvers, study
-from jaxrel.study._folder import locked
+from jaxrel.study._folder import lock_folder
 from jaxrel.study._scenario import read_tables
 from tests.study.scenarios import from_file, write
 from tests.support import ROOT
@@ -68,7 +68,7 @@ def test_an_input_is_known_by_another_spelling(tmp_path):
     """A link stands for a name in another letter case, where the file system ignores that."""
     (tmp_path / "chief.oem").write_text("mine")
     os.link(tmp_path / "chief.oem", tmp_path / "other.oem")
-    with locked(tmp_path, True) as folder, pytest.raises(ValueError, match="is an input"):
+    with lock_folder(tmp_path, True) as folder, pytest.raises(ValueError, match="is an input"):
         folder.require_not_input(None, str(tmp_path / "other.oem"))
 
 
@@ -76,8 +76,8 @@ def test_what_a_file_manager_leaves_among_the_samples_is_passed_over(tmp_path):
     (tmp_path / "samples").mkdir()
     for name in (".DS_Store", "desktop.ini", "Thumbs.db"):
         (tmp_path / "samples" / name).touch()
-    with locked(tmp_path, False) as folder:
-        assert folder.finished() == ([], 0)
+    with lock_folder(tmp_path, False) as folder:
+        assert folder.finished_chunks() == ([], 0)
 
 
 @pytest.mark.parametrize("path", [r"C:\Users\me\pair.tle", r"orbits\pair.tle", r"data\new.tle"])
@@ -121,6 +121,6 @@ def test_a_file_system_without_locks_is_not_taken_for_a_full_one(tmp_path, monke
 
 @pytest.mark.parametrize("code", [errno.EROFS, errno.EIO, errno.EDQUOT])
 def test_only_a_lack_of_space_is_told_to_free_some(tmp_path, code):
-    with pytest.raises(ValueError, match="another folder") as caught, locked(tmp_path, False):
+    with pytest.raises(ValueError, match="another folder") as caught, lock_folder(tmp_path, False):
         raise OSError(code, os.strerror(code))
     assert ("Free some space" in str(caught.value)) == (code == errno.EDQUOT)

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 from jaxrel import formats, maneuvers, relative, study
 from jaxrel.study._export import export
 from jaxrel.study._path import path_of
-from jaxrel.study._scenario import validated
+from jaxrel.study._scenario import validate_scenario
 from jaxrel.study._setup import set_up
 from tests.cli.test_commands import jaxrel  # noqa: F401
 from tests.formats.ephemerides import EPHEMERIDES
@@ -92,7 +92,7 @@ def test_a_scenario_takes_coefficients_and_covariance_from_an_opm(pair):
     tables["forces"] = {"zonal_degree": 4, "moon": True, "drag": {"chief_ballistic_m2_kg": 0.01}}
     tables["forces"]["extra"] = "tests.study.test_files:push"
     tables["dispersion"]["covariance_from_files"] = True
-    setup = set_up(validated(tables), pair[0].parent)
+    setup = set_up(validate_scenario(tables), pair[0].parent)
     assert setup.forces.drag.deputy_ballistic == pytest.approx(0.0165) and setup.problem.drag
     assert_is_the_files_covariance(setup.scenario.dispersion.covariance_si)
 
@@ -111,7 +111,7 @@ def test_a_scenario_takes_a_covariance_from_an_oem(tmp_path):
     (tmp_path / "a.oem").write_text(EPHEMERIDES["oem kvn covariance"])
     tables = tomllib.loads(BASE) | {"chief": {"file": "a.oem"}}
     tables["dispersion"] = {"covariance_from_files": True}
-    setup = set_up(validated(tables), tmp_path)
+    setup = set_up(validate_scenario(tables), tmp_path)
     assert_is_the_files_covariance(setup.scenario.dispersion.chief_covariance_si)
     assert "RSW_ROTATING" in setup.warnings[-1]
 
@@ -122,7 +122,10 @@ def test_exports_carry_what_the_input_gave_in_the_form_asked_for(tmp_path):
     (tmp_path / "b.opm").write_text(kvn("OPM", keys))
     tables = tomllib.loads(BASE) | {"chief": {"file": "a.ocm"}, "deputy": {"file": "b.opm"}}
     tables["export"] = {"frame": "EME2000", "oem_version": 1.0, "interpolation": "Lagrange"}
-    setup, plan = set_up(validated(tables), tmp_path), maneuvers.Impulses([90], [[0, 0.01, 0]])
+    setup, plan = (
+        set_up(validate_scenario(tables), tmp_path),
+        maneuvers.Impulses([90], [[0, 0.01, 0]]),
+    )
     path = path_of(setup, plan)
     export(tmp_path, setup, plan, path)
     written = formats.read(tmp_path / "plan.opm").find("2026-901B")
@@ -135,12 +138,12 @@ def test_exports_carry_what_the_input_gave_in_the_form_asked_for(tmp_path):
     )
 
     tables["forces"] = {"drag": {"deputy_ballistic_m2_kg": 0.02}}
-    setup = set_up(validated(tables), tmp_path)
+    setup = set_up(validate_scenario(tables), tmp_path)
     export(tmp_path, setup, plan, path)
     assert setup.forces.drag.chief_ballistic == pytest.approx(0.0165)
     assert formats.read(tmp_path / "plan.opm").find().ballistic == pytest.approx(0.02)
     with pytest.raises(ValueError, match=r"\[export\] is for CCSDS files"):
-        validated(tomllib.loads(BASE) | {"export": {}})
+        validate_scenario(tomllib.loads(BASE) | {"export": {}})
 
 
 @pytest.mark.slow
