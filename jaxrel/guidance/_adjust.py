@@ -38,7 +38,7 @@ class Box(NamedTuple):
     latest: Times
     largest: Float[Array, "*burns"]
 
-    def saturated(self, variables: Variables) -> Bool[Array, " burns"]:
+    def is_saturated(self, variables: Variables) -> Bool[Array, " burns"]:
         return safe_norm(variables[:, :3]) >= self.largest * (1 - 1e-9)
 
     def confine(self, variables: Variables) -> Variables:
@@ -131,12 +131,12 @@ def _solve(
     free = variables_of(jnp.where(held, 0.0, 1.0), jnp.ones_like(variables[:, :3]))
     blocked = variables_of(jnp.zeros(len(held)), safe_unit(variables[:, :3]) * capped[:, None])
 
-    def allowed(change: Array) -> Array:
+    def project(change: Array) -> Array:
         along = jnp.sum(change * blocked[None], axis=-1, keepdims=True)
         return (change - along * blocked[None]) * free[None]
 
-    free_step = allowed(preferred[None])[0]
-    rows = (allowed(jacobian) * scales[None]).reshape(6, -1)
+    free_step = project(preferred[None])[0]
+    rows = (project(jacobian) * scales[None]).reshape(6, -1)
     multiplier = least_multiplier(rows, -residual - jnp.sum(jacobian * free_step[None], (1, 2)))
     return Adjustment(free_step + product(multiplier, rows).reshape(-1, 4) * scales, multiplier)
 
@@ -155,7 +155,7 @@ def adjust(
     this metric, the multiplier is the cost's derivative with respect to the target.
     """
     preferred = jnp.zeros_like(variables) if preferred is None else preferred
-    times, saturated = variables[:, 3], box.saturated(variables)
+    times, saturated = variables[:, 3], box.is_saturated(variables)
     solve = functools.partial(_solve, variables, jacobian, residual, scales, preferred)
 
     def grow_active_set(active: _ActiveSet) -> _ActiveSet:
@@ -234,5 +234,5 @@ def correction(
     """The least step that cancels `residual`, linear in it: a variable on a bound stays there."""
     early, late = _on_bounds(variables[:, 3], rates, box.earliest, box.latest)
     still = jnp.zeros_like(scales)
-    held, capped = early | late, box.saturated(variables)
+    held, capped = early | late, box.is_saturated(variables)
     return _solve(variables, jacobian, residual, scales, still, held, capped).step

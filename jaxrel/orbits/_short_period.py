@@ -86,7 +86,7 @@ def mean_from_osculating(state: Vector6, body: Body) -> Vector6:
     """Invert `osculating_from_mean` by fixed point. NaN where that does not converge."""
     scale = jnp.repeat(safe_norm(state.reshape(2, 3)), 3)
 
-    def unfinished(carry: tuple[Vector6, Scalar, Array]) -> Flag:
+    def should_continue(carry: tuple[Vector6, Scalar, Array]) -> Flag:
         _, residual, passes = carry
         return (residual > _CONVERGED) & (passes < _MAX_PASSES)
 
@@ -96,7 +96,7 @@ def mean_from_osculating(state: Vector6, body: Body) -> Vector6:
         return mean + step, safe_norm(step / scale), passes + 1
 
     start = (state, jnp.where(body.j2 == 0, 0.0, jnp.inf), jnp.asarray(0))
-    mean, residual, _ = jax.lax.while_loop(unfinished, improve, start)
+    mean, residual, _ = jax.lax.while_loop(should_continue, improve, start)
     return jnp.where(residual < _ACCEPTABLE, mean, jnp.nan)
 
 
