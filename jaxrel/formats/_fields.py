@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-from ._frames import EARTH_FIXED_FRAMES, frame_named
+from ._frames import EARTH_FIXED_FRAMES, parse_frame
 from ._time import SCALES, parse_instant
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
@@ -123,7 +123,7 @@ class Fields:
     def frame(self, key: str = "REF_FRAME") -> str:
         item = self.item(key)
         with errors_at(item.where):
-            return frame_named(item.value)
+            return parse_frame(item.value)
 
     def frame_epoch(self, key: str, frame: str, parse_time: Callable[[str], int]) -> int | None:
         """The instant at which the frame is frozen, if it is."""

@@ -25,7 +25,7 @@ _ALIASES = {
 _GROUND_SPEED, _NOTABLE = 500.0, 1.0
 
 
-def frame_named(name: str) -> str:
+def parse_frame(name: str) -> str:
     """Realisations of the ITRF differ by centimetres, and are taken as one."""
     plain = re.sub(r"^ITRF[-_ ]?\d{2,4}$", "ITRF", str(name).strip().upper())
     if (frame := _ALIASES.get(plain, plain)) not in _FRAMES:
@@ -119,7 +119,7 @@ def change_frame(states: Any, epoch: datetime, source: str, target: str = "TEME"
     states, instant = np.asarray(states, float), instant_of(epoch)
     if states.shape[-1:] != (6,):
         raise ValueError(f"`states` must have 6 components on its last axis, not {states.shape}.")
-    source, target = frame_named(source), frame_named(target)
+    source, target = parse_frame(source), parse_frame(target)
     for frame in {source} ^ {target}:
         for warning in _orientation_warnings(frame, instant):
             warnings.warn(warning, stacklevel=2)

@@ -188,17 +188,22 @@ def interpolate(
     best = min(stencils, key=lambda each: _cost(each.terms))
     residual, error = _smooth_residual(times, residuals, best)
     keenest = min(stencils, key=lambda each: _cost(each.hidden))
-    jump = bool(np.any((keenest.excess > _OUTLIER) & (keenest.hidden > NOTABLE[: width // 3] / 2)))
+    sizeable = keenest.hidden > NOTABLE[: width // 3] / 2
+    jump = bool(np.any(sizeable & (keenest.excess > _OUTLIER)))
+    # Two edges of a burn can spoil all of a short file's high differences, but not its low ones.
+    low = [each.excess for each in stencils if len(each.rows) == 4]
+    edge = bool(low and np.any(sizeable & (np.min(low, axis=0) > _OUTLIER)))
     if width == 3:
         # A burn shows only as a bend, between the chords on either side.
         chords = (np.diff(residuals, axis=0) / np.diff(times)[:, None])[max(home - 1, 0) : home + 2]
         bend = np.linalg.norm(np.ptp(chords, axis=0))
-        hidden = np.array([keenest.hidden[0], bend if jump else 4 * keenest.hidden[0] / step])
+        rough = jump or edge or np.any(error > NOTABLE)
+        hidden = np.array([keenest.hidden[0], max(bend * rough, 4 * keenest.hidden[0] / step)])
     elif jump:
         residual, change = _burn_residual(-times[home], step, residuals[home + 1])
         hidden, error = np.maximum(change, [0, keenest.hidden[1]]), np.zeros(2)
     else:
-        hidden = keenest.hidden
+        hidden = np.maximum(keenest.hidden, edge * _sizes(residuals[home + 1]))
     # A kink is at most a quarter of a step times its change of slope from the chord across it.
     bound = error + 1.25 * (hidden + np.array([hidden[1] * step / 4, 0]))
-    return Estimate(reference + residual, np.zeros(2) if jump else error, bound, jump)
+    return Estimate(reference + residual, np.zeros(2) if jump else error, bound, jump or edge)

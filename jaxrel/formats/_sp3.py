@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from ._ephemeris import Ephemeris, ephemeris_of
 from ._fields import Fault, errors_at
-from ._frames import frame_named
+from ._frames import parse_frame
 from ._segment import Record, parse_values, segments_of
 from ._text import numbered_lines
 from ._time import SECOND, parse_instant
@@ -35,7 +35,7 @@ def _setting(lines: list[tuple[str, str]]) -> tuple[str, str]:
     # If its spaces were changed, the label follows the time, the count and the kind of data.
     label = "".join(first[3:].split()[8:9]) if label is None else label
     with errors_at(where):
-        frame = "ITRF" if _EARTH_FIXED.fullmatch(label) else frame_named(label)
+        frame = "ITRF" if _EARTH_FIXED.fullmatch(label) else parse_frame(label)
     where, types = next((each for each in lines if each[1].startswith("%C")), (where, ""))
     if (scale := "".join(types.split()[3:4]) or "CCC") not in _SCALES:
         raise ValueError(

@@ -12,7 +12,7 @@ from pathlib import PurePath
 from ._covariance import COVARIANCE_KEYS, Covariance
 from ._ephemeris import Ephemeris, ephemeris_of
 from ._fields import errors_at, parse_number
-from ._frames import frame_named
+from ._frames import parse_frame
 from ._segment import Record, cut_short_warnings, parse_row, segments_of
 from ._text import numbered_lines
 from ._time import SECOND, parse_instant
@@ -36,7 +36,7 @@ def _covariances(
     with errors_at(axes[0]):
         # The velocities are inertial: in Starlink's files an error along the track comes with a
         # radial speed of -n times it.
-        frame = "RSW_INERTIAL" if axes[1].upper() in ("UVW", "RTN") else frame_named(axes[1])
+        frame = "RSW_INERTIAL" if axes[1].upper() in ("UVW", "RTN") else parse_frame(axes[1])
     found = []
     for record, lines in zip(records, blocks, strict=True):
         with errors_at(record.where):
@@ -68,7 +68,7 @@ def read_starlink(text: str, path: str, name: str) -> Iterator[Ephemeris]:
         *(
             path,
             records,
-            frame_named(named[1].upper().replace("MEME", "J2000") if named else "J2000"),
+            parse_frame(named[1].upper().replace("MEME", "J2000") if named else "J2000"),
         ),
         warnings=warnings,
         covariances=functools.partial(

@@ -20,7 +20,7 @@ from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._plans import Plan, burns_in_order, require_one_plan
 from ._coast import coast
 from ._fields import NO_MASS, PARAMETERS, PLACEHOLDER_MASS
-from ._frames import INERTIAL_FRAMES, change_frame, frame_named
+from ._frames import INERTIAL_FRAMES, change_frame, parse_frame
 from ._text import remedy_for, write_whole
 from ._time import SECOND, instant_of, utc_text
 
@@ -138,7 +138,7 @@ def write_oem(
         raise ValueError(f'`version` must be "1.0", "2.0" or "3.0", not {version!r}.')
     if (interpolation := str(interpolation).upper()) not in ("HERMITE", "LAGRANGE"):
         raise ValueError(f'`interpolation` must be "HERMITE" or "LAGRANGE", not {interpolation!r}.')
-    start, frame, times = instant_of(epoch), frame_named(frame), np.asarray(times, float)
+    start, frame, times = instant_of(epoch), parse_frame(frame), np.asarray(times, float)
     rows = _in_km(states, epoch, frame)
     if times.ndim != 1 or not times.size or rows.shape != (len(times), 6):
         raise ValueError("`times` must have shape (T,) and `states` (T, 6), with T > 0.")
@@ -206,7 +206,7 @@ def write_opm(
             so if none is known it is 1000 kg, and a comment says that this is a placeholder.
     """
     require_one_plan(plan, "plan", Impulses, Burns)
-    start, frame = instant_of(epoch), frame_named(frame)
+    start, frame = instant_of(epoch), parse_frame(frame)
     row, (times, *spans, vectors) = (
         _in_km(state, epoch, frame),
         jax.tree.leaves(burns_in_order(plan)),

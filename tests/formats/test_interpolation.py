@@ -47,11 +47,14 @@ def test_an_unmarked_burn_of_any_size_and_place(
         plan = {"burns": [(start * step, length * step, delta_v / (length * step))]}
     *states, expected = scipy_flight(STATE, [*times, now], **plan)
     try:
-        error, bound, _ = error_and_bound(read(oem(rows_of(times, states))).find(), now, expected)
+        error, bound, text = error_and_bound(
+            read(oem(rows_of(times, states))).find(), now, expected
+        )
     except ValueError as refusal:
-        assert "too sparse" in str(refusal) and size > 0 and count < 15
+        assert "too sparse" in str(refusal) and 10**size * step > 10 and count < 15
     else:
-        assert np.all(error <= bound)
+        # A few records cannot show what is usual, and may hide a burn of 5 mm/s, as the manual says.
+        assert np.all(error <= (bound if text or count == 15 else [5e-3 * step / 4, 5e-3]))
 
 
 def test_records_beside_a_burn_are_as_good_as_any(read):
