@@ -107,7 +107,9 @@ def _stencils(times: np.ndarray, residuals: np.ndarray, degree: int) -> list[_St
             else:
                 rows = [*(inner := last[start, stop - 1]).rows, stop]
             value, *slope = np.abs(np.poly(times[rows[:-1]])[::-1][:2])
-            size = sizes[start] + usual
+            # One difference may be small by luck. But past a burn the records drift from the coast,
+            # and what is usual there must not count against a quiet stencil before it.
+            size = sizes[start] + np.minimum(usual, _OUTLIER * sizes[start])
             # With no velocities, the error of the velocity is the slope of the position's.
             terms = size * (value if len(size) == 2 else np.array([value, *slope]))
             excess = sizes[start] / (usual + gain * _ROUNDING[: len(size)])
@@ -140,8 +142,8 @@ def _smooth_residual(
     doubts = [changes[max(k - 1, 0) : k + 1].max(axis=0) for k in range(len(fits))]
     k = min(range(len(fits))[len(fits) > 1 :], key=lambda k: _cost(doubts[k]))
     # Rounded positions can agree with each other by chance, but not with the velocities too.
-    agrees = np.all(_sizes(fits[k] - value) <= 2 * error)
-    if agrees and _cost(doubts[k]) < _cost(stencil.terms):
+    apart = _sizes(fits[k] - value)
+    if np.all(apart <= 2 * error) and _cost(doubts[k]) < _cost(stencil.terms):
         return fits[k], np.maximum(_MARGIN * doubts[k], stencil.terms)
     return value, error
 

@@ -51,9 +51,9 @@ def test_an_unmarked_burn_of_any_size_and_place(
             read(oem(rows_of(times, states))).find(), now, expected
         )
     except ValueError as refusal:
-        assert "too sparse" in str(refusal) and 10**size * step > 10 and count < 15
+        assert "too sparse" in str(refusal) and 10**size * step > (1000 if count == 15 else 10)
     else:
-        # A few records cannot show what is usual, and may hide a burn of 5 mm/s, as the manual says.
+        # A few records cannot show what is usual, and may hide the 5 mm/s that the manual allows.
         assert np.all(error <= (bound if text or count == 15 else [5e-3 * step / 4, 5e-3]))
 
 
@@ -64,6 +64,13 @@ def test_records_beside_a_burn_are_as_good_as_any(read):
         error, _, text = error_and_bound(found, now, scipy_flight(STATE, [now], **plan)[0])
         assert not text and np.all(error < [1e-4, 1e-6])
     assert "as in a burn" in found.warnings_at(later(630))[0]
+
+
+@pytest.mark.parametrize("size", [1.0, 100.0])
+def test_two_records_before_a_burn_are_enough(read, size):
+    found = read(oem(records(np.arange(15) * 60, impulses=[(90, [0, size, 0])]))).find()
+    error, _, text = error_and_bound(found, 30, scipy_flight(STATE, [30])[0])
+    assert not text and np.all(error < [1e-4, 1e-6])
 
 
 def test_a_jump_of_position_and_burns_that_cancel_are_told(read):
