@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrel import dispersion
 from jaxrel.dispersion import _monte_carlo
+from jaxrel.truth._options import as_options
 
 from .fleet import relative_error
 from .heyoka_model import Reference, batch_integrator, flown, loosest
@@ -27,8 +28,8 @@ def _kicked(states: np.ndarray, delta_vs: np.ndarray) -> np.ndarray:
 
 def rows() -> Iterator[Row]:
     problem, plan, errors = flight = mission()
-    study = _monte_carlo._prepared(problem, plan, errors, 0, None, None, 0.0, None, False)[0]
-    plans = _monte_carlo._actual(study, np.asarray(0), SAMPLES)[0].plan
+    study = _monte_carlo._study_of(problem, plan, None, errors, 0, None, as_options())[0]
+    plans = _monte_carlo._draw_actual(study, np.asarray(0), SAMPLES)[0].plan
     spans = np.diff(plans.times, prepend=0.0, append=float(problem.duration)).T
     delta_vs, start = np.asarray(plans.delta_vs), np.asarray(problem.initial_states()[1])
 

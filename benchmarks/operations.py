@@ -14,13 +14,14 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxrel import truth
-from jaxrel.truth._accuracy import budget
-from jaxrel.truth._fleet import Dynamics, Environment
+from jaxrel.truth._accuracy import step_settings
+from jaxrel.truth._dynamics import Dynamics, Environment
+from jaxrel.truth._forces import craft_of
 from jaxrel.truth._regularised import Regularised
 from jaxrel.truth._stormer import picard_startup
 from jaxrel.truth._weights import STEPS
 
-from .fleet import BALLISTIC, DEPUTIES, WITH_DRAG, fleet
+from .fleet import DEPUTIES, WITH_DRAG, fleet
 from .timing import Row, least_cpu_seconds
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "integer_pow", "square", "sqrt", "rsqrt", "exp"}
@@ -40,9 +41,10 @@ def _counted(jaxpr: Any) -> int:
 def _per_step(states: np.ndarray, end: float, forces: truth.Forces) -> tuple[float, float]:
     """Operations in a step, and steps in the flight."""
     launch = tuple(jax.numpy.split(states[:_LANES].T, 2))
-    ballistic = forces.drag and jax.numpy.full(_LANES, BALLISTIC)
-    dynamics = Dynamics(Environment.of(forces), ballistic, None, None)
-    allowance = budget(launch, dynamics, np.asarray(end), np.asarray(1e-3))
+    dynamics = Dynamics(Environment.of(forces), craft_of(forces, False, _LANES), None)
+    allowance = step_settings(
+        0 * launch[0][0], launch, dynamics, jax.numpy.asarray(end), jax.numpy.asarray(1e-3)
+    )
     equations, y = Regularised.of(launch, dynamics, 0 * allowance.turn, STEPS * allowance.turn)
     term = diffrax.ODETerm(equations.rates)
     history = picard_startup(term, 0.0, 1.0, y, None, equations.keplerian_guess, 1)

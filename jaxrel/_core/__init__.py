@@ -1,5 +1,6 @@
 """Shared numerics and plumbing. Only `Status` and `SolverError` are public, from `jaxrel`."""
 
+from ._boxed import Boxed
 from ._broadcasting import broadcasting, with_fused_checks
 from ._checks import (
     as_count,
@@ -19,9 +20,17 @@ from ._checks import (
     require_type,
     require_x64,
 )
-from ._components import by_components
+from ._components import by_components, map_lanes
 from ._display import ROE_NAMES, Shown, Table, as_html, as_text, numbered_table
-from ._forward import by_forward_jacobian
+from ._forward import (
+    LaneFunction,
+    LaneInputs,
+    LaneOutputs,
+    by_forward_jacobian,
+    count_tangents,
+    forward_jvp,
+    with_both_modes,
+)
 from ._kernels import materialize, one_kernel
 from ._numerics import (
     all_finite,
@@ -57,8 +66,12 @@ from ._types import Field, Flag, Matrix6, Numbers, Scalar, StatusItem, Vector3, 
 __all__ = [
     "ROE_NAMES",
     "AbstractOutcome",
+    "Boxed",
     "Field",
     "Flag",
+    "LaneFunction",
+    "LaneInputs",
+    "LaneOutputs",
     "Matrix6",
     "Numbers",
     "Scalar",
@@ -88,10 +101,13 @@ __all__ = [
     "broadcasting",
     "by_components",
     "by_forward_jacobian",
+    "count_tangents",
     "fail",
     "first_failure",
     "first_order_only",
+    "forward_jvp",
     "is_concrete",
+    "map_lanes",
     "materialize",
     "nan_unless",
     "numbered_table",
@@ -115,6 +131,7 @@ __all__ = [
     "status_names",
     "succeeded",
     "throw_if_failed",
+    "with_both_modes",
     "with_fused_checks",
     "wrap",
     "wrap_positive",

@@ -118,7 +118,7 @@ def as_vectors(value: Any, name: str, size: int, *, absolute: bool = False) -> F
     return array
 
 
-def as_stops(value: Any, name: str) -> Field:
+def as_stops(value: Any, name: str, *, signed: bool = False) -> Field:
     """Where a flight is to be saved."""
     stops = as_numbers(value, name)
     if stops.ndim != 1 or stops.size == 0:
@@ -126,7 +126,9 @@ def as_stops(value: Any, name: str) -> Field:
             f"`{name}` must have shape (T,) with T > 0, but has shape {stops.shape}. "
             "For the final state alone, pass [duration]."
         )
-    require(np.greater_equal, f"`{name}` must not be negative: flights run from t = 0.", stops, 0.0)
+    if not signed:
+        message = f"`{name}` must not be negative: this flight runs forward from t = 0."
+        require(np.greater_equal, message, stops, 0.0)
     return stops
 
 

@@ -16,10 +16,12 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-from ._kernels import ELEMENTWISE, materialize
+from ._kernels import ELEMENTWISE, all_equations, materialize
 
 # A value that is used twice is held in memory if it takes this many operations.
 _WORTH_MATERIALIZING = 4
+# Fewer lanes would not repay the compilation, and larger arrays have too many components.
+_FEWEST_LANES, _LARGEST_ARRAY = 32, 64
 
 
 def _grid(components: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -58,17 +60,34 @@ def _slice_grid(
     return grid[(*map(slice, start_indices, limit_indices, strides or [1] * grid.ndim), ...)]
 
 
-def _sum_grid(grid: np.ndarray, axes: tuple, **_: Any) -> np.ndarray:
+def _reduce_grid(
+    combine: Callable[..., Any], grid: np.ndarray, axes: tuple, **_: Any
+) -> np.ndarray:
     rows = np.moveaxis(grid, axes, range(len(axes)))
     rest = rows.shape[len(axes) :]
     columns = rows.reshape(-1, int(np.prod(rest))).T
-    return _grid((functools.reduce(jnp.add, column) for column in columns), rest)
+    return _grid((functools.reduce(combine, column) for column in columns), rest)
+
+
+def _dot_grids(left: np.ndarray, right: np.ndarray, dimension_numbers: Any, **_: Any) -> np.ndarray:
+    (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
+    ends = len(left_summed) + len(left_batch)
+    # Both as (summed, batch, left's own, right's own).
+    left = np.moveaxis(left, [*left_summed, *left_batch], range(ends))
+    right = np.moveaxis(right, [*right_summed, *right_batch], range(ends))
+    own = left.ndim - ends, right.ndim - ends
+    left = left.reshape(left.shape + (1,) * own[1])
+    right = right.reshape(right.shape[:ends] + (1,) * own[0] + right.shape[ends:])
+    return _reduce_grid(jnp.add, _each(jnp.multiply, left, right), tuple(range(len(left_summed))))
 
 
 _ON_GRIDS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast_grid,
     "concatenate": lambda *grids, dimension: np.concatenate(grids, dimension),
-    "reduce_sum": _sum_grid,
+    "dot_general": _dot_grids,
+    "reduce_and": functools.partial(_reduce_grid, jnp.logical_and),
+    "reduce_or": functools.partial(_reduce_grid, jnp.logical_or),
+    "reduce_sum": functools.partial(_reduce_grid, jnp.add),
     "slice": _slice_grid,
     "split": lambda grid, sizes, axis: np.split(grid, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda grid, dimensions: grid.squeeze(dimensions),
@@ -192,3 +211,40 @@ def by_components(function: Callable[..., Any], items: list[Array], last: bool =
     found = _evaluate_once_each(closed, grids, lanes)
     results = [_join(_each(materialize, grid), lanes, last) for grid in found]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _has_only_small_arrays(jaxpr: Any) -> bool:
+    return all(
+        0 < name.aval.size <= _LARGEST_ARRAY
+        for equation in all_equations(jaxpr)
+        for name in (*equation.invars, *equation.outvars)
+    )
+
+
+def map_lanes(function: Callable[..., Any], shared: Any, *arguments: Any) -> Any:
+    """`function(shared, *arguments)` for each lane, which is the last axis of those and the result.
+
+    It must close over nothing that is being differentiated.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    lanes = leaves[0].shape[-1]
+
+    def by_vmap(shared: Any, leaves: list[Array]) -> Any:
+        return jax.vmap(functools.partial(function, shared), -1, -1)(*structure.unflatten(leaves))
+
+    @jax.custom_jvp
+    def by_grids(shared: Any, leaves: list[Array]) -> Any:
+        closed, shapes = jax.make_jaxpr(
+            lambda *leaves: function(shared, *structure.unflatten(leaves)), return_shape=True
+        )(*(jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves))
+        if not _has_only_small_arrays(closed.jaxpr):
+            return by_vmap(shared, leaves)
+        grids = [_split(leaf, leaf.shape[:-1]) for leaf in leaves]
+        found = _evaluate_once_each(closed, grids, lanes)
+        results = [_join(_each(materialize, grid), lanes, last=True) for grid in found]
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    by_grids.defjvp(lambda primals, tangents: jax.jvp(by_vmap, primals, tangents))
+    has_keys = any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves)
+    suits = lanes >= _FEWEST_LANES and jax.default_backend() == "cpu" and not has_keys
+    return (by_grids if suits else by_vmap)(shared, leaves)

@@ -6,7 +6,7 @@ a library or ignores an argument. So the hint is given only when lowering, after
 transformation, to code that is known to be safe.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -43,25 +43,26 @@ _NEEDS_NO_LIBRARY = ELEMENTWISE | {
 }
 
 
-def _is_self_contained(jaxpr: Any) -> bool:
+def all_equations(jaxpr: Any) -> Iterator[Any]:
+    """Its own, and those of every loop and call within it."""
     pending, seen = [jaxpr], set()
     while pending:
         for equation in pending.pop().eqns:
-            name = equation.primitive.name
-            if name in ("reduce_max", "reduce_min", "reduce_sum"):
-                safe = equation.invars[0].aval.size <= _SMALL
-            elif name.startswith("scatter"):
-                # XLA makes a scatter at one index into an update of a slice.
-                safe = equation.invars[1].aval.ndim == 1
-            else:
-                safe = name in _NEEDS_NO_LIBRARY
-            if not safe:
-                return False
+            yield equation
             for inner in equation.params.values():
                 if hasattr(inner, "eqns") and id(inner) not in seen:
                     seen.add(id(inner))
                     pending.append(inner)
-    return True
+
+
+def _needs_no_library(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in ("reduce_max", "reduce_min", "reduce_sum"):
+        return equation.invars[0].aval.size <= _SMALL
+    if name.startswith("scatter"):
+        # XLA makes a scatter at one index into an update of a slice.
+        return equation.invars[1].aval.ndim == 1
+    return name in _NEEDS_NO_LIBRARY
 
 
 def _lowering_as_call(run: Callable[..., list], context: Any, *operands: Any) -> Any:
@@ -133,7 +134,7 @@ def one_kernel(function: _Function) -> _Function:
         def run(*inputs: Any) -> list:
             return jax.core.eval_jaxpr(jaxpr, inputs)
 
-        if _is_self_contained(jaxpr):
+        if all(map(_needs_no_library, all_equations(jaxpr))):
             values = _kernel.bind(*closed.consts, run=run, types=tuple(closed.out_avals))
         else:
             values = run(*closed.consts)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +56,8 @@ def rough_power(x: Array, exponent: float) -> Array:
 
 
 def all_finite(*trees: Any) -> Bool[Array, ""]:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
+    floats = jax.tree.leaves(eqx.filter(trees, eqx.is_inexact_array))
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in floats]).all()
 
 
 def rotation(angle: Float[Array, ""]) -> Float[Array, "2 2"]:

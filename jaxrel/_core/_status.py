@@ -33,8 +33,9 @@ class Status(eqx.Enumeration):
         "Pass finite numbers in metres, seconds and radians."
     )
     negative_time = (
-        "A burn or a saved time lies before t = 0, or a duration is negative. "
-        "Flights run forward: count time from the initial state."
+        "A burn or a saved time lies before t = 0, a duration is negative, or a controller's next "
+        "event lies in the past. Count time forward from the initial state. Only a coast runs "
+        "backward."
     )
     late_burn = "A burn ends after the flight does. Move it earlier, or lengthen the duration."
     hit_surface = (
@@ -47,7 +48,8 @@ class Status(eqx.Enumeration):
     max_steps_reached = "The integrator ran out of steps. Raise `max_steps` or shorten the flight."
     inaccurate = (
         "The integrator could not meet the tolerance. "
-        "Leave `solver` at its default, loosen `tolerance` or shorten the flight."
+        "Leave `solver` at its default, shorten the flight, or loosen `tolerance` (in a "
+        "refinement, `integration_tolerance`)."
     )
     too_short = (
         "The time allowed is too short for the burns. Lengthen the duration (two "
@@ -151,6 +153,10 @@ class Status(eqx.Enumeration):
         "The deputy does not drift to the right phase for a Hohmann transfer within the duration. "
         "Lengthen it if the deputy is closing, and otherwise use `guidance.optimal`."
     )
+    too_many_events = (
+        "The controller had more events than its `max_events`, which sizes the record that a "
+        "derivative keeps. Raise `max_events`."
+    )
 
 
 class SolverError(RuntimeError):
@@ -191,6 +197,8 @@ def nan_unless(ok: Bool[Array, "..."], tree: _Tree) -> _Tree:
     """Blank the members that failed. `ok` indexes the leading axes of each leaf."""
 
     def blank(leaf: Array) -> Array:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
         return jnp.where(ok.reshape(ok.shape + (1,) * (leaf.ndim - ok.ndim)), leaf, jnp.nan)
 
     return jax.tree.map(blank, tree)

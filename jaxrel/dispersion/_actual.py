@@ -12,8 +12,9 @@ from ..maneuvers import DragSwitches
 from ..maneuvers._plans import Plan
 from ..orbits._frame import dot
 from ..relative._rtn import offset_from_rtn, rtn_from_offset
-from ..truth import Drag, Feedback
-from ..truth._pairs import Crafts, chiefs_part
+from ..truth import Drag
+from ..truth._flight import Spacecraft
+from ._closed_loop import DispersedController
 from ._draw import Faults
 
 
@@ -22,8 +23,9 @@ class Actual(NamedTuple):
 
     initial_state: Float[Array, "*samples 6"]
     chief: Float[Array, "*samples 6"] | None
-    plan: Plan | Feedback
+    plan: Plan | None
     drag: Float[Array, "*samples 2"] | None
+    controller: DispersedController | None  # without the controller itself, which is shared
 
 
 class Tally(NamedTuple):
@@ -31,7 +33,7 @@ class Tally(NamedTuple):
     late: Bool[Array, "*samples"]
 
 
-def _rotate(vectors: Array, rotations: Array) -> Array:
+def rotate(vectors: Array, rotations: Array) -> Array:
     """By Cayley's formula, which needs no sine and is smooth at no turn."""
     half, vectors = rotations.T / 2, vectors.T
     across = jnp.cross(half, vectors, axis=0)
@@ -39,7 +41,7 @@ def _rotate(vectors: Array, rotations: Array) -> Array:
     return (vectors + change).T
 
 
-def _delay_within(times: Any, delays: Array, latest: Any) -> tuple[Array, Array]:
+def delay_within(times: Any, delays: Array, latest: Any) -> tuple[Array, Array]:
     """A burn planned outside the flight is left there, and its sample gets a status."""
     moved, planned_inside = times + delays, (times >= 0) & (times <= latest)
     early, late = planned_inside & (moved < 0), planned_inside & (moved > latest)
@@ -47,41 +49,47 @@ def _delay_within(times: Any, delays: Array, latest: Any) -> tuple[Array, Array]
     return jnp.where(planned_inside, moved, times), early | late
 
 
-def _loop_as_flown(feedback: Feedback, faults: Faults, duration: Field) -> tuple[Feedback, Tally]:
-    start, clipped = _delay_within(feedback.start, faults.timing[0], duration)
+def _controller_as_flown(
+    faults: Faults, start: Array, duration: Field
+) -> tuple[DispersedController, Tally]:
+    """It has the last slot. `start` holds when it starts, or nothing if that is not known."""
+    delay, clipped, late = faults.timing[-1], jnp.asarray(False), jnp.asarray(False)
+    if start.size:
+        moved, clipped = delay_within(start[0], delay, duration)
+        delay, late = moved - start[0], moved > duration
     # The thruster is mounted askew: one turn, the same for every command.
-    mounting = _rotate(jnp.eye(3), jnp.tile(faults.pointing, (3, 1))).T * faults.strength[0]
-    flown = eqx.tree_at(
-        lambda loop: (loop._mounting, loop.start, loop._navigation),
-        feedback,
-        (mounting, start, faults.navigation),
-        is_leaf=lambda leaf: leaf is None,
-    )
-    return flown, Tally(clipped.astype(int), start > duration)
+    askew = rotate(jnp.eye(3), jnp.tile(faults.pointing[-1], (3, 1))).T
+    navigation = faults.navigation_root, faults.navigation_key
+    flown = DispersedController(None, askew * faults.strength[-1], delay, *navigation)
+    return flown, Tally(clipped.astype(int), late)
 
 
 def _plan_as_flown(plan: Plan, faults: Faults, duration: Field) -> tuple[Plan, Tally]:
+    slots = slice(len(plan.start_times))
     latest, used = plan._latest_starts(duration), plan._strengths > 0
-    times, clipped = _delay_within(plan.start_times, faults.timing, latest)
-    flown = plan.scale(faults.strength)._perturb(times, lambda each: _rotate(each, faults.pointing))
+    times, clipped = delay_within(plan.start_times, faults.timing[slots], latest)
+    flown = plan.scale(faults.strength[slots])
+    flown = flown._perturb(times, lambda each: rotate(each, faults.pointing[slots]))
     return flown, Tally(jnp.sum(clipped & used), jnp.any(used & (times > latest)))
 
 
-def _as_flown(plan: Plan | Feedback, faults: Faults, duration: Field) -> tuple[Actual, Tally]:
-    """For one sample."""
-    if isinstance(plan, Feedback):
-        flown, tally = _loop_as_flown(plan, faults, duration)
-    else:
-        flown, tally = _plan_as_flown(plan, faults, duration)
-    return Actual(faults.initial_state, faults.chief, flown, faults.drag), tally
+@jax.jit
+def all_as_flown(
+    plan: Plan | None, faults: Faults, duration: Field, control_start: Any = None
+) -> tuple[Actual, Tally]:
+    """`plan` is shared, or one for each sample. `control_start` is given under a controller."""
 
+    def as_flown(plan: Plan | None, faults: Faults) -> tuple[Actual, Tally]:
+        controller, tally = None, Tally(jnp.zeros((), int), jnp.asarray(False))
+        if plan is not None:
+            plan, tally = _plan_as_flown(plan, faults, duration)
+        if control_start is not None:
+            controller, own = _controller_as_flown(faults, control_start, duration)
+            tally = Tally(tally.clipped + own.clipped, tally.late | own.late)
+        return Actual(faults.initial_state, faults.chief, plan, faults.drag, controller), tally
 
-@eqx.filter_jit
-def all_as_flown(plan: Plan | Feedback, faults: Faults, duration: Field) -> tuple[Actual, Tally]:
-    """`plan` is shared, or one for each sample."""
-    if isinstance(plan, Plan) and plan.start_times.ndim > 1:
-        return jax.vmap(lambda plan, faults: _as_flown(plan, faults, duration))(plan, faults)
-    return eqx.filter_vmap(lambda faults: _as_flown(plan, faults, duration))(faults)
+    each = plan is not None and plan.start_times.ndim > 1
+    return jax.vmap(as_flown, (0 if each else None, 0))(plan, faults)
 
 
 def _in_this_air(
@@ -100,9 +108,9 @@ def _in_this_air(
 
 
 @eqx.filter_jit
-def crafts_of(
-    actual: Actual, planned: Plan | Feedback, starts: Any, air: Drag | None, own_chiefs: bool
-) -> tuple[Crafts, Crafts]:
+def spacecraft_of(
+    actual: Actual, planned: Plan | None, starts: Any, air: Drag | None, own_chiefs: bool
+) -> tuple[Spacecraft, Spacecraft]:
     """Samples share one chief, unless it differs between them or `own_chiefs` is asked for."""
     (chief, deputy), plans, count = starts, actual.plan, len(actual.initial_state)
     factors = jnp.ones((count, 2)) if actual.drag is None else actual.drag
@@ -118,9 +126,8 @@ def crafts_of(
         chiefs += jax.vmap(offset_from_rtn)(chiefs, actual.chief)
         deputies = chiefs + jax.vmap(offset_from_rtn)(chiefs, relative)
 
-    others = Crafts(deputies, plans, air and air.deputy_ballistic * factors[:, 1])
+    others = Spacecraft(deputies, plans, air and air.deputy_ballistic * factors[:, 1])
     if own_chiefs or actual.chief is not None or actual.drag is not None:
-        return Crafts(
-            chiefs, chiefs_part(plans), air and air.chief_ballistic * factors[:, 0]
-        ), others
-    return Crafts(chiefs[:1], chiefs_part(planned), air and air.chief_ballistic), others
+        return Spacecraft(chiefs, None, air and air.chief_ballistic * factors[:, 0]), others
+    on_its_legs = None if planned is None or actual.controller else planned._for_chief()
+    return Spacecraft(chiefs[:1], on_its_legs), others

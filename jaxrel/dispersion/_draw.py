@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from .._core import Field, as_float64, require_type
 from ..truth._batching import chunk_size
-from ..truth._feedback import Navigation
 
 # The stream of a sample's key that its navigation errors come from.
 _NAVIGATION_STREAM = 2**32 - 1
@@ -22,7 +21,8 @@ class Draw(eqx.Module):
     """The errors of one sample. A field that is `None` is no error, and costs nothing.
 
     A sampler is any pure function `(key, burns) -> Draw` of a JAX key and the number of slots in
-    the plan. Feedback has one slot. `Errors` is a sampler, so your own can start from its draw.
+    the plan. A controller has one slot, after those of any plan.
+    `Errors` is a sampler, so your own can start from its draw.
 
     Attributes:
         initial_state: (6,) added to the deputy's `rtn` at t = 0, m and m/s.
@@ -69,7 +69,8 @@ class Faults(NamedTuple):
     pointing: Float[Array, "*samples burns 3"]
     timing: Float[Array, "*samples burns"]
     drag: Float[Array, "*samples 2"] | None
-    navigation: Navigation | None
+    navigation_root: Float[Array, "*samples 6 6"] | None
+    navigation_key: Any
 
 
 class Only(eqx.Module):
@@ -120,11 +121,11 @@ def faults_of(draw: Draw, burns: int, key: Any) -> Faults:
     def given(value: Array | None, *shape: int) -> Array:
         return jnp.zeros(shape) if value is None else value
 
-    drag = navigation = None
+    drag = navigation_key = None
     if draw.ballistic is not None or draw.density is not None:
         drag = (1 + given(draw.ballistic, 2)) * (1 + given(draw.density))
     if draw.navigation is not None:
-        navigation = Navigation(draw.navigation, jax.random.fold_in(key, _NAVIGATION_STREAM))
+        navigation_key = jax.random.key_data(jax.random.fold_in(key, _NAVIGATION_STREAM))
     return Faults(
         given(draw.initial_state, 6),
         draw.chief,
@@ -132,7 +133,8 @@ def faults_of(draw: Draw, burns: int, key: Any) -> Faults:
         given(draw.pointing, burns, 3),
         given(draw.timing, burns),
         drag,
-        navigation,
+        draw.navigation,
+        navigation_key,
     )
 
 

@@ -1,6 +1,6 @@
 """Covariance along a flight, from the derivative of the truth model."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -21,7 +21,6 @@ from .._core import (
     as_count,
     as_stops,
     fail,
-    is_concrete,
     nan_unless,
     require_type,
     succeeded,
@@ -32,14 +31,14 @@ from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
 from ..orbits._secular import keplerian_rate
 from ..relative._rtn import rtn_from_offset
-from ..truth import Forces, Stormer
-from ..truth._flight import Solver
-from ._actual import all_as_flown
+from ..truth import Forces
+from ..truth._flight import fixed_step_first
+from ..truth._options import Options, as_options
 from ._batches import as_seed
 from ._draw import faults_of, sample_keys
 from ._errors import Errors, draw_from, noise_for
 from ._misfit import RESOLVED, misfit, warn_unless
-from ._mission import Mission, measured, mission_of
+from ._mission import Mission, measure_samples, mission_of
 
 # The misfit up to which a linear prediction is trusted.
 _TRUSTED = 0.05
@@ -75,33 +74,27 @@ class LinearCovariance(AbstractOutcome):
         return (self.error <= _TRUSTED).all() & (self.miss_error <= _TRUSTED).all()
 
 
-def _by_either_solver(kernel: Callable[..., tuple[Any, Any]], *arguments: Any) -> Any:
-    """Outside `jit`, the adaptive solver is compiled only if the fixed-step one did not serve."""
-    if is_concrete(arguments):
-        found, status = kernel(*arguments, Stormer())
-        if status != Status.inaccurate:
-            return found, status
-    return kernel(*arguments, None)
-
-
 def _flat_noise(errors: Errors, key: Array, burns: int) -> tuple[Array, Any]:
     return ravel_pytree(noise_for(errors, key, burns))
 
 
 def _outcomes(
-    mission: Mission, errors: Errors, times: Field, noises: Array, solver: Solver | None
+    mission: Mission, errors: Errors, times: Field, noises: Array, options: Options
 ) -> tuple[Float[Array, "flights rows 6"], StatusItem]:
     """`rtn` at each time, and then the miss."""
     problem, chief, burns = mission.problem, mission.starts[0], mission.burns
     unflatten = _flat_noise(errors, jax.random.key(0), burns)[1]
     faults = jax.vmap(lambda z: faults_of(draw_from(errors, unflatten(z)), burns, None))(noises)
-    actual, tally = all_as_flown(mission.plan, faults, problem.duration)
+    actual, tally = mission.as_flown(faults)
     stops = jnp.append(times, problem.duration)
-    paths, rows = mission.fly(actual, jnp.sort(stops), solver), jnp.argsort(jnp.argsort(stops))
+    paths, rows = (
+        mission._replace(options=options).fly(actual, jnp.sort(stops)),
+        jnp.argsort(jnp.argsort(stops)),
+    )
 
     chiefs, deputies = paths.chiefs[:, rows], paths.deputies[:, rows]
     status = fail(paths.status, tally.late, Status.late_burn)
-    reached, status = measured(problem, chiefs[:, -1], deputies[:, -1], status, chief)
+    reached, status = measure_samples(problem, chiefs[:, -1], deputies[:, -1], status, chief)
     chiefs = jnp.where(succeeded(status)[:, None, None], chiefs, chief[None, None])
     rtn = jax.vmap(jax.vmap(rtn_from_offset))(chiefs, deputies - chiefs)
     return rtn.at[:, -1].set(reached - problem.target[None]), status
@@ -109,11 +102,11 @@ def _outcomes(
 
 @eqx.filter_jit
 def _flight_jacobian(
-    mission: Mission, errors: Errors, times: Field, solver: Solver | None
+    mission: Mission, errors: Errors, times: Field, options: Options
 ) -> tuple[tuple[Array, Array], StatusItem]:
     def outcome(noise: Array) -> tuple[Array, Any]:
         rows, status = jax.tree.map(
-            lambda x: x[0], _outcomes(mission, errors, times, noise[None], solver)
+            lambda x: x[0], _outcomes(mission, errors, times, noise[None], options)
         )
         return rows, (rows, status)
 
@@ -124,12 +117,12 @@ def _flight_jacobian(
 
 @eqx.filter_jit
 def _checks(
-    mission: Mission, errors: Errors, times: Field, seed: Any, count: int, solver: Solver | None
+    mission: Mission, errors: Errors, times: Field, seed: Any, count: int, options: Options
 ) -> tuple[tuple[Array, Array], StatusItem]:
     mission, errors, times = jax.lax.stop_gradient((mission, errors, times))
     keys = sample_keys(seed, 0, count)
     noises = jax.vmap(lambda key: _flat_noise(errors, key, mission.burns)[0])(keys)
-    rows, status = _outcomes(mission, errors, times, noises, solver)
+    rows, status = _outcomes(mission, errors, times, noises, options)
     return (noises, nan_unless(succeeded(status), rows)), any_failure(status)
 
 
@@ -179,9 +172,12 @@ def linear_covariance(
         raise ValueError(
             "Missed burns are not Gaussian. Use `surrogate` or `monte_carlo` for them."
         )
-    flight = mission_of(problem, plan, errors, forces), errors, as_stops(times, "times")
-    model = _by_either_solver(_flight_jacobian, *flight)
-    flown, _ = _by_either_solver(_checks, *flight, as_seed(seed), as_count(checks, "checks", 2))
+    options, seed, checks = as_options(), as_seed(seed), as_count(checks, "checks", 2)
+    flight = mission_of(problem, plan, errors, forces, options), errors, as_stops(times, "times")
+    model = fixed_step_first(functools.partial(_flight_jacobian, *flight), options, flight)
+    flown, _ = fixed_step_first(
+        functools.partial(_checks, *flight, seed, checks), options, flight, seed
+    )
     result = throw_if_failed(_conclude(problem, flight[2], model, flown), throw)
     warn_unless(result.trusted, jnp.append(result.error, result.miss_error), "linear covariance")
     return result

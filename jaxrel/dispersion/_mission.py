@@ -7,39 +7,51 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Status, StatusItem, fail, first_failure, require, succeeded
+from .._core import Boxed, Field, Status, StatusItem, fail, first_failure, require, succeeded
 from ..guidance import Reconfiguration
 from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
 from ..guidance._solution import MOST_ORBITS
 from ..maneuvers._plans import Plan, require_one_plan
 from ..orbits._validate import conic
-from ..truth import Feedback, Forces
-from ..truth._flight import Solver
-from ..truth._forces import require_air_for
-from ..truth._pairs import Paths, fly_pairs
-from ._actual import Actual, crafts_of
-from ._draw import Sampler, sources_of
+from ..truth import AbstractController, Feedback, Forces
+from ..truth._flight import Control, Paths, Spacecraft, fly
+from ..truth._forces import require_atmosphere_for
+from ..truth._options import Options
+from ._actual import Actual, Tally, all_as_flown, spacecraft_of
+from ._closed_loop import DispersedController
+from ._draw import Faults, Sampler, sources_of
 
 _MOST_BURNS = 1000
 
 
-def slot_count(plan: Plan | Feedback) -> int:
-    return 1 if isinstance(plan, Feedback) else plan.start_times.size
+def slot_count(plan: Plan | None, controller: Any) -> int:
+    return (0 if plan is None else plan.start_times.size) + (controller is not None)
 
 
 class Mission(NamedTuple):
     problem: Reconfiguration
-    plan: Plan | Feedback
+    plan: Plan | None
+    controller: Boxed | None  # a `DispersedController` with no errors of its own
     forces: Forces
     starts: tuple[Array, Array]
+    options: Options
 
     @property
     def burns(self) -> int:
-        return slot_count(self.plan)
+        return slot_count(self.plan, self.controller)
 
-    def fly(self, actual: Actual, times: Field, solver: Solver | None = None) -> Paths:
-        crafts = crafts_of(actual, self.plan, self.starts, self.forces.drag, False)
-        return fly_pairs(*crafts, times, self.forces, solver)
+    def as_flown(self, faults: Faults) -> tuple[Actual, Tally]:
+        start = self.controller and self.controller.unbox().controller._event_times()
+        return all_as_flown(self.plan, faults, self.problem.duration, start)
+
+    def spacecraft(self, actual: Actual, own_chiefs: bool = False) -> tuple[Spacecraft, Spacecraft]:
+        return spacecraft_of(actual, self.plan, self.starts, self.forces.drag, own_chiefs)
+
+    def control(self, actual: Actual) -> Control | None:
+        return self.controller and Control(self.controller, actual.controller)
+
+    def fly(self, actual: Actual, times: Field) -> Paths:
+        return fly(*self.spacecraft(actual), times, self.forces, self.options, self.control(actual))
 
 
 def require_not_too_long(problem: Reconfiguration, duration: Any, name: str) -> None:
@@ -52,19 +64,23 @@ def require_not_too_long(problem: Reconfiguration, duration: Any, name: str) -> 
 
 def mission_of(
     problem: Reconfiguration,
-    plan: Plan | Feedback,
+    plan: Plan | None,
     errors: Sampler,
     forces: Forces | None,
+    options: Options,
     *,
+    controller: AbstractController | None = None,
     replanned: bool = False,
 ) -> Mission:
     """Refuses errors that the flight could not feel, rather than ignore them."""
     require_problem(problem)
     require_not_too_long(problem, problem.duration, "The problem's `duration`")
-    mission = Mission(problem, plan, forces_for(problem, forces), problem.initial_states())
-    if isinstance(plan, Plan):
+    boxed = None if controller is None else Boxed(DispersedController(controller))
+    forces, starts = forces_for(problem, forces), problem.initial_states()
+    mission = Mission(problem, plan, boxed, forces, starts, options)
+    if plan is not None:
         require_one_plan(plan, "plan", type(plan))
-        require_air_for(plan, mission.forces)
+        require_atmosphere_for(plan, mission.forces)
     if mission.burns > _MOST_BURNS:
         raise ValueError(f"`plan` has over {_MOST_BURNS:,} burns. Disperse it in stages.")
     if not callable(errors):
@@ -74,17 +90,18 @@ def mission_of(
         raise ValueError(
             "Errors of density or ballistic coefficient need drag. Pass truth.Forces(drag=...)."
         )
-    sampled = isinstance(plan, Feedback) and plan.sample_period is not None
-    if "navigation" in given and not (replanned or sampled):
+    continuous = isinstance(controller, Feedback) and controller.sample_period is None
+    if "navigation" in given and not replanned and (controller is None or continuous):
         raise ValueError(
-            "Navigation errors need a loop that makes estimates: `Replanning`, or feedback with a "
-            "`sample_period`. In open loop, they are errors of the initial state."
+            "Navigation errors need a loop that makes estimates: `Replanning`, a controller, or "
+            "feedback with a `sample_period`. In open loop, they are errors of the initial "
+            "state."
         )
     return mission
 
 
 @jax.jit
-def measured(
+def measure_samples(
     problem: Reconfiguration, chiefs: Array, deputies: Array, status: StatusItem, stand_in: Array
 ) -> tuple[Float[Array, "samples 6"], StatusItem]:
     """The problem's mean coordinates. They are zero for a failure, so that no derivative is NaN."""

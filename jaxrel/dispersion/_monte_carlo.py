@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._core import (
-    Field,
     Numbers,
     Status,
     as_count,
@@ -22,33 +21,41 @@ from .._core import (
     require,
     require_type,
     succeeded,
+    throw_if_failed,
 )
 from ..guidance import Reconfiguration
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
 from ..safety import Approach, FreeDrift, KeepOut
-from ..safety._flights import drift_of, firing_in_failures, watched
+from ..safety._flights import Span, drift_of, firing_in_failures, propagate_with_approach
 from ..safety._panels import pairs_per_batch, panel_count
-from ..truth import AbstractLaw, Feedback, Float32Differences, Forces, Trajectory, propagate
+from ..truth import (
+    AbstractController,
+    AbstractLaw,
+    Float32Differences,
+    Forces,
+    Trajectory,
+    propagate,
+)
 from ..truth._batching import chunk_size
-from ..truth._feedback import as_feedback
+from ..truth._feedback import as_controller
+from ..truth._flight import Paths
 from ..truth._forces import with_ballistics
-from ..truth._pairs import Paths
-from ..truth._steering import as_keyword, events_of
-from ._actual import Actual, Tally, all_as_flown, crafts_of
+from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options
+from ._actual import Actual, Tally, all_as_flown
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, draw_faults, only
-from ._mission import Mission, measured, mission_of, require_not_too_long
-from ._replanning import Guide, Replanning, commanded, guide_for
+from ._mission import Mission, measure_samples, mission_of, require_not_too_long
+from ._replanning import Guide, Replanning, fly_replanning, guide_for
 from ._samples import Samples
 
-Flyable = Plan | Replanning | Feedback | AbstractLaw
+Controller = AbstractController | AbstractLaw
+Flyable = Plan | Replanning | Controller
 
 
 class _Watch(NamedTuple):
     zone: KeepOut
-    until: Field
-    panels: int
+    span: Span
     free_drift: bool
 
 
@@ -58,26 +65,28 @@ class _Study(NamedTuple):
     seed: Any
     guide: Guide | None
     watch: _Watch | None
-    solver: Float32Differences | None = None
 
 
-def _actual(study: _Study, first: Any, size: int) -> tuple[Actual, Tally]:
+def _draw_actual(study: _Study, first: Any, size: int) -> tuple[Actual, Tally, Paths | None]:
+    """Replanning finds what it commands only by flying, so it returns that flight too."""
     mission = study.mission
     faults = draw_faults(study.sampler, study.seed, first, size, mission.burns)
-    plan = mission.plan if study.guide is None else commanded(mission, study.guide, faults)
-    return all_as_flown(plan, faults, mission.problem.duration)
+    if study.guide is None:
+        return *mission.as_flown(faults), None
+    ends, commanded = fly_replanning(mission, study.guide, faults)
+    return *all_as_flown(commanded, faults, mission.problem.duration), ends
 
 
-def _watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach, Paths, Array]:
-    crafts = crafts_of(actual, mission.plan, mission.starts, mission.forces.drag, True)
-    span = mission.starts[0], mission.problem.duration, watch.until, watch.panels
-    return watched(*crafts, mission.forces, watch.zone, *span)
+def _fly_watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach, Paths]:
+    flight = mission.forces, mission.options, mission.control(actual)
+    return propagate_with_approach(
+        *mission.spacecraft(actual, True), *flight, watch.zone, watch.span
+    )
 
 
 @jax.jit
 def _only_firing(actual: Actual, firing: Array) -> Actual:
-    assert isinstance(actual.plan, Plan)
-    return actual._replace(plan=actual.plan.scale(firing[None]))
+    return actual._replace(plan=actual.plan and actual.plan.scale(firing[None]))
 
 
 @jax.jit
@@ -87,9 +96,9 @@ def _by_sample(failures: Approach) -> FreeDrift:
 
 def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
     def fly(firing: Array) -> Approach:
-        return _watched(mission, watch, _only_firing(actual, firing))[0]
+        return _fly_watched(mission, watch, _only_firing(actual, firing))[0]
 
-    assert isinstance(mission.plan, Plan)
+    assert mission.plan is not None
     failures = firing_in_failures(mission.plan.start_times)
     if not is_concrete(mission, watch, actual):
         return _by_sample(jax.lax.map(fly, failures))
@@ -97,21 +106,14 @@ def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
 
 
 @jax.jit
-def _at_end(paths: Paths, times: Array, duration: Field, approach: Approach) -> Paths:
-    """The last row saved at that time, which is the problem's end and a panel's edge."""
-    pair, row = np.arange(len(times)), jnp.sum(times <= duration, axis=1) - 1
-    ends = jax.tree.map(lambda leaf: leaf[pair, row][:, None], paths._replace(status=None))
-    return ends._replace(status=first_failure(paths.status, approach.status))
-
-
-@jax.jit
-def _landed(
+def _samples_of(
     problem: Reconfiguration, ends: Paths, plan: Plan | None, tally: Tally, chief: Array
 ) -> Samples:
     final = ends.deputies[:, 0]
     status = fail(ends.status, tally.late, Status.late_burn)
-    reached, status = measured(problem, ends.chiefs[:, 0], final, status, chief)
-    spent = jnp.asarray(ends.delta_v)[:, 0] if plan is None else plan.total_delta_v
+    reached, status = measure_samples(problem, ends.chiefs[:, 0], final, status, chief)
+    spent = jnp.zeros(len(final)) if plan is None else plan.total_delta_v
+    spent += 0.0 if ends.delta_v is None else ends.delta_v[:, 0]
     numbers = nan_unless(succeeded(status), (reached - problem.target[None], final, spent))
     return Samples(*numbers, tally.clipped, status)
 
@@ -120,23 +122,40 @@ def flown_samples(
     mission: Mission,
     actual: Actual,
     tally: Tally,
+    replanned: Paths | None = None,
     watch: _Watch | None = None,
-    solver: Float32Differences | None = None,
 ) -> Samples:
     problem, approach, drift = mission.problem, None, None
-    if watch is None:
-        ends = mission.fly(actual, problem.duration[None], solver)
-    else:
-        approach, paths, times = _watched(mission, watch, actual)
-        ends = _at_end(paths, times, problem.duration, approach)
+    if watch is not None:
+        approach, ends = _fly_watched(mission, watch, actual)
         drift = _free_drifts(mission, watch, actual) if watch.free_drift else None
-    plan = actual.plan if isinstance(actual.plan, Plan) else None
-    samples = _landed(problem, ends, plan, tally, mission.starts[0])
+    elif replanned is None or isinstance(mission.options.solver, Float32Differences):
+        ends = mission.fly(actual, problem.duration[None])
+    else:
+        ends = Paths(replanned.chiefs, replanned.deputies, replanned.status)
+    if replanned is not None:
+        # What a sample commanded before it failed is lost, so a flight of that says nothing.
+        ends = ends._replace(status=first_failure(replanned.status, ends.status))
+        approach, drift = _blank_unless_flown(replanned.status, (approach, drift))
+    samples = _samples_of(
+        problem, ends._replace(records=None), actual.plan, tally, mission.starts[0]
+    )
     return dataclasses.replace(samples, approach=approach, free_drift=drift)
 
 
+@jax.jit
+def _blank_unless_flown(status: Any, outcomes: Any) -> Any:
+    def blank(leaf: Array) -> Array:
+        if eqx.is_inexact_array(leaf):
+            return nan_unless(succeeded(status), leaf)
+        codes = jax.tree.leaves(status)[0].reshape(-1, *(1,) * (leaf.ndim - 1))
+        return jnp.where(codes != 0, codes, leaf)
+
+    return jax.tree.map(blank, outcomes)
+
+
 def _batch(study: _Study, first: Any, size: int) -> Samples:
-    return flown_samples(study.mission, *_actual(study, first, size), study.watch, study.solver)
+    return flown_samples(study.mission, *_draw_actual(study, first, size), study.watch)
 
 
 def _watch_of(
@@ -144,47 +163,72 @@ def _watch_of(
 ) -> _Watch | None:
     require_type(zone, "keep_out", KeepOut, type(None))
     problem, coast = mission.problem, as_shape(coast, "coast", ())
-    closed = isinstance(mission.plan, Feedback)
+    closed = mission.controller is not None
     if zone is None:
         if free_drift or panels is not None or (is_concrete(coast) and coast):
             raise ValueError("`coast`, `panels` and `free_drift` are for a zone. Pass `keep_out`.")
         return None
     if free_drift and (closed or not mission.burns):
-        raise ValueError("`free_drift` needs a plan with burns that could fail. Leave it out.")
+        raise ValueError(
+            "`free_drift` needs a plan with burns that could fail, and no controller. Leave it out."
+        )
+    if isinstance(mission.options.solver, Float32Differences):
+        raise ValueError("`keep_out` is flown in float64. Leave out `solver`.")
     require(np.greater_equal, "`coast` must not be negative.", coast, 0.0)
     require_not_too_long(problem, coast, "`coast`")
     until = as_shape(problem.duration + coast, "coast", ())
     panels = panel_count(mission.starts[0], problem.body.mu, until, panels, closed)
-    return _Watch(zone, until, panels, bool(free_drift))
+    return _Watch(zone, Span(mission.starts[0], until, panels, problem.duration), bool(free_drift))
 
 
-def batch_size(mission: Mission, watch: _Watch | None = None) -> int:
-    size = chunk_size() // 4 if isinstance(mission.plan, Feedback) else 4 * chunk_size()
+def batch_size(mission: Mission, watch: _Watch | None = None, replanned: bool = False) -> int:
+    size = chunk_size(False) if mission.controller else chunk_size() * (1 if replanned else 4)
     if watch is None:
         return size
-    return min(size, pairs_per_batch(watch.panels, events_of(mission.plan).size))
+    events = 1 if mission.plan is None else mission.plan._event_times().size
+    return min(size, pairs_per_batch(watch.span.panels, events))
 
 
-def as_planned(plan: Flyable) -> Plan | Feedback:
-    require_type(plan, "plan", Impulses, Burns, DragSwitches, Replanning, Feedback, AbstractLaw)
-    if isinstance(plan, Replanning):
-        return plan.plan
-    return plan if isinstance(plan, Plan) else as_feedback(plan)
+def plan_and_controller(
+    plan: Flyable, control: Controller | None = None
+) -> tuple[Plan | None, AbstractController | None]:
+    kinds = Impulses, Burns, DragSwitches, Replanning, AbstractController, AbstractLaw
+    require_type(plan, "plan", *kinds)
+    if isinstance(plan, Plan):
+        return plan, None if control is None else as_controller(control)
+    if control is not None:
+        raise ValueError(
+            "A flight has one closed loop. With `control`, give `Impulses`, `Burns` or "
+            "`DragSwitches` as the `plan`."
+        )
+    return (plan.plan, None) if isinstance(plan, Replanning) else (None, as_controller(plan))
 
 
-def _prepared(
+def _study_of(
     problem: Reconfiguration,
-    plan: Flyable,
+    flyable: Flyable,
+    control: Controller | None,
     errors: Sampler,
     seed: Any,
     forces: Forces | None,
-    *watch: Any,
+    options: Options,
+    *,
+    keep_out: KeepOut | None = None,
+    coast: Numbers = 0.0,
+    panels: int | None = None,
+    free_drift: bool = False,
 ) -> tuple[_Study, int]:
-    loop = plan if isinstance(plan, Replanning) else None
-    mission = mission_of(problem, as_planned(plan), errors, forces, replanned=loop is not None)
+    loop = flyable if isinstance(flyable, Replanning) else None
+    plan, controller = plan_and_controller(flyable, control)
+    mission = mission_of(
+        problem, plan, errors, forces, options, controller=controller, replanned=loop is not None
+    )
+    watch = _watch_of(mission, keep_out, coast, panels, free_drift)
+    until = problem.duration if watch is None else watch.span.duration
+    mission = mission._replace(options=options.for_controller(controller, until))
     # In this form, any choice among the errors runs the same compiled kernels.
-    study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, _watch_of(mission, *watch))
-    size = batch_size(mission, study.watch)
+    study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, watch)
+    size = batch_size(mission, watch, loop is not None)
     if loop is None:
         return study, size
     faultless = draw_faults(only(errors), study.seed, np.asarray(0), size, mission.burns)
@@ -204,7 +248,10 @@ def monte_carlo(
     coast: Numbers = 0.0,
     free_drift: bool = False,
     panels: int | None = None,
-    solver: Float32Differences | None = None,
+    solver: Solver | None = None,
+    control: Controller | None = None,
+    tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> Samples:
     """Fly `plan` through the truth model, once for each draw of `errors`.
 
@@ -215,7 +262,8 @@ def monte_carlo(
 
     Args:
         problem: Gives the initial states, the duration and the target.
-        plan: `Impulses`, `Burns` or `DragSwitches`, flown open loop; `Replanning`; or feedback.
+        plan: `Impulses`, `Burns` or `DragSwitches`, flown open loop; `Replanning`; or a
+            feedback law or controller.
         errors: `Errors`, or your own sampler: see `Draw`. The result is differentiable in it, and
             in the rest.
         samples: How many to fly.
@@ -227,8 +275,11 @@ def monte_carlo(
         free_drift: Also fly each sample's `safety.free_drift`, which is two flights for each burn.
             The burns that fire are those that the sample flew, and are not planned again.
         panels: As for `safety.closest_approach`.
-        solver: `truth.Float32Differences()`, on a GPU that is slow in float64. It flies plans, with
-            no `keep_out`.
+        solver: As for `truth.propagate`. `truth.Float32Differences()` takes no `keep_out`.
+        control: A law or controller to fly together with a plan. Its errors are those of one more
+            slot, after the plan's, and its delta-v adds to the plan's.
+        tolerance: Of the integration, as for `truth.propagate`, m.
+        max_steps: The most steps that one spacecraft may take.
 
     Returns:
         A row for each sample, and their statistics.
@@ -245,13 +296,10 @@ def monte_carlo(
         (0, 1.5)
     """
     indices = as_indices(samples, first)
-    study, size = _prepared(
-        problem, plan, errors, seed, forces, keep_out, coast, panels, free_drift
-    )
-    require_type(solver, "solver", Float32Differences, type(None))
-    if solver is not None and (keep_out is not None or isinstance(study.mission.plan, Feedback)):
-        raise ValueError("Feedback and `keep_out` are flown in float64. Leave out `solver`.")
-    return in_batches(_batch, study._replace(solver=solver), indices, size)
+    options = as_options(solver, tolerance, max_steps)
+    watch = {"keep_out": keep_out, "coast": coast, "panels": panels, "free_drift": free_drift}
+    study, size = _study_of(problem, plan, control, errors, seed, forces, options, **watch)
+    return in_batches(_batch, study, indices, size)
 
 
 def replay(
@@ -264,6 +312,10 @@ def replay(
     seed: ArrayLike,
     forces: Forces | None = None,
     throw: bool = True,
+    solver: Solver | None = None,
+    control: Controller | None = None,
+    tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> Trajectory:
     """Fly one sample of `monte_carlo` alone, and save it along the way.
 
@@ -276,17 +328,39 @@ def replay(
         seed: That of the dispersion.
         forces: By default those of the problem's `body` and `drag`.
         throw: Raise if it fails. Otherwise the status says so.
+        solver: As for `monte_carlo`.
+        control: The same.
+        tolerance: The same.
+        max_steps: The same.
 
     Returns:
         Its trajectory, in m and m/s.
     """
     index = as_indices(1, as_count(sample, "sample", 0)).start
-    study, size = _prepared(problem, plan, errors, seed, forces, None, 0.0, None, False)
+    options = as_options(solver, tolerance, max_steps)
+    study, size = _study_of(problem, plan, control, errors, seed, forces, options)
     mission, row = study.mission, index % size
-    actual = _actual(study, np.asarray(index - row), size)[0]
-    crafts = crafts_of(actual, mission.plan, mission.starts, mission.forces.drag, True)
-    chief, deputy = jax.tree.map(lambda leaf: leaf[row] if eqx.is_array(leaf) else leaf, crafts)
-    own = with_ballistics(mission.forces, chief.ballistic, deputy.ballistic)
-    return propagate(
-        chief.states, deputy.states, times, own, throw=throw, **as_keyword(deputy.plan)
+    actual, _, replanned = _draw_actual(study, np.asarray(index - row), size)
+    chief, deputy, own, status = jax.tree.map(
+        lambda leaf: leaf[row],
+        (*mission.spacecraft(actual, True), actual.controller, replanned and replanned.status),
+    )
+    flight = propagate(
+        chief.states,
+        deputy.states,
+        times,
+        with_ballistics(mission.forces, chief.ballistic, deputy.ballistic),
+        plan=deputy.plan,
+        control=mission.controller and eqx.combine(own, mission.controller.unbox()),
+        solver=solver,
+        tolerance=tolerance,
+        max_steps=max_steps,
+        throw=throw and replanned is None,
+    )
+    if replanned is None:
+        return flight
+    deputies, rtn = nan_unless(succeeded(status), (flight.deputies, flight.rtn))
+    status = first_failure(status, flight.status)
+    return throw_if_failed(
+        dataclasses.replace(flight, deputies=deputies, rtn=rtn, status=status), throw
     )

@@ -1,32 +1,37 @@
 """Plan the remaining impulses again before each one, from a noisy estimate."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core import (
+    Boxed,
     Field,
     Numbers,
     Scalar,
     Vector6,
     as_positive,
-    is_concrete,
+    product,
     require,
     safe_norm,
     solve_without_pivoting,
 )
 from ..guidance._legs import transitions_to_end
 from ..guidance._linear import linearise
+from ..guidance._problem import coordinates_of
 from ..maneuvers import Impulses
 from ..maneuvers._plans import require_one_plan
-from ..truth._pairs import Paths
-from ._actual import Actual, all_as_flown
+from ..truth import AbstractController, Command, Float32Differences, Observation
+from ..truth._flight import Control, Paths, fly
+from ..truth._runge_kutta import coast_pair
+from ._actual import delay_within, rotate
+from ._closed_loop import estimate_deputy
 from ._draw import Faults
-from ._mission import Mission, measured
+from ._mission import Mission, measure_samples
 
 # In mean motions. Correcting a metre of any element costs about one of those, at a good time.
 _PRICE = 10.0
@@ -67,92 +72,28 @@ class Replanning(eqx.Module):
 
 
 class Guide(NamedTuple):
-    """The nominal flight and the linear model about it. Rows are in order of time."""
+    """The nominal flight and the linear model about it, with a row for each slot."""
 
-    order: Array
-    states: Float[Array, "burns 6"]
-    miss: Vector6
+    states: Float[Array, "burns 6"]  # the mean coordinates just before the slot
+    coasting_misses: Float[Array, "burns 6"]  # if neither it nor any later one fired
     transitions: Float[Array, "burns 6 6"]
     effects: Float[Array, "burns 6 3"]
     price: Scalar
     largest: Scalar
+    corrects: Bool[Array, ""]  # false for the flight that finds those states
 
 
-@jax.jit
-def _so_far(actual: Actual, planned: Impulses, duration: Field, count: Any) -> tuple[Actual, Array]:
-    """With only the first `count` burns, and the time of the next."""
-    assert isinstance(actual.plan, Impulses)
-    now = jnp.append(jnp.sort(planned.times), duration)[count]
-    fired = (jnp.argsort(jnp.argsort(planned.times)) < count)[None]
-    # A burn that is later than the next one was due has still been fired when that is planned.
-    times = jnp.where(fired & (actual.plan.times > now), now, actual.plan.times)
-    return actual._replace(plan=Impulses(times, actual.plan.delta_vs * fired[..., None])), now[None]
-
-
-@jax.jit
-def _estimated(paths: Paths, faults: Faults, count: Any, stand_in: Array) -> tuple[Array, Array]:
-    chiefs, deputies = paths.chiefs[:, 0], paths.deputies[:, 0]
-    if faults.navigation is None:
-        return chiefs, deputies
-    leaders = jnp.broadcast_to(
-        jnp.where(chiefs.any(1)[:, None], chiefs, stand_in[None]), deputies.shape
-    )
-    estimate = jax.vmap(lambda noise, *states: noise.estimate(*states, count.astype(np.uint32)))
-    return chiefs, estimate(faults.navigation, leaders, deputies)
-
-
-def _seen(mission: Mission, plans: Impulses, faults: Faults, count: Any) -> Array:
-    """The estimated mean coordinates once `count` burns have fired."""
-    problem, chief = mission.problem, mission.starts[0]
-    actual, _ = all_as_flown(plans, faults, problem.duration)
-    paths = mission.fly(*_so_far(actual, mission.plan, problem.duration, count))
-    return measured(problem, *_estimated(paths, faults, count, chief), paths.status, chief)[0]
-
-
-def _repeat(step: Any, carry: Any, counts: np.ndarray, *watched: Any) -> Any:
-    """Outside `jit` a Python loop, which shares its kernels with an open-loop dispersion."""
-    if not is_concrete(carry, watched):
-        return jax.lax.scan(lambda carry, count: (step(carry, count), None), carry, counts)[0]
-    for count in counts:
-        carry = step(carry, np.asarray(count))
-    return carry
-
-
-@eqx.filter_jit
-def _guide(mission: Mission, states: Array, price: Field | None) -> Guide:
-    problem, linear = mission.problem, linearise(mission.problem)
-    assert isinstance(mission.plan, Impulses)
-    order = jnp.argsort(mission.plan.times)
-    times, to_miss = mission.plan.times[order], linear.required[:, None] * linear.to_coordinates
-
-    return Guide(
-        order,
-        states[:-1],
-        linear.required * (states[-1] - problem.target),
-        jnp.einsum("ij,kjl->kil", to_miss, transitions_to_end(problem, linear, times)),
-        jnp.einsum("ij,kjl->kil", to_miss, linear.effects(times)),
-        _PRICE * linear.rates.n if price is None else price,
-        jnp.asarray(np.inf if problem.limits is None else problem.limits.max_delta_v),
-    )
-
-
-def _for_each(plan: Any, faults: Faults) -> Impulses:
-    count = len(faults.initial_state)
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), plan)
-
-
-def guide_for(mission: Mission, faultless: Faults, price: Field | None) -> Guide:
-    plans = _for_each(mission.plan, faultless)
-
-    def note(states: Array, count: Any) -> Array:
-        return states.at[count].set(_seen(mission, plans, faultless, count)[0])
-
-    counts = np.arange(mission.burns + 1)
-    return _guide(mission, _repeat(note, jnp.zeros((len(counts), 6)), counts, mission), price)
+class _Memory(NamedTuple):
+    fired: Int[Array, ""]
+    delta_vs: Float[Array, "burns 3"]  # as commanded, or as last planned
+    estimates: Float[Array, "burns 6"]
 
 
 def _cheapest(guide: Guide, coasting_miss: Vector6, start: Array, free: Array) -> Array:
-    """By least squares, weighted each time by the sizes last found. The miss is one more burn."""
+    """By iteratively reweighted least squares, with the miss as one more burn.
+
+    See Daubechies, DeVore, Fornasier and Güntürk, Comm. Pure Appl. Math. 63 (2010).
+    """
     grams = jnp.einsum("kij,klj->kil", guide.effects, guide.effects)
 
     def reweigh(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -170,30 +111,122 @@ def _cheapest(guide: Guide, coasting_miss: Vector6, start: Array, free: Array) -
     return delta_vs * (jnp.where(over, guide.largest, 1.0) / jnp.where(over, sizes, 1.0))[:, None]
 
 
+class _Replanner(AbstractController):
+    """It has an event at each slot, when that really fires. The last five fields are a sample's."""
+
+    mission: Any
+    guide: Any
+    times: Any = None
+    strength: Any = None
+    pointing: Any = None
+    navigation_root: Any = None
+    navigation_key: Any = None
+    _has_long_legs: ClassVar[bool] = True
+
+    def init(self, seen: Observation) -> _Memory:
+        delta_vs = self.mission.plan.delta_vs
+        return _Memory(jnp.zeros((), int), delta_vs, jnp.zeros((len(delta_vs), 6)))
+
+    def _turns(self) -> Int[Array, " burns"]:
+        """How many slots fire before each one."""
+        return _ranks(self.times)
+
+    def next_event(self, memory: _Memory) -> Scalar:
+        is_next = self._turns() == memory.fired
+        return jnp.where(is_next.any(), jnp.sum(jnp.where(is_next, self.times, 0.0)), np.inf)
+
+    def _estimate(self, seen: Observation, slot: Array) -> Vector6:
+        """For the slot's planned time: the craft does not know how late its burn will be."""
+        problem, planned = self.mission.problem, self.mission.plan.times
+        states, span = (seen.chief, seen.deputy), planned[slot] - seen.t
+        chief, deputy = coast_pair(*states, seen.t, span, self.mission.forces)
+        navigation = self.navigation_root, self.navigation_key, _ranks(planned)[slot]
+        deputy = estimate_deputy(chief, deputy, *navigation)
+        found = coordinates_of(problem).measure(chief, deputy, problem.body)
+        # A craft that has escaped has no mean elements, and gets its status at the end.
+        return jnp.where(jnp.isnan(found).any(), 0.0, found)
+
+    def at_event(self, seen: Observation, memory: _Memory) -> tuple[Command, _Memory]:
+        guide, turns = self.guide, self._turns()
+        slot = jnp.argmax(turns == memory.fired)
+        estimate = self._estimate(seen, slot)
+        as_given = (memory.fired == 0) & memory.delta_vs[slot].any()
+        free = (turns >= memory.fired) & guide.corrects & ~as_given
+        deviation = product(guide.transitions[slot], estimate - guide.states[slot])
+        found = _cheapest(guide, guide.coasting_misses[slot] + deviation, memory.delta_vs, free)
+        delta_vs = jnp.where(free[:, None], found, memory.delta_vs)
+
+        impulse = rotate(delta_vs[slot][None] * self.strength[slot], self.pointing[slot][None])[0]
+        estimates = jnp.where((turns == memory.fired)[:, None], estimate[None], memory.estimates)
+        return Command(impulse=impulse), _Memory(memory.fired + 1, delta_vs, estimates)
+
+    def max_events(self, duration: float | None) -> int:
+        return len(self.mission.plan.times)
+
+    def _divergence_test(self) -> None:
+        return None
+
+
+def _ranks(times: Array) -> Int[Array, " burns"]:
+    """Each one's place in order of time. In a tie, the earlier slot is first."""
+    ties = (times[None] == times[:, None]) & np.tri(len(times), k=-1, dtype=bool)
+    return jnp.sum((times[None] < times[:, None]) | ties, axis=1)
+
+
 @jax.jit
-def _corrected(
-    guide: Guide, planned: Impulses, plans: Impulses, seen: Array, count: Any
-) -> Impulses:
-    as_given = (count == 0) & planned.delta_vs[guide.order[0]].any()
-    free = (jnp.arange(len(guide.order)) >= count) & ~as_given
-    to_come = jnp.einsum("kij,kj->i", guide.effects, planned.delta_vs[guide.order] * free[:, None])
-
-    def correct(delta_vs: Array, state: Vector6) -> Array:
-        miss = guide.miss - to_come + guide.transitions[count] @ (state - guide.states[count])
-        found = _cheapest(guide, miss, delta_vs[guide.order], free)
-        return delta_vs.at[guide.order].set(jnp.where(free[:, None], found, delta_vs[guide.order]))
-
-    return Impulses(plans.times, jax.vmap(correct)(plans.delta_vs, seen))
+def _own_parts(plan: Impulses, faults: Faults, duration: Field) -> _Replanner:
+    times = delay_within(plan.times[None], faults.timing, duration)[0]
+    errors = faults.strength, faults.pointing, faults.navigation_root, faults.navigation_key
+    return _Replanner(None, None, times, *errors)
 
 
-def commanded(mission: Mission, guide: Guide, faults: Faults) -> Impulses:
-    """What each sample ends up asking of its thruster."""
+def fly_replanning(mission: Mission, guide: Guide, faults: Faults) -> tuple[Paths, Impulses]:
+    """The samples at the problem's end, and what each one asked of its thruster."""
+    plan: Any = mission.plan
+    own, options = _own_parts(plan, faults, mission.problem.duration), mission.options
+    shared = _Replanner(mission._replace(options=None), guide)
+    if isinstance(options.solver, Float32Differences):
+        options = options.with_solver(None)
+    unplanned = mission._replace(plan=None)
+    crafts = unplanned.spacecraft(unplanned.as_flown(faults)[0])
+    end, options = mission.problem.duration[None], options.for_controller(shared, 0.0)
+    paths = fly(*crafts, end, mission.forces, options, Control(Boxed(shared), own))
+    return paths, _commanded(plan, paths)
 
-    def plan_again(plans: Impulses, count: Any) -> Impulses:
-        return _corrected(guide, mission.plan, plans, _seen(mission, plans, faults, count), count)
 
-    plans, counts = _for_each(mission.plan, faults), np.arange(mission.burns)
-    given: Any = mission.plan
-    if is_concrete(given) and np.asarray(given.delta_vs)[np.argmin(np.asarray(given.times))].any():
-        counts = counts[1:]
-    return _repeat(plan_again, plans, counts, mission, guide, faults)
+@jax.jit
+def _commanded(plan: Impulses, paths: Any) -> Impulses:
+    delta_vs = paths.records.memory.delta_vs[:, 0]
+    return Impulses(jnp.broadcast_to(plan.times, delta_vs.shape[:-1]), delta_vs)
+
+
+@eqx.filter_jit
+def _guide(mission: Mission, nominal: Any, price: Field | None) -> Guide:
+    """With no `nominal` flight, the guide with which to fly that."""
+    problem, linear, plan = mission.problem, linearise(mission.problem), mission.plan
+    assert isinstance(plan, Impulses)
+    to_miss = linear.required[:, None] * linear.to_coordinates
+    effects = jnp.einsum("ij,kjl->kil", to_miss, linear.effects(plan.times))
+    states = misses = jnp.zeros((len(plan.times), 6))
+    if nominal is not None:
+        ends = nominal.chiefs[:, 0], nominal.deputies[:, 0], nominal.status
+        reached = measure_samples(problem, *ends, mission.starts[0])[0][0]
+        order = _ranks(plan.times)
+        to_come = (order[None] >= order[:, None]) @ jnp.einsum("kij,kj->ki", effects, plan.delta_vs)
+        states = nominal.records.memory.estimates[0, 0]
+        misses = (linear.required * (reached - problem.target))[None] - to_come
+    return Guide(
+        states,
+        misses,
+        jnp.einsum("ij,kjl->kil", to_miss, transitions_to_end(problem, linear, plan.times)),
+        effects,
+        jnp.asarray(_PRICE * linear.rates.n if price is None else price),
+        jnp.asarray(np.inf if problem.limits is None else problem.limits.max_delta_v, float),
+        jnp.asarray(nominal is not None),
+    )
+
+
+def guide_for(mission: Mission, faultless: Faults, price: Field | None) -> Guide:
+    """The nominal flight is flown as a batch of samples is, and so needs no kernel of its own."""
+    nominal, _ = fly_replanning(mission, _guide(mission, None, price), faultless)
+    return _guide(mission, nominal, price)

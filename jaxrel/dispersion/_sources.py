@@ -8,7 +8,7 @@ from ..guidance import Reconfiguration
 from ..truth import Forces
 from ._draw import Sampler, only, sources_of
 from ._mission import slot_count
-from ._monte_carlo import Flyable, as_planned, monte_carlo
+from ._monte_carlo import Flyable, monte_carlo, plan_and_controller
 
 # Below this variance, in m² or m²/s², a spread is the integrator's rounding.
 _NOISE = (1e-10,) * 6 + (1e-20,)
@@ -30,7 +30,9 @@ def variances_by_source(
         variance = jnp.append(flown.miss_std**2, spent)
         return jnp.where(variance < jnp.array(_NOISE), 0.0, variance)
 
-    return {name: variances(name) for name in sources_of(errors, slot_count(as_planned(plan)))}
+    return {
+        name: variances(name) for name in sources_of(errors, slot_count(*plan_and_controller(plan)))
+    }
 
 
 def shares_of(variances: dict[str, Array]) -> dict[str, Array]:

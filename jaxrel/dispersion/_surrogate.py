@@ -31,6 +31,7 @@ from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
 from ..truth import Forces
 from ..truth._batching import chunk_size, in_chunks
+from ..truth._options import as_options
 from ._actual import Actual, Tally, all_as_flown
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, draw_faults, only, sources_of
@@ -96,9 +97,10 @@ class _Polynomial(eqx.Module):
             slopes = self.linear[..., None] + jnp.tensordot(self.quadratic, x, 1)
             change = sum(slopes[:, k] * x[k][None] for k in range(len(x)))
             within = jnp.abs(offsets) <= _REACH * jnp.abs(self.far)[:, None]
-            return (self.value[:, None] + change).T, ~within.all(axis=0)
+            return self.value[:, None] + change, ~within.all(axis=0)
 
-        return in_chunks(evaluate, _columns(actual) - self.origin[:, None])
+        miss, beyond = in_chunks(evaluate, _columns(actual) - self.origin[:, None])
+        return miss.T, beyond
 
 
 class Surrogate(AbstractOutcome):
@@ -133,20 +135,20 @@ class Surrogate(AbstractOutcome):
             first: The index of the first.
         """
         indices, size = as_indices(samples, first), max(chunk_size(), 2**14)
-        draw_faults = in_batches(_batch, (self, as_seed(seed)), indices, size)
-        if is_concrete(draw_faults) and draw_faults.message:
+        drawn = in_batches(_batch, (self, as_seed(seed)), indices, size)
+        if is_concrete(drawn) and drawn.message:
             warnings.warn(f"The statistics leave out samples. {drawn.message}", stacklevel=2)
-        return draw_faults
+        return drawn
 
 
 @eqx.filter_jit
 def _batch(arguments: tuple[Surrogate, Any], first: Any, size: int) -> Samples:
     model, seed = arguments
     faults = draw_faults(model._sampler, seed, first, size, model._mission.burns)
-    actual, tally = all_as_flown(model._mission.plan, faults, model._mission.problem.duration)
+    actual, tally = model._mission.as_flown(faults)
     miss, beyond = model._polynomial(actual)
     status = fail(model.status, beyond, Status.beyond_surrogate)
-    assert isinstance(actual.plan, Plan)
+    assert actual.plan is not None
     miss, spent = nan_unless(succeeded(status), (miss, actual.plan.total_delta_v))
     return Samples(miss, None, spent, tally.clipped, status)
 
@@ -235,7 +237,7 @@ def surrogate(
         throw: Raise if a flight that it must pass through fails. Otherwise the status says so.
     """
     require_type(plan, "plan", Impulses, Burns, DragSwitches)
-    mission, seed = mission_of(problem, plan, errors, forces), as_seed(seed)
+    mission, seed = mission_of(problem, plan, errors, forces, as_options()), as_seed(seed)
     checks = as_count(checks, "checks", 2 * _MOST_BURNS)
     burns = mission.burns
     size = batch_size(mission)

@@ -27,7 +27,7 @@ from ..maneuvers._plans import Firings, require_one_plan
 from ..maneuvers._thruster import burn_durations
 from ..orbits._frame import dot, rtn_axes
 from ..truth import Drag, Forces
-from ..truth._forces import drag
+from ..truth._terms import drag_acceleration
 from ._adjust import in_use, merge_burns, plan_from_variables, variables_of
 from ._linear import LinearPlan, LinearProblem, linearise
 from ._problem import (
@@ -166,7 +166,9 @@ def _drag_per_coefficient(problem: Reconfiguration, air: Drag) -> Scalar:
         return coordinates_of(problem).state(chief, jnp.zeros(6), problem.body)
 
     position, velocity = jnp.split(jax.vmap(state)(problem.chief[None] + _AROUND_THE_ORBIT).T, 2)
-    each = drag(position, velocity, jnp.ones(position.shape[1]), air.atmosphere, problem.body)
+    each = drag_acceleration(
+        0.0, position, velocity, jnp.ones(position.shape[1]), air.atmosphere, problem.body
+    )
     return jnp.mean(dot(each, rtn_axes(position, velocity)[1]))
 
 

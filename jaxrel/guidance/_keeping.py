@@ -30,7 +30,7 @@ from ..maneuvers import Impulses
 from ..orbits._secular import propagate_secular
 from ..relative._roe import mean_orbit
 from ..truth import Forces, Trajectory, propagate
-from ..truth._forces import later
+from ..truth._forces import shift_epoch
 from ._legs import pause_before_leg
 from ._linear import LinearPlan, linearise
 from ._optimal import cheapest_plan, optimum_of
@@ -119,7 +119,7 @@ def _keep(
     def one_cycle(states: _States, start: Scalar) -> tuple[_States, _Cycle]:
         def fly(plan: LinearPlan) -> tuple[Trajectory, Array]:
             flight = propagate(
-                *states, checks, later(forces, start), plan=Impulses(*plan), throw=False
+                *states, checks, shift_epoch(forces, start), plan=Impulses(*plan), throw=False
             )
             return flight, mean_coordinates(flight.chief, flight.deputies, body, coordinates)
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,6 +25,12 @@ from .._core import (
     require_x64,
     safe_norm,
 )
+
+if TYPE_CHECKING:
+    from typing import Self
+else:
+    # A run-time checker of single methods refuses the real one.
+    Self = Any
 
 # Seconds by which a start plus a duration may overshoot the end that they were meant to meet.
 _ROUNDING = 1e-9

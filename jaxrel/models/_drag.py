@@ -15,7 +15,8 @@ from ..orbits._validate import as_elements
 from ..relative._modified import roe_from_modified
 from ..relative._roe import require_regular
 from ..truth import Drag
-from ..truth._forces import drag, require_one_coefficient
+from ..truth._forces import require_one_coefficient
+from ..truth._terms import drag_acceleration
 from ._modified import burn_effect
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -46,7 +47,8 @@ def _effect_over_arc(
     position, velocity = jnp.split(states.T, 2)
     excess = jnp.full(len(times), air.deputy_ballistic - air.chief_ballistic)
     accelerations = onto_axes(
-        drag(position, velocity, excess, air.atmosphere, body), rtn_axes(position, velocity)
+        drag_acceleration(times, position, velocity, excess, air.atmosphere, body),
+        rtn_axes(position, velocity),
     )
     effects = jax.vmap(lambda t: burn_effect(chief, t, end, body))(times)
     return jnp.einsum(

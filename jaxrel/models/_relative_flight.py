@@ -37,8 +37,8 @@ from ..orbits._validate import as_state
 from ..relative._curvilinear import curvilinear_from_rtn, rtn_from_curvilinear
 from ..relative._rtn import offset_from_rtn
 from ..truth import Forces
-from ..truth._fleet import Dynamics, Environment
-from ..truth._forces import reflecting_of, require_one_deputy
+from ..truth._dynamics import Dynamics, Environment
+from ..truth._forces import craft_of, require_one_deputy
 from ._relative_equations import Chief, angle_rates, time_rates
 
 Acceleration = Callable[[Scalar, Vector6], Any]
@@ -83,12 +83,8 @@ class _Model(NamedTuple):
 
     def push(self, craft: int, t: Scalar, state: Vector6, thrusts: Thrusts) -> Vector3:
         """The inertial acceleration of one craft, but for the point mass."""
-        drag, extra = self.forces.drag, self.extras[craft]
-        ballistic = drag and jnp.stack([drag.chief_ballistic, drag.deputy_ballistic])[craft, None]
-        reflecting = jax.tree.map(lambda pair: pair[craft, None], reflecting_of(self.forces))
-        dynamics = Dynamics(
-            Environment.of(self.forces), ballistic, reflecting, thrusts[craft, :, None]
-        )
+        own, extra = craft_of(self.forces, craft == 0, 1), self.extras[craft]
+        dynamics = Dynamics(Environment.of(self.forces), own, thrusts[craft, :, None])
         total = dynamics.acceleration(t, state[:3, None], state[3:, None])[:, 0]
         if extra is not None:
             total += as_shape(extra(t, state), "acceleration(t, state)", (3,))

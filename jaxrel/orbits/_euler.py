@@ -42,7 +42,14 @@ def euler_from_state(state: Vector6) -> Euler:
     )
     radius = dot(state[:3], r)
     motion = jnp.stack([radius, dot(state[3:], r), dot(state[3:], t) / radius])
-    return jnp.concatenate([motion, safe_unit(rows[jnp.argmax(jnp.diagonal(rows))])])
+    # Chosen without indexing, which would not vectorise in a feedback loop.
+    longest, size = rows[0], rows[0, 0]
+    for k in range(1, 4):
+        longest, size = (
+            jnp.where(rows[k, k] > size, rows[k], longest),
+            jnp.maximum(size, rows[k, k]),
+        )
+    return jnp.concatenate([motion, safe_unit(longest)])
 
 
 def _state(euler: Euler) -> Vector6:

@@ -20,17 +20,16 @@ from .._core import (
     as_count,
     as_positive,
     fail,
+    require_type,
     safe_norm,
-    succeeded,
     throw_if_failed,
 )
 from ..orbits._coast import Coast
 from ..orbits._validate import as_state
-from ..truth import AbstractLaw, Feedback, Forces, propagate
-from ..truth._closed_loop import fly_under
-from ..truth._feedback import as_feedback
+from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
+from ..truth._feedback import as_controller
 from ..truth._forces import DEFAULT_FORCES, require_one_deputy
-from ..truth._log import flight_limits
+from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_refinement_options
 
 # The logarithm of each gain's factor, then the start time in radians of the chief's orbit.
 Variables = Float[Array, " variables"]
@@ -68,6 +67,7 @@ class _Task(NamedTuple):
     duration: Field
     forces: Forces
     tolerances: Array
+    options: Options
 
     @property
     def rate(self) -> Scalar:
@@ -82,6 +82,10 @@ class _Task(NamedTuple):
             self.feedback,
             (gains, variables[-1] / self.rate),
         )
+
+    def fly(self, feedback: Feedback, options: dict[str, Any]) -> Trajectory:
+        states, end = (self.chief, self.deputy), self.duration[None]
+        return propagate(*states, end, self.forces, control=feedback, throw=False, **options)
 
     def shares(self, error: Vector6) -> Float[Array, "2"]:
         return safe_norm(error.reshape(2, 3)) / self.tolerances
@@ -98,18 +102,13 @@ def _search(
     most_steps = _MOST_STEPS_PER_ORBIT * (1 + sweep / (2 * np.pi))
     if task.feedback.sample_period is not None:
         most_steps += 2 * task.duration / task.feedback.sample_period
-    limits = flight_limits(task.tolerances[0], most_steps)
+    loosely = task.options.as_keywords() | {"tolerance": task.tolerances[0]}
+    if task.options.solver is None:
+        loosely["max_steps"] = jnp.minimum(most_steps, task.options.max_steps)
 
     def loss(variables: Variables) -> tuple[Scalar, tuple[Scalar, Scalar]]:
-        flight = (
-            task.feedback_at(variables),
-            task.chief,
-            task.deputy,
-            task.duration[None],
-            task.forces,
-        )
-        record, status = fly_under(*flight, limits)
-        delta_v, shares = record.delta_v[0], task.shares(record.error[0])
+        flight: Any = task.fly(task.feedback_at(variables), loosely)
+        delta_v, shares = flight.delta_v[0], task.shares(flight.error[0])
         excess = jnp.log(shares / _MARGIN + 1e-30)
         value = (
             jnp.log(delta_v + 1e-30)
@@ -117,7 +116,7 @@ def _search(
         )
         # Any gains within the tolerances rank above all that are not.
         rank = jnp.where(excess.max() <= 0, jnp.arctan(jnp.log(delta_v + 1e-30)), 2 + excess.max())
-        ok = succeeded(status)
+        ok = flight.ok
         return value, (jnp.where(ok, rank, jnp.inf), jnp.where(ok, delta_v, jnp.nan))
 
     def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
@@ -156,6 +155,9 @@ def gains(
     steps: int = 120,
     optimizer: optax.GradientTransformation | None = None,
     throw: bool = True,
+    solver: Solver | None = None,
+    integration_tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> Tuning:
     """The gains and start time of least delta-v that bring a law's final error within bounds.
 
@@ -177,9 +179,14 @@ def gains(
         optimizer: Any optax optimizer that needs only gradients. It moves the logarithms of the
             gains, and the start in radians. The default is Adam with a falling rate.
         throw: Raise on failure. Otherwise the status says so.
+        solver: As for `truth.propagate`, but not `Float32Differences`.
+        integration_tolerance: The `tolerance` of `truth.propagate` for that last flight, m.
+        max_steps: The most steps that one spacecraft may take in one flight.
     """
     require_one_deputy(forces)
-    feedback = as_feedback(control)
+    require_type(control, "control", Feedback, AbstractLaw)
+    feedback: Any = as_controller(control)
+    options = as_refinement_options(solver, integration_tolerance, max_steps)
     given: Any = getattr(feedback.law, "gains", None)
     if not (eqx.is_inexact_array(given) and given.ndim in (1, 2)):
         raise ValueError("The law needs a field `gains` to tune: a vector or a matrix of floats.")
@@ -194,12 +201,11 @@ def gains(
         as_positive(duration, "duration", "seconds"),
         forces,
         jnp.stack(tolerances),
+        options,
     )
     best, history = _search(task, optimizer, as_count(starts, "starts"), as_count(steps, "steps"))
     tuned = task.feedback_at(best)
-    flight = propagate(
-        task.chief, task.deputy, task.duration[None], forces, control=tuned, throw=False
-    )
+    flight = task.fly(tuned, options.as_keywords())
     assert flight.error is not None and flight.delta_v is not None
     status = fail(flight.status, ~(task.shares(flight.error[0]).max() <= 1), Status.not_tuned)
     return throw_if_failed(

@@ -18,7 +18,8 @@ from ..orbits import Body
 from ..orbits._secular import keplerian_rate
 from ..relative._coordinates import Coordinates
 from ..relative._rtn import offset_from_rtn, rtn_from_offset
-from ..truth import Forces, Stormer, propagate
+from ..truth import Forces, propagate
+from ..truth._options import Options
 
 
 def end_conditions(linear: LinearProblem, axes: Vector3) -> Vector6:
@@ -43,16 +44,16 @@ class AbstractMissModel(eqx.Module):
 class TruthMiss(AbstractMissModel):
     starts: tuple[Vector6, Vector6]
     forces: Forces
-    fixed_step: bool = eqx.field(static=True)
+    options: Options
 
     @classmethod
-    def of(cls, problem: Reconfiguration, forces: Forces, fixed_step: bool) -> "TrueMission":
+    def of(cls, problem: Reconfiguration, forces: Forces, options: Options) -> "TruthMiss":
         ends = problem.duration, coordinates_of(problem), problem.target
-        return cls(*ends, problem.initial_states(), forces, fixed_step)
+        return cls(*ends, problem.initial_states(), forces, options)
 
     def miss(self, plan: Plan, *, plan_only: bool) -> tuple[Vector6, StatusItem]:
-        solver, end = Stormer() if self.fixed_step else None, self.duration[None]
-        flight = propagate(*self.starts, end, self.forces, plan=plan, solver=solver, throw=False)
+        end, options = self.duration[None], self.options.as_keywords()
+        flight = propagate(*self.starts, end, self.forces, plan=plan, throw=False, **options)
         chief = flight.chief[0]
         if plan_only and not plan._moves_chief:
             chief = jax.lax.stop_gradient(chief)
@@ -72,7 +73,7 @@ class LinearMiss(AbstractMissModel):
     model: str = eqx.field(static=True)
 
     @classmethod
-    def of(cls, problem: Reconfiguration, model: str) -> "LinearMission":
+    def of(cls, problem: Reconfiguration, model: str) -> "LinearMiss":
         ends = problem.duration, coordinates_of(problem), problem.target
         body = eqx.tree_at(lambda body: body.j2, problem.body, np.zeros(()))
         return cls(*ends, problem.chief, problem.initial, body, model)

@@ -34,9 +34,10 @@ from ..guidance._windows import allowed_intervals
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._plans import Firings, require_one_plan
 from ..truth import Forces
+from ..truth._options import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
 from ._edges import SwitchTimeParameters, around_firings, order_of
 from ._miss import LinearMiss
-from ._refinement import Refinement, Run, conclude, through_model, through_truth
+from ._refinement import Descent, Refinement, Run, conclude, through_model, through_truth
 from ._vectors import DeltaVParameters, around_burns, around_impulses
 
 _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)
@@ -98,6 +99,9 @@ def impulses(
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
     steps: int = 150,
     throw: bool = True,
+    solver: Solver | None = None,
+    integration_tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> Refinement:
     """Move a plan's times and delta-vs until it meets the target as flown, at least cost nearby.
 
@@ -120,6 +124,9 @@ def impulses(
             plain descent suits a learning rate of 1.
         steps: The most steps to take. It sets the length of the history.
         throw: Raise on failure. Otherwise the status says so.
+        solver: As for `truth.propagate`, but not `Float32Differences`.
+        integration_tolerance: The `tolerance` of `truth.propagate`, m.
+        max_steps: The most steps that one spacecraft may take in one flight.
 
     Examples:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
@@ -133,8 +140,9 @@ def impulses(
     require_problem(problem)
     plan, forces = as_one_plan(plan), forces_for(problem, forces)
     variables, space = around_impulses(problem, plan, as_positive(tolerance, "tolerance", "metres"))
-    descent = variables, space, optimizer, as_count(steps, "steps")
-    run = through_truth(problem, forces, *descent)
+    descent = Descent(variables, space, optimizer, as_count(steps, "steps"))
+    options = as_refinement_options(solver, integration_tolerance, max_steps)
+    run = through_truth(problem, forces, options, descent)
     return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
 
 
@@ -148,6 +156,9 @@ def burns(
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
     steps: int = 150,
     throw: bool = True,
+    solver: Solver | None = None,
+    integration_tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> Refinement:
     """`impulses` for finite burns: it moves, turns and lengthens them, but never throttles them.
 
@@ -166,14 +177,18 @@ def burns(
         optimizer: As in `impulses`.
         steps: The most steps to take.
         throw: Raise on failure. Otherwise the status says so.
+        solver: As for `truth.propagate`, but not `Float32Differences`.
+        integration_tolerance: The `tolerance` of `truth.propagate`, m.
+        max_steps: The most steps that one spacecraft may take in one flight.
     """
     require_problem(problem)
     _require_firings(plan, Burns)
     require_type(thruster, "thruster", Thruster, type(None))
     forces, tolerance = forces_for(problem, forces), as_positive(tolerance, "tolerance", "metres")
     variables, space = around_burns(problem, plan, thruster, tolerance)
-    descent = variables, space, optimizer, as_count(steps, "steps")
-    run = through_truth(problem, forces, *descent)
+    descent = Descent(variables, space, optimizer, as_count(steps, "steps"))
+    options = as_refinement_options(solver, integration_tolerance, max_steps)
+    run = through_truth(problem, forces, options, descent)
     return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
 
 
@@ -188,6 +203,9 @@ def arcs(
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
     steps: int = 150,
     throw: bool = True,
+    solver: Solver | None = None,
+    integration_tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> Refinement:
     """Move the times at which firings switch on and off until the plan meets its target.
 
@@ -210,6 +228,9 @@ def arcs(
         optimizer: As in `impulses`.
         steps: The most steps to take.
         throw: Raise on failure. Otherwise the status says so.
+        solver: As for `truth.propagate`, but not `Float32Differences`.
+        integration_tolerance: The `tolerance` of `truth.propagate`, m.
+        max_steps: The most steps that one spacecraft may take in one flight.
     """
     require_problem(problem)
     require_choice(model, "model", *_MODELS)
@@ -219,9 +240,10 @@ def arcs(
         raise ValueError(f'The "{model}" model has no `forces`. Leave them out, or use "truth".')
     tolerance = as_positive(tolerance, "tolerance", "metres")
     variables, space = around_firings(problem, plan, np.asarray(objective == "nearest"), tolerance)
-    descent = variables, space, optimizer, as_count(steps, "steps")
+    descent = Descent(variables, space, optimizer, as_count(steps, "steps"))
+    options = as_refinement_options(solver, integration_tolerance, max_steps)
     if model == "truth":
-        run = through_truth(problem, forces_for(problem, forces), *descent)
+        run = through_truth(problem, forces_for(problem, forces), options, descent)
     else:
-        run = through_model(problem, model, *descent)
+        run = through_model(problem, model, descent)
     return throw_if_failed(_conclude_edges(problem, plan, space, run), throw)

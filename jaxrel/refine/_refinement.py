@@ -1,7 +1,7 @@
-"""Run the descent for a mission, and give its result a status and a derivative."""
+"""Run the descent on a model of the miss, and give its result a status and a derivative."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,6 @@ from .._core import (
     fail,
     first_failure,
     first_order_only,
-    is_concrete,
     nan_unless,
     pick,
     succeeded,
@@ -25,10 +24,25 @@ from ..guidance import Reconfiguration
 from ..guidance._problem import required_mask
 from ..maneuvers._plans import Plan
 from ..truth import Forces
+from ..truth._flight import fixed_step_first
+from ..truth._options import Options
 from ._descent import AbstractSpace, History, Point, Variables, descend
 from ._miss import AbstractMissModel, LinearMiss, TruthMiss
 
-Run = tuple[AbstractMissModel, Point, History]
+
+class Descent(NamedTuple):
+    """Where a descent starts, among which plans it moves, and how."""
+
+    variables: Variables
+    space: AbstractSpace
+    optimizer: optax.GradientTransformation
+    steps: int
+
+
+class Run(NamedTuple):
+    miss_model: AbstractMissModel
+    best: Point
+    history: History
 
 
 class Refinement(AbstractOutcome):
@@ -71,20 +85,20 @@ def _descend(
     return descend(fly, variables, space, optimizer, steps)
 
 
-def through_model(problem: Reconfiguration, model: str, *descent: Any) -> Run:
+def through_model(problem: Reconfiguration, model: str, descent: Descent) -> Run:
     miss_model = LinearMiss.of(problem, model)
-    return miss_model, *_descend(miss_model, *descent)
+    return Run(miss_model, *_descend(miss_model, *descent))
 
 
-def through_truth(problem: Reconfiguration, forces: Forces, *descent: Any) -> Run:
-    """Outside `jit`, the adaptive solver is compiled only if the fixed-step one did not serve."""
-    if is_concrete(problem, forces, descent):
-        miss_model = TruthMiss.of(problem, forces, fixed_step=True)
+def through_truth(
+    problem: Reconfiguration, forces: Forces, options: Options, descent: Descent
+) -> Run:
+    def run(options: Options) -> tuple[Run, StatusItem]:
+        miss_model = TruthMiss.of(problem, forces, options)
         best, history = _descend(miss_model, *descent)
-        if is_concrete(best) and best.status != Status.inaccurate:
-            return miss_model, best, history
-    miss_model = TruthMiss.of(problem, forces, fixed_step=False)
-    return miss_model, *_descend(miss_model, *descent)
+        return Run(miss_model, best, history), best.status
+
+    return fixed_step_first(run, options, problem, forces, descent.variables, descent.space)[0]
 
 
 @eqx.filter_custom_jvp

@@ -95,7 +95,7 @@ class Risk(eqx.Module):
         return firing, jnp.append(1.0, chances)
 
     def clearances(self, variables: Variables, level: Any) -> Float[Array, "cases spans"]:
-        """Between each two times, the clearance that all but a share `level` of flights exceed."""
+        """Between each two times, the low quantile of the clearance at this `level`."""
         times, delta_vs = variables[:, 3], variables[:, :3]
         effects, rates = jax.jvp(self.linear.effects, (times,), (jnp.ones_like(times),))
         changes = jnp.sum(effects * delta_vs[:, None], axis=2)

@@ -29,8 +29,9 @@ from ..guidance._problem import as_one_plan, forces_for, require_problem, requir
 from ..maneuvers import Impulses
 from ..safety import KeepOut
 from ..truth import Forces
+from ..truth._options import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
 from ._plans import limit_status
-from ._search import MOST_FLIGHTS, Task, optimize_chance_constrained
+from ._search import MOST_FLIGHTS, Search, Task, optimize_chance_constrained
 from ._vectors import around_impulses, with_unused_slots
 
 _DEFAULT_OPTIMIZER = optax.adam(0.05, b1=0.8, b2=0.95)
@@ -87,6 +88,9 @@ def safe_impulses(
     steps: int = 500,
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
     throw: bool = True,
+    solver: Solver | None = None,
+    integration_tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> SafePlan:
     """The cheapest plan found that meets the target and keeps out of a zone, despite `errors`.
 
@@ -115,6 +119,9 @@ def safe_impulses(
         steps: How many steps each takes.
         optimizer: Any optax optimizer that needs only gradients. Its steps are shrunk as it goes.
         throw: Raise on failure. Otherwise the status says so.
+        solver: As for `truth.propagate`, but not `Float32Differences`.
+        integration_tolerance: The `tolerance` of `truth.propagate`, m.
+        max_steps: The most steps that one spacecraft may take in one flight.
     """
     require_problem(problem)
     require_type(keep_out, "keep_out", KeepOut)
@@ -131,14 +138,15 @@ def safe_impulses(
     unused = int(np.sum(~np.asarray(plan.delta_vs).any(axis=1)))
     plan = with_unused_slots(plan, np.zeros(max(as_count(spare, "spare", 0) - unused, 0)))
     variables, space = around_impulses(problem, plan, as_positive(tolerance, "tolerance", "metres"))
-    task = Task(problem, forces, keep_out, coast, bool(passive), space)
+    options = as_refinement_options(solver, integration_tolerance, max_steps)
+    task = Task(problem, forces, keep_out, coast, bool(passive), space, options)
     faultless = only(errors or dispersion.Errors())
     # This flight also checks the errors and the coast, before anything is spent on a search.
     task.clearances(variables, faultless, seed, range(1))
 
     aim, sampler = None if errors is None else _AIM * bound, errors or faultless
     variables, miss = optimize_chance_constrained(
-        task, variables, sampler, aim, seed, starts, optimizer, steps
+        task, variables, sampler, aim, seed, Search(starts, optimizer, steps)
     )
 
     clearance, chance = task.clearances(variables, faultless, seed, range(1))[0, ...], None

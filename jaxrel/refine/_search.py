@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import optax
 
 from .. import dispersion
 from .._core import Field
@@ -15,6 +16,7 @@ from ..orbits import mean_motion
 from ..safety import KeepOut
 from ..safety._panels import panel_count, span_times
 from ..truth import Forces, propagate
+from ..truth._options import Options
 from ._detour import (
     Goal,
     drop_negligible_burns,
@@ -34,6 +36,12 @@ _ROUNDS, _SETTLED, _GENTLE = 5, 0.003, 0.1
 _MOST_RETARGETS = 8
 
 
+class Search(NamedTuple):
+    starts: int
+    optimizer: optax.GradientTransformation
+    steps: int
+
+
 class Task(NamedTuple):
     problem: Reconfiguration
     forces: Forces
@@ -41,6 +49,7 @@ class Task(NamedTuple):
     coast: Field
     passive: bool
     space: DeltaVParameters
+    options: Options
 
     def clearances(self, variables: Any, errors: Sampler, seed: int, indices: range) -> np.ndarray:
         """Of samples flown in the truth model. NaN for one that failed."""
@@ -55,6 +64,7 @@ class Task(NamedTuple):
                 keep_out=self.zone,
                 coast=self.coast,
                 free_drift=self.passive,
+                **self.options.as_keywords(),
             )
             drift = flown.free_drift
             each: list[Any] = [flown.approach, *([drift.missed, drift.abandoned] if drift else [])]
@@ -65,7 +75,11 @@ class Task(NamedTuple):
         """The model about this plan's true flight, and its miss."""
         problem, times = self.problem, np.append(risk.times, self.problem.duration)
         flight = propagate(
-            *problem.initial_states(), times, self.forces, plan=self.space.plan(variables)
+            *problem.initial_states(),
+            times,
+            self.forces,
+            plan=self.space.plan(variables),
+            **self.options.as_keywords(),
         )
         ends = np.asarray(flight.chief)[-1], np.asarray(flight.deputies)[-1]
         miss = np.asarray(problem.measure(*ends)) - problem.target
@@ -74,7 +88,7 @@ class Task(NamedTuple):
         ), miss
 
     def retarget(self, risk: Risk, variables: Any, goal: Goal) -> tuple[Risk, Any, np.ndarray]:
-        """The nearest plan that is on target as flown, with no dust if it can do without."""
+        """Retarget the plan in the truth model, dropping negligible burns where possible."""
         (variables, served), count = drop_negligible_burns(risk, self.space, variables, goal), 0
         while True:
             (risk, miss), count = self.anchor(risk, variables), count + 1
@@ -122,8 +136,7 @@ def optimize_chance_constrained(
     errors: Sampler,
     aim: float | None,
     seed: int,
-    starts: int,
-    *descent: Any,
+    search: Search,
 ) -> tuple[Any, np.ndarray]:
     """The plan that enters with the chance `aim`, and its miss. `None` is for no errors."""
     flights, chance, level = 1, aim or 0.25, 0.25
@@ -135,13 +148,15 @@ def optimize_chance_constrained(
     unit = float(mean_motion(problem.chief[0], problem.body) * np.median(sizes[np.isfinite(sizes)]))
 
     risk, wanted, price = _model(task, variables, errors, seed), 1.0, _PRICE * unit
-    tries = _scatter_starts(variables, task.space, unit, starts, seed)
+    tries = _scatter_starts(variables, task.space, unit, search.starts, seed)
     count = 0
     while True:
         count += 1
         goal = Goal(*np.array([chance, wanted, price]))
         step_scale = np.float64(1 if count == 1 else _GENTLE)
-        variables = multistart_descent(risk, task.space, tries, goal, step_scale, *descent)
+        variables = multistart_descent(
+            risk, task.space, tries, goal, step_scale, search.optimizer, search.steps
+        )
         risk, variables, miss = task.retarget(risk, variables, goal)
         # Where the flights are too few to show the chance aimed at, the model carries them there.
         flown = _quantile(task.clearances(variables, errors, seed, range(flights)), level)
@@ -151,4 +166,4 @@ def optimize_chance_constrained(
         if (reached >= needed and tight) or count == _ROUNDS:
             return variables, miss
         price, wanted = price * (3 if reached < wanted - _SETTLED else 1), needed + _SETTLED
-        tries = np.tile(np.asarray(variables), (starts, 1, 1))
+        tries = np.tile(np.asarray(variables), (search.starts, 1, 1))

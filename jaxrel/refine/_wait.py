@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._core import (
+    Field,
     Numbers,
     Scalar,
     Status,
@@ -32,6 +33,7 @@ from ..orbits._short_period import mean_from_osculating
 from ..orbits._validate import as_state
 from ..relative._rtn import offset_from_rtn
 from ..truth import Forces, Stormer, propagate
+from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_refinement_options
 
 Phases = Float[Array, " starts"]
 
@@ -44,6 +46,12 @@ _SPAN = 2e-3
 _TIE = 1e-4
 
 
+class _Truth(NamedTuple):
+    chief: Field
+    forces: Forces
+    options: Options
+
+
 def _eccentricity(state: Vector6, body: Body) -> Float[Array, "3"]:
     position, velocity = jnp.split(mean_from_osculating(state, body), 2)
     momentum = jnp.cross(position, velocity)
@@ -51,26 +59,27 @@ def _eccentricity(state: Vector6, body: Body) -> Float[Array, "3"]:
 
 
 def _flown_sizes(
-    shaper: Shaper, rtn: Vector6, chief: Vector6, forces: Forces, waits: Phases
+    shaper: Shaper, rtn: Vector6, truth: _Truth, waits: Phases
 ) -> tuple[Phases, StatusItem]:
     """2 a |δe| in mean elements. A coast keeps that, so one final time serves every wait."""
+    chief, forces, options = truth
     deputies = jnp.broadcast_to(chief + offset_from_rtn(chief, rtn), (len(waits), 6))
     ends = shaper.duration(jnp.linspace(0, 1.01, 65) * shaper.period)
     plans, end = jax.vmap(shaper.plan)(waits), jax.lax.stop_gradient(ends.max())[None]
-    flight = propagate(chief, deputies, end, forces, plan=plans, solver=Stormer(), throw=False)
+    flight = propagate(
+        chief, deputies, end, forces, plan=plans, throw=False, **options.as_keywords()
+    )
     states = jnp.concatenate([flight.chief, flight.deputies[:, 0]])
     vectors = jax.vmap(_eccentricity, (0, None))(states, forces.body)
     a = jnp.cbrt(forces.body.mu / shaper.n**2)
     return 2 * a * safe_norm(vectors[1:] - vectors[:1]), any_failure(flight.status)
 
 
-def _curve(
-    inputs: Inputs, truth: tuple[Vector6, Forces] | None
-) -> Callable[[Phases], tuple[Phases, StatusItem]]:
+def _curve(inputs: Inputs, truth: _Truth | None) -> Callable[[Phases], tuple[Phases, StatusItem]]:
     shaper = Shaper.of(*inputs)
     if truth is None:
         return lambda phases: (shaper.size(phases / shaper.n), Status.successful)
-    return lambda phases: _flown_sizes(shaper, inputs[0], *truth, phases / shaper.n)
+    return lambda phases: _flown_sizes(shaper, inputs[0], truth, phases / shaper.n)
 
 
 @functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
@@ -132,6 +141,9 @@ def wait(
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
     steps: int = 100,
     throw: bool = True,
+    solver: Solver | None = None,
+    integration_tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> Shaping:
     """`guidance.input_shaping` with the wait that brings the final ellipse nearest to a size.
 
@@ -152,6 +164,9 @@ def wait(
         optimizer: Any optax optimizer that needs only gradients. It moves n times the wait.
         steps: How many steps it takes.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+        solver: As for `truth.propagate`, but not `Float32Differences`.
+        integration_tolerance: The `tolerance` of `truth.propagate`, m.
+        max_steps: The most steps that one spacecraft may take in one flight.
 
     Examples:
         >>> start = [-604.3154, -4258.4267, 0, 0.3511483, 1.3674158, 0]
@@ -163,7 +178,11 @@ def wait(
     if chief_state is not None:
         forces = Forces() if forces is None else forces
         chief = as_state(chief_state, "chief_state", forces.body)
-        truth = chief, forces
+        # The chief is near-circular, so the Störmer method alone will serve.
+        solver = Stormer() if solver is None else solver
+        truth = _Truth(
+            chief, forces, as_refinement_options(solver, integration_tolerance, max_steps)
+        )
     elif forces is not None:
         raise ValueError("`forces` are for the truth model, so give the `chief_state` too.")
     setting = inputs, truth, as_size(ellipse)

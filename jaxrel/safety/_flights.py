@@ -1,7 +1,7 @@
 """Fly a plan, or what is left of it after a failure, and find the closest approach."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from .._core import (
     Numbers,
     StatusItem,
     as_shape,
+    first_failure,
     is_concrete,
     require,
     require_type,
@@ -23,11 +24,12 @@ from .._core import (
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan, require_one_plan
 from ..orbits._validate import as_state
-from ..truth import AbstractLaw, Feedback, Forces
-from ..truth._feedback import as_feedback
-from ..truth._forces import DEFAULT_FORCES, require_air_for, require_one_deputy
-from ..truth._pairs import Crafts, Paths, chiefs_part, fly_pairs
-from ..truth._steering import events_of
+from ..truth import AbstractController, AbstractLaw, Float32Differences, Forces
+from ..truth._feedback import as_controller
+from ..truth._flight import Control, Paths, Spacecraft, fly
+from ..truth._forces import DEFAULT_FORCES, require_one_deputy
+from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options
+from ..truth._propagate import require_plans
 from ._approach import Approach, approach_of
 from ._keep_out import KeepOut
 from ._panels import node_times, pairs_per_batch, panel_count
@@ -47,24 +49,52 @@ class FreeDrift(AbstractOutcome):
     status: StatusItem
 
 
+class Span(NamedTuple):
+    """The time over which a flight is watched."""
+
+    chief: Field  # a state like the chiefs', whose orbit spaces the panels
+    duration: Field
+    panels: int
+    mark: Field  # a time within it at which the states are wanted too
+
+
 @eqx.filter_jit
-def _stops(chief: Field, mu: Field, plans: Any, mark: Field, duration: Field, panels: int) -> Array:
-    events = events_of(plans)
-    events = jnp.concatenate([events, jnp.full((len(events), 1), mark)], axis=1)
-    return node_times(jnp.asarray(chief), mu, duration, events, panels)
+def _stops(span: Span, mu: Field, crafts: tuple[Spacecraft, ...], control: Control | None) -> Array:
+    count = len(crafts[-1].states)
+    events = [each.plan._event_times() for each in crafts if each.plan is not None]
+    if control is not None:
+        events.append(control.event_times(count))
+    events = [
+        jnp.broadcast_to(each, (count, each.shape[-1])) for each in (*events, span.mark[None])
+    ]
+    chief = jnp.asarray(span.chief)
+    return node_times(chief, mu, span.duration, jnp.concatenate(events, axis=1), span.panels)
 
 
-def watched(
-    chiefs: Crafts, deputies: Crafts, forces: Forces, zone: KeepOut | None, *span: Any
-) -> tuple[Approach, Paths, Array]:
-    """Fly pairs that each have their own plan. Also returns the paths, and their times.
+@jax.jit
+def _at_mark(paths: Paths, times: Array, mark: Field, approach: Approach) -> Paths:
+    """The last row saved at that time, which is a panel's edge."""
+    pair, row = np.arange(len(times)), jnp.sum(times <= mark, axis=1) - 1
+    ends = jax.tree.map(lambda leaf: leaf[pair, row][:, None], paths._replace(status=None))
+    return ends._replace(status=first_failure(paths.status, approach.status))
 
-    `span` is a state like the chiefs', one more time to save, the duration and the panels.
-    """
-    chief, mark, duration, panels = span
-    times = _stops(chief, forces.body.mu, deputies.plan, mark, duration, panels)
-    paths = fly_pairs(chiefs, deputies, times, forces)
-    return approach_of(paths, times, zone), paths, times
+
+def propagate_with_approach(
+    chiefs: Spacecraft,
+    deputies: Spacecraft,
+    forces: Forces,
+    options: Options,
+    control: Control | None,
+    zone: KeepOut | None,
+    span: Span,
+) -> tuple[Approach, Paths]:
+    """Fly pairs, and find each one's closest approach. The paths are saved at the span's mark."""
+    times = _stops(span, forces.body.mu, (chiefs, deputies), control)
+    paths = fly(chiefs, deputies, times, forces, options, control)._replace(
+        targets=None, records=None
+    )
+    approach = approach_of(paths._replace(delta_v=None), times, zone)
+    return approach, _at_mark(paths, times, span.mark, approach)
 
 
 def firing_in_failures(times: Field) -> Float[Array, "failures burns"]:
@@ -85,46 +115,50 @@ def drift_of(failures: Approach, axis: int) -> FreeDrift:
     return FreeDrift(missed, abandoned, status)
 
 
-@eqx.filter_jit
-def _copies(
-    states: Any, plan: Plan | Feedback, firing: Field, forces: Forces
-) -> tuple[Crafts, Crafts]:
-    def many(leaf: Any) -> Any:
-        return jnp.broadcast_to(leaf, (len(firing), *leaf.shape)) if eqx.is_array(leaf) else leaf
-
-    (chiefs, deputies), plans, air = *jax.tree.map(many, (states, plan)), forces.drag
-    plans = plans if isinstance(plans, Feedback) else plans.scale(firing)
-    return (
-        Crafts(chiefs, chiefs_part(plans), air and air.chief_ballistic),
-        Crafts(deputies, plans, air and air.deputy_ballistic),
+@jax.jit
+def _copies(states: Any, plans: Any, firing: Field) -> tuple[Spacecraft, Spacecraft]:
+    (chiefs, deputies), (chief_plan, plan) = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (len(firing), *leaf.shape)), (states, plans)
     )
+    return Spacecraft(chiefs, chief_plan), Spacecraft(deputies, plan.scale(firing))
 
 
-def _approaches(
-    states: tuple[Numbers, Numbers],
-    duration: Numbers,
-    forces: Forces,
-    plan: Plan | Feedback,
-    firing: Any,
-    zone: KeepOut | None,
-    panels: int | None,
-) -> Approach:
+class _Flight(NamedTuple):
+    """The arguments that `closest_approach` and `free_drift` share."""
+
+    chief_state: Numbers
+    deputy_state: Numbers
+    duration: Numbers
+    forces: Forces
+    plan: Plan
+    chief_plan: Plan | None
+    controller: AbstractController | None
+    options: Options
+
+
+def _approaches(flight: _Flight, firing: Any, zone: KeepOut | None, panels: int | None) -> Approach:
     """For each row of `firing`."""
+    forces, plans, controller = flight.forces, (flight.chief_plan, flight.plan), flight.controller
     require_one_deputy(forces)
-    require_air_for(plan, forces)
+    require_plans(flight.plan, flight.chief_plan, forces)
     require_type(zone, "keep_out", KeepOut, type(None))
-    chief = as_state(states[0], "chief_state", forces.body)
-    deputy = as_state(states[1], "deputy_state", forces.body)
-    duration, count = as_shape(duration, "duration", ()), len(firing)
+    if isinstance(flight.options.solver, Float32Differences):
+        raise ValueError("A closest approach is flown in float64. Leave out `solver`.")
+    chief = as_state(flight.chief_state, "chief_state", forces.body)
+    deputy = as_state(flight.deputy_state, "deputy_state", forces.body)
+    duration, count = as_shape(flight.duration, "duration", ()), len(firing)
     require(np.greater_equal, "`duration` must not be negative.", duration, 0.0)
-    closed = isinstance(plan, Feedback)
-    panels = panel_count(chief, forces.body.mu, duration, panels, closed)
-    if not closed and is_concrete(chief, deputy, duration, forces, plan, firing, zone):
+    panels = panel_count(chief, forces.body.mu, duration, panels, controller is not None)
+    if controller is None and is_concrete(chief, deputy, duration, forces, plans, firing, zone):
         # A full batch takes milliseconds, and shares its compilation with a dispersion.
-        spare = -count % pairs_per_batch(panels, events_of(plan).size)
+        spare = -count % pairs_per_batch(panels, flight.plan._event_times().size)
         firing = np.pad(np.asarray(firing), [(0, spare), (0, 0)])
-    crafts = _copies((chief, deputy), plan, firing, forces)
-    found = watched(*crafts, forces, zone, chief, np.zeros(()), duration, panels)[0]
+    crafts, span = (
+        _copies((chief, deputy), plans, firing),
+        Span(chief, duration, panels, duration),
+    )
+    options, control = flight.options.for_controller(controller, duration), Control.of(controller)
+    found, _ = propagate_with_approach(crafts[0], crafts[1], forces, options, control, zone, span)
     return _first(found, count)
 
 
@@ -140,10 +174,14 @@ def closest_approach(
     forces: Forces = DEFAULT_FORCES,
     *,
     plan: Plan | None = None,
-    control: Feedback | AbstractLaw | None = None,
+    control: AbstractController | AbstractLaw | None = None,
     keep_out: KeepOut | None = None,
     panels: int | None = None,
     throw: bool = True,
+    chief_plan: Plan | None = None,
+    solver: Solver | None = None,
+    tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> Approach:
     """Fly from t = 0 in the truth model, and find where the deputy comes nearest to the chief.
 
@@ -156,12 +194,16 @@ def closest_approach(
         duration: Seconds to watch, which may run past the last burn.
         forces: Point mass and J2 by default.
         plan: `Impulses`, `Burns` or `DragSwitches`.
-        control: In its place, a feedback law.
+        control: A feedback law or controller, alone or with the plan.
         keep_out: A zone whose clearance is wanted too.
         panels: How many pieces the path is cut into, beside those that burns make. It sets a
             shape. By default two an orbit, and more for an eccentric chief or under feedback; or
             64 if the chief or the duration is traced. Too few give `Status.unresolved`.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+        chief_plan: `Impulses` or `Burns` for the chief, which always fire.
+        solver: As for `truth.propagate`, but not `Float32Differences`.
+        tolerance: Of the integration, as for `truth.propagate`, m.
+        max_steps: The most steps that one spacecraft may take.
 
     Examples:
         >>> chief = [6878e3, 0, 1.7, 0, 0, 0]
@@ -169,15 +211,14 @@ def closest_approach(
         >>> round(float(safety.closest_approach(*states, 20_000).distance))
         300
     """
-    if control is not None and plan is not None:
-        raise ValueError("`control` flies alone. Leave out the `plan`.")
     plan = Impulses([], []) if plan is None else plan
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
-    flown = plan if control is None else as_feedback(control)
-    firing = np.ones((1, plan.start_times.size))
-    found = _approaches(
-        (chief_state, deputy_state), duration, forces, flown, firing, keep_out, panels
+    controller = None if control is None else as_controller(control)
+    options = as_options(solver, tolerance, max_steps)
+    flight = _Flight(
+        chief_state, deputy_state, duration, forces, plan, chief_plan, controller, options
     )
+    found = _approaches(flight, np.ones((1, plan.start_times.size)), keep_out, panels)
     return throw_if_failed(jax.tree.map(lambda leaf: leaf[0], found), throw)
 
 
@@ -191,6 +232,10 @@ def free_drift(
     keep_out: KeepOut | None = None,
     panels: int | None = None,
     throw: bool = True,
+    chief_plan: Plan | None = None,
+    solver: Solver | None = None,
+    tolerance: Numbers = TOLERANCE,
+    max_steps: Numbers = MAX_STEPS,
 ) -> FreeDrift:
     """`closest_approach` as each burn in turn is missed, and as the plan is abandoned before it.
 
@@ -204,6 +249,10 @@ def free_drift(
         keep_out: A zone whose clearance is wanted too.
         panels: As for `closest_approach`.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+        chief_plan: `Impulses` or `Burns` for the chief, which always fire.
+        solver: As for `truth.propagate`, but not `Float32Differences`.
+        tolerance: Of the integration, as for `truth.propagate`, m.
+        max_steps: The most steps that one spacecraft may take.
 
     Returns:
         Two `Approach`es, whose arrays have a leading axis K.
@@ -211,8 +260,7 @@ def free_drift(
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
     if not plan.start_times.size:
         raise ValueError("`plan` has no burn that could fail. Use `closest_approach`.")
-    firing = firing_in_failures(plan.start_times)
-    found = _approaches(
-        (chief_state, deputy_state), duration, forces, plan, firing, keep_out, panels
-    )
+    options = as_options(solver, tolerance, max_steps)
+    flight = _Flight(chief_state, deputy_state, duration, forces, plan, chief_plan, None, options)
+    found = _approaches(flight, firing_in_failures(plan.start_times), keep_out, panels)
     return throw_if_failed(drift_of(found, 0), throw)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .. import __version__
+from ..truth._forces import user_accelerations
 from ._folder import START_AFRESH, Folder, checksum, chunk_files
 from ._schema import FORMAT
 from ._setup import Setup
@@ -25,9 +26,9 @@ def _defining_tables(setup: Setup) -> dict[str, Any]:
 def _defining_numbers(setup: Setup) -> list[float]:
     problem = setup.problem
     lengths = problem.chief[0] * np.append(1, problem.chief[1:])
-    others, start = setup.forces._others, problem.initial_states()[1]
+    pushes = user_accelerations(setup.forces, problem.duration / 3, problem.initial_states()[1])
     # What a user's force does to the deputy in an hour, so that an edit to it is likely to show.
-    own = others.extra(problem.duration / 3, start) * 3600**2 if others and others.extra else []
+    own = np.ravel(pushes) * 3600**2
     return np.concatenate([lengths, problem.initial, problem.target, own]).tolist()
 
 

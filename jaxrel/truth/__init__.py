@@ -1,17 +1,23 @@
 """The truth model: the nonlinear, perturbed flight of a chief and its deputies."""
 
-from ._atmosphere import ExponentialAtmosphere, StandardAtmosphere
-from ._differences import Float32Differences
-from ._feedback import AbstractLaw, Feedback, Observation
+from ._atmosphere import AbstractAtmosphere, ExponentialAtmosphere, StandardAtmosphere
+from ._controller import AbstractController, Command, Observation
+from ._feedback import AbstractLaw, Feedback
 from ._forces import Drag, Forces, Radiation
-from ._perturbations import EARTH_ZONALS
+from ._options import Float32Differences
 from ._propagate import propagate
 from ._stormer import Stormer
+from ._terms import EARTH_ZONALS, AbstractForce, Craft
 from ._trajectory import Trajectory
 
 __all__ = [
     "EARTH_ZONALS",
+    "AbstractAtmosphere",
+    "AbstractController",
+    "AbstractForce",
     "AbstractLaw",
+    "Command",
+    "Craft",
     "Drag",
     "ExponentialAtmosphere",
     "Feedback",

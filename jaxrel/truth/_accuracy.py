@@ -14,10 +14,10 @@ from .._core import rough_log, rough_power
 from ..orbits._frame import dot
 from ..orbits._secular import keplerian_rate
 from ..orbits._validate import conic
-from ._atmosphere import density_factors
-from ._fleet import Dynamics, PerLane
-from ._log import Mask
+from ._batching import Mask
+from ._dynamics import Dynamics
 from ._stormer import PositionVelocity
+from ._terms import PerLane
 
 # Above this, equal steps sized for perigee are so many that their rounding errors tell.
 _MAX_FIXED_STEP_ECCENTRICITY = 0.86
@@ -29,7 +29,7 @@ _ECCENTRIC = 0.105
 _ORDER = 12.7
 
 
-class Budget(NamedTuple):
+class StepSettings(NamedTuple):
     """For one leg of each lane."""
 
     turn: PerLane  # of eccentric anomaly in a Störmer sub-step
@@ -49,32 +49,35 @@ def _steps_for_gravity(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: P
     # 1 / r has its poles this far from the real axis of the eccentric anomaly.
     width = rough_log((1 + jnp.sqrt(1 - e**2)) / (e + 1e-30))
     steps = jnp.sqrt(jnp.sqrt(43.0**4 + (156 / width) ** 4))
-    # Higher zonals have higher harmonics.
-    margin = 1.0 if dynamics.environment.others is None else 2.1
+    margin = 2.1 if any(term.has_higher_harmonics for term in dynamics.environment.terms) else 1.0
     return margin * steps * jnp.clip(rough_power(bulge * strictness, 1 / _ORDER), 0.6, 2.3)
 
 
-def _steps_for_drag(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: PerLane) -> PerLane:
+def _steps_for_drag(
+    t: PerLane, a: PerLane, e: PerLane, dynamics: Dynamics, strictness: PerLane
+) -> PerLane:
     """Enough to resolve the pulse at perigee."""
-    body, air, _ = dynamics.environment
-    if air is None or dynamics.ballistic is None:
+    body, atmosphere = dynamics.environment.body, dynamics.environment.atmosphere
+    if atmosphere is None:
         return jnp.zeros_like(a)
+    t = dynamics.environment.time_for_terms(t)
     equator = jnp.array([[1.0], [0.0], [0.0]])
-    density, low = density_factors(air, equator * (a * (1 - e))[None], body)
-    higher = density_factors(air, equator * (a * (1 - e) + 1e3)[None], body)[1]
+    factors = (atmosphere._factors(t, equator * (a * (1 - e) + up)[None], body) for up in (0, 1e3))
+    low, higher = (constant * jnp.sqrt(squared) + 1e-300 for constant, squared in factors)
     # J2 makes even a circular orbit rise and fall.
-    scale_heights = (a * e + 15e3) / 2e3 * jnp.log((low + 1e-300) / (higher + 1e-300))
-    strength = abs(dynamics.ballistic) * density * jnp.sqrt(low) / 1.4e-12
+    scale_heights = (a * e + 15e3) / 1e3 * jnp.log(low / higher)
+    strength = abs(dynamics.craft.ballistic) * low / 1.4e-12
     return 31 * jnp.sqrt(abs(scale_heights)) * rough_power(strength * strictness, 1 / _ORDER)
 
 
-def budget(
+def step_settings(
+    t: PerLane,
     state: PositionVelocity,
     dynamics: Dynamics,
     duration: Float[Array, "..."],
     tolerance: Float[Array, ""],
     legs: int = 1,
-) -> Budget:
+) -> StepSettings:
     """From the osculating orbit at the start of the leg. Nothing here is differentiated."""
     (position, velocity), dynamics, duration, tolerance = jax.lax.stop_gradient(
         (state, dynamics, duration, tolerance)
@@ -92,7 +95,9 @@ def budget(
 
     # Each leg hands its error on to the next.
     needs = a, bounded, dynamics, legs * 1e-3 / in_ten_orbits
-    steps = jnp.sqrt(jnp.sqrt(_steps_for_gravity(*needs) ** 4 + _steps_for_drag(*needs) ** 4))
+    steps = jnp.sqrt(jnp.sqrt(_steps_for_gravity(*needs) ** 4 + _steps_for_drag(t, *needs) ** 4))
+    for term in dynamics.environment.terms:
+        steps = jnp.maximum(steps, term.steps_per_orbit())
     turn = 2 * np.pi / jnp.clip(steps, _FEWEST_STEPS_PER_ORBIT, _MOST_STEPS_PER_ORBIT)
     if dynamics.thrust is not None:
         # The method looks a dozen steps past each end of a burn, as if the thrust went on.
@@ -100,7 +105,7 @@ def budget(
         turn = turn / (1 + 1000 * turn_rate * turn / n)
 
     rounded_length = 150 * a * rough_power(leverage, 1.35) * orbits * jnp.sqrt(orbits) + 4 * perigee
-    return Budget(
+    return StepSettings(
         turn=turn,
         fixed_step_applies=e < _MAX_FIXED_STEP_ECCENTRICITY,
         semimajor_axis=a,

@@ -1,78 +1,165 @@
-"""One leg by Dopri8, each lane with step control of its own."""
+"""One leg by an adaptive solver, each lane with step control of its own.
 
-from typing import Any
+Steps end on each stop. One controller for all lanes would let a plunging craft hold up the rest.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from .._core import Status, pick
+from .._core import Status, one_kernel
 from ..orbits._frame import dot
-from ._accuracy import Budget
-from ._fleet import Dynamics, Leg, PerLane
-from ._log import Limits, Log, Times, anywhere, failed, met_surface, next_stop, stopped
-from ._stormer import PositionVelocity
+from ._batching import Mask, anywhere, pick_lanes
+from ._closed_loop import divergence
+from ._fleet import Shared
+from ._leg import Leg, add_optional
+from ._log import Formation, IntegratorState, Times, ground, met_surface, next_stop, record_stop
+from ._runge_kutta import Change, Members, dopri8_step, next_step_size, relative_error
+from ._terms import PerLane
 
-_Carry = tuple[PerLane, PerLane, PositionVelocity, Log]
-
-
-def dopri_step(term: diffrax.ODETerm, like: Any) -> tuple[Any, Any]:
-    """The change over one step from 0 to 1, and its error.
-
-    Integrating the change, and not the state, keeps the stages from rounding to its last digit.
-    """
-    solver, zero = diffrax.Dopri8(scan_kind="lax"), jax.tree.map(jnp.zeros_like, like)
-    t0, t1 = jnp.arange(2, dtype=jax.tree.leaves(like)[0].dtype)
-    start = solver.init(term, t0, t1, zero, None)
-    return solver.step(term, t0, t1, zero, None, start, made_jump=False)[:2]
+# In radians of the orbit. A continuous law whose steps fall below it has met a jump.
+_SHORTEST_STEP = 1e-9
+_STEPS_A_SOLVE = 64
 
 
-def resized(size: Array, ratio: Array) -> Array:
-    """The next step after one whose error was this `ratio` of that allowed."""
-    return jax.lax.stop_gradient(size) * jnp.clip(0.85 * ratio ** (-1 / 8), 0.2, 4.0)
+class _Attempt(NamedTuple):
+    change: Change
+    share: Any  # of the time asked for, that was flown
+    accepted: Mask
+    steps: Int[Array, "..."] | int
+    step_size: PerLane  # to try next
+    is_finite: Mask
 
 
-def stepped(
-    state: PositionVelocity, t: PerLane, size: PerLane, dynamics: Dynamics
-) -> tuple[PositionVelocity, PerLane]:
-    """The state one step on, and that step's relative error."""
+def _seconds_a_radian(members: Members, mu: Any) -> PerLane:
+    squared = functools.reduce(jnp.minimum, [dot(position, position) for position, _ in members])
+    return jax.lax.stop_gradient(jnp.sqrt(squared * jnp.sqrt(squared) / mu))
 
-    def rate(share: Any, change: PositionVelocity, _: None) -> PositionVelocity:
-        position, velocity = state[0] + change[0], state[1] + change[1]
-        return size[None] * velocity, size[None] * dynamics.acceleration(
-            t + share * size, position, velocity
+
+def _relative_tolerance(leg: Leg) -> PerLane:
+    return functools.reduce(jnp.minimum, [each.relative_tolerance for each in leg.settings])
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptiveIntegrator:
+    """With no `solver`, Dopri8 written for lanes. With one of diffrax's, `diffeqsolve`."""
+
+    solver: Any = None
+
+    def __call__(
+        self, log: IntegratorState, leg: Leg, shared: Shared, times: Times
+    ) -> IntegratorState:
+        body = shared.environment.body
+
+        def advance(now: PerLane, state: Formation, log: IntegratorState) -> tuple:
+            log = ground(log, log.steps >= shared.max_steps, Status.max_steps_reached)
+            stop, is_save = next_stop(log, leg.start, leg.end, times)
+            radian = _seconds_a_radian(state.members, body.mu)
+            # Within a radian of the local orbit, no perigee can pass unseen.
+            longest = log.step_size if self.solver is None else radian
+            reaches = now + longest >= stop
+            then = jnp.where(reaches, stop, now + longest)
+            found = self._attempt(leg, shared, state.members, leg.start + now, then - now, log)
+
+            accepted = log.flying & found.accepted
+            reaches &= found.share == 1
+            then = jnp.where(found.share == 1, then, now + found.share * (then - now))
+            members = jax.tree.map(jnp.add, state.members, found.change.members)
+            integral = found.change.integral
+            after = Formation(
+                members, None if integral is None else add_optional(state.delta_v, integral[None])
+            )
+            # A step cut short by a stop says little about how long the next may be.
+            size = jnp.where((accepted & reaches) | ~log.flying, log.step_size, found.step_size)
+            log = log._replace(
+                steps=log.steps + jnp.where(log.flying, found.steps - reaches, 0), step_size=size
+            )
+
+            if leg.steering is None:
+                log = ground(log, ~(now + size > now), Status.inaccurate)
+            else:
+                collapsed = ~(size > _SHORTEST_STEP * radian)
+                lost = accepted & divergence(shared, leg.steering, leg.start + then, after)[0]
+                log = ground(log, lost | (collapsed & ~found.is_finite), Status.diverged)
+                log = ground(log, collapsed, Status.chattering)
+            for pair in zip(state.members, members, strict=True):
+                log = ground(log, accepted & met_surface(*pair, body), Status.hit_surface)
+            now, state = pick_lanes(accepted, (then, after), (now, state))
+            return now, state, log, accepted & reaches & log.flying, is_save
+
+        def to_next_step(carry: tuple[PerLane, Formation, IntegratorState]) -> tuple:
+            now, state, log = carry
+            # The saved states stay outside the kernel, which would copy them.
+            now, state, light, arrived, is_save = one_kernel(advance)(
+                now, state, log._replace(saved=None)
+            )
+            return now, state, record_stop(light._replace(saved=log.saved), arrived, is_save, state)
+
+        start = 0 * leg.start, log.state, log
+        return jax.lax.while_loop(lambda carry: anywhere(carry[2].flying), to_next_step, start)[2]
+
+    def _attempt(
+        self,
+        leg: Leg,
+        shared: Shared,
+        members: Members,
+        t: PerLane,
+        size: PerLane,
+        log: IntegratorState,
+    ) -> _Attempt:
+        if self.solver is not None:
+            lanes = leg, members, t, jnp.where(log.flying, size, 0.0), log.step_size
+            return jax.vmap(functools.partial(_solve, self.solver, shared), -1, -1)(*lanes)
+        change, error = dopri8_step(
+            lambda share, members: leg.accelerations(shared, t + share * size, members),
+            members,
+            size,
         )
+        ratio = relative_error(error, members) / _relative_tolerance(leg)
+        is_finite = jnp.isfinite(ratio)
+        step_size = next_step_size(size, jnp.where(is_finite, ratio, jnp.inf))
+        return _Attempt(change, 1.0, ratio <= 1, 1, step_size, is_finite)
 
-    change, error = dopri_step(diffrax.ODETerm(rate), state)
-    squares = jax.tree.map(lambda e, y: dot(e, e) / dot(y, y), error, state)
-    return jax.tree.map(jnp.add, state, change), jnp.sqrt(jax.lax.stop_gradient(sum(squares)))
 
+def _solve(solver: Any, shared: Shared, *lane: Any) -> _Attempt:
+    """One lane's span, in a time that runs from 0 to 1 so that an empty span has its derivative."""
+    leg, members, t, size, step_size = jax.tree.map(lambda leaf: leaf[..., None], lane)
 
-def fly_leg(
-    log: Log, leg: Leg, dynamics: Dynamics, budget: Budget, times: Times, limits: Limits
-) -> Log:
-    """Steps end on each stop. A diffrax controller would tie the lanes to one step size."""
+    def rates(share: Any, change: Change, _: None) -> Change:
+        now = jax.tree.map(jnp.add, members, change.members)
+        pulls, integrand = leg.accelerations(shared, t + share * size, now)
+        pairs = tuple(
+            (size[None] * v, size[None] * a) for (_, v), a in zip(now, pulls, strict=True)
+        )
+        return Change(pairs, None if integrand is None else size * integrand)
 
-    def attempt(carry: _Carry) -> _Carry:
-        now, proposed, state, log = carry
-        log = failed(log, log.steps >= limits.max_steps, Status.max_steps_reached)
-        log = failed(log, ~(now + proposed > now), Status.inaccurate)
-        stop, is_save = next_stop(log, leg, times)
-        reaches = now + proposed >= stop
-        then = jnp.where(reaches, stop, now + proposed)
-        after, error = stepped(state, leg.start + now, then - now, dynamics)
+    def norm(error: Change) -> Array:
+        return (relative_error(error, members) / _relative_tolerance(leg))[0]
 
-        ratio = jnp.nan_to_num(error / budget.relative_tolerance, nan=jnp.inf)
-        accepted = log.flying & (ratio <= 1)
-        # A step cut short by a stop says little about how long the next may be.
-        proposed = jnp.where(accepted & reaches, proposed, resized(then - now, ratio))
-
-        crashed = met_surface(state, after, dynamics.environment.body)
-        log = log._replace(steps=log.steps + (log.flying & ~reaches))
-        log = failed(log, accepted & crashed, Status.hit_surface)
-        log = stopped(log, accepted & reaches & log.flying, is_save, after)
-        return jnp.where(accepted, then, now), proposed, pick(accepted[None], after, state), log
-
-    start = (jnp.zeros_like(budget.first_step), budget.first_step, log.state, log)
-    return jax.lax.while_loop(lambda carry: anywhere(carry[-1].flying), attempt, start)[-1]
+    zero = Change(jax.tree.map(jnp.zeros_like, members), None if leg.steering is None else 0 * t)
+    span = jax.lax.stop_gradient(jnp.maximum(size, 1e-300))[0]
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),
+        eqx.tree_at(lambda each: each.scan_kind, solver, "lax", is_leaf=lambda x: x is None),
+        0.0,
+        1.0,
+        jnp.minimum(step_size[0] / span, 1.0),
+        zero,
+        stepsize_controller=diffrax.PIDController(rtol=0.0, atol=1.0, norm=norm),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_STEPS_A_SOLVE,
+        throw=False,
+    )
+    change = jax.tree.map(lambda leaf: leaf[0, ..., 0], solution.ys)
+    share = jax.lax.stop_gradient(jnp.asarray(solution.ts)[0])
+    steps = solution.stats["num_steps"]
+    is_finite = jnp.isfinite(norm(rates(share, jax.tree.map(lambda x: x[0], solution.ys), None)))
+    # A solve that ran out of steps got nowhere if it met a jump, and its steps then collapse.
+    step_size = share * span / jnp.maximum(solution.stats["num_accepted_steps"], 1)
+    return _Attempt(change, share, share > 0, steps, step_size, is_finite)

@@ -1,13 +1,25 @@
 """Models of the air's density."""
 
+import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, as_positive, as_shape, require
+from .._core import (
+    Boxed,
+    Field,
+    Numbers,
+    Scalar,
+    Vector3,
+    as_positive,
+    as_shape,
+    require,
+    require_type,
+)
 from ..orbits import Body
 from ..orbits._frame import Vectors, dot
 
@@ -35,7 +47,67 @@ _STANDARD = np.polynomial.Chebyshev.fit(
 )
 
 
-class ExponentialAtmosphere(eqx.Module):
+class AbstractAtmosphere(eqx.Module):
+    """A model of the air's density, for `Drag`. Subclass it and write `density_at`.
+
+    Its numbers are fields, of any shape, and `jax.grad` reaches them. The air turns with the body.
+
+    Examples:
+        >>> class Storm(truth.AbstractAtmosphere):
+        ...     peak: float
+        ...     def density_at(self, t, position, body):
+        ...         height = jnp.linalg.norm(position) - body.radius
+        ...         surge = 1 + self.peak * jnp.exp(-(((t - 9000) / 4000) ** 2))
+        ...         return 4e-12 * surge * jnp.exp((400e3 - height) / 58e3)
+        >>> forces = truth.Forces(drag=truth.Drag(Storm(3.0), 0.010, 0.012))
+    """
+
+    @abc.abstractmethod
+    def density_at(self, t: Scalar, position: Vector3, body: Body) -> Numbers:
+        """The density in kg/m³, at `t` seconds from the start and an inertial position in m.
+
+        It must be smooth in both.
+        """
+
+    def _factors(self, t: Any, position: Vectors, body: Body) -> tuple[Any, Array]:
+        """For many positions: a constant, and the square of what multiplies it to give density."""
+
+        def density(t: Scalar, position: Vector3) -> Field:
+            return as_shape(self.density_at(t, position, body), "density_at(...)", ())
+
+        found = jax.vmap(density, (0, 1))(jnp.broadcast_to(t, position.shape[1:]), position)
+        return found, jnp.ones_like(found)
+
+
+class _StaticAtmosphere(AbstractAtmosphere):
+    """One that does not change in time, and is written for many positions at once."""
+
+    def density_at(self, t: Numbers, position: Numbers, body: Body) -> Scalar:
+        """The density in kg/m³, at a (3,) inertial position in m. It does not depend on `t`."""
+        position = jnp.asarray(as_shape(position, "position", (3,), absolute=True))
+        constant, squared = self._factors(t, position[:, None], body)
+        return constant * jnp.sqrt(squared[0])
+
+
+class _BoxedAtmosphere(AbstractAtmosphere):
+    inner: Boxed
+
+    def density_at(self, t: Any, position: Any, body: Any) -> Numbers:
+        return self.inner.unbox().density_at(t, position, body)
+
+
+def as_atmosphere(atmosphere: AbstractAtmosphere) -> AbstractAtmosphere:
+    """In a form that `jax.jit` takes, even if it holds a function or a string."""
+    require_type(atmosphere, "atmosphere", AbstractAtmosphere)
+    boxed = Boxed(atmosphere)
+    return _BoxedAtmosphere(boxed) if jax.tree.leaves(boxed.others) else boxed.unbox()
+
+
+def is_static(atmosphere: AbstractAtmosphere) -> bool:
+    return isinstance(atmosphere, _StaticAtmosphere)
+
+
+class ExponentialAtmosphere(_StaticAtmosphere):
     """Density that falls by e every `scale_height` above a sphere of the body's radius.
 
     One exponential fits within a scale height or two of `altitude`, so choose that near the orbit
@@ -57,8 +129,12 @@ class ExponentialAtmosphere(eqx.Module):
         self.scale_height = as_positive(scale_height, "scale_height", "metres")
         require(np.greater_equal, "`density` must not be negative.", self.density, 0.0)
 
+    def _factors(self, t: Any, position: Vectors, body: Body) -> tuple[Any, Array]:
+        height = jnp.sqrt(dot(position, position)) - (body.radius + self.altitude)
+        return self.density, jnp.exp(height * (-2 / self.scale_height))
 
-class StandardAtmosphere(eqx.Module):
+
+class StandardAtmosphere(_StaticAtmosphere):
     """The Earth's density by the U.S. Standard Atmosphere of 1976, from the ground up.
 
     It is a smooth fit in the height above the ellipsoid: within 0.5 % from 150 to 1,000 km, 1.2 %
@@ -76,8 +152,8 @@ class StandardAtmosphere(eqx.Module):
         self.scale = as_shape(scale, "scale", ())
         require(np.greater_equal, "`scale` must not be negative.", self.scale, 0.0)
 
-
-Atmosphere = ExponentialAtmosphere | StandardAtmosphere
+    def _factors(self, t: Any, position: Vectors, body: Body) -> tuple[Any, Array]:
+        return self.scale, jnp.exp(2 * _standard_log_density(position, body))
 
 
 def _standard_log_density(position: Vectors, body: Body) -> Float[Array, " lanes"]:
@@ -90,11 +166,3 @@ def _standard_log_density(position: Vectors, body: Body) -> Float[Array, " lanes
     inside, slope = jnp.minimum(x, 1.0), float(_STANDARD.deriv()(_STANDARD.domain[1])) / scale
     series: Any = np.polynomial.chebyshev.chebval(inside, _STANDARD.coef.astype(x.dtype))
     return series + slope * (x - inside)
-
-
-def density_factors(air: Atmosphere, position: Vectors, body: Body) -> tuple[Field, Array]:
-    """A constant, and the square of what multiplies it to give the density."""
-    if isinstance(air, StandardAtmosphere):
-        return air.scale, jnp.exp(2 * _standard_log_density(position, body))
-    height = jnp.sqrt(dot(position, position)) - (body.radius + air.altitude)
-    return air.density, jnp.exp(height * (-2 / air.scale_height))

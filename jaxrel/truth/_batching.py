@@ -3,26 +3,59 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-# Takes ((inputs, times), settings). Every leaf is a scalar or has lanes on its last axis, but for
-# `times` of one axis, which all lanes share. Returns a pytree of (lanes, times, ...) arrays, and
-# a status for each lane.
-Flight = Callable[[tuple[Any, Array], Any], tuple[Any, Any]]
+from .._core import Flag, LaneFunction, LaneInputs, pick
 
-
-def chunk_size() -> int:
-    """On a CPU the solver's history should stay in cache; a GPU wants many lanes to fill it."""
-    return 256 if jax.default_backend() == "cpu" else 65536
+Mask = Bool[Array, " lanes"]
 
 
-def in_chunks(function: Callable[[Any], Any], inputs: Any) -> Any:
-    """Apply `function`, which takes lanes on the last axis and returns them on the first."""
+def chunk_size(long_legs: bool = True) -> int:
+    """On a CPU the solver's history should stay in cache; a GPU wants many lanes to fill it.
+
+    Short legs are flown by Runge-Kutta, whose stages for a whole formation take more room.
+    """
+    return 65536 if jax.default_backend() != "cpu" else 256 if long_legs else 64
+
+
+def anywhere(mask: Mask) -> Flag:
+    """True if any lane is, in any member of an outer `vmap`.
+
+    A loop on this keeps one predicate under `vmap`, so JAX does not copy its carry at every pass.
+    The body must then leave finished lanes alone, as it does for the lanes of one fleet.
+    """
+    return eqxi.unvmap_any(jnp.any(mask))
+
+
+def pick_lanes(mask: Mask, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two pytrees whose leaves have lanes on their last axis."""
+
+    def pick_leaf(new: Array, old: Array) -> Array:
+        return pick(mask.reshape((1,) * (max(jnp.ndim(new), jnp.ndim(old)) - 1) + (-1,)), new, old)
+
+    return jax.tree.map(pick_leaf, chosen, otherwise)
+
+
+def with_stand_ins(ok: Mask, tree: Any) -> Any:
+    """Each lane that failed takes the numbers of one that did not, so that none is NaN."""
+    good = jnp.argmax(ok)
+    stand_ins = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, good, -1), tree)
+    return pick_lanes(ok, tree, jax.lax.stop_gradient(stand_ins))
+
+
+def freeze_unless(condition: Flag, tree: Any) -> Any:
+    """The same values. Unless `condition` holds their derivative is zero, and never NaN."""
+    return pick(condition, tree, jax.lax.stop_gradient(tree))
+
+
+def in_chunks(function: Callable[[Any], Any], inputs: Any, size: int | None = None) -> Any:
+    """Apply `function`, whose inputs and outputs have lanes on their last axis."""
     lanes = jax.tree.leaves(inputs)[0].shape[-1]
-    chunks = -(-lanes // chunk_size())
+    chunks = -(-lanes // (size or chunk_size()))
     if chunks == 1:
         return function(inputs)
     # Equal chunks of whole vector registers waste the least.
@@ -32,38 +65,38 @@ def in_chunks(function: Callable[[Any], Any], inputs: Any) -> Any:
         padded = leaf[..., jnp.arange(chunks * width).clip(max=lanes - 1)]
         return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], chunks, width), -2, 0)
 
-    outputs = jax.lax.map(function, jax.tree.map(split, inputs))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:lanes], outputs)
+    def join(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], chunks * width)[..., :lanes]
+
+    return jax.tree.map(join, jax.lax.map(function, jax.tree.map(split, inputs)))
 
 
-def with_batches_as_lanes(flight: Flight) -> Flight:
+def with_batches_as_lanes(function: LaneFunction) -> LaneFunction:
     """Under `vmap`, fly the batch as one larger fleet, unless what the lanes share varies too."""
-    wrapped = custom_vmap(flight)
+    wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def _(size: int, batched: Any, arguments: tuple[Any, Array], settings: Any) -> Any:
-        (inputs, times), ((inputs_batched, times_batched), settings_batched) = arguments, batched
-        others, others_batched = (inputs, settings), (inputs_batched, settings_batched)
-        scalar_varies = jax.tree.map(lambda x, b: b and x.ndim == 1, others, others_batched)
+    def _(size: int, batched: Any, inputs: LaneInputs) -> Any:
+        (batched,) = batched
+        lanes = jax.tree.leaves(inputs.lanes)[0].shape[-1]
 
         def fold(leaf: Array, is_batched: bool) -> Array:
-            if leaf.ndim == 0:
-                return leaf
             stacked = leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
-            *rows, lanes = stacked.shape[1:]
-            return jnp.moveaxis(stacked, 0, -2).reshape(*rows, size * lanes)
+            return jnp.moveaxis(stacked, 0, -2).reshape(*stacked.shape[1:-1], size * lanes)
 
-        shared_times = times.ndim - times_batched == 1
-        if (times_batched and shared_times) or any(jax.tree.leaves(scalar_varies)) or size == 0:
-            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-            outputs = jax.vmap(flight, axes)(arguments, settings)
+        def unfold(leaf: Array) -> Array:
+            return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, lanes), -2, 0)
+
+        if any(jax.tree.leaves(batched.shared)) or size == 0:
+            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+            outputs = jax.vmap(function, (axes,))(inputs)
         else:
-            inputs, settings = jax.tree.map(fold, others, others_batched)
-            times = times if shared_times else fold(times, times_batched)
-            outputs = jax.tree.map(
-                lambda leaf: leaf.reshape(size, len(leaf) // size, *leaf.shape[1:]),
-                wrapped((inputs, times), settings),
-            )
+            times = inputs.times
+            if batched.times and times.ndim == 2:
+                times = jnp.broadcast_to(times[..., None], (*times.shape, lanes))
+            times = times if times.ndim == 1 else fold(times, batched.times)
+            folded = jax.tree.map(fold, inputs.lanes, batched.lanes)
+            outputs = jax.tree.map(unfold, wrapped(LaneInputs(folded, inputs.shared, times)))
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return wrapped

@@ -1,223 +1,201 @@
-"""Fly one deputy under feedback by Dopri8, stopping at each switch, sample and saved time."""
+"""A controller at work in every lane: its memory, its commands, and the watch for divergence."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from .._core import (
-    Flag,
-    Scalar,
-    Status,
-    StatusItem,
-    Vector3,
-    all_finite,
-    as_shape,
-    by_forward_jacobian,
-    fail,
-    first_failure,
-    pick,
-    safe_norm,
-    succeeded,
-)
+from .._core import Status, StatusItem, as_shape, fail, map_lanes, require_type, safe_norm
 from ..orbits._frame import dot
 from ..orbits._validate import conic
-from ._accuracy import budget
-from ._adaptive import dopri_step, resized
-from ._feedback import Feedback, Observation, names_its_goal, thrust_of
-from ._fleet import Dynamics, Environment
-from ._forces import Forces, reflecting_of
-from ._log import Limits, Times, anywhere, met_surface
+from ._batching import Mask, pick_lanes
+from ._controller import AbstractController, Command, Observation
+from ._fleet import CHIEF, DEPUTY, NEVER, Shared, finite_lanes
+from ._log import Formation
+from ._terms import Lanes, PerLane
 
-# Columns are the chief, the deputy and the law's target.
-Crafts = Float[Array, "3 3"]
-
-_DEPUTY = np.array([[0.0, 1.0, 0.0]])
-# A loop has diverged once its error is this many times that at the start, and this many metres.
+# A loop has diverged once its error is this many times that at its start, and this many metres.
 _GROWTH, _FLOOR = 100.0, 1000.0
-# Radians of the orbit.
-_SHORTEST_STEP = 1e-9
+_COMMAND_SHAPES = {"impulse": (3,), "thrust": (3,), "ballistic_change": ()}
 
 
-class Record(NamedTuple):
-    """At each saved time."""
+class ControlRecord(NamedTuple):
+    """What a flight saves of its controller. It changes only at events."""
 
-    chief: Float[Array, "*times 6"]
-    deputy: Float[Array, "*times 6"]
-    control: Float[Array, "*times 3"]
-    delta_v: Float[Array, "*times"]
-    error: Float[Array, "*times 6"]
-
-
-class _Now(NamedTuple):
-    t: Scalar
-    positions: Crafts
-    velocities: Crafts
-    delta_v: Scalar
-    on: Flag
-    switched: Scalar
-    held: Vector3
-
-    def seen(self) -> Observation:
-        chief, deputy, target = jnp.concatenate([self.positions, self.velocities]).T
-        return Observation(self.t, chief, deputy, target, self.switched)
-
-    def thrust(self, feedback: Feedback) -> Vector3:
-        if feedback.sample_period is not None:
-            return self.held
-        return jnp.where(self.on, thrust_of(feedback, self.seen()), 0.0)
+    memory: Any
+    last_event: Any
+    thrust: Any  # held since then, or `None`
+    delta_v: Any  # of impulses and held thrust, up to then
 
 
-class _Carry(NamedTuple):
-    now: _Now
-    proposed: Scalar
-    switch: Scalar
-    sample: Scalar
-    allowed_error: Scalar
-    saved: Any
-    cursor: Int[Array, ""]
-    steps: Int[Array, ""]
-    status: StatusItem
+class ControlState(NamedTuple):
+    own: Any  # as in `Fleet.controller`
+    record: ControlRecord
+    next_event: PerLane
+    ballistic_change: PerLane | None
+    allowed_error: PerLane  # infinite until the first event
 
 
-def _advance(
-    now: _Now, size: Scalar, feedback: Feedback, coasting: Dynamics
-) -> tuple[_Now, Scalar]:
-    """One step, and its error relative to the orbit."""
+class Observations(NamedTuple):
+    """The fields of an `Observation`, with lanes last."""
 
-    def after(share: Any, change: tuple[Crafts, Crafts, Scalar]) -> _Now:
-        return now._replace(
-            t=now.t + share * size,
-            positions=now.positions + change[0],
-            velocities=now.velocities + change[1],
-            delta_v=now.delta_v + change[2],
+    t: PerLane
+    chief: Array
+    deputy: Array
+    target: Array
+    switched: PerLane
+
+
+def in_each_lane(method: Callable[..., Any], boxed: Any, own: Any, *arguments: Any) -> Any:
+    """`method(controller, *arguments)`, where those and the result have lanes last."""
+
+    def of_one(boxed: Any, own: Any, *arguments: Any) -> Any:
+        given = [Observation(*x) if isinstance(x, Observations) else x for x in arguments]
+        return jax.tree.map(jnp.asarray, method(eqx.combine(own, boxed.unbox()), *given))
+
+    return map_lanes(of_one, boxed, own, *arguments)
+
+
+def observe(t: PerLane, state: Formation, last_event: PerLane) -> Observations:
+    chief, deputy, *target = (jnp.concatenate(member) for member in state.members)
+    return Observations(t, chief, deputy, target[0] if target else chief, last_event)
+
+
+def _next_event(controller: AbstractController, memory: Any) -> Array:
+    time = jnp.asarray(controller.next_event(memory), float)
+    if time.shape:
+        raise ValueError(f"`next_event` must return one number, but its shape is {time.shape}.")
+    return jnp.where(time > NEVER, NEVER, time)
+
+
+def _at_event(controller: AbstractController, seen: Observation, memory: Any) -> tuple:
+    found = controller.at_event(seen, memory)
+    if not (isinstance(found, tuple) and len(found) == 2):
+        raise TypeError("`at_event` must return a pair: a truth.Command, and the new memory.")
+    require_type(found[0], "at_event(...)[0]", Command)
+    fields = {
+        name: as_shape(value, f"Command.{name}", shape)
+        for name, shape in _COMMAND_SHAPES.items()
+        if (value := getattr(found[0], name)) is not None
+    }
+    return Command(**fields), found[1]
+
+
+def _continuous_thrust(controller: AbstractController, seen: Observation, memory: Any) -> Any:
+    thrust = controller.continuous_thrust(seen, memory)
+    return None if thrust is None else as_shape(thrust, "continuous_thrust(...)", (3,))
+
+
+def continuous_thrust(boxed: Any, own: Any, record: ControlRecord, seen: Observations) -> Any:
+    return in_each_lane(_continuous_thrust, boxed, own, seen, record.memory)
+
+
+def control_error(boxed: Any, own: Any, record: ControlRecord, seen: Observations) -> Array:
+    def error(controller: AbstractController, seen: Observation, memory: Any) -> Any:
+        return as_shape(controller.error(seen, memory), "error(...)", (6,))
+
+    return in_each_lane(error, boxed, own, seen, record.memory)
+
+
+def _like(memory: Any, later: Any) -> Any:
+    """The first memory in the types of later ones, so that a zero may stand for a float."""
+    before, after = (jax.tree.map(lambda leaf: leaf.shape[:-1], each) for each in (memory, later))
+    if before != after:
+        raise ValueError(
+            f"`init` gives a memory of shapes {before}, and `at_event` one of {after}. They must "
+            "be the same, since a flight is one compiled loop."
         )
 
-    def rate(share: Any, change: tuple[Crafts, Crafts, Scalar], _: None) -> tuple:
-        then = after(share, change)
-        thrust = then.thrust(feedback)
-        dynamics = coasting._replace(thrust=thrust[:, None] * _DEPUTY)
-        pull = dynamics.acceleration(then.t, then.positions, then.velocities)
-        return size * then.velocities, size * pull, size * safe_norm(thrust)
+    def promote(first: Array, other: Any) -> Array:
+        if jnp.issubdtype(first.dtype, jax.dtypes.prng_key):
+            return first
+        return first.astype(jnp.promote_types(first.dtype, other.dtype))
 
-    change, error = dopri_step(diffrax.ODETerm(rate), (now.positions, now.velocities, now.delta_v))
-    squares = dot(error[0], error[0]) / dot(now.positions, now.positions)
-    squares += (dot(error[1], error[1]) + error[2] ** 2) / dot(now.velocities, now.velocities)
-    return after(1.0, change), jnp.sqrt(jax.lax.stop_gradient(squares.max()))
+    return jax.tree.map(promote, memory, later)
 
 
-def _fly(
-    states: Float[Array, "6 3"],
-    times: Times,
-    feedback: Feedback,
-    coasting: Dynamics,
-    limits: Limits,
-) -> tuple[Record, StatusItem]:
-    law, body, period = feedback.law, coasting.environment.body, feedback.sample_period
-    allowance = budget((states[:3], states[3:]), coasting, times[-1], jnp.asarray(limits.tolerance))
-    rate = jnp.sqrt(body.mu / dot(states[:3, 0], states[:3, 0]) ** 1.5)
+def start_control(
+    shared: Shared, own: Any, state: Formation
+) -> tuple[ControlState, Command, bool, StatusItem]:
+    """The state at t = 0, an idle command, whether thrust is continuous, and any bar to flying."""
+    zero = jnp.zeros_like(state.members[CHIEF][0][0])
+    seen, boxed = observe(zero, state, zero), shared.controller
+    assert boxed is not None
+    memory = in_each_lane(lambda controller, seen: controller.init(seen), boxed, own, seen)
+    command, later = jax.eval_shape(lambda: in_each_lane(_at_event, boxed, own, seen, memory))
+    if command.ballistic_change is not None and shared.environment.atmosphere is None:
+        raise ValueError("A `ballistic_change` needs an atmosphere. Pass truth.Forces(drag=...).")
 
-    def flying(carry: _Carry) -> Flag:
-        return succeeded(carry.status) & (carry.cursor < len(times))
+    held = jax.tree.map(jnp.zeros_like, command)
+    record = ControlRecord(_like(memory, later), zero, held.thrust, zero)
+    first = in_each_lane(_next_event, boxed, own, record.memory)
+    control = ControlState(own, record, first, held.ballistic_change, zero + np.inf)
+    continuous = jax.eval_shape(lambda: continuous_thrust(boxed, own, record, seen)) is not None
 
-    def attempt(carry: _Carry) -> _Carry:
-        now, event = carry.now, jnp.where(carry.sample < carry.switch, carry.sample, carry.switch)
-        saving = times[carry.cursor] < event
-        stop = jnp.where(saving, times[carry.cursor], event)
-        reaches = now.t + carry.proposed >= stop
-        size = jnp.where(reaches, stop - now.t, carry.proposed)
-        after, error = _advance(now, size, feedback, coasting)
-        ratio = jnp.nan_to_num(error / allowance.relative_tolerance.min(), nan=jnp.inf)
-        accepted = ratio <= 1
-        arrived = accepted & reaches
-        after = pick(accepted, after._replace(t=jnp.where(reaches, stop, after.t)), now)
+    def check(own: Any, chief: Array) -> StatusItem:
+        controller = eqx.combine(own, boxed.unbox())
+        return jax.tree.map(jnp.asarray, controller.check(chief, shared.environment.body))
 
-        switching, sampling = (
-            arrived & ~saving & (due <= stop) for due in (carry.switch, carry.sample)
-        )
-        after = after._replace(
-            on=now.on | switching, switched=jnp.where(switching, stop, now.switched)
-        )
-        switch = jnp.where(switching, jnp.asarray(law.next_switch(after.switched)), carry.switch)
-        sample = carry.sample
-        if period is not None:
-            seen = after.seen()
-            if feedback._navigation is not None:
-                count = jnp.round((stop - feedback.start) / period).astype(np.uint32)
-                estimate = feedback._navigation.estimate(seen.chief, seen.deputy, count)
-                seen = dataclasses.replace(seen, deputy=estimate)
-            after = after._replace(held=jnp.where(sampling, thrust_of(feedback, seen), now.held))
-            sample = jnp.where(sampling, stop + period, sample)
-
-        off = safe_norm(law.error(after.seen()).reshape(2, 3)) @ jnp.stack([1, 1 / rate])
-        allowed = jnp.where(now.on, carry.allowed_error, _GROWTH * off + _FLOOR)
-        # A law that does not say where it is going is lost only once it escapes.
-        bound = conic(after.positions, after.velocities, body.mu)[0][1] < 1
-        lost = ~(off <= allowed) if names_its_goal(law) else ~bound
-        crashed = met_surface(
-            (now.positions, now.velocities), (after.positions, after.velocities), body
-        )
-        proposed = jnp.where(arrived, carry.proposed, resized(size, ratio))
-        collapsed = ~(proposed > _SHORTEST_STEP / rate)
-        status = fail(carry.status, lost | (collapsed & ~jnp.isfinite(error)), Status.diverged)
-        status = fail(status, collapsed, Status.chattering)
-        status = fail(status, crashed.any(), Status.hit_surface)
-        status = fail(status, switch < after.t, Status.negative_time)
-        status = fail(status, carry.steps >= limits.max_steps, Status.max_steps_reached)
-
-        row = jnp.where(arrived & saving & flying(carry), carry.cursor, len(times))
-        saved = jax.tree.map(lambda log, x: log.at[row].set(x, mode="drop"), carry.saved, after)
-        cursor = carry.cursor + (arrived & saving)
-        moved = _Carry(
-            after, proposed, switch, sample, allowed, None, cursor, carry.steps + 1, status
-        )
-        return pick(flying(carry), moved, carry._replace(saved=None))._replace(saved=saved)
-
-    zero, start = jnp.zeros(()), jnp.asarray(feedback.start)
-    now = _Now(zero, states[:3], states[3:], zero, jnp.array(False), start, jnp.zeros(3))
-    e, perigee = conic(states[:3], states[3:], body.mu)
-    finite = all_finite(times, coasting, feedback.start, feedback.dead_band)
-    status = fail(Status.successful, ~(finite & (e < 1).all()), Status.invalid_input)
-    status = fail(status, (times[0] < 0) | (start < 0), Status.negative_time)
-    status = fail(status, (perigee <= body.radius).any(), Status.hit_surface)
-    status = fail(status, ~(allowance.rounding.max() <= 1), Status.inaccurate)
-    first = _Carry(
-        now=now,
-        proposed=allowance.first_step.min(),
-        switch=start,
-        sample=zero + jnp.inf if period is None else start,
-        allowed_error=zero,
-        saved=jax.tree.map(lambda x: jnp.broadcast_to(x, (len(times), *x.shape)), now),
-        cursor=jnp.asarray(0),
-        steps=jnp.asarray(0),
-        status=first_failure(status, law.check(states[:, 0], body)),
+    status = jax.vmap(check, -1)(own, seen.chief)
+    status = fail(
+        fail(status, first < 0, Status.negative_time), jnp.isnan(first), Status.invalid_input
     )
-    last = jax.lax.while_loop(lambda carry: anywhere(flying(carry)[None]), attempt, first)
-
-    def record(now: _Now) -> Record:
-        seen = now.seen()
-        return Record(seen.chief, seen.deputy, now.thrust(feedback), now.delta_v, law.error(seen))
-
-    records = jax.vmap(record)(last.saved)
-    return jax.tree.map(lambda x: jnp.where(succeeded(last.status), x, 0.0), records), last.status
+    return control, held, continuous, status
 
 
-def fly_under(
-    feedback: Feedback, chief: Array, deputy: Array, times: Times, forces: Forces, limits: Limits
-) -> tuple[Record, StatusItem]:
-    """At ascending `times`, or zeros and the reason why not. The target is the deputy's twin."""
-    target, air = feedback.law.coasting_target(), forces.drag
-    pairs = air and jnp.stack([air.chief_ballistic, air.deputy_ballistic]), reflecting_of(forces)
-    ballistic, reflecting = jax.tree.map(
-        lambda pair: pair[np.array([0, 1, target is not None])], pairs
+def divergence(
+    shared: Shared, control: ControlState, t: PerLane, state: Formation
+) -> tuple[Mask, PerLane]:
+    """Whether each lane has diverged, and the size of its error in metres."""
+    assert shared.controller is not None
+    test, mu = shared.controller.unbox()._divergence_test(), shared.environment.body.mu
+    shared, control, t, state = jax.lax.stop_gradient((shared, control, t, state))
+    if test != "error":
+        escaped = ~(conic(*state.members[DEPUTY], jax.lax.stop_gradient(mu))[0] < 1)
+        return escaped & (test == "escape"), jnp.zeros_like(t)
+    seen = observe(t, state, control.record.last_event)
+    position, velocity = jnp.split(
+        control_error(shared.controller, control.own, control.record, seen), 2
     )
-    target = chief if target is None else as_shape(target, "coasting_target()", (6,))
-    coasting = Dynamics(Environment.of(forces), ballistic, reflecting, None)
-    return by_forward_jacobian(
-        lambda states: _fly(states, times, feedback, coasting, limits),
-        jnp.stack([chief, deputy, target], axis=1),
+    chief = state.members[CHIEF]
+    seconds_a_radian_squared = dot(chief[0], chief[0]) / dot(chief[1], chief[1])
+    size = jnp.sqrt(dot(position, position) + dot(velocity, velocity) * seconds_a_radian_squared)
+    return ~(size <= control.allowed_error), size
+
+
+def held_delta_v(record: ControlRecord, t: Any) -> Any:
+    """What impulses and held thrust have used by a time before the next event."""
+    if record.thrust is None:
+        return record.delta_v
+    return record.delta_v + safe_norm(jnp.moveaxis(record.thrust, 0, -1)) * (t - record.last_event)
+
+
+def control_event(
+    shared: Shared, control: ControlState, t: PerLane, state: Formation, due: Mask, error: PerLane
+) -> tuple[ControlState, Lanes | None, StatusItem]:
+    """The state after the lanes that are `due` have had their event, their impulse, and faults."""
+    boxed, own, record = shared.controller, control.own, control.record
+    seen = observe(t, state, record.last_event)
+    command, memory = in_each_lane(_at_event, boxed, own, seen, record.memory)
+    memory = jax.tree.map(lambda new, old: new.astype(old.dtype), memory, record.memory)
+    spent, impulse = held_delta_v(record, t), command.impulse
+    if impulse is not None:
+        spent, impulse = spent + safe_norm(impulse.T), jnp.where(due[None], impulse, 0.0)
+
+    is_first = control.allowed_error == np.inf
+    after = ControlState(
+        None,
+        ControlRecord(memory, t, command.thrust, spent),
+        in_each_lane(_next_event, boxed, own, memory),
+        command.ballistic_change,
+        jnp.where(is_first, _GROWTH * error + _FLOOR, control.allowed_error),
     )
+    status = fail(
+        Status.successful, due & ~finite_lanes((command, after.next_event)), Status.diverged
+    )
+    status = fail(status, due & (after.next_event < t), Status.negative_time)
+    return pick_lanes(due, after, control._replace(own=None))._replace(own=own), impulse, status

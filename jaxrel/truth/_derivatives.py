@@ -1,76 +1,298 @@
-"""Forward and reverse derivatives of a flight, though its loops have no fixed length.
+"""Derivatives of a flight, by chaining the Jacobians of its legs.
 
-Reverse mode cannot pass through such loops. But a spacecraft has few inputs, and spacecraft do
-not interact, so one forward pass per input gives every spacecraft's Jacobian at once. The tangent
-is then a plain product with that Jacobian, which JAX can transpose.
+Reverse mode cannot pass through an integrator's loops, which have no fixed length. But a leg has
+few inputs: a state, two times, a thrust and the craft's coefficients. So the flight is flown once
+with about a dozen tangents that start afresh at each leg, and each leg's Jacobian goes on a tape.
+The scheduler is then replayed with those linear legs in place of the integrator. That replay is a
+plain scan, through which JAX differentiates the plan and the controller in either mode.
 """
 
-import math
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
 
-from ._batching import Flight, with_batches_as_lanes
+from .._core import (
+    LaneFunction,
+    LaneInputs,
+    LaneOutputs,
+    Status,
+    count_tangents,
+    fail,
+    forward_jvp,
+    is_concrete,
+    succeeded,
+    with_both_modes,
+)
+from ._batching import (
+    Mask,
+    chunk_size,
+    freeze_unless,
+    in_chunks,
+    pick_lanes,
+    with_batches_as_lanes,
+    with_stand_ins,
+)
+from ._fleet import Fleet, Shared, count_planned_legs
+from ._leg import Integrator, Leg, add_optional
+from ._log import Formation, IntegratorState, Times
+from ._scheduler import Saved, Scheduler, fly_fleet, zero_unless
+from ._terms import Craft
 
 
-def _is_none(leaf: Any) -> bool:
-    return leaf is None
+class Method(NamedTuple):
+    integrator: Integrator
+    long_legs: bool
 
 
-def with_both_modes(flight: Flight) -> Flight:
-    """`flight`, differentiable to any order in either mode."""
-    wrapped = eqx.filter_custom_jvp(with_batches_as_lanes(flight))
+class _LegInputs(NamedTuple):
+    """All that one member's leg depends on, apart from what the lanes share."""
 
-    @wrapped.def_jvp
-    def _(primals: Any, tangents: Any) -> Any:
-        arguments, settings = primals
-        leaves, structure = jax.tree.flatten(arguments, is_leaf=_is_none)
-        changes = structure.flatten_up_to(tangents[0])
-        moved = [k for k, change in enumerate(changes) if change is not None]
-        times_index = len(leaves) - 1
-        # A saved state depends on its own time alone, so one shift of all the times serves.
-        shapes = [() if k == times_index else leaves[k].shape[:-1] for k in moved]
-        bounds = np.cumsum([0, *map(math.prod, shapes)])
+    position: Any
+    velocity: Any
+    start: Any
+    end: Any
+    thrust: Any
+    ballistic: Any
+    reflecting: Any
 
-        def with_jacobian(arguments: tuple[Any, Array], settings: Any) -> tuple[Any, Any]:
-            def shifted(offsets: Array) -> tuple[Any, Any]:
-                leaves = structure.flatten_up_to(arguments)
-                for k, shape, start, stop in zip(moved, shapes, bounds, bounds[1:], strict=False):
-                    leaves[k] += offsets[start:stop].reshape(
-                        shape + (1,) * (leaves[k].ndim - len(shape))
-                    )
-                outputs, status = flight(structure.unflatten(leaves), settings)
-                return outputs, (outputs, status)
+    @classmethod
+    def of(cls, leg: Leg, state: Formation) -> list["_LegInputs"]:
+        thrusts = leg.thrusts
+        if any(each is not None for each in thrusts):
+            thrusts = [add_optional(each, 0 * state.members[0][1]) for each in thrusts]
+        return [
+            cls(*member, leg.start, leg.end, thrust, craft.ballistic, craft.reflecting)
+            for member, thrust, craft in zip(state.members, thrusts, leg.crafts, strict=True)
+        ]
 
-            jacobian, (outputs, status) = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(bounds[-1]))
-            return (outputs, jacobian), status
 
-        (outputs, jacobian), status = with_both_modes(with_jacobian)(arguments, settings)
+def _stack_inputs(leg: Leg, state: Formation) -> Float[Array, "members inputs lanes"]:
+    return jnp.stack([jnp.vstack(jax.tree.leaves(each)) for each in _LegInputs.of(leg, state)])
 
-        def product(jacobian: Array) -> Array:
-            total = jnp.zeros(jacobian.shape[:-1])
-            for k, start, stop in zip(moved, bounds, bounds[1:], strict=False):
-                if k == times_index:
-                    change = jnp.atleast_2d(changes[k].T)[:, :, None]
-                elif stop > start:
-                    change = changes[k].reshape(stop - start, -1).T[:, None]
-                else:
-                    continue
-                change = jnp.expand_dims(change, range(2, jacobian.ndim - 1))
-                total += jnp.sum(jacobian[..., start:stop] * change, axis=-1)
-            return total
 
-        return (outputs, status), (
-            jax.tree.map(product, jacobian),
-            jax.tree.map(_no_tangent, status),
+def _stack_states(state: Formation) -> Float[Array, "members 6 lanes"]:
+    return jnp.stack([jnp.concatenate(member) for member in state.members])
+
+
+class _Tape(NamedTuple):
+    """The tangents are the leg's inputs, then any of the forces' numbers, then the saved times."""
+
+    inputs: Float[Array, "legs members inputs lanes"]
+    ends: Float[Array, "legs members 6 lanes"]
+    jacobians: Float[Array, "legs tangents members 6 lanes"]
+    cursors: Int[Array, "legs lanes"]  # how many times had been saved by the end of each leg
+    saved_jacobians: Any
+
+
+class _Moving(NamedTuple):
+    """Which of the shared inputs have a tangent."""
+
+    environment: Any
+    times: bool
+
+
+def _shift_leg(leg: Leg, state: Formation, by: _LegInputs) -> tuple[Leg, Formation]:
+    """Members do not interact within a leg, so one shift of them all gives each one's Jacobian."""
+
+    def add(value: Any, shift: Any) -> Any:
+        return None if value is None else value + shift
+
+    crafts = tuple(
+        Craft(each.is_chief, add(each.ballistic, by.ballistic), add(each.reflecting, by.reflecting))
+        for each in leg.crafts
+    )
+    thrusts = tuple(add(each, by.thrust) for each in leg.thrusts)
+    members = tuple((r + by.position, v + by.velocity) for r, v in state.members)
+    leg = leg._replace(
+        start=leg.start + by.start, end=leg.end + by.end, crafts=crafts, thrusts=thrusts
+    )
+    return leg, Formation(members, None)
+
+
+def _no_shift(
+    leg: Leg, state: Formation, shared: Shared, moving: _Moving
+) -> tuple[Array, Callable]:
+    own = jax.tree.map(lambda x: np.zeros((*x.shape[:-1], 1)), _LegInputs.of(leg, state)[0])
+    forces = jax.tree.map(jnp.zeros_like, eqx.filter(shared.environment, moving.environment))
+    return ravel_pytree((own, forces, np.zeros(()) if moving.times else None))
+
+
+def _recording(integrator: Integrator, moving: _Moving) -> Integrator:
+    """The integrator, made to put each leg's Jacobian on the tape."""
+
+    def fly_leg(log: IntegratorState, leg: Leg, shared: Shared, times: Times) -> IntegratorState:
+        (count, tape), log = log.tape, log._replace(tape=None)
+        zeros, unflatten = _no_shift(leg, log.state, shared, moving)
+
+        def fly_shifted(
+            offsets: Array, saved: Array
+        ) -> tuple[tuple[Array, Array], IntegratorState]:
+            own, forces, delay = unflatten(offsets)
+            moved, state = _shift_leg(leg, log.state, own)
+            environment = eqx.apply_updates(shared.environment, forces)
+            after = integrator(
+                log._replace(state=state, saved=saved),
+                moved,
+                shared._replace(environment=environment),
+                add_optional(times, delay),
+            )
+            return (_stack_states(after.state), after.saved), after
+
+        def column(direction: Array, saved: Array) -> tuple:
+            return jax.jvp(fly_shifted, (zeros, log.saved), (direction, saved), has_aux=True)[1:]
+
+        columns = jax.vmap(column, out_axes=(0, None))
+        (jacobian, by_saved), after = columns(jnp.eye(len(zeros)), tape.saved_jacobians)
+        row = _stack_inputs(leg, log.state), _stack_states(after.state), jacobian, after.cursor
+        rows = [
+            jax.lax.dynamic_update_index_in_dim(stack, value, count, 0)
+            for stack, value in zip(tape, row, strict=False)
+        ]
+        after = after._replace(tape=(count + 1, _Tape._make([*rows, by_saved])))
+        overflows = log.flying & (count + 1 >= len(tape.ends)) & (after.cursor < len(times))
+        return after._replace(status=fail(after.status, overflows, Status.too_many_events))
+
+    return fly_leg
+
+
+def _by_chunk(
+    method: Method, fly_chunk: Callable[[Fleet, Shared, Times], LaneOutputs]
+) -> LaneFunction:
+    def flight(inputs: LaneInputs) -> LaneOutputs:
+        fleet, shared, times = inputs
+
+        def of_chunk(chunk: tuple[Fleet, Times | None]) -> LaneOutputs:
+            return fly_chunk(chunk[0], shared, times if chunk[1] is None else chunk[1])
+
+        return in_chunks(
+            of_chunk, (fleet, times if times.ndim == 2 else None), chunk_size(method.long_legs)
         )
 
-    return wrapped
+    return flight
 
 
-def _no_tangent(_: Any) -> None:
-    return None
+def _plain_flight(method: Method) -> LaneFunction:
+    def fly_chunk(fleet: Fleet, shared: Shared, times: Times) -> LaneOutputs:
+        return LaneOutputs(
+            *fly_fleet(method.integrator, fleet, shared, times, method.long_legs)[:2]
+        )
+
+    return _by_chunk(method, fly_chunk)
+
+
+def _taped_flight(
+    method: Method, moving: _Moving, legs: int, inputs: int, tangents: int
+) -> LaneFunction:
+    def fly_chunk(fleet: Fleet, shared: Shared, times: Times) -> LaneOutputs:
+        lanes, members = len(fleet.wanted), len(fleet.members)
+        tape = _Tape(
+            jnp.zeros((legs, members, inputs, lanes)),
+            jnp.zeros((legs, members, 6, lanes)),
+            jnp.zeros((legs, tangents, members, 6, lanes)),
+            jnp.full((legs, lanes), len(times)),
+            jnp.zeros((tangents, lanes, len(times), 6 * members)),
+        )
+        integrator, start = _recording(method.integrator, moving), (jnp.zeros((), int), tape)
+        saved, status, (_, tape) = fly_fleet(
+            integrator, fleet, shared, times, method.long_legs, start
+        )
+        by_saved = tape.saved_jacobians.swapaxes(1, 3).reshape(tangents, members, 6, -1, lanes)
+        return LaneOutputs((saved, by_saved), (status, tape._replace(saved_jacobians=None)))
+
+    return _by_chunk(method, fly_chunk)
+
+
+def _replay(inputs: LaneInputs, flown: LaneInputs, tape: _Tape, moving: _Moving, ok: Mask) -> Saved:
+    """What the flight saves, less a constant, to first order about the inputs that were `flown`."""
+    fleet, tape = with_stand_ins(ok, (inputs.lanes, tape))
+    shared, count = freeze_unless(ok.any(), inputs.shared), len(inputs.times)
+    forces = [eqx.filter(each.environment, moving.environment) for each in (shared, flown.shared)]
+    forces = ravel_pytree(jax.tree.map(jnp.subtract, *forces))[0].astype(float)
+    scheduler, progress, state, _ = Scheduler.start(fleet, shared)
+
+    def response(jacobian: Array, own: Array) -> Array:
+        """`jacobian` is (tangents, members, 6, ...), and `own` (members, inputs, ...)."""
+        change = jnp.sum(jacobian[: own.shape[1]] * own.swapaxes(0, 1)[:, :, None], axis=0)
+        if not forces.size:
+            return change
+        return change + jnp.tensordot(forces, jacobian[own.shape[1] :][: forces.size], 1)
+
+    def next_leg(carry: tuple[Any, Formation], row: _Tape) -> tuple:
+        progress, state = carry
+        leg, going_on = scheduler.next_leg(progress), row.cursors < count
+        own = _stack_inputs(leg, state) - row.inputs
+        ends = row.ends + response(row.jacobians, own)
+        after = Formation(tuple((end[:3], end[3:]) for end in ends), None)
+        state = pick_lanes(going_on, after, state)
+        record = progress.control and progress.control.record
+        return scheduler.apply_events(progress, leg, state, going_on, 0 * leg.start)[:2], (
+            own,
+            record,
+        )
+
+    _, by_leg = jax.lax.scan(next_leg, (progress, state), tape._replace(saved_jacobians=None))
+    lanes = np.arange(len(ok))[None]
+    legs_ended = jnp.zeros((count + 1, len(ok)), int).at[tape.cursors, lanes].add(1)
+    leg_of_save = jnp.cumsum(legs_ended, axis=0)[:-1]
+    own, record = jax.tree.map(
+        lambda each: jnp.moveaxis(jnp.moveaxis(each, -1, 1)[leg_of_save, lanes], (0, 1), (-2, -1)),
+        by_leg,
+    )
+    rows = response(tape.saved_jacobians, own)
+    if moving.times:
+        rows += tape.saved_jacobians[-1] * (inputs.times - flown.times).reshape(1, 1, count, -1)
+    return zero_unless(ok, Saved(rows.reshape(-1, count, len(ok)), record))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _flight_jvp(
+    method: Method, max_events: int | None, inputs: LaneInputs, tangents: LaneInputs
+) -> tuple[LaneOutputs, LaneOutputs]:
+    fleet, shared, _ = inputs
+    scheduler, progress, state, _ = Scheduler.start(fleet, shared)
+    has_tangent = jax.tree.map(
+        lambda _, x: x is not None, shared.environment, tangents.shared.environment
+    )
+    moving, leg = _Moving(has_tangent, tangents.times is not None), scheduler.next_leg(progress)
+    width, directions = (
+        _stack_inputs(leg, state).shape[1],
+        len(_no_shift(leg, state, shared, moving)[0]),
+    )
+    # A continuous law's numbers enter every leg, and a tape needs a bound on its length.
+    if scheduler.is_continuous or max_events is None or count_tangents(tangents) <= directions:
+        return forward_jvp(_plain_flight(method), inputs, tangents, with_batches_as_lanes)
+
+    legs = count_planned_legs(fleet) + max_events
+    flight = with_both_modes(
+        _taped_flight(method, moving, legs, width, directions), with_batches_as_lanes
+    )
+    (saved, by_saved), (status, tape) = flight(inputs)
+    tape, ok = tape._replace(saved_jacobians=by_saved), succeeded(status)
+    _, changes = eqx.filter_jvp(
+        lambda x: _replay(x, inputs, tape, moving, ok), (inputs,), (tangents,)
+    )
+    return LaneOutputs(saved, status), LaneOutputs(changes, jax.tree.map(lambda _: None, status))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _flight(method: Method, inputs: LaneInputs) -> LaneOutputs:
+    return with_batches_as_lanes(_plain_flight(method))(inputs)
+
+
+def fly_differentiably(method: Method, max_events: int | None, inputs: LaneInputs) -> LaneOutputs:
+    """The `Saved` and the status of each lane, differentiable to any order in either mode.
+
+    `max_events` bounds the controller's events, and does not change the program of a plain flight.
+    """
+    if is_concrete(inputs):
+        return _flight(method, inputs)
+    flight = eqx.filter_custom_jvp(lambda inputs: _flight(method, inputs))
+    flight.def_jvp(lambda inputs, tangents: _flight_jvp(method, max_events, *inputs, *tangents))
+    return flight(inputs)

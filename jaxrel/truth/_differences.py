@@ -7,8 +7,6 @@ Dopri8, or by more if it has a stop there. Only the sum of the steps is kept in 
 import functools
 from typing import Any
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,14 +14,16 @@ from jaxtyping import Array, Float
 from numpy.polynomial import polynomial
 
 from .._core import Status, pick, product
-from ..orbits._frame import dot, from_axes, rtn_axes
+from ..orbits._frame import dot
 from ..orbits._validate import conic
-from ._accuracy import Budget
-from ._adaptive import dopri_step, resized, stepped
-from ._fleet import Dynamics, Leg, PerLane
-from ._forces import Lanes
-from ._log import Limits, Log, Times, anywhere, failed, met_surface, next_stop, stopped
+from ._batching import anywhere
+from ._dynamics import Dynamics, rtn_to_inertial
+from ._fleet import Shared
+from ._leg import Leg, fly_members_apart
+from ._log import IntegratorState, Times, ground, met_surface, next_stop, record_stop
+from ._runge_kutta import Members, dopri8_step, next_step_size, runge_kutta_step
 from ._stormer import PositionVelocity
+from ._terms import Craft, Lanes, PerLane
 
 _LARGEST_TURN = 0.25
 # Gauss's rule for the mean gradient between two craft, and the share of the radius that it spans.
@@ -40,23 +40,6 @@ _TO_POWERS = np.linalg.inv(
         for x in (-1.0, 0.0, 1.0)
     ]
 )
-
-
-class Float32Differences(eqx.Module):
-    """A `solver` for GPUs that are slow in float64. On a CPU it is slower than the default.
-
-    The chief coasts in float64, and every craft's difference from it is integrated in float32.
-    `tolerance` does not apply: over ten orbits the error is about 1e-4 of the largest separation at
-    most. A craft with e above 0.15, or that strays by over 3 % of the orbit's radius, gets
-    `Status.inaccurate`. The forces may be J2, drag and a plan.
-
-    Examples:
-        >>> chief = orbits.elements_to_state([7000e3, 0, 1.7, 0, 0, 0])
-        >>> push, single = maneuvers.Impulses([0.0], [[0, 0.01, 0]]), truth.Float32Differences()
-        >>> flight = truth.propagate(chief, chief, [5828.5], plan=push, solver=single)
-        >>> round(float(flight.rtn[-1, 1]))
-        -174
-    """
 
 
 def _single(tree: Any) -> Any:
@@ -81,10 +64,12 @@ def _relative_acceleration(
     """By integrating the gradient from one craft to the other, so that nothing cancels."""
 
     def coasting(state: PositionVelocity, ballistic: PerLane | None) -> Lanes:
-        return dynamics._replace(ballistic=ballistic, thrust=None).acceleration(0.0, *state)
+        return Dynamics(dynamics.environment, Craft(None, ballistic, None), None).acceleration(
+            0.0, *state
+        )
 
     start = reference, reference_ballistic
-    change = offset, jax.tree.map(jnp.subtract, dynamics.ballistic, reference_ballistic)
+    change = offset, jax.tree.map(jnp.subtract, dynamics.craft.ballistic, reference_ballistic)
 
     def slope(share: float) -> Lanes:
         between = jax.tree.map(lambda x, dx: x + share * dx, start, change)
@@ -93,19 +78,27 @@ def _relative_acceleration(
     total = (slope(_GAUSS[0]) + slope(_GAUSS[1])) / 2
     if dynamics.thrust is None:
         return total
-    return total + from_axes(dynamics.thrust, rtn_axes(*jax.tree.map(jnp.add, reference, offset)))
+    return total + rtn_to_inertial(dynamics.thrust, *jax.tree.map(jnp.add, reference, offset))
 
 
-def fly_leg(
-    log: Log, leg: Leg, dynamics: Dynamics, budget: Budget, times: Times, limits: Limits
-) -> Log:
-    body = dynamics.environment.body
-    launch, ballistic = jax.tree.map(lambda leaf: leaf[None], limits.reference)
-    log = failed(log, conic(*log.state, body.mu)[0] > _MOST_ECCENTRIC, Status.inaccurate)
-    coasting = Dynamics(dynamics.environment, ballistic, None, None)
+def fly_leg(log: IntegratorState, leg: Leg, shared: Shared, times: Times) -> IntegratorState:
+    return fly_members_apart(_fly_spacecraft, log, leg, shared, times)
+
+
+def _fly_spacecraft(
+    log: IntegratorState, leg: Leg, shared: Shared, times: Times
+) -> IntegratorState:
+    assert shared.reference is not None
+    (dynamics,), body, (launch, craft, _) = (
+        leg.dynamics(shared),
+        shared.environment.body,
+        shared.reference,
+    )
+    log = ground(log, conic(*log.state, body.mu)[0] > _MOST_ECCENTRIC, Status.inaccurate)
+    coasting = Dynamics(shared.environment, craft, None)
 
     def shared_step(
-        carry: tuple[Array, Array, PositionVelocity, PerLane, PositionVelocity, Log],
+        carry: tuple[Array, Array, PositionVelocity, PerLane, PositionVelocity, IntegratorState],
     ) -> tuple:
         t, half, reference, now, state, log = carry
         radius = jax.lax.stop_gradient(jnp.sqrt(dot(reference[0], reference[0])))
@@ -115,7 +108,7 @@ def fly_leg(
         def to_node(
             state: PositionVelocity, size: Array
         ) -> tuple[PositionVelocity, tuple[Array, Array]]:
-            state, error = stepped(state, t, size, coasting)
+            state, error = runge_kutta_step(coasting, t, state, size)
             pull = coasting.acceleration(t, *state)
             scale = half[None]
             return state, (jnp.stack([state[0], scale * state[1], scale**2 * pull]), error)
@@ -125,28 +118,27 @@ def fly_leg(
         powers = product(_TO_POWERS, nodes.swapaxes(0, 1).reshape(9, 3))
         ratio = jnp.nan_to_num(errors.max() / _REFERENCE_ERROR, nan=jnp.inf)
         middle, end = t + half, jnp.where(ratio <= 1, t + 2 * half, t)
-        log = failed(log, ~(half > 1e-4 * radian), Status.inaccurate)
+        log = ground(log, ~(half > 1e-4 * radian), Status.inaccurate)
 
         def own_step(
-            carry: tuple[PerLane, PositionVelocity, Log],
-        ) -> tuple[PerLane, PositionVelocity, Log]:
+            carry: tuple[PerLane, PositionVelocity, IntegratorState],
+        ) -> tuple[PerLane, PositionVelocity, IntegratorState]:
             now, state, log = carry
-            log = failed(log, log.steps >= limits.max_steps, Status.max_steps_reached)
-            stop, is_save = next_stop(log, leg, times)
+            log = ground(log, log.steps >= shared.max_steps, Status.max_steps_reached)
+            stop, is_save = next_stop(log, leg.start, leg.end, times)
             moving, reaches = log.flying & (now < end), leg.start + stop <= end
             then = jnp.where(reaches, leg.start + stop, end)
             first, last = (now - middle) / half, (then - middle) / half
             offset = jax.tree.map(jnp.subtract, state, _on_path(powers, first, half))
 
-            def rate(share: Any, change: PositionVelocity, _: None) -> PositionVelocity:
-                x = _single(first) + _single(share) * _single(last - first)
+            def pull(share: Array, apart: Members) -> tuple[tuple[Lanes], None]:
+                x = _single(first) + share * _single(last - first)
                 path = _on_path(_single(powers), x, _single(half))
-                apart = jax.tree.map(jnp.add, _single(offset), change)
-                pull = _relative_acceleration(path, apart, *_single((dynamics, ballistic)))
-                size = _single(then - now)[None]
-                return size * apart[1], size * pull
+                felt, ballistic = _single((dynamics, craft.ballistic))
+                return (_relative_acceleration(path, apart[0], felt, ballistic),), None
 
-            change, error = dopri_step(diffrax.ODETerm(rate), _single(offset))
+            found = dopri8_step(pull, (_single(offset),), _single(then - now))
+            change, error = (each.members[0] for each in found)
             offset = jax.tree.map(jnp.add, offset, change)
             after = jax.tree.map(jnp.add, _on_path(powers, last, half), offset)
 
@@ -154,18 +146,18 @@ def fly_leg(
             scale = apart + dot(offset[1], offset[1]) * radian**2 + 1e-6
             good = dot(error[0], error[0]) <= _DIFFERENCE_ERROR**2 * scale
             good &= apart < (_FARTHEST * radius) ** 2
-            log = failed(log, moving & ~good, Status.inaccurate)
-            log = failed(log, moving & met_surface(state, after, body), Status.hit_surface)
+            log = ground(log, moving & ~good, Status.inaccurate)
+            log = ground(log, moving & met_surface(state, after, body), Status.hit_surface)
             log = log._replace(steps=log.steps + (moving & ~reaches))
-            log = stopped(log, moving & reaches & log.flying, is_save, after)
+            log = record_stop(log, moving & reaches & log.flying, is_save, after)
             return jnp.where(moving, then, now), pick(moving[None], after, state), log
 
-        def unfinished(carry: tuple[PerLane, PositionVelocity, Log]) -> Array:
+        def unfinished(carry: tuple[PerLane, PositionVelocity, IntegratorState]) -> Array:
             return anywhere(carry[2].flying & (carry[0] < end))
 
         moved = jax.lax.while_loop(unfinished, own_step, (now, state, log))
-        return end, resized(half, ratio), pick(ratio <= 1, ahead, reference), *moved
+        return end, next_step_size(half, ratio), pick(ratio <= 1, ahead, reference), *moved
 
-    reference = jnp.stack(launch[:3]), jnp.stack(launch[3:])
+    reference = launch[:3], launch[3:]
     start = (jnp.zeros(1), jnp.full(1, jnp.inf), reference, leg.start, log.state, log)
     return jax.lax.while_loop(lambda carry: anywhere(carry[-1].flying), shared_step, start)[-1]

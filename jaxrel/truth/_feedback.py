@@ -1,66 +1,35 @@
-"""What a feedback law sees and returns, and the actuator through which it acts."""
+"""Feedback laws, and the controller that flies one."""
 
 import abc
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from .._core import (
     Field,
-    Matrix6,
+    Flag,
     Numbers,
     Scalar,
     Status,
     StatusItem,
     Vector3,
     Vector6,
+    as_count,
     as_positive,
     as_shape,
+    is_concrete,
     require,
     require_type,
     safe_norm,
 )
 from ..orbits import Body
-from ..relative._rtn import offset_from_rtn, rtn_from_offset
-
-
-class Observation(eqx.Module):
-    """What a law is given at one instant.
-
-    Attributes:
-        t: Seconds from the start of the flight.
-        chief: (6,) inertial state, m and m/s.
-        deputy: (6,) inertial state.
-        target: (6,) the law's `coasting_target` as it is now; the chief's, if it has none.
-        switched: When the control started, or the latest `next_switch` time since, s.
-    """
-
-    t: Scalar
-    chief: Vector6
-    deputy: Vector6
-    target: Vector6
-    switched: Scalar
-
-    @property
-    def rtn(self) -> Vector6:
-        """(6,) the deputy in the chief's RTN frame, m and m/s."""
-        return rtn_from_offset(self.chief, self.deputy - self.chief)
-
-
-class Navigation(NamedTuple):
-    """Gaussian errors in `rtn`, drawn afresh for each estimate. `root` is the covariance's."""
-
-    root: Matrix6
-    key: Array
-
-    def estimate(self, chief: Vector6, deputy: Vector6, count: Array) -> Vector6:
-        """The deputy's inertial state, as estimate number `count` has it."""
-        noise = jax.random.normal(jax.random.fold_in(self.key, count), (6,), jnp.float64)
-        return deputy + offset_from_rtn(chief, self.root @ noise)
+from ._controller import AbstractController, Command, Observation, offset_from_target
 
 
 class AbstractLaw(eqx.Module):
@@ -100,15 +69,26 @@ class AbstractLaw(eqx.Module):
 
         Tuning bounds it, and the loop watches it for divergence. Write it for any other goal.
         """
-        return rtn_from_offset(seen.target, seen.deputy - seen.target)
+        return offset_from_target(seen)
 
     def check(self, chief_state: Vector6, body: Body) -> StatusItem:
         """A failed `Status` if the law cannot serve a chief with this inertial state at t = 0."""
         return Status.successful
 
 
-class Feedback(eqx.Module):
-    """A law, and how it is flown. Pass it to `propagate` as `control`.
+class _Loop(NamedTuple):
+    """The memory of `Feedback`."""
+
+    on: Flag
+    switched: Scalar
+    next_switch: Scalar
+    next_sample: Scalar
+    samples: Int[Array, ""]  # taken so far
+    held: Vector3 | None
+
+
+class Feedback(AbstractController):
+    """The controller that flies a law. Pass it to `propagate` as `control`.
 
     Args:
         law: An `AbstractLaw`.
@@ -118,6 +98,9 @@ class Feedback(eqx.Module):
         max_acceleration: A larger command is scaled down to this size, m/s².
         dead_band: A smaller command gives no thrust, and a larger one is less by this much, m/s².
             The thrust thus has no jump, at which a continuous loop would chatter.
+        max_events: The most samples and switches in a flight. With this bound, the gradient of a
+            sampled loop costs a few flights for any number of weights. It is found for you, unless
+            the period or the times are traced, or the law has a `next_switch`.
     """
 
     law: AbstractLaw
@@ -125,9 +108,7 @@ class Feedback(eqx.Module):
     sample_period: Field | None
     max_acceleration: Field | None
     dead_band: Field
-    # Only a dispersion sets these: what the thruster makes of a command, and what the law sees.
-    _mounting: Field
-    _navigation: Navigation | None
+    _max_events: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -137,6 +118,7 @@ class Feedback(eqx.Module):
         sample_period: Numbers | None = None,
         max_acceleration: Numbers | None = None,
         dead_band: Numbers = 0.0,
+        max_events: int | None = None,
     ) -> None:
         require_type(law, "law", AbstractLaw)
         # As arrays, a law's plain numbers can change without recompiling.
@@ -145,33 +127,91 @@ class Feedback(eqx.Module):
         self.sample_period = _optional(sample_period, "sample_period", "seconds")
         self.max_acceleration = _optional(max_acceleration, "max_acceleration", "m/s²")
         self.dead_band = as_shape(dead_band, "dead_band", ())
-        self._mounting = as_shape(np.eye(3), "mounting", (3, 3))
-        self._navigation = None
+        self._max_events = None if max_events is None else as_count(max_events, "max_events")
         for name in ("start", "dead_band"):
             require(np.greater_equal, f"`{name}` must not be negative.", getattr(self, name), 0.0)
+
+    def init(self, seen: Observation) -> _Loop:
+        start, continuous = jnp.asarray(self.start), self.sample_period is None
+        first_sample = jnp.asarray(np.inf) if continuous else start
+        held = None if continuous else jnp.zeros(3)
+        return _Loop(jnp.asarray(False), start, start, first_sample, jnp.zeros((), int), held)
+
+    def next_event(self, memory: _Loop) -> Scalar:
+        sooner = memory.next_sample < memory.next_switch
+        return jnp.where(sooner, memory.next_sample, memory.next_switch)
+
+    def at_event(self, seen: Observation, memory: _Loop) -> tuple[Command, _Loop]:
+        switching = memory.next_switch <= memory.next_sample
+        sampling = memory.next_sample <= memory.next_switch
+        switched = jnp.where(switching, memory.next_switch, memory.switched)
+        memory = memory._replace(
+            on=jnp.asarray(True),
+            switched=switched,
+            next_switch=jnp.where(
+                switching, jnp.asarray(self.law.next_switch(switched)), memory.next_switch
+            ),
+        )
+        if self.sample_period is None or memory.held is None:
+            return Command(), memory
+        memory = memory._replace(
+            next_sample=jnp.where(
+                sampling, memory.next_sample + self.sample_period, memory.next_sample
+            ),
+            samples=memory.samples + sampling,
+            held=jnp.where(sampling, self._thrust(seen, memory), memory.held),
+        )
+        return Command(thrust=memory.held), memory
+
+    def continuous_thrust(self, seen: Observation, memory: _Loop) -> Vector3 | None:
+        if self.sample_period is not None:
+            return None
+        return jnp.where(memory.on, self._thrust(seen, memory), 0.0)
+
+    def max_events(self, duration: float | None) -> int | None:
+        if self._max_events is not None or duration is None or self.sample_period is None:
+            return self._max_events
+        switches = type(self.law).next_switch is not AbstractLaw.next_switch
+        if switches or not is_concrete(self.sample_period):
+            return None
+        # One more for the sample at the start, and one for rounding.
+        return math.floor(duration / float(self.sample_period)) + 2
+
+    def coasting_target(self) -> Numbers | None:
+        return self.law.coasting_target()
+
+    def error(self, seen: Observation, memory: _Loop) -> Vector6:
+        return self.law.error(dataclasses.replace(seen, switched=memory.switched))
+
+    def check(self, chief_state: Vector6, body: Body) -> StatusItem:
+        return self.law.check(chief_state, body)
+
+    def _divergence_test(self) -> Literal["error", "escape"]:
+        has_goal = type(self.law).error is not AbstractLaw.error
+        return "error" if has_goal or self.coasting_target() is not None else "escape"
+
+    def _event_times(self) -> Array:
+        return jnp.asarray(self.start)[..., None]
+
+    def _memory_to_report(self, memory: _Loop) -> None:
+        return None
+
+    def _thrust(self, seen: Observation, memory: _Loop) -> Vector3:
+        seen = dataclasses.replace(seen, switched=memory.switched)
+        command = jnp.asarray(as_shape(self.law(seen), "law(seen)", (3,)))
+        size, band = safe_norm(command), self.dead_band
+        delivered, changed = jnp.maximum(size - band, 0.0), band > 0
+        if self.max_acceleration is not None:
+            changed |= delivered > self.max_acceleration
+            delivered = jnp.minimum(delivered, self.max_acceleration)
+        # A command that passes unchanged keeps its derivative at zero too.
+        return command * jnp.where(changed, delivered / jnp.where(size > 0, size, 1.0), 1.0)
 
 
 def _optional(value: Any, name: str, unit: str) -> Field | None:
     return None if value is None else as_positive(value, name, unit)
 
 
-def names_its_goal(law: AbstractLaw) -> bool:
-    return type(law).error is not AbstractLaw.error or law.coasting_target() is not None
-
-
-def as_feedback(control: Feedback | AbstractLaw) -> Feedback:
-    require_type(control, "control", Feedback, AbstractLaw)
-    return control if isinstance(control, Feedback) else Feedback(control)
-
-
-def thrust_of(feedback: Feedback, seen: Observation) -> Vector3:
-    command = jnp.asarray(as_shape(feedback.law(seen), "law(seen)", (3,)))
-    size, band = safe_norm(command), feedback.dead_band
-    kept = jnp.maximum(size - band, 0.0)
-    changed = band > 0
-    if feedback.max_acceleration is not None:
-        changed |= kept > feedback.max_acceleration
-        kept = jnp.minimum(kept, feedback.max_acceleration)
-    # A command that passes unchanged keeps its derivative at zero too.
-    command *= jnp.where(changed, kept / jnp.where(size > 0, size, 1.0), 1.0)
-    return jnp.sum(feedback._mounting * command[None], axis=1)
+def as_controller(control: AbstractController | AbstractLaw) -> AbstractController:
+    require_type(control, "control", AbstractController, AbstractLaw)
+    return Feedback(control) if isinstance(control, AbstractLaw) else control

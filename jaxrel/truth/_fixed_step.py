@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import Flag, Status, materialize, one_kernel, pick
-from ._accuracy import Budget
-from ._fleet import Dynamics, Leg, PerLane
-from ._log import Limits, Log, Mask, Times, anywhere, failed, next_stop, stopped, touched
+from ._batching import Mask, anywhere
+from ._fleet import Shared
+from ._leg import Leg, fly_members_apart
+from ._log import IntegratorState, Times, ground, next_stop, passed_underground, record_stop
 from ._regularised import ENERGY, LAG, Regularised
 from ._stormer import PositionVelocity, Stormer, StormerInterpolation, picard_startup
+from ._terms import PerLane
 from ._weights import STEPS
 
 _START_PASSES = 3
@@ -74,18 +76,28 @@ def _state_at(equations: Regularised, stride: _Stride, due: PerLane) -> Position
     return jax.lax.fori_loop(0, 2, read, (_share_of_step(*ends, due), stride.y))[1]
 
 
-def fly_leg(
-    log: Log, leg: Leg, dynamics: Dynamics, budget: Budget, times: Times, limits: Limits
-) -> Log:
+def fly_leg(log: IntegratorState, leg: Leg, shared: Shared, times: Times) -> IntegratorState:
+    if leg.steering is not None:
+        raise ValueError(
+            "`Stormer` cannot fly continuous feedback, which depends too strongly on velocity. "
+            "Leave out `solver`, or give the loop a `sample_period`."
+        )
+    return fly_members_apart(_fly_spacecraft, log, leg, shared, times)
+
+
+def _fly_spacecraft(
+    log: IntegratorState, leg: Leg, shared: Shared, times: Times
+) -> IntegratorState:
     """Steps run past each stop, which is then read from the dense output.
 
     So the step does not depend on where the stops are: neighbouring spacecraft take nearly the
     same steps, their errors cancel, and the result is smooth in every burn time.
     """
-    body, launch = dynamics.environment.body, log.state
+    (dynamics,), (settings,) = leg.dynamics(shared), leg.settings
+    body, launch = shared.environment.body, log.state
 
     def begin() -> tuple[Regularised, PositionVelocity, Any]:
-        equations, y = Regularised.of(launch, dynamics, leg.start, STEPS * budget.turn)
+        equations, y = Regularised.of(launch, dynamics, leg.start, STEPS * settings.turn)
         y = materialize(y)
         term = diffrax.ODETerm(equations.rates)
         return (
@@ -99,13 +111,13 @@ def fly_leg(
     term, solver = diffrax.ODETerm(equations.rates), Stormer()
 
     span = jnp.minimum(leg.end, times[-1]) - leg.start
-    needed = jnp.minimum(span * budget.mean_motion / budget.turn, 2.0**60)
+    needed = jnp.minimum(span * settings.mean_motion / settings.turn, 2.0**60)
     steps = log.steps + jnp.where(log.flying, needed, 0).astype(int)
-    log = failed(log, ~budget.fixed_step_applies, Status.inaccurate)
-    log = failed(log, steps > limits.max_steps, Status.max_steps_reached)._replace(steps=steps)
+    log = ground(log, ~settings.fixed_step_applies, Status.inaccurate)
+    log = ground(log, steps > shared.max_steps, Status.max_steps_reached)._replace(steps=steps)
 
     def crashed_by(stride: _Stride, y: PositionVelocity) -> Mask:
-        return stride.crashed | touched(
+        return stride.crashed | passed_underground(
             equations.radius_and_rates(stride.y0)[1], *equations.radius_and_rates(y), body
         )
 
@@ -116,13 +128,13 @@ def fly_leg(
         )
         elapsed = equations.elapsed(count, y)
         counted = jnp.clip((span - stride.elapsed) / (elapsed - stride.elapsed), 0, 1)
-        swing = jnp.sqrt(sum(error[k] ** 2 for k in range(LAG)) / budget.semimajor_axis)
-        phase = _OF_SWING * swing + _OF_LAG * abs(error[LAG]) * budget.mean_motion
+        swing = jnp.sqrt(sum(error[k] ** 2 for k in range(LAG)) / settings.semimajor_axis)
+        phase = _OF_SWING * swing + _OF_LAG * abs(error[LAG]) * settings.mean_motion
         if not dynamics.is_conservative:
-            remaining = (times[-1] - leg.start - stride.elapsed) * budget.mean_motion
+            remaining = (times[-1] - leg.start - stride.elapsed) * settings.mean_motion
             phase += _OF_ENERGY * abs(error[ENERGY]) * equations.half_inverse_energy * remaining
-        share = stride.error + counted * phase * budget.cost_of_phase
-        share = jnp.maximum(share, jnp.sign(counted) * _AT_ONCE * swing * budget.cost_of_phase)
+        share = stride.error + counted * phase * settings.cost_of_phase
+        share = jnp.maximum(share, jnp.sign(counted) * _AT_ONCE * swing * settings.cost_of_phase)
         return _Stride(
             count,
             y,
@@ -155,14 +167,14 @@ def fly_leg(
         unchanged = jax.tree.map(lambda x, x_fixed, given: given + (x - x_fixed), state, *fixed)
         return stride, pick((due == 0)[None], unchanged, state), crashed_by(stride, y)
 
-    def reach_next_stop(carry: tuple[_Stride, Log]) -> tuple[_Stride, Log]:
+    def reach_next_stop(carry: tuple[_Stride, IntegratorState]) -> tuple[_Stride, IntegratorState]:
         stride, log = carry
-        due, is_save = next_stop(log, leg, times)
+        due, is_save = next_stop(log, leg.start, leg.end, times)
         stride, state, crashed = one_kernel(reach)(stride, due, log.flying)
         arrived = arrived_at(stride, due)
-        log = failed(log, arrived & ~(stride.error <= 1), Status.inaccurate)
-        log = failed(log, arrived & crashed, Status.hit_surface)
-        after = stopped(log, arrived & log.flying, is_save, state)
+        log = ground(log, arrived & ~(stride.error <= 1), Status.inaccurate)
+        log = ground(log, arrived & crashed, Status.hit_surface)
+        after = record_stop(log, arrived & log.flying, is_save, state)
         error = jnp.where(log.flying & ~after.flying, stride.error, log.error)
         return stride, after._replace(error=error)
 

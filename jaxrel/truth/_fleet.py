@@ -1,160 +1,170 @@
-"""Spacecraft stored lane by lane, and the legs into which their burns cut a flight."""
+"""Spacecraft stored lane by lane, and the schedule of legs into which their plans cut a flight.
+
+In open loop a lane is one spacecraft. Under a controller it is a formation: the chief, the deputy
+and any coasting target, which then share their steps, and so most of their error.
+"""
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float
 
-from ..maneuvers import Burns, Impulses
-from ..maneuvers._plans import Firings, Plan
-from ..orbits import Body
-from ..orbits._frame import from_axes, rtn_axes
-from ._atmosphere import Atmosphere
-from ._forces import Forces, Lanes, drag, gravity
-from ._perturbations import Perturbations
+from .._core import Boxed, Field
+from ..maneuvers._plans import Actuation, Plan
+from ._batching import Mask
+from ._dynamics import Environment
+from ._terms import Craft
 
-PerLane = Float[Array, " lanes"]
+CHIEF, DEPUTY = 0, 1
+# When the last leg ends. Infinity would make its derivatives NaN.
+NEVER = 1e30
+
+
+class Member(NamedTuple):
+    """One spacecraft of each lane."""
+
+    state: Float[Array, "6 lanes"]
+    craft: Craft
+    actuation: Actuation
 
 
 class Fleet(NamedTuple):
-    """All that differs between spacecraft. The last axis of every leaf is the lane."""
+    """All that differs between lanes. The last axis of every leaf is the lane."""
 
-    states: Float[Array, "6 lanes"]
-    impulse_times: Float[Array, "impulses lanes"]
-    delta_vs: Float[Array, "impulses 3 lanes"]
-    burn_starts: Float[Array, "burns lanes"]
-    burn_durations: Float[Array, "burns lanes"]
-    accelerations: Float[Array, "burns 3 lanes"] | None
-    ballistic_changes: Float[Array, "burns lanes"] | None
-    ballistic: PerLane | None
-    reflecting: PerLane | None
+    members: tuple[Member, ...]
+    controller: Any  # the leaves of the controller that differ, with `None` for the others
+    wanted: Mask
 
 
-class Environment(NamedTuple):
-    """What all spacecraft share. Every leaf is a scalar."""
-
-    body: Body
-    atmosphere: Atmosphere | None
-    others: Perturbations | None
-
-    @classmethod
-    def of(cls, forces: Forces) -> "Environment":
-        return cls(forces.body, forces.drag and forces.drag.atmosphere, forces._others)
-
-
-class Leg(NamedTuple):
-    """An impulse, then a smooth stretch of flight under constant RTN thrust."""
-
-    start: Float[Array, "*legs lanes"]
-    end: Float[Array, "*legs lanes"]
-    delta_v: Float[Array, "*legs 3 lanes"] | None
-    thrust: Float[Array, "*legs 3 lanes"] | None
-    ballistic: Float[Array, "*legs lanes"] | None
-
-
-class Dynamics(NamedTuple):
-    """The forces on a fleet during one leg."""
+class Shared(NamedTuple):
+    """All that the lanes share. Leaves have any shape."""
 
     environment: Environment
-    ballistic: PerLane | None
-    reflecting: PerLane | None
-    thrust: Lanes | None
-
-    @property
-    def is_conservative(self) -> bool:
-        """Whether the point mass and J2 are all."""
-        return self.environment.others is None and self.ballistic is None and self.thrust is None
-
-    def acceleration(self, t: Any, position: Lanes, velocity: Lanes) -> Lanes:
-        return gravity(position, self.environment.body) + self.perturbation(t, position, velocity)
-
-    def perturbation(self, t: Any, position: Lanes, velocity: Lanes) -> Lanes:
-        """All but the point mass and J2."""
-        body, atmosphere, others = self.environment
-        total = jnp.zeros_like(position)
-        if others is not None:
-            total += others.acceleration(t, position, velocity, body, self.reflecting)
-        if atmosphere is not None and self.ballistic is not None:
-            total += drag(position, velocity, self.ballistic, atmosphere, body)
-        if self.thrust is not None:
-            total += from_axes(self.thrust, rtn_axes(position, velocity))
-        return total
+    controller: Boxed | None
+    tolerance: Field
+    max_steps: Field
+    reference: Member | None = None  # the one lane from which `Float32Differences` measures
 
 
-def fleet_of(
-    states: Float[Array, "count 6"],
-    plan: Plan | None,
-    ballistic: Float[Array, "..."] | None,
-    reflecting: Float[Array, ""] | None,
-) -> Fleet:
-    """Lanes for these states. The plan and the ballistic coefficient are shared, or one each."""
-    count = len(states)
+class Row(NamedTuple):
+    """A leg of one member's plan: an impulse, then constant thrust and change of drag."""
 
-    def lanes(values: Array, rank: int) -> Array:
-        shape = (count, *values.shape[values.ndim - rank :])
-        return jnp.moveaxis(jnp.broadcast_to(values, shape), 0, -1)
-
-    impulses = plan if isinstance(plan, Impulses) else Impulses([], [])
-    burns = plan if isinstance(plan, Firings) else Burns([], [], [])
-    return Fleet(
-        states.T,
-        lanes(jnp.asarray(impulses.times), 1),
-        lanes(jnp.asarray(impulses.delta_vs), 2),
-        lanes(jnp.asarray(burns.starts), 1),
-        lanes(jnp.asarray(burns.durations), 1),
-        lanes(jnp.asarray(burns.accelerations), 2) if isinstance(burns, Burns) else None,
-        None if isinstance(burns, Burns) else lanes(jnp.asarray(burns.deputy_changes), 1),
-        None if ballistic is None else lanes(ballistic, 0),
-        None if reflecting is None else lanes(reflecting, 0),
-    )
+    delta_v: Float[Array, "*legs 3 lanes"] | None
+    thrust: Float[Array, "*legs 3 lanes"] | None
+    ballistic_change: Float[Array, "*legs lanes"] | None
 
 
-def joined(first: Fleet, second: Fleet) -> Fleet:
-    """One fleet of both. A shorter plan gains empty burns at t = 0."""
+class Schedule(NamedTuple):
+    """Each lane's planned legs in order, stacked. The first starts at t = 0."""
 
-    def join(*parts: Array) -> Array:
-        if parts[0].ndim > 1:
-            rows = max(map(len, parts))
-            widths = [[(0, rows - len(part))] + [(0, 0)] * (part.ndim - 1) for part in parts]
-            parts = tuple(map(jnp.pad, parts, widths))
-        return jnp.concatenate(parts, axis=-1)
-
-    return jax.tree.map(join, first, second)
+    ends: Float[Array, "legs lanes"]
+    rows: tuple[Row, ...]
 
 
-def finite_lanes(fleet: Fleet) -> Bool[Array, " lanes"]:
-    leaves = jax.tree.leaves(fleet)
+def member_of(states: Float[Array, "count 6"], craft: Craft, plan: Plan | None) -> Member:
+    """The plan is shared, or has a leading axis with one for each."""
+    actuation, shared = Actuation(), True
+    if plan is not None:
+        actuation, shared = plan._actuation(), plan.start_times.ndim == 1
+
+    def as_lanes(values: Array) -> Array:
+        values = jnp.asarray(values)[None] if shared else values
+        return jnp.moveaxis(jnp.broadcast_to(values, (len(states), *values.shape[1:])), 0, -1)
+
+    actuation = Actuation(*(x if x is not None and x.size else None for x in actuation))
+    return Member(states.T, craft, jax.tree.map(as_lanes, actuation))
+
+
+def concatenate_members(first: Member, second: Member) -> Member:
+    """The lanes of both. A shorter plan gains empty burns at t = 0."""
+    counts = first.state.shape[-1], second.state.shape[-1]
+
+    def join(*parts: Array | None) -> Array | None:
+        given = [part for part in parts if part is not None]
+        if not given:
+            return None
+        shape = max(part.shape[:-1] for part in given)
+        filled = [jnp.zeros((*shape, count), given[0].dtype) for count in counts]
+        for k, part in enumerate(parts):
+            if part is not None:
+                filled[k] = (
+                    part if part.shape[:-1] == shape else filled[k].at[: len(part)].set(part)
+                )
+        return jnp.concatenate(filled, axis=-1)
+
+    return jax.tree.map(join, first, second, is_leaf=lambda leaf: leaf is None)
+
+
+def finite_lanes(tree: Any) -> Mask:
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
     flags = [jnp.isfinite(leaf).all(axis=tuple(range(leaf.ndim - 1))) for leaf in leaves]
     return jnp.stack(flags).all(axis=0)
 
 
-def legs_of(fleet: Fleet) -> Leg:
-    """Each lane's legs in order, stacked. The last has no end.
+def _event_times(actuation: Actuation) -> list[Array]:
+    times = [] if actuation.impulse_times is None else [actuation.impulse_times]
+    if actuation.starts is not None and actuation.durations is not None:
+        times += [actuation.starts, actuation.starts + actuation.durations]
+    return times
 
-    Thrust is assigned by the order of events and not by comparing times, so that a burn of zero
+
+def count_planned_legs(fleet: Fleet) -> int:
+    def count(actuation: Actuation) -> int:
+        rows = actuation.impulse_times, actuation.starts, actuation.durations
+        return sum(len(each) for each in rows if each is not None)
+
+    return 1 + sum(count(member.actuation) for member in fleet.members)
+
+
+def schedule_of(fleet: Fleet) -> Schedule:
+    """Thrust is assigned by the order of events and not by comparing times, so that a burn of zero
     duration still has its leg, and with it the right derivative.
     """
-    impulses, burns = len(fleet.impulse_times), len(fleet.burn_starts)
-    origin = jnp.zeros((1, fleet.states.shape[-1]))
-    ends = fleet.burn_starts + fleet.burn_durations
-    events = jnp.concatenate([origin, fleet.impulse_times, fleet.burn_starts, ends])
+    origin = jnp.zeros((1, len(fleet.wanted)))
+    times = [_event_times(member.actuation) for member in fleet.members]
+    events = jnp.concatenate([origin, *(each for own in times for each in own)])
     order = jnp.argsort(events, axis=0, stable=True)
-    starts = jnp.take_along_axis(events, order, axis=0)
 
-    delta_v = thrust = None
-    ballistic = fleet.ballistic
-    if ballistic is not None:
-        ballistic = jnp.broadcast_to(ballistic, events.shape)
-    if impulses:
-        by_event = jnp.pad(fleet.delta_vs, [(1, 2 * burns), (0, 0), (0, 0)])
-        delta_v = jnp.take_along_axis(by_event, order[:, None], axis=0)
-    if burns:
-        on, off = jnp.split(jnp.argsort(order, axis=0)[None, 1 + impulses :], 2, axis=1)
-        index = jnp.arange(len(events))[:, None, None]
-        firing = (on <= index) & (index < off)
-        if fleet.accelerations is not None:
-            thrust = jnp.sum(jnp.where(firing[:, :, None], fleet.accelerations[None], 0.0), axis=1)
-        if fleet.ballistic_changes is not None and ballistic is not None:
-            ballistic += jnp.sum(jnp.where(firing, fleet.ballistic_changes[None], 0.0), axis=1)
-    return Leg(starts, jnp.concatenate([starts[1:], origin + jnp.inf]), delta_v, thrust, ballistic)
+    def in_order(values: Array, first: int) -> Array:
+        """`values` belong to the events from `first` on. The other events get zero."""
+        widths = [(first, len(events) - first - len(values))] + [(0, 0)] * (values.ndim - 1)
+        rows = order if values.ndim == 2 else order[:, None]
+        return jnp.take_along_axis(jnp.pad(values, widths), rows, axis=0)
+
+    def while_firing(levels: Array | None, first: int) -> Array | None:
+        if levels is None:
+            return None
+        ones = jnp.ones((len(levels), len(fleet.wanted)), np.int32)
+        total, firing = (
+            jnp.cumsum(in_order(jnp.concatenate([each, -each]), first), axis=0)
+            for each in (levels, ones)
+        )
+        # The running sum would leave a rounding error of thrust in the coasts.
+        return jnp.where((firing if levels.ndim == 2 else firing[:, None]) > 0, total, 0.0)
+
+    rows, first = [], 1
+    for (*_, plan), own in zip(fleet.members, times, strict=True):
+        delta_v = None if plan.delta_vs is None else in_order(plan.delta_vs, first)
+        firings = first + (0 if plan.delta_vs is None else len(plan.delta_vs))
+        levels = plan.accelerations, plan.ballistic_changes
+        rows.append(Row(delta_v, *(while_firing(each, firings) for each in levels)))
+        first += sum(map(len, own))
+    ends = jnp.concatenate([jnp.take_along_axis(events, order, axis=0)[1:], origin + NEVER])
+    return Schedule(ends, tuple(rows))
+
+
+def take_rows(stacked: Any, index: Array) -> Any:
+    """One row of each leaf for all lanes, or with an `index` of shape (lanes,), each lane's own."""
+
+    def take(leaf: Array) -> Array:
+        if len(leaf) == 1:
+            return leaf[0]
+        if index.ndim == 0:
+            return jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False)
+        rows = index.reshape((1,) * (leaf.ndim - 1) + (-1,))
+        return jnp.take_along_axis(leaf, rows, axis=0, mode="clip")[0]
+
+    return jax.tree.map(take, stacked)

@@ -1,151 +1,204 @@
-"""Fly a fleet from event to event, in chunks, by whichever solver suits each spacecraft."""
+"""`fly`: the one way into the engine, for `propagate`, safety, dispersion and refinement."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core import (
+    Boxed,
     Field,
+    LaneInputs,
+    LaneOutputs,
     Status,
     StatusItem,
-    all_finite,
-    fail,
+    as_shape,
+    first_failure,
     is_concrete,
-    one_kernel,
-    pick,
-    succeeded,
 )
-from ..orbits._frame import from_axes, rtn_axes
-from ..orbits._validate import conic
-from . import _adaptive, _differences, _fixed_step
-from ._accuracy import budget
-from ._batching import in_chunks
-from ._derivatives import with_both_modes
-from ._differences import Float32Differences
-from ._fleet import Dynamics, Environment, Fleet, Leg, finite_lanes, legs_of
-from ._forces import Lanes
-from ._log import Limits, Log, Mask, Times, failed
+from ..maneuvers._plans import Plan
+from . import _differences, _fixed_step
+from ._adaptive import AdaptiveIntegrator
+from ._atmosphere import is_static
+from ._batching import Mask, pick_lanes
+from ._closed_loop import ControlRecord, held_delta_v
+from ._controller import AbstractController
+from ._derivatives import Method, fly_differentiably
+from ._dynamics import Environment
+from ._fleet import Fleet, Shared, concatenate_members, member_of
+from ._forces import Forces, craft_of
+from ._options import Float32Differences, Options
+from ._scheduler import Saved
 from ._stormer import Stormer
 
-Solver = Stormer | diffrax.Dopri8 | Float32Differences
-Flown = tuple[Float[Array, "lanes times 6"], StatusItem]
+_Result = TypeVar("_Result")
 
 
-def _initial_status(fleet: Fleet, environment: Environment, times: Times) -> StatusItem:
-    e, perigee = conic(fleet.states[:3], fleet.states[3:], environment.body.mu)
-    finite = finite_lanes(fleet) & all_finite(environment) & jnp.isfinite(times).all(axis=0)
-    events = jnp.concatenate([fleet.impulse_times, fleet.burn_starts, fleet.burn_durations])
-    status = fail(Status.successful, ~(finite & (e < 1)), Status.invalid_input)
-    status = fail(status, (events < 0).any(axis=0) | (times[0] < 0), Status.negative_time)
-    return fail(status, perigee <= environment.body.radius, Status.hit_surface)
+class Spacecraft(NamedTuple):
+    """Some chiefs, or some deputies. The plan and the coefficient are shared, or one each."""
+
+    states: Float[Array, "count 6"] | Field
+    plan: Plan | None = None
+    ballistic: Any = None  # in place of that in the forces
 
 
-def _fly_chunk(
-    fly_leg: Callable[..., Log],
-    fleet: Fleet,
-    wanted: Mask,
-    environment: Environment,
-    times: Times,
-    limits: Limits,
-) -> Flown:
-    legs = legs_of(fleet)
-    count = len(legs.start)
+class Control(NamedTuple):
+    """`own` has the controller's structure, and a row of each leaf that differs by deputy."""
 
-    def next_leg(carry: tuple[Log, Lanes], leg: Leg) -> tuple[tuple[Log, Lanes], None]:
-        log, just_added = carry
-        position, velocity = log.state
-        if leg.delta_v is not None:
-            # Impulses at one instant share the frame from before any of them, and so add up.
-            added = from_axes(leg.delta_v, rtn_axes(position, velocity - just_added))
-            velocity += added
-            just_added = jnp.where((leg.end == leg.start)[None], just_added + added, 0.0)
-        flying = wanted & succeeded(log.status) & (log.cursor < len(times))
-        dynamics = Dynamics(environment, leg.ballistic, fleet.reflecting, leg.thrust)
-        needs = jax.lax.stop_gradient(((position, velocity), dynamics, times[-1], limits.tolerance))
-        allowance = one_kernel(budget)(*needs, count)
-        log = log._replace(state=(position, velocity), flying=flying)
-        if leg.ballistic is not None:
-            # Switches that meet can overlap by a rounding error.
-            pushing = (leg.ballistic < -1e-12) & (leg.end - leg.start > 1e-6)
-            log = failed(log, pushing, Status.negative_drag)
-        log = failed(log, ~(allowance.rounding <= 1), Status.inaccurate)
-        return (fly_leg(log, leg, dynamics, allowance, times, limits), just_added), None
+    controller: Boxed
+    own: Any = None
 
-    lanes = len(wanted)
-    log = Log(
-        saved=jnp.zeros((lanes, len(times), 6)),
-        cursor=jnp.zeros(lanes, int),
-        state=(fleet.states[:3], fleet.states[3:]),
-        flying=wanted,
-        steps=jnp.zeros(lanes, int),
-        error=jnp.zeros(lanes),
-        status=_initial_status(fleet, environment, times),
-    )
-    (log, _), _ = jax.lax.scan(next_leg, (log, jnp.zeros((3, lanes))), legs)
-    return jnp.where(succeeded(log.status)[:, None, None], log.saved, 0.0), log.status
+    @classmethod
+    def of(cls, controller: AbstractController | None) -> "Control | None":
+        return None if controller is None else cls(Boxed(controller))
+
+    def event_times(self, count: int) -> Float[Array, "count events"]:
+        """Those that are known beforehand, for each of `count` deputies."""
+
+        def of_one(own: Any) -> Array:
+            return jnp.asarray(eqx.combine(own, self.controller.unbox())._event_times())
+
+        return jax.vmap(of_one, axis_size=count)(self.own)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _fly_by(
-    fly_leg: Callable[..., Log],
-    fleet: Fleet,
-    wanted: Mask,
-    environment: Environment,
-    times: Times,
-    limits: Limits,
-) -> Flown:
-    def flight(arguments: Any, settings: Any) -> Flown:
-        ((fleet, environment), times), (wanted, limits) = arguments, settings
+class Paths(NamedTuple):
+    """Zeros for a craft that failed. Under a controller, each deputy has a chief of its own."""
 
-        def fly_chunk(chunk: tuple[Fleet, Mask, Times | None]) -> Flown:
-            stops = times if chunk[2] is None else chunk[2]
-            return _fly_chunk(fly_leg, chunk[0], chunk[1], environment, stops, limits)
-
-        return in_chunks(fly_chunk, (fleet, wanted, times if times.ndim == 2 else None))
-
-    return with_both_modes(flight)(((fleet, environment), times), (wanted, limits))
+    chiefs: Float[Array, "chiefs times 6"]
+    deputies: Float[Array, "count times 6"]
+    status: StatusItem  # of each deputy; its chief's, if that failed
+    # The rest are a controller's.
+    targets: Float[Array, "count times 6"] | None = None
+    delta_v: Float[Array, "count times"] | None = None
+    records: ControlRecord | None = None  # leaves of shape (count, times, ...)
 
 
 @jax.jit
-def _needs_adaptive(status: StatusItem) -> Mask:
+def _pack_fleet(
+    chiefs: Spacecraft,
+    deputies: Spacecraft,
+    times: Field,
+    forces: Forces,
+    control: Control | None,
+    limits: tuple[Field, Field],
+) -> LaneInputs:
+    def member(crafts: Spacecraft, is_chief: bool, count: int) -> Any:
+        craft = craft_of(forces, is_chief, count, crafts.ballistic)
+        return member_of(jnp.broadcast_to(crafts.states, (count, 6)), craft, crafts.plan)
+
+    count, own, plan = len(deputies.states), None, deputies.plan
+    # In open loop a chief flies on its deputies' legs if it can, and so shares their errors.
+    if chiefs.plan is None and plan is not None:
+        fits = plan.start_times.shape[:-1] in ((), (len(chiefs.states),))
+        if plan._moves_chief or (fits and control is None):
+            chiefs = chiefs._replace(plan=plan._for_chief())
+    if control is None:
+        pair = member(chiefs, True, len(chiefs.states)), member(deputies, False, count)
+        members = (concatenate_members(*pair),)
+        times = times if times.ndim == 1 else jnp.tile(times.T, (1, 2))
+    else:
+        members = member(chiefs, True, count), member(deputies, False, count)
+        if (target := control.controller.unbox().coasting_target()) is not None:
+            target = as_shape(target, "coasting_target()", (6,))
+            members += (member(Spacecraft(target, None, deputies.ballistic), False, count),)
+        own, times = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (control.own, times))
+    fleet = Fleet(members, own, jnp.ones(members[0].state.shape[-1], bool))
+    limits = jax.lax.stop_gradient(limits)
+    shared = Shared(Environment.of(forces), control and control.controller, *limits)
+    return LaneInputs(fleet, shared, times)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _unpack_paths(flown: LaneOutputs, times: Field, leaders: int) -> Paths:
+    saved: Saved = flown.timed
+    rows, status = saved.rows.T, flown.untimed
+    if saved.control is None:
+        own, chiefs = (
+            jax.tree.map(lambda x, part=part: x[part], status)
+            for part in (slice(leaders, None), slice(leaders))
+        )
+        return Paths(rows[:leaders], rows[leaders:], first_failure(chiefs, own))
+    members, continuous = divmod(rows.shape[-1], 6)
+    spent = held_delta_v(saved.control, times.reshape(len(times), -1)).T
+    records = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-1, -2), (0, 1)), saved.control)
+    targets = rows[..., 12:18] if members > 2 else None
+    spent = spent + rows[..., -1] if continuous else spent
+    return Paths(rows[..., :6], rows[..., 6:12], status, targets, spent, records)
+
+
+@jax.jit
+def _needs_adaptive(status: StatusItem) -> Bool[Array, "..."]:
     return (status == Status.inaccurate) | (status == Status.max_steps_reached)
 
 
+def _is_needless(retry: Mask) -> bool:
+    """Outside `jit`, the adaptive solver is compiled only once some lane needs it."""
+    return is_concrete(retry) and not np.any(np.asarray(retry))
+
+
+def fixed_step_first(
+    run: Callable[[Options], tuple[_Result, StatusItem]], options: Options, *inputs: Any
+) -> tuple[_Result, StatusItem]:
+    """For a caller that compiles `fly` into a kernel of its own, which would hold both solvers."""
+    if options.solver is None and is_concrete(inputs, options):
+        found, status = run(options.with_solver(Stormer()))
+        if _is_needless(_needs_adaptive(status)):
+            return found, status
+    return run(options)
+
+
 @jax.jit
-def _first_lane(fleet: Fleet) -> tuple[tuple[Array, ...], Array | None]:
-    ballistic = None if fleet.ballistic is None else fleet.ballistic[0]
-    return jax.lax.stop_gradient((tuple(fleet.states[:, 0]), ballistic))
+def _with_reference(inputs: LaneInputs) -> LaneInputs:
+    first = jax.tree.map(lambda leaf: leaf[..., :1], inputs.lanes.members[0])
+    return inputs._replace(shared=inputs.shared._replace(reference=jax.lax.stop_gradient(first)))
+
+
+def _require_served(solver: Any, inputs: LaneInputs) -> None:
+    environment, controller = inputs.shared.environment, inputs.shared.controller
+    if isinstance(solver, Float32Differences):
+        air = environment.atmosphere
+        if controller is not None or len(environment.terms) > (air is not None and is_static(air)):
+            raise ValueError(
+                "`Float32Differences` flies J2, drag in jaxrel's atmospheres, and plans only. For "
+                "further forces or a controller, leave out `solver`."
+            )
 
 
 def fly(
-    fleet: Fleet, environment: Environment, times: Field, solver: Solver | None, limits: Limits
-) -> Flown:
-    """Each lane's states at the ascending `times`, or zeros and the reason why not.
+    chiefs: Spacecraft,
+    deputies: Spacecraft,
+    times: Field,
+    forces: Forces,
+    options: Options,
+    control: Control | None = None,
+) -> Paths:
+    """Fly deputies beside one chief, or each beside its own, with no check of the arguments.
 
-    With no `solver`, the lanes that the Störmer method cannot serve are flown again by Dopri8.
-    Outside `jit`, that second kernel is compiled only once some lane needs it.
+    `times` ascend. If each deputy has its own chief, they may have a row for each pair. With no
+    solver in the options, the lanes that the Störmer method cannot serve are flown again by Dopri8.
     """
-    everyone = np.ones(fleet.states.shape[-1], bool)
+    solver, max_events = options.solver, 0 if control is None else options.max_events
+    limits = options.tolerance, options.max_steps
+    inputs = _pack_fleet(chiefs, deputies, times, forces, control, limits)
+    long_legs = control is None or control.controller.unbox()._has_long_legs
+    _require_served(solver, inputs)
+
+    fixed_step = isinstance(solver, Stormer) or (solver is None and long_legs)
     if isinstance(solver, Float32Differences):
-        if environment.others is not None:
-            raise ValueError(
-                "`Float32Differences` flies J2, drag and plans only. For further forces, leave out "
-                "`solver`."
-            )
-        limits = limits._replace(reference=_first_lane(fleet))
-        return _fly_by(_differences.fly_leg, fleet, everyone, environment, times, limits)
-    first = _adaptive if isinstance(solver, diffrax.Dopri8) else _fixed_step
-    states, status = _fly_by(first.fly_leg, fleet, everyone, environment, times, limits)
-    if solver is not None:
-        return states, status
-    retry = _needs_adaptive(status)
-    if is_concrete(retry) and not np.any(np.asarray(retry)):
-        return states, status
-    again, new_status = _fly_by(_adaptive.fly_leg, fleet, retry, environment, times, limits)
-    return pick(retry[:, None, None], again, states), pick(retry, new_status, status)
+        method, inputs = Method(_differences.fly_leg, True), _with_reference(inputs)
+    elif fixed_step:
+        method = Method(_fixed_step.fly_leg, True)
+    else:
+        method = Method(AdaptiveIntegrator(solver), long_legs)
+    flown = fly_differentiably(method, max_events, inputs)
+
+    if fixed_step and solver is None and not _is_needless(retry := _needs_adaptive(flown.untimed)):
+        inputs = inputs._replace(lanes=inputs.lanes._replace(wanted=retry))
+        again = fly_differentiably(Method(AdaptiveIntegrator(), True), max_events, inputs)
+        flown = pick_lanes(retry, again, flown)
+    return _unpack_paths(flown, inputs.times, len(chiefs.states))

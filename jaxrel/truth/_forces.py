@@ -1,6 +1,6 @@
 """The forces on a spacecraft that is not thrusting."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -8,20 +8,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._core import Field, Numbers, as_float64, as_shape, require, require_type
-from ..maneuvers import DragSwitches
+from .._core import Boxed, Field, Numbers, as_float64, as_shape, require, require_type
+from ..maneuvers._plans import Plan
 from ..orbits import EARTH, Body
-from ..orbits._frame import dot
-from ._atmosphere import Atmosphere, ExponentialAtmosphere, StandardAtmosphere, density_factors
-from ._perturbations import OwnForce, Perturbations
+from ._atmosphere import AbstractAtmosphere, StandardAtmosphere, as_atmosphere
+from ._terms import (
+    AbstractForce,
+    AbstractTerm,
+    Craft,
+    FunctionOfState,
+    Moon,
+    Sun,
+    UserForce,
+    Zonals,
+)
 
-# One column, or lane, per spacecraft: with that axis last, XLA vectorises across the fleet.
-Lanes = Float[Array, "3 lanes"]
-
-# Integers, so as to keep the precision of what they multiply.
-_X, _Y, _POLE = np.eye(3, dtype=np.int8)[:, :, None]
 _J2000, _TT_LESS_UTC = datetime(2000, 1, 1, 12, tzinfo=UTC), 69.184
 
 
@@ -32,20 +35,19 @@ class Drag(eqx.Module):
     for no drag. Some texts use its inverse.
 
     Args:
-        atmosphere: The density model.
+        atmosphere: The density model: one of jaxrel's, or your own `AbstractAtmosphere`.
         chief_ballistic: The chief's B, m²/kg.
         deputy_ballistic: One B for all deputies, or (N,) with one for each.
     """
 
-    atmosphere: Atmosphere
+    atmosphere: AbstractAtmosphere
     chief_ballistic: Field
     deputy_ballistic: Field
 
     def __init__(
-        self, atmosphere: Atmosphere, chief_ballistic: Numbers, deputy_ballistic: Numbers
+        self, atmosphere: AbstractAtmosphere, chief_ballistic: Numbers, deputy_ballistic: Numbers
     ) -> None:
-        require_type(atmosphere, "atmosphere", ExponentialAtmosphere, StandardAtmosphere)
-        self.atmosphere = atmosphere
+        self.atmosphere = as_atmosphere(atmosphere)
         self.chief_ballistic = as_shape(chief_ballistic, "chief_ballistic", ())
         each = as_float64(deputy_ballistic, "deputy_ballistic")
         self.deputy_ballistic = as_shape(each, "deputy_ballistic", each.shape[-1:])
@@ -98,7 +100,8 @@ class Forces(eqx.Module):
         radiation: A `Radiation`.
         epoch: When t = 0 is, for those three: a `datetime`, or seconds of TT from J2000.
         extra: Your own smooth function `(t, state) -> (3,)`, the inertial acceleration of any craft
-            in m/s². Make it an `eqx.Module` to differentiate its numbers, of which it may hold 64.
+            in m/s². It is the short way to write one term.
+        terms: Your own `AbstractForce`s.
 
     Examples:
         >>> drag = truth.Drag(truth.StandardAtmosphere(), 0.010, 0.012)
@@ -108,7 +111,9 @@ class Forces(eqx.Module):
     body: Body
     drag: Drag | None
     radiation: Radiation | None
-    _others: Perturbations | None
+    _terms: tuple[AbstractTerm, ...]
+    _origin: Field
+    _sense: Field
 
     def __init__(
         self,
@@ -121,29 +126,39 @@ class Forces(eqx.Module):
         radiation: Radiation | None = None,
         epoch: datetime | Numbers | None = None,
         extra: Callable[..., Any] | None = None,
+        terms: Sequence[AbstractForce] = (),
     ) -> None:
         require_type(body, "body", Body)
         require_type(drag, "drag", Drag, type(None))
         require_type(radiation, "radiation", Radiation, type(None))
-        self.body, self.drag, self.radiation, self._others = body, drag, radiation, None
+        self.body, self.drag, self.radiation = body, drag, radiation
+        self._origin, self._sense = as_float64(0.0, "origin"), as_float64(1.0, "sense")
         zonals = as_float64(() if zonals is None else zonals, "zonals")
         zonals = as_shape(zonals, "zonals", (zonals.size,))
         dated = sun or moon or radiation is not None
         if dated or (drag and isinstance(drag.atmosphere, StandardAtmosphere)):
             message = (
                 "The Sun, the Moon, radiation and the standard atmosphere are the Earth's. For "
-                "another body, use `extra`."
+                "another body, write your own terms."
             )
             require(lambda mu: abs(mu / EARTH.mu - 1) < 0.01, message, body.mu)
-        if dated or zonals.size or extra is not None:
-            self._others = Perturbations(
-                tuple(zonals[k, ...] for k in range(zonals.size)),
-                _as_epoch(epoch) if dated else None,
-                None if extra is None else OwnForce(extra),
-                as_shape(0.0, "elapsed", ()),
-                bool(sun),
-                bool(moon),
-            )
+        built_in: list[AbstractTerm] = [Zonals(zonals)] if zonals.size else []
+        if sun or radiation is not None:
+            built_in.append(Sun(_as_epoch(epoch), bool(sun)))
+        if moon:
+            built_in.append(Moon(_as_epoch(epoch)))
+        self._terms = (*built_in, *_user_terms(extra, terms))
+
+
+def _user_terms(extra: Any, terms: Any) -> list[UserForce]:
+    if not isinstance(terms, list | tuple):
+        raise TypeError(f"`terms` must be a list of forces, not {type(terms).__name__}.")
+    for index, force in enumerate(terms):
+        require_type(force, f"terms[{index}]", AbstractForce)
+    if not (extra is None or callable(extra)):
+        raise TypeError(f"`extra` must be a function of (t, state), not {type(extra).__name__}.")
+    forces = terms if extra is None else [*terms, FunctionOfState(extra)]
+    return [UserForce(Boxed(force)) for force in forces]
 
 
 DEFAULT_FORCES = Forces()
@@ -161,8 +176,8 @@ def require_one_deputy(forces: Forces) -> None:
         require_one_coefficient(forces.drag)
 
 
-def require_air_for(plan: Any, forces: Forces) -> None:
-    if isinstance(plan, DragSwitches) and forces.drag is None:
+def require_atmosphere_for(plan: Plan | None, forces: Forces) -> None:
+    if plan is not None and plan._actuation().ballistic_changes is not None and forces.drag is None:
         raise ValueError("`DragSwitches` need an atmosphere. Pass truth.Forces(drag=...).")
 
 
@@ -174,46 +189,35 @@ def with_ballistics(forces: Forces, chief: Any, deputy: Any) -> Forces:
 
 def chiefs_only(forces: Forces) -> Forces:
     """The forces under which a deputy flies as the chief does."""
-    if light := forces.radiation:
+    if radiation := forces.radiation:
         forces = eqx.tree_at(
-            lambda f: f.radiation, forces, Radiation(*[light.chief_reflecting] * 2)
+            lambda f: f.radiation, forces, Radiation(*[radiation.chief_reflecting] * 2)
         )
     return with_ballistics(forces, *[forces.drag and forces.drag.chief_ballistic] * 2)
 
 
-def later(forces: Forces, t: Any) -> Forces:
-    """For a flight that starts at this time."""
-    if forces._others is None:
-        return forces
-    return eqx.tree_at(lambda f: f._others.elapsed, forces, forces._others.elapsed + t)
+def shift_epoch(forces: Forces, t: Any) -> Forces:
+    """The forces for a flight that starts `t` seconds later."""
+    return eqx.tree_at(lambda each: each._origin, forces, forces._origin + t)
 
 
-def reflecting_of(forces: Forces) -> Float[Array, "2"] | None:
-    """The chief's and the deputy's."""
-    light = forces.radiation
-    return light and jnp.stack([light.chief_reflecting, light.deputy_reflecting])
+def with_sense(forces: Forces, sense: Any) -> Forces:
+    """With a `sense` of -1, the forces on a craft whose time and velocity are reversed."""
+    return eqx.tree_at(lambda each: each._sense, forces, sense)
 
 
-def gravity(position: Lanes, body: Body) -> Lanes:
-    inverse = jax.lax.rsqrt(dot(position, position))
-    inverse2 = inverse * inverse
-    central = -body.mu * inverse * inverse2
-    oblate = (1.5 * body.j2 * body.radius**2) * inverse2
-    equatorial = central * (1 + oblate * (1 - 5 * position[2] ** 2 * inverse2))
-    return (equatorial[None] + (2 * central * oblate)[None] * _POLE) * position
+def user_accelerations(forces: Forces, t: Any, state: Any) -> list[Array]:
+    """What each of the user's own terms does to a deputy in this state."""
+    state, craft = jnp.asarray(state)[:, None], craft_of(forces, False, 1)
+    at = jnp.full(1, t), state[:3], state[3:], craft, forces.body
+    return [term.acceleration(*at)[:, 0] for term in forces._terms if isinstance(term, UserForce)]
 
 
-def drag(
-    position: Lanes,
-    velocity: Lanes,
-    ballistic: Float[Array, " lanes"],
-    air: Atmosphere,
-    body: Body,
-) -> Lanes:
-    airspeed = velocity + body.rotation_rate * (_X * position[1:2] - _Y * position[:1])
-    density, thinning_squared = density_factors(air, position, body)
-    # One root serves density and speed, which lets XLA fuse them. The floor keeps its derivative
-    # finite in a vacuum, and for a geostationary craft at rest in the air.
-    floor = 1e-100 if position.dtype == np.float64 else 1e-30
-    flux = density * jnp.sqrt(thinning_squared * dot(airspeed, airspeed) + floor)
-    return (-0.5 * ballistic * flux)[None] * airspeed
+def craft_of(forces: Forces, is_chief: bool, count: int, ballistic: Any = None) -> Craft:
+    """For `count` lanes of chiefs or of deputies. A `ballistic` replaces that in the forces."""
+    role = "chief" if is_chief else "deputy"
+    if forces.drag is not None and ballistic is None:
+        ballistic = getattr(forces.drag, f"{role}_ballistic")
+    reflecting = forces.radiation and getattr(forces.radiation, f"{role}_reflecting")
+    craft = Craft(np.bool_(is_chief), ballistic, reflecting)
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count,)), craft)

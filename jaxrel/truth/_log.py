@@ -1,99 +1,112 @@
-"""The record of a flight in progress: what each lane has saved, and what it must reach next."""
+"""A flight in progress: where each lane is, what it has saved, and where it must stop next."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._core import Field, Flag, Numbers, StatusItem, as_positive, fail, succeeded
+from .._core import Flag, StatusItem, fail, succeeded
 from ..orbits import Body
 from ..orbits._frame import dot
-from ._fleet import Leg, PerLane
+from ._batching import Mask, anywhere, pick_lanes
 from ._stormer import PositionVelocity
+from ._terms import PerLane
 
-Mask = Bool[Array, " lanes"]
 # Shared by all lanes, or a column for each.
 Times = Float[Array, "times ..."]
 
-TOLERANCE, MAX_STEPS = 1e-3, 1_000_000
+
+class Formation(NamedTuple):
+    """The state of each member of a lane."""
+
+    members: tuple[PositionVelocity, ...]
+    # The integral of the size of a controller's continuous thrust, if it has one.
+    delta_v: Float[Array, "1 lanes"] | None
 
 
-class Limits(NamedTuple):
-    """`tolerance` is in metres over ten orbits. Both are traced, so neither recompiles."""
-
-    tolerance: Field
-    max_steps: Field
-    # For `Float32Differences`: the six numbers of the chief's first state, and its coefficient.
-    reference: tuple[tuple[Array, ...], Array | None] | None = None
-
-
-def flight_limits(tolerance: Numbers = TOLERANCE, max_steps: Numbers = MAX_STEPS) -> Limits:
-    return Limits(
-        as_positive(tolerance, "tolerance", "metres"), as_positive(max_steps, "max_steps", "steps")
-    )
-
-
-class Log(NamedTuple):
-    saved: Float[Array, "lanes times 6"]
+class IntegratorState(NamedTuple):
+    saved: Float[Array, "lanes times rows"]
     cursor: Int[Array, " lanes"]  # the next time to save
-    state: PositionVelocity  # at the latest save or end of a leg
+    state: Any  # a `Formation` or one member of it, at the latest save or end of a leg
     flying: Mask  # has yet to finish the current leg
     steps: Int[Array, " lanes"]
-    error: PerLane  # the estimated error at the last time, as a fraction of that allowed
+    step_size: PerLane  # what an adaptive solver would try next, s
+    error: PerLane  # the Störmer method's estimate at the last time, as a share of that allowed
     status: StatusItem
+    tape: Any = None  # what a derivative records of each leg
 
 
-def anywhere(mask: Mask) -> Flag:
-    """True if any lane is, in any member of an outer `vmap`.
-
-    A loop on this keeps one predicate under `vmap`, so JAX does not copy its carry at every pass.
-    The body must then leave finished lanes alone, as it does for the lanes of one fleet.
-    """
-    return eqxi.unvmap_any(jnp.any(mask))
-
-
-def next_stop(log: Log, leg: Leg, times: Times) -> tuple[PerLane, Mask]:
+def next_stop(
+    log: IntegratorState, start: PerLane, end: PerLane, times: Times
+) -> tuple[PerLane, Mask]:
     """Seconds into the leg of each lane's next stop, and whether that is a time to save.
 
     A save at the very end of a leg falls to the next one, and so comes after the impulse.
     """
     row = jnp.minimum(log.cursor, len(times) - 1)
     upcoming = times[row] if times.ndim == 1 else jnp.take_along_axis(times, row[None], 0)[0]
-    is_save = upcoming < leg.end
-    return jnp.where(is_save, upcoming, leg.end) - leg.start, is_save
+    is_save = upcoming < end
+    return jnp.where(is_save, upcoming, end) - start, is_save
 
 
-def stopped(log: Log, arrived: Mask, is_save: Mask, state: PositionVelocity) -> Log:
+def only_if(condition: Flag, update: Callable[[Any], Any], buffers: Any) -> Any:
+    """`lax.cond`, as a loop of one pass or none, in which XLA is sure to work in place."""
+
+    def once(carry: tuple[Flag, Any]) -> tuple[Flag, Any]:
+        return jnp.asarray(False), update(carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, buffers))[1]
+
+
+def write_rows(buffers: Any, rows: Int[Array, " lanes"], writing: Mask, values: Any) -> Any:
+    """Put values of shape (..., lanes) into buffers of shape (lanes, times, ...)."""
+
+    def scatter(buffer: Array, value: Array) -> Array:
+        index = jnp.arange(len(rows)), jnp.where(writing, rows, buffer.shape[1])
+        return buffer.at[index].set(jnp.moveaxis(value, -1, 0), mode="drop")
+
+    def lane_by_lane(buffer: Array, value: Array) -> Array:
+        def write_one(lane: Array, buffer: Array) -> Array:
+            corner = lane, rows[lane], *(0 * lane,) * (buffer.ndim - 2)
+            old = jax.lax.dynamic_slice(buffer, corner, (1, 1, *buffer.shape[2:]))
+            new = jnp.where(writing[lane], value[..., lane][None, None], old)
+            return jax.lax.dynamic_update_slice(buffer, new, corner)
+
+        return jax.lax.fori_loop(0, len(rows), write_one, buffer)
+
+    # On a CPU, XLA's scatter is such a loop too, but cannot be part of one kernel.
+    write = lane_by_lane if jax.default_backend() == "cpu" else scatter
+    return only_if(anywhere(writing), lambda each: jax.tree.map(write, each, values), buffers)
+
+
+def record_stop(log: IntegratorState, arrived: Mask, is_save: Mask, state: Any) -> IntegratorState:
     """Note that the lanes which `arrived` are at their next stop, in `state`."""
-    lanes, count, _ = log.saved.shape
     saving = arrived & is_save
-    rows = jnp.where(saving, log.cursor, count)
-    saved = log.saved.at[jnp.arange(lanes), rows].set(jnp.concatenate(state).T, mode="drop")
+    saved = write_rows(log.saved, log.cursor, saving, jnp.concatenate(jax.tree.leaves(state)))
     cursor = log.cursor + saving
-    position, velocity = (
-        jnp.where(arrived[None], new, old) for new, old in zip(state, log.state, strict=True)
-    )
-    flying = log.flying & (cursor < count) & (is_save | ~arrived)
-    return log._replace(saved=saved, cursor=cursor, state=(position, velocity), flying=flying)
+    flying = log.flying & (cursor < saved.shape[1]) & (is_save | ~arrived)
+    state = pick_lanes(arrived, state, log.state)
+    return log._replace(saved=saved, cursor=cursor, state=state, flying=flying)
 
 
-def failed(log: Log, condition: Mask, reason: StatusItem) -> Log:
-    """Ground the lanes still flying for which `condition` holds."""
+def ground(log: IntegratorState, condition: Mask, reason: StatusItem) -> IntegratorState:
+    """Fail the lanes still flying for which `condition` holds."""
     status = fail(log.status, log.flying & condition, reason)
     return log._replace(status=status, flying=log.flying & succeeded(status))
 
 
-def touched(
-    earlier_climb: PerLane, radius: PerLane, climb: PerLane, speed_squared: PerLane, body: Body
+def passed_underground(
+    earlier_r_dot_v: PerLane, radius: PerLane, r_dot_v: PerLane, speed_squared: PerLane, body: Body
 ) -> Mask:
-    """Whether a lane is underground now, or has passed an underground perigee. A climb is r·v."""
-    momentum_squared = radius**2 * speed_squared - climb**2
+    """Whether a lane is underground now, or has passed an underground perigee."""
+    momentum_squared = radius**2 * speed_squared - r_dot_v**2
     speed_at_surface_squared = speed_squared + 2 * body.mu * (1 / body.radius - 1 / radius)
     dips = speed_at_surface_squared * body.radius**2 > momentum_squared
-    return ((earlier_climb < 0) & (climb >= 0) & dips) | (radius < body.radius)
+    return ((earlier_r_dot_v < 0) & (r_dot_v >= 0) & dips) | (radius < body.radius)
 
 
 def met_surface(before: PositionVelocity, after: PositionVelocity, body: Body) -> Mask:
     radius = jnp.sqrt(dot(after[0], after[0]))
-    return touched(dot(*before), radius, dot(*after), dot(after[1], after[1]), body)
+    return passed_underground(dot(*before), radius, dot(*after), dot(after[1], after[1]), body)

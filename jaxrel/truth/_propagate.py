@@ -1,46 +1,75 @@
 """`propagate`: the truth model's one verb."""
 
-import diffrax
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._core import (
+    Field,
     Numbers,
     as_float64,
     as_stops,
+    first_failure,
     is_concrete,
+    nan_unless,
     require_type,
+    succeeded,
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._plans import Plan
 from ..orbits._validate import as_state, as_states
-from ._differences import Float32Differences
-from ._feedback import AbstractLaw, Feedback, as_feedback
-from ._fleet import Environment, Fleet
-from ._flight import Solver, fly
-from ._forces import DEFAULT_FORCES, Forces, require_air_for
-from ._log import MAX_STEPS, TOLERANCE, Times, flight_limits
-from ._pairs import Crafts, chiefs_part, launched
-from ._stormer import Stormer
-from ._trajectory import Trajectory, of_fleet, under_feedback
+from ._controller import AbstractController
+from ._feedback import AbstractLaw, as_controller
+from ._flight import Control, Spacecraft, fly
+from ._forces import DEFAULT_FORCES, Forces, require_atmosphere_for, with_sense
+from ._options import MAX_STEPS, TOLERANCE, Solver, as_options
+from ._trajectory import Trajectory, trajectory_of
 
 
 def _plan_axes(plan: Plan | None) -> tuple[int, ...]:
-    return () if plan is None else jax.tree.leaves(plan)[0].shape[:-1]
+    return () if plan is None else plan.start_times.shape[:-1]
+
+
+def require_plans(plan: Plan | None, chief_plan: Plan | None, forces: Forces) -> None:
+    require_type(plan, "plan", Impulses, Burns, DragSwitches, type(None))
+    require_type(chief_plan, "chief_plan", Impulses, Burns, type(None))
+    require_atmosphere_for(plan, forces)
+    if _plan_axes(chief_plan):
+        raise ValueError("`chief_plan` must be a single plan, with no leading axis.")
+    if plan is not None and plan._moves_chief and (chief_plan is not None or _plan_axes(plan)):
+        raise ValueError(
+            "`DragSwitches` hold the chief's part, so give one plan with no leading axis, and "
+            "no `chief_plan`. Use jax.vmap for many."
+        )
 
 
 @jax.jit
-def _launch(
-    chief: Array, deputies: Array, times: Times, forces: Forces, plans: tuple[Plan | None, ...]
-) -> tuple[Fleet, Environment, Times]:
-    plan, chief_plan = plans
-    chief_plan = chief_plan or (None if _plan_axes(plan) else chiefs_part(plan))
-    air = forces.drag
-    leader = Crafts(chief[None], chief_plan, air and jnp.asarray(air.chief_ballistic))
-    others = Crafts(deputies.reshape(-1, 6), plan, air and jnp.asarray(air.deputy_ballistic))
-    return launched(leader, others, jnp.sort(times), forces)
+def _as_forward_flight(
+    chief: Field, deputies: Field, times: Field, forces: Forces, may_reverse: Any
+) -> tuple[Array, Array, Array, Forces, Array]:
+    """A flight backward is one forward with time and the velocities reversed."""
+    sense = jnp.where(may_reverse & (times <= 0).all() & (times < 0).any(), -1.0, 1.0)
+    signs = jnp.where(np.arange(6) < 3, 1.0, sense)[None]
+    states = chief[None] * signs, deputies.reshape(-1, 6) * signs
+    return *states, jnp.sort(sense * times), with_sense(forces, sense), sense
+
+
+def _join_both_ways(times: Field, backward: Trajectory, forward: Trajectory) -> Trajectory:
+    past, status = (times < 0)[:, None], first_failure(forward.status, backward.status)
+
+    def join(name: str) -> Array:
+        before, after = getattr(backward, name), getattr(forward, name)
+        return jnp.where(jnp.broadcast_to(past, after.shape), before, after)
+
+    chief = join("chief")
+    deputies, rtn = nan_unless(succeeded(status), (join("deputies"), join("rtn")))
+    return Trajectory(
+        jnp.asarray(times), nan_unless(~jnp.isnan(chief).any(), chief), deputies, rtn, status
+    )
 
 
 def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], name: str) -> None:
@@ -59,7 +88,7 @@ def propagate(
     *,
     plan: Plan | None = None,
     chief_plan: Plan | None = None,
-    control: Feedback | AbstractLaw | None = None,
+    control: AbstractController | AbstractLaw | None = None,
     solver: Solver | None = None,
     tolerance: Numbers = TOLERANCE,
     max_steps: Numbers = MAX_STEPS,
@@ -75,16 +104,18 @@ def propagate(
         chief_state: (6,) inertial state, m and m/s.
         deputy_states: (6,) or (N, 6).
         times: (T,) seconds at which to save, in any order. A state saved at an impulse's time is
-            the state after it.
+            the state after it. With no plan and no control they may be negative, to fly backward;
+            if they are traced, they must then all be of one sign.
         forces: Point mass and J2 by default.
         plan: `Impulses` or `Burns` that every deputy flies, or with a leading axis N, one each.
             Or `DragSwitches`, which the chief flies too.
         chief_plan: `Impulses` or `Burns` for the chief.
-        control: A feedback law, or a `Feedback` that holds one, for every deputy. It is flown by
-            Dopri8, and with no plan.
-        solver: By default `Stormer` where it meets the tolerance, and `diffrax.Dopri8` for any
-            spacecraft where it does not. Pass an instance of either to use it alone, or
-            `Float32Differences()` on a GPU that is slow in float64.
+        control: For every deputy: a feedback law, a `Feedback` that holds one, or your own
+            `AbstractController`. What it commands adds to the `plan`.
+        solver: By default the Störmer method, and Dopri8 under `control` or for any spacecraft
+            that the first cannot serve. Pass `Stormer()` to use that alone; any of diffrax's
+            adaptive explicit solvers, to fly by `diffeqsolve`; or `Float32Differences()`, on a GPU
+            that is slow in float64.
         tolerance: The error allowed in relative position over ten orbits, in metres. It is ten
             times this for e ≥ 0.1, and grows with the square of any longer duration. A flight
             that is estimated to exceed it gets `Status.inaccurate`.
@@ -103,9 +134,7 @@ def propagate(
         -174
     """
     require_type(forces, "forces", Forces)
-    require_type(plan, "plan", Impulses, Burns, DragSwitches, type(None))
-    require_type(chief_plan, "chief_plan", Impulses, Burns, type(None))
-    require_type(solver, "solver", Stormer, diffrax.Dopri8, Float32Differences, type(None))
+    require_plans(plan, chief_plan, forces)
     chief = as_state(chief_state, "chief_state", forces.body)
     deputies = as_float64(deputy_states, "deputy_states", absolute=True)
     if deputies.ndim not in (1, 2) or deputies.shape[-1] != 6:
@@ -116,29 +145,24 @@ def propagate(
         as_states(deputies, "deputy_states", forces.body)
     deputy_axes = deputies.shape[:-1]
     _require_one_or_each(_plan_axes(plan), deputy_axes, "plan")
-    if _plan_axes(chief_plan):
-        raise ValueError("`chief_plan` must be a single plan, with no leading axis.")
-    require_air_for(plan, forces)
-    if isinstance(plan, DragSwitches) and (chief_plan is not None or _plan_axes(plan)):
-        raise ValueError(
-            "`DragSwitches` hold the chief's part, so give one plan with no leading axis, and "
-            "no `chief_plan`. Use jax.vmap for many."
-        )
     if forces.drag is not None:
         _require_one_or_each(forces.drag.deputy_ballistic.shape, deputy_axes, "deputy_ballistic")
-    times = as_stops(times, "times")
+    controller = None if control is None else as_controller(control)
+    coasts = plan is None and chief_plan is None and control is None
+    times = as_stops(times, "times", signed=coasts)
+    options = as_options(solver, tolerance, max_steps).for_controller(controller, times)
+    loop = Control.of(controller)
 
-    limits = flight_limits(tolerance, max_steps)
-    if control is not None:
-        if (
-            plan is not None
-            or chief_plan is not None
-            or isinstance(solver, Stormer | Float32Differences)
-        ):
-            raise ValueError("`control` flies alone, by Dopri8. Leave out the plans and `solver`.")
-        flight = under_feedback(as_feedback(control), chief, deputies, times, forces, limits)
-        return throw_if_failed(flight, throw)
+    def fly_one_way(times: Any) -> Trajectory:
+        leader, others, ascending, felt, sense = _as_forward_flight(
+            chief, deputies, times, forces, np.bool_(coasts)
+        )
+        crafts = Spacecraft(leader, chief_plan), Spacecraft(others, plan)
+        return trajectory_of(
+            fly(*crafts, ascending, felt, options, loop), times, sense, loop, deputy_axes
+        )
 
-    fleet, environment, ascending = _launch(chief, deputies, times, forces, (plan, chief_plan))
-    flown = fly(fleet, environment, ascending, solver, limits)
-    return throw_if_failed(of_fleet(flown, times, deputy_axes), throw)
+    if is_concrete(times) and times.min() < 0 < times.max():
+        both = (fly_one_way(each(times, 0.0)) for each in (np.minimum, np.maximum))
+        return throw_if_failed(_join_both_ways(times, *both), throw)
+    return throw_if_failed(fly_one_way(times), throw)

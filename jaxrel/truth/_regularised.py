@@ -21,9 +21,9 @@ from jaxtyping import Array, Float
 from .._core import materialize
 from ..orbits import Body
 from ..orbits._frame import dot
-from ._fleet import Dynamics, PerLane
-from ._forces import Lanes
+from ._dynamics import Dynamics
 from ._stormer import PositionVelocity
+from ._terms import Lanes, PerLane
 
 Spinor = Float[Array, "4 lanes"]
 # The solver's velocity has a row for each of u', then these.

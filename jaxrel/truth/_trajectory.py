@@ -1,20 +1,22 @@
 """What a flight returns, put together from the spacecraft that flew."""
 
 import functools
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import AbstractOutcome, StatusItem, first_failure, nan_unless, succeeded
+from .._core import AbstractOutcome, Field, StatusItem, nan_unless, succeeded
 from ..relative._rtn import rtn_from_offset
-from ._closed_loop import Record, fly_under
-from ._feedback import Feedback
-from ._flight import Flown
-from ._forces import Forces
-from ._log import Limits, Times
-from ._pairs import STAND_IN
+from ._batching import freeze_unless, with_stand_ins
+from ._closed_loop import Observations, continuous_thrust, control_error
+from ._flight import Control, Paths
+from ._leg import add_optional
+
+# Any regular orbit will do: it stands in for a failed chief so that no derivative is NaN.
+STAND_IN = np.array([1.0, 0.0, 0.0, 0.0, 1.0, 0.0])
 
 
 class Trajectory(AbstractOutcome):
@@ -27,9 +29,12 @@ class Trajectory(AbstractOutcome):
         rtn: Each deputy in the chief's RTN frame, as `relative.state_to_rtn` gives it.
         status: A `Status` for each deputy; the chief's, if the chief failed. See also `.ok` and
             `.message`.
-        control: Under feedback, each deputy's (T, 3) thrust in its own RTN axes, m/s².
-        delta_v: Under feedback, each one's (T,) integral of the size of that, m/s.
-        error: Under feedback, each one's (T, 6) position and velocity less the law's goal.
+        control: Under a controller, each deputy's (T, 3) thrust from it, in its own RTN axes, m/s².
+        delta_v: Each one's (T,) total of that thrust and of the controller's impulses, m/s. A
+            plan's is not included.
+        error: Each one's (T, 6) position and velocity less the controller's goal.
+        memory: Under your own `AbstractController`, its memory. Each leaf gains the axes (T,) or
+            (N, T) in front.
     """
 
     times: Float[Array, " times"]
@@ -40,42 +45,55 @@ class Trajectory(AbstractOutcome):
     control: Float[Array, "*deputies times 3"] | None = None
     delta_v: Float[Array, "*deputies times"] | None = None
     error: Float[Array, "*deputies times 6"] | None = None
+    memory: Any = None
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def of_fleet(flown: Flown, times: Times, deputy_axes: tuple[int, ...]) -> Trajectory:
-    states, status = flown
-    states = states[:, jnp.argsort(jnp.argsort(times))]
-    chief_status = jax.tree.map(lambda codes: codes[0], status)
-    chief_ok = succeeded(chief_status)
-    own = jax.tree.map(lambda codes: codes[1:].reshape(deputy_axes), status)
-    status = first_failure(chief_status, own)
-
-    chief = jnp.where(chief_ok, states[0], STAND_IN[None])
-    offsets = states[1:] - chief[None]
-    rtn = jax.vmap(jax.vmap(rtn_from_offset), (None, 0))(chief, offsets)
-    shape = (*deputy_axes, len(times), 6)
-    deputies, rtn = nan_unless(succeeded(status), (states[1:].reshape(shape), rtn.reshape(shape)))
-    return Trajectory(times, nan_unless(chief_ok, chief), deputies, rtn, status)
-
-
-@eqx.filter_jit
-def under_feedback(
-    feedback: Feedback, chief: Array, deputies: Array, times: Times, forces: Forces, limits: Limits
-) -> Trajectory:
-    def fly_one(deputy: Array, ballistic: Array) -> tuple[Record, StatusItem]:
-        own = forces.drag and eqx.tree_at(lambda f: f.drag.deputy_ballistic, forces, ballistic)
-        record, status = fly_under(feedback, chief, deputy, jnp.sort(times), own or forces, limits)
-        return jax.tree.map(lambda leaf: leaf[jnp.argsort(jnp.argsort(times))], record), status
-
-    each = jnp.broadcast_to(
-        forces.drag.deputy_ballistic if forces.drag else 0.0, deputies.shape[:-1]
+def _control_history(paths: Paths, times: Array, control: Control) -> tuple:
+    """The thrust, delta-v, error and memory, each with leading axes (count, times)."""
+    ok, count = succeeded(paths.status), len(paths.deputies)
+    targets = paths.chiefs if paths.targets is None else paths.targets
+    timed = jnp.broadcast_to(times, paths.deputies.shape[:2]), paths.chiefs, paths.deputies, targets
+    own = jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], len(times), axis=1), control.own)
+    # Each saved time of each deputy is one lane here.
+    lanes = jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf.reshape(-1, *leaf.shape[2:]), 0, -1),
+        (timed, paths.records, own),
     )
-    record, status = (jax.vmap(fly_one) if deputies.ndim == 2 else fly_one)(deputies, each)
-    # Each deputy flew with its own copy of the chief, which shares its steps and so its errors.
-    ok, offsets = succeeded(status), record.deputy - record.chief
-    leader = record.chief.reshape(-1, len(times), 6)[jnp.argmax(ok.reshape(-1))]
-    leaders = jnp.broadcast_to(jnp.where(ok.any(), leader, STAND_IN[None]), offsets.shape)
-    rtn = jax.vmap(rtn_from_offset)(leaders.reshape(-1, 6), offsets.reshape(-1, 6))
-    numbers = nan_unless(ok, (leaders + offsets, rtn.reshape(offsets.shape), *record[2:]))
-    return Trajectory(times, nan_unless(ok.any(), leader), *numbers[:2], status, *numbers[2:])
+    (t, chief, deputy, target), record, own = with_stand_ins(jnp.repeat(ok, len(times)), lanes)
+    seen, controller = (
+        Observations(t, chief, deputy, target, record.last_event),
+        freeze_unless(ok.any(), control.controller),
+    )
+    thrust = add_optional(continuous_thrust(controller, own, record, seen), record.thrust)
+    thrust, error = jax.tree.map(
+        lambda leaf: leaf.T.reshape(count, len(times), -1),
+        (add_optional(thrust, 0 * seen.chief[:3]), control_error(controller, own, record, seen)),
+    )
+    assert paths.records is not None
+    return thrust, paths.delta_v, error, controller.unbox()._memory_to_report(paths.records.memory)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def trajectory_of(
+    paths: Paths, times: Field, sense: Any, control: Control | None, deputy_axes: tuple[int, ...]
+) -> Trajectory:
+    """`paths` were flown to the sorted `sense * times`, with velocities times `sense`."""
+    ok, signs = succeeded(paths.status), jnp.where(np.arange(6) < 3, 1.0, sense)[None, None]
+    chiefs, deputies, history = paths.chiefs * signs, paths.deputies * signs, ()
+    chief_ok = ok.any() if control else chiefs.any()
+    chief = jnp.where(chief_ok, chiefs[jnp.argmax(ok) if control else 0], STAND_IN[None])
+    offsets = deputies - (chiefs if control else chief[None])
+    if control is not None:
+        # Each deputy flew with its own copy of the chief, which shares its steps and so its errors.
+        deputies, history = chief[None] + offsets, _control_history(paths, jnp.sort(times), control)
+    rtn = jax.vmap(jax.vmap(rtn_from_offset), (None, 0))(chief, offsets)
+
+    rows = jnp.argsort(jnp.argsort(sense * times))
+    deputies, rtn, *history = jax.tree.map(
+        lambda leaf: leaf[:, rows].reshape(*deputy_axes, *leaf.shape[1:]),
+        nan_unless(ok, (deputies, rtn, *history)),
+    )
+    status = jax.tree.map(lambda codes: codes.reshape(deputy_axes), paths.status)
+    return Trajectory(
+        jnp.asarray(times), nan_unless(chief_ok, chief[rows]), deputies, rtn, status, *history
+    )

@@ -78,7 +78,8 @@ def test_a_deputy_that_escapes_is_still_flown():
 def test_throw_raises_once_with_the_remedy_inside_jit_too():
     with pytest.raises(RuntimeError, match="index 417: A burn or a saved time lies before t = 0"):
         fly(times=with_bad(TIMES, -1))
-    flown = jax.jit(lambda t: truth.propagate(CHIEF, CHIEF, [t], solver=truth.Stormer()).rtn)
+    options = {"plan": Impulses([0.5], [[0, 0.1, 0]]), "solver": truth.Stormer()}
+    flown = jax.jit(lambda t: truth.propagate(CHIEF, CHIEF, [t], **options).rtn)
     assert np.isfinite(flown(1.0)).all()
     with pytest.raises(Exception, match="before t = 0"):
         jax.block_until_ready(flown(-1.0))
@@ -122,7 +123,7 @@ def test_new_numbers_compile_nothing(compilations):
 @pytest.mark.parametrize(
     ("arguments", "options", "error", "message"),
     [
-        ((CHIEF, CHIEF, [-1.0]), {}, ValueError, "`times` must not be negative"),
+        ((CHIEF, CHIEF, [-1.0]), {"plan": Impulses([], [])}, ValueError, "must not be negative"),
         ((CHIEF, CHIEF, 100.0), {}, ValueError, r"pass \[duration\]"),
         ((CHIEF, CHIEF[:3], [1.0]), {}, ValueError, "`deputy_states` must have shape"),
         ((DEPUTIES, CHIEF, [1.0]), {}, ValueError, "`chief_state` must have shape"),
@@ -135,7 +136,8 @@ def test_new_numbers_compile_nothing(compilations):
         ((CHIEF, CHIEF * np.nan, [1.0]), {}, ValueError, "`deputy_states` holds NaN"),
         ((CHIEF, CHIEF, [1.0]), {"plan": Impulses(TIMES, DELTA_VS)}, ValueError, "one for each"),
         ((CHIEF, CHIEF, [1.0]), {"tolerance": 0}, ValueError, "`tolerance` must be positive"),
-        ((CHIEF, CHIEF, [1.0]), {"solver": diffrax.Tsit5()}, TypeError, "solver"),
+        ((CHIEF, CHIEF, [1.0]), {"solver": diffrax.Kvaerno5()}, TypeError, "adaptive explicit"),
+        ((CHIEF, CHIEF, [1.0]), {"solver": diffrax.Tsit5}, TypeError, "not the class Tsit5"),
     ],
 )
 def test_bad_input(arguments, options, error, message):

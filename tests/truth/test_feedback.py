@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from jaxrel import Status, control, relative, truth
-from jaxrel.maneuvers import Impulses
 from tests.support import (
     acceleration,
     assert_gradient,
@@ -117,8 +116,8 @@ def test_new_numbers_compile_nothing(compilations):
 
 
 def test_bad_input():
-    with pytest.raises(ValueError, match="flies alone"):
-        truth.propagate(CHIEF, DEPUTY, [1], control=Spring(1.0, 1.0), plan=Impulses([], []))
+    with pytest.raises(ValueError, match="cannot fly continuous feedback"):
+        truth.propagate(CHIEF, DEPUTY, [1], control=Spring(1.0, 1.0), solver=truth.Stormer())
     with pytest.raises(TypeError, match="control"):
         truth.propagate(CHIEF, DEPUTY, [1], control=lambda seen: 0)
     with pytest.raises(ValueError, match="`sample_period` must be positive"):

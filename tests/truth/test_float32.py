@@ -41,7 +41,7 @@ def test_what_it_cannot_serve_gets_a_status_and_spoils_no_other():
     assert flight.ok.tolist() == [True, False, True] and (flight.status == Status.inaccurate)[1]
     np.testing.assert_array_equal(flight.rtn[0], fly(CHIEF, [0.1, 0.1, 0.1]).rtn[0])
     assert (fly(textbook_state(elements(20000, 0.5)), [0, 0, 0]).status == Status.inaccurate).all()
-    with pytest.raises(ValueError, match="J2, drag and plans only"):
+    with pytest.raises(ValueError, match="and plans only"):
         truth.propagate(CHIEF, CHIEF, TIMES, truth.Forces(zonals=[1e-6]), solver=SINGLE)
 
 

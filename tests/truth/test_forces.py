@@ -15,7 +15,6 @@ from scipy.interpolate import CubicSpline
 
 from jaxrel import guidance, models, orbits, relative, truth
 from jaxrel.truth import _sky
-from jaxrel.truth._forces import drag
 from tests.support import (
     MU,
     RADIUS,
@@ -62,16 +61,7 @@ def sky(seconds):
 
 @jax.jit
 def density(position):
-    return (
-        -2
-        * drag(
-            position[:, None],
-            jnp.eye(3, 1),
-            jnp.ones(1),
-            truth.StandardAtmosphere(),
-            orbits.Body(rotation_rate=0),
-        )[0, 0]
-    )
+    return truth.StandardAtmosphere().density_at(0.0, position, orbits.EARTH)
 
 
 def test_the_series_follow_erfas_sun_and_moon():

@@ -1,0 +1,90 @@
+"""A leg: a stretch of flight over which the actuation is constant or smooth."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core import first_failure, safe_norm
+from ._accuracy import StepSettings
+from ._closed_loop import ControlState, continuous_thrust, observe
+from ._dynamics import Dynamics
+from ._fleet import DEPUTY, Shared
+from ._log import Formation, IntegratorState, Times
+from ._stormer import PositionVelocity
+from ._terms import Craft, Lanes, PerLane
+
+
+class Leg(NamedTuple):
+    """Tuples have an entry for each member. Every leaf has lanes last."""
+
+    start: PerLane
+    end: PerLane
+    crafts: tuple[Craft, ...]
+    thrusts: tuple[Lanes | None, ...]
+    settings: tuple[StepSettings, ...]
+    steering: ControlState | None  # if the controller has continuous thrust
+
+    def dynamics(self, shared: Shared) -> list[Dynamics]:
+        return [
+            Dynamics(shared.environment, *own)
+            for own in zip(self.crafts, self.thrusts, strict=True)
+        ]
+
+    def accelerations(
+        self, shared: Shared, t: PerLane, members: tuple[PositionVelocity, ...]
+    ) -> tuple[tuple[Lanes, ...], PerLane | None]:
+        """Those of the members, and the size of any continuous thrust."""
+        dynamics, size = self.dynamics(shared), None
+        if self.steering is not None:
+            own, record = self.steering.own, self.steering.record
+            seen = observe(t, Formation(members, None), record.last_event)
+            thrust = continuous_thrust(shared.controller, own, record, seen)
+            size, thrust = safe_norm(thrust.T), add_optional(thrust, self.thrusts[DEPUTY])
+            dynamics[DEPUTY] = dynamics[DEPUTY]._replace(thrust=thrust)
+        pairs = zip(dynamics, members, strict=True)
+        return tuple(each.acceleration(t, *member) for each, member in pairs), size
+
+
+# Flies each lane that is `flying` to the end of the leg or its last saved time, saving on the way.
+Integrator = Callable[[IntegratorState, Leg, Shared, Times], IntegratorState]
+
+
+def add_optional(first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else first + second
+
+
+def fly_members_apart(
+    fly_leg: Integrator, log: IntegratorState, leg: Leg, shared: Shared, times: Times
+) -> IntegratorState:
+    """For an integrator of single spacecraft: each member of a lane gets a lane of its own."""
+    count, (lanes, rows, _) = len(leg.crafts), log.saved.shape
+    if count == 1:
+        log = fly_leg(log._replace(state=log.state.members[0]), leg, shared, times)
+        return log._replace(state=Formation((log.state,), None))
+
+    def join(parts: Any) -> Any:
+        return jax.tree.map(lambda *each: jnp.concatenate(each, axis=-1), *parts)
+
+    def split(tree: Any) -> list[Any]:
+        return [jax.tree.map(lambda x, k=k: jnp.split(x, count, -1)[k], tree) for k in range(count)]
+
+    thrusts = leg.thrusts
+    if any(each is not None for each in thrusts):
+        thrusts = [jnp.zeros((3, lanes)) if each is None else each for each in thrusts]
+    start, end = join([(leg.start, leg.end)] * count)
+    leg = Leg(start, end, (join(leg.crafts),), (join(thrusts),), (join(leg.settings),), None)
+    saved = jnp.moveaxis(log.saved.reshape(lanes, rows, count, 6), 2, 0).reshape(-1, rows, 6)
+    apart = join([log._replace(saved=None, state=member) for member in log.state.members])
+    times = times if times.ndim == 1 else join([times] * count)
+    apart = fly_leg(apart._replace(saved=saved), leg, shared, times)
+
+    saved = jnp.moveaxis(apart.saved.reshape(count, lanes, rows, 6), 0, 2).reshape(log.saved.shape)
+    parts = split(apart._replace(saved=None))
+    return parts[DEPUTY]._replace(
+        saved=saved,
+        state=Formation(tuple(part.state for part in parts), None),
+        error=apart.error.reshape(count, lanes).max(axis=0),
+        status=first_failure(*(part.status for part in parts)),
+    )
