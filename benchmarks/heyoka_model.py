@@ -9,11 +9,13 @@ import numpy as np
 from jaxrel import orbits, truth
 
 
-def equations(*, drag: bool = False) -> list:
+def equations(*, drag: bool = False, craft: str = "") -> list:
     """Point mass and J2. With `drag`, the parameters are those of `drag_parameters`."""
     body = orbits.EARTH
     mu, radius, j2 = float(body.mu), float(body.radius), float(body.j2)
-    x, y, z, vx, vy, vz = heyoka.make_vars("x", "y", "z", "vx", "vy", "vz")
+    x, y, z, vx, vy, vz = heyoka.make_vars(
+        *(craft + name for name in ("x", "y", "z", "vx", "vy", "vz"))
+    )
     r2 = heyoka.sum([x**2, y**2, z**2])
     oblate = (-1.5 * mu * j2 * radius**2) * r2**-2.5
     equatorial = -mu * r2**-1.5 + oblate * (1.0 - 5.0 * z**2 / r2)

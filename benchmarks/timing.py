@@ -14,19 +14,23 @@ import jax
 
 
 class Row(NamedTuple):
-    """One line of the table. `ratio` meets the target if it is at least `least`."""
+    """One line of the table. `ratio` is a speed with a `least`, or a cost with a `most`."""
 
     work: str
     ours: str
     theirs: str
     ratio: float | None = None
     least: float | None = None
+    most: float | None = None
 
     def __str__(self) -> str:
-        ratio = "" if self.ratio is None else f"{self.ratio:.3g}"
-        verdict = "" if self.least is None else f"{self.least:.3g}"
-        if self.least is not None and self.ratio < self.least:
-            verdict += ", missed"
+        ratio = "" if self.ratio is None else f"{self.ratio:.3g}" + " × the cost" * bool(self.most)
+        verdict, missed = "", False
+        if self.least is not None:
+            verdict, missed = f"{self.least:.3g}", self.ratio < self.least
+        if self.most is not None:
+            verdict, missed = f"at most {self.most:.3g}", self.ratio > self.most
+        verdict += ", missed" * bool(missed)
         return f"| {self.work} | {self.ours} | {self.theirs} | {ratio} | {verdict} |"
 
 

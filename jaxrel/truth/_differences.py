@@ -89,11 +89,8 @@ def _fly_spacecraft(
     log: IntegratorState, leg: Leg, shared: Shared, times: Times
 ) -> IntegratorState:
     assert shared.reference is not None
-    (dynamics,), body, (launch, craft, _) = (
-        leg.dynamics(shared),
-        shared.environment.body,
-        shared.reference,
-    )
+    (dynamics,), body = leg.dynamics(shared), shared.environment.body
+    launch, craft, _ = shared.reference
     log = ground(log, conic(*log.state, body.mu)[0] > _MOST_ECCENTRIC, Status.inaccurate)
     coasting = Dynamics(shared.environment, craft, None)
 

@@ -16,3 +16,5 @@ def test_absent_peers_are_skipped_and_named(tmp_path, monkeypatch):
 def test_a_missed_target_is_marked():
     assert "missed" in str(Row("", "", "", 1.4, 1.5))
     assert "missed" not in str(Row("", "", "", 1.5, 1.5))
+    assert "missed" in str(Row("", "", "", 11, most=10))
+    assert "missed" not in str(Row("", "", "", 10, most=10))
