@@ -62,9 +62,9 @@ def export(folder: Path, setup: Setup, plan: Any, path: FlownPath) -> list[str]:
     if path.coarse:
         return ["The flight is too long to store as an ephemeris, so no OEM was written."]
     for role, states in (("chief", path.flight.chief), ("deputy", path.flight.deputies)):
-        stamped = path.at_stamps(states, setup.problem.body.mu)
+        stamped = path.at_timestamps(states, setup.problem.body.mu)
         formats.write_oem(
-            *(folder / f"{role}.oem", names[role], epoch, path.stamps, stamped),
+            *(folder / f"{role}.oem", names[role], epoch, path.timestamps, stamped),
             frame=table.frame,
             designator=designators.get(role, ""),
             version=table.oem_version,

@@ -9,7 +9,7 @@ from ..guidance._bound import simple_bound
 from ..guidance._linear import linearise
 from ..guidance._problem import NEAR_CIRCULAR
 from ._methods import acceleration_of
-from ._setup import Setup, blaming, duration_key
+from ._setup import Setup, duration_key, prefix_errors
 from ._summary import FeedbackEntry, PlanEntry
 
 # No mean element is off by more than this many times the error in position, or in velocity over n.
@@ -50,10 +50,10 @@ def build_loop(setup: Setup) -> truth.Feedback:
             f"chief and guidance.method: LROE feedback needs a near-circular chief, with e below "
             f'{NEAR_CIRCULAR}. Use method = "euler_feedback", which serves any ellipse.'
         )
-    with blaming(f"target and {duration_key(setup.scenario)}"):
+    with prefix_errors(f"target and {duration_key(setup.scenario)}"):
         target = control.natural_target(problem, setup.forces)
     start = table.start_s
-    with blaming("guidance.gains"):
+    with prefix_errors("guidance.gains"):
         law = _law(setup, target, table.gains)
         if start is None and table.method == "euler_feedback":
             deputy = problem.initial_states()[1]

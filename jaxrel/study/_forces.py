@@ -36,10 +36,10 @@ def _fill_coefficients(table: Any, name: str, objects: dict[str, Orbit]) -> Any:
     return table.model_copy(update=found)
 
 
-def resolved_forces(table: Forces, objects: dict[str, Orbit]) -> Forces:
+def fill_forces_from_files(table: Forces, objects: dict[str, Orbit]) -> Forces:
     drag = table.drag and _fill_coefficients(table.drag, "drag", objects)
-    light = table.radiation and _fill_coefficients(table.radiation, "radiation", objects)
-    return table.model_copy(update={"drag": drag, "radiation": light})
+    radiation = table.radiation and _fill_coefficients(table.radiation, "radiation", objects)
+    return table.model_copy(update={"drag": drag, "radiation": radiation})
 
 
 def _import_force(name: str) -> Callable[..., Any]:
@@ -61,16 +61,18 @@ def _import_force(name: str) -> Callable[..., Any]:
 
 
 def _drag(table: Any) -> truth.Drag:
-    air: Any = truth.StandardAtmosphere(1.0 if table.density_scale is None else table.density_scale)
+    atmosphere: Any = truth.StandardAtmosphere(
+        1.0 if table.density_scale is None else table.density_scale
+    )
     if table.density_kg_m3 is not None:
-        air = truth.ExponentialAtmosphere(
+        atmosphere = truth.ExponentialAtmosphere(
             table.density_kg_m3, 1e3 * table.altitude_km, 1e3 * table.scale_height_km
         )
-    return truth.Drag(air, table.chief_ballistic_m2_kg, table.deputy_ballistic_m2_kg)
+    return truth.Drag(atmosphere, table.chief_ballistic_m2_kg, table.deputy_ballistic_m2_kg)
 
 
 def forces_of(table: Forces, epoch: datetime | None) -> truth.Forces:
-    body, light = _BODIES[table.body], table.radiation
+    body, radiation = _BODIES[table.body], table.radiation
     if epoch is None and (
         dated := [key for key in ("sun", "moon", "radiation") if getattr(table, key)]
     ):
@@ -83,9 +85,9 @@ def forces_of(table: Forces, epoch: datetime | None) -> truth.Forces:
         zonals=truth.EARTH_ZONALS[: table.zonal_degree - 2],
         sun=table.sun,
         moon=table.moon,
-        radiation=light
+        radiation=radiation
         and truth.Radiation(
-            light.chief_reflecting_m2_kg or 0.0, light.deputy_reflecting_m2_kg or 0.0
+            radiation.chief_reflecting_m2_kg or 0.0, radiation.deputy_reflecting_m2_kg or 0.0
         ),
         epoch=epoch,
         extra=_import_force(table.extra) if table.extra else None,

@@ -16,7 +16,7 @@ from ..maneuvers import Impulses
 from ..maneuvers._plans import Plan
 from ..refine._vectors import with_unused_slots
 from ._schema import Dispersion
-from ._setup import Setup, blaming, period_of
+from ._setup import Setup, period_of, prefix_errors
 
 MISS_COLUMNS = [f"miss_{name}_m" for name in ROE_NAMES]
 _STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
@@ -64,8 +64,8 @@ def errors_of(table: Dispersion) -> dispersion.Errors:
         return None if value is None else value * unit
 
     percent, degree = 0.01, np.pi / 180
-    for key in table.given("covariance_si", "chief_covariance_si"):
-        with blaming(f"dispersion.{key}"):
+    for key in table.given_keys("covariance_si", "chief_covariance_si"):
+        with prefix_errors(f"dispersion.{key}"):
             dispersion.Errors(covariance=getattr(table, key))
     return dispersion.Errors(
         table.position_sigma_m,
@@ -94,9 +94,9 @@ def trim_times(setup: Setup, table: Dispersion) -> np.ndarray:
     if len(times):
         allowed = allowed_intervals(problem.forbidden, problem.duration)
         if not np.all(allowed.allow(jnp.asarray(times), 1e-6)):
+            key = table.given_keys("trim_s", "trim_orbits")[0]
             raise ValueError(
-                f"dispersion.{table.given('trim_s', 'trim_orbits')[0]} has a time after the end, "
-                "or in a forbidden window. Move it."
+                f"dispersion.{key} has a time after the end, or in a forbidden window. Move it."
             )
     return np.minimum(times, problem.duration)
 
@@ -106,7 +106,7 @@ def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch |
     assert table is not None
     if table.replan and isinstance(plan, Impulses):
         trims = trim_times(setup, table)
-        with blaming("dispersion.replan and trim_orbits"):
+        with prefix_errors("dispersion.replan and trim_orbits"):
             flown = dispersion.Replanning(with_unused_slots(plan, trims))
     drift_samples = 0
     if limits and isinstance(plan, Plan) and plan.start_times.size:

@@ -15,7 +15,7 @@ from ..guidance._problem import circular_status
 from ..maneuvers._plans import Plan
 from ..refine._vectors import with_unused_slots
 from ._schema import ALONG_TRACK, MOST_BURNS, Actuator
-from ._setup import Setup, blaming, duration_key, in_scenario_terms
+from ._setup import Setup, duration_key, in_scenario_terms, prefix_errors
 
 _IMPULSIVE = {
     "optimal": guidance.optimal,
@@ -51,12 +51,12 @@ def acceleration_of(table: Actuator) -> tuple[str, float]:
 def firing_level(setup: Setup, actuator: Actuator) -> tuple[str, float]:
     """As `acceleration_of`, but held to what drag can give, which is also its default."""
     key, level = acceleration_of(actuator)
-    air, keys = setup.forces.drag, "actuator.chief_range_m2_kg and deputy_range_m2_kg"
-    if not (air and actuator.chief_range_m2_kg and actuator.deputy_range_m2_kg):
+    drag, keys = setup.forces.drag, "actuator.chief_range_m2_kg and deputy_range_m2_kg"
+    if not (drag and actuator.chief_range_m2_kg and actuator.deputy_range_m2_kg):
         return key, level
-    with blaming(keys):
-        ranges = as_ranges(air, actuator.chief_range_m2_kg, actuator.deputy_range_m2_kg)
-    most = float(drag_authority(setup.problem, air, ranges))
+    with prefix_errors(keys):
+        ranges = as_ranges(drag, actuator.chief_range_m2_kg, actuator.deputy_range_m2_kg)
+    most = float(drag_authority(setup.problem, drag, ranges))
     if not most > 0:
         raise ValueError(f"{keys} must let each craft's drag exceed the other's. Widen them.")
     if level > most:
@@ -70,7 +70,7 @@ def firing_level(setup: Setup, actuator: Actuator) -> tuple[str, float]:
 
 def _constraining_keys(setup: Setup) -> str:
     table = setup.scenario.guidance
-    keys = table.given(
+    keys = table.given_keys(
         "impulses", "forbidden_orbits", "forbidden_s", "max_delta_v_m_s", "max_burns"
     )
     keys += ["axes"] * (table.axes != "rtn")
@@ -78,7 +78,7 @@ def _constraining_keys(setup: Setup) -> str:
 
 
 def _impulses(setup: Setup, planner: str) -> LinearPlanning:
-    with blaming(_constraining_keys(setup)):
+    with prefix_errors(_constraining_keys(setup)):
         solution = _IMPULSIVE[planner](setup.problem)
     return LinearPlanning(solution.plan, refine.impulses, lower_bound=float(solution.lower_bound))
 
@@ -91,7 +91,7 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> LinearPlanning:
         # Refinement can bring spare slots into use, for what two or four burns cannot reach.
         impulses = with_unused_slots(impulses, np.zeros(max(6 - len(impulses.times), 0)))
     thruster, (key, level) = thruster_of(actuator), acceleration_of(actuator)
-    with blaming(f"{key}, {_constraining_keys(setup)}"):
+    with prefix_errors(f"{key}, {_constraining_keys(setup)}"):
         plan = guidance.finite_burns(setup.problem, impulses, thruster or level).plan
     if not plan.total_delta_v:
         # With nothing to do but for the forces, an empty burn still tells refinement its level.
@@ -104,7 +104,7 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> LinearPlanning:
 def _for_actuator(setup: Setup, actuator: Actuator, plan: maneuvers.Burns) -> Plan:
     if not (actuator.chief_range_m2_kg and actuator.deputy_range_m2_kg):
         return plan
-    with blaming("actuator and forces.drag"):
+    with prefix_errors("actuator and forces.drag"):
         ranges = actuator.chief_range_m2_kg, actuator.deputy_range_m2_kg
         return guidance.differential_drag(setup.problem, plan, setup.forces, *ranges).plan
 
@@ -120,7 +120,7 @@ def _on_off(setup: Setup, actuator: Actuator) -> LinearPlanning:
             f"{duration} is too short to reach the target at {level:.3g} m/s². Allow more time, "
             f"or increase {key}."
         )
-    with blaming("deputy, target and guidance"):
+    with prefix_errors("deputy, target and guidance"):
         throw_if_failed(found, True)
     assert isinstance(found.plan, maneuvers.Burns)
     used = np.asarray(found.plan.accelerations).any(axis=1)
@@ -139,7 +139,7 @@ def _input_shaping(setup: Setup, actuator: Actuator) -> LinearPlanning:
     wait = setup.scenario.guidance.wait_s
     key, level = firing_level(setup, actuator)
     choice: dict[str, Any] = {"ellipse": "smallest"} if wait is None else {"wait": wait}
-    with blaming(f"deputy, target and {key}"):
+    with prefix_errors(f"deputy, target and {key}"):
         rtn, n = start_from_target(problem)
         shaped = guidance.input_shaping(rtn, n, level, 0.0, **choice)
     if shaped.duration > problem.duration:

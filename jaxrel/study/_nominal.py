@@ -15,7 +15,7 @@ from ._methods import plan_by_method, thruster_of
 from ._plans import plan_to_entry
 from ._safety import nominal_approach, plan_safely
 from ._schema import ALONG_TRACK, FEEDBACK, FORMAT, REFINED_TOLERANCE
-from ._setup import Setup, blaming, in_scenario_terms
+from ._setup import Setup, in_scenario_terms, prefix_errors
 from ._summary import BodyEntry, GuidanceEntry, HistoryEntry, Planning, States, Summary
 
 # Called with a stage's name, the steps done, and the total.
@@ -98,7 +98,7 @@ def nominal_summary(
     closed = scenario.guidance.method in FEEDBACK
     progress("Flying", 0, 1)
     starts = problem.initial_states()
-    with blaming(
+    with prefix_errors(
         "guidance" + " and actuator" * bool(scenario.actuator)
         if closed
         else "deputy, target and forces"

@@ -20,23 +20,23 @@ _MICROSECOND = 1e-6
 class FlownPath(NamedTuple):
     """A `coarse` path is only for plots.
 
-    `stamps` are whole microseconds, which is all that some readers of an ephemeris keep. Each edge
-    of a burn is there twice, and the `flight` is saved just before it and just after.
+    `timestamps` are whole microseconds, which is all that some readers of an ephemeris keep. Each
+    edge of a burn is there twice, and the `flight` is saved just before it and just after.
     """
 
     flight: truth.Trajectory
     roe: np.ndarray
-    stamps: np.ndarray
+    timestamps: np.ndarray
     coarse: bool
 
-    def at_stamps(self, states: Any, mu: Any) -> np.ndarray:
+    def at_timestamps(self, states: Any, mu: Any) -> np.ndarray:
         position, velocity = np.split(np.asarray(states), 2, axis=1)
-        pull = -mu * position / np.linalg.norm(position, axis=1, keepdims=True) ** 3
-        lag = self.stamps - np.asarray(self.flight.times)
-        return np.asarray(states) + np.hstack([velocity, pull]) * lag[:, None]
+        gravity = -mu * position / np.linalg.norm(position, axis=1, keepdims=True) ** 3
+        lag = self.timestamps - np.asarray(self.flight.times)
+        return np.asarray(states) + np.hstack([velocity, gravity]) * lag[:, None]
 
     def least_distance(self) -> float:
-        """Along the chords between saved points, and so only to about a percent."""
+        """The closest approach along the chords between saved points, to about a percent."""
         points = np.asarray(self.flight.rtn)[:, :3]
         chords = np.diff(points, axis=0, append=points[-1:])
         nearest = points + nearest_shares(points, chords)[:, None] * chords
@@ -60,8 +60,8 @@ def path_of(setup: Setup, plan: Plan | truth.Feedback) -> FlownPath:
             ticks.append(np.unique(np.round(np.linspace(start, stop, count))))
             nudges.append(np.zeros(len(ticks[-1])))
             nudges[-1][-1], nudges[-1][0] = -(stop in edges), start in edges
-    stamps = np.concatenate(ticks) * _MICROSECOND
-    times = stamps + np.concatenate(nudges) * _MICROSECOND
+    timestamps = np.concatenate(ticks) * _MICROSECOND
+    times = timestamps + np.concatenate(nudges) * _MICROSECOND
 
     # Few sizes, so that most changes of duration compile nothing.
     padded = np.pad(times, (0, max(1 << len(times).bit_length(), _FEWEST) - len(times)), "edge")
@@ -70,4 +70,4 @@ def path_of(setup: Setup, plan: Plan | truth.Feedback) -> FlownPath:
     flight = jax.tree.map(
         lambda x: jax.device_put(np.asarray(x)[: len(times)]) if x.ndim else x, flight
     )
-    return FlownPath(flight, roe, stamps, coarse)
+    return FlownPath(flight, roe, timestamps, coarse)

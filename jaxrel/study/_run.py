@@ -21,7 +21,7 @@ from ._report import report
 from ._result import Result, restore_plan_or_loop
 from ._safety import coast_time, nominal_safety, require_measurable, verdict, zone_of
 from ._scenario import read_tables, validate_scenario
-from ._setup import Setup, blaming, set_up
+from ._setup import Setup, prefix_errors, set_up
 from ._spread import dispersion_entry, sampled_safety
 from ._summary import Planning, Summary
 
@@ -155,7 +155,7 @@ def run(
         tables, name, folder = scenario, "scenario", Path()
     else:
         tables, name, folder = read_tables(Path(scenario)), str(scenario), Path(scenario).parent
-    with blaming(name):
+    with prefix_errors(name):
         setup = _check_before_planning(
             set_up(validate_scenario(tables, samples=samples, seed=seed), folder)
         )
@@ -169,7 +169,7 @@ def run(
             store.require_not_input(setup.scenario.chief.file, setup.scenario.deputy.file)
             if store.record:
                 require_same_study(setup, store, store.record)
-        with blaming(name):
+        with prefix_errors(name):
             summary, plan = _run_nominal(setup, store, progress)
         if setup.scenario.dispersion:
             _add_samples(summary, setup, plan, store, executor, progress)

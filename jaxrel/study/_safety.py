@@ -16,7 +16,7 @@ from ..safety._resolution import ResolvedApproach, resolve_approach
 from ..truth._steering import as_keyword, cut_offs
 from ._job import errors_of, radial_normal_separations
 from ._schema import Safety
-from ._setup import Setup, blaming, in_scenario_terms, period_of
+from ._setup import Setup, in_scenario_terms, period_of, prefix_errors
 from ._summary import ApproachEntry, FreeDriftEntry, Risk, SafetyEntry, SampledSafety, Separation
 
 # J2 turns δe by about a degree between so many samples of the longest flight.
@@ -114,7 +114,7 @@ def _stage_separations(
 def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> SafetyEntry:
     (found, panels), drifts = _find_approach(setup, limits, plan), []
     if isinstance(plan, Plan) and (burns := plan.start_times.size):
-        with blaming("safety, for a free drift"):
+        with prefix_errors("safety, for a free drift"):
             drift = safety.free_drift(
                 *_flight(setup, limits), plan=plan, keep_out=zone_of(limits), panels=panels
             )
@@ -143,7 +143,7 @@ def plan_safely(setup: Setup, limits: Safety, plan: Impulses, tolerance: float) 
             "max_probability": limits.max_probability,
             "seed": table.seed ^ 1,
         }
-    with blaming("safety"):
+    with prefix_errors("safety"):
         return refine.safe_impulses(
             setup.problem,
             plan,
@@ -232,5 +232,5 @@ def verdict(limits: Safety, entry: SafetyEntry) -> Verdict:
             broken.append(breach)
         elif doubt := _doubt(counted, key, risk, limits.max_probability):
             doubts.append(doubt)
-    shown = bool(limits.given("keep_out_m", "min_radial_normal_m")) and not doubts
+    shown = bool(limits.given_keys("keep_out_m", "min_radial_normal_m")) and not doubts
     return Verdict(False if broken else shown or None, broken, warnings + doubts)

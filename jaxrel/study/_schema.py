@@ -82,21 +82,21 @@ _AnyCase = BeforeValidator(_lower_case)
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
 
-    def given(self, *keys: str) -> list[str]:
+    def given_keys(self, *keys: str) -> list[str]:
         return [key for key in keys if getattr(self, key) is not None]
 
     def require_one_form(self, *forms: tuple[str, ...], optional: bool = False) -> None:
         """Exactly one of these groups of keys, and the whole of it."""
-        present = [form for form in forms if self.given(*form)]
+        present = [form for form in forms if self.given_keys(*form)]
         choices = ", or ".join(" with ".join(form) for form in forms)
         if len(present) > 1:
-            clash = " and ".join(self.given(*form)[0] for form in present)
+            clash = " and ".join(self.given_keys(*form)[0] for form in present)
             raise ValueError(f"has both {clash}. Give only {choices}")
         if not present and not optional:
             raise ValueError(f"needs {choices}")
         for form in present:
             if missing := [key for key in form if getattr(self, key) is None]:
-                raise ValueError(f"has {self.given(*form)[0]}, so add {' and '.join(missing)}")
+                raise ValueError(f"has {self.given_keys(*form)[0]}, so add {' and '.join(missing)}")
 
 
 class FromFile(Table):
@@ -175,12 +175,12 @@ class Guidance(Table):
     def _consistent(self) -> "Guidance":
         self.require_one_form(("forbidden_orbits",), ("forbidden_s",), optional=True)
         self.require_one_form(("max_delta_v_m_s", "min_spacing_s", "max_burns"), optional=True)
-        for key in self.given("forbidden_orbits", "forbidden_s"):
+        for key in self.given_keys("forbidden_orbits", "forbidden_s"):
             if backward := [window for window in getattr(self, key) if window[0] > window[1]]:
                 raise ValueError(f"has the window {backward[0]} in {key}. Put its start first")
         if not self.axes or set(self.axes) - set("rtn"):
             raise ValueError(f'has axes = {self.axes!r}. Use letters from "rtn", such as "tn"')
-        for key in self.given(*_OWN_KEYS):
+        for key in self.given_keys(*_OWN_KEYS):
             if self.method not in _OWN_KEYS[key]:
                 methods = " or ".join(f'"{method}"' for method in _OWN_KEYS[key])
                 raise ValueError(f"has {key}, which needs method = {methods}. Change or remove one")
@@ -290,19 +290,19 @@ class Dispersion(Table):
     def _consistent(self) -> "Dispersion":
         for craft in ("", "chief_"):
             keys = f"{craft}position_sigma_m", f"{craft}velocity_sigma_m_s"
-            if self.given(f"{craft}covariance_si") and any(
+            if self.given_keys(f"{craft}covariance_si") and any(
                 any(getattr(self, k) or ()) for k in keys
             ):
                 raise ValueError(f"has {craft}covariance_si, so remove {' and '.join(keys)}")
             if self.covariance_from_files and (
-                self.given(f"{craft}covariance_si")
+                self.given_keys(f"{craft}covariance_si")
                 or any(any(getattr(self, k) or ()) for k in keys)
             ):
                 raise ValueError(
                     "has covariance_from_files, so remove the other errors of the initial states"
                 )
         self.require_one_form(("trim_orbits",), ("trim_s",), optional=True)
-        if (trims := self.given("trim_orbits", "trim_s")) and not self.replan:
+        if (trims := self.given_keys("trim_orbits", "trim_s")) and not self.replan:
             raise ValueError(f"has {trims[0]}, so add replan = true")
         return self
 
@@ -332,7 +332,7 @@ class Safety(Table):
             if getattr(self, key) and not self.keep_out_m:
                 raise ValueError(f"has {key}, so add keep_out_m")
         for key in ("max_probability", "passive"):
-            if getattr(self, key) and not self.given("keep_out_m", "min_radial_normal_m"):
+            if getattr(self, key) and not self.given_keys("keep_out_m", "min_radial_normal_m"):
                 raise ValueError(f"has {key}, so add keep_out_m or min_radial_normal_m")
         return self
 
@@ -362,10 +362,10 @@ class Scenario(Table):
             return self
         if table.replan and self.guidance.method not in _IMPULSIVE:
             raise ValueError(f"dispersion.replan needs {_WITH_IMPULSES}. Change or remove one")
-        for key in table.given("ballistic_sigma_percent", "density_sigma_percent"):
+        for key in table.given_keys("ballistic_sigma_percent", "density_sigma_percent"):
             if not self.forces.drag:
                 raise ValueError(f"dispersion.{key} needs a [forces.drag] table. Add one")
-        for key in table.given("navigation_position_sigma_m", "navigation_velocity_sigma_m_s"):
+        for key in table.given_keys("navigation_position_sigma_m", "navigation_velocity_sigma_m_s"):
             if not (table.replan or self.guidance.sample_period_s):
                 raise ValueError(
                     f"dispersion.{key} needs a loop that makes estimates. Set dispersion.replan "
@@ -407,7 +407,7 @@ class Scenario(Table):
         return self
 
     @model_validator(mode="after")
-    def _equipped(self) -> "Scenario":
+    def _has_actuator_if_needed(self) -> "Scenario":
         method = f'guidance.method = "{self.guidance.method}"'
         by_drag = self.actuator and self.actuator.chief_range_m2_kg
         if by_drag and self.guidance.method not in ALONG_TRACK:

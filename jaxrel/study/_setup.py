@@ -17,7 +17,8 @@ from ..formats._catalogue import Orbit
 from ..formats._ephemeris import covariance_warnings
 from ..guidance._problem import NEAR_CIRCULAR, chief_states, too_near_equator
 from ..guidance._solution import MOST_ORBITS
-from ._forces import forces_of, resolved_forces
+from ..relative._covariance import rtn_covariance
+from ._forces import fill_forces_from_files, forces_of
 from ._inspect import NEAR_EQUATOR, epoch_warnings
 from ._scenario import BACKSLASHES
 from ._schema import ALONG_TRACK, FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
@@ -78,8 +79,8 @@ def in_scenario_terms(message: str) -> str:
 
 
 @contextlib.contextmanager
-def blaming(keys: str) -> Iterator[None]:
-    """Put the scenario's keys in front of the library's complaint."""
+def prefix_errors(keys: str) -> Iterator[None]:
+    """Start any error from the library with the scenario's keys that caused it."""
     try:
         yield
     except ValueError as error:
@@ -109,16 +110,16 @@ def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[formats.Catalo
                 raise ValueError(
                     f"{role}.file: orbit files are read only about the Earth. Give elements."
                 )
-            with blaming(f"{role}.file"):
+            with prefix_errors(f"{role}.file"):
                 catalogue = read(_resolve_path(table.file, folder))
-            with blaming(f"{role}.object"):
+            with prefix_errors(f"{role}.object"):
                 found[role] = catalogue, catalogue.find(table.object, scenario.epoch)
     return found
 
 
 def _chief_elements(scenario: Scenario, state: np.ndarray | None, body: orbits.Body) -> np.ndarray:
     if state is not None:
-        with blaming("chief.file"):
+        with prefix_errors("chief.file"):
             mean = orbits.osculating_to_mean_state(state, body)
             return np.asarray(orbits.state_to_elements(mean, body))
     table = scenario.chief.model_dump()
@@ -134,10 +135,10 @@ def _chief_elements(scenario: Scenario, state: np.ndarray | None, body: orbits.B
 
 
 def duration_key(scenario: Scenario) -> str:
-    return "target." + scenario.target.given("duration_orbits", "duration_s")[0]
+    return "target." + scenario.target.given_keys("duration_orbits", "duration_s")[0]
 
 
-def _timing(scenario: Scenario, period: float) -> tuple[float, np.ndarray]:
+def _duration_and_windows(scenario: Scenario, period: float) -> tuple[float, np.ndarray]:
     """The duration and the forbidden windows, in seconds."""
     target, table = scenario.target, scenario.guidance
     duration = target.duration_s or period * (target.duration_orbits or 0.0)
@@ -158,9 +159,9 @@ def _problem(
     scenario: Scenario, chief: np.ndarray, deputy_state: np.ndarray | None, forces: truth.Forces
 ) -> guidance.Reconfiguration:
     table, ends = scenario.guidance, {"deputy": scenario.deputy, "target": scenario.target}
-    with blaming("chief.a_km"):
+    with prefix_errors("chief.a_km"):
         period = float(orbits.period(chief[0], forces.body))
-    duration, forbidden = _timing(scenario, period)
+    duration, forbidden = _duration_and_windows(scenario, period)
     limits = None
     if table.max_delta_v_m_s and table.min_spacing_s and table.max_burns:
         limits = guidance.BurnLimits(table.max_delta_v_m_s, table.min_spacing_s, table.max_burns)
@@ -177,22 +178,22 @@ def _problem(
         )
 
     def mean_ends(coordinates: str) -> list[Any]:
-        with blaming("chief.i_deg and guidance.coordinates"):
+        with prefix_errors("chief.i_deg and guidance.coordinates"):
             blank = problem(coordinates, np.zeros(6), np.zeros(6))
         values = [end.roe_m for end in ends.values()]
         if None not in values:
             return values
-        with blaming(f"chief and {duration_key(scenario)}"):
+        with prefix_errors(f"chief and {duration_key(scenario)}"):
             chiefs = np.asarray(chief_states(blank, forces))
         for k, (role, end) in enumerate(ends.items()):
             if end.roe_m is None:
-                key = next(iter(end.given("rtn_m", "lroe_m")), "file")
+                key = next(iter(end.given_keys("rtn_m", "lroe_m")), "file")
                 if key == "lroe_m" and chief[1] >= NEAR_CIRCULAR:
                     raise ValueError(
                         f"{role}.lroe_m needs a near-circular chief, with e below {NEAR_CIRCULAR}. "
                         "Give roe_m, or rtn_m with rtn_m_s."
                     )
-                with blaming(f"{role}.{key}"):
+                with prefix_errors(f"{role}.{key}"):
                     state = deputy_state
                     if key != "file":
                         state = _osculating_state(end, chiefs[k], 2 * np.pi / period, k * duration)
@@ -206,7 +207,7 @@ def _problem(
     values = mean_ends(coordinates)
     if free and coordinates == "roe" and too_near_equator(chief, values[0], values[1], np):
         coordinates, values = "equinoctial", mean_ends("equinoctial")
-    with blaming("deputy, target and guidance.coordinates"):
+    with prefix_errors("deputy, target and guidance.coordinates"):
         return problem(coordinates, *values)
 
 
@@ -221,30 +222,30 @@ def _file_covariance(role: str, each: Orbit, epoch: datetime) -> np.ndarray | No
 
 
 def _with_file_covariances(
-    table: Dispersion, objects: dict[str, Orbit], chief: Any, epoch: Any
+    table: Dispersion, objects: dict[str, Orbit], chief: np.ndarray, epoch: Any
 ) -> Dispersion:
-    """The two files' errors are taken as independent, so the relative state has their sum."""
-    to_rtn, found = np.asarray(relative.state_to_rtn(chief, chief + np.eye(6))).T, {}
+    """The two files' errors are taken as independent."""
+    found = {}
     for role, each in objects.items():
         if (covariance := _file_covariance(role, each, epoch)) is not None:
-            covariance = to_rtn @ covariance @ to_rtn.T
-            found[role] = (covariance + covariance.T) / 2
-            dispersion.Errors(covariance=found[role])
+            found[role] = covariance
+            # Each is checked alone, since the other could hide its fault in their sum.
+            dispersion.Errors(covariance=rtn_covariance(chief, [covariance]))
     if not found:
         raise ValueError(
             "Neither craft comes from an OPM, an OEM or a Starlink ephemeris that has a "
             "covariance. Remove this key."
         )
-    chiefs = found["chief"].tolist() if "chief" in found else None
+    chiefs = rtn_covariance(chief, [found["chief"]]).tolist() if "chief" in found else None
     given = {
-        "covariance_si": np.sum(list(found.values()), axis=0).tolist(),
+        "covariance_si": rtn_covariance(chief, list(found.values())).tolist(),
         "chief_covariance_si": chiefs,
     }
     return table.model_copy(update=given | {"covariance_from_files": False})
 
 
 def _range_warnings(problem: guidance.Reconfiguration) -> list[str]:
-    """Distance along the orbit does not count: mean elements follow its curve."""
+    """Warn of a separation too large for the linear model, where only δλ may be large."""
     largest = np.abs(np.delete([problem.initial, problem.target], 1, axis=1)).max()
     if largest < _LINEAR_RANGE * problem.chief[0] * (1 - problem.chief[1]):
         return []
@@ -266,9 +267,12 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     objects = {role: each for role, (_, each) in sources.items()}
     epoch = scenario.epoch or max((each.epoch for each in objects.values()), default=None)
     states, names = {}, {"chief": "chief", "deputy": "deputy"}
-    resolved: dict[str, Any] = {"epoch": epoch, "forces": resolved_forces(scenario.forces, objects)}
+    resolved: dict[str, Any] = {
+        "epoch": epoch,
+        "forces": fill_forces_from_files(scenario.forces, objects),
+    }
     for role, (catalogue, each) in sources.items():
-        with blaming("epoch" if scenario.epoch else f"{role}.object"):
+        with prefix_errors("epoch" if scenario.epoch else f"{role}.object"):
             states[role], names[role] = each.state_at(epoch), each.name
         resolved[role] = getattr(scenario, role).model_copy(update={"file": str(catalogue.path)})
     names = {role: getattr(scenario, role).name or name for role, name in names.items()}
@@ -280,7 +284,7 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     warnings += sorted({text for catalogue, _ in sources.values() for text in catalogue.warnings})
     warnings += _range_warnings(problem)
     if (table := scenario.dispersion) and table.covariance_from_files:
-        with blaming("dispersion.covariance_from_files"):
+        with prefix_errors("dispersion.covariance_from_files"):
             resolved["dispersion"] = _with_file_covariances(
                 table, objects, np.asarray(problem.initial_states()[0]), epoch
             )
