@@ -11,11 +11,11 @@ from jaxtyping import Array
 from .._core import Field, Numbers, as_float64, as_shape, require
 from ._draw import Draw
 
-# Standard normal numbers by what they are for, and uniform ones for "missed".
+# The random numbers of each source of error: uniform for "missed", and otherwise standard normal.
 Noise = dict[str, Array]
 
-# A correlation matrix may be this far from symmetric or from semidefinite, as one in print is.
-_PRINTED = 1e-6
+# Chosen so that a correlation matrix rounded for print still counts as symmetric and semidefinite.
+_CORRELATION_TOLERANCE = 1e-6
 
 
 def _as_sigma(value: Numbers, name: str, *, most_axes: int = 0) -> Field:
@@ -40,8 +40,8 @@ def _optional(value: Numbers | None, name: str) -> Field | None:
 def _is_covariance(matrix: np.ndarray) -> bool:
     sigmas = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
     correlation = matrix / np.outer(sigmas, sigmas)
-    symmetric = np.abs(correlation - correlation.T).max() <= _PRINTED
-    return bool(symmetric and np.linalg.eigvalsh(correlation).min() >= -_PRINTED)
+    symmetric = np.abs(correlation - correlation.T).max() <= _CORRELATION_TOLERANCE
+    return bool(symmetric and np.linalg.eigvalsh(correlation).min() >= -_CORRELATION_TOLERANCE)
 
 
 def _as_covariance(value: Numbers | None, name: str) -> Field | None:
@@ -57,19 +57,25 @@ def _as_covariance(value: Numbers | None, name: str) -> Field | None:
 
 
 def _covariance_root(covariance: Field) -> Array:
-    """Cholesky's factor, but for a matrix that may be singular, or nearly so.
+    """A square root of a covariance that may be singular, by Cholesky's method with pivoting.
 
-    The largest share of a variance that is left goes first, which keeps rounding from growing.
+    See Higham, "Accuracy and Stability of Numerical Algorithms" (2002), section 10.3. The pivot is
+    the variable with the largest fraction of its variance left, so that units do not matter. A
+    fraction under 1e-9 is taken to be rounding error.
     """
     variances = jnp.diag(covariance)
     scale = jnp.where(variances > 0, variances, 1.0)
 
-    def take_column(left: Array, _: None) -> tuple[Array, Array]:
-        # Ties go to the first, whatever rounding does.
-        k = jnp.argmax(jnp.round(jnp.diag(left) / scale, 9))
-        present = left[k, k] > 1e-9 * scale[k]
-        column = jnp.where(present, left[:, k] / jnp.sqrt(jnp.where(present, left[k, k], 1.0)), 0.0)
-        return left - jnp.outer(column, column), jnp.outer(column, jnp.arange(len(left)) == k)
+    def take_column(remainder: Array, _: None) -> tuple[Array, Array]:
+        # Rounding to nine digits makes a tie go to the first variable on any machine.
+        k = jnp.argmax(jnp.round(jnp.diag(remainder) / scale, 9))
+        is_nonzero = remainder[k, k] > 1e-9 * scale[k]
+        column = jnp.where(
+            is_nonzero, remainder[:, k] / jnp.sqrt(jnp.where(is_nonzero, remainder[k, k], 1.0)), 0.0
+        )
+        return remainder - jnp.outer(column, column), jnp.outer(
+            column, jnp.arange(len(remainder)) == k
+        )
 
     return jax.lax.scan(take_column, jnp.asarray(covariance), length=len(scale))[1].sum(axis=0)
 
@@ -77,9 +83,9 @@ def _covariance_root(covariance: Field) -> Array:
 class Errors(eqx.Module):
     """Independent Gaussian errors, by their standard deviations. Each is zero or off by default.
 
-    Feedback counts as one burn: its thruster is off in size and direction by the same amount
-    throughout, it starts early or late, and if missed it never starts. Turning on an error that
-    defaults to `None` recompiles. Neither that nor adding a burn changes another error's draws.
+    Feedback counts as one burn: its thruster has a constant bias in magnitude and pointing, it
+    starts early or late, and if missed it never starts. Turning on an error that defaults to `None`
+    recompiles. Neither that nor adding a burn changes another error's draws.
 
     Covariances are in m and m/s, with the velocity as seen in the turning RTN frame.
 
@@ -94,12 +100,12 @@ class Errors(eqx.Module):
             deputy moves with the chief.
         magnitude_bias_sigma: Of an error in size that is common to all burns of a sample, as a
             fraction.
-        pointing_bias_sigma: The same for direction: one turn, fixed in the RTN axes, rad.
+        pointing_bias_sigma: The same for direction: one rotation, fixed in the RTN axes, rad.
         timing_bias_sigma: The same for time, s.
         missed_probability: The chance that a burn does not fire. One number, or one for each burn.
-        ballistic_sigma: Of the logarithm of each craft's Cd A / m, whose mean stays as it is. For
-            small values it is the fraction by which that is off.
-        density_sigma: The same for the air's density, which both craft share.
+        ballistic_sigma: Of the logarithm of each craft's Cd A / m, which is lognormal with its
+            nominal value as the mean. A small value is the relative error.
+        density_sigma: The same for the atmosphere's density, which both craft share.
         navigation_covariance: (6, 6) of each estimate of the deputy's `rtn`, for `Replanning` or
             for feedback with a `sample_period`.
     """
@@ -169,11 +175,12 @@ def noise_for(errors: Errors, key: Any, burns: int) -> Noise:
     def normal(key: Any, size: int) -> Array:
         return jax.random.normal(key, (size,), jnp.float64)
 
-    # Only in this mode is a longer array of numbers an extension of a shorter one.
+    # In this mode a longer random array begins with the shorter one, so adding a burn changes no
+    # other draw.
     with jax.threefry_partitionable(True):
         main = normal(key, 6 + 5 * burns)
         noise = {"state": main[:6], "burns": main[6:].reshape(burns, 5)}
-        # Far from the small numbers that users' samplers fold in, and from the counters above.
+        # 2**31 keeps these keys apart from any that a user's sampler makes with small integers.
         chief, bias, drag, missed = (jax.random.fold_in(key, 2**31 + k) for k in range(4))
         biases = errors.magnitude_bias_sigma, errors.pointing_bias_sigma, errors.timing_bias_sigma
         if errors.chief_covariance is not None:

@@ -25,6 +25,7 @@ from .._core import (
 )
 from ..safety import Approach, FreeDrift
 
+# Both are conventions: the default confidence of an interval, and the quantile of a delta-v budget.
 CONFIDENCE = 0.95
 BUDGET_LEVEL = 0.99
 
@@ -55,13 +56,15 @@ def probability(
     """The chance of an event, with Clopper and Pearson's two-sided interval.
 
     The interval is exact, so it holds with few events or none. With none in N samples, its upper
-    end at 95 % is 3.7 / N. It takes plain counts, and is not a JAX function.
+    end at 95 % is 3.7 / N. It takes plain counts, and is not a JAX function. The source is
+    Clopper and Pearson, "The use of confidence or fiducial limits illustrated in the case of the
+    binomial", Biometrika 26 (1934).
 
     Args:
         events: How many of the samples showed the event.
         samples: How many there were.
-        unknown: How many of the others failed. They count as events for the upper end alone.
-        confidence: The least chance that the interval holds the true value.
+        unknown: How many of the others failed. They count as events only for the upper end.
+        confidence: The confidence level of the interval.
 
     Examples:
         >>> f"{dispersion.probability(0, 1_000_000).high:.2g}"
@@ -80,13 +83,20 @@ def probability(
 
 
 def fewest_samples(chance: float) -> int:
-    """How many it takes, with no event among them, to show a chance this low at 95 %."""
+    """How many samples with no event bound a probability by `chance`, at 95 % confidence.
+
+    The upper end p solves (1 - p)^N = 0.025, so p is just under -ln(0.025) / N = 3.69 / N.
+    """
     return math.ceil(3.7 / chance)
 
 
 def quantile_ranks(levels: Any, count: Any, xp: Any) -> Any:
-    """From 0, of the least value that this share of `count` values do not exceed."""
-    # So that rounding cannot make 99 % of 100 into a little over 99.
+    """The index of each quantile among `count` sorted values.
+
+    This inverts the empirical distribution: definition 1 of Hyndman and Fan, "Sample quantiles in
+    statistical packages", The American Statistician 50 (1996).
+    """
+    # The factor keeps rounding from making 99 % of 100 a little over 99.
     return xp.clip(xp.ceil(levels * count * (1 - 1e-14)) - 1, 0, None).astype(int)
 
 
@@ -156,11 +166,11 @@ class Samples(AbstractOutcome):
         return self._deviations @ self._deviations.T
 
     def quantile(self, values: Float[Array, "samples ..."], levels: Numbers) -> Float[Array, "..."]:
-        """The least of `values` that a given share of the samples do not exceed.
+        """Quantiles of `values` over the samples that succeeded, without interpolation.
 
         Args:
             values: (N, ...) a row for each sample, such as `.miss`.
-            levels: Shares from 0 to 1, of any shape.
+            levels: Probabilities from 0 to 1, of any shape.
 
         Returns:
             In the unit of `values`, with the axes of `levels` first.
@@ -173,7 +183,7 @@ class Samples(AbstractOutcome):
 
     @property
     def delta_v_budget(self) -> Scalar:
-        """The delta-v that is enough for 99 % of the samples, m/s."""
+        """The 99th percentile of the total delta-v, m/s."""
         return self.quantile(self.total_delta_v, BUDGET_LEVEL)
 
     def _approach(self) -> Approach:
@@ -188,7 +198,7 @@ class Samples(AbstractOutcome):
 
         Args:
             free_drift: A sample counts if it enters as planned or in any of its free drifts.
-            confidence: The least chance that the interval holds the true value.
+            confidence: The confidence level of the interval.
         """
         entered, ok = self._approach().entered, self.ok
         if free_drift:
@@ -211,7 +221,7 @@ class Samples(AbstractOutcome):
             by: The longest "miss", the most "delta_v" or the least "clearance".
 
         Returns:
-            Row numbers. One plus the call's `first` is the index that `replay` takes.
+            Row numbers. Add the call's `first` to get the indices that `replay` takes.
         """
         require_choice(by, "by", "miss", "delta_v", "clearance")
         if by == "clearance":

@@ -1,4 +1,9 @@
-"""A second-order polynomial for the miss, sampled in place of full flights."""
+"""A second-order polynomial for the miss, sampled in place of full flights.
+
+The quadratic interpolates (n + 1)(n + 2) / 2 flights in n inputs: the nominal one, two along each
+axis, and one for each pair of axes. That is the first set of points in Powell, "UOBYQA:
+unconstrained optimization by quadratic approximation", Mathematical Programming 92 (2002).
+"""
 
 import warnings
 from typing import Any
@@ -40,12 +45,13 @@ from ._mission import Mission, mission_of
 from ._monte_carlo import batch_size, flown_samples
 from ._samples import Samples
 
-# The misfit up to which the surrogate is trusted. Its standard deviations are then as good.
-_TRUSTED = 0.01
-# The number of terms grows with the square of this.
+# These three are design choices. The surrogate is trusted up to this root mean square error over
+# the standard deviation, which also bounds the relative error of its own standard deviations.
+_MAX_TRUSTED_ERROR = 0.01
+# The number of flights to fit grows with the square of the number of burns.
 _MOST_BURNS = 32
 # How far a sample may lie from the nominal flight, in units of the largest error that was fitted.
-_REACH = 4.0
+_MAX_EXTRAPOLATION = 4.0
 
 Inputs = Float[Array, " inputs"]
 
@@ -55,10 +61,11 @@ def _columns(actual: Actual) -> Float[Array, "inputs samples"]:
 
 
 class _Stencil(eqx.Module):
-    """Offsets of the numbers in an `Actual`: two along each, and one along each pair.
+    """The interpolation points, as offsets of the numbers in an `Actual`.
 
-    `far` is the largest among some draws, and `near` is opposite it. An error that has one sign,
-    as a burn's time has at the end of a flight, gets half of `far` instead.
+    For each number, `far` is the largest offset among the draws, and `near` is the largest of the
+    other sign. If the error has one sign only, as a burn's time has at the end of a flight, `near`
+    is half of `far`.
     """
 
     nominal: Actual
@@ -81,7 +88,7 @@ class _Stencil(eqx.Module):
 
 
 class _Polynomial(eqx.Module):
-    """In units of the stencil's `far`. `quadratic` is upper triangular."""
+    """Its inputs are in units of the stencil's `far`. `quadratic` is upper triangular."""
 
     origin: Inputs
     far: Inputs
@@ -96,7 +103,7 @@ class _Polynomial(eqx.Module):
             x = offsets * (1 / jnp.where(self.far == 0, np.inf, self.far))[:, None]
             slopes = self.linear[..., None] + jnp.tensordot(self.quadratic, x, 1)
             change = sum(slopes[:, k] * x[k][None] for k in range(len(x)))
-            within = jnp.abs(offsets) <= _REACH * jnp.abs(self.far)[:, None]
+            within = jnp.abs(offsets) <= _MAX_EXTRAPOLATION * jnp.abs(self.far)[:, None]
             return self.value[:, None] + change, ~within.all(axis=0)
 
         miss, beyond = in_chunks(evaluate, _columns(actual) - self.origin[:, None])
@@ -121,13 +128,13 @@ class Surrogate(AbstractOutcome):
     @property
     def trusted(self) -> Bool[Array, ""]:
         """Whether every error is within 1 %."""
-        return (self.error <= _TRUSTED).all()
+        return (self.error <= _MAX_TRUSTED_ERROR).all()
 
     def sample(self, *, samples: int, seed: ArrayLike, first: int = 0) -> Samples:
         """The samples of `monte_carlo` with the same seed, with the polynomial for their miss.
 
-        One with an error over four times any that was fitted gets `Status.beyond_surrogate`, and a
-        warning is given.
+        A sample with an error over four times the largest that was fitted gets
+        `Status.beyond_surrogate`, and a warning is given.
 
         Args:
             samples: How many to draw.
@@ -135,10 +142,10 @@ class Surrogate(AbstractOutcome):
             first: The index of the first.
         """
         indices, size = as_indices(samples, first), max(chunk_size(), 2**14)
-        drawn = in_batches(_batch, (self, as_seed(seed)), indices, size)
-        if is_concrete(drawn) and drawn.message:
-            warnings.warn(f"The statistics leave out samples. {drawn.message}", stacklevel=2)
-        return drawn
+        result = in_batches(_batch, (self, as_seed(seed)), indices, size)
+        if is_concrete(result) and result.message:
+            warnings.warn(f"The statistics leave out samples. {result.message}", stacklevel=2)
+        return result
 
 
 @eqx.filter_jit
@@ -149,8 +156,8 @@ def _batch(arguments: tuple[Surrogate, Any], first: Any, size: int) -> Samples:
     miss, beyond = model._polynomial(actual)
     status = fail(model.status, beyond, Status.beyond_surrogate)
     assert actual.plan is not None
-    miss, spent = nan_unless(succeeded(status), (miss, actual.plan.total_delta_v))
-    return Samples(miss, None, spent, tally.clipped, status)
+    miss, delta_v = nan_unless(succeeded(status), (miss, actual.plan.total_delta_v))
+    return Samples(miss, None, delta_v, tally.clipped, status)
 
 
 @jax.jit
@@ -174,7 +181,7 @@ def _fly_points(arguments: tuple[Mission, _Stencil], first: Any, size: int) -> S
 
 @jax.jit
 def _fit_polynomial(stencil: _Stencil, misses: Float[Array, "points 6"]) -> _Polynomial:
-    """The one quadratic through them all."""
+    """The quadratic that interpolates the misses at the stencil's points."""
     count, (one, other) = len(stencil.far), np.triu_indices(len(stencil.far), 1)
     far, near, both = jnp.split((misses[1:] - misses[:1]).T, [count, 2 * count], axis=1)
     ratio = jnp.where(
@@ -193,18 +200,20 @@ def _check_fit(
     polynomial: _Polynomial,
     actual: Actual,
     flown: Array,
-    fitted: StatusItem,
+    stencil_status: StatusItem,
     late: Array,
     count: int,
-    forced: int,
+    skipped_burns: int,
 ) -> tuple[Vector6, StatusItem]:
-    status = first_failure(fail(Status.successful, late[0], Status.late_burn), any_failure(fitted))
+    status = first_failure(
+        fail(Status.successful, late[0], Status.late_burn), any_failure(stencil_status)
+    )
     predicted = polynomial(actual)[0]
     error = misfit(predicted[:count], flown[:count], RESOLVED)
-    # Each forced miss is judged apart, against how far it moves the flight.
-    rows = slice(count, count + forced)
-    moved = jnp.maximum(safe_norm(flown[rows] - polynomial.value[None]), RESOLVED)[:, None]
-    worst = jnp.max(jnp.abs(predicted[rows] - flown[rows]) / moved, axis=0, initial=0.0)
+    # A flight that was made to skip a burn is judged alone, against its own displacement.
+    rows = slice(count, count + skipped_burns)
+    displacement = jnp.maximum(safe_norm(flown[rows] - polynomial.value[None]), RESOLVED)[:, None]
+    worst = jnp.max(jnp.abs(predicted[rows] - flown[rows]) / displacement, axis=0, initial=0.0)
     return jnp.maximum(error, jax.lax.stop_gradient(worst)), status
 
 
@@ -245,10 +254,10 @@ def surrogate(
         raise ValueError(f"A surrogate takes at most {_MOST_BURNS} burns. Use `monte_carlo`.")
 
     count, zero = size * -(-(checks + burns) // size), np.asarray(0)
-    faults, forced = draw_faults(only(errors, *SOURCES), seed, zero, count, burns), 0
+    faults, skipped_burns = draw_faults(only(errors, *SOURCES), seed, zero, count, burns), 0
     if "missed" in sources_of(errors, burns):
-        # A missed burn may be too rare to turn up, so a few more flights each miss one.
-        firing, forced = 1 - np.eye(count, burns, -checks), burns
+        # A missed burn may be too rare to turn up, so a few more flights each skip one.
+        firing, skipped_burns = 1 - np.eye(count, burns, -checks), burns
         faults = faults._replace(strength=faults.strength * firing)
     actual, tally = all_as_flown(plan, faults, problem.duration)
     faultless = all_as_flown(
@@ -256,11 +265,11 @@ def surrogate(
     )
 
     stencil = _stencil(faultless[0], actual)
-    fitted = in_batches(_fly_points, (mission, stencil), range(stencil.size), size)
-    polynomial = _fit_polynomial(stencil, fitted.miss)
+    stencil_flights = in_batches(_fly_points, (mission, stencil), range(stencil.size), size)
+    polynomial = _fit_polynomial(stencil, stencil_flights.miss)
     flown = flown_samples(*jax.lax.stop_gradient((mission, actual)), tally).miss
     error, status = _check_fit(
-        polynomial, actual, flown, fitted.status, faultless[1].late, checks, forced
+        polynomial, actual, flown, stencil_flights.status, faultless[1].late, checks, skipped_burns
     )
     model = throw_if_failed(Surrogate(error, status, polynomial, mission, errors), throw)
     warn_unless(model.trusted, model.error, "surrogate")

@@ -1,6 +1,9 @@
-"""Descend on a cost along six end conditions, and restore them by Newton's method.
+"""Minimise a cost subject to six end conditions, which Newton's method restores after each step.
 
-Every plan that is kept meets the end conditions, so the descent can stop anywhere.
+Every plan that is kept meets the end conditions, so the descent can stop anywhere. This is the
+method of Rosen, "The gradient projection method for nonlinear programming. Part II. Nonlinear
+constraints", Journal of the Society for Industrial and Applied Mathematics 9 (1961), with an optax
+optimizer in place of his line search. Its constants are design choices, and none is fitted.
 """
 
 import abc
@@ -17,15 +20,19 @@ from .._core import Flag, Scalar, Status, StatusItem, Vector6, pick, succeeded
 from ..guidance import Reconfiguration
 from ..maneuvers._plans import Plan
 
-# What a space varies. The first axis runs over burns, or over their edges.
+# The optimisation variables. The first axis runs over burns, or over their switching times.
 Variables = Float[Array, "..."]
 
-# Pruning may cost this share.
+# Dropping negligible burns may raise the cost by this fraction.
 _PRUNING_SHARE = 1e-5
-_FIRST_RESTORATION, _LATER_RESTORATION = 30, 5
-# Descent ends when a unit gradient step would save less than this share.
+# The most Newton steps for the plan as given, and for each later trial.
+_FIRST_NEWTON_STEPS, _LATER_NEWTON_STEPS = 30, 5
+# Descent ends when a unit gradient step would save less than this fraction of the cost.
 _STATIONARY = 1e-8
-_LEAST_TRUST, _MOST_TRUST = 1e-3, 64.0
+# Bounds on the factor that scales the optimizer's steps. Below the first, the descent ends.
+_LEAST_STEP_SCALE, _MOST_STEP_SCALE = 1e-3, 64.0
+# That factor at the start, and what multiplies it after an accepted step and a rejected one.
+_FIRST_STEP_SCALE, _GROWTH, _SHRINKAGE = 0.8, 1.25, 0.4
 
 
 class History(eqx.Module):
@@ -43,7 +50,7 @@ class History(eqx.Module):
 
 
 class Point(NamedTuple):
-    """A plan and how it flies."""
+    """A plan's variables, with its miss as flown and the Jacobian of that miss."""
 
     variables: Variables
     miss: Vector6
@@ -53,7 +60,7 @@ class Point(NamedTuple):
 
 
 class AbstractSpace(eqx.Module):
-    """The plans among which the descent moves. `rows` scales the end conditions; zero drops one."""
+    """A parameterisation of plans. `rows` scales the end conditions, and a zero drops one."""
 
     rows: Vector6
     tolerance: Scalar
@@ -93,11 +100,11 @@ class AbstractSpace(eqx.Module):
 
     @abc.abstractmethod
     def follow_bounds(self, point: Point, problem: Reconfiguration) -> Variables:
-        """The same variables, with the derivative of any bound that they are on."""
+        """The same variables. One that is on a bound takes that bound's derivative."""
 
     @abc.abstractmethod
     def correction(self, point: Point, miss: Vector6) -> Variables:
-        """The least step that cancels `miss`, linear in it."""
+        """The least-norm step that cancels `miss` to first order."""
 
 
 class _State(NamedTuple):
@@ -105,7 +112,7 @@ class _State(NamedTuple):
     trial: Variables
     multiplier: Vector6
     optimizer_state: Any
-    trust: Scalar
+    step_scale: Scalar
     pruning: Flag
     finished: Flag
     history: History
@@ -114,13 +121,13 @@ class _State(NamedTuple):
 def _restore(
     fly: Callable[[Variables], Point], state: _State, space: AbstractSpace
 ) -> tuple[Point, Scalar]:
-    """Newton's method from the trial: the nearest miss it meets, and the first."""
-    attempts = jnp.where(state.history.steps == 0, _FIRST_RESTORATION, _LATER_RESTORATION)
+    """Run Newton's method from the trial. Returns the best point, and the trial's own miss."""
+    attempts = jnp.where(state.history.steps == 0, _FIRST_NEWTON_STEPS, _LATER_NEWTON_STEPS)
 
     def is_unfinished(carry: Any) -> Flag:
-        _, nearest, _, count, flew = carry
-        aiming = space.worst(nearest) > space.tolerance / 20
-        return (count == 0) | (aiming & flew & (count < attempts))
+        _, nearest, _, count, flight_ok = carry
+        is_off_target = space.worst(nearest) > space.tolerance / 20
+        return (count == 0) | (is_off_target & flight_ok & (count < attempts))
 
     def improve(carry: Any) -> Any:
         variables, nearest, first, count, _ = carry
@@ -145,13 +152,16 @@ def descend(
     """The first restoration, the descent and the final pruning are passes of one loop, so that the
     flight and its Jacobian are compiled once.
     """
-    fresh, unflown = optimizer.init(variables), jax.tree.map(jnp.asarray, Status.not_converged)
+    initial_optimizer_state, no_flight_yet = (
+        optimizer.init(variables),
+        jax.tree.map(jnp.asarray, Status.not_converged),
+    )
     jacobian = jnp.zeros((6, *variables.shape))
-    start = Point(variables, jnp.zeros(6), jacobian, jnp.zeros(len(variables)), unflown)
+    start = Point(variables, jnp.zeros(6), jacobian, jnp.zeros(len(variables)), no_flight_yet)
 
-    def judge(state: _State, point: Point) -> Flag:
+    def is_improvement(state: _State, point: Point) -> Flag:
         def merit(point: Point) -> Scalar:
-            # The multiplier prices what is left of the miss, which would otherwise be noise.
+            # The Lagrangian: without its second term, the residual miss would be noise in the cost.
             cost = space.cost(point.variables, state.best, state.pruning)
             return cost - state.multiplier @ (space.rows * point.miss)
 
@@ -161,16 +171,18 @@ def descend(
     def one_pass(state: _State) -> _State:
         count = state.history.steps
         point, first_miss = _restore(fly, state, space)
-        accepted = (count == 0) | judge(state, point)
+        accepted = (count == 0) | is_improvement(state, point)
         best = pick(accepted, point, state.best)
-        trust = jnp.minimum(state.trust * jnp.where(accepted, 1.25, 0.4), _MOST_TRUST)
+        step_scale = jnp.minimum(
+            state.step_scale * jnp.where(accepted, _GROWTH, _SHRINKAGE), _MOST_STEP_SCALE
+        )
 
         gradient, multiplier = space.slope(best)
-        optimizer_state = pick(accepted, state.optimizer_state, fresh)
+        optimizer_state = pick(accepted, state.optimizer_state, initial_optimizer_state)
         update, optimizer_state = optimizer.update(gradient, optimizer_state, 0 * gradient)
-        settled = (jnp.sum(gradient**2) < _STATIONARY) | (trust < _LEAST_TRUST)
-        pruning = settled | (count + 2 >= steps)
-        moved = space.step_along(best, trust * jnp.asarray(update))
+        has_converged = (jnp.sum(gradient**2) < _STATIONARY) | (step_scale < _LEAST_STEP_SCALE)
+        pruning = has_converged | (count + 2 >= steps)
+        next_trial = space.step_along(best, step_scale * jnp.asarray(update))
 
         later = jnp.arange(steps + 1) > count
         misses = jnp.where(count == 0, first_miss, state.history.miss)
@@ -181,10 +193,10 @@ def descend(
         )
         return _State(
             best=best,
-            trial=jnp.where(pruning, space.prune(best), moved),
+            trial=jnp.where(pruning, space.prune(best), next_trial),
             multiplier=multiplier,
             optimizer_state=optimizer_state,
-            trust=trust,
+            step_scale=step_scale,
             pruning=pruning,
             finished=state.pruning | ~space.feasible(best) | (count + 1 >= steps),
             history=history,
@@ -195,8 +207,8 @@ def descend(
         best=start,
         trial=variables,
         multiplier=jnp.zeros(6),
-        optimizer_state=fresh,
-        trust=jnp.asarray(0.8),
+        optimizer_state=initial_optimizer_state,
+        step_scale=jnp.asarray(_FIRST_STEP_SCALE),
         pruning=jnp.asarray(False),
         finished=jnp.asarray(False),
         history=History(entries + space.plan(variables).total_delta_v, entries, jnp.asarray(0)),

@@ -1,4 +1,8 @@
-"""Descend on delta-v plus a charge for nearing the zone, along the end conditions."""
+"""Minimise delta-v plus a penalty for nearing the keep-out zone, subject to the end conditions.
+
+The penalty is the exact one of Nocedal and Wright, "Numerical Optimization" (2006), section 17.2,
+smoothed by a softplus that sharpens as the descent goes on. The constants are design choices.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -15,17 +19,22 @@ from ._descent import Point
 from ._risk import Risk
 from ._vectors import DeltaVParameters
 
-# The charge sets in over this much clearance, at the first step and at the last.
+# The penalty is smoothed over this much clearance, at the first step and at the last.
 _FIRST_SOFTNESS, _LAST_SOFTNESS = 0.05, 0.002
+# The last step's length, as a fraction of the first's.
 _LAST_RATE = 0.01
-_RESTORATIONS = 6
-# The phase within which burns merge, and the share of the total under which one is dropped.
+_NEWTON_STEPS = 6
+# The weight of the scaled miss when the starts are compared.
+_MISS_PENALTY = 10
+# Tried in order: the phase within which burns merge, rad, and the fraction of the total delta-v
+# under which a burn is dropped.
 _PRUNINGS = [(0.5, 0.05), (0.2, 0.01), (0.05, 0.001)]
+# Pruning may cost this fraction of the delta-v, and this much clearance.
 _PRUNING_SHARE = 0.002
 
 
 class Goal(NamedTuple):
-    """The model's clearance at this `level` should be `wanted`. Each unit short costs `price`."""
+    """The `level` quantile of the clearance should be `wanted`. A shortfall of 1 costs `price`."""
 
     level: Any
     wanted: Any
@@ -41,36 +50,40 @@ def _point(risk: Risk, space: DeltaVParameters, variables: Variables) -> Point:
 def restore_end_conditions(
     risk: Risk, space: DeltaVParameters, variables: Variables, pruning: Any
 ) -> tuple[Variables, Flag]:
-    """Back on target by Newton's method, and whether it got there. Pruned slots stay empty."""
+    """Retarget by Newton's method, and say whether it converged. Pruned slots stay empty."""
 
     def improve(variables: Variables, _: None) -> tuple[Variables, Flag]:
         point = _point(risk, space, variables)
         return space.newton_step(point, variables, jnp.asarray(pruning)), space.feasible(point)
 
-    variables, feasible = jax.lax.scan(improve, variables, length=_RESTORATIONS)
+    variables, feasible = jax.lax.scan(improve, variables, length=_NEWTON_STEPS)
     return variables, feasible[-1]
 
 
 @jax.jit
 def _merge_burns(
-    space: DeltaVParameters, variables: Variables, reach: Any, negligible_share: Any
+    space: DeltaVParameters, variables: Variables, merge_phase: Any, negligible_share: Any
 ) -> Variables:
     return merge_and_prune(
-        variables, space.phase_rates(variables), space.box, reach, negligible_share
+        variables, space.phase_rates(variables), space.box, merge_phase, negligible_share
     )
 
 
 def drop_negligible_burns(
     risk: Risk, space: DeltaVParameters, variables: Variables, goal: Goal
 ) -> tuple[Variables, bool]:
-    """The plan with fewer burns, if that costs next to nothing, and whether it does."""
+    """Drop or merge burns if that costs almost nothing, and say whether it was done."""
     needed = min(float(least_clearance(risk, variables, goal.level)), float(goal.wanted))
-    for reach, negligible_share in np.array(_PRUNINGS):
-        fewer, served = restore_end_conditions(
-            risk, space, _merge_burns(space, variables, reach, negligible_share), np.True_
+    for merge_phase, negligible_share in np.array(_PRUNINGS):
+        fewer, converged = restore_end_conditions(
+            risk, space, _merge_burns(space, variables, merge_phase, negligible_share), np.True_
         )
         cheap = total_of(fewer) <= (1 + _PRUNING_SHARE) * total_of(variables)
-        if served and cheap and least_clearance(risk, fewer, goal.level) >= needed - _PRUNING_SHARE:
+        if (
+            converged
+            and cheap
+            and least_clearance(risk, fewer, goal.level) >= needed - _PRUNING_SHARE
+        ):
             return fewer, True
     return variables, False
 
@@ -85,7 +98,7 @@ def multistart_descent(
     optimizer: optax.GradientTransformation,
     steps: int,
 ) -> Variables:
-    """The best end among the starts. Steps shrink from `step_scale` times the optimizer's own."""
+    """The best result of a descent from each start. `step_scale` scales the first steps."""
 
     def step(carry: Any, progress: Scalar) -> tuple[Any, Scalar]:
         variables, state = carry
@@ -95,9 +108,9 @@ def multistart_descent(
         )
 
         def loss(variables: Variables) -> Scalar:
-            short = (goal.wanted - risk.clearances(variables, goal.level)) / softness
-            charge = softness * jax.nn.softplus(jax.nn.logsumexp(short))
-            return space.cost(variables, point, jnp.array(False)) + goal.price * charge
+            shortfall = (goal.wanted - risk.clearances(variables, goal.level)) / softness
+            penalty = softness * jax.nn.softplus(jax.nn.logsumexp(shortfall))
+            return space.cost(variables, point, jnp.array(False)) + goal.price * penalty
 
         value, gradient = jax.value_and_grad(loss)(variables)
         update, state = optimizer.update(
@@ -105,7 +118,7 @@ def multistart_descent(
         )
         rate = step_scale * _LAST_RATE ** (progress**2)
         # A start that cannot keep to the target must not win by missing it.
-        value += 10 * jnp.abs(space.rows * point.miss).sum()
+        value += _MISS_PENALTY * jnp.abs(space.rows * point.miss).sum()
         return (space.step_along(point, rate * jnp.asarray(update)), state), value
 
     def descend(start: Variables) -> tuple[Variables, Scalar]:

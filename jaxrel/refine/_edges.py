@@ -1,4 +1,9 @@
-"""Plans as the times at which fixed firings switch on and off, in order."""
+"""Plans as the times at which fixed firings switch on and off, in order.
+
+An edge is one such time. No arc between edges may have a negative length, which an active-set
+method ensures: see Nocedal and Wright, "Numerical Optimization" (2006), section 16.5. This one only
+adds constraints, for a fixed number of passes, so that it compiles as one loop.
+"""
 
 from typing import Any
 
@@ -19,15 +24,20 @@ from ._descent import AbstractSpace, Point
 from ._miss import end_conditions
 
 Times = Float[Array, " edges"]
-# One for each coast and firing, from t = 0 to the end.
-Held = Bool[Array, " arcs"]
+# Whether each coast and firing, from t = 0 to the end, is held at zero length.
+ActiveSet = Bool[Array, " arcs"]
+
+# A design choice. `in_order` repairs any crossing that these passes leave.
+_ACTIVE_SET_PASSES = 5
 
 
 def _edges_of(plan: Firings) -> Times:
     return jnp.stack([plan.starts, plan.starts + plan.durations], axis=1).reshape(-1)
 
 
-def _together(held: Held) -> tuple[Float[Array, "edges edges"], Bool[Array, " edges"]]:
+def _active_projection(
+    held: ActiveSet,
+) -> tuple[Float[Array, "edges edges"], Bool[Array, " edges"]]:
     """The projection under which the held arcs keep their length, and the edges tied to the end."""
     groups = jnp.cumsum(~held)
     groups, last = groups[:-1], groups[-1]
@@ -55,34 +65,38 @@ class SwitchTimeParameters(AbstractSpace):
 
     def cost(self, variables: Times, best: Point, pruning: Flag) -> Scalar:
         weights = self.firings._strengths
-        spent = self.plan(variables).durations @ weights / jnp.maximum(weights.max(), 1e-300)
+        firing_time = self.plan(variables).durations @ weights / jnp.maximum(weights.max(), 1e-300)
         distance = jnp.sum((variables - _edges_of(self.firings)) ** 2) * self.clock.rate / 2
-        return self.clock.rate * jnp.where(self.nearest, distance, spent)
+        return self.clock.rate * jnp.where(self.nearest, distance, firing_time)
 
-    def _empty(self, variables: Times) -> Held:
+    def _empty_arcs(self, variables: Times) -> ActiveSet:
         return jnp.diff(variables, prepend=0.0, append=self.duration) <= OVERLAP_TOLERANCE
 
-    def _solve(self, point: Point, miss: Vector6, wish: Times, held: Held) -> tuple[Times, Vector6]:
-        projection, _ = _together(held)
+    def _solve(
+        self, point: Point, miss: Vector6, desired_step: Times, held: ActiveSet
+    ) -> tuple[Times, Vector6]:
+        projection, _ = _active_projection(held)
         rows = self.rows[:, None] * point.jacobian @ projection / self.clock.rate
-        multiplier = least_multiplier(rows, -self.rows * miss - rows @ wish)
-        return projection @ wish + multiplier @ rows, multiplier
+        multiplier = least_multiplier(rows, -self.rows * miss - rows @ desired_step)
+        return projection @ desired_step + multiplier @ rows, multiplier
 
-    def _adjust(self, point: Point, miss: Vector6, wish: Times) -> tuple[Times, Vector6]:
-        empty = self._empty(point.variables)
+    def _adjust(self, point: Point, miss: Vector6, desired_step: Times) -> tuple[Times, Vector6]:
+        empty = self._empty_arcs(point.variables)
 
-        def hold_what_presses(held: Held, _: None) -> tuple[Held, Any]:
-            step, multiplier = self._solve(point, miss, wish, held)
+        def hold_shrinking_arcs(held: ActiveSet, _: None) -> tuple[ActiveSet, Any]:
+            step, multiplier = self._solve(point, miss, desired_step, held)
             shrinking = jnp.diff(step, prepend=0.0, append=0.0) < 0
             return held | (empty & shrinking), (step, multiplier)
 
-        _, (steps, multipliers) = jax.lax.scan(hold_what_presses, empty & False, length=5)
+        _, (steps, multipliers) = jax.lax.scan(
+            hold_shrinking_arcs, empty & False, length=_ACTIVE_SET_PASSES
+        )
         return steps[-1], multipliers[-1]
 
     def in_order(self, edges: Times) -> Times:
-        """Edges that have crossed meet halfway."""
-        met = (jax.lax.cummax(edges) + jax.lax.cummin(edges, reverse=True)) / 2
-        return jnp.clip(met, 0, self.duration)
+        """Sort out edges that have crossed, by moving them to their midpoint."""
+        midpoints = (jax.lax.cummax(edges) + jax.lax.cummin(edges, reverse=True)) / 2
+        return jnp.clip(midpoints, 0, self.duration)
 
     def step_along(self, point: Point, update: Times) -> Times:
         step = self._adjust(point, point.miss, update)[0] / self.clock.rate
@@ -101,13 +115,16 @@ class SwitchTimeParameters(AbstractSpace):
         return point.variables
 
     def follow_bounds(self, point: Point, problem: Reconfiguration) -> Times:
-        projection, at_end = _together(self._empty(point.variables))
-        pull = self.nearest * projection @ _edges_of(self.firings) + at_end * problem.duration
-        return point.variables + (pull - jax.lax.stop_gradient(pull))
+        projection, at_end = _active_projection(self._empty_arcs(point.variables))
+        anchors = self.nearest * projection @ _edges_of(self.firings) + at_end * problem.duration
+        return point.variables + (anchors - jax.lax.stop_gradient(anchors))
 
     def correction(self, point: Point, miss: Vector6) -> Times:
-        still = jnp.zeros_like(point.variables)
-        return self._solve(point, miss, still, self._empty(point.variables))[0] / self.clock.rate
+        no_step = jnp.zeros_like(point.variables)
+        return (
+            self._solve(point, miss, no_step, self._empty_arcs(point.variables))[0]
+            / self.clock.rate
+        )
 
 
 def order_of(plan: Firings) -> Array:

@@ -1,4 +1,9 @@
-"""Tune a feedback law's gains and start time by gradient, through the closed loop."""
+"""Tune a feedback law's gains and start time by gradient, through the closed loop.
+
+The bounds on the final error enter as a smoothed exact penalty: see Nocedal and Wright, "Numerical
+Optimization" (2006), section 17.2. The default optimizer is that of Kingma and Ba, "Adam: a method
+for stochastic optimization", ICLR (2015). The constants are design choices, and none is fitted.
+"""
 
 from typing import Any, NamedTuple
 
@@ -34,11 +39,13 @@ from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_refinemen
 # The logarithm of each gain's factor, then the start time in radians of the chief's orbit.
 Variables = Float[Array, " variables"]
 
-# The search integrates loosely, so it aims this far inside the tolerances.
+# The search integrates loosely, so it aims at this fraction of the tolerances.
 _MARGIN = 0.97
-# The share of delta-v charged for each e-fold of error above a tolerance. A few percent buys one,
-# so this is enough. The charge sets in softly, a little below the tolerance.
+# The penalty, as a fraction of the delta-v, for each factor of e by which an error is too large.
+# It exceeds the few percent of delta-v that such a factor takes to remove. The second number is
+# the width over which the penalty is smoothed, and it begins three widths below the tolerance.
 _PENALTY, _SOFTNESS = 0.2, 0.05
+# Gains that need more integration steps than this count as failed, so that they cannot stall a run.
 _MOST_STEPS_PER_ORBIT = 400
 
 
@@ -87,7 +94,7 @@ class _Task(NamedTuple):
         states, end = (self.chief, self.deputy), self.duration[None]
         return propagate(*states, end, self.forces, control=feedback, throw=False, **options)
 
-    def shares(self, error: Vector6) -> Float[Array, "2"]:
+    def error_ratios(self, error: Vector6) -> Float[Array, "2"]:
         return safe_norm(error.reshape(2, 3)) / self.tolerances
 
 
@@ -98,18 +105,18 @@ def _search(
     task = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, task)
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.12, steps, 0.02), b1=0.8, b2=0.95)
-    sweep = task.rate * task.duration
-    most_steps = _MOST_STEPS_PER_ORBIT * (1 + sweep / (2 * np.pi))
+    flight_angle = task.rate * task.duration
+    most_steps = _MOST_STEPS_PER_ORBIT * (1 + flight_angle / (2 * np.pi))
     if task.feedback.sample_period is not None:
         most_steps += 2 * task.duration / task.feedback.sample_period
-    loosely = task.options.as_keywords() | {"tolerance": task.tolerances[0]}
+    loose_options = task.options.as_keywords() | {"tolerance": task.tolerances[0]}
     if task.options.solver is None:
-        loosely["max_steps"] = jnp.minimum(most_steps, task.options.max_steps)
+        loose_options["max_steps"] = jnp.minimum(most_steps, task.options.max_steps)
 
     def loss(variables: Variables) -> tuple[Scalar, tuple[Scalar, Scalar]]:
-        flight: Any = task.fly(task.feedback_at(variables), loosely)
-        delta_v, shares = flight.delta_v[0], task.shares(flight.error[0])
-        excess = jnp.log(shares / _MARGIN + 1e-30)
+        flight: Any = task.fly(task.feedback_at(variables), loose_options)
+        delta_v, error_ratios = flight.delta_v[0], task.error_ratios(flight.error[0])
+        excess = jnp.log(error_ratios / _MARGIN + 1e-30)
         value = (
             jnp.log(delta_v + 1e-30)
             + _PENALTY * jnp.sum(jax.nn.softplus(excess / _SOFTNESS + 3)) * _SOFTNESS
@@ -120,26 +127,28 @@ def _search(
         return value, (jnp.where(ok, rank, jnp.inf), jnp.where(ok, delta_v, jnp.nan))
 
     def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
-        variables, flown, state = carry
+        variables, last_good, state = carry
         gradients, (ranks, delta_vs) = jax.vmap(jax.jacfwd(loss, has_aux=True))(variables)
         update, state = optimizer.update(jnp.nan_to_num(gradients), state, variables)
-        moved = variables + jnp.asarray(update)
-        moved = moved.at[:, -1].set(jnp.clip(moved[:, -1], 0, sweep))
+        next_variables = variables + jnp.asarray(update)
+        next_variables = next_variables.at[:, -1].set(
+            jnp.clip(next_variables[:, -1], 0, flight_angle)
+        )
         # A start whose flight failed goes halfway back to its last good one.
         failed = jnp.isnan(delta_vs)[:, None]
         carry = (
-            jnp.where(failed, (variables + flown) / 2, moved),
-            jnp.where(failed, flown, variables),
+            jnp.where(failed, (variables + last_good) / 2, next_variables),
+            jnp.where(failed, last_good, variables),
         )
         return (*carry, state), (variables, ranks, delta_vs)
 
-    later = jnp.minimum(2 * np.pi, sweep / 2) * np.arange(starts) / starts
+    delays = jnp.minimum(2 * np.pi, flight_angle / 2) * np.arange(starts) / starts
     first = jnp.zeros((starts, len(task.feedback.law.gains) + 1))  # pyright: ignore
-    first = first.at[:, -1].set(jnp.minimum(task.feedback.start * task.rate + later, sweep))
-    _, (tried, ranks, history) = jax.lax.scan(
+    first = first.at[:, -1].set(jnp.minimum(task.feedback.start * task.rate + delays, flight_angle))
+    _, (iterates, ranks, history) = jax.lax.scan(
         step, (first, first, optimizer.init(first)), length=steps
     )
-    return tried.reshape(steps * starts, -1)[jnp.argmin(ranks)], history
+    return iterates.reshape(steps * starts, -1)[jnp.argmin(ranks)], history
 
 
 def gains(
@@ -207,7 +216,7 @@ def gains(
     tuned = task.feedback_at(best)
     flight = task.fly(tuned, options.as_keywords())
     assert flight.error is not None and flight.delta_v is not None
-    status = fail(flight.status, ~(task.shares(flight.error[0]).max() <= 1), Status.not_tuned)
+    status = fail(flight.status, ~(task.error_ratios(flight.error[0]).max() <= 1), Status.not_tuned)
     return throw_if_failed(
         Tuning(tuned, flight.delta_v[0], flight.error[0], history, status), throw
     )

@@ -23,14 +23,14 @@ from ..truth._options import Options
 
 
 def end_conditions(linear: LinearProblem, axes: Vector3) -> Vector6:
-    """The scale of each end condition, or zero for one that is not to be chased."""
-    # Chasing δi without the normal axis, or the rest with it alone, would wreck the plan.
+    """The scale of each end condition, or zero for one that is not enforced."""
+    # δi is controllable only with the normal axis, and the rest only with an in-plane one.
     steerable = jnp.full(6, axes[:2].max()).at[4:].set(axes[2])
     return linear.row_scale * steerable * linear.required
 
 
 class AbstractMissModel(eqx.Module):
-    """What the costly kernel needs of a problem. Windows, axes and limits do not recompile it."""
+    """The part of a problem that a flight needs, so that changing the rest does not recompile."""
 
     duration: Field
     coordinates: Coordinates

@@ -40,6 +40,7 @@ from ._miss import LinearMiss
 from ._refinement import Descent, Refinement, Run, conclude, through_model, through_truth
 from ._vectors import DeltaVParameters, around_burns, around_impulses
 
+# The problem is scaled to suit a learning rate of 1. The momentum is a design choice.
 _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)
 _MODELS = ("truth", "exact", "first_order", "curvilinear", "hcw")
 
@@ -59,8 +60,8 @@ def _conclude_vectors(
 ) -> Refinement:
     _, best, history = run
     no_time = ~allowed_intervals(problem.forbidden, problem.duration).exist.any()
-    needed = history.miss[0] > space.tolerance
-    before = fail(input_status(problem), no_time & needed, Status.too_short)
+    needs_burns = history.miss[0] > space.tolerance
+    before = fail(input_status(problem), no_time & needs_burns, Status.too_short)
     if isinstance(given, Burns):
         before = schedule_status(before, given, problem)
     after = limit_status(problem, space.plan(best.variables))

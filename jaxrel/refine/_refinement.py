@@ -1,4 +1,9 @@
-"""Run the descent on a model of the miss, and give its result a status and a derivative."""
+"""Run the descent on a model of the miss, and give its result a status and a derivative.
+
+The derivative comes from the end conditions by the implicit function theorem, and not from the
+iterations. For the cost it is the sensitivity that the Lagrange multipliers give: see Nocedal and
+Wright, "Numerical Optimization" (2006), section 12.8.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -31,7 +36,7 @@ from ._miss import AbstractMissModel, LinearMiss, TruthMiss
 
 
 class Descent(NamedTuple):
-    """Where a descent starts, among which plans it moves, and how."""
+    """The first variables of a descent, their parameterisation, and the optimizer."""
 
     variables: Variables
     space: AbstractSpace
@@ -113,8 +118,10 @@ def _with_implicit_derivative(
 def _(primals: Any, tangents: Any) -> tuple[Variables, Variables]:
     inputs, best = first_order_only(primals)
 
-    def on_target(moved: tuple[Reconfiguration, AbstractMissModel, AbstractSpace]) -> Variables:
-        problem, miss_model, space = moved
+    def on_target(
+        perturbed_inputs: tuple[Reconfiguration, AbstractMissModel, AbstractSpace],
+    ) -> Variables:
+        problem, miss_model, space = perturbed_inputs
         variables = space.follow_bounds(best, problem)
         miss, _ = miss_model.miss(space.plan(variables), plan_only=False)
         return variables + inputs[2].correction(best, miss)
@@ -125,7 +132,7 @@ def _(primals: Any, tangents: Any) -> tuple[Variables, Variables]:
 def conclude(
     problem: Reconfiguration, space: AbstractSpace, run: Run, before: StatusItem, after: StatusItem
 ) -> Refinement:
-    """A failure `before` the descent blanks the result. One found `after` it leaves it true."""
+    """A failure `before` the descent makes the result NaN. One `after` it only sets the status."""
     miss_model, best, history = run
     plan = space.plan(_with_implicit_derivative((problem, miss_model, space), best))
     status = first_failure(before, best.status)

@@ -2,6 +2,11 @@
 
 Positions are linear in the burns and the errors, about one flight of the truth model. Errors enter
 by their covariance. Lengths are in the zone's own scale, in which it is the unit sphere.
+
+At each time the zone is replaced by a tangent half-space, which turns the chance constraint into a
+margin of so many standard deviations. See Blackmore, Ono and Williams, "Chance-constrained optimal
+path planning with obstacles", IEEE Transactions on Robotics 27 (2011). They divide the risk among
+the times. Here each time has all of it, and `_search` corrects the result by Monte Carlo.
 """
 
 from typing import Any, NamedTuple
@@ -25,13 +30,16 @@ from ..safety._approach import nearest_shares
 from ..safety._flights import firing_in_failures
 from ..safety._keep_out import stretch_of
 
-# A failure so rare that it may end in the zone this often is left out.
-_HOPELESS = 0.95
-_FAR = 1e3
+# These are design choices. A failure is ignored if it is so rare that the risk allowed would let
+# it enter the zone with this probability.
+_IGNORED_ABOVE = 0.95
+# The clearance given to an ignored failure, which is too large ever to be the least.
+_IGNORED_CLEARANCE = 1e3
+_DIRECTION_ITERATIONS = 3
 
 
 class Spread(NamedTuple):
-    """`covariance` is of the initial state, then of each burn's size, turn and delay."""
+    """`covariance` is of the initial state, then of each burn's magnitude, pointing and time."""
 
     covariance: Float[Array, "errors errors"]
     missed: Float[Array, " burns"]
@@ -53,24 +61,24 @@ def _solution_direction(matrices: Float[Array, "times 3 3"], vectors: Array) -> 
 
 
 def _riskiest_direction(mean: Array, covariance: Array, sigmas: Scalar) -> Array:
-    """Where the zone would touch the ellipsoid of so many standard deviations about the mean."""
+    """The direction from the zone's centre to the nearest point of the `sigmas` error ellipsoid."""
 
-    def turn(_: Array, direction: Array) -> Array:
+    def improve(_: Array, direction: Array) -> Array:
         variance = jnp.sum(direction[:, None] * covariance * direction[..., None], axis=(1, 2))
         weight = jnp.maximum(sigmas, 0.0) / jnp.sqrt(variance + 1e-12)
         return _solution_direction(jnp.eye(3)[None] + weight[:, None, None] * covariance, mean)
 
-    return jax.lax.fori_loop(0, 3, turn, safe_unit(mean))
+    return jax.lax.fori_loop(0, _DIRECTION_ITERATIONS, improve, safe_unit(mean))
 
 
 class Risk(eqx.Module):
-    """A change of state is counted as the change that it makes in the final modified elements.
+    """A change of state is expressed here by its effect on the final modified elements.
 
     Attributes:
         to_position: What such a change does to the position at each of the `times`.
         from_initial: The change that an error in the initial `rtn` makes.
-        coasting: The position with no burns, such that the flight last anchored is exact.
-        bias: What that flight's miss has beyond the linear model's.
+        coasting: The position with no burns, offset so that the model matches a true flight.
+        bias: That flight's miss, minus the linear model's.
     """
 
     linear: LinearProblem
@@ -99,15 +107,15 @@ class Risk(eqx.Module):
         times, delta_vs = variables[:, 3], variables[:, :3]
         effects, rates = jax.jvp(self.linear.effects, (times,), (jnp.ones_like(times),))
         changes = jnp.sum(effects * delta_vs[:, None], axis=2)
-        turned = jnp.cross(delta_vs[:, None], effects)
-        late = jnp.sum(rates * delta_vs[:, None], axis=2)
-        by_error = jnp.concatenate([changes[..., None], turned, late[..., None]], axis=2)
+        by_pointing = jnp.cross(delta_vs[:, None], effects)
+        by_timing = jnp.sum(rates * delta_vs[:, None], axis=2)
+        by_error = jnp.concatenate([changes[..., None], by_pointing, by_timing[..., None]], axis=2)
 
         stage = jnp.sum(times[None] < self.times[:, None], axis=1)
-        done = jnp.argsort(jnp.argsort(times))[None] < np.arange(len(times) + 1)[:, None]
+        is_past = jnp.argsort(jnp.argsort(times))[None] < np.arange(len(times) + 1)[:, None]
 
         def of_case(firing: Array, chance: Scalar) -> Array:
-            fired = done * firing[None]
+            fired = is_past * firing[None]
             burns = jnp.einsum("sk,kij->sikj", fired, by_error).reshape(len(fired), 6, -1)
             jacobians = jnp.concatenate([jnp.tile(self.from_initial, (len(fired), 1, 1)), burns], 2)
             spreads = jnp.einsum("sij,jk,slk->sil", jacobians, self.spread.covariance, jacobians)
@@ -122,13 +130,13 @@ class Risk(eqx.Module):
             maps = self.to_position[:-1] + share[..., None] * jnp.diff(self.to_position, axis=0)
 
             allowed = level / jnp.maximum(chance, 1e-300)
-            sigmas = -ndtri(jnp.minimum(allowed, _HOPELESS))
+            sigmas = -ndtri(jnp.minimum(allowed, _IGNORED_ABOVE))
             covariance = jnp.einsum("tij,tjk,tlk->til", maps, spreads, maps)
             direction = _riskiest_direction(*jax.lax.stop_gradient((mean, covariance, sigmas)))
-            pulled = jnp.sum(direction[..., None] * maps, axis=1)
-            variance = jnp.sum(pulled[:, None] * spreads * pulled[..., None], axis=(1, 2))
+            sensitivity = jnp.sum(direction[..., None] * maps, axis=1)
+            variance = jnp.sum(sensitivity[:, None] * spreads * sensitivity[..., None], axis=(1, 2))
             least = jnp.sum(direction * mean, axis=1) - sigmas * jnp.sqrt(variance + 1e-18)
-            return jnp.where(allowed < _HOPELESS, least, _FAR)
+            return jnp.where(allowed < _IGNORED_ABOVE, least, _IGNORED_CLEARANCE)
 
         return jax.vmap(of_case)(*self._cases(jax.lax.stop_gradient(times)))
 
@@ -158,7 +166,7 @@ def risk_model(
 def anchor_to_flight(
     risk: Risk, zone: KeepOut, variables: Variables, positions: Array, miss: Vector6
 ) -> Risk:
-    """The model that gives these RTN positions and this miss for this plan."""
+    """Offset the model so that it gives these RTN positions and this miss for this plan."""
     (scale, centre), times, delta_vs = stretch_of(zone), variables[:, 3], variables[:, :3]
     changes = jnp.sum(risk.linear.effects(times) * delta_vs[:, None], axis=2)
     so_far = (times[None] < risk.times[:, None]) @ changes

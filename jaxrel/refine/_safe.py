@@ -34,11 +34,13 @@ from ._plans import limit_status
 from ._search import MOST_FLIGHTS, Search, Task, optimize_chance_constrained
 from ._vectors import around_impulses, with_unused_slots
 
+# These three are design choices.
 _DEFAULT_OPTIMIZER = optax.adam(0.05, b1=0.8, b2=0.95)
-# The plan aims at this share of the chance allowed, so that fresh samples can show it is under.
-_AIM = 0.5
-# By default, the check flies this many times one over the chance allowed.
-_CHECK = 60
+# The plan aims at this fraction of `max_probability`, which leaves room for a confidence interval.
+_TARGET_RISK_SHARE = 0.5
+# By default the check flies this number over `max_probability` samples. About 30 then enter the
+# zone, and the interval's upper end stays within `max_probability` for up to 44.
+_CHECK_EVENTS = 60
 
 
 class SafePlan(AbstractOutcome):
@@ -61,7 +63,9 @@ class SafePlan(AbstractOutcome):
 
 
 def _check_size(samples: int | None, probability: float) -> int:
-    samples = math.ceil(_CHECK / probability) if samples is None else as_count(samples, "samples")
+    samples = (
+        math.ceil(_CHECK_EVENTS / probability) if samples is None else as_count(samples, "samples")
+    )
     if samples > 10**8 or dispersion.probability(0, samples).high > probability:
         raise ValueError(
             f"A `max_probability` of {probability:g} takes from {fewest_samples(probability):,} "
@@ -144,7 +148,7 @@ def safe_impulses(
     # This flight also checks the errors and the coast, before anything is spent on a search.
     task.clearances(variables, faultless, seed, range(1))
 
-    aim, sampler = None if errors is None else _AIM * bound, errors or faultless
+    aim, sampler = None if errors is None else _TARGET_RISK_SHARE * bound, errors or faultless
     variables, miss = optimize_chance_constrained(
         task, variables, sampler, aim, seed, Search(starts, optimizer, steps)
     )

@@ -1,4 +1,8 @@
-"""Search in the model of risk, and set that right by the truth model, until the two agree."""
+"""Optimise in the linear model of risk, correct that model by Monte Carlo, and repeat.
+
+The constants are design choices. They affect the plan's cost and the time taken, but not the risk
+that is reported, which `safe_impulses` measures on fresh samples.
+"""
 
 from typing import Any, NamedTuple
 
@@ -27,12 +31,18 @@ from ._detour import (
 from ._risk import Risk, anchor_to_flight, risk_model, spread_of
 from ._vectors import DeltaVParameters
 
-# The model is set right on enough flights to see this many at its level, within these bounds.
-_EVENTS, _FEWEST_FLIGHTS, MOST_FLIGHTS = 40, 1024, 32768
-_PIECE = 2**16
-# In mean motions times the zone's size: several times what one more unit of clearance costs.
+# A correction flies enough samples for this many to lie below the quantile, within these bounds.
+_TAIL_SAMPLES, _FEWEST_FLIGHTS, MOST_FLIGHTS = 40, 1024, 32768
+# The most samples in one call, which bounds the memory.
+_SAMPLES_PER_CALL = 2**16
+# The penalty for a unit of clearance, in mean motions times the zone's size. To move a relative
+# orbit by that size costs about one such unit, and an exact penalty must exceed that cost.
 _PRICE = 8.0
-_ROUNDS, _SETTLED, _GENTLE = 5, 0.003, 0.1
+_MOST_ROUNDS = 5
+# The model and the samples agree when their clearances are this close.
+_CLEARANCE_TOLERANCE = 0.003
+# Rounds after the first start near their answer, so their steps are shorter by this factor.
+_LATER_STEP_SCALE = 0.1
 _MOST_RETARGETS = 8
 
 
@@ -52,12 +62,12 @@ class Task(NamedTuple):
     options: Options
 
     def clearances(self, variables: Any, errors: Sampler, seed: int, indices: range) -> np.ndarray:
-        """Of samples flown in the truth model. NaN for one that failed."""
+        """The least clearance of each sample in the truth model. NaN for one that failed."""
         pieces = []
-        for first in indices[::_PIECE]:
+        for first in indices[::_SAMPLES_PER_CALL]:
             flown = dispersion.monte_carlo(
                 *(self.problem, self.space.plan(variables), errors),
-                samples=min(_PIECE, indices.stop - first),
+                samples=min(_SAMPLES_PER_CALL, indices.stop - first),
                 seed=seed,
                 forces=self.forces,
                 first=first,
@@ -72,7 +82,7 @@ class Task(NamedTuple):
         return np.concatenate(pieces)
 
     def anchor(self, risk: Risk, variables: Any) -> tuple[Risk, np.ndarray]:
-        """The model about this plan's true flight, and its miss."""
+        """The model, offset to match this plan's flight in the truth model, and that miss."""
         problem, times = self.problem, np.append(risk.times, self.problem.duration)
         flight = propagate(
             *problem.initial_states(),
@@ -89,26 +99,26 @@ class Task(NamedTuple):
 
     def retarget(self, risk: Risk, variables: Any, goal: Goal) -> tuple[Risk, Any, np.ndarray]:
         """Retarget the plan in the truth model, dropping negligible burns where possible."""
-        (variables, served), count = drop_negligible_burns(risk, self.space, variables, goal), 0
+        (variables, was_pruned), count = drop_negligible_burns(risk, self.space, variables, goal), 0
         while True:
             (risk, miss), count = self.anchor(risk, variables), count + 1
             worst = np.abs(miss * required_mask(self.problem)).max()
             if worst <= self.space.tolerance / 10 or count == _MOST_RETARGETS:
                 return risk, variables, miss
-            variables = restore_end_conditions(risk, self.space, variables, np.bool_(served))[0]
+            variables = restore_end_conditions(risk, self.space, variables, np.bool_(was_pruned))[0]
 
 
 def _scatter_starts(
     variables: Any, space: DeltaVParameters, size: float, count: int, seed: int
 ) -> np.ndarray:
-    """The plan as given, and others further and further from it: it may pass on the wrong side."""
+    """Ever larger random changes to the plan, since it may pass the zone on the costlier side."""
     random, variables = np.random.default_rng(seed), np.asarray(variables)
     shape, usable = (count, len(variables)), np.asarray(space.usable)
     step_scale = np.linspace(0.02, 1, count)[:, None]
     kicks = random.normal(size=(*shape, 3)) * np.outer(usable, space.axes) * size / 2
     anywhere = random.uniform(np.asarray(space.box.earliest), np.asarray(space.box.latest), shape)
-    moved = (random.uniform(size=shape) < step_scale - 0.3) | ~variables[:, :3].any(axis=1)
-    times = np.where(moved, anywhere, variables[:, 3])
+    is_retimed = (random.uniform(size=shape) < step_scale - 0.3) | ~variables[:, :3].any(axis=1)
+    times = np.where(is_retimed, anywhere, variables[:, 3])
     return np.concatenate(
         [variables[:, :3] + kicks * step_scale[..., None], times[..., None]], axis=2
     )
@@ -138,32 +148,35 @@ def optimize_chance_constrained(
     seed: int,
     search: Search,
 ) -> tuple[Any, np.ndarray]:
-    """The plan that enters with the chance `aim`, and its miss. `None` is for no errors."""
+    """A plan that enters the zone with probability `aim`, and its miss. With no errors, `None`."""
     flights, chance, level = 1, aim or 0.25, 0.25
     if aim is not None:
         most = MOST_FLIGHTS // (4 if task.passive else 1)
-        flights = int(np.clip(_EVENTS / aim, _FEWEST_FLIGHTS, most))
-        level = max(aim, _EVENTS / flights)
+        flights = int(np.clip(_TAIL_SAMPLES / aim, _FEWEST_FLIGHTS, most))
+        level = max(aim, _TAIL_SAMPLES / flights)
     sizes, problem = np.broadcast_to(task.zone.size, 3), task.problem
     unit = float(mean_motion(problem.chief[0], problem.body) * np.median(sizes[np.isfinite(sizes)]))
 
     risk, wanted, price = _model(task, variables, errors, seed), 1.0, _PRICE * unit
-    tries = _scatter_starts(variables, task.space, unit, search.starts, seed)
+    starts = _scatter_starts(variables, task.space, unit, search.starts, seed)
     count = 0
     while True:
         count += 1
         goal = Goal(*np.array([chance, wanted, price]))
-        step_scale = np.float64(1 if count == 1 else _GENTLE)
+        step_scale = np.float64(1 if count == 1 else _LATER_STEP_SCALE)
         variables = multistart_descent(
-            risk, task.space, tries, goal, step_scale, search.optimizer, search.steps
+            risk, task.space, starts, goal, step_scale, search.optimizer, search.steps
         )
         risk, variables, miss = task.retarget(risk, variables, goal)
-        # Where the flights are too few to show the chance aimed at, the model carries them there.
+        # If the samples are too few for the quantile at `aim`, the model extrapolates from `level`.
         flown = _quantile(task.clearances(variables, errors, seed, range(flights)), level)
         needed = 1 + float(least_clearance(risk, variables, np.float64(level))) - flown
         reached = float(least_clearance(risk, variables, goal.level))
-        tight = count > 1 or wanted - needed < 3 * _SETTLED
-        if (reached >= needed and tight) or count == _ROUNDS:
+        tight = count > 1 or wanted - needed < 3 * _CLEARANCE_TOLERANCE
+        if (reached >= needed and tight) or count == _MOST_ROUNDS:
             return variables, miss
-        price, wanted = price * (3 if reached < wanted - _SETTLED else 1), needed + _SETTLED
-        tries = np.tile(np.asarray(variables), (search.starts, 1, 1))
+        price, wanted = (
+            price * (3 if reached < wanted - _CLEARANCE_TOLERANCE else 1),
+            needed + _CLEARANCE_TOLERANCE,
+        )
+        starts = np.tile(np.asarray(variables), (search.starts, 1, 1))

@@ -33,11 +33,15 @@ from ._miss import end_conditions
 
 Mask = Bool[Array, " burns"]
 
-# A burn's norm is rounded off below this share of the total, so that it can pass through zero.
-_ROUNDING_SHARE = 1e-5
-# At the end, burns this close in phase merge, and those below this share go, if that costs nothing.
+# These shares and the phase are design choices. A burn's norm is smoothed below this share of the
+# total delta-v, so that it has a gradient at zero.
+_SMOOTHING_SHARE = 1e-5
+# At the end, a burn below this share is dropped, if that costs nothing.
 _NEGLIGIBLE_SHARE = 1e-3
+# Likewise, burns this close in phase are merged, rad.
 _SAME_PHASE = 0.05
+# Multiples of the golden ratio, modulo 1, are evenly spread however many are taken: see Knuth,
+# "The Art of Computer Programming", volume 3 (1998), section 6.4.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -73,45 +77,49 @@ class DeltaVParameters(AbstractSpace):
     def phase_rates(self, variables: Variables) -> Times:
         return self.clock.rates(variables[:, 3])
 
-    def _floor(self, point: Point) -> Scalar:
+    def _smoothing(self, point: Point) -> Scalar:
         size = total_of(point.variables) + safe_norm(self.rows * point.miss)
-        return _ROUNDING_SHARE * size + 1e-30
+        return _SMOOTHING_SHARE * size + 1e-30
 
-    def _scales(self, point: Point, alive: Mask) -> Variables:
-        weights = jnp.hypot(safe_norm(point.variables[:, :3]), self._floor(point))
-        return step_scales(weights * alive, point.phase_rates, self.axes)
+    def _scales(self, point: Point, active: Mask) -> Variables:
+        weights = jnp.hypot(safe_norm(point.variables[:, :3]), self._smoothing(point))
+        return step_scales(weights * active, point.phase_rates, self.axes)
 
-    def _adjust(self, point: Point, miss: Vector6, alive: Mask, wish: Any = None) -> Adjustment:
-        jacobian, scales = self.rows[:, None, None] * point.jacobian, self._scales(point, alive)
-        return adjust(point.variables, jacobian, self.rows * miss, scales, self.box, wish)
+    def _adjust(
+        self, point: Point, miss: Vector6, active: Mask, desired_step: Any = None
+    ) -> Adjustment:
+        jacobian, scales = self.rows[:, None, None] * point.jacobian, self._scales(point, active)
+        return adjust(point.variables, jacobian, self.rows * miss, scales, self.box, desired_step)
 
-    def _unit(self, point: Point) -> Variables:
-        """Steps in which the cost is about 1, and so is its curvature."""
+    def _variable_scales(self, point: Point) -> Variables:
+        """The scale of each variable in which the cost and its curvature are both about 1."""
         return self._scales(point, self.usable) * jnp.sqrt(total_of(point.variables) + 1e-30)
 
     def cost(self, variables: Variables, best: Point, pruning: Flag) -> Scalar:
-        floor = jnp.where(pruning, 0.0, self._floor(best))
+        floor = jnp.where(pruning, 0.0, self._smoothing(best))
         return jnp.sum(jnp.hypot(safe_norm(variables[:, :3]), floor))
 
     def newton_step(self, point: Point, start: Variables, pruning: Flag) -> Variables:
-        alive = self.usable & ~(pruning & (safe_norm(start[:, :3]) == 0))
-        step = self._adjust(point, point.miss, alive).step
+        active = self.usable & ~(pruning & (safe_norm(start[:, :3]) == 0))
+        step = self._adjust(point, point.miss, active).step
         return take_step(point.variables, step, point.phase_rates, self.box)
 
     def slope(self, point: Point) -> tuple[Variables, Vector6]:
-        return self._along(point, -point.variables.at[:, 3].set(0.0))
+        return self._project(point, -point.variables.at[:, 3].set(0.0))
 
     def projected_gradient(self, point: Point, gradient: Variables) -> Variables:
         """`slope`, for any cost in m/s that has this gradient."""
-        return self._along(point, -(self._scales(point, self.usable) ** 2) * gradient)[0]
+        return self._project(point, -(self._scales(point, self.usable) ** 2) * gradient)[0]
 
-    def _along(self, point: Point, downhill: Variables) -> tuple[Variables, Vector6]:
-        unit = self._unit(point)
+    def _project(self, point: Point, downhill: Variables) -> tuple[Variables, Vector6]:
+        unit = self._variable_scales(point)
         along, multiplier = self._adjust(point, jnp.zeros(6), self.usable, downhill)
         return jnp.where(unit > 0, -along / jnp.where(unit > 0, unit, 1.0), 0.0), multiplier
 
     def step_along(self, point: Point, update: Variables) -> Variables:
-        step = self._adjust(point, point.miss, self.usable, self._unit(point) * update).step
+        step = self._adjust(
+            point, point.miss, self.usable, self._variable_scales(point) * update
+        ).step
         return take_step(point.variables, step, point.phase_rates, self.box)
 
     def prune(self, point: Point) -> Variables:

@@ -1,4 +1,7 @@
-"""Find the best wait of an input-shaping profile by descent from several starts."""
+"""Find the best wait of an input-shaping profile by descent from several starts.
+
+The constants are design choices, and none is fitted.
+"""
 
 import functools
 from collections.abc import Callable
@@ -37,13 +40,14 @@ from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_refinemen
 
 Phases = Float[Array, " starts"]
 
-# Shrinking steps by the gradient's sign alone suit a curve of any scale and flatness.
+# Steps use only the gradient's sign, so the curve's scale does not matter. They add up to
+# 0.2 / (1 - 0.85) = 1.3 rad, which is more than the distance between two starts.
 _DEFAULT_OPTIMIZER = optax.sign_sgd(optax.exponential_decay(0.2, 1, 0.85))
 _EVEN_STARTS = 2 * np.pi * (np.arange(6) + 0.5) / 6
 # Radians of wait over which the loss is differenced, for the derivative of its minimum.
-_SPAN = 2e-3
-# Metres. Of the waits that come this near to the best, the shortest is taken.
-_TIE = 1e-4
+_DIFFERENCE_STEP = 2e-3
+# Of the waits whose ellipse is within this many metres of the best, the shortest is taken.
+_TIE_TOLERANCE = 1e-4
 
 
 class _Truth(NamedTuple):
@@ -61,7 +65,7 @@ def _eccentricity(state: Vector6, body: Body) -> Float[Array, "3"]:
 def _flown_sizes(
     shaper: Shaper, rtn: Vector6, truth: _Truth, waits: Phases
 ) -> tuple[Phases, StatusItem]:
-    """2 a |δe| in mean elements. A coast keeps that, so one final time serves every wait."""
+    """2 a |δe| in mean elements. It is constant in a coast, so all waits share one final time."""
     chief, forces, options = truth
     deputies = jnp.broadcast_to(chief + offset_from_rtn(chief, rtn), (len(waits), 6))
     ends = shaper.duration(jnp.linspace(0, 1.01, 65) * shaper.period)
@@ -96,21 +100,26 @@ def _search(setting: Any, optimizer: optax.GradientTransformation, steps: int) -
         # Each start has its own flight, so one tangent gives every slope.
         sizes, slopes = jax.jvp(lambda x: curve(x)[0], (phases,), (jnp.ones_like(phases),))
         update, state = optimizer.update(2 * (sizes - wanted) * slopes, state, phases)
-        moved = jnp.clip(phases + jnp.asarray(update), 0, 2 * np.pi)
-        return (moved, state), (phases, jnp.nan_to_num(jnp.abs(sizes - wanted), nan=jnp.inf))
+        next_phases = jnp.clip(phases + jnp.asarray(update), 0, 2 * np.pi)
+        return (next_phases, state), (phases, jnp.nan_to_num(jnp.abs(sizes - wanted), nan=jnp.inf))
 
-    _, (tried, errors) = jax.lax.scan(step, (phases, optimizer.init(phases)), length=steps)
-    found = jnp.take_along_axis(tried, errors.argmin(axis=0)[None], axis=0)[0]
-    return jnp.min(jnp.where(errors.min(axis=0) <= errors.min() + _TIE, found, jnp.inf))
+    _, (iterates, errors) = jax.lax.scan(step, (phases, optimizer.init(phases)), length=steps)
+    found = jnp.take_along_axis(iterates, errors.argmin(axis=0)[None], axis=0)[0]
+    return jnp.min(jnp.where(errors.min(axis=0) <= errors.min() + _TIE_TOLERANCE, found, jnp.inf))
 
 
 @jax.jit
 def _conclude(setting: Any, phase: Scalar) -> Shaping:
     inputs, truth, wanted = setting
-    shaper, inside = Shaper.of(*inputs), (phase > _SPAN) & (phase < 2 * np.pi - _SPAN)
-    sizes, status = _curve(inputs, truth)(phase + _SPAN * inside * np.array([-1.0, 0, 1]))
+    shaper, inside = (
+        Shaper.of(*inputs),
+        (phase > _DIFFERENCE_STEP) & (phase < 2 * np.pi - _DIFFERENCE_STEP),
+    )
+    sizes, status = _curve(inputs, truth)(
+        phase + _DIFFERENCE_STEP * inside * np.array([-1.0, 0, 1])
+    )
     shift = _shift_of_minimum((sizes - wanted) ** 2)
-    slope = jax.lax.stop_gradient(sizes[2] - sizes[0]) / (2 * _SPAN)
+    slope = jax.lax.stop_gradient(sizes[2] - sizes[0]) / (2 * _DIFFERENCE_STEP)
     status = first_failure(shaper.status, status)
     return build_shaping(shaper, (phase + shift) / shaper.n, sizes[1] + slope * shift, status)
 
@@ -124,8 +133,10 @@ def _shift_of_minimum(losses: Float[Array, "3"]) -> Scalar:
 @_shift_of_minimum.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
     (losses,), (changes,) = first_order_only(primals), tangents
-    bend = losses[0] - 2 * losses[1] + losses[2]
-    gain = jnp.where(bend > 0, _SPAN / 2 / jnp.where(bend > 0, bend, 1.0), 0.0)
+    curvature = losses[0] - 2 * losses[1] + losses[2]
+    gain = jnp.where(
+        curvature > 0, _DIFFERENCE_STEP / 2 / jnp.where(curvature > 0, curvature, 1.0), 0.0
+    )
     return jnp.zeros(()), gain * (changes[0] - changes[2])
 
 

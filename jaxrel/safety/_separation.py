@@ -1,4 +1,9 @@
-"""Passive safety from the relative eccentricity and inclination vectors."""
+"""Passive safety from the relative eccentricity and inclination vectors.
+
+The idea is that of D'Amico and Montenbruck, "Proximity operations of formation-flying spacecraft
+using an eccentricity/inclination vector separation", Journal of Guidance, Control, and Dynamics 29
+(2006). For any δa, the separation is the distance from a point to an ellipse, found by bisection.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +11,8 @@ from jaxtyping import Array, Float
 
 from .._core import Numbers, Scalar, Vector6, as_vectors, broadcasting, rotation, safe_norm
 
-_HALVINGS = 54
+# One more than the 53 bits of a float64, so bisection on [0, 1] ends at rounding error.
+_BISECTIONS = 54
 
 
 def _nearest_phase(shape: Float[Array, "2 2"], centre: Float[Array, "2"]) -> Float[Array, "2"]:
@@ -14,20 +20,24 @@ def _nearest_phase(shape: Float[Array, "2 2"], centre: Float[Array, "2"]) -> Flo
     gram = shape.T @ shape
     difference, cross = gram[1, 1] - gram[0, 0], 2 * gram[0, 1]
     axes = rotation(jnp.arctan2(-cross, difference) / 2)
-    pull, gap = centre @ shape @ axes, jnp.hypot(difference, cross)
+    projection, eigenvalue_gap = centre @ shape @ axes, jnp.hypot(difference, cross)
 
     def unit(tangent: Scalar) -> Float[Array, "2"]:
         return jnp.stack([1 - tangent**2, 2 * tangent]) / (1 + tangent**2)
 
-    # In the ellipse's own axes, the answer is the one stationary point in the quadrant of the pull.
-    def halve(count: Array, low: Scalar) -> Scalar:
+    # In the ellipse's principal axes, the minimum is the only stationary point in the quadrant of
+    # `projection`. The bisection is on the tangent of half the phase.
+    def bisect(count: Array, low: Scalar) -> Scalar:
         middle = low + 0.5 ** (count + 1)
         cos, sin = unit(middle)
-        rising = gap * cos * sin + jnp.abs(pull[0]) * sin >= jnp.abs(pull[1]) * cos
-        return jnp.where(rising, low, middle)
+        is_past_minimum = (
+            eigenvalue_gap * cos * sin + jnp.abs(projection[0]) * sin
+            >= jnp.abs(projection[1]) * cos
+        )
+        return jnp.where(is_past_minimum, low, middle)
 
-    tangent = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.zeros(()))
-    return axes @ (unit(tangent) * jnp.where(pull < 0, -1.0, 1.0))
+    tangent = jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.zeros(()))
+    return axes @ (unit(tangent) * jnp.where(projection < 0, -1.0, 1.0))
 
 
 def _separation(roe: Vector6) -> Scalar:

@@ -9,7 +9,12 @@ With H minus the energy, W the radius times J2's potential, and P any other acce
     u'' = -H u / 2 - ∇W / 4 + r L(u)ᵀ P / 2,    H' = -2 u'·L(u)ᵀ P
     t = (μ s - r' + r'(0)) / 2 H(0) + lag,      lag' = (W + r x·P - 2 (H - H(0)) r) / 2 H(0)
 
-Time from that identity, and not from adding up r, does not drift with an error in the size of u.
+Time comes from that identity, since the integral of r would drift with any error in the size of u.
+
+The variables are those of Kustaanheimo and Stiefel, "Perturbation theory of Kepler motion based on
+spinor regularization", Journal für die reine und angewandte Mathematik 218 (1965). The use of the
+total energy and of a time element follows Stiefel and Scheifele, "Linear and Regular Celestial
+Mechanics" (1971). With J2 counted in the energy, H is constant unless another force acts.
 """
 
 from typing import Any, NamedTuple
@@ -26,7 +31,7 @@ from ._stormer import PositionVelocity
 from ._terms import Lanes, PerLane
 
 Spinor = Float[Array, "4 lanes"]
-# The solver's velocity has a row for each of u', then these.
+# The solver's velocity has four rows for u', then one for the lag and one for the change in H.
 LAG, ENERGY = 4, 5
 
 
@@ -65,7 +70,7 @@ def _transposed_product(u: Array, vector: Lanes) -> Spinor:
 
 
 def _spinor(position: Lanes) -> Spinor:
-    """One of the circle of u that give this position: the one whose larger half is real."""
+    """A u for this position. Of the many, it is that in which the larger of α and β is real."""
     x, y, z = position
     north = z >= 0
     larger = jnp.sqrt((jnp.sqrt(dot(position, position)) + jnp.where(north, z, -z)) / 2)
@@ -76,7 +81,7 @@ def _spinor(position: Lanes) -> Spinor:
 
 
 def _oblateness(u: Array, body: Body) -> tuple[PerLane, PerLane, PerLane]:
-    """W, and the part of -∇W / 4 u that the two halves of u share and that they have opposite."""
+    """W, and the factors c and d for which -∇W / 4 is (c + d) α and (c - d) β."""
     inverse = 1 / _inner(u, u)
     sine = (u[0] * u[0] + u[1] * u[1] - u[2] * u[2] - u[3] * u[3]) * inverse
     inverse, sine = materialize((inverse, sine))
@@ -84,12 +89,12 @@ def _oblateness(u: Array, body: Body) -> tuple[PerLane, PerLane, PerLane]:
     return size * (3 * sine**2 - 1), size * inverse * (6 * sine**2 - 1), -3 * size * inverse * sine
 
 
-def _kinetic(y: PositionVelocity, unit: PerLane) -> PerLane:
+def _kinetic_energy(y: PositionVelocity, unit: PerLane) -> PerLane:
     return 2 * _inner(y[1], y[1]) / (_inner(y[0], y[0]) * unit**2)
 
 
 class Regularised(NamedTuple):
-    """One leg of a fleet's flight. The solver's time counts each lane's own `unit` of s."""
+    """One leg of a fleet's flight. In each lane, s is the solver's time times `unit`."""
 
     dynamics: Dynamics
     start: PerLane
@@ -109,8 +114,8 @@ class Regularised(NamedTuple):
             velocity, velocity
         ) / 2
         unit = jax.lax.stop_gradient(turn * jax.lax.rsqrt(2 * minus_energy))
-        spare = [(0, 1 if dynamics.is_conservative else 2), (0, 0)]
-        y = u, jnp.pad(_transposed_product(u, velocity) * (unit / 2)[None], spare)
+        padding = [(0, 1 if dynamics.is_conservative else 2), (0, 0)]
+        y = u, jnp.pad(_transposed_product(u, velocity) * (unit / 2)[None], padding)
         return cls(
             dynamics, start, unit, minus_energy, 0.5 / minus_energy, dot(position, velocity)
         ), y
@@ -131,30 +136,31 @@ class Regularised(NamedTuple):
 
     def radius_and_rates(self, y: PositionVelocity) -> tuple[PerLane, PerLane, PerLane]:
         """The radius, r·v and v²."""
-        return _inner(y[0], y[0]), _inner(*y) * (2 / self.unit), 2 * _kinetic(y, self.unit)
+        return _inner(y[0], y[0]), _inner(*y) * (2 / self.unit), 2 * _kinetic_energy(y, self.unit)
 
     def _velocity(self, y: PositionVelocity) -> Lanes:
         scale = 2 / self.unit * (1 / _inner(y[0], y[0]))
         return jnp.stack([row * scale for row in _product(*y)])
 
     def state(self, y: PositionVelocity) -> PositionVelocity:
-        """Inertial, with the speed that has the right energy: a later leg would drift by less."""
+        """The inertial state. Its speed is scaled to match H, so that the next leg drifts less."""
         u, body = y[0], self.dynamics.environment.body
         velocity = self._velocity(y)
         kinetic = (body.mu - _oblateness(u, body)[0]) / _inner(u, u) - self._minus_energy(y)
         return _product(u, u), velocity * (0.5 + kinetic / dot(velocity, velocity))[None]
 
     def keplerian_guess(self, y: PositionVelocity, counts: Array) -> PositionVelocity:
-        """Roughly the states at these nearby times, stacked: those of a Keplerian orbit."""
+        """The states of the unperturbed oscillator at these nearby times, on a new first axis."""
         counts, (u, rates) = counts[:, None, None], y
-        swung = -(self.minus_energy * self.unit**2 / 2)[None]
-        x = swung[None] * counts**2
+        minus_frequency_squared = -(self.minus_energy * self.unit**2 / 2)[None]
+        x = minus_frequency_squared[None] * counts**2
+        # Taylor series of cos θ and sin θ / θ, in x = -θ².
         cos, sinc = 1 + x / 2 * (1 + x / 12 * (1 + x / 30)), 1 + x / 6 * (1 + x / 20 * (1 + x / 42))
         cos, sin = materialize((cos, counts * sinc))
-        swing = cos * rates[None, :LAG] + sin * (swung * u)[None]
+        u_rates = cos * rates[None, :LAG] + sin * (minus_frequency_squared * u)[None]
         return (
             cos * u[None] + sin * rates[None, :LAG],
-            jnp.pad(swing, [(0, 0), (0, len(rates) - LAG), (0, 0)]),
+            jnp.pad(u_rates, [(0, 0), (0, len(rates) - LAG), (0, 0)]),
         )
 
     def rates(self, count: Any, y: PositionVelocity, _: None) -> PositionVelocity:
@@ -162,22 +168,25 @@ class Regularised(NamedTuple):
         potential, shared, opposite = _oblateness(u, self.dynamics.environment.body)
         shared = shared - self._minus_energy(y) / 2
         north, south = materialize((unit**2 * (shared + opposite), unit**2 * (shared - opposite)))
-        free = [north * u[0], north * u[1], south * u[2], south * u[3]]
+        conservative = [north * u[0], north * u[1], south * u[2], south * u[3]]
         if self.dynamics.is_conservative:
             return y[1][:LAG], jnp.stack(
-                materialize([*free, unit * self.half_inverse_energy * potential])
+                materialize([*conservative, unit * self.half_inverse_energy * potential])
             )
 
         t, radius = self.start + self.elapsed(count, y), _inner(u, u)
         position, velocity = _product(u, u), self._velocity(y)
-        push = self.dynamics.perturbation(
+        perturbation = self.dynamics.perturbation(
             t, _materialize_rows(position), _materialize_rows(velocity)
         )
-        push = _materialize_rows(_transposed_product(u, _materialize_rows(push)))
+        perturbation = _materialize_rows(_transposed_product(u, _materialize_rows(perturbation)))
         lag = (
             unit
             * self.half_inverse_energy
-            * (potential + radius * (_inner(u, push) - 2 * y[1][ENERGY]))
+            * (potential + radius * (_inner(u, perturbation) - 2 * y[1][ENERGY]))
         )
-        forced = [own + unit**2 * radius / 2 * added for own, added in zip(free, push, strict=True)]
-        return y[1][:LAG], jnp.stack(materialize([*forced, lag, -2 * _inner(y[1], push)]))
+        total = [
+            own + unit**2 * radius / 2 * extra
+            for own, extra in zip(conservative, perturbation, strict=True)
+        ]
+        return y[1][:LAG], jnp.stack(materialize([*total, lag, -2 * _inner(y[1], perturbation)]))

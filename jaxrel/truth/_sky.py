@@ -1,8 +1,8 @@
 """The Sun and the Moon from short series, and the forces that they exert near the Earth.
 
 Positions are in the true equator of the date, to about 0.02° for the Sun and 0.15° for the Moon.
-The series are those of Montenbruck and Gill, Satellite Orbits, section 3.3.2, with the equinox of
-date.
+The series are those of Montenbruck and Gill, "Satellite Orbits" (2000), section 3.3.2, but referred
+to the equinox of date. The forces and the conical shadow are from their sections 3.3 and 3.4.
 """
 
 import jax
@@ -16,14 +16,15 @@ from ..orbits._frame import Vectors, dot
 
 SUN_MU, MOON_MU = 1.32712440042e20, float(MOON.mu)
 _SUN_RADIUS, _ASTRONOMICAL_UNIT = 6.957e8, 1.495978707e11
-# N/m² at one astronomical unit.
+# The pressure of sunlight at one astronomical unit, N/m².
 _PRESSURE = 4.56e-6
 _CENTURY, _ARCSECOND = 36525 * 86400.0, np.pi / 648000
 
 Seconds = Float[Array, " lanes"]
 
-# Degrees at J2000 and in a century: the Moon's mean longitude; then its mean anomaly, the Sun's,
-# its argument of latitude, and its elongation.
+# Each row is an angle at J2000 and its change in a century, in degrees. They are the Moon's mean
+# longitude, its mean anomaly, the Sun's mean anomaly, the Moon's argument of latitude, and its
+# elongation from the Sun.
 _ARGUMENTS = np.radians(
     [
         [218.31617, 481267.88088],
@@ -33,7 +34,7 @@ _ARGUMENTS = np.radians(
         [297.85027, 445267.11135],
     ]
 )
-# An amplitude, in arcseconds or km, then the multiples of those last four arguments.
+# Each row is an amplitude, in arcseconds or km, then the multiples of the last four angles.
 _LONGITUDE = np.array(
     [
         *([22640, 1, 0, 0, 0], [769, 2, 0, 0, 0], [-4586, 1, 0, 0, -2], [2370, 0, 0, 0, 2]),
@@ -61,9 +62,10 @@ _DISTANCE = np.array(
 
 
 def _equatorial(distance: Array, longitude: Array, latitude: Array, centuries: Array) -> Vectors:
-    tilt = np.radians(23.43929111) - 46.815 * _ARCSECOND * centuries
-    (z, east, sin), (level, ahead, cos) = sin_cos(jnp.stack([latitude, longitude, tilt]))
-    x, y = level * ahead, level * east
+    obliquity = np.radians(23.43929111) - 46.815 * _ARCSECOND * centuries
+    sines, cosines = sin_cos(jnp.stack([latitude, longitude, obliquity]))
+    (z, sin_longitude, sin), (cos_latitude, cos_longitude, cos) = sines, cosines
+    x, y = cos_latitude * cos_longitude, cos_latitude * sin_longitude
     return distance[None] * jnp.stack([x, y * cos - z * sin, y * sin + z * cos])
 
 
@@ -73,6 +75,7 @@ def sun_position(seconds: Seconds) -> Vectors:
     anomaly = _ARGUMENTS[2, 0] + _ARGUMENTS[2, 1] * centuries
     sin, cos = sin_cos(anomaly)
     centre = _ARCSECOND * (6892 * sin + 72 * 2 * sin * cos)
+    # The longitude of perigee gains 1.397° a century by precession, and 0.323° by its own motion.
     perigee = np.radians(282.94) + np.radians(1.7195) * centuries
     distance = 1e9 * (149.619 - 2.499 * cos - 0.021 * (cos**2 - sin**2))
     return _equatorial(distance, perigee + anomaly + centre, 0 * anomaly, centuries)
@@ -83,15 +86,17 @@ def moon_position(seconds: Seconds) -> Vectors:
     angles = _ARGUMENTS[:, :1] + _ARGUMENTS[:, 1:] * centuries[None]
 
     def series(terms: np.ndarray, wave: int = 0) -> Array:
-        """Of sines, or with `wave=1` of cosines."""
+        """The sum of a table's sine terms, or with `wave=1` of its cosine terms."""
         phases = sum(terms[:, k, None] * angles[k, None] for k in range(1, 5))
         return jnp.sum(terms[:, :1] * sin_cos(phases)[wave], axis=0)
 
-    ahead = _ARCSECOND * series(_LONGITUDE)
-    main = 18520 * sin_cos(angles[3] + ahead + _ARCSECOND * series(_LATITUDE_PHASE))[0]
+    periodic_longitude = _ARCSECOND * series(_LONGITUDE)
+    main_latitude = (
+        18520 * sin_cos(angles[3] + periodic_longitude + _ARCSECOND * series(_LATITUDE_PHASE))[0]
+    )
     distance = 1e3 * (385000 + series(_DISTANCE, wave=1))
-    latitude = _ARCSECOND * (main + series(_LATITUDE))
-    return _equatorial(distance, angles[0] + ahead, latitude, centuries)
+    latitude = _ARCSECOND * (main_latitude + series(_LATITUDE))
+    return _equatorial(distance, angles[0] + periodic_longitude, latitude, centuries)
 
 
 def _inverse_square(vector: Vectors) -> Vectors:
@@ -99,29 +104,38 @@ def _inverse_square(vector: Vectors) -> Vectors:
 
 
 def tide(position: Vectors, source: Vectors, mu: float) -> Vectors:
-    """A third body's pull on a craft, less its pull on the Earth."""
+    """The acceleration that a third body gives a craft, minus that which it gives the Earth."""
     return mu * (_inverse_square(source - position) - _inverse_square(source))
 
 
 def _sunlit_share(position: Vectors, to_sun: Vectors, radius: Array) -> Array:
-    """The part of the Sun's disc that the Earth's leaves uncovered."""
-    near, far = jax.lax.rsqrt(dot(position, position)), jax.lax.rsqrt(dot(to_sun, to_sun))
-    sun, earth = jnp.arcsin(_SUN_RADIUS * far), jnp.arcsin(jnp.minimum(radius * near, 1 - 1e-12))
-    apart = jnp.arccos(jnp.clip(-dot(position, to_sun) * near * far, -1 + 1e-15, 1 - 1e-15))
-    partly = (apart < sun + earth) & (apart > jnp.abs(sun - earth))
-    gap = jnp.where(partly, apart, jnp.maximum(sun, earth))
+    """The fraction of the Sun's disc that the Earth does not hide."""
+    per_radius, per_sun_distance = (
+        jax.lax.rsqrt(dot(position, position)),
+        jax.lax.rsqrt(dot(to_sun, to_sun)),
+    )
+    sun, earth = (
+        jnp.arcsin(_SUN_RADIUS * per_sun_distance),
+        jnp.arcsin(jnp.minimum(radius * per_radius, 1 - 1e-12)),
+    )
+    separation = jnp.arccos(
+        jnp.clip(-dot(position, to_sun) * per_radius * per_sun_distance, -1 + 1e-15, 1 - 1e-15)
+    )
+    in_penumbra = (separation < sun + earth) & (separation > jnp.abs(sun - earth))
+    gap = jnp.where(in_penumbra, separation, jnp.maximum(sun, earth))
 
     def segment(own: Array, other: Array) -> Array:
         cos = jnp.clip((gap**2 + own**2 - other**2) / (2 * gap * own), -1 + 1e-15, 1 - 1e-15)
         return own**2 * (jnp.arccos(cos) - cos * jnp.sqrt(1 - cos**2))
 
-    whole = jnp.where(apart < sun + earth, np.pi * jnp.minimum(sun, earth) ** 2, 0.0)
-    return 1 - jnp.where(partly, segment(sun, earth) + segment(earth, sun), whole) / (
+    full_overlap = jnp.where(separation < sun + earth, np.pi * jnp.minimum(sun, earth) ** 2, 0.0)
+    return 1 - jnp.where(in_penumbra, segment(sun, earth) + segment(earth, sun), full_overlap) / (
         np.pi * sun**2
     )
 
 
 def sunlight(position: Vectors, sun: Vectors, reflecting: Array, radius: Array) -> Vectors:
+    """Solar radiation pressure on a sphere whose Cr A / m is `reflecting`, in m/s²."""
     strength = _PRESSURE * _ASTRONOMICAL_UNIT**2 * reflecting
-    lit = _sunlit_share(position, sun - position, radius)
-    return (strength * lit)[None] * _inverse_square(position - sun)
+    sunlit_share = _sunlit_share(position, sun - position, radius)
+    return (strength * sunlit_share)[None] * _inverse_square(position - sun)

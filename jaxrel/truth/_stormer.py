@@ -1,4 +1,11 @@
-"""A twelve-step Störmer method, as a diffrax solver."""
+"""A twelve-step Störmer method, as a diffrax solver.
+
+The method is in Hairer, Nørsett and Wanner, "Solving Ordinary Differential Equations I" (1993),
+section III.10. It is used in the summed form, which rounds less: see Berry and Healy,
+"Implementation of Gauss-Jackson integration for orbit propagation", Journal of the Astronautical
+Sciences 52 (2004). Unlike theirs, this one evaluates the force only at the predicted state, and
+applies the corrector only to its output. A sub-step thus costs one evaluation.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,14 +22,14 @@ from ._weights import STEPS, weights
 
 PositionVelocity = tuple[Array, Array]
 
-# Enough to reach rounding error at 72 or more sub-steps an orbit.
+# Chosen so that the start-up converges to rounding error at 72 or more sub-steps an orbit.
 _START_PASSES = 7
 
 
 class _History(NamedTuple):
-    accelerations: Float[Array, "12 *shape"]  # a ring, oldest first between steps
-    sums: PositionVelocity  # the second and the first
-    # The ring's last entry again. To read it there before a step would make XLA copy the ring.
+    accelerations: Float[Array, "12 *shape"]  # a ring buffer, oldest first between steps
+    sums: PositionVelocity  # the second and first sums of the accelerations
+    # A copy of the newest acceleration. Reading it from the buffer would make XLA copy the buffer.
     newest: Float[Array, "*shape"]
 
 
@@ -32,12 +39,12 @@ def _combine(factors: Any, terms: Any) -> Array:
 
 
 def _matrix_product(table: np.ndarray, terms: Array) -> Array:
-    """The product of a matrix and a stack, with no call to a library."""
+    """`table @ terms` over the first axis of `terms`, written out so that XLA fuses it."""
     return _combine(table.T.reshape(*table.T.shape, *(1,) * (terms.ndim - 1)), terms[:, None])
 
 
 def _position_rows(rates: Array, position: Array) -> Array:
-    """The rows that have a position. Any further rows of the velocity are plain integrals."""
+    """The rows of `rates` that have a position. Any further rows are integrated only once."""
     return rates if rates.shape == position.shape else rates[: len(position)]
 
 
@@ -73,8 +80,10 @@ class StormerInterpolation(diffrax.AbstractLocalInterpolation):
         tables = np.concatenate([weights().dense_position, weights().dense_velocity])
         twice, once = jnp.split(materialize(_matrix_product(tables, series)), 2)
         rates = [self.first, *self.accelerations]
-        moved = elapsed * velocity + h**2 * _combine(twice, rates)
-        return position + _position_rows(moved, position), velocity + h * _combine(once, rates)
+        position_change = elapsed * velocity + h**2 * _combine(twice, rates)
+        return position + _position_rows(position_change, position), velocity + h * _combine(
+            once, rates
+        )
 
 
 def picard_startup(
@@ -102,16 +111,19 @@ def picard_startup(
         carry: tuple[PositionVelocity, Array], _: None
     ) -> tuple[tuple[PositionVelocity, Array], None]:
         rates = materialize(field(t0 + offsets, carry[0]))
-        moving = jax.vmap(_position_rows, (0, None))(rates, position)
-        moved = _matrix_product(weights().start_position, moving)
-        gained = _matrix_product(weights().start_velocity, rates)
-        return ((coast_guess + h**2 * moved, velocity[None] + h * gained), rates), None
+        position_rates = jax.vmap(_position_rows, (0, None))(rates, position)
+        position_change = _matrix_product(weights().start_position, position_rates)
+        velocity_change = _matrix_product(weights().start_velocity, rates)
+        return (
+            (coast_guess + h**2 * position_change, velocity[None] + h * velocity_change),
+            rates,
+        ), None
 
-    guessed = guess(y0, offsets)
-    (_, ring), _ = jax.lax.scan(improve, (guessed, 0 * guessed[1]), length=passes)
-    summed = velocity - h * _combine(weights().velocity, ring)
-    ahead = h * summed - h**2 * _combine(weights().position, ring)
-    sums = position + _position_rows(ahead, position), summed
+    first_guess = guess(y0, offsets)
+    (_, ring), _ = jax.lax.scan(improve, (first_guess, 0 * first_guess[1]), length=passes)
+    first_sum = velocity - h * _combine(weights().velocity, ring)
+    to_second_sum = h * first_sum - h**2 * _combine(weights().position, ring)
+    sums = position + _position_rows(to_second_sum, position), first_sum
     return _History(ring, sums, ring[-1]), h
 
 
@@ -141,10 +153,12 @@ class Stormer(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: PositionVelocity, args: Any
     ) -> tuple[_History, Array]:
         def coast_guess(y0: PositionVelocity, offsets: Array) -> PositionVelocity:
-            pull = self.func(terms, t0, y0, args)[1]
-            gained = jnp.tensordot(offsets, pull, 0)
-            moved = jnp.tensordot(offsets, y0[1], 0) + jnp.tensordot(offsets**2 / 2, pull, 0)
-            return y0[0][None] + moved, y0[1][None] + gained
+            acceleration = self.func(terms, t0, y0, args)[1]
+            velocity_change = jnp.tensordot(offsets, acceleration, 0)
+            position_change = jnp.tensordot(offsets, y0[1], 0) + jnp.tensordot(
+                offsets**2 / 2, acceleration, 0
+            )
+            return y0[0][None] + position_change, y0[1][None] + velocity_change
 
         return picard_startup(terms, t0, t1, y0, args, coast_guess, _START_PASSES)
 
@@ -160,8 +174,8 @@ class Stormer(diffrax.AbstractSolver):
     ) -> tuple[PositionVelocity, PositionVelocity, dict[str, Any], tuple[_History, Array], Any]:
         history, h = solver_state
 
-        def ahead(ring: Array, sums: PositionVelocity, index: Array) -> PositionVelocity:
-            """The state at the node that will go to this place in the ring."""
+        def predict(ring: Array, sums: PositionVelocity, index: Array) -> PositionVelocity:
+            """The state at the next node, whose acceleration will be stored at `index`."""
             recent = [
                 jax.lax.dynamic_index_in_dim(
                     ring,
@@ -171,16 +185,16 @@ class Stormer(diffrax.AbstractSolver):
                 )
                 for k in range(2, STEPS)
             ]
-            moved = h**2 * _combine(weights().next_position, recent)
+            position_change = h**2 * _combine(weights().next_position, recent)
             to_velocity = weights().next_velocity
-            gained = h * _combine(to_velocity, recent[-len(to_velocity) :])
-            return sums[0] + _position_rows(moved, sums[0]), sums[1] + gained
+            velocity_change = h * _combine(to_velocity, recent[-len(to_velocity) :])
+            return sums[0] + _position_rows(position_change, sums[0]), sums[1] + velocity_change
 
         def sub_step(
             index: Array, carry: tuple[Array, PositionVelocity]
         ) -> tuple[Array, PositionVelocity]:
             ring, (second, first) = carry
-            y = materialize(ahead(*carry, index))
+            y = materialize(predict(*carry, index))
             newest = terms.vf(t0 + (index + 1) * h, y, args)[1]
             ring = jax.lax.dynamic_update_index_in_dim(ring, newest, index, 0)
             first = first + h * jax.lax.dynamic_index_in_dim(ring, index, keepdims=False)
@@ -189,15 +203,22 @@ class Stormer(diffrax.AbstractSolver):
         ring, sums, first = history
         ring, sums = jax.lax.fori_loop(0, STEPS, sub_step, (ring, sums))
         history = _History(ring, sums, ring[-1])
-        # Cowell's corrector costs no force, and takes out most of the predictor's error.
+        # Cowell's corrector needs no new evaluation, and removes most of the predictor's error.
         velocity = sums[1] + h * _combine(weights().velocity, ring)
-        behind = h**2 * _combine(weights().position, ring) - h * sums[1]
-        position = sums[0] + _position_rows(behind, sums[0])
-        omitted = _combine(weights().error, [first, *ring])
+        correction = h**2 * _combine(weights().position, ring) - h * sums[1]
+        position = sums[0] + _position_rows(correction, sums[0])
+        omitted_term = _combine(weights().error, [first, *ring])
 
         # The history fits one step size only; any other would give a wrong answer silently.
-        uneven = jnp.where(jnp.abs((t1 - t0) / (STEPS * h) - 1) < 1e-8, 0.0, jnp.nan)
-        y1 = materialize((position + uneven, velocity + uneven))
-        error = ((STEPS * h) ** 2 / 2 * _position_rows(omitted, position), STEPS * h * omitted)
-        dense = {"y0": (y0[0] + uneven, y0[1] + uneven), "first": first, "accelerations": ring}
+        nan_if_uneven = jnp.where(jnp.abs((t1 - t0) / (STEPS * h) - 1) < 1e-8, 0.0, jnp.nan)
+        y1 = materialize((position + nan_if_uneven, velocity + nan_if_uneven))
+        error = (
+            (STEPS * h) ** 2 / 2 * _position_rows(omitted_term, position),
+            STEPS * h * omitted_term,
+        )
+        dense = {
+            "y0": (y0[0] + nan_if_uneven, y0[1] + nan_if_uneven),
+            "first": first,
+            "accelerations": ring,
+        }
         return y1, error, dense, (history, h), diffrax.RESULTS.successful

@@ -3,6 +3,10 @@
 Every formula integrates the polynomial through accelerations at equally spaced nodes. Time is in
 steps, so with step h a velocity weight multiplies h a, and a position weight h² a. The first sum
 gains h a at each node, and the second sum then gains h times the first.
+
+This is the ordinate form of the summed Adams and Gauss-Jackson formulas in Berry and Healy,
+"Implementation of Gauss-Jackson integration for orbit propagation", Journal of the Astronautical
+Sciences 52 (2004). The weights come from Lagrange polynomials, and none is fitted.
 """
 
 import functools
@@ -14,8 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
+# Chosen. A higher order allows longer steps for its accuracy, but is stable only for shorter ones.
 STEPS = 12
-# Velocity feeds only forces far weaker than gravity, so fewer terms serve, and keep it stable.
+# Chosen. Only forces far weaker than gravity depend on velocity, so its predictor can have a lower
+# order, which keeps the method stable.
 _VELOCITY_STEPS = 8
 
 
@@ -24,10 +30,10 @@ class Weights(NamedTuple):
 
     start_position: np.ndarray  # r - r(0) - v(0) t at each node
     start_velocity: np.ndarray  # v - v(0) at each node
-    next_position: np.ndarray  # r(1) less the second sum; two nodes fewer
-    next_velocity: np.ndarray  # v(1) less the first sum, from the newest few nodes
-    velocity: np.ndarray  # v(0) less the first sum
-    position: np.ndarray  # r(0) less the second sum of the node before
+    next_position: np.ndarray  # r(1) minus the second sum, without the two oldest nodes
+    next_velocity: np.ndarray  # v(1) minus the first sum, from the newest few nodes
+    velocity: np.ndarray  # v(0) minus the first sum
+    position: np.ndarray  # r(0) minus the second sum of the node before
     error: np.ndarray  # the first term that the method omits from a second difference of r
     dense_position: np.ndarray  # Chebyshev series over nodes 0 to STEPS, from node 0
     dense_velocity: np.ndarray
@@ -49,7 +55,7 @@ def _at(integrals: list[np.ndarray], time: int) -> np.ndarray:
 
 
 def _to_summed_form(change: np.ndarray, times: int, node: int = 0) -> np.ndarray:
-    """From the weights of a first or second difference, what to add to the sum up to `node`."""
+    """Turn the weights of a first or second difference into those added to the sum at `node`."""
     weights = change.copy()
     weights[node - 1] -= 1
     for _ in range(times):
