@@ -27,7 +27,7 @@ _REFERENCE_ALLOWANCE = 1e-3
 _MAX_FIXED_STEP_ECCENTRICITY = 0.86
 # Chosen. Far fewer steps are unstable, and far more are slower than Dopri8.
 _FEWEST_STEPS_PER_ORBIT, _MOST_STEPS_PER_ORBIT = 40.0, 1000.0
-# Derived. The allowance grows at e = 0.1, and J2 moves the osculating e by a few times J2.
+# Fitted. The allowance grows at e = 0.1, and J2 moves the osculating e by a few times J2.
 _ECCENTRIC = 0.105
 
 # Fitted. The truncation error goes as this power of the step. The formal order is 12.
@@ -52,7 +52,7 @@ _DRAG_STEPS = 31.0
 # Derived. The density at perigee times Cd A / m to which that fit is scaled, 1/m. It is that of
 # 7e-11 kg/m³, as at 250 km, and 0.02 m²/kg.
 _REFERENCE_DRAG = 1.4e-12
-# Fitted. J2 makes the radius of even a circular orbit vary, so this is added to a e, m.
+# Fitted. Under J2 the radius can vary by more than the osculating a e, so this is added to it, m.
 _RADIUS_VARIATION = 15e3
 
 # Chosen. Thrust may turn the velocity by at most the inverse of this in a sub-step, in radians.

@@ -18,9 +18,10 @@ from ._terms import PerLane
 from ._weights import STEPS
 
 _START_PASSES = 3
-# The local error swings with the orbit's harmonics, and only these parts of it accumulate.
+# The local errors in u', the lag and the energy oscillate around the orbit, so only these fractions
+# of them accumulate. They are fitted: `python -m benchmarks.step_constants` measures them again.
 _OF_SWING, _OF_LAG, _OF_ENERGY = 0.002, 0.01, 0.015
-# But this part of one step's error shows at once.
+# The fraction of one step's local error in u' that shows at once. It is typical, and not a bound.
 _AT_ONCE = 0.02
 
 Clock = tuple[PerLane, PerLane, PerLane]
