@@ -27,3 +27,7 @@ class Boxed(eqx.Module):
         return self.structure.unflatten(
             [array if other is None else other for array, other in pairs]
         )
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        # The structure of an Equinox module does not survive pickling, though the module does.
+        return Boxed, (self.unbox(),)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ._kernels import materialize
 from ._trigonometry import arctan2, sin_cos
 
 _TURN = 2 * np.pi
@@ -88,6 +89,24 @@ def solve_without_pivoting(
 
     rows = jnp.concatenate([matrix, right], axis=1)
     return jax.lax.scan(clear_column, rows, jnp.arange(len(rows)))[0][:, len(rows) :]
+
+
+def solve_positive_definite(
+    matrix: Float[Array, "n n lanes"], right: Float[Array, "n lanes"]
+) -> Float[Array, "n lanes"]:
+    """For a small system in each lane. Gaussian elimination is written out, so it vectorises."""
+    rows = [jnp.concatenate([row[k:], right[k, None]]) for k, row in enumerate(matrix)]
+    for k in range(len(rows)):
+        # Each row is held from its diagonal on. Symmetry gives the column below the pivot.
+        pivot = materialize(rows[k])
+        rows[k] = materialize(pivot / pivot[:1])
+        for j in range(k + 1, len(rows)):
+            rows[j] = rows[j] - pivot[j - k, None] * rows[k][j - k :]
+    solution: list[Array] = []
+    for row in rows[::-1]:
+        known = sum(each * value for each, value in zip(row[1:-1], solution, strict=True))
+        solution.insert(0, materialize(row[-1] - known))
+    return jnp.stack(solution)
 
 
 @jax.custom_jvp

@@ -15,10 +15,10 @@ from .._core import (
     Scalar,
     Vector6,
     as_positive,
-    product,
+    map_lanes,
     require,
     safe_norm,
-    solve_without_pivoting,
+    solve_positive_definite,
 )
 from ..guidance._legs import transitions_to_end
 from ..guidance._linear import linearise
@@ -26,8 +26,9 @@ from ..guidance._problem import coordinates_of
 from ..maneuvers import Impulses
 from ..maneuvers._plans import require_one_plan
 from ..truth import AbstractController, Command, Float32Differences, Observation
+from ..truth._fleet import take_rows
 from ..truth._flight import Control, Paths, fly
-from ..truth._runge_kutta import coast_pair
+from ..truth._runge_kutta import coast_pairs
 from ._actual import delay_within, rotate
 from ._closed_loop import estimate_deputy
 from ._draw import Faults
@@ -84,80 +85,91 @@ class Guide(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    fired: Int[Array, ""]
-    delta_vs: Float[Array, "burns 3"]  # as commanded, or as last planned
-    estimates: Float[Array, "burns 6"]
+    fired: Int[Array, "..."]
+    delta_vs: Float[Array, "burns 3 ..."]  # as commanded, or as last planned
+    estimates: Float[Array, "burns 6 ..."]
 
 
-def _cheapest(guide: Guide, coasting_miss: Vector6, start: Array, free: Array) -> Array:
-    """By iteratively reweighted least squares, with the miss as one more burn.
+def _norms(vectors: Array, axis: int) -> Array:
+    return safe_norm(jnp.moveaxis(vectors, axis, -1))
+
+
+def _cheapest(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> Array:
+    """By iteratively reweighted least squares, with the miss as one more burn. Lanes are last.
 
     See Daubechies, DeVore, Fornasier and Güntürk, Comm. Pure Appl. Math. 63 (2010).
     """
-    grams = jnp.einsum("kij,klj->kil", guide.effects, guide.effects)
+    grams = jnp.einsum("kij,klj->ilk", guide.effects, guide.effects)
 
     def reweigh(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, sizes, left = carry
         weights, slack = free * (sizes + _SMALL_BURN), (left + _SMALL_MISS) / guide.price
-        gram = jnp.tensordot(weights, grams, 1) + slack * jnp.eye(6)
-        y = solve_without_pivoting(gram, coasting_miss[:, None])[:, 0]
-        delta_vs = -weights[:, None] * jnp.einsum("i,kij->kj", y, guide.effects)
-        return delta_vs, safe_norm(delta_vs), slack * safe_norm(y)
+        gram = jnp.tensordot(grams, weights, 1) + np.eye(6)[..., None] * slack[None, None]
+        y = solve_positive_definite(gram, coasting_miss)
+        delta_vs = -weights[:, None] * jnp.tensordot(guide.effects.swapaxes(1, 2), y, 1)
+        return delta_vs, _norms(delta_vs, 1), slack * _norms(y, 0)
 
-    left = safe_norm(coasting_miss + jnp.einsum("kij,kj->i", guide.effects, start * free[:, None]))
-    first = start, safe_norm(start) + left * guide.price / _PRICE, left
+    planned = jnp.einsum("kij,kjl->il", guide.effects, start * free[:, None])
+    left = _norms(coasting_miss + planned, 0)
+    first = start, _norms(start, 1) + left[None] * guide.price / _PRICE, left
     delta_vs, sizes, _ = jax.lax.fori_loop(0, _REWEIGHTINGS, reweigh, first)
     over = sizes > guide.largest
     return delta_vs * (jnp.where(over, guide.largest, 1.0) / jnp.where(over, sizes, 1.0))[:, None]
 
 
+def _measure(problem: Any, chief: Vector6, deputy: Vector6, *navigation: Any) -> Vector6:
+    deputy = estimate_deputy(chief, deputy, *navigation)
+    found = coordinates_of(problem).measure(chief, deputy, problem.body)
+    # A craft that has escaped has no mean elements, and gets its status at the end.
+    return jnp.where(jnp.isnan(found).any(), 0.0, found)
+
+
 class _Replanner(AbstractController):
-    """It has an event at each slot, when that really fires. The last five fields are a sample's."""
+    """It has an event at each slot, when that really fires. The last six fields are a sample's."""
 
     mission: Any
     guide: Any
     times: Any = None
+    turns: Any = None  # how many slots fire before each one
     strength: Any = None
     pointing: Any = None
     navigation_root: Any = None
     navigation_key: Any = None
     _has_long_legs: ClassVar[bool] = True
+    _acts_in_lanes: ClassVar[bool] = True
 
     def init(self, seen: Observation) -> _Memory:
         delta_vs = self.mission.plan.delta_vs
         return _Memory(jnp.zeros((), int), delta_vs, jnp.zeros((len(delta_vs), 6)))
 
-    def _turns(self) -> Int[Array, " burns"]:
-        """How many slots fire before each one."""
-        return _ranks(self.times)
-
     def next_event(self, memory: _Memory) -> Scalar:
-        is_next = self._turns() == memory.fired
+        is_next = self.turns == memory.fired
         return jnp.where(is_next.any(), jnp.sum(jnp.where(is_next, self.times, 0.0)), np.inf)
 
-    def _estimate(self, seen: Observation, slot: Array) -> Vector6:
+    def _estimate(self, seen: Any, slot: Array) -> Array:
         """For the slot's planned time: the craft does not know how late its burn will be."""
-        problem, planned = self.mission.problem, self.mission.plan.times
-        states, span = (seen.chief, seen.deputy), planned[slot] - seen.t
-        chief, deputy = coast_pair(*states, seen.t, span, self.mission.forces)
-        navigation = self.navigation_root, self.navigation_key, _ranks(planned)[slot]
-        deputy = estimate_deputy(chief, deputy, *navigation)
-        found = coordinates_of(problem).measure(chief, deputy, problem.body)
-        # A craft that has escaped has no mean elements, and gets its status at the end.
-        return jnp.where(jnp.isnan(found).any(), 0.0, found)
+        planned = self.mission.plan.times
+        span, number = planned[slot] - seen.t, _ranks(planned)[slot]
+        states = coast_pairs(seen.chief, seen.deputy, seen.t, span, self.mission.forces)
+        navigation = self.navigation_root, self.navigation_key, number
+        return map_lanes(_measure, self.mission.problem, *states, *navigation)
 
-    def at_event(self, seen: Observation, memory: _Memory) -> tuple[Command, _Memory]:
-        guide, turns = self.guide, self._turns()
-        slot = jnp.argmax(turns == memory.fired)
+    def at_event(self, seen: Any, memory: _Memory) -> tuple[Command, _Memory]:
+        guide, is_now = self.guide, self.turns == memory.fired[None]
+        slot = jnp.argmax(is_now, axis=0)
         estimate = self._estimate(seen, slot)
-        as_given = (memory.fired == 0) & memory.delta_vs[slot].any()
-        free = (turns >= memory.fired) & guide.corrects & ~as_given
-        deviation = product(guide.transitions[slot], estimate - guide.states[slot])
-        found = _cheapest(guide, guide.coasting_misses[slot] + deviation, memory.delta_vs, free)
+        deviation = estimate - guide.states[slot].T
+        miss = guide.coasting_misses[slot].T + jnp.sum(
+            guide.transitions[slot].T * deviation[:, None], 0
+        )
+        as_given = (memory.fired == 0) & take_rows(memory.delta_vs, slot).any(axis=0)
+        free = (self.turns >= memory.fired[None]) & (guide.corrects & ~as_given)[None]
+        found = _cheapest(guide, miss, memory.delta_vs, free)
         delta_vs = jnp.where(free[:, None], found, memory.delta_vs)
 
-        impulse = rotate(delta_vs[slot][None] * self.strength[slot], self.pointing[slot][None])[0]
-        estimates = jnp.where((turns == memory.fired)[:, None], estimate[None], memory.estimates)
+        asked, strength, pointing = take_rows((delta_vs, self.strength, self.pointing), slot)
+        impulse = rotate((asked * strength[None]).T, pointing.T).T
+        estimates = jnp.where(is_now[:, None], estimate[None], memory.estimates)
         return Command(impulse=impulse), _Memory(memory.fired + 1, delta_vs, estimates)
 
     def max_events(self, duration: float | None) -> int:
@@ -177,7 +189,7 @@ def _ranks(times: Array) -> Int[Array, " burns"]:
 def _own_parts(plan: Impulses, faults: Faults, duration: Field) -> _Replanner:
     times = delay_within(plan.times[None], faults.timing, duration)[0]
     errors = faults.strength, faults.pointing, faults.navigation_root, faults.navigation_key
-    return _Replanner(None, None, times, *errors)
+    return _Replanner(None, None, times, jax.vmap(_ranks)(times), *errors)
 
 
 def fly_replanning(mission: Mission, guide: Guide, faults: Faults) -> tuple[Paths, Impulses]:

@@ -85,6 +85,12 @@ def _at_event(controller: AbstractController, seen: Observation, memory: Any) ->
     return Command(**fields), found[1]
 
 
+def _command(boxed: Any, own: Any, seen: Observations, memory: Any) -> tuple[Command, Any]:
+    if boxed.unbox()._acts_in_lanes:
+        return eqx.combine(own, boxed.unbox()).at_event(seen, memory)
+    return in_each_lane(_at_event, boxed, own, seen, memory)
+
+
 def _continuous_thrust(controller: AbstractController, seen: Observation, memory: Any) -> Any:
     thrust = controller.continuous_thrust(seen, memory)
     return None if thrust is None else as_shape(thrust, "continuous_thrust(...)", (3,))
@@ -126,7 +132,7 @@ def start_control(
     seen, boxed = observe(zero, state, zero), shared.controller
     assert boxed is not None
     memory = in_each_lane(lambda controller, seen: controller.init(seen), boxed, own, seen)
-    command, later = jax.eval_shape(lambda: in_each_lane(_at_event, boxed, own, seen, memory))
+    command, later = jax.eval_shape(lambda: _command(boxed, own, seen, memory))
     if command.ballistic_change is not None and shared.environment.atmosphere is None:
         raise ValueError("A `ballistic_change` needs an atmosphere. Pass truth.Forces(drag=...).")
 
@@ -180,7 +186,7 @@ def control_event(
     """The state after the lanes that are `due` have had their event, their impulse, and faults."""
     boxed, own, record = shared.controller, control.own, control.record
     seen = observe(t, state, record.last_event)
-    command, memory = in_each_lane(_at_event, boxed, own, seen, record.memory)
+    command, memory = _command(boxed, own, seen, record.memory)
     memory = jax.tree.map(lambda new, old: new.astype(old.dtype), memory, record.memory)
     spent, impulse = held_delta_v(record, t), command.impulse
     if impulse is not None:

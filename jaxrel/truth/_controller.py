@@ -79,6 +79,8 @@ class AbstractController(eqx.Module):
 
     # Whether its events are about an orbit apart, so that the Störmer method repays its start-up.
     _has_long_legs: ClassVar[bool] = False
+    # Whether `at_event` is written for all lanes at once, with the lane as every array's last axis.
+    _acts_in_lanes: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, seen: Observation) -> Any:

@@ -2,9 +2,10 @@
 
 Reverse mode cannot pass through an integrator's loops, which have no fixed length. But a leg has
 few inputs: a state, two times, a thrust and the craft's coefficients. So the flight is flown once
-with about a dozen tangents that start afresh at each leg, and each leg's Jacobian goes on a tape.
-The scheduler is then replayed with those linear legs in place of the integrator. That replay is a
-plain scan, through which JAX differentiates the plan and the controller in either mode.
+with six to eleven tangents that start afresh at each leg, and each leg's Jacobian goes on a tape.
+The two times need no tangent, since moving either is moving along the flow. The scheduler is
+then replayed with those linear legs in place of the integrator. That replay is a plain scan,
+through which JAX differentiates the plan and the controller in either mode.
 """
 
 import functools
@@ -52,12 +53,10 @@ class Method(NamedTuple):
 
 
 class _LegInputs(NamedTuple):
-    """All that one member's leg depends on, apart from what the lanes share."""
+    """All that one member's leg depends on, apart from its times and what the lanes share."""
 
     position: Any
     velocity: Any
-    start: Any
-    end: Any
     thrust: Any
     ballistic: Any
     reflecting: Any
@@ -68,7 +67,7 @@ class _LegInputs(NamedTuple):
         if any(each is not None for each in thrusts):
             thrusts = [add_optional(each, 0 * state.members[0][1]) for each in thrusts]
         return [
-            cls(*member, leg.start, leg.end, thrust, craft.ballistic, craft.reflecting)
+            cls(*member, thrust, craft.ballistic, craft.reflecting)
             for member, thrust, craft in zip(state.members, thrusts, leg.crafts, strict=True)
         ]
 
@@ -86,6 +85,8 @@ class _Tape(NamedTuple):
 
     inputs: Float[Array, "legs members inputs lanes"]
     ends: Float[Array, "legs members 6 lanes"]
+    spans: Float[Array, "legs 2 lanes"]  # when each leg starts and ends
+    rates: Float[Array, "legs 2 members 6 lanes"]  # of the state, at those two times
     jacobians: Float[Array, "legs tangents members 6 lanes"]
     cursors: Int[Array, "legs lanes"]  # how many times had been saved by the end of each leg
     saved_jacobians: Any
@@ -110,10 +111,7 @@ def _shift_leg(leg: Leg, state: Formation, by: _LegInputs) -> tuple[Leg, Formati
     )
     thrusts = tuple(add(each, by.thrust) for each in leg.thrusts)
     members = tuple((r + by.position, v + by.velocity) for r, v in state.members)
-    leg = leg._replace(
-        start=leg.start + by.start, end=leg.end + by.end, crafts=crafts, thrusts=thrusts
-    )
-    return leg, Formation(members, None)
+    return leg._replace(crafts=crafts, thrusts=thrusts), Formation(members, None)
 
 
 def _no_shift(
@@ -124,7 +122,17 @@ def _no_shift(
     return ravel_pytree((own, forces, np.zeros(()) if moving.times else None))
 
 
-def _recording(integrator: Integrator, moving: _Moving) -> Integrator:
+def _rates_at_ends(leg: Leg, shared: Shared, states: tuple[Formation, ...], last: Array) -> Array:
+    def rates(at: tuple[Array, Formation]) -> Array:
+        pulls, _ = leg.accelerations(shared, at[0], at[1].members)
+        pairs = zip(at[1].members, pulls, strict=True)
+        return jnp.stack([jnp.concatenate([velocity, pull]) for (_, velocity), pull in pairs])
+
+    times = jnp.stack([leg.start, jnp.minimum(leg.end, last)])
+    return jax.lax.map(rates, (times, jax.tree.map(lambda *each: jnp.stack(each), *states)))
+
+
+def _record_jacobians(integrator: Integrator, moving: _Moving) -> Integrator:
     """The integrator, made to put each leg's Jacobian on the tape."""
 
     def fly_leg(log: IntegratorState, leg: Leg, shared: Shared, times: Times) -> IntegratorState:
@@ -150,7 +158,14 @@ def _recording(integrator: Integrator, moving: _Moving) -> Integrator:
 
         columns = jax.vmap(column, out_axes=(0, None))
         (jacobian, by_saved), after = columns(jnp.eye(len(zeros)), tape.saved_jacobians)
-        row = _stack_inputs(leg, log.state), _stack_states(after.state), jacobian, after.cursor
+        row = (
+            _stack_inputs(leg, log.state),
+            _stack_states(after.state),
+            jnp.stack([leg.start, leg.end]),
+            _rates_at_ends(leg, shared, (log.state, after.state), times[-1]),
+            jacobian,
+            after.cursor,
+        )
         rows = [
             jax.lax.dynamic_update_index_in_dim(stack, value, count, 0)
             for stack, value in zip(tape, row, strict=False)
@@ -195,11 +210,13 @@ def _taped_flight(
         tape = _Tape(
             jnp.zeros((legs, members, inputs, lanes)),
             jnp.zeros((legs, members, 6, lanes)),
+            jnp.zeros((legs, 2, lanes)),
+            jnp.zeros((legs, 2, members, 6, lanes)),
             jnp.zeros((legs, tangents, members, 6, lanes)),
             jnp.full((legs, lanes), len(times)),
             jnp.zeros((tangents, lanes, len(times), 6 * members)),
         )
-        integrator, start = _recording(method.integrator, moving), (jnp.zeros((), int), tape)
+        integrator, start = _record_jacobians(method.integrator, moving), (jnp.zeros((), int), tape)
         saved, status, (_, tape) = fly_fleet(
             integrator, fleet, shared, times, method.long_legs, start
         )
@@ -227,8 +244,10 @@ def _replay(inputs: LaneInputs, flown: LaneInputs, tape: _Tape, moving: _Moving,
     def next_leg(carry: tuple[Any, Formation], row: _Tape) -> tuple:
         progress, state = carry
         leg, going_on = scheduler.next_leg(progress), row.cursors < count
+        delays = (jnp.stack([leg.start, leg.end]) - row.spans)[:, None, None] * row.rates
         own = _stack_inputs(leg, state) - row.inputs
-        ends = row.ends + response(row.jacobians, own)
+        own = jnp.concatenate([own[:, :6] - delays[0], own[:, 6:]], axis=1)
+        ends = row.ends + response(row.jacobians, own) + delays[1]
         after = Formation(tuple((end[:3], end[3:]) for end in ends), None)
         state = pick_lanes(going_on, after, state)
         record = progress.control and progress.control.record

@@ -91,7 +91,9 @@ def _fly_spacecraft(
     assert shared.reference is not None
     (dynamics,), body = leg.dynamics(shared), shared.environment.body
     launch, craft, _ = shared.reference
-    log = ground(log, conic(*log.state, body.mu)[0] > _MOST_ECCENTRIC, Status.inaccurate)
+    log = ground(
+        log, conic(log.state[0], log.state[1], body.mu)[0] > _MOST_ECCENTRIC, Status.inaccurate
+    )
     coasting = Dynamics(shared.environment, craft, None)
 
     def shared_step(

@@ -1,5 +1,6 @@
 """One leg by the Störmer method on the regularised equations, each lane with a step of its own."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -13,7 +14,7 @@ from ._fleet import Shared
 from ._leg import Leg, fly_members_apart
 from ._log import IntegratorState, Times, ground, next_stop, passed_underground, record_stop
 from ._regularised import ENERGY, LAG, Regularised
-from ._stormer import PositionVelocity, Stormer, StormerInterpolation, picard_startup
+from ._stormer import DenseOutput, PositionVelocity, Stormer, picard_startup
 from ._terms import PerLane
 from ._weights import STEPS
 
@@ -63,13 +64,14 @@ def _share_of_step(before: Clock, after: Clock, wanted: PerLane) -> PerLane:
     return jax.lax.fori_loop(0, 2, improve, (wanted - c0) / (end - c0))
 
 
-def _state_at(equations: Regularised, stride: _Stride, due: PerLane) -> PositionVelocity:
+def _state_at(
+    equations: Regularised, stride: _Stride, dense: DenseOutput, due: PerLane
+) -> PositionVelocity:
     """The solver's state `due` seconds into the leg, for lanes whose latest step holds that."""
-    ring, begun = stride.solver_state[0].accelerations, stride.taken - 1
-    dense = StormerInterpolation(0.0, 1.0, stride.y0, stride.first, ring)
+    begun = stride.taken - 1
 
     def read(_: Array, carry: tuple[PerLane, PositionVelocity]) -> tuple[PerLane, PositionVelocity]:
-        y = dense.evaluate(carry[0])
+        y = dense.at(carry[0], 1 / STEPS)
         return carry[0] + _halley(equations.clock(begun + carry[0], y), due), y
 
     # The quintic's error and its derivatives are small, and one correction cubes them.
@@ -151,35 +153,38 @@ def _fly_spacecraft(
         lost = ~(stride.error <= 1) | stride.crashed
         return (~(stride.elapsed < due) | lost) & (stride.taken > 0)
 
-    def advance_to(stride: _Stride, due: PerLane, flying: Mask) -> _Stride:
-        def nothing_due(stride: _Stride) -> Flag:
-            return ~anywhere(flying & arrived_at(stride, due))
+    def any_due(stride: _Stride, log: IntegratorState) -> Flag:
+        return anywhere(
+            log.flying & arrived_at(stride, next_stop(log, leg.start, leg.end, times)[0])
+        )
 
-        return jax.lax.while_loop(nothing_due, advance, stride)
-
-    def reach(
-        stride: _Stride, due: PerLane, flying: Mask
-    ) -> tuple[_Stride, PositionVelocity, Mask]:
-        stride = advance_to(stride, due, flying)
-        y = _state_at(equations, stride, due)
+    def read_stop(stride: _Stride, dense: DenseOutput, log: IntegratorState) -> IntegratorState:
+        due, is_save = next_stop(log, leg.start, leg.end, times)
+        y, arrived = _state_at(equations, stride, dense, due), arrived_at(stride, due)
         state = equations.state(y)
         # With no time flown, the state is the one given, to the last bit.
         fixed = jax.lax.stop_gradient((state, launch))
         unchanged = jax.tree.map(lambda x, x_fixed, given: given + (x - x_fixed), state, *fixed)
-        return stride, pick((due == 0)[None], unchanged, state), crashed_by(stride, y)
-
-    def reach_next_stop(carry: tuple[_Stride, IntegratorState]) -> tuple[_Stride, IntegratorState]:
-        stride, log = carry
-        due, is_save = next_stop(log, leg.start, leg.end, times)
-        stride, state, crashed = one_kernel(reach)(stride, due, log.flying)
-        arrived = arrived_at(stride, due)
+        state = materialize(pick((due == 0)[None], unchanged, state))
         log = ground(log, arrived & ~(stride.error <= 1), Status.inaccurate)
-        log = ground(log, arrived & crashed, Status.hit_surface)
+        log = ground(log, arrived & crashed_by(stride, y), Status.hit_surface)
         after = record_stop(log, arrived & log.flying, is_save, state)
-        error = jnp.where(log.flying & ~after.flying, stride.error, log.error)
-        return stride, after._replace(error=error)
+        return after._replace(error=jnp.where(log.flying & ~after.flying, stride.error, log.error))
+
+    def to_next_stops(carry: tuple[_Stride, IntegratorState]) -> tuple[_Stride, IntegratorState]:
+        """On to the next step that holds a stop, and through all the stops that it holds."""
+        stride, log = carry
+        due = next_stop(log, leg.start, leg.end, times)[0]
+        stride = jax.lax.while_loop(
+            lambda stride: ~anywhere(log.flying & arrived_at(stride, due)), advance, stride
+        )
+        dense = DenseOutput.of(stride.y0, stride.first, stride.solver_state[0].accelerations)
+        return stride, jax.lax.while_loop(
+            partial(any_due, stride), partial(read_stop, stride, dense), log
+        )
 
     nothing = jnp.zeros_like(log.flying)
     # Zeros made from the state have its tangents, which spares JAX a second trace of the loop.
     start = _Stride(jnp.zeros(()), y, 0 * y[1][0], solver_state, y, 0 * y[1], log.error, nothing)
-    return jax.lax.while_loop(lambda c: anywhere(c[1].flying), reach_next_stop, (start, log))[1]
+    loop = partial(jax.lax.while_loop, lambda carry: anywhere(carry[1].flying), to_next_stops)
+    return one_kernel(lambda: loop((start, log))[1])()

@@ -25,7 +25,7 @@ from ..maneuvers._plans import Plan
 from . import _differences, _fixed_step
 from ._adaptive import AdaptiveIntegrator
 from ._atmosphere import is_static
-from ._batching import Mask, pick_lanes
+from ._batching import pick_lanes
 from ._closed_loop import ControlRecord, held_delta_v
 from ._controller import AbstractController
 from ._derivatives import Method, fly_differentiably
@@ -136,7 +136,7 @@ def _needs_adaptive(status: StatusItem) -> Bool[Array, "..."]:
     return (status == Status.inaccurate) | (status == Status.max_steps_reached)
 
 
-def _is_needless(retry: Mask) -> bool:
+def _is_needless(retry: Bool[Array, "..."]) -> bool:
     """Outside `jit`, the adaptive solver is compiled only once some lane needs it."""
     return is_concrete(retry) and not np.any(np.asarray(retry))
 

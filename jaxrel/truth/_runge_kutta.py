@@ -146,16 +146,16 @@ def runge_kutta_step(
     return jax.tree.map(jnp.add, state, change.members[0]), relative_error(error, (state,))
 
 
-def coast_pair(
-    chief: Array, deputy: Array, t: Any, span: Any, forces: Forces
-) -> tuple[Array, Array]:
-    """Both (6,) states a short `span` of either sign later, by one step."""
-    crafts = craft_of(forces, True, 1), craft_of(forces, False, 1)
-    craft = jax.tree.map(lambda *each: jnp.concatenate(each), *crafts)
-    states, dynamics = (
-        jnp.stack([chief, deputy], axis=1),
-        Dynamics(Environment.of(forces), craft, None),
+def coast_pairs(
+    chiefs: Array, deputies: Array, t: PerLane, span: PerLane, forces: Forces
+) -> list[Array]:
+    """Both (6, lanes) states a short `span` of either sign later, by one step."""
+    crafts = craft_of(forces, True, len(t)), craft_of(forces, False, len(t))
+    craft, states, t, span = jax.tree.map(
+        lambda *each: jnp.concatenate(each, axis=-1),
+        (crafts[0], chiefs, t, span),
+        (crafts[1], deputies, t, span),
     )
-    after, _ = runge_kutta_step(dynamics, t, (states[:3], states[3:]), jnp.full(2, span))
-    chief, deputy = jnp.concatenate(after).T
-    return chief, deputy
+    dynamics = Dynamics(Environment.of(forces), craft, None)
+    after, _ = runge_kutta_step(dynamics, t, (states[:3], states[3:]), span)
+    return jnp.split(jnp.concatenate(after), 2, axis=1)

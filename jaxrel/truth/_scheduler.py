@@ -4,7 +4,6 @@ A leg ends at the next event of a plan or of the controller. A plan's events are
 and come from its schedule. The controller names each of its own in turn.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -217,9 +216,10 @@ def fly_fleet(
         tape=tape,
     )
     records = progress.control and jax.tree.map(blank, (progress.control.record, log.cursor))
-    loop: Any = functools.partial(
-        jax.lax.while_loop, lambda carry: anywhere(unfinished(carry[1])), fly_next_leg
-    )
+
+    def loop(start: Any) -> Any:
+        return jax.lax.while_loop(lambda carry: anywhere(unfinished(carry[1])), fly_next_leg, start)
+
     # Short legs are so cheap that dispatching their operations one by one would cost as much again.
     _, log, records = (loop if long_legs else one_kernel(loop))((progress, log, records))
     saved = Saved(log.saved.T, records and _fill_forward(*records))

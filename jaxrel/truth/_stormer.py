@@ -38,9 +38,10 @@ def _combine(factors: Any, terms: Any) -> Array:
     return functools.reduce(jnp.add, (f * term for f, term in zip(factors, terms, strict=True)))
 
 
-def _matrix_product(table: np.ndarray, terms: Array) -> Array:
+def _matrix_product(table: np.ndarray, terms: Any) -> Array:
     """`table @ terms` over the first axis of `terms`, written out so that XLA fuses it."""
-    return _combine(table.T.reshape(*table.T.shape, *(1,) * (terms.ndim - 1)), terms[:, None])
+    columns = table.T.reshape(*table.T.shape, *(1,) * terms[0].ndim)
+    return _combine(columns, [term[None] for term in terms])
 
 
 def _position_rows(rates: Array, position: Array) -> Array:
@@ -58,8 +59,35 @@ def _chebyshev_change(x: Array) -> Array:
     return jax.lax.scan(recur, (jnp.ones_like(x), x), at_start)[1]
 
 
+class DenseOutput(NamedTuple):
+    """The integrals of the polynomial through a step's 13 accelerations, as Chebyshev series."""
+
+    start: PositionVelocity
+    once: Float[Array, "15 ..."]
+    twice: Float[Array, "15 ..."]
+
+    @classmethod
+    def of(cls, start: PositionVelocity, first: Array, accelerations: Array) -> "DenseOutput":
+        once = materialize(_matrix_product(weights().dense.T, [first, *accelerations]))
+        rows = [_position_rows(each, start[0]) for each in once]
+        # The integral of T_k is T_(k+1) / 2(k+1) - T_(k-1) / 2(k-1), and that of T_0 is T_1.
+        rows = [2 * rows[0], *rows[1:], 0 * rows[0]]
+        twice = [(rows[k - 1] - rows[k + 1]) * (STEPS / 4 / k) for k in range(1, STEPS + 3)]
+        return cls(start, once, materialize(jnp.stack([rows[-1], *twice])))
+
+    def at(self, elapsed: Any, h: Any) -> PositionVelocity:
+        """`elapsed` is one time, or one for each entry along the last axis of the state."""
+        (position, velocity), elapsed = self.start, jnp.asarray(elapsed)
+        elapsed = elapsed.reshape((1,) * (position.ndim - elapsed.ndim) + elapsed.shape)
+        series = _chebyshev_change(elapsed / jnp.where(h == 0, 1.0, h) * (2 / STEPS) - 1)[1:]
+        coasted = elapsed * _position_rows(velocity, position)
+        return position + (
+            coasted + h**2 * _combine(series, self.twice[1:])
+        ), velocity + h * _combine(series, self.once[1:])
+
+
 class StormerInterpolation(diffrax.AbstractLocalInterpolation):
-    """Integrates the polynomial through a step's 13 accelerations, so it loses no order."""
+    """It integrates the polynomial through the accelerations, and so loses no order."""
 
     t0: ArrayLike
     t1: ArrayLike
@@ -68,22 +96,10 @@ class StormerInterpolation(diffrax.AbstractLocalInterpolation):
     accelerations: Array
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PositionVelocity:
-        """`t0` is one time, or one for each entry along the last axis of the state."""
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        position, velocity = self.y0
-        h = jnp.subtract(self.t1, self.t0) / STEPS
-        elapsed = jnp.subtract(t0, self.t0)
-        elapsed = elapsed.reshape((1,) * (position.ndim - elapsed.ndim) + elapsed.shape)
-        series = _chebyshev_change(elapsed / jnp.where(h == 0, 1.0, h) * (2 / STEPS) - 1)
-
-        tables = np.concatenate([weights().dense_position, weights().dense_velocity])
-        twice, once = jnp.split(materialize(_matrix_product(tables, series)), 2)
-        rates = [self.first, *self.accelerations]
-        position_change = elapsed * velocity + h**2 * _combine(twice, rates)
-        return position + _position_rows(position_change, position), velocity + h * _combine(
-            once, rates
-        )
+        dense = DenseOutput.of(self.y0, self.first, self.accelerations)
+        return dense.at(jnp.subtract(t0, self.t0), jnp.subtract(self.t1, self.t0) / STEPS)
 
 
 def picard_startup(

@@ -35,8 +35,7 @@ class Weights(NamedTuple):
     velocity: np.ndarray  # v(0) minus the first sum
     position: np.ndarray  # r(0) minus the second sum of the node before
     error: np.ndarray  # the first term that the method omits from a second difference of r
-    dense_position: np.ndarray  # Chebyshev series over nodes 0 to STEPS, from node 0
-    dense_velocity: np.ndarray
+    dense: np.ndarray  # v - v(0) as a Chebyshev series over nodes 0 to STEPS
 
 
 def _integrals(nodes: Iterable[int], order: int, origin: int = 0) -> list[np.ndarray]:
@@ -63,11 +62,11 @@ def _to_summed_form(change: np.ndarray, times: int, node: int = 0) -> np.ndarray
     return weights
 
 
-def _dense(order: int) -> np.ndarray:
+def _dense() -> np.ndarray:
     # In powers of time these weights lose four digits; as Chebyshev series they lose one.
     half = STEPS // 2
     series = np.zeros((STEPS + 1, STEPS + 3))
-    for node, integral in enumerate(_integrals(range(-half, half + 1), order, -half)):
+    for node, integral in enumerate(_integrals(range(-half, half + 1), 1, -half)):
         scaled = np.array([c * half**k for k, c in enumerate(integral)], dtype=object)
         series[node, : len(scaled)] = chebyshev.poly2cheb(scaled)
     return series
@@ -88,7 +87,6 @@ def weights() -> Weights:
         _to_summed_form(-_at(_integrals(range(-STEPS, 1), 1), -1), 1),
         _to_summed_form(_at(longest, -2) - 2 * _at(longest, -1), 2, node=-1),
         [omitted * (-1) ** k * comb(STEPS, k) for k in range(STEPS + 1)],
-        _dense(2),
-        _dense(1),
+        _dense(),
     ]
     return Weights(*(np.array(values, dtype=np.float64) for values in exact))

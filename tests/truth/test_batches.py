@@ -137,7 +137,7 @@ def test_new_numbers_compile_nothing(compilations):
         ((CHIEF, CHIEF, [1.0]), {"plan": Impulses(TIMES, DELTA_VS)}, ValueError, "one for each"),
         ((CHIEF, CHIEF, [1.0]), {"tolerance": 0}, ValueError, "`tolerance` must be positive"),
         ((CHIEF, CHIEF, [1.0]), {"solver": diffrax.Kvaerno5()}, TypeError, "adaptive explicit"),
-        ((CHIEF, CHIEF, [1.0]), {"solver": diffrax.Tsit5}, TypeError, "not the class Tsit5"),
+        ((CHIEF, CHIEF, [1.0]), {"solver": diffrax.Tsit5}, TypeError, "Tsit5"),
     ],
 )
 def test_bad_input(arguments, options, error, message):

@@ -29,7 +29,7 @@ def assert_slopes(value_and_gradient, point, directions, rtol):
 def test_the_gradient_in_300_burns_takes_memory_in_proportion():
     def miss(x):
         plan = Burns(x[:, 0], x[:, 1], x[:, 2:])
-        return truth.propagate(CHIEF, DEPUTY, [9000, 4321], plan=plan, **FAST).rtn[:, 1].sum()
+        return truth.propagate(CHIEF, DEPUTY, [9000, 4321], plan=plan, **FAST).rtn[:, :3].sum()
 
     count = 300
     starts = RNG.permutation(count) * 29.0 + 3
