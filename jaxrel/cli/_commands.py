@@ -113,7 +113,7 @@ def inspect(
     """Show where every object in the files is, relative to the first."""
     configure()
     from .. import study
-    from ..study._schema import as_utc
+    from ..study._internal import as_utc
 
     try:
         when = None if epoch is None else as_utc(epoch)

@@ -24,13 +24,19 @@ from .._core import (
     require_choice,
     require_type,
 )
-from ..models._euler import j2_acceleration, radial_and_angular_rates
+from ..models._internal import j2_acceleration, radial_and_angular_rates
 from ..orbits import EARTH, Body, osculating_to_mean_state
-from ..orbits._coast import Coast
-from ..orbits._euler import Euler, Quaternion, as_euler, euler_from_state, quaternion_product
-from ..orbits._short_period import osculating_from_mean
-from ..orbits._validate import as_state
-from ..relative._rtn import rtn_from_offset
+from ..orbits._internal import (
+    Coast,
+    Euler,
+    Quaternion,
+    as_euler,
+    as_state,
+    euler_from_state,
+    osculating_from_mean,
+    quaternion_product,
+)
+from ..relative._internal import rtn_from_offset
 from ..truth import AbstractLaw, Observation
 
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from .._core import Numbers, Vector6, as_positive, require_type, throw_if_failed
-from ..orbits._validate import as_state
-from ..relative._rtn import offset_from_rtn
+from ..orbits._internal import as_state
+from ..relative._internal import offset_from_rtn
 from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
 
 _DEFAULT_FORCES = Forces()

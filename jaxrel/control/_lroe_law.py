@@ -22,14 +22,11 @@ from .._core import (
     fail,
     require,
 )
-from ..guidance._problem import NEAR_CIRCULAR
-from ..models._lroe import lroe_control
+from ..guidance._internal import NEAR_CIRCULAR
+from ..models._internal import lroe_control
 from ..orbits import Body
-from ..orbits._coast import Coast
-from ..orbits._frame import from_axes, onto_axes, rtn_axes
-from ..orbits._validate import as_planar_state
-from ..relative._lroe import lroe_from_rtn, rtn_from_lroe
-from ..relative._rtn import rtn_from_offset
+from ..orbits._internal import Coast, as_planar_state, from_axes, onto_axes, rtn_axes
+from ..relative._internal import lroe_from_rtn, rtn_from_lroe, rtn_from_offset
 from ..truth import AbstractLaw, Observation
 
 

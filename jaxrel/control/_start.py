@@ -18,10 +18,7 @@ from .._core import (
     wrap_positive,
 )
 from ..orbits import EARTH, Body
-from ..orbits._coast import Coast
-from ..orbits._euler import euler_from_state
-from ..orbits._kepler import eccentric_longitude
-from ..orbits._validate import as_state
+from ..orbits._internal import Coast, as_state, eccentric_longitude, euler_from_state
 from ._euler_law import as_gains, command
 
 _SWEEP = np.linspace(0, 2 * np.pi, 721)

@@ -6,9 +6,14 @@ import numpy as np
 
 from .._core import Vector6, require
 from ..guidance import Reconfiguration
-from ..guidance._linear import linearise
-from ..guidance._problem import coordinates_of, forces_for, mean_coordinates, require_problem
-from ..models._modified import transition_matrix
+from ..guidance._internal import (
+    coordinates_of,
+    forces_for,
+    linearise,
+    mean_coordinates,
+    require_problem,
+)
+from ..models._internal import transition_matrix
 from ..truth import Forces, propagate
 
 _PASSES = 8

@@ -28,11 +28,9 @@ from .._core import (
     throw_if_failed,
     wrap_positive,
 )
-from ..guidance._problem import NEAR_CIRCULAR
+from ..guidance._internal import NEAR_CIRCULAR
 from ..orbits import EARTH, Body
-from ..orbits._coast import Coast
-from ..orbits._euler import euler_from_state
-from ..orbits._validate import as_orbit_size, as_state
+from ..orbits._internal import Coast, as_orbit_size, as_state, euler_from_state
 from ..truth import AbstractLaw, Feedback, Observation
 from ._euler_law import EulerFeedback, as_gains, tracking_command
 

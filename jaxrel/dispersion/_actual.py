@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core import Field
 from ..maneuvers import DragSwitches
-from ..maneuvers._plans import Plan
-from ..orbits._frame import dot
-from ..relative._rtn import offset_from_rtn, rtn_from_offset
+from ..maneuvers._internal import Plan
+from ..orbits._internal import dot
+from ..relative._internal import offset_from_rtn, rtn_from_offset
 from ..truth import Drag
-from ..truth._flight import Spacecraft
+from ..truth._internal import Spacecraft
 from ._closed_loop import DispersedController
 from ._draw import Faults
 

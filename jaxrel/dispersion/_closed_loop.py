@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._core import Matrix6, Numbers, StatusItem, Vector6, as_shape
 from ..orbits import Body
-from ..relative._rtn import offset_from_rtn
+from ..relative._internal import offset_from_rtn
 from ..truth import AbstractController, Command, Feedback, Observation
 
 _ROUNDING = 1e-6

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Field, as_float64, require_type
-from ..truth._batching import chunk_size
+from ..truth._internal import chunk_size
 
 # The stream of a sample's key that its navigation errors come from.
 _NAVIGATION_STREAM = 2**32 - 1

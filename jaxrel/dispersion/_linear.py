@@ -28,12 +28,11 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan
-from ..orbits._secular import keplerian_rate
-from ..relative._rtn import rtn_from_offset
+from ..maneuvers._internal import Plan
+from ..orbits._internal import keplerian_rate
+from ..relative._internal import rtn_from_offset
 from ..truth import Forces
-from ..truth._flight import fixed_step_first
-from ..truth._options import Options, as_options
+from ..truth._internal import Options, as_options, fixed_step_first
 from ._batches import as_seed
 from ._draw import faults_of, sample_keys
 from ._errors import Errors, draw_from, noise_for

@@ -9,14 +9,17 @@ from jaxtyping import Array, Float
 
 from .._core import Boxed, Field, Status, StatusItem, fail, first_failure, require, succeeded
 from ..guidance import Reconfiguration
-from ..guidance._problem import coordinates_of, forces_for, input_status, require_problem
-from ..guidance._solution import MOST_ORBITS
-from ..maneuvers._plans import Plan, require_one_plan
-from ..orbits._validate import conic
+from ..guidance._internal import (
+    MOST_ORBITS,
+    coordinates_of,
+    forces_for,
+    input_status,
+    require_problem,
+)
+from ..maneuvers._internal import Plan, require_one_plan
+from ..orbits._internal import conic
 from ..truth import AbstractController, Feedback, Forces
-from ..truth._flight import Control, Paths, Spacecraft, fly
-from ..truth._forces import require_atmosphere_for
-from ..truth._options import Options
+from ..truth._internal import Control, Options, Paths, Spacecraft, fly, require_atmosphere_for
 from ._actual import Actual, Tally, all_as_flown, spacecraft_of
 from ._closed_loop import DispersedController
 from ._draw import Faults, Sampler, sources_of

@@ -25,10 +25,16 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 from ..safety import Approach, FreeDrift, KeepOut
-from ..safety._flights import Span, drift_of, firing_in_failures, propagate_with_approach
-from ..safety._panels import pairs_per_batch, panel_count
+from ..safety._internal import (
+    Span,
+    drift_of,
+    firing_in_failures,
+    pairs_per_batch,
+    panel_count,
+    propagate_with_approach,
+)
 from ..truth import (
     AbstractController,
     AbstractLaw,
@@ -37,11 +43,17 @@ from ..truth import (
     Trajectory,
     propagate,
 )
-from ..truth._batching import chunk_size
-from ..truth._feedback import as_controller
-from ..truth._flight import Paths
-from ..truth._forces import with_ballistics
-from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options
+from ..truth._internal import (
+    MAX_STEPS,
+    TOLERANCE,
+    Options,
+    Paths,
+    Solver,
+    as_controller,
+    as_options,
+    chunk_size,
+    with_ballistics,
+)
 from ._actual import Actual, Tally, all_as_flown
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, draw_faults, only

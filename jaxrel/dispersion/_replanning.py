@@ -20,15 +20,11 @@ from .._core import (
     safe_norm,
     solve_positive_definite,
 )
-from ..guidance._legs import transitions_to_end
-from ..guidance._linear import linearise
-from ..guidance._problem import coordinates_of
+from ..guidance._internal import coordinates_of, linearise, transitions_to_end
 from ..maneuvers import Impulses
-from ..maneuvers._plans import require_one_plan
+from ..maneuvers._internal import require_one_plan
 from ..truth import AbstractController, Command, Float32Differences, Observation
-from ..truth._fleet import take_rows
-from ..truth._flight import Control, Paths, fly
-from ..truth._runge_kutta import coast_pairs
+from ..truth._internal import Control, Paths, coast_pairs, fly, take_rows
 from ._actual import delay_within, rotate
 from ._closed_loop import estimate_deputy
 from ._draw import Faults

@@ -33,10 +33,9 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 from ..truth import Forces
-from ..truth._batching import chunk_size, in_chunks
-from ..truth._options import as_options
+from ..truth._internal import as_options, chunk_size, in_chunks
 from ._actual import Actual, Tally, all_as_flown
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, draw_faults, only, sources_of

@@ -17,7 +17,7 @@ import numpy as np
 from .._core import as_float64, require, require_finite
 from .._printable import printable
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
-from ..maneuvers._plans import Plan, burns_in_order, require_one_plan
+from ..maneuvers._internal import Plan, burns_in_order, require_one_plan
 from ._coast import coast
 from ._fields import NO_MASS, PARAMETERS, PLACEHOLDER_MASS
 from ._frames import INERTIAL_FRAMES, change_frame, parse_frame

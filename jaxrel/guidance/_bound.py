@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core import Scalar, safe_norm, succeeded
-from ..models._effects import largest_effects
-from ..models._modified import drift_matrix
+from ..models._internal import drift_matrix, largest_effects
 from ._linear import LinearProblem, linearise
 from ._problem import Reconfiguration, input_status, require_problem
 

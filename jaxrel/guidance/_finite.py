@@ -23,11 +23,10 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
-from ..maneuvers._plans import Firings, require_one_plan
-from ..maneuvers._thruster import burn_durations
-from ..orbits._frame import dot, rtn_axes
+from ..maneuvers._internal import Firings, burn_durations, require_one_plan
+from ..orbits._internal import dot, rtn_axes
 from ..truth import Drag, Forces
-from ..truth._terms import drag_acceleration
+from ..truth._internal import drag_acceleration
 from ._adjust import in_use, merge_burns, plan_from_variables, variables_of
 from ._linear import LinearPlan, LinearProblem, linearise
 from ._problem import (

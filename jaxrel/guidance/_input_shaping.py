@@ -30,8 +30,8 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns
-from ..models._modified import transition_matrix
-from ..relative._geometric import rtn_from_regular
+from ..models._internal import transition_matrix
+from ..relative._internal import rtn_from_regular
 from ._linear import linearise
 from ._problem import Reconfiguration
 from ._shaper import Shaper, Waits, safe_root

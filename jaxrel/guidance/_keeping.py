@@ -27,10 +27,10 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Impulses
-from ..orbits._secular import propagate_secular
-from ..relative._roe import mean_orbit
+from ..orbits._internal import propagate_secular
+from ..relative._internal import mean_orbit
 from ..truth import Forces, Trajectory, propagate
-from ..truth._forces import shift_epoch
+from ..truth._internal import shift_epoch
 from ._legs import pause_before_leg
 from ._linear import LinearPlan, linearise
 from ._optimal import cheapest_plan, optimum_of

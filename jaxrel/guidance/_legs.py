@@ -28,8 +28,8 @@ from .._core import (
     succeeded,
     throw_if_failed,
 )
-from ..models._modified import transition_matrix
-from ..orbits._secular import propagate_secular
+from ..models._internal import transition_matrix
+from ..orbits._internal import propagate_secular
 from ._bound import simple_bound
 from ._linear import LinearProblem, drag_drift, linearise
 from ._optimal import BoundedPlan, cheapest_plan, optimum_of

@@ -9,11 +9,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core import Matrix6, Scalar, Vector6, product, safe_norm
-from ..models._drag import drag_effect
-from ..models._modified import burn_effect, transition_matrix
+from ..models._internal import burn_effect, drag_effect, transition_matrix
 from ..orbits import Body
-from ..orbits._classical import Nodal, nodal_from_elements
-from ..orbits._secular import SecularRates, propagate_secular, secular_rates
+from ..orbits._internal import (
+    Nodal,
+    SecularRates,
+    nodal_from_elements,
+    propagate_secular,
+    secular_rates,
+)
 from ._phase import PhaseClock
 from ._problem import Reconfiguration, coordinates_of, required_mask
 from ._windows import Intervals, allowed_intervals

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import Scalar
-from ..orbits._anomalies import (
+from ..orbits._internal import (
+    Nodal,
     eccentric_from_mean,
     eccentric_from_true,
     mean_from_eccentric,
     true_from_eccentric,
 )
-from ..orbits._classical import Nodal
 
 Values = Float[Array, " count"]
 

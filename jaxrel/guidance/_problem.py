@@ -28,14 +28,13 @@ from .._core import (
     require_x64,
 )
 from ..maneuvers import Impulses
-from ..maneuvers._plans import require_one_plan
+from ..maneuvers._internal import require_one_plan
 from ..orbits import EARTH, Body
-from ..orbits._equinoctial import sense_of
-from ..orbits._validate import as_elements, as_states
+from ..orbits._internal import as_elements, as_states, sense_of
 from ..relative import rtn_to_state
-from ..relative._coordinates import Coordinates, Equinoctial, Roe
+from ..relative._internal import Coordinates, Equinoctial, Roe
 from ..truth import Drag, Forces, propagate
-from ..truth._forces import chiefs_only, require_one_coefficient, require_one_deputy
+from ..truth._internal import chiefs_only, require_one_coefficient, require_one_deputy
 
 # An equinoctial set is refused this near its singular pole, where the other set is at its best.
 _POLAR_CAP = np.radians(10.0)

@@ -17,10 +17,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core import Flag, Scalar, Vector6, safe_angle, safe_norm
-from ..models._modified import along_track_on_e, drift_matrix
-from ..orbits._classical import Nodal
-from ..orbits._kepler import equation_of_centre
-from ..orbits._secular import propagate_secular
+from ..models._internal import along_track_on_e, drift_matrix
+from ..orbits._internal import Nodal, equation_of_centre, propagate_secular
 from ._linear import NEGLIGIBLE, DeltaVs, LinearProblem, Times
 
 # An opportunity this many seconds outside the allowed time is taken to be on its edge.

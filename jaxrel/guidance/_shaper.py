@@ -24,7 +24,7 @@ from .._core import (
     safe_norm,
 )
 from ..maneuvers import Burns
-from ..relative._geometric import regular_from_rtn
+from ..relative._internal import regular_from_rtn
 
 Waits = Float[Array, "*waits"]
 

@@ -20,8 +20,7 @@ from .._core import (
 )
 from ..maneuvers import Impulses
 from ..orbits import EARTH, Body
-from ..orbits._secular import keplerian_rate
-from ..orbits._validate import as_elements, require_ellipse
+from ..orbits._internal import as_elements, keplerian_rate, require_ellipse
 from ._bound import simple_bound
 from ._linear import LinearPlan, Times, linearise
 from ._polish import on_target

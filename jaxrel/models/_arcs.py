@@ -25,9 +25,8 @@ from .._core import (
     require_choice,
 )
 from ..orbits import EARTH, Body
-from ..orbits._secular import keplerian_rate
-from ..orbits._validate import as_orbit_size
-from ..relative._curvilinear import curvilinear_from_rtn, rtn_from_curvilinear
+from ..orbits._internal import as_orbit_size, keplerian_rate
+from ..relative._internal import curvilinear_from_rtn, rtn_from_curvilinear
 from ._on_off import Accelerations, PerBurn, on_off_rtn
 
 Planar = Float[Array, "4"]

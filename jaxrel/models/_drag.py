@@ -7,16 +7,20 @@ from jaxtyping import Array, Float
 
 from .._core import Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type
 from ..orbits import EARTH, Body
-from ..orbits._classical import Nodal, nodal_from_elements, state_from_nodal
-from ..orbits._frame import onto_axes, rtn_axes
-from ..orbits._secular import propagate_secular, secular_rates
-from ..orbits._short_period import osculating_from_mean
-from ..orbits._validate import as_elements
-from ..relative._modified import roe_from_modified
-from ..relative._roe import require_regular
+from ..orbits._internal import (
+    Nodal,
+    as_elements,
+    nodal_from_elements,
+    onto_axes,
+    osculating_from_mean,
+    propagate_secular,
+    rtn_axes,
+    secular_rates,
+    state_from_nodal,
+)
+from ..relative._internal import require_regular, roe_from_modified
 from ..truth import Drag
-from ..truth._forces import require_one_coefficient
-from ..truth._terms import drag_acceleration
+from ..truth._internal import drag_acceleration, require_one_coefficient
 from ._modified import burn_effect
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)

@@ -6,8 +6,7 @@ from jaxtyping import Array, Float
 
 from .._core import Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type
 from ..orbits import EARTH, Body
-from ..orbits._secular import keplerian_rate
-from ..orbits._validate import as_elements
+from ..orbits._internal import as_elements, keplerian_rate
 
 # A radial burn moves δλ_e most somewhere on this quarter of the orbit.
 _QUARTER = np.linspace(np.pi / 2, np.pi, 1025)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._core import Numbers, Vector3, as_vectors, broadcasting, require_type
 from ..orbits import EARTH, Body
-from ..orbits._euler import Euler, as_euler, axes_of, quaternion_product
+from ..orbits._internal import Euler, as_euler, axes_of, quaternion_product
 
 
 def j2_acceleration(euler: Euler, body: Body) -> Vector3:

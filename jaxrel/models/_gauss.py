@@ -6,10 +6,8 @@ from jaxtyping import Array, Float
 
 from .._core import Numbers, Scalar, Vector3, Vector6, as_vectors, broadcasting, require_type
 from ..orbits import EARTH, Body
-from ..orbits._classical import Nodal, nodal_from_elements
-from ..orbits._secular import propagate_secular
-from ..orbits._validate import as_elements
-from ..relative._roe import deputy_orbit, require_regular, roe_between
+from ..orbits._internal import Nodal, as_elements, nodal_from_elements, propagate_secular
+from ..relative._internal import deputy_orbit, require_regular, roe_between
 from ._modified import roe_control
 
 

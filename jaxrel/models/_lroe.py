@@ -34,7 +34,7 @@ from .._core import (
     succeeded,
     throw_if_failed,
 )
-from ..relative._lroe import lroe_from_classic, lroe_from_rtn, rtn_from_lroe
+from ..relative._internal import lroe_from_classic, lroe_from_rtn, rtn_from_lroe
 
 Control = Float[Array, "6 3"]
 

@@ -5,10 +5,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Matrix6, Scalar, product, rotation, sin_cos
 from ..orbits import Body
-from ..orbits._classical import Nodal
-from ..orbits._kepler import planar_state
-from ..orbits._secular import keplerian_rate, secular_rates
-from ..relative._modified import across_apsides, roe_from_modified
+from ..orbits._internal import Nodal, keplerian_rate, planar_state, secular_rates
+from ..relative._internal import across_apsides, roe_from_modified
 
 ControlMatrix = Float[Array, "6 3"]
 

@@ -17,7 +17,7 @@ from .._core import (
     require_type,
 )
 from ..maneuvers import Burns
-from ..relative._geometric import (
+from ..relative._internal import (
     geometric_from_regular,
     regular_from_geometric,
     regular_from_rtn,

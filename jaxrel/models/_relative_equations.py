@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import Scalar, Vector3, Vector6
-from ..orbits._frame import dot
+from ..orbits._internal import dot
 
 _R, _T, _N = np.eye(3)
 

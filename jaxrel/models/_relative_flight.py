@@ -31,14 +31,11 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns
-from ..maneuvers._plans import require_one_plan
-from ..orbits._frame import dot, onto_axes, rtn_axes
-from ..orbits._validate import as_state
-from ..relative._curvilinear import curvilinear_from_rtn, rtn_from_curvilinear
-from ..relative._rtn import offset_from_rtn
+from ..maneuvers._internal import require_one_plan
+from ..orbits._internal import as_state, dot, onto_axes, rtn_axes
+from ..relative._internal import curvilinear_from_rtn, offset_from_rtn, rtn_from_curvilinear
 from ..truth import Forces
-from ..truth._dynamics import Dynamics, Environment
-from ..truth._forces import craft_of, require_one_deputy
+from ..truth._internal import Dynamics, Environment, craft_of, require_one_deputy
 from ._relative_equations import Chief, angle_rates, time_rates
 
 Acceleration = Callable[[Scalar, Vector6], Any]

@@ -4,9 +4,8 @@ from jaxtyping import Array, Float
 
 from .._core import Matrix6, Numbers, Scalar, Vector6, as_numbers, broadcasting, require_type
 from ..orbits import EARTH, Body
-from ..orbits._classical import nodal_from_elements
-from ..orbits._validate import as_elements
-from ..relative._roe import require_regular
+from ..orbits._internal import as_elements, nodal_from_elements
+from ..relative._internal import require_regular
 from ._modified import ControlMatrix, drift_matrix, roe_control, transition_from_drift
 
 

@@ -9,9 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core import Matrix6, Numbers, Scalar, Vector6, as_numbers, broadcasting, require_type
 from ..orbits import EARTH, Body
-from ..orbits._anomalies import true_from_mean
-from ..orbits._secular import keplerian_rate
-from ..orbits._validate import as_elements
+from ..orbits._internal import as_elements, keplerian_rate, true_from_mean
 
 
 def _fundamental_matrix(nu: Scalar, e: Scalar, j: Scalar) -> Matrix6:

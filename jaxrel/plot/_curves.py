@@ -7,7 +7,7 @@ import numpy as np
 from .. import guidance, refine
 from .._core import Numbers, require_type
 from ..maneuvers import Impulses
-from ..maneuvers._plans import burns_in_order
+from ..maneuvers._internal import burns_in_order
 from ..truth import Trajectory
 from ._style import ACCENT, AXES, GREY, LINES, PRIMARY, as_rows, axes_for, label_axes, time_unit
 

@@ -5,10 +5,10 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core import require_choice, require_type
-from ..maneuvers._plans import Plan, burns_in_order
+from ..maneuvers._internal import Plan, burns_in_order
 from ..safety import KeepOut
 from ..truth import Trajectory
-from ..truth._steering import cut_offs
+from ..truth._internal import cut_offs
 from ._style import (
     ACCENT,
     AXES,

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core import Flag, Scalar, Status, StatusItem, Vector6, pick, succeeded
 from ..guidance import Reconfiguration
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 
 # The optimisation variables. The first axis runs over burns, or over their switching times.
 Variables = Float[Array, "..."]

@@ -14,7 +14,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._core import Field, Flag, Scalar, Status
-from ..guidance._adjust import Variables, merge_and_prune, total_of
+from ..guidance._internal import Variables, merge_and_prune, total_of
 from ._descent import Point
 from ._risk import Risk
 from ._vectors import DeltaVParameters

@@ -14,12 +14,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import Flag, Scalar, Vector6
 from ..guidance import Reconfiguration
-from ..guidance._adjust import LARGEST_TURN, least_multiplier
-from ..guidance._finite import OVERLAP_TOLERANCE
-from ..guidance._linear import linearise
-from ..guidance._phase import PhaseClock
+from ..guidance._internal import (
+    LARGEST_TURN,
+    OVERLAP_TOLERANCE,
+    PhaseClock,
+    least_multiplier,
+    linearise,
+)
 from ..maneuvers import Burns
-from ..maneuvers._plans import Firings
+from ..maneuvers._internal import Firings
 from ._descent import AbstractSpace, Point
 from ._miss import end_conditions
 

@@ -16,7 +16,9 @@ from jaxtyping import Array, Float
 
 from .._core import (
     AbstractOutcome,
+    Boxed,
     Field,
+    Flag,
     Numbers,
     Scalar,
     Status,
@@ -29,12 +31,22 @@ from .._core import (
     safe_norm,
     throw_if_failed,
 )
-from ..orbits._coast import Coast
-from ..orbits._validate import as_state
+from ..orbits._internal import Coast, as_state
 from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
-from ..truth._feedback import as_controller
-from ..truth._forces import DEFAULT_FORCES, require_one_deputy
-from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_refinement_options
+from ..truth._internal import (
+    DEFAULT_FORCES,
+    MAX_STEPS,
+    TOLERANCE,
+    Control,
+    Options,
+    Solver,
+    Spacecraft,
+    as_controller,
+    as_refinement_options,
+    fly,
+    require_one_deputy,
+    trajectory_of,
+)
 
 # The logarithm of each gain's factor, then the start time in radians of the chief's orbit.
 Variables = Float[Array, " variables"]
@@ -67,6 +79,10 @@ class Tuning(AbstractOutcome):
     status: StatusItem
 
 
+def _tuned_parts(feedback: Any) -> tuple[Any, Any]:
+    return feedback.law.gains, feedback.start
+
+
 class _Task(NamedTuple):
     feedback: Feedback
     chief: Field
@@ -85,14 +101,27 @@ class _Task(NamedTuple):
         # Scaling rows and columns alike keeps a matrix positive definite.
         gains = given * (jnp.sqrt(jnp.outer(factors, factors)) if given.ndim == 2 else factors)
         return eqx.tree_at(
-            lambda each: (each.law.gains, each.start),
+            _tuned_parts,
             self.feedback,
             (gains, variables[-1] / self.rate),
         )
 
-    def fly(self, feedback: Feedback, options: dict[str, Any]) -> Trajectory:
-        states, end = (self.chief, self.deputy), self.duration[None]
-        return propagate(*states, end, self.forces, control=feedback, throw=False, **options)
+    def fly_each(self, variables: Float[Array, "starts variables"], options: Options) -> Trajectory:
+        """Each row's loop is one lane of a fleet."""
+        tuned = jax.vmap(lambda row: _tuned_parts(self.feedback_at(row)))(variables)
+        nothing = jax.tree.map(lambda _: None, self.feedback)
+        own = eqx.tree_at(_tuned_parts, nothing, tuned, is_leaf=lambda leaf: leaf is None)
+        control, end, count = (
+            Control(Boxed(self.feedback), own),
+            self.duration[None],
+            len(variables),
+        )
+        chief, deputies = (
+            Spacecraft(self.chief[None]),
+            Spacecraft(jnp.tile(self.deputy, (count, 1))),
+        )
+        paths = fly(chief, deputies, end, self.forces, options, control)
+        return trajectory_of(paths, end, 1.0, control, (count,))
 
     def error_ratios(self, error: Vector6) -> Float[Array, "2"]:
         return safe_norm(error.reshape(2, 3)) / self.tolerances
@@ -109,13 +138,15 @@ def _search(
     most_steps = _MOST_STEPS_PER_ORBIT * (1 + flight_angle / (2 * np.pi))
     if task.feedback.sample_period is not None:
         most_steps += 2 * task.duration / task.feedback.sample_period
-    loose_options = task.options.as_keywords() | {"tolerance": task.tolerances[0]}
-    if task.options.solver is None:
-        loose_options["max_steps"] = jnp.minimum(most_steps, task.options.max_steps)
+    # That limit ends a flight whose gains have run away. It is sized for the default solver.
+    if task.options.solver is not None:
+        most_steps = task.options.max_steps
+    loose = Options(
+        task.options.solver, task.tolerances[0], jnp.minimum(most_steps, task.options.max_steps)
+    )
 
-    def loss(variables: Variables) -> tuple[Scalar, tuple[Scalar, Scalar]]:
-        flight: Any = task.fly(task.feedback_at(variables), loose_options)
-        delta_v, error_ratios = flight.delta_v[0], task.error_ratios(flight.error[0])
+    def loss(delta_v: Scalar, error: Vector6, ok: Flag) -> tuple[Scalar, tuple[Scalar, Scalar]]:
+        error_ratios = task.error_ratios(error)
         excess = jnp.log(error_ratios / _MARGIN + 1e-30)
         value = (
             jnp.log(delta_v + 1e-30)
@@ -123,12 +154,17 @@ def _search(
         )
         # Any gains within the tolerances rank above all that are not.
         rank = jnp.where(excess.max() <= 0, jnp.arctan(jnp.log(delta_v + 1e-30)), 2 + excess.max())
-        ok = flight.ok
         return value, (jnp.where(ok, rank, jnp.inf), jnp.where(ok, delta_v, jnp.nan))
 
     def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
         variables, last_good, state = carry
-        gradients, (ranks, delta_vs) = jax.vmap(jax.jacfwd(loss, has_aux=True))(variables)
+
+        # The starts do not interact, so one shift of them all gives each one's gradient.
+        def losses(shift: Variables) -> tuple[Array, tuple[Array, Array]]:
+            flight: Any = task.fly_each(variables + shift[None], loose)
+            return jax.vmap(loss)(flight.delta_v[:, 0], flight.error[:, 0], flight.ok)
+
+        gradients, (ranks, delta_vs) = jax.jacfwd(losses, has_aux=True)(0 * variables[0])
         update, state = optimizer.update(jnp.nan_to_num(gradients), state, variables)
         next_variables = variables + jnp.asarray(update)
         next_variables = next_variables.at[:, -1].set(
@@ -214,7 +250,8 @@ def gains(
     )
     best, history = _search(task, optimizer, as_count(starts, "starts"), as_count(steps, "steps"))
     tuned = task.feedback_at(best)
-    flight = task.fly(tuned, options.as_keywords())
+    states, end = (task.chief, task.deputy), task.duration[None]
+    flight = propagate(*states, end, forces, control=tuned, throw=False, **options.as_keywords())
     assert flight.error is not None and flight.delta_v is not None
     status = fail(flight.status, ~(task.error_ratios(flight.error[0]).max() <= 1), Status.not_tuned)
     return throw_if_failed(

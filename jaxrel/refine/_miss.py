@@ -9,17 +9,15 @@ import numpy as np
 
 from .._core import Field, Scalar, Status, StatusItem, Vector3, Vector6
 from ..guidance import Reconfiguration
-from ..guidance._linear import LinearProblem
-from ..guidance._problem import coordinates_of
+from ..guidance._internal import LinearProblem, coordinates_of
 from ..maneuvers import Burns
-from ..maneuvers._plans import Plan
-from ..models._arcs import propagate_arcs
+from ..maneuvers._internal import Plan
+from ..models._internal import propagate_arcs
 from ..orbits import Body
-from ..orbits._secular import keplerian_rate
-from ..relative._coordinates import Coordinates
-from ..relative._rtn import offset_from_rtn, rtn_from_offset
+from ..orbits._internal import keplerian_rate
+from ..relative._internal import Coordinates, offset_from_rtn, rtn_from_offset
 from ..truth import Forces, propagate
-from ..truth._options import Options
+from ..truth._internal import Options
 
 
 def end_conditions(linear: LinearProblem, axes: Vector3) -> Vector6:

@@ -21,20 +21,20 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Reconfiguration
-from ..guidance._finite import schedule_status
-from ..guidance._problem import (
+from ..guidance._internal import (
+    allowed_intervals,
     as_one_plan,
     circular_status,
     forces_for,
     input_status,
     require_problem,
+    schedule_status,
+    within_limits,
 )
-from ..guidance._solution import within_limits
-from ..guidance._windows import allowed_intervals
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
-from ..maneuvers._plans import Firings, require_one_plan
+from ..maneuvers._internal import Firings, require_one_plan
 from ..truth import Forces
-from ..truth._options import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
+from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
 from ._edges import SwitchTimeParameters, around_firings, order_of
 from ._miss import LinearMiss
 from ._refinement import Descent, Refinement, Run, conclude, through_model, through_truth

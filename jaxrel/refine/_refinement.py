@@ -26,11 +26,10 @@ from .._core import (
     succeeded,
 )
 from ..guidance import Reconfiguration
-from ..guidance._problem import required_mask
-from ..maneuvers._plans import Plan
+from ..guidance._internal import required_mask
+from ..maneuvers._internal import Plan
 from ..truth import Forces
-from ..truth._flight import fixed_step_first
-from ..truth._options import Options
+from ..truth._internal import Options, fixed_step_first
 from ._descent import AbstractSpace, History, Point, Variables, descend
 from ._miss import AbstractMissModel, LinearMiss, TruthMiss
 

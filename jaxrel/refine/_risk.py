@@ -19,16 +19,13 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from .._core import Field, Matrix6, Scalar, Vector6, safe_unit
-from ..dispersion._draw import Faults
-from ..guidance._adjust import Variables
-from ..guidance._linear import LinearProblem
-from ..models._modified import transition_matrix
-from ..orbits._secular import propagate_secular
-from ..relative._linear import rtn_from_modified
+from ..dispersion._internal import Faults
+from ..guidance._internal import LinearProblem, Variables
+from ..models._internal import transition_matrix
+from ..orbits._internal import propagate_secular
+from ..relative._internal import rtn_from_modified
 from ..safety import KeepOut
-from ..safety._approach import nearest_shares
-from ..safety._flights import firing_in_failures
-from ..safety._keep_out import stretch_of
+from ..safety._internal import firing_in_failures, nearest_shares, stretch_of
 
 # These are design choices. A failure is ignored if it is so rare that the risk allowed would let
 # it enter the zone with this probability.

@@ -21,15 +21,13 @@ from .._core import (
     require_type,
     throw_if_failed,
 )
-from ..dispersion._batches import as_seed
-from ..dispersion._draw import Sampler, only
-from ..dispersion._samples import fewest_samples
+from ..dispersion._internal import Sampler, as_seed, fewest_samples, only
 from ..guidance import Reconfiguration
-from ..guidance._problem import as_one_plan, forces_for, require_problem, required_mask
+from ..guidance._internal import as_one_plan, forces_for, require_problem, required_mask
 from ..maneuvers import Impulses
 from ..safety import KeepOut
 from ..truth import Forces
-from ..truth._options import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
+from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
 from ._plans import limit_status
 from ._search import MOST_FLIGHTS, Search, Task, optimize_chance_constrained
 from ._vectors import around_impulses, with_unused_slots

@@ -11,16 +11,14 @@ import optax
 
 from .. import dispersion
 from .._core import Field
-from ..dispersion._draw import Sampler, draw_faults, sources_of
-from ..dispersion._samples import quantile_ranks
+from ..dispersion._internal import Sampler, draw_faults, quantile_ranks, sources_of
 from ..guidance import Reconfiguration
-from ..guidance._linear import linearise
-from ..guidance._problem import required_mask
+from ..guidance._internal import linearise, required_mask
 from ..orbits import mean_motion
 from ..safety import KeepOut
-from ..safety._panels import panel_count, span_times
+from ..safety._internal import panel_count, span_times
 from ..truth import Forces, propagate
-from ..truth._options import Options
+from ..truth._internal import Options
 from ._detour import (
     Goal,
     drop_negligible_burns,

@@ -9,25 +9,28 @@ from jaxtyping import Array, Bool
 
 from .._core import Flag, Scalar, Vector3, Vector6, safe_norm
 from ..guidance import BurnLimits, Reconfiguration
-from ..guidance._adjust import (
+from ..guidance._internal import (
     Adjustment,
     Box,
+    DeltaVs,
+    LinearProblem,
+    PhaseClock,
+    Times,
     Variables,
     adjust,
     attach_to_bounds,
     box_around,
     correction,
     in_use,
+    linearise,
     merge_and_prune,
     step_scales,
     take_step,
     total_of,
     variables_of,
 )
-from ..guidance._linear import DeltaVs, LinearProblem, Times, linearise
-from ..guidance._phase import PhaseClock
 from ..maneuvers import Burns, Impulses, Thruster
-from ..maneuvers._thruster import SHORTEST, burn_durations
+from ..maneuvers._internal import SHORTEST, burn_durations
 from ._descent import AbstractSpace, Point
 from ._miss import end_conditions
 

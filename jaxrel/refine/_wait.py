@@ -29,14 +29,12 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Shaping
-from ..guidance._input_shaping import Inputs, as_inputs, as_size, build_shaping
-from ..guidance._shaper import Shaper
+from ..guidance._internal import Inputs, Shaper, as_inputs, as_size, build_shaping
 from ..orbits import Body
-from ..orbits._short_period import mean_from_osculating
-from ..orbits._validate import as_state
-from ..relative._rtn import offset_from_rtn
+from ..orbits._internal import as_state, mean_from_osculating
+from ..relative._internal import offset_from_rtn
 from ..truth import Forces, Stormer, propagate
-from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_refinement_options
+from ..truth._internal import MAX_STEPS, TOLERANCE, Options, Solver, as_refinement_options
 
 Phases = Float[Array, " starts"]
 

@@ -6,14 +6,15 @@ import numpy as np
 
 from .._core import Matrix6, Vector6, rotation, wrap
 from ..orbits import Body
-from ..orbits._classical import Nodal
-from ..orbits._equinoctial import (
+from ..orbits._internal import (
+    Nodal,
     equinoctial_from_elements,
     equinoctial_from_state,
+    mean_from_osculating,
+    osculating_from_mean,
     state_from_equinoctial,
     tilt_tangent,
 )
-from ..orbits._short_period import mean_from_osculating, osculating_from_mean
 from ._modified import across_apsides, longitude_offset, modified_from_roe, roe_from_modified
 from ._roe import roe_from_states, state_from_roe
 

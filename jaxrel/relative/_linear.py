@@ -10,9 +10,13 @@ from jaxtyping import Array, Float
 
 from .._core import Numbers, Vector6, as_vectors, broadcasting, require_type
 from ..orbits import EARTH, Body
-from ..orbits._classical import Nodal, nodal_from_elements
-from ..orbits._equinoctial import equinoctial_from_state, state_from_equinoctial
-from ..orbits._validate import as_elements
+from ..orbits._internal import (
+    Nodal,
+    as_elements,
+    equinoctial_from_state,
+    nodal_from_elements,
+    state_from_equinoctial,
+)
 from ._modified import longitude_offset, modified_from_roe, roe_from_modified
 from ._roe import require_regular
 from ._rtn import offset_from_rtn, rtn_from_offset

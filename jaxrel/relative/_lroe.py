@@ -15,7 +15,7 @@ from .._core import (
     safe_norm,
 )
 from ..orbits import EARTH, Body, mean_motion
-from ..orbits._validate import as_elements
+from ..orbits._internal import as_elements
 from ._geometric import (
     NO_PHASE,
     geometric_to_rtn,

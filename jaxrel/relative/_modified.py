@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import Matrix6, Numbers, Vector6, as_vectors, broadcasting
-from ..orbits._classical import Nodal, nodal_from_elements
-from ..orbits._validate import as_elements
+from ..orbits._internal import Nodal, as_elements, nodal_from_elements
 from ._roe import EQUATORIAL, nonzero_sine, require_regular
 
 

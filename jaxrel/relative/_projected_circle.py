@@ -6,9 +6,14 @@ from jaxtyping import Array, Float
 
 from .._core import Field, Numbers, Scalar, Vector6, as_numbers, broadcasting, require, require_type
 from ..orbits import EARTH, Body
-from ..orbits._classical import Nodal, nodal_from_elements, node_axes, state_from_nodal
-from ..orbits._short_period import osculating_from_mean
-from ..orbits._validate import as_elements
+from ..orbits._internal import (
+    Nodal,
+    as_elements,
+    nodal_from_elements,
+    node_axes,
+    osculating_from_mean,
+    state_from_nodal,
+)
 
 
 def _delta_e(chief: Nodal, radius: Scalar, phase: Scalar) -> Float[Array, "2"]:

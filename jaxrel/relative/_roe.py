@@ -17,15 +17,18 @@ from .._core import (
     wrap,
 )
 from ..orbits import EARTH, Body
-from ..orbits._classical import (
+from ..orbits._internal import (
     Nodal,
+    as_elements,
+    as_states,
     elements_from_nodal,
+    is_state,
+    mean_from_osculating,
     nodal_from_elements,
     nodal_from_state,
+    osculating_from_mean,
     state_from_nodal,
 )
-from ..orbits._short_period import mean_from_osculating, osculating_from_mean
-from ..orbits._validate import as_elements, as_states, is_state
 
 # The sine of inclination below which a chief has no node.
 EQUATORIAL = 1e-12

@@ -5,8 +5,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting, with_fused_checks
-from ..orbits._frame import dot, rtn_axes, state_from_axes, state_onto_axes
-from ..orbits._validate import as_planar_state, has_a_plane
+from ..orbits._internal import (
+    as_planar_state,
+    dot,
+    has_a_plane,
+    rtn_axes,
+    state_from_axes,
+    state_onto_axes,
+)
 
 
 def _frame(

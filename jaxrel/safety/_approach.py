@@ -11,10 +11,8 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev, polynomial
 
 from .._core import AbstractOutcome, Status, StatusItem, fail, nan_unless, safe_norm, succeeded
-from ..orbits._frame import dot, onto_axes, rtn_axes
-from ..truth._batching import chunk_size
-from ..truth._flight import Paths
-from ..truth._trajectory import STAND_IN
+from ..orbits._internal import dot, onto_axes, rtn_axes
+from ..truth._internal import STAND_IN, Paths, chunk_size
 from ._keep_out import KeepOut, is_plain_sphere, stretch_of
 from ._panels import DEGREE, NODES
 

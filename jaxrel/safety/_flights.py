@@ -22,14 +22,24 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan, require_one_plan
-from ..orbits._validate import as_state
+from ..maneuvers._internal import Plan, require_one_plan
+from ..orbits._internal import as_state
 from ..truth import AbstractController, AbstractLaw, Float32Differences, Forces
-from ..truth._feedback import as_controller
-from ..truth._flight import Control, Paths, Spacecraft, fly
-from ..truth._forces import DEFAULT_FORCES, require_one_deputy
-from ..truth._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options
-from ..truth._propagate import require_plans
+from ..truth._internal import (
+    DEFAULT_FORCES,
+    MAX_STEPS,
+    TOLERANCE,
+    Control,
+    Options,
+    Paths,
+    Solver,
+    Spacecraft,
+    as_controller,
+    as_options,
+    fly,
+    require_one_deputy,
+    require_plans,
+)
 from ._approach import Approach, approach_of
 from ._keep_out import KeepOut
 from ._panels import node_times, pairs_per_batch, panel_count

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Scalar, Vector6, as_count, is_concrete, wrap
-from ..truth._batching import chunk_size
+from ..truth._internal import chunk_size
 
 DEGREE = 12
 NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from .._core import Numbers, Status
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 from ..truth import Feedback, Forces
-from ..truth._steering import as_keyword
+from ..truth._internal import as_keyword
 from ._approach import Approach, allowed_error
 from ._flights import closest_approach
 from ._keep_out import KeepOut

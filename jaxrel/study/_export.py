@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import formats, truth
-from ..formats._state import coefficient_per_mass
+from ..formats._internal import coefficient_per_mass
 from ..maneuvers import Burns, Impulses
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 from ._folder import REPORT
 from ._forces import COEFFICIENTS
 from ._methods import thruster_of

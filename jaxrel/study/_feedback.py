@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import control, guidance, orbits, refine, truth
-from ..guidance._bound import simple_bound
-from ..guidance._linear import linearise
-from ..guidance._problem import NEAR_CIRCULAR
+from ..guidance._internal import NEAR_CIRCULAR, linearise, simple_bound
 from ._methods import acceleration_of
 from ._setup import Setup, duration_key, prefix_errors
 from ._summary import FeedbackEntry, PlanEntry

@@ -10,10 +10,10 @@ import pyarrow as pa
 from matplotlib.figure import Figure
 
 from .. import plot, refine, truth
-from ..guidance._input_shaping import start_from_target
+from ..guidance._internal import start_from_target
 from ..maneuvers import Impulses
-from ..maneuvers._plans import Plan
-from ..plot._clouds import MOST_POINTS
+from ..maneuvers._internal import Plan
+from ..plot._internal import MOST_POINTS
 from ._job import MISS_COLUMNS
 from ._methods import firing_level
 from ._path import FlownPath

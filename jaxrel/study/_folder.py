@@ -13,7 +13,7 @@ import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..formats._text import remedy_for, write_whole
+from ..formats._internal import remedy_for, write_whole
 from ._schema import FORMAT
 
 SUMMARY, _RECORD, _SAMPLES, _LOCK = "result.json", "study.json", "samples", ".lock"

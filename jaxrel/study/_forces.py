@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from .. import orbits, truth
-from ..formats._catalogue import Orbit
-from ..formats._state import coefficient_per_mass
+from ..formats._internal import Orbit, coefficient_per_mass
 from ._schema import Forces
 
 _BODIES = {"earth": orbits.EARTH, "moon": orbits.MOON, "mars": orbits.MARS}

@@ -9,10 +9,10 @@ import numpy as np
 
 from .. import formats, orbits, relative
 from .._core import require_x64
-from ..formats._catalogue import Orbit, first_few, join_catalogues, one_of_each
-from ..guidance._problem import mean_coordinates
-from ..orbits._validate import conic
-from ..relative._coordinates import Roe
+from ..formats._internal import Orbit, first_few, join_catalogues, one_of_each
+from ..guidance._internal import mean_coordinates
+from ..orbits._internal import conic
+from ..relative._internal import Roe
 
 # Below this sine of inclination a small error in δi would already make `roe` misleading.
 NEAR_EQUATOR = 0.01

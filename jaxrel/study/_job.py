@@ -8,13 +8,11 @@ import pyarrow as pa
 
 from .. import dispersion, guidance, safety, truth
 from .._core import ROE_NAMES, status_names
-from ..dispersion._monte_carlo import Flyable
-from ..guidance._linear import linearise
-from ..guidance._problem import NEAR_CIRCULAR
-from ..guidance._windows import allowed_intervals
+from ..dispersion._internal import Flyable
+from ..guidance._internal import NEAR_CIRCULAR, allowed_intervals, linearise
 from ..maneuvers import Impulses
-from ..maneuvers._plans import Plan
-from ..refine._vectors import with_unused_slots
+from ..maneuvers._internal import Plan
+from ..refine._internal import with_unused_slots
 from ._schema import Dispersion
 from ._setup import Setup, period_of, prefix_errors
 

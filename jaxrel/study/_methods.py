@@ -9,11 +9,9 @@ import numpy as np
 
 from .. import guidance, maneuvers, orbits, refine
 from .._core import Status, throw_if_failed
-from ..guidance._finite import as_ranges, drag_authority
-from ..guidance._input_shaping import start_from_target
-from ..guidance._problem import circular_status
-from ..maneuvers._plans import Plan
-from ..refine._vectors import with_unused_slots
+from ..guidance._internal import as_ranges, circular_status, drag_authority, start_from_target
+from ..maneuvers._internal import Plan
+from ..refine._internal import with_unused_slots
 from ._schema import ALONG_TRACK, MOST_BURNS, Actuator
 from ._setup import Setup, duration_key, in_scenario_terms, prefix_errors
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from .. import __version__, truth
 from .._core import Numbers, Status
-from ..guidance._problem import required_mask
+from ..guidance._internal import required_mask
 from ..maneuvers import Impulses
-from ..maneuvers._plans import Plan, burns_in_order
+from ..maneuvers._internal import Plan, burns_in_order
 from ..refine import History
 from ._feedback import build_loop, loop_to_entry, loop_warnings, tune_loop
 from ._methods import plan_by_method, thruster_of

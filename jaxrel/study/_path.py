@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from .. import truth
-from ..maneuvers._plans import Plan
-from ..safety._approach import nearest_shares
-from ..truth._steering import as_keyword, events_of
+from ..maneuvers._internal import Plan
+from ..safety._internal import nearest_shares
+from ..truth._internal import as_keyword, events_of
 from ._setup import Setup, period_of
 
 # At perigee's rate. Hermite's method of degree 7 then errs by under a part in 1e12.

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 from ._summary import Burn, DragSwitch, Impulse, PlanEntry
 
 # For each kind of plan, its field in `PlanEntry`, and the row whose fields are in the plan's order.

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .. import __version__
-from ..truth._forces import user_accelerations
+from ..truth._internal import user_accelerations
 from ._folder import START_AFRESH, Folder, checksum, chunk_files
 from ._schema import FORMAT
 from ._setup import Setup

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from .. import dispersion, truth
 from .._core import Numbers, as_count, as_html, as_text
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 from ._feedback import loop_from_entry
 from ._folder import SUMMARY, chunk_files, read_chunk, read_json
 from ._job import job_of

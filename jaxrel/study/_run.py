@@ -8,8 +8,8 @@ from typing import Any
 
 from .. import truth
 from .._core import SolverError, require_x64
-from ..formats._text import write_whole
-from ..maneuvers._plans import Plan
+from ..formats._internal import write_whole
+from ..maneuvers._internal import Plan
 from ._cluster import Executor
 from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, lock_folder

@@ -7,13 +7,12 @@ import numpy as np
 
 from .. import dispersion, refine, safety, truth
 from .._core import Numbers, Vector6
-from ..dispersion._samples import fewest_samples
-from ..guidance._problem import NEAR_CIRCULAR
-from ..guidance._solution import MOST_ORBITS
+from ..dispersion._internal import fewest_samples
+from ..guidance._internal import MOST_ORBITS, NEAR_CIRCULAR
 from ..maneuvers import Impulses
-from ..maneuvers._plans import Plan
-from ..safety._resolution import ResolvedApproach, resolve_approach
-from ..truth._steering import as_keyword, cut_offs
+from ..maneuvers._internal import Plan
+from ..safety._internal import ResolvedApproach, resolve_approach
+from ..truth._internal import as_keyword, cut_offs
 from ._job import errors_of, radial_normal_separations
 from ._schema import Safety
 from ._setup import Setup, in_scenario_terms, period_of, prefix_errors

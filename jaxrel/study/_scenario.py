@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ..formats._text import read_text
+from ..formats._internal import read_text
 from ._schema import FORMAT, Scenario, Table
 
 _LARGEST_MEGABYTES = 1

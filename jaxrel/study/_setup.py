@@ -13,11 +13,9 @@ import numpy as np
 
 from .. import dispersion, formats, guidance, orbits, relative, truth
 from .._core import SolverError, Status
-from ..formats._catalogue import Orbit
-from ..formats._ephemeris import covariance_warnings
-from ..guidance._problem import NEAR_CIRCULAR, chief_states, too_near_equator
-from ..guidance._solution import MOST_ORBITS
-from ..relative._covariance import rtn_covariance
+from ..formats._internal import Orbit, covariance_warnings
+from ..guidance._internal import MOST_ORBITS, NEAR_CIRCULAR, chief_states, too_near_equator
+from ..relative._internal import rtn_covariance
 from ._forces import fill_forces_from_files, forces_of
 from ._inspect import NEAR_EQUATOR, epoch_warnings
 from ._scenario import BACKSLASHES

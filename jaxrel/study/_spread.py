@@ -8,9 +8,7 @@ import pyarrow as pa
 
 from .. import dispersion, truth
 from .._core import Status
-from ..dispersion._misfit import RESOLVED
-from ..dispersion._samples import BUDGET_LEVEL
-from ..dispersion._sources import shares_of, variances_by_source
+from ..dispersion._internal import BUDGET_LEVEL, RESOLVED, shares_of, variances_by_source
 from ._job import MISS_COLUMNS, Job
 from ._schema import Safety
 from ._setup import in_scenario_terms

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..dispersion._samples import quantile_ranks
+from ..dispersion._internal import quantile_ranks
 
 _RADIX_BITS = 13
 _SIGN = np.uint64(1 << 63)

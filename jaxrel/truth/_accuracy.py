@@ -13,9 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import rough_log, rough_power
-from ..orbits._frame import dot
-from ..orbits._secular import keplerian_rate
-from ..orbits._validate import conic
+from ..orbits._internal import conic, dot, keplerian_rate
 from ._batching import Mask
 from ._dynamics import Dynamics
 from ._stormer import PositionVelocity

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._core import Status, one_kernel
-from ..orbits._frame import dot
+from ..orbits._internal import dot
 from ._batching import Mask, anywhere, pick_lanes
 from ._closed_loop import divergence
 from ._fleet import Shared

@@ -21,7 +21,7 @@ from .._core import (
     require_type,
 )
 from ..orbits import Body
-from ..orbits._frame import Vectors, dot
+from ..orbits._internal import Vectors, dot
 
 _FLATTENING = 1 / 298.257
 # The tables of "U.S. Standard Atmosphere, 1976" (NOAA, NASA and USAF), in m and kg/m³.

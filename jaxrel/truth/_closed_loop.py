@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core import Status, StatusItem, as_shape, fail, map_lanes, require_type, safe_norm
-from ..orbits._frame import dot
-from ..orbits._validate import conic
+from ..orbits._internal import conic, dot
 from ._batching import Mask, pick_lanes
 from ._controller import AbstractController, Command, Observation
 from ._fleet import CHIEF, DEPUTY, NEVER, Shared, finite_lanes

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import Numbers, Scalar, Status, StatusItem, Vector6
 from ..orbits import Body
-from ..relative._rtn import rtn_from_offset
+from ..relative._internal import rtn_from_offset
 
 
 class Observation(eqx.Module):

@@ -14,8 +14,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import polynomial
 
 from .._core import Status, pick, product
-from ..orbits._frame import dot
-from ..orbits._validate import conic
+from ..orbits._internal import conic, dot
 from ._batching import anywhere
 from ._dynamics import Dynamics, rtn_to_inertial
 from ._fleet import Shared

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._core import Field, materialize
 from ..orbits import Body
-from ..orbits._frame import dot
+from ..orbits._internal import dot
 from ._atmosphere import AbstractAtmosphere
 from ._forces import Forces
 from ._terms import AbstractTerm, AtmosphericDrag, Craft, Lanes

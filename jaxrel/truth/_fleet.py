@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Boxed, Field
-from ..maneuvers._plans import Actuation, Plan
+from ..maneuvers._internal import Actuation, Plan
 from ._batching import Mask
 from ._dynamics import Environment
 from ._terms import Craft

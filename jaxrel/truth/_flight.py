@@ -21,7 +21,7 @@ from .._core import (
     first_failure,
     is_concrete,
 )
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 from . import _differences, _fixed_step
 from ._adaptive import AdaptiveIntegrator
 from ._atmosphere import is_static

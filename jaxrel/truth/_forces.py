@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core import Boxed, Field, Numbers, as_float64, as_shape, require, require_type
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 from ..orbits import EARTH, Body
 from ._atmosphere import AbstractAtmosphere, StandardAtmosphere, as_atmosphere
 from ._terms import (

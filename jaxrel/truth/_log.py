@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core import Flag, StatusItem, fail, succeeded
 from ..orbits import Body
-from ..orbits._frame import dot
+from ..orbits._internal import dot
 from ._batching import Mask, anywhere, pick_lanes
 from ._stormer import PositionVelocity
 from ._terms import PerLane

@@ -20,8 +20,8 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._plans import Plan
-from ..orbits._validate import as_state, as_states
+from ..maneuvers._internal import Plan
+from ..orbits._internal import as_state, as_states
 from ._controller import AbstractController
 from ._feedback import AbstractLaw, as_controller
 from ._flight import Control, Spacecraft, fly

@@ -25,7 +25,7 @@ from jaxtyping import Array, Float
 
 from .._core import materialize
 from ..orbits import Body
-from ..orbits._frame import dot
+from ..orbits._internal import dot
 from ._dynamics import Dynamics
 from ._stormer import PositionVelocity
 from ._terms import Lanes, PerLane

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core import materialize
-from ..orbits._frame import dot
+from ..orbits._internal import dot
 from ._dynamics import Dynamics, Environment
 from ._forces import Forces, craft_of
 from ._stormer import PositionVelocity
@@ -81,10 +81,16 @@ def dopri8_step(
             newest,
         )
 
-    empty = jnp.zeros((_STAGES, *members[0][0].shape[1:]), size.dtype)
+    def blank(member: PositionVelocity) -> Array:
+        # Zeros made from the state have its tangents and batch axes, so JAX traces the loop once.
+        return jnp.broadcast_to(0 * (member[0][0] + size), (_STAGES, *member[0].shape[1:]))
+
     has_integrand = jax.eval_shape(accelerations, size[0], members)[1] is not None
-    blank = tuple([empty] * 3 for _ in members), empty if has_integrand else None
-    pulls, integrands = jax.lax.fori_loop(0, _STAGES, stage, blank)
+    empty = (
+        tuple([blank(each)] * 3 for each in members),
+        blank(members[1]) if has_integrand else None,
+    )
+    pulls, integrands = jax.lax.fori_loop(0, _STAGES, stage, empty)
 
     def change(weights: np.ndarray, coasts: bool) -> Change:
         once, twice = (each.astype(size.dtype) for each in (weights, weights @ matrix))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core import Status, StatusItem, all_finite, fail, first_failure, one_kernel, succeeded
-from ..orbits._validate import conic
+from ..orbits._internal import conic
 from ._accuracy import StepSettings, step_settings
 from ._batching import Mask, anywhere, pick_lanes
 from ._closed_loop import ControlRecord, ControlState, control_event, divergence, start_control

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._core import sin_cos
 from ..orbits import MOON
-from ..orbits._frame import Vectors, dot
+from ..orbits._internal import Vectors, dot
 
 SUN_MU, MOON_MU = 1.32712440042e20, float(MOON.mu)
 _SUN_RADIUS, _ASTRONOMICAL_UNIT = 6.957e8, 1.495978707e11

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..maneuvers._plans import Plan
+from ..maneuvers._internal import Plan
 from ._controller import AbstractController
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._core import Boxed, Field, Numbers, Scalar, Vector3, as_shape
 from ..orbits import Body
-from ..orbits._frame import dot
+from ..orbits._internal import dot
 from ._atmosphere import AbstractAtmosphere
 from ._sky import MOON_MU, SUN_MU, moon_position, sun_position, sunlight, tide
 

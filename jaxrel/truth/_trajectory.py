@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import AbstractOutcome, Field, StatusItem, nan_unless, succeeded
-from ..relative._rtn import rtn_from_offset
+from ..relative._internal import rtn_from_offset
 from ._batching import freeze_unless, with_stand_ins
 from ._closed_loop import Observations, continuous_thrust, control_error
 from ._flight import Control, Paths

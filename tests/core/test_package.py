@@ -35,13 +35,32 @@ def python(code):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("package", LEVEL)
-def test_a_package_imports_only_from_the_layers_above_it(package):
+def imports_from_other_packages(package):
     for path in (ROOT / "jaxrel" / package).glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == 2:
-                names = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
-                assert all(LEVEL.get(name, -1) < LEVEL[package] for name in names), path
+                yield path, node.module, [alias.name for alias in node.names]
+
+
+@pytest.mark.parametrize("package", LEVEL)
+def test_a_package_imports_only_what_the_layers_above_it_offer(package):
+    for path, module, names in imports_from_other_packages(package):
+        for source, _, inner in (each.partition(".") for each in ([module] if module else names)):
+            assert LEVEL.get(source, -1) < LEVEL[package], path
+            assert inner in ("", "_internal"), f"{path}: add {names} to {source}/_internal.py"
+
+
+def test_a_package_offers_only_what_another_uses():
+    used = {
+        (module, name)
+        for package in LEVEL
+        for _, module, names in imports_from_other_packages(package)
+        for name in names
+    }
+    for path in (ROOT / "jaxrel").glob("*/_internal.py"):
+        module = f"{path.parent.name}._internal"
+        offered = importlib.import_module(f"jaxrel.{module}").__all__
+        assert {(module, name) for name in offered} <= used
 
 
 @pytest.mark.parametrize("package", sorted(set(jaxrel.__all__) - {"Status", "SolverError"}))
@@ -62,6 +81,19 @@ def test_importing_changes_no_setting_and_makes_no_array():
         "assert dict(jax.config.values) == before and len(jax.live_arrays()) == theirs\n"
         "assert orbits.EARTH.mu.dtype == 'float64'\n"
         "assert not {'pydantic', 'pyarrow', 'matplotlib', 'distributed'} & set(sys.modules)\n"
+    )
+
+
+def test_a_jax_without_the_hint_for_xla_still_flies():
+    python(
+        "import sys, jax\n"
+        "jax.config.update('jax_enable_x64', True)\n"
+        "sys.modules['jax.experimental.scheduling_groups'] = None\n"
+        "from jaxrel import orbits, truth\n"
+        "state = orbits.elements_to_state([7e6, 0, 0, 0, 0, 0])\n"
+        "kepler = truth.Forces(orbits.Body(j2=0))\n"
+        "flight = truth.propagate(state, state, [orbits.period(7e6)], kepler)\n"
+        "assert abs(flight.chief[0] - state).max() < 1e-3\n"
     )
 
 

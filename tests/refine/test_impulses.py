@@ -202,3 +202,14 @@ def test_under_vmap_and_grad_with_drag():
     chief = scipy_flight(chief, [30000], j2=J2, drag=(1e-14, 620e3, 70e3))[0]
     deputy = scipy_flight(deputy, [30000], burns, j2=J2, drag=(5e-14, 620e3, 70e3))[0]
     assert np.abs(problem.measure(chief, deputy) - problem.target).max() < 0.01
+
+
+def test_the_options_of_the_integration_are_passed_on():
+    problem = case_problem("test1")
+    flight = problem, closed_form(problem)
+    options = {"solver": truth.Stormer(), "throw": False}
+    assert refine.impulses(*flight, max_steps=5, **options).status == Status.max_steps_reached
+    strict = refine.impulses(*flight, integration_tolerance=1e-9, **options)
+    assert strict.status == Status.inaccurate
+    with pytest.raises(ValueError, match="`integration_tolerance` must be positive"):
+        refine.impulses(*flight, integration_tolerance=0)

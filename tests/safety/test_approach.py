@@ -127,3 +127,17 @@ def test_under_vmap_and_grad():
     # The second turns back at the burn, so that its least distance is at that corner.
     for push in (0, -1.7):
         assert_gradient(nearness, [0, push, 0], [0.1, 1e-4, 1e-4], 1e-4)
+
+
+@pytest.mark.ci
+def test_the_chief_may_burn_too_and_the_integration_has_options():
+    flown = {"plan": PLAN, "chief_plan": Impulses([4000.0], [[0.02, 0.01, -0.1]])}
+    found = safety.closest_approach(*HELIX, 20000, panels=PANELS, **flown)
+    assert found.distance == pytest.approx(densely(HELIX, 20000, distance, **flown), abs=1e-4)
+    drift = safety.free_drift(*HELIX, 20000, panels=PANELS, **flown)
+    alone = densely(HELIX, 20000, distance, **flown | {"plan": NO_BURNS})
+    assert drift.abandoned.distance[3] == pytest.approx(alone, abs=1e-4)
+    strict = safety.closest_approach(
+        *HELIX, 20000, panels=PANELS, tolerance=1e-9, throw=False, **flown
+    )
+    assert strict.status == Status.inaccurate

@@ -1,0 +1,24 @@
+"""What `dispersion` offers to jaxrel's other packages, beside its public names."""
+
+from ._batches import as_seed
+from ._draw import Faults, Sampler, draw_faults, only, sources_of
+from ._misfit import RESOLVED
+from ._monte_carlo import Flyable
+from ._samples import BUDGET_LEVEL, fewest_samples, quantile_ranks
+from ._sources import shares_of, variances_by_source
+
+__all__ = [
+    "BUDGET_LEVEL",
+    "RESOLVED",
+    "Faults",
+    "Flyable",
+    "Sampler",
+    "as_seed",
+    "draw_faults",
+    "fewest_samples",
+    "only",
+    "quantile_ranks",
+    "shares_of",
+    "sources_of",
+    "variances_by_source",
+]

@@ -1,0 +1,21 @@
+"""What `safety` offers to jaxrel's other packages, beside its public names."""
+
+from ._approach import nearest_shares
+from ._flights import Span, drift_of, firing_in_failures, propagate_with_approach
+from ._keep_out import stretch_of
+from ._panels import pairs_per_batch, panel_count, span_times
+from ._resolution import ResolvedApproach, resolve_approach
+
+__all__ = [
+    "ResolvedApproach",
+    "Span",
+    "drift_of",
+    "firing_in_failures",
+    "nearest_shares",
+    "pairs_per_batch",
+    "panel_count",
+    "propagate_with_approach",
+    "resolve_approach",
+    "span_times",
+    "stretch_of",
+]

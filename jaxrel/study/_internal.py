@@ -1,0 +1,5 @@
+"""What `study` offers to jaxrel's other packages, beside its public names."""
+
+from ._schema import as_utc
+
+__all__ = ["as_utc"]

@@ -1,0 +1,61 @@
+"""What `truth` offers to jaxrel's other packages, beside its public names."""
+
+from ._batching import chunk_size, in_chunks
+from ._dynamics import Dynamics, Environment
+from ._feedback import as_controller
+from ._fleet import take_rows
+from ._flight import Control, Paths, Spacecraft, fixed_step_first, fly
+from ._forces import (
+    DEFAULT_FORCES,
+    chiefs_only,
+    craft_of,
+    require_atmosphere_for,
+    require_one_coefficient,
+    require_one_deputy,
+    shift_epoch,
+    user_accelerations,
+    with_ballistics,
+)
+from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options, as_refinement_options
+from ._propagate import require_plans
+from ._runge_kutta import coast_pairs
+from ._steering import as_keyword, cut_offs, events_of
+from ._terms import drag_acceleration
+from ._trajectory import STAND_IN, trajectory_of
+
+__all__ = [
+    "DEFAULT_FORCES",
+    "MAX_STEPS",
+    "STAND_IN",
+    "TOLERANCE",
+    "Control",
+    "Dynamics",
+    "Environment",
+    "Options",
+    "Paths",
+    "Solver",
+    "Spacecraft",
+    "as_controller",
+    "as_keyword",
+    "as_options",
+    "as_refinement_options",
+    "chiefs_only",
+    "chunk_size",
+    "coast_pairs",
+    "craft_of",
+    "cut_offs",
+    "drag_acceleration",
+    "events_of",
+    "fixed_step_first",
+    "fly",
+    "in_chunks",
+    "require_atmosphere_for",
+    "require_one_coefficient",
+    "require_one_deputy",
+    "require_plans",
+    "shift_epoch",
+    "take_rows",
+    "trajectory_of",
+    "user_accelerations",
+    "with_ballistics",
+]
