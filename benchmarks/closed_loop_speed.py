@@ -6,27 +6,16 @@ from functools import partial
 from typing import Any
 
 import heyoka
-import jax
 import numpy as np
 
-from jaxrel import control, orbits, truth
+from jaxrel import control, truth
 
 from .fleet import fleet, relative_error
 from .heyoka_model import equations, flown, loosest
+from .hover import GAINS, RATE, Hover
 from .timing import Row, least_cpu_seconds
 
 DEPUTIES, CHECKED, PERIOD, MOST = 512, 16, 60.0, 50
-RATE = float(orbits.mean_motion(6871e3))
-GAINS = np.array([4 * RATE**2, 4 * RATE])
-
-
-class Hover(truth.AbstractLaw):
-    """Proportional and derivative feedback in RTN."""
-
-    gains: jax.Array
-
-    def __call__(self, seen: truth.Observation) -> jax.Array:
-        return -self.gains[0] * seen.rtn[:3] - self.gains[1] * seen.rtn[3:]
 
 
 def _axes(state: np.ndarray) -> tuple[np.ndarray, Any]:

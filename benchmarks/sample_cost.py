@@ -10,7 +10,7 @@ from jaxrel import dispersion, maneuvers, safety
 from .mission import mission
 from .timing import Row, least_cpu_seconds
 
-SAMPLES = 4096
+SAMPLES = 8192
 
 
 def rows() -> Iterator[Row]:
@@ -30,7 +30,7 @@ def rows() -> Iterator[Row]:
         ),
     ]
     for work, richer, plain, most in comparisons:
-        seconds = least_cpu_seconds({0: richer, 1: partial(fly, plain)}, rounds=5)
+        seconds = least_cpu_seconds({0: richer, 1: partial(fly, plain)}, rounds=3)
         ours, without = (f"{1e6 * seconds[k] / SAMPLES:.1f} µs" for k in range(2))
         yield Row(
             f"A sample {work}", ours, f"one without, {without}", seconds[0] / seconds[1], most=most

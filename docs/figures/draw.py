@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from jaxrel import dispersion, guidance, plot, refine, safety, truth
 
@@ -116,7 +117,42 @@ def reconfiguration() -> Figure:
     return figure
 
 
+def engine() -> Figure:
+    figure = Figure(figsize=(9.6, 4.6))
+    ax = figure.add_axes((0, 0, 1, 1), xlim=(0, 96), ylim=(0, 46))
+    ax.axis("off")
+
+    def box(x: float, y: float, width: float, title: str, text: str, colour: str = INK) -> None:
+        ax.add_patch(Rectangle((x, y), width, 9, facecolor="white", edgecolor=colour))
+        ax.text(x + width / 2, y + 7, title, ha="center", va="center", color=colour, weight="bold")
+        ax.text(x + width / 2, y + 3.2, text, ha="center", va="center", fontsize=9)
+
+    box(1, 31, 17, "Callers", "propagate, safety,\ndispersion, refine")
+    box(1, 15.5, 17, "fly", "options, lanes, and\nthe one fall-back")
+    ax.add_patch(Rectangle((23, 13), 72, 31.5, facecolor="0.96", edgecolor=FAINT))
+    ax.text(24.5, 42.3, "The scheduler, for every lane at once", color="0.3", va="center")
+    box(26, 31, 29, "Plans", "a schedule of impulses, thrust\nand drag, known beforehand", ACCENT)
+    box(26, 15.5, 29, "Between legs", "apply the impulse or the\ncontroller's command")
+    box(63, 31, 29, "Forces", "point mass and J2, then terms:\ndrag, Sun, Moon, your own", ACCENT)
+    box(63, 15.5, 29, "A leg", "Störmer, Dopri8 in lanes,\ndiffeqsolve, or float32")
+    box(26, 1, 29, "Controller", "a law, replanning or your own,\nwith memory", ACCENT)
+    box(63, 1, 29, "Derivatives", "tape each leg's Jacobian,\nthen replay the scheduler")
+    for start, end in [
+        (9.5 + 31j, 9.5 + 24.5j),
+        (18 + 20j, 26 + 20j),
+        (40.5 + 31j, 40.5 + 24.5j),
+        (77.5 + 31j, 77.5 + 24.5j),
+        (55 + 22j, 63 + 22j),
+        (63 + 18j, 55 + 18j),
+        (37 + 15.5j, 37 + 10j),
+        (44 + 10j, 44 + 15.5j),
+        (77.5 + 15.5j, 77.5 + 10j),
+    ]:
+        arrow(ax, start, end, "", end, "black")
+    return figure
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for draw in (conventions, reconfiguration):
+    for draw in (conventions, reconfiguration, engine):
         draw().savefig(Path(__file__).with_name(f"{draw.__name__}.png"), dpi=100)

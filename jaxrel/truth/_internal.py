@@ -17,9 +17,9 @@ from ._forces import (
     with_ballistics,
 )
 from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options, as_refinement_options
+from ._plan_or_controller import as_keyword, cut_offs, events_of
 from ._propagate import require_plans
 from ._runge_kutta import coast_pairs
-from ._steering import as_keyword, cut_offs, events_of
 from ._terms import drag_acceleration
 from ._trajectory import STAND_IN, trajectory_of
 
