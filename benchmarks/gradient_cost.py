@@ -1,6 +1,7 @@
 """The cost of a gradient over that of the value, for one flight of ten orbits under `jit`."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxrel import maneuvers, truth
 from .fleet import fleet
 from .timing import Row, least_cpu_seconds
 
-MOST = 10
+MOST, REPEATS = 10, 20
 
 
 class Network(truth.AbstractLaw):
@@ -25,7 +26,13 @@ class Network(truth.AbstractLaw):
 
 def _compare(work: str, cost: Callable[[Any], jax.Array], inputs: Any) -> Row:
     programs = [jax.jit(each).lower(inputs).compile() for each in (cost, jax.grad(cost))]
-    seconds = least_cpu_seconds({k: lambda k=k: programs[k](inputs) for k in range(2)}, rounds=20)
+
+    # A process's CPU time is counted too coarsely for one call of a few milliseconds.
+    def repeat(program: Callable[[Any], Any]) -> list:
+        return [jax.block_until_ready(program(inputs)) for _ in range(REPEATS)]
+
+    least = least_cpu_seconds(dict(enumerate(partial(repeat, each) for each in programs)), rounds=4)
+    seconds = [least[k] / REPEATS for k in range(2)]
     megabytes = programs[1].memory_analysis().temp_size_in_bytes / 1e6
     ours = f"{1e3 * seconds[1]:.3g} ms, {megabytes:.2g} MB"
     return Row(

@@ -40,7 +40,7 @@ from ._batching import (
     with_batches_as_lanes,
     with_stand_ins,
 )
-from ._fleet import Fleet, Shared, count_planned_legs
+from ._fleet import Fleet, Shared, count_planned_legs, gather_rows
 from ._leg import Integrator, Leg, add_optional
 from ._log import Formation, IntegratorState, Times
 from ._scheduler import Saved, Scheduler, fly_fleet, zero_unless
@@ -214,13 +214,13 @@ def _taped_flight(
             jnp.zeros((legs, 2, members, 6, lanes)),
             jnp.zeros((legs, tangents, members, 6, lanes)),
             jnp.full((legs, lanes), len(times)),
-            jnp.zeros((tangents, lanes, len(times), 6 * members)),
+            jnp.zeros((tangents, len(times), 6 * members, lanes)),
         )
         integrator, start = _record_jacobians(method.integrator, moving), (jnp.zeros((), int), tape)
         saved, status, (_, tape) = fly_fleet(
             integrator, fleet, shared, times, method.long_legs, start
         )
-        by_saved = tape.saved_jacobians.swapaxes(1, 3).reshape(tangents, members, 6, -1, lanes)
+        by_saved = tape.saved_jacobians.swapaxes(1, 2).reshape(tangents, members, 6, -1, lanes)
         return LaneOutputs((saved, by_saved), (status, tape._replace(saved_jacobians=None)))
 
     return _by_chunk(method, fly_chunk)
@@ -260,10 +260,7 @@ def _replay(inputs: LaneInputs, flown: LaneInputs, tape: _Tape, moving: _Moving,
     lanes = np.arange(len(ok))[None]
     legs_ended = jnp.zeros((count + 1, len(ok)), int).at[tape.cursors, lanes].add(1)
     leg_of_save = jnp.cumsum(legs_ended, axis=0)[:-1]
-    own, record = jax.tree.map(
-        lambda each: jnp.moveaxis(jnp.moveaxis(each, -1, 1)[leg_of_save, lanes], (0, 1), (-2, -1)),
-        by_leg,
-    )
+    own, record = gather_rows(by_leg, leg_of_save)
     rows = response(tape.saved_jacobians, own)
     if moving.times:
         rows += tape.saved_jacobians[-1] * (inputs.times - flown.times).reshape(1, 1, count, -1)

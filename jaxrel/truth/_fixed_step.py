@@ -186,5 +186,11 @@ def _fly_spacecraft(
     nothing = jnp.zeros_like(log.flying)
     # Zeros made from the state have its tangents, which spares JAX a second trace of the loop.
     start = _Stride(jnp.zeros(()), y, 0 * y[1][0], solver_state, y, 0 * y[1], log.error, nothing)
-    loop = partial(jax.lax.while_loop, lambda carry: anywhere(carry[1].flying), to_next_stops)
-    return one_kernel(lambda: loop((start, log))[1])()
+
+    def fly() -> IntegratorState:
+        return jax.lax.while_loop(
+            lambda carry: anywhere(carry[1].flying), to_next_stops, (start, log)
+        )[1]
+
+    # In open loop the whole flight is one kernel already, and another would copy all that is saved.
+    return fly() if shared.controller is None else one_kernel(fly)()

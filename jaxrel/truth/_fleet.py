@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._core import Boxed, Field
 from ..maneuvers._internal import Actuation, Plan
@@ -168,3 +168,11 @@ def take_rows(stacked: Any, index: Array) -> Any:
         return jnp.take_along_axis(leaf, rows, axis=0, mode="clip")[0]
 
     return jax.tree.map(take, stacked)
+
+
+def gather_rows(stacked: Any, index: Int[Array, "times lanes"]) -> Any:
+    """Each lane's own rows of leaves (rows, ..., lanes), as leaves (..., times, lanes)."""
+    lanes = np.arange(index.shape[1])[None]
+    return jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf[index, ..., lanes], (0, 1), (-2, -1)), stacked
+    )

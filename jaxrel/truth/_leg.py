@@ -59,7 +59,7 @@ def fly_members_apart(
     fly_leg: Integrator, log: IntegratorState, leg: Leg, shared: Shared, times: Times
 ) -> IntegratorState:
     """For an integrator of single spacecraft: each member of a lane gets a lane of its own."""
-    count, (lanes, rows, _) = len(leg.crafts), log.saved.shape
+    count, lanes = len(leg.crafts), len(leg.start)
     if count == 1:
         log = fly_leg(log._replace(state=log.state.members[0]), leg, shared, times)
         return log._replace(state=Formation((log.state,), None))
@@ -75,15 +75,13 @@ def fly_members_apart(
         thrusts = [jnp.zeros((3, lanes)) if each is None else each for each in thrusts]
     start, end = join([(leg.start, leg.end)] * count)
     leg = Leg(start, end, (join(leg.crafts),), (join(thrusts),), (join(leg.settings),), None)
-    saved = jnp.moveaxis(log.saved.reshape(lanes, rows, count, 6), 2, 0).reshape(-1, rows, 6)
-    apart = join([log._replace(saved=None, state=member) for member in log.state.members])
+    members = zip(log.state.members, jnp.split(log.saved, count, axis=1), strict=True)
+    apart = join([log._replace(state=state, saved=saved) for state, saved in members])
     times = times if times.ndim == 1 else join([times] * count)
-    apart = fly_leg(apart._replace(saved=saved), leg, shared, times)
-
-    saved = jnp.moveaxis(apart.saved.reshape(count, lanes, rows, 6), 0, 2).reshape(log.saved.shape)
-    parts = split(apart._replace(saved=None))
+    apart = fly_leg(apart, leg, shared, times)
+    parts = split(apart)
     return parts[DEPUTY]._replace(
-        saved=saved,
+        saved=jnp.concatenate([part.saved for part in parts], axis=1),
         state=Formation(tuple(part.state for part in parts), None),
         error=apart.error.reshape(count, lanes).max(axis=0),
         status=first_failure(*(part.status for part in parts)),

@@ -27,7 +27,7 @@ class Formation(NamedTuple):
 
 
 class IntegratorState(NamedTuple):
-    saved: Float[Array, "lanes times rows"]
+    saved: Float[Array, "times rows lanes"]
     cursor: Int[Array, " lanes"]  # the next time to save
     state: Any  # a `Formation` or one member of it, at the latest save or end of a leg
     flying: Mask  # has yet to finish the current leg
@@ -61,24 +61,38 @@ def only_if(condition: Flag, update: Callable[[Any], Any], buffers: Any) -> Any:
 
 
 def write_rows(buffers: Any, rows: Int[Array, " lanes"], writing: Mask, values: Any) -> Any:
-    """Put values of shape (..., lanes) into buffers of shape (lanes, times, ...)."""
+    """Put values of shape (..., lanes) into buffers of shape (times, ..., lanes)."""
+
+    def write(buffer: Array, value: Array, row: Array, lane: Any, mask: Mask) -> Array:
+        corner = row, *(0 * row,) * (buffer.ndim - 2), lane + 0 * row
+        old = jax.lax.dynamic_slice(buffer, corner, (1, *value.shape))
+        return jax.lax.dynamic_update_slice(buffer, pick_lanes(mask, value[None], old), corner)
+
+    def write_first_row(carry: tuple[Mask, Any]) -> tuple[Mask, Any]:
+        left, buffers = carry
+        row = jnp.min(jnp.where(left, rows, rows.max()))
+        now = left & (rows == row)
+        return left & ~now, jax.tree.map(lambda *pair: write(*pair, row, 0, now), buffers, values)
+
+    def write_lane(lane: Array, buffers: Any) -> Any:
+        own, row, mask = jax.tree.map(
+            lambda each: jax.lax.dynamic_slice_in_dim(each, lane, 1, -1), (values, rows, left)
+        )
+        return jax.tree.map(lambda *pair: write(*pair, row[0], lane, mask), buffers, own)
 
     def scatter(buffer: Array, value: Array) -> Array:
-        index = jnp.arange(len(rows)), jnp.where(writing, rows, buffer.shape[1])
+        index = jnp.where(left, rows, len(buffer)), ..., jnp.arange(len(rows))
         return buffer.at[index].set(jnp.moveaxis(value, -1, 0), mode="drop")
 
-    def lane_by_lane(buffer: Array, value: Array) -> Array:
-        def write_one(lane: Array, buffer: Array) -> Array:
-            corner = lane, rows[lane], *(0 * lane,) * (buffer.ndim - 2)
-            old = jax.lax.dynamic_slice(buffer, corner, (1, 1, *buffer.shape[2:]))
-            new = jnp.where(writing[lane], value[..., lane][None, None], old)
-            return jax.lax.dynamic_update_slice(buffer, new, corner)
+    def write_the_rest(buffers: Any) -> Any:
+        # On a CPU, XLA's scatter is such a loop too, but cannot be part of one kernel.
+        if jax.default_backend() == "cpu":
+            return jax.lax.fori_loop(0, len(rows), write_lane, buffers)
+        return jax.tree.map(scatter, buffers, values)
 
-        return jax.lax.fori_loop(0, len(rows), write_one, buffer)
-
-    # On a CPU, XLA's scatter is such a loop too, but cannot be part of one kernel.
-    write = lane_by_lane if jax.default_backend() == "cpu" else scatter
-    return only_if(anywhere(writing), lambda each: jax.tree.map(write, each, values), buffers)
+    # Lanes nearly always keep in step, and a whole row is far quicker to write.
+    left, buffers = only_if(anywhere(writing), write_first_row, (writing, buffers))
+    return only_if(anywhere(left), write_the_rest, buffers)
 
 
 def record_stop(log: IntegratorState, arrived: Mask, is_save: Mask, state: Any) -> IntegratorState:
@@ -86,7 +100,7 @@ def record_stop(log: IntegratorState, arrived: Mask, is_save: Mask, state: Any) 
     saving = arrived & is_save
     saved = write_rows(log.saved, log.cursor, saving, jnp.concatenate(jax.tree.leaves(state)))
     cursor = log.cursor + saving
-    flying = log.flying & (cursor < saved.shape[1]) & (is_save | ~arrived)
+    flying = log.flying & (cursor < len(saved)) & (is_save | ~arrived)
     state = pick_lanes(arrived, state, log.state)
     return log._replace(saved=saved, cursor=cursor, state=state, flying=flying)
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core import Status, StatusItem, all_finite, fail, first_failure, one_kernel, succeeded
@@ -18,7 +17,16 @@ from ._accuracy import StepSettings, step_settings
 from ._batching import Mask, anywhere, pick_lanes
 from ._closed_loop import ControlRecord, ControlState, control_event, divergence, start_control
 from ._dynamics import Dynamics, rtn_to_inertial
-from ._fleet import DEPUTY, Fleet, Schedule, Shared, finite_lanes, schedule_of, take_rows
+from ._fleet import (
+    DEPUTY,
+    Fleet,
+    Schedule,
+    Shared,
+    finite_lanes,
+    gather_rows,
+    schedule_of,
+    take_rows,
+)
 from ._leg import Integrator, Leg, add_optional
 from ._log import Formation, IntegratorState, Times, ground, write_rows
 from ._terms import Craft, Lanes, PerLane
@@ -147,11 +155,9 @@ def _check_leg(log: IntegratorState, leg: Leg) -> IntegratorState:
     return log
 
 
-def _fill_forward(records: ControlRecord, written: Int[Array, "lanes times"]) -> ControlRecord:
-    """A leg writes its record at its first saved time only. The result has lanes last."""
-    source = jax.lax.cummax(written, axis=1)
-    records = jax.tree.map(lambda each: each[np.arange(len(source))[:, None], source], records)
-    return jax.tree.map(lambda each: jnp.moveaxis(each, (0, 1), (-1, -2)), records)
+def _fill_forward(records: ControlRecord, written: Int[Array, "times lanes"]) -> ControlRecord:
+    """A leg writes its record at its first saved time only."""
+    return gather_rows(records, jax.lax.cummax(written, axis=0))
 
 
 def fly_fleet(
@@ -201,8 +207,7 @@ def fly_fleet(
         )
 
     def blank(leaf: Array) -> Array:
-        first = jnp.moveaxis(leaf, -1, 0)[:, None]
-        return jnp.broadcast_to(first, (lanes, len(times), *leaf.shape[:-1]))
+        return jnp.broadcast_to(leaf, (len(times), *leaf.shape))
 
     log = IntegratorState(
         saved=blank(0 * jnp.concatenate(jax.tree.leaves(state))),
@@ -220,9 +225,9 @@ def fly_fleet(
     def loop(start: Any) -> Any:
         return jax.lax.while_loop(lambda carry: anywhere(unfinished(carry[1])), fly_next_leg, start)
 
-    # Short legs are so cheap that dispatching their operations one by one would cost as much again.
-    _, log, records = (loop if long_legs else one_kernel(loop))((progress, log, records))
-    saved = Saved(log.saved.T, records and _fill_forward(*records))
+    # Dispatching a leg's operations one by one would cost as much as a short leg does.
+    _, log, records = one_kernel(loop)((progress, log, records))
+    saved = Saved(log.saved.swapaxes(0, 1), records and _fill_forward(*records))
     return zero_unless(succeeded(log.status), saved), log.status, log.tape
 
 
