@@ -57,7 +57,8 @@ def as_html(blocks: Sequence[Table | str]) -> str:
 
 def _brief(value: Any) -> str:
     if not eqx.is_array(value):
-        return str(value) if isinstance(value, tuple) else type(value).__name__
+        is_plain = isinstance(value, tuple) and not any(map(eqx.is_array, jax.tree.leaves(value)))
+        return str(value) if is_plain else type(value).__name__
     if value.ndim > 1 or value.size > _MOST_NUMBERS:
         return f"array of shape {value.shape}"
     return ", ".join(

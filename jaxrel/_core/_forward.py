@@ -42,7 +42,7 @@ def _is_none(leaf: Any) -> bool:
     return leaf is None
 
 
-def _unchanged(function: LaneFunction) -> LaneFunction:
+def _identity(function: LaneFunction) -> LaneFunction:
     return function
 
 
@@ -111,7 +111,7 @@ def forward_jvp(
     )
 
 
-def with_both_modes(function: LaneFunction, transform: Transform = _unchanged) -> LaneFunction:
+def with_both_modes(function: LaneFunction, transform: Transform = _identity) -> LaneFunction:
     """`function`, differentiable to any order in either mode. Each order gets the `transform`."""
     wrapped = eqx.filter_custom_jvp(transform(function))
     wrapped.def_jvp(

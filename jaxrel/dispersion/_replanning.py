@@ -199,11 +199,11 @@ def fly_replanning(mission: Mission, guide: Guide, faults: Faults) -> tuple[Path
     crafts = unplanned.spacecraft(unplanned.as_flown(faults)[0])
     end, options = mission.problem.duration[None], options.for_controller(shared, 0.0)
     paths = fly(*crafts, end, mission.forces, options, Control(Boxed(shared), own))
-    return paths, _commanded(plan, paths)
+    return paths, _commanded_plans(plan, paths)
 
 
 @jax.jit
-def _commanded(plan: Impulses, paths: Any) -> Impulses:
+def _commanded_plans(plan: Impulses, paths: Any) -> Impulses:
     delta_vs = paths.records.memory.delta_vs[:, 0]
     return Impulses(jnp.broadcast_to(plan.times, delta_vs.shape[:-1]), delta_vs)
 

@@ -35,7 +35,7 @@ class Chief(NamedTuple):
     def roll_rate(self) -> Scalar:
         return self.push[2] / (self.radius * self.turn_rate)
 
-    def normalised(self, rtn: Vector6) -> Vector6:
+    def to_dimensionless(self, rtn: Vector6) -> Vector6:
         """[ξ, η, ζ] and their derivatives with respect to ν."""
         position = rtn[:3] / self.radius
         slope = (rtn[3:] - self.radial_speed * position) / (self.radius * self.turn_rate)
@@ -70,7 +70,7 @@ def time_rates(rtn: Vector6, difference: Vector3, chief: Chief) -> Vector6:
 
 
 def angle_rates(state: Vector6, difference: Vector3, chief: Chief, *, circular: bool) -> Vector6:
-    """Eq 10 to 12, corrected, for a normalised state. `circular` is as Eq 15 and 16 assume."""
+    """Eq 10 to 12, corrected, for a dimensionless state. `circular` is as Eq 15 and 16 assume."""
     position, slope = state[:3], state[3:]
     centripetal = chief.radius * chief.turn_rate**2
     gravity = 1.0 if circular else chief.mu / (chief.radius**2 * centripetal)

@@ -72,7 +72,7 @@ class _Model(NamedTuple):
     curvilinear: bool
 
     @property
-    def normalised(self) -> bool:
+    def is_dimensionless(self) -> bool:
         return self.by_angle or self.equations != "exact"
 
     def central(self, position: Vector3) -> Vector3:
@@ -94,10 +94,10 @@ class _Model(NamedTuple):
     def from_rtn(self, chief: Chief, rtn: Vector6) -> Vector6:
         if self.curvilinear:
             rtn = curvilinear_from_rtn(rtn, chief.radius, chief.radial_speed)
-        return chief.normalised(rtn) if self.normalised else rtn
+        return chief.to_dimensionless(rtn) if self.is_dimensionless else rtn
 
     def to_rtn(self, chief: Chief, state: Vector6) -> Vector6:
-        rtn = chief.in_metres(state) if self.normalised else state
+        rtn = chief.in_metres(state) if self.is_dimensionless else state
         if self.curvilinear:
             return rtn_from_curvilinear(rtn, chief.radius, chief.radial_speed)
         return rtn
@@ -108,14 +108,16 @@ class _Model(NamedTuple):
         chief = self.chief(leader, onto_axes(push, axes))
 
         def difference(craft: int, state: Vector6) -> Vector3:
-            offset = offset_from_rtn(leader, chief.in_metres(state) if self.normalised else state)
+            offset = offset_from_rtn(
+                leader, chief.in_metres(state) if self.is_dimensionless else state
+            )
             return onto_axes(self.push(craft, t, leader + offset, thrusts) - push, axes)
 
         def in_angle(state: Vector6) -> Vector6:
             pushed = difference(0 if self.curvilinear else 1, state)
             return angle_rates(state, pushed, chief, circular=self.equations == "circular")
 
-        if not self.normalised:
+        if not self.is_dimensionless:
             relative = time_rates(state, difference(1, state), chief)
         elif self.equations == "exact":
             relative = chief.turn_rate * in_angle(state)
@@ -163,7 +165,7 @@ def _integrate(
 ) -> RelativeFlight:
     chief = model.chief(chief_state)
     sizes = jnp.repeat(chief.radius * jnp.stack([1.0, chief.turn_rate]), 3)
-    units = [sizes, jnp.ones(6) if model.normalised else sizes, 1 / chief.turn_rate[None]]
+    units = [sizes, jnp.ones(6) if model.is_dimensionless else sizes, 1 / chief.turn_rate[None]]
     units = jax.lax.stop_gradient(jnp.concatenate(units))
 
     def fly_leg(carry: tuple[Packed, StatusItem], leg: tuple[Scalar, Thrusts]) -> tuple:

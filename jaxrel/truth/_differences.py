@@ -150,10 +150,10 @@ def _fly_spacecraft(
             log = record_stop(log, moving & reaches & log.flying, is_save, after)
             return jnp.where(moving, then, now), pick(moving[None], after, state), log
 
-        def unfinished(carry: tuple[PerLane, PositionVelocity, IntegratorState]) -> Array:
+        def is_unfinished(carry: tuple[PerLane, PositionVelocity, IntegratorState]) -> Array:
             return anywhere(carry[2].flying & (carry[0] < end))
 
-        moved = jax.lax.while_loop(unfinished, own_step, (now, state, log))
+        moved = jax.lax.while_loop(is_unfinished, own_step, (now, state, log))
         return end, next_step_size(half, ratio), pick(ratio <= 1, ahead, reference), *moved
 
     reference = launch[:3], launch[3:]

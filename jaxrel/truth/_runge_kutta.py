@@ -2,7 +2,7 @@
 
 The method is RK8(7)13M of Prince and Dormand, "High order embedded Runge-Kutta formulae", J.
 Comput. Appl. Math. 7 (1981), with diffrax's coefficients. It is applied in Nyström's form, which
-stores only accelerations. diffrax's own step takes over ten times as long in a batch.
+stores only accelerations, and lets XLA vectorise across the lanes.
 """
 
 import functools
@@ -117,15 +117,15 @@ def relative_error(error: Change, members: Members) -> PerLane:
     error, members = jax.lax.stop_gradient((error, members))
     extra = 0.0 if error.integral is None else error.integral**2
 
-    def squared(change: PositionVelocity, member: PositionVelocity) -> PerLane:
+    def squared_error(change: PositionVelocity, member: PositionVelocity) -> PerLane:
         (dr, dv), (r, v) = change, member
         return dot(dr, dr) / dot(r, r) + dot(dv, dv) / dot(v, v)
 
-    first = squared(error.members[0], members[0])
+    first = squared_error(error.members[0], members[0])
     if len(members) == 1:
         return jnp.sqrt(first)
     apart = [jax.tree.map(jnp.subtract, each, error.members[0]) for each in error.members[1:]]
-    largest = functools.reduce(jnp.maximum, map(squared, apart, members[1:]))
+    largest = functools.reduce(jnp.maximum, map(squared_error, apart, members[1:]))
     spent = extra / dot(members[1][1], members[1][1])
     return jnp.sqrt(largest + spent + first * _SHARED_ERROR_WEIGHT**2)
 

@@ -178,7 +178,7 @@ def fly_fleet(
         legs += shared.controller.unbox().max_events(None) or 0
     first_settings = _step_settings(scheduler.next_leg(progress), state, shared, times, legs)
 
-    def unfinished(log: IntegratorState) -> Mask:
+    def is_unfinished(log: IntegratorState) -> Mask:
         return fleet.wanted & succeeded(log.status) & (log.cursor < len(times))
 
     def fly_next_leg(carry: tuple[Progress, IntegratorState, Any]) -> tuple:
@@ -187,7 +187,7 @@ def fly_fleet(
         settings = first_settings
         if long_legs:
             settings = _step_settings(leg, log.state, shared, times, legs)
-        leg, flown = leg._replace(settings=settings), unfinished(log)
+        leg, flown = leg._replace(settings=settings), is_unfinished(log)
         log = integrator(_check_leg(log._replace(flying=flown), leg), leg, shared, times)
 
         log, error = log._replace(flying=flown & succeeded(log.status)), 0 * leg.start
@@ -198,7 +198,7 @@ def fly_fleet(
             lost, error = divergence(shared, control, reached, log.state)
             log = ground(log._replace(steps=log.steps + 1), lost, Status.diverged)
         progress, state, status = scheduler.apply_events(
-            progress, leg, log.state, unfinished(log), error
+            progress, leg, log.state, is_unfinished(log), error
         )
         return (
             progress,
@@ -223,7 +223,9 @@ def fly_fleet(
     records = progress.control and jax.tree.map(blank, (progress.control.record, log.cursor))
 
     def loop(start: Any) -> Any:
-        return jax.lax.while_loop(lambda carry: anywhere(unfinished(carry[1])), fly_next_leg, start)
+        return jax.lax.while_loop(
+            lambda carry: anywhere(is_unfinished(carry[1])), fly_next_leg, start
+        )
 
     # Dispatching a leg's operations one by one would cost as much as a short leg does.
     _, log, records = one_kernel(loop)((progress, log, records))
