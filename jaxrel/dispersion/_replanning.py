@@ -23,6 +23,7 @@ from .._core import (
 from ..guidance._internal import coordinates_of, linearise, transitions_to_end
 from ..maneuvers import Impulses
 from ..maneuvers._internal import require_one_plan
+from ..orbits._internal import conic
 from ..truth import AbstractController, Command, Float32Differences, Observation
 from ..truth._internal import Control, Paths, coast_pairs, fly, take_rows
 from ._actual import delay_within, rotate
@@ -115,8 +116,9 @@ def _cheapest(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> 
 
 def _measure(problem: Any, chief: Vector6, deputy: Vector6, *navigation: Any) -> Vector6:
     deputy = estimate_deputy(chief, deputy, *navigation)
-    found = coordinates_of(problem).measure(chief, deputy, problem.body)
     # A craft that has escaped has no mean elements, and gets its status at the end.
+    is_bound = conic(deputy[:3], deputy[3:], problem.body.mu)[0] < 1
+    found = coordinates_of(problem).measure(chief, jnp.where(is_bound, deputy, chief), problem.body)
     return jnp.where(jnp.isnan(found).any(), 0.0, found)
 
 
@@ -145,7 +147,7 @@ class _Replanner(AbstractController):
     def _estimate(self, seen: Any, slot: Array) -> Array:
         """For the slot's planned time: the craft does not know how late its burn will be."""
         planned = self.mission.plan.times
-        span, number = planned[slot] - seen.t, _ranks(planned)[slot]
+        span, number = planned[slot] - take_rows(self.times, slot), _ranks(planned)[slot]
         states = coast_pairs(seen.chief, seen.deputy, seen.t, span, self.mission.forces)
         navigation = self.navigation_root, self.navigation_key, number
         return map_lanes(_measure, self.mission.problem, *states, *navigation)
