@@ -1,6 +1,7 @@
 """A flight in progress: where each lane is, what it has saved, and where it must stop next."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -63,7 +64,7 @@ def only_if(condition: Flag, update: Callable[[Any], Any], buffers: Any) -> Any:
 def write_rows(buffers: Any, rows: Int[Array, " lanes"], writing: Mask, values: Any) -> Any:
     """Put values of shape (..., lanes) into buffers of shape (times, ..., lanes)."""
 
-    def write(buffer: Array, value: Array, row: Array, lane: Any, mask: Mask) -> Array:
+    def write(row: Array, lane: Any, mask: Mask, buffer: Array, value: Array) -> Array:
         corner = row, *(0 * row,) * (buffer.ndim - 2), lane + 0 * row
         old = jax.lax.dynamic_slice(buffer, corner, (1, *value.shape))
         return jax.lax.dynamic_update_slice(buffer, pick_lanes(mask, value[None], old), corner)
@@ -72,13 +73,13 @@ def write_rows(buffers: Any, rows: Int[Array, " lanes"], writing: Mask, values: 
         left, buffers = carry
         row = jnp.min(jnp.where(left, rows, rows.max()))
         now = left & (rows == row)
-        return left & ~now, jax.tree.map(lambda *pair: write(*pair, row, 0, now), buffers, values)
+        return left & ~now, jax.tree.map(partial(write, row, 0, now), buffers, values)
 
     def write_lane(lane: Array, buffers: Any) -> Any:
         own, row, mask = jax.tree.map(
             lambda each: jax.lax.dynamic_slice_in_dim(each, lane, 1, -1), (values, rows, left)
         )
-        return jax.tree.map(lambda *pair: write(*pair, row[0], lane, mask), buffers, own)
+        return jax.tree.map(partial(write, row[0], lane, mask), buffers, own)
 
     def scatter(buffer: Array, value: Array) -> Array:
         index = jnp.where(left, rows, len(buffer)), ..., jnp.arange(len(rows))
