@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrel import dispersion, guidance, relative, truth
 from jaxrel._core import _broadcasting, _components, _kernels
-from jaxrel.guidance import _panels
+from jaxrel.guidance import _primer_grid
 
 from . import cone_program
 from .fleet import fleet
@@ -30,7 +30,7 @@ WITHOUT = {
     "`by_components`": [
         (_components, "_FEWEST_LANES", np.inf),
         (_broadcasting, "by_components", _by_vmap),
-        (_panels, "by_components", _by_vmap),
+        (_primer_grid, "by_components", _by_vmap),
     ],
 }
 
