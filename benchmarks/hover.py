@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxrel import orbits, truth
 
-RATE = float(orbits.mean_motion(6871e3))
+RATE = float(np.sqrt(orbits.EARTH.mu / 6871e3**3))
 GAINS = np.array([4 * RATE**2, 4 * RATE])
 
 

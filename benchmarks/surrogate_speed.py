@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from jaxrel import dispersion, guidance, safety, study
+from jaxrel import dispersion, guidance, study
 
 from .study_scale import EXAMPLE
 from .timing import least_cpu_seconds, print_setting
 
-SAMPLES, WATCHED = 2**17, 2**13
+SAMPLES = 2**17
 
 
 def main() -> None:
@@ -23,20 +23,17 @@ def main() -> None:
         np.radians(table["pointing_sigma_deg"]),
         table["timing_sigma_s"],
     )
-    flight, zone = (problem, result.plan, errors), safety.KeepOut([100, 200, 100])
+    flight = problem, result.plan, errors
     model = dispersion.surrogate(*flight)
     rivals = {
         "full flights": lambda: dispersion.monte_carlo(*flight, samples=SAMPLES, seed=1),
         "surrogate": lambda: model.sample(samples=SAMPLES, seed=1),
-        "with a zone": lambda: dispersion.monte_carlo(
-            *flight, samples=WATCHED, seed=1, keep_out=zone
-        ),
     }
     seconds = least_cpu_seconds(
         rivals | {"fit": lambda: dispersion.surrogate(*flight).error}, rounds=3
     )
-    for name, count in zip(rivals, (SAMPLES, SAMPLES, WATCHED), strict=True):
-        print(f"{name:13} {1e6 * seconds[name] / count:7.2f} µs a sample")
+    for name in rivals:
+        print(f"{name:13} {1e6 * seconds[name] / SAMPLES:7.2f} µs a sample")
     print(
         f"The surrogate is {seconds['full flights'] / seconds['surrogate']:.1f} times as fast",
         end="",
