@@ -154,7 +154,7 @@ def step_settings(
     needs = a, capped_e, dynamics, legs * _REFERENCE_ALLOWANCE / in_ten_orbits
     steps = _smooth_maximum(_steps_for_gravity(*needs), _steps_for_drag(t, *needs))
     for term in dynamics.environment.terms:
-        steps = jnp.maximum(steps, term.steps_per_orbit())
+        steps = jnp.maximum(steps, term.steps_per_orbit(a, capped_e, needs[-1], body))
     turn = 2 * np.pi / jnp.clip(steps, _FEWEST_STEPS_PER_ORBIT, _MOST_STEPS_PER_ORBIT)
     if dynamics.thrust is not None:
         # The method looks a dozen steps past each end of a burn, as if the thrust went on.

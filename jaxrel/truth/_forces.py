@@ -16,6 +16,7 @@ from ..orbits import EARTH, Body
 from ._atmosphere import AbstractAtmosphere, StandardAtmosphere, as_atmosphere
 from ._terms import (
     AbstractForce,
+    AbstractSun,
     AbstractTerm,
     Craft,
     FunctionOfState,
@@ -112,6 +113,8 @@ class Forces(eqx.Module):
     drag: Drag | None
     radiation: Radiation | None
     _terms: tuple[AbstractTerm, ...]
+    _sun: AbstractSun | None
+    _span: Field | None  # the first and last times for which its data hold
     _origin: Field
     _sense: Field
 
@@ -148,6 +151,7 @@ class Forces(eqx.Module):
         if moon:
             built_in.append(Moon(_as_epoch(epoch)))
         self._terms = (*built_in, *_user_terms(extra, terms))
+        self._sun = self._span = None
 
 
 def _user_terms(extra: Any, terms: Any) -> list[UserForce]:
@@ -194,6 +198,22 @@ def chiefs_only(forces: Forces) -> Forces:
             lambda f: f.radiation, forces, Radiation(*[radiation.chief_reflecting] * 2)
         )
     return with_ballistics(forces, *[forces.drag and forces.drag.chief_ballistic] * 2)
+
+
+def with_model(
+    forces: Forces,
+    terms: Sequence[AbstractTerm],
+    radiation: Radiation | None = None,
+    sun: AbstractSun | None = None,
+    span: Field | None = None,
+) -> Forces:
+    """With further terms, and the light of this `sun`, whose data hold within `span` seconds."""
+    return eqx.tree_at(
+        lambda each: (each._terms, each.radiation, each._sun, each._span),
+        forces,
+        ((*terms, *forces._terms), radiation, radiation and sun, span),
+        is_leaf=lambda node: node is None or node is forces._terms,
+    )
 
 
 def shift_epoch(forces: Forces, t: Any) -> Forces:

@@ -77,14 +77,24 @@ class AbstractTerm(eqx.Module):
 
     # Whether it has harmonics above those of J2, for which gravity's own steps would be too few.
     has_higher_harmonics: ClassVar[bool] = True
+    # Whether it depends on time and position alone, and costs more than a table of it would.
+    is_costly_field: ClassVar[bool] = False
 
     @abc.abstractmethod
     def acceleration(
         self, t: PerLane, position: Lanes, velocity: Lanes, craft: Craft, body: Body
     ) -> Lanes: ...
 
-    def steps_per_orbit(self) -> Any:
+    def steps_per_orbit(self, a: PerLane, e: PerLane, strictness: PerLane, body: Body) -> Any:
+        """For an error of a third of a millimetre in ten orbits, over `strictness`."""
         return 0.0
+
+
+class AbstractSun(eqx.Module):
+    """Where the light comes from."""
+
+    @abc.abstractmethod
+    def position(self, t: PerLane) -> Lanes: ...
 
 
 class UserForce(AbstractTerm):
@@ -99,7 +109,7 @@ class UserForce(AbstractTerm):
 
         return jax.vmap(of_one, -1, -1)(t, position, velocity, craft)
 
-    def steps_per_orbit(self) -> Any:
+    def steps_per_orbit(self, a: PerLane, e: PerLane, strictness: PerLane, body: Body) -> Any:
         return as_shape(self.force.unbox().steps_per_orbit(), "steps_per_orbit()", ())
 
 
