@@ -76,5 +76,6 @@ nav:
       - reference/refine.md
       - reference/formats.md
       - reference/plot.md
+      - reference/earth.md
       - reference/study.md
       - reference/status.md

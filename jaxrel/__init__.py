@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from . import (
         control,
         dispersion,
+        earth,
         formats,
         guidance,
         maneuvers,
@@ -31,6 +32,7 @@ __all__ = [
     "Status",
     "control",
     "dispersion",
+    "earth",
     "formats",
     "guidance",
     "maneuvers",

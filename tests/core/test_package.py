@@ -24,6 +24,7 @@ LAYERS = [
     ["dispersion"],
     ["refine"],
     ["formats", "plot"],
+    ["earth"],
     ["study"],
     ["cli"],
 ]
