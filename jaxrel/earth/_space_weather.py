@@ -205,7 +205,7 @@ def read_space_weather(path: str | os.PathLike[str]) -> SpaceWeather:
     monthly predictions, which have no Ap.
 
     Raises:
-        ValueError: If the file cannot be read, or a day is missing or impossible. It names the line.
+        ValueError: If the file cannot be read, or a day is missing or impossible.
     """
     lines = numbered_lines(read_text(Path(path), _LARGEST_MEGABYTES)[0], str(path))
     rows = []
