@@ -54,7 +54,7 @@ def table_days() -> range:
 
 
 @functools.cache
-def _daily_values(day: int) -> np.ndarray:
+def daily_orientation(day: int) -> np.ndarray:
     first, final, rapid = _tables()
     row = day - first
     line, layout = (final[row], _FINAL) if row < len(final) else (rapid[row - len(final)], _RAPID)
@@ -71,4 +71,4 @@ def orientation_at(day: float) -> Orientation | None:
         return None
     first = min(max(math.floor(day) - 1, days[0]), days[-4])
     weights = np.linalg.solve(np.vander(np.arange(first, first + 4) - day).T, [0, 0, 0, 1])
-    return Orientation(*(weights @ [_daily_values(first + k) for k in range(4)]).tolist())
+    return Orientation(*(weights @ [daily_orientation(first + k) for k in range(4)]).tolist())

@@ -15,24 +15,32 @@ from ._forces import (
     shift_epoch,
     user_accelerations,
     with_ballistics,
+    with_model,
 )
 from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options, as_refinement_options
 from ._plan_or_controller import as_keyword, cut_offs, events_of
 from ._propagate import require_plans
 from ._runge_kutta import coast_pairs
-from ._terms import drag_acceleration
+from ._sky import MOON_MU, SUN_MU, tide
+from ._terms import AbstractSun, AbstractTerm, Lanes, PerLane, drag_acceleration
 from ._trajectory import STAND_IN, trajectory_of
 
 __all__ = [
     "DEFAULT_FORCES",
     "MAX_STEPS",
+    "MOON_MU",
     "STAND_IN",
+    "SUN_MU",
     "TOLERANCE",
+    "AbstractSun",
+    "AbstractTerm",
     "Control",
     "Dynamics",
     "Environment",
+    "Lanes",
     "Options",
     "Paths",
+    "PerLane",
     "Solver",
     "Spacecraft",
     "as_controller",
@@ -55,7 +63,9 @@ __all__ = [
     "require_plans",
     "shift_epoch",
     "take_rows",
+    "tide",
     "trajectory_of",
     "user_accelerations",
     "with_ballistics",
+    "with_model",
 ]
