@@ -15,15 +15,7 @@ from ..orbits import Body
 from ..orbits._internal import Vectors, dot
 from ..truth import AbstractAtmosphere
 from ._nrlmsise_profile import density_by_height, logistic
-from ._nrlmsise_variations import (
-    YEAR_DAYS,
-    Activity,
-    Clock,
-    PerLane,
-    Place,
-    base_conditions,
-    flux_factor,
-)
+from ._nrlmsise_variations import YEAR_DAYS, Activity, Clock, PerLane, Place, base_conditions
 from ._space_weather import AP_RANGE, F107_RANGE, SpaceWeather, daily_indices
 
 _DAY = erfa.DAYSEC
@@ -123,9 +115,7 @@ class NRLMSISE00(AbstractAtmosphere):
         days = seconds / _DAY
         sidereal = self._sidereal + _SPIN * (seconds - self._seconds)
         clock = Clock(_day_of_year(self._days + days), 2 * np.pi * days, sidereal)
-        activity = self._activity(days)
-        temperatures, log_numbers = base_conditions(place, clock, activity)
-        return density_by_height(place, temperatures, log_numbers, flux_factor(activity))
+        return density_by_height(place, base_conditions(place, clock, self._activity(days)))
 
     def _activity(self, days: PerLane) -> Activity:
         """`days` count from the epoch's midnight."""

@@ -4,7 +4,8 @@ Each gas is in diffusive equilibrium in Bates's profile of temperature, with cor
 and chemistry (Hedin, 1987), and anomalous oxygen is added (Picone and others, 2002).
 
 The model switches each correction off at some height, which leaves a step. Here they run on. Its
-splines of temperature below 123 km would cost an integrator its order, and are left out too.
+splines of temperature below 123 km would cost an integrator its order, and serve
+only to place the turbopause.
 """
 
 import functools
@@ -14,19 +15,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import materialize
-from ._nrlmsise_variations import PerLane, Place
+from ._nrlmsise_variations import Base, PerLane, Place
 
 _BASE_HEIGHT = 120.0
 _GAS_CONSTANT, _ATOMIC_MASS = 8.314, 1.66e-27
 # He, O, N2, O2, Ar, H and N. Anomalous oxygen comes after them.
 _MASSES = np.array([4.0, 16, 28, 32, 40, 1, 14])[:, None]
 _THERMAL_DIFFUSION = np.array([-0.38, 0, 0, 0, 0.17, -0.38, 0])[:, None]
-_O, _N2, _O2, _N = 1, 2, 3, 6
+_O, _N2, _O2, _AR, _N = 1, 2, 3, 4, 6
 _IS_GAS = np.eye(len(_MASSES))[:, :, None]
 
 _MIXED_MASS, _MIXING_SHARPNESS = 28.95, 28.0
-# The integral of g / RT from 120 km down to each gas's turbopause, in the model's mean splines.
-_TURBOPAUSE = np.where(_IS_GAS[_N2], -0.096335, -0.064433)
+# The spline of 1 / T starts this far above 120 km. Its integral down to the turbopause is linear in
+# its value and its slope there, with these weights.
+_SPLINE_TOP, _TOP_WEIGHT, _TOP_SLOPE_WEIGHT = 3.43318, 7.16811, 17.0616
+# N2 has a lower turbopause. This is the integral of g / RT between the two, in the mean spline.
+_NITROGEN_DEPTH = 0.0319
 # Each correction fades with height as 1 / (1 + the mean of two exponentials). The rows give its
 # middle and the two scale heights.
 _FADES = np.array(
@@ -35,6 +39,7 @@ _FADES = np.array(
         (71.5541, 8.03224, 8.03224),  # O, chemistry
         (119.612, 12.2947, 12.2947),  # O2, mixing ratio
         (126.522, -34.4689, -12.884),  # O2, dissociation
+        (121.018, 7.34129, 7.34129),  # Ar, mixing ratio
         (120.923, 39.0631, 39.0631),  # N, mixing ratio
         (88.7545, 32.7072, 32.7072),  # N, chemistry
     ]
@@ -59,35 +64,53 @@ def logistic(x: Array) -> Array:
     return 1 / (1 + _exp(-x))
 
 
-def _ground_ratio(log_numbers: Float[Array, "8 lanes"], gas: int, ratio: float) -> PerLane:
+def _turbopause_integral(base: Base) -> PerLane:
+    """Of 1 / T over geopotential height from 120 km to the turbopause, and so negative."""
+    rise = base.exosphere_temperature - base.temperature
+    remaining = jnp.exp(-_SPLINE_TOP * base.gradient / rise)
+    inverse = 1 / (base.exosphere_temperature - rise * remaining)
+    up = _SPLINE_TOP / 2 * (1 / base.temperature + inverse)
+    down = inverse * (_TOP_WEIGHT + _TOP_SLOPE_WEIGHT * base.gradient * remaining * inverse)
+    return up - down - base.lower_integral
+
+
+def _ground_ratio(base: Base, turbopause: PerLane, gas: int, ratio: float) -> PerLane:
     """The logarithm of the factor that gives a gas this ratio to N2 where the air is mixed."""
-    unmixing = ((_MASSES - _MIXED_MASS) * _TURBOPAUSE)[:, 0]
-    return log_numbers[_N2] - log_numbers[gas] + (np.log(ratio) + unmixing[gas] - unmixing[_N2])
+    mass, nitrogen_mass = _MASSES[gas, 0], _MASSES[_N2, 0]
+    fixed = np.log(ratio) + (nitrogen_mass - _MIXED_MASS) * _NITROGEN_DEPTH
+    at_base = base.log_numbers[_N2] - base.log_numbers[gas]
+    return at_base + (mass - nitrogen_mass) * turbopause + fixed
 
 
-def _corrections(
-    height: PerLane, log_numbers: Float[Array, "8 lanes"], flux_factor: PerLane
-) -> Float[Array, "7 lanes"]:
-    """To the logarithms of the number densities. Those of He, Ar and H never reach 0.02 % of the
-    total above 150 km, and are left out."""
+def _corrections(height: PerLane, base: Base, turbopause: PerLane) -> Float[Array, "7 lanes"]:
+    """To the logarithms of the number densities.
+
+    He and H are too scarce where theirs apply to change the total, and go without.
+    """
     above = height[None] - _FADES[0]
     fades = materialize(2 / (2 + _exp(above * (1 / _FADES[1])) + _exp(above * (1 / _FADES[2]))))
+    ground_ratio = functools.partial(_ground_ratio, base, turbopause)
     by_gas = {
-        _O: -0.0760535 * flux_factor * fades[0] - 35.8199 * fades[1],
-        _O2: _ground_ratio(log_numbers, _O2, 0.26827) * fades[2] - 0.74623 * flux_factor * fades[3],
-        _N: _ground_ratio(log_numbers, _N, 3.07165) * fades[4] - 37.1064 * fades[5],
+        _O: -0.0760535 * base.dissociation * fades[0] - 35.8199 * fades[1],
+        _O2: ground_ratio(_O2, 0.26827) * fades[2] - 0.74623 * base.dissociation * fades[3],
+        _AR: ground_ratio(_AR, 0.0119615) * fades[4],
+        _N: ground_ratio(_N, 3.07165) * fades[5] - 37.1064 * fades[6],
     }
     return functools.reduce(jnp.add, (_IS_GAS[gas] * each[None] for gas, each in by_gas.items()))
 
 
-def _thermosphere(
-    place: Place,
-    temperatures: Float[Array, "3 lanes"],
-    log_numbers: Float[Array, "8 lanes"],
-    flux_factor: PerLane,
-) -> PerLane:
+def _mixing(climb_from_turbopause: PerLane) -> Float[Array, "7 lanes"]:
+    """What is left of the mixing below the turbopause, in the logarithms of the densities."""
+    depths = np.array([0.0, _NITROGEN_DEPTH])[:, None]
+    left = jnp.log(1 + _exp(-_MIXING_SHARPNESS * (climb_from_turbopause[None] + depths)))
+    others, nitrogen = materialize(left)[:, None]
+    by_gas = (1 - _IS_GAS[_N2]) * others + _IS_GAS[_N2] * nitrogen
+    return (_MIXED_MASS - _MASSES) / _MIXING_SHARPNESS * by_gas
+
+
+def _thermosphere(place: Place, base: Base) -> PerLane:
     """The density in kg/m³, from 120 km up."""
-    height, (exosphere, base, gradient) = place.height, temperatures
+    height, exosphere = place.height, base.exosphere_temperature
     cos_twice_latitude = 1 - 2 * place.normal[2] ** 2
     surface_gravity = 9.80616 * (1 - 0.0026373 * cos_twice_latitude)
     radius = 2 * surface_gravity / (3.085462e-3 + 2.27e-6 * cos_twice_latitude)
@@ -95,38 +118,29 @@ def _thermosphere(
     base_gravity = attraction / (radius + _BASE_HEIGHT) ** 2
     geopotential = (height - _BASE_HEIGHT) * (radius + _BASE_HEIGHT) / (radius + height)
 
-    rise = exosphere - base
-    warming = jnp.log((exosphere - rise * jnp.exp(-gradient * geopotential / rise)) / base)
-    warming = materialize(warming)
-    # The integral of g / RT from 120 km: the scale heights climbed by a gas of unit mass.
-    climb = materialize(base_gravity / exosphere * (geopotential + warming * rise / gradient))
-    diffusive = log_numbers[:-1] - _MASSES * climb[None] - (1 + _THERMAL_DIFFUSION) * warming[None]
-
-    # What is left of mixing this high is small, so one logarithm serves both turbopauses.
-    mixing = jnp.log(1 + jnp.exp(_MIXING_SHARPNESS * (_TURBOPAUSE[_O, 0] - climb)))
-    shares = np.exp(_MIXING_SHARPNESS * (_TURBOPAUSE - _TURBOPAUSE[_O, 0]))
-    mixed = shares * (_MIXED_MASS - _MASSES) / _MIXING_SHARPNESS * materialize(mixing)[None]
-    gases = _MASSES * jnp.exp(diffusive + mixed + _corrections(height, log_numbers, flux_factor))
+    rise = exosphere - base.temperature
+    temperature = exosphere - rise * jnp.exp(-base.gradient * geopotential / rise)
+    warming = materialize(jnp.log(temperature / base.temperature))
+    # Integrals of g / RT from 120 km: the scale heights climbed by a gas of unit mass.
+    climb = materialize(base_gravity / exosphere * (geopotential + warming * rise / base.gradient))
+    turbopause = materialize(base_gravity * _turbopause_integral(base))
+    thinning = _MASSES * climb[None] + (1 + _THERMAL_DIFFUSION) * warming[None]
+    corrections = _mixing(climb - turbopause) + _corrections(height, base, turbopause)
+    gases = _MASSES * jnp.exp(base.log_numbers[:-1] - thinning + corrections)
 
     hot_gravity = attraction / (radius + _HOT_HEIGHT) ** 2
     depletion = _HOT_SCALE_HEIGHT * (jnp.exp((_HOT_HEIGHT - height) / _HOT_SCALE_HEIGHT) - 1)
     hot_climb = (base_gravity * geopotential + hot_gravity * depletion) / _HOT_TEMPERATURE
-    hot = _MASSES[_O, 0] * jnp.exp(log_numbers[-1] - _MASSES[_O, 0] * hot_climb)
+    hot = _MASSES[_O, 0] * jnp.exp(base.log_numbers[-1] - _MASSES[_O, 0] * hot_climb)
     return _ATOMIC_MASS * sum(materialize(gases), hot)
 
 
-def density_by_height(
-    place: Place,
-    temperatures: Float[Array, "3 lanes"],
-    log_numbers: Float[Array, "8 lanes"],
-    flux_factor: PerLane,
-) -> PerLane:
+def density_by_height(place: Place, base: Base) -> PerLane:
     """In kg/m³. Below 120 km it passes smoothly into one mean profile."""
     height = jnp.maximum(place.height, 0.0)
     depth = _JOIN_WIDTH * jnp.log(1 + jnp.exp((_BASE_HEIGHT - height) / _JOIN_WIDTH))
     depth = materialize(depth)
-    raised = place._replace(height=height + depth)
-    upper = _thermosphere(raised, temperatures, log_numbers, flux_factor)
+    upper = _thermosphere(place._replace(height=height + depth), base)
     fraction = depth / _BASE_HEIGHT
     lower = functools.reduce(lambda total, c: total * fraction + c, _LOWER_PROFILE)
     # The local departure from the mean at 120 km dies away below it.

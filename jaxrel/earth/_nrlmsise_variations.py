@@ -1,6 +1,6 @@
 """NRLMSISE-00's temperatures and composition at 120 km, by place, time and activity.
 
-Each of eleven quantities varies about its mean by the function G of Hedin (1987): a sum of Legendre
+Each of twelve quantities varies about its mean by the function G of Hedin (1987): a sum of Legendre
 functions of latitude times waves in season, local time, longitude and universal time. The terms
 fall into groups, and the indices and the season set the strength of each group.
 """
@@ -17,10 +17,11 @@ from jaxtyping import Array, Float
 from .._core import materialize, sin_cos
 
 PerLane = Float[Array, " #lanes"]
-Quantities = Float[Array, "11 #lanes"]
+Quantities = Float[Array, "12 #lanes"]
 
 YEAR_DAYS = 365
 _QUIET_AP, _USUAL_FLUX = 4.0, 150.0
+_DISSOCIATION_BY_FLUX = 0.0310302
 _HIGHEST_POWER = 5
 _ANGLES = ("year", "2_year", "ut", "longitude", "ut_2_longitude", "local", "2_local", "3_local")
 _WAVES = ("one", *(f"{part}_{angle}" for angle in _ANGLES for part in ("cos", "sin")))
@@ -49,12 +50,23 @@ class Activity(NamedTuple):
     ap: PerLane
 
 
+class Base(NamedTuple):
+    """What sets the profile of density over one place. The data file gives the units."""
+
+    exosphere_temperature: PerLane
+    temperature: PerLane
+    gradient: PerLane
+    lower_integral: PerLane
+    log_numbers: Float[Array, "8 #lanes"]
+    dissociation: PerLane  # of oxygen, over that at the usual solar flux
+
+
 class _Coefficients(NamedTuple):
-    parameters: dict[str, Float[np.ndarray, "11 1"]]
+    parameters: dict[str, Float[np.ndarray, "12 1"]]
     groups: tuple[str, ...]
     waves: np.ndarray
     polynomials: Float[np.ndarray, "powers terms groups 1"]
-    amplitudes: Float[np.ndarray, "terms groups 11 1"]
+    amplitudes: Float[np.ndarray, "terms groups 12 1"]
 
 
 @functools.cache
@@ -65,7 +77,7 @@ def _coefficients() -> _Coefficients:
     )
     groups = file["terms"]
     shape = max(map(len, groups.values())), len(groups)
-    waves, amplitudes = np.zeros(shape, np.int32), np.zeros((*shape, 11, 1))
+    waves, amplitudes = np.zeros(shape, np.int32), np.zeros((*shape, 12, 1))
     polynomials = np.zeros((_HIGHEST_POWER + 1, *shape, 1))
     for group, terms in enumerate(groups.values()):
         for term, (wave, degree, order, values) in enumerate(terms):
@@ -138,10 +150,7 @@ def _strengths(
     }
 
 
-def base_conditions(
-    place: Place, clock: Clock, activity: Activity
-) -> tuple[Float[Array, "3 lanes"], Float[Array, "8 lanes"]]:
-    """The three temperatures and the logarithms of the eight number densities of the data file."""
+def base_conditions(place: Place, clock: Clock, activity: Activity) -> Base:
     table, sine = _coefficients(), place.normal[2]
     pairs = _waves(place, clock)
     waves = jnp.stack([jnp.ones_like(sine), *(part for name in _ANGLES for part in pairs[name])])
@@ -154,9 +163,7 @@ def base_conditions(
     groups = zip(table.groups, sums, strict=True)
     variation = materialize(sum((strengths[name] * each for name, each in groups), solar))
     means = table.parameters["mean"]
-    return means[:3] * (1 + variation[:3]), np.log(means[3:]) + variation[3:]
-
-
-def flux_factor(activity: Activity) -> PerLane:
-    """How the mean solar flux scales the dissociation of oxygen."""
-    return 1 + 0.0310302 * (activity.f107_mean - _USUAL_FLUX)
+    exosphere, temperature, gradient, lower_integral = means[:4] * (1 + variation[:4])
+    log_numbers = np.log(means[4:]) + variation[4:]
+    dissociation = 1 + _DISSOCIATION_BY_FLUX * (activity.f107_mean - _USUAL_FLUX)
+    return Base(exosphere, temperature, gradient, lower_integral, log_numbers, dissociation)
