@@ -23,6 +23,7 @@ YEAR_DAYS = 365
 _QUIET_AP, _USUAL_FLUX = 4.0, 150.0
 _DISSOCIATION_BY_FLUX = 0.0310302
 _HIGHEST_POWER = 5
+_BLOCK = 6
 _ANGLES = ("year", "2_year", "ut", "longitude", "ut_2_longitude", "local", "2_local", "3_local")
 _WAVES = ("one", *(f"{part}_{angle}" for angle in _ANGLES for part in ("cos", "sin")))
 
@@ -65,30 +66,36 @@ class _Coefficients(NamedTuple):
     parameters: dict[str, Float[np.ndarray, "12 1"]]
     groups: tuple[str, ...]
     waves: np.ndarray
-    polynomials: Float[np.ndarray, "powers terms groups 1"]
-    amplitudes: Float[np.ndarray, "terms groups 12 1"]
+    polynomials: Float[np.ndarray, "powers terms blocks 1"]
+    amplitudes: Float[np.ndarray, "terms blocks 12 1"]
 
 
 @functools.cache
 def _coefficients() -> _Coefficients:
-    """Short groups are padded with zeros, so that all can be summed at once."""
+    """The groups are cut into blocks of one length, padded with zeros, to be summed at once."""
     file = tomllib.loads(
         resources.files(__package__).joinpath("nrlmsise00.toml").read_text("utf-8")
     )
-    groups = file["terms"]
-    shape = max(map(len, groups.values())), len(groups)
+    blocks = [
+        (group, terms[start : start + _BLOCK])
+        for group, terms in file["terms"].items()
+        for start in range(0, len(terms), _BLOCK)
+    ]
+    shape = _BLOCK, len(blocks)
     waves, amplitudes = np.zeros(shape, np.int32), np.zeros((*shape, 12, 1))
     polynomials = np.zeros((_HIGHEST_POWER + 1, *shape, 1))
-    for group, terms in enumerate(groups.values()):
+    for block, (_, terms) in enumerate(blocks):
         for term, (wave, degree, order, values) in enumerate(terms):
             # The rest of the Legendre function, cos(latitude) ** order, is in the wave.
             powers = np.polynomial.legendre.leg2poly(
                 np.polynomial.legendre.legder(np.eye(degree + 1)[degree], order)
             )
-            polynomials[: len(powers), term, group, 0] = powers
-            waves[term, group], amplitudes[term, group, :, 0] = _WAVES.index(wave), values
+            polynomials[: len(powers), term, block, 0] = powers
+            waves[term, block], amplitudes[term, block, :, 0] = _WAVES.index(wave), values
     parameters = {name: np.array(row, float)[:, None] for name, row in file["parameters"].items()}
-    return _Coefficients(parameters, tuple(groups), waves, polynomials, amplitudes)
+    return _Coefficients(
+        parameters, tuple(group for group, _ in blocks), waves, polynomials, amplitudes
+    )
 
 
 def _add_angles(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
