@@ -132,7 +132,7 @@ def _thermosphere(place: Place, base: Base) -> PerLane:
     depletion = _HOT_SCALE_HEIGHT * (jnp.exp((_HOT_HEIGHT - height) / _HOT_SCALE_HEIGHT) - 1)
     hot_climb = (base_gravity * geopotential + hot_gravity * depletion) / _HOT_TEMPERATURE
     hot = _MASSES[_O, 0] * jnp.exp(base.log_numbers[-1] - _MASSES[_O, 0] * hot_climb)
-    return _ATOMIC_MASS * sum(materialize(gases), hot)
+    return _ATOMIC_MASS * functools.reduce(jnp.add, materialize(gases), hot)
 
 
 def density_by_height(place: Place, base: Base) -> PerLane:

@@ -8,7 +8,7 @@ fall into groups, and the indices and the season set the strength of each group.
 import functools
 import tomllib
 from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +63,7 @@ class Base(NamedTuple):
 
 
 class _Coefficients(NamedTuple):
-    parameters: dict[str, Float[np.ndarray, "12 1"]]
+    parameters: dict[str, Any]  # each (12, 1)
     groups: tuple[str, ...]
     waves: np.ndarray
     polynomials: Float[np.ndarray, "powers terms blocks 1"]
@@ -74,7 +74,7 @@ class _Coefficients(NamedTuple):
 def _coefficients() -> _Coefficients:
     """The groups are cut into blocks of one length, padded with zeros, to be summed at once."""
     file = tomllib.loads(
-        resources.files(__package__).joinpath("nrlmsise00.toml").read_text("utf-8")
+        resources.files("jaxrel.earth").joinpath("nrlmsise00.toml").read_text("utf-8")
     )
     blocks = [
         (group, terms[start : start + _BLOCK])
@@ -165,12 +165,13 @@ def base_conditions(place: Place, clock: Clock, activity: Activity) -> Base:
         lambda total, power: total * sine[None, None] + power, table.polynomials[::-1]
     )
     basis = materialize(legendre * materialize(waves)[table.waves])[:, :, None]
-    sums = materialize(sum(a * each for a, each in zip(table.amplitudes, basis, strict=True)))
+    terms = (each * amplitudes for each, amplitudes in zip(basis, table.amplitudes, strict=True))
+    sums = materialize(functools.reduce(jnp.add, terms))
     solar, strengths = _strengths(sine, pairs["year"], activity)
     groups = zip(table.groups, sums, strict=True)
     variation = materialize(sum((strengths[name] * each for name, each in groups), solar))
     means = table.parameters["mean"]
     exosphere, temperature, gradient, lower_integral = means[:4] * (1 + variation[:4])
-    log_numbers = np.log(means[4:]) + variation[4:]
+    log_numbers = variation[4:] + np.log(means[4:])
     dissociation = 1 + _DISSOCIATION_BY_FLUX * (activity.f107_mean - _USUAL_FLUX)
     return Base(exosphere, temperature, gradient, lower_integral, log_numbers, dissociation)

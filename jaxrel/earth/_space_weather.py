@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from datetime import date, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,8 +20,10 @@ F107_RANGE, AP_RANGE = (50, 400), (0, 400)
 _LARGEST_MEGABYTES = 32
 _SOURCE = "Use SW-All.txt or SW-All.csv from celestrak.org/SpaceData"
 _CSV_COLUMNS = ("DATE", "F10.7_OBS", "F10.7_OBS_CENTER81", "AP_AVG")
-# The numbers in a row of the text form: observed, daily predicted, and monthly, which has no Ap.
-_TEXT_WIDTHS, _TEXT_AP, _MONTHLY_WIDTH = (33, 32, 12), 22, 12
+# The numbers in a row of each section of the text form. Predictions lack the flag of the flux's
+# quality, and monthly ones have no Ap either.
+_TEXT_WIDTHS = {"OBSERVED": 33, "DAILY_PREDICTED": 32, "MONTHLY_PREDICTED": 12}
+_TEXT_AP = 22
 # The first monthly prediction may be that of the month after next.
 _LONGEST_MONTHLY_GAP = 62
 _NUMBER = re.compile(r"\d+(\.\d*)?", re.ASCII)
@@ -33,16 +35,16 @@ class SpaceWeather:
     """Solar and geomagnetic indices for consecutive days of UTC, for `NRLMSISE00`.
 
     Attributes:
-        first_day: The date of the first item of each array.
+        first_day: The date of the first item of the three NumPy arrays.
         f107: The solar flux at 10.7 cm as observed, not adjusted to 1 AU, in solar flux units.
         f107_mean: Its mean over the 81 days centred on each day.
         ap: The daily geomagnetic index Ap, or NaN where there is none.
     """
 
     first_day: date
-    f107: np.ndarray
-    f107_mean: np.ndarray
-    ap: np.ndarray
+    f107: Any
+    f107_mean: Any
+    ap: Any
 
     def __post_init__(self) -> None:
         if type(self.first_day) is not date:
@@ -77,6 +79,10 @@ def _first_fault(f107: np.ndarray, f107_mean: np.ndarray, ap: np.ndarray) -> tup
         if not (possible := (low <= values) & (values <= high)).all():
             index = int(np.argmin(possible))
             return index, f"{name} is {values[index]:g}, but must be from {low} to {high}"
+    # No record comes near this, and far below it the model's temperature is negative.
+    if (too_low := f107[:-1] < f107_mean[1:] / 2).any():
+        index = int(np.argmax(too_low))
+        return index, f"F10.7 is {f107[index]:g}, which is under half of its 81-day mean"
     return None
 
 
@@ -132,14 +138,11 @@ def _text_rows(lines: list[tuple[str, str]]) -> Iterator[_Row]:
     for where, line in lines:
         words = line.upper().split()
         if words[0] in ("BEGIN", "END"):
-            section = line if words[0] == "BEGIN" else None
-        elif section and not line.startswith("#"):
-            if len(words) not in _TEXT_WIDTHS:
-                raise ValueError(
-                    f"{where}: has {len(words)} numbers, where an observed day has "
-                    f"{_TEXT_WIDTHS[0]}. {_SOURCE}."
-                )
-            is_monthly = len(words) == _MONTHLY_WIDTH
+            section = words[-1] if words[0] == "BEGIN" else None
+        elif section in _TEXT_WIDTHS and not line.startswith("#"):
+            if len(words) != (width := _TEXT_WIDTHS[section]):
+                raise ValueError(f"{where}: has {len(words)} numbers, and not {width}. {_SOURCE}.")
+            is_monthly = section == "MONTHLY_PREDICTED"
             ap = "" if is_monthly else words[_TEXT_AP]
             yield _parse_row(where, "-".join(words[:3]), words[-3], words[-2], ap, is_monthly)
     if section:
