@@ -157,6 +157,10 @@ class Status(eqx.Enumeration):
         "The controller had more events than its `max_events`, which sizes the record that a "
         "derivative keeps. Raise `max_events`."
     )
+    outside_data = (
+        "The flight lasts beyond the dates that its forces have data for. Shorten it, raise `days` "
+        "in `earth.forces`, or give a newer space-weather file or fixed indices."
+    )
 
 
 class SolverError(RuntimeError):

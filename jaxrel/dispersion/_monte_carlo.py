@@ -52,12 +52,14 @@ from ..truth._internal import (
     as_controller,
     as_options,
     chunk_size,
+    take_rows,
     with_ballistics,
 )
 from ._actual import Actual, Tally, all_as_flown
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, draw_faults, only
 from ._mission import Mission, measure_samples, mission_of, require_not_too_long
+from ._nominal import failure_paths, with_table
 from ._replanning import Guide, Replanning, fly_replanning, guide_for
 from ._samples import Samples
 
@@ -89,10 +91,13 @@ def _draw_actual(study: _Study, first: Any, size: int) -> tuple[Actual, Tally, P
     return *all_as_flown(commanded, faults, mission.problem.duration), ends
 
 
-def _fly_watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach, Paths]:
+def _fly_watched(
+    mission: Mission, watch: _Watch, actual: Actual, path: Any = None
+) -> tuple[Approach, Paths]:
+    chiefs, deputies = mission.spacecraft(actual, True)
     flight = mission.forces, mission.options, mission.control(actual)
     return propagate_with_approach(
-        *mission.spacecraft(actual, True), *flight, watch.zone, watch.span
+        chiefs, deputies._replace(path=path), *flight, watch.zone, watch.span
     )
 
 
@@ -107,14 +112,16 @@ def _by_sample(failures: Approach) -> FreeDrift:
 
 
 def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
-    def fly(firing: Array) -> Approach:
-        return _fly_watched(mission, watch, _only_firing(actual, firing))[0]
+    def fly(failure: tuple[Array, Any]) -> Approach:
+        return _fly_watched(mission, watch, _only_firing(actual, failure[0]), failure[1])[0]
 
     assert mission.plan is not None
-    failures = firing_in_failures(mission.plan.start_times)
+    firing = firing_in_failures(mission.plan.start_times)
+    failures = firing, None if mission.options.table is None else failure_paths(len(firing))
     if not is_concrete(mission, watch, actual):
         return _by_sample(jax.lax.map(fly, failures))
-    return _by_sample(jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(fly, failures)))
+    flown = [fly(take_rows(failures, np.asarray(k))) for k in range(len(firing))]
+    return _by_sample(jax.tree.map(lambda *leaves: jnp.stack(leaves), *flown))
 
 
 @jax.jit
@@ -229,6 +236,7 @@ def _study_of(
     coast: Numbers = 0.0,
     panels: int | None = None,
     free_drift: bool = False,
+    is_one_flight: bool = False,
 ) -> tuple[_Study, int]:
     loop = flyable if isinstance(flyable, Replanning) else None
     plan, controller = plan_and_controller(flyable, control)
@@ -238,6 +246,8 @@ def _study_of(
     watch = _watch_of(mission, keep_out, coast, panels, free_drift)
     until = problem.duration if watch is None else watch.span.duration
     mission = mission._replace(options=options.for_controller(controller, until))
+    if loop is not None or not is_one_flight:
+        mission = with_table(mission, until, bool(free_drift))
     # In this form, any choice among the errors runs the same compiled kernels.
     study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, watch)
     size = batch_size(mission, watch, loop is not None)
@@ -350,7 +360,9 @@ def replay(
     """
     index = as_indices(1, as_count(sample, "sample", 0)).start
     options = as_options(solver, tolerance, max_steps)
-    study, size = _study_of(problem, plan, control, errors, seed, forces, options)
+    study, size = _study_of(
+        problem, plan, control, errors, seed, forces, options, is_one_flight=True
+    )
     mission, row = study.mission, index % size
     actual, _, replanned = _draw_actual(study, np.asarray(index - row), size)
     chief, deputy, own, status = jax.tree.map(

@@ -98,7 +98,7 @@ def _steps_for_gravity(a: PerLane, e: PerLane, dynamics: Dynamics, strictness: P
     # span in proportion to the distance of those poles.
     pole_distance = rough_log((1 + jnp.sqrt(1 - e**2)) / (e + 1e-30))
     steps = _smooth_maximum(_CIRCULAR_STEPS, _ECCENTRIC_STEPS / pole_distance)
-    if any(term.has_higher_harmonics for term in dynamics.environment.terms):
+    if dynamics.environment.terms or dynamics.environment.sun is not None:
         steps = _HIGHER_HARMONICS_FACTOR * steps
     factor = rough_power(displacement / _REFERENCE_DISPLACEMENT * strictness, 1 / _ORDER)
     return steps * jnp.clip(factor, _LEAST_STEP_FACTOR, _MOST_STEP_FACTOR)

@@ -21,6 +21,7 @@ from ._fleet import Shared
 from ._leg import Leg, add_optional
 from ._log import Formation, IntegratorState, Times, ground, met_surface, next_stop, record_stop
 from ._runge_kutta import Change, Members, dopri8_step, next_step_size, relative_error
+from ._shadow_edge import make_up_for_edge
 from ._terms import PerLane
 
 # In radians of the orbit. A continuous law whose steps fall below it has met a jump.
@@ -96,10 +97,15 @@ class AdaptiveIntegrator:
         def to_next_step(carry: tuple[PerLane, Formation, IntegratorState]) -> tuple:
             now, state, log = carry
             # The saved states stay outside the kernel, which would copy them.
-            now, state, light, arrived, is_save = one_kernel(advance)(
+            now, state, brief, arrived, is_save = one_kernel(advance)(
                 now, state, log._replace(saved=None)
             )
-            return now, state, record_stop(light._replace(saved=log.saved), arrived, is_save, state)
+            members = []
+            for dynamics, member in zip(leg.dynamics(shared), state.members, strict=True):
+                brief, member = make_up_for_edge(brief, arrived, dynamics, leg.start, now, member)
+                members.append(member)
+            at_stop, log = state._replace(members=tuple(members)), brief._replace(saved=log.saved)
+            return now, state, record_stop(log, arrived, is_save, at_stop)
 
         start = 0 * leg.start, log.state, log
         return jax.lax.while_loop(lambda carry: anywhere(carry[2].flying), to_next_step, start)[2]

@@ -1,7 +1,7 @@
 """Models of the air's density."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -62,6 +62,9 @@ class AbstractAtmosphere(eqx.Module):
         >>> forces = truth.Forces(drag=truth.Drag(Storm(3.0), 0.010, 0.012))
     """
 
+    # Whether a table of it would cost less. Its first factor must then be one number.
+    _is_costly: ClassVar[bool] = False
+
     @abc.abstractmethod
     def density_at(self, t: Scalar, position: Vector3, body: Body) -> Numbers:
         """The density in kg/m³, at `t` seconds from the start and an inertial position in m.
@@ -101,6 +104,11 @@ def as_atmosphere(atmosphere: AbstractAtmosphere) -> AbstractAtmosphere:
     require_type(atmosphere, "atmosphere", AbstractAtmosphere)
     boxed = Boxed(atmosphere)
     return _BoxedAtmosphere(boxed) if jax.tree.leaves(boxed.others) else boxed.unbox()
+
+
+def span_of(atmosphere: AbstractAtmosphere | None) -> Field | None:
+    """The first and last times for which it has data, if it has such limits."""
+    return getattr(atmosphere, "_span", None)
 
 
 def is_static(atmosphere: AbstractAtmosphere) -> bool:

@@ -8,6 +8,7 @@ then replayed with those linear legs in place of the integrator. That replay is 
 through which JAX differentiates the plan and the controller in either mode.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,7 +34,6 @@ from .._core import (
 )
 from ._batching import (
     Mask,
-    chunk_size,
     freeze_unless,
     in_chunks,
     pick_lanes,
@@ -44,12 +44,12 @@ from ._fleet import Fleet, Shared, count_planned_legs, gather_rows
 from ._leg import Integrator, Leg, add_optional
 from ._log import Formation, IntegratorState, Times
 from ._scheduler import Saved, Scheduler, fly_fleet, zero_unless
-from ._terms import Craft
 
 
 class Method(NamedTuple):
     integrator: Integrator
     long_legs: bool
+    chunk_size: int
 
 
 class _LegInputs(NamedTuple):
@@ -106,7 +106,11 @@ def _shift_leg(leg: Leg, state: Formation, by: _LegInputs) -> tuple[Leg, Formati
         return None if value is None else value + shift
 
     crafts = tuple(
-        Craft(each.is_chief, add(each.ballistic, by.ballistic), add(each.reflecting, by.reflecting))
+        dataclasses.replace(
+            each,
+            ballistic=add(each.ballistic, by.ballistic),
+            reflecting=add(each.reflecting, by.reflecting),
+        )
         for each in leg.crafts
     )
     thrusts = tuple(add(each, by.thrust) for each in leg.thrusts)
@@ -186,9 +190,7 @@ def _by_chunk(
         def of_chunk(chunk: tuple[Fleet, Times | None]) -> LaneOutputs:
             return fly_chunk(chunk[0], shared, times if chunk[1] is None else chunk[1])
 
-        return in_chunks(
-            of_chunk, (fleet, times if times.ndim == 2 else None), chunk_size(method.long_legs)
-        )
+        return in_chunks(of_chunk, (fleet, times if times.ndim == 2 else None), method.chunk_size)
 
     return flight
 

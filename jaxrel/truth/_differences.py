@@ -22,7 +22,7 @@ from ._leg import Leg, fly_members_apart
 from ._log import IntegratorState, Times, ground, met_surface, next_stop, record_stop
 from ._runge_kutta import Members, dopri8_step, next_step_size, runge_kutta_step
 from ._stormer import PositionVelocity
-from ._terms import Craft, Lanes, PerLane
+from ._terms import FlownCraft, Lanes, PerLane
 
 _LARGEST_TURN = 0.25
 # Gauss's rule for the mean gradient between two craft, and the share of the radius that it spans.
@@ -63,7 +63,7 @@ def _relative_acceleration(
     """By integrating the gradient from one craft to the other, so that nothing cancels."""
 
     def coasting(state: PositionVelocity, ballistic: PerLane | None) -> Lanes:
-        return Dynamics(dynamics.environment, Craft(None, ballistic, None), None).acceleration(
+        return Dynamics(dynamics.environment, FlownCraft(None, ballistic, None), None).acceleration(
             0.0, *state
         )
 

@@ -8,9 +8,19 @@ import jax.numpy as jnp
 from .._core import Field, materialize
 from ..orbits import Body
 from ..orbits._internal import dot
-from ._atmosphere import AbstractAtmosphere
+from ._atmosphere import AbstractAtmosphere, span_of
 from ._forces import Forces
-from ._terms import AbstractTerm, AtmosphericDrag, Craft, Lanes
+from ._sky import Discs, light_pressure
+from ._table import ForceTable, Surroundings
+from ._terms import (
+    AbstractSun,
+    AbstractTerm,
+    FlownCraft,
+    Lanes,
+    PerLane,
+    drag_acceleration,
+    drag_in_air,
+)
 
 
 class Environment(NamedTuple):
@@ -21,41 +31,74 @@ class Environment(NamedTuple):
     """
 
     body: Body
-    terms: tuple[AbstractTerm, ...]
-    origin: Field | None
-    sense: Any
+    terms: tuple[AbstractTerm, ...] = ()
+    atmosphere: AbstractAtmosphere | None = None
+    sun: AbstractSun | None = None  # if its light presses
+    origin: Field | None = None  # `None` if the point mass and J2 are all
+    sense: Any = None
+    spans: tuple[Field, ...] = ()  # the first and last times of each set of data
+    table: ForceTable | None = None  # stands in for all that is costly
 
     @classmethod
     def of(cls, forces: Forces) -> "Environment":
-        drag = () if forces.drag is None else (AtmosphericDrag(forces.drag.atmosphere),)
-        terms = forces._terms + drag
-        return cls(
-            forces.body, terms, *((forces._origin, forces._sense) if terms else (None, None))
-        )
-
-    @property
-    def atmosphere(self) -> AbstractAtmosphere | None:
-        found = [term.atmosphere for term in self.terms if isinstance(term, AtmosphericDrag)]
-        return found[0] if found else None
+        atmosphere = forces.drag and forces.drag.atmosphere
+        if not (forces._terms or atmosphere or forces._sun):
+            return cls(forces.body)
+        spans = [each for each in (forces._span, span_of(atmosphere)) if each is not None]
+        parts = forces._terms, atmosphere, forces._sun, forces._origin, forces._sense
+        return cls(forces.body, *parts, tuple(spans))
 
     def time_for_terms(self, t: Any) -> Any:
         return self.origin + self.sense * t
+
+    @property
+    def has_costly_air(self) -> bool:
+        return self.atmosphere is not None and self.atmosphere._is_costly
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a table would be quicker."""
+        return self.has_costly_air or bool(self.sun or self._terms_that_cost(True))
+
+    def _terms_that_cost(self, is_costly: bool) -> tuple[AbstractTerm, ...]:
+        return tuple(term for term in self.terms if term.is_costly_field == is_costly)
+
+    def costly_parts(self) -> tuple:
+        air = self.atmosphere if self.has_costly_air else None
+        return self.body, self._terms_that_cost(True), air, self.sun
+
+    def without_costly_parts(self) -> "Environment":
+        air = None if self.has_costly_air else self.atmosphere
+        return self._replace(terms=self._terms_that_cost(False), atmosphere=air, sun=None)
+
+    def surroundings(self, t: PerLane, position: Lanes, craft: FlownCraft) -> Surroundings:
+        """The costly parts, at the terms' own time."""
+        if self.table is not None:
+            return self.table.look_up(t, position, craft.path)
+        at = t, position, 0 * position, craft, self.body
+        pulls = [term.acceleration(*at) for term in self._terms_that_cost(True)]
+        air = self.atmosphere if self.has_costly_air else None
+        return Surroundings(
+            sum(pulls[1:], pulls[0]) if pulls else None,
+            air and air._factors(t, position, self.body),
+            self.sun and self.sun.position(t),
+        )
 
 
 class Dynamics(NamedTuple):
     """The forces on one spacecraft of each lane, during one leg. `thrust` is in its RTN axes."""
 
     environment: Environment
-    craft: Craft
+    craft: FlownCraft
     thrust: Lanes | None
 
     @property
     def is_conservative(self) -> bool:
         """Whether the point mass and J2 are all."""
-        return not self.environment.terms and self.thrust is None
+        return self.environment.origin is None and self.thrust is None
 
     def acceleration(self, t: Any, position: Lanes, velocity: Lanes) -> Lanes:
-        total = _gravity(position, self.environment.body)
+        total = gravity(position, self.environment.body)
         if self.is_conservative:
             return total
         pairs = zip(total, self.perturbation(t, position, velocity), strict=True)
@@ -64,16 +107,37 @@ class Dynamics(NamedTuple):
     def perturbation(self, t: Any, position: Lanes, velocity: Lanes) -> Lanes:
         """All but the point mass and J2."""
         environment, parts = self.environment, []
-        if environment.terms:
+        if environment.origin is not None:
             t = jnp.broadcast_to(environment.time_for_terms(t), position.shape[1:])
-            at = t, position, environment.sense * velocity, self.craft, environment.body
-            parts += [term.acceleration(*at) for term in environment.terms]
+            true_velocity = environment.sense * velocity
+            near = environment.surroundings(t, position, self.craft)
+            parts += self.accelerations_in(near, position, true_velocity)
+            at = t, position, true_velocity, self.craft, environment.body
+            parts += [term.acceleration(*at) for term in environment._terms_that_cost(False)]
+            if (air := environment.atmosphere) is not None and near.air is None:
+                drag = t, position, true_velocity, self.craft.ballistic, air, environment.body
+                parts.append(drag_acceleration(*drag))
         if self.thrust is not None:
             parts.append(rtn_to_inertial(self.thrust, position, velocity))
-        return sum(parts[1:], parts[0])
+        return sum(parts[1:], parts[0]) if parts else 0 * position
+
+    def accelerations_in(self, near: Surroundings, position: Lanes, velocity: Lanes) -> list[Lanes]:
+        """Those that come of the costly parts."""
+        craft, body = self.craft, self.environment.body
+        parts = [] if near.pull is None else [near.pull]
+        if near.air is not None:
+            parts.append(drag_in_air(position, velocity, craft.ballistic, near.air, body))
+        if near.sun is not None:
+            lit = craft.light.share if craft.light else sunlit_share(position, near.sun, body)
+            parts.append(light_pressure(position, near.sun, lit * craft.reflecting))
+        return parts
 
 
-def _gravity(position: Lanes, body: Body) -> Lanes:
+def sunlit_share(position: Lanes, sun: Lanes, body: Body) -> PerLane:
+    return Discs.seen_from(position, sun, body.radius).sunlit_share
+
+
+def gravity(position: Lanes, body: Body) -> Lanes:
     x, y, z = position
     inverse = materialize(jax.lax.rsqrt(dot(position, position)))
     inverse2 = inverse * inverse
@@ -81,6 +145,13 @@ def _gravity(position: Lanes, body: Body) -> Lanes:
     oblate = (1.5 * body.j2 * body.radius**2) * inverse2
     equatorial = materialize(central * (1 + oblate * (1 - 5 * z**2 * inverse2)))
     return jnp.stack([equatorial * x, equatorial * y, (equatorial + 2 * central * oblate) * z])
+
+
+def gravity_gradient_times(vector: Lanes, position: Lanes, mu: Any) -> Lanes:
+    """The gradient of the point mass's pull, times a vector."""
+    inverse = jax.lax.rsqrt(dot(position, position))
+    along = 3 * dot(position, vector) * inverse**2
+    return (mu * inverse**3)[None] * (along[None] * position - vector)
 
 
 def rtn_to_inertial(vector: Lanes, position: Lanes, velocity: Lanes) -> Lanes:

@@ -14,6 +14,7 @@ from ._fleet import Shared
 from ._leg import Leg, fly_members_apart
 from ._log import IntegratorState, Times, ground, next_stop, passed_underground, record_stop
 from ._regularised import ENERGY, LAG, Regularised
+from ._shadow_edge import make_up_for_edge
 from ._stormer import DenseOutput, PositionVelocity, Stormer, picard_startup
 from ._terms import PerLane
 from ._weights import STEPS
@@ -168,6 +169,7 @@ def _fly_spacecraft(
         state = materialize(pick((due == 0)[None], unchanged, state))
         log = ground(log, arrived & ~(stride.error <= 1), Status.inaccurate)
         log = ground(log, arrived & crashed_by(stride, y), Status.hit_surface)
+        log, state = make_up_for_edge(log, arrived, dynamics, leg.start, due, state)
         after = record_stop(log, arrived & log.flying, is_save, state)
         return after._replace(error=jnp.where(log.flying & ~after.flying, stride.error, log.error))
 

@@ -16,9 +16,9 @@ from .._core import Boxed, Field
 from ..maneuvers._internal import Actuation, Plan
 from ._batching import Mask
 from ._dynamics import Environment
-from ._terms import Craft
+from ._terms import FlownCraft
 
-CHIEF, DEPUTY = 0, 1
+CHIEF, DEPUTY, TARGET = 0, 1, 2
 # When the last leg ends. Infinity would make its derivatives NaN.
 NEVER = 1e30
 
@@ -27,7 +27,7 @@ class Member(NamedTuple):
     """One spacecraft of each lane."""
 
     state: Float[Array, "6 lanes"]
-    craft: Craft
+    craft: FlownCraft
     actuation: Actuation
 
 
@@ -64,7 +64,7 @@ class Schedule(NamedTuple):
     rows: tuple[Row, ...]
 
 
-def member_of(states: Float[Array, "count 6"], craft: Craft, plan: Plan | None) -> Member:
+def member_of(states: Float[Array, "count 6"], craft: FlownCraft, plan: Plan | None) -> Member:
     """The plan is shared, or has a leading axis with one for each."""
     actuation, shared = Actuation(), True
     if plan is not None:

@@ -20,23 +20,28 @@ from .._core import (
     as_shape,
     first_failure,
     is_concrete,
+    succeeded,
 )
 from ..maneuvers._internal import Plan
 from . import _differences, _fixed_step
 from ._adaptive import AdaptiveIntegrator
 from ._atmosphere import is_static
-from ._batching import pick_lanes
+from ._batching import Mask, chunk_size, pick_lanes
 from ._closed_loop import ControlRecord, held_delta_v
 from ._controller import AbstractController
 from ._derivatives import Method, fly_differentiably
 from ._dynamics import Environment
-from ._fleet import Fleet, Shared, concatenate_members, member_of
+from ._eclipses import ThroughEclipses
+from ._fleet import CHIEF, DEPUTY, TARGET, Fleet, Shared, concatenate_members, member_of
 from ._forces import Forces, craft_of
 from ._options import Float32Differences, Options
 from ._scheduler import Saved
 from ._stormer import Stormer
+from ._table import ForceTable, is_differentiated
 
 _Result = TypeVar("_Result")
+# Each lane of a chunk costs as much whether it is wanted or not.
+_COSTLY_CHUNK = 8
 
 
 class Spacecraft(NamedTuple):
@@ -45,6 +50,7 @@ class Spacecraft(NamedTuple):
     states: Float[Array, "count 6"] | Field
     plan: Plan | None = None
     ballistic: Any = None  # in place of that in the forces
+    path: Any = None  # in a table; by default the chief's or the deputy's
 
 
 class Control(NamedTuple):
@@ -86,9 +92,11 @@ def _pack_fleet(
     forces: Forces,
     control: Control | None,
     limits: tuple[Field, Field],
+    table: ForceTable | None,
 ) -> LaneInputs:
     def member(crafts: Spacecraft, is_chief: bool, count: int) -> Any:
-        craft = craft_of(forces, is_chief, count, crafts.ballistic)
+        path = (CHIEF if is_chief else DEPUTY) if crafts.path is None else crafts.path
+        craft = craft_of(forces, is_chief, count, crafts.ballistic, table and np.int32(0) + path)
         return member_of(jnp.broadcast_to(crafts.states, (count, 6)), craft, crafts.plan)
 
     count, own, plan = len(deputies.states), None, deputies.plan
@@ -105,11 +113,16 @@ def _pack_fleet(
         members = member(chiefs, True, count), member(deputies, False, count)
         if (target := control.controller.unbox().coasting_target()) is not None:
             target = as_shape(target, "coasting_target()", (6,))
-            members += (member(Spacecraft(target, None, deputies.ballistic), False, count),)
+            members += (member(Spacecraft(target, None, deputies.ballistic, TARGET), False, count),)
         own, times = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (control.own, times))
     fleet = Fleet(members, own, jnp.ones(members[0].state.shape[-1], bool))
     limits = jax.lax.stop_gradient(limits)
-    shared = Shared(Environment.of(forces), control and control.controller, *limits)
+    environment = Environment.of(forces)
+    if table is not None:
+        # A table holds no derivative in the forces' own numbers, so then it serves no lane.
+        is_void = is_differentiated(environment.costly_parts())
+        environment = environment._replace(table=table._replace(reach=table.reach * ~is_void))
+    shared = Shared(environment, control and control.controller, *limits)
     return LaneInputs(fleet, shared, times)
 
 
@@ -162,11 +175,44 @@ def _require_served(solver: Any, inputs: LaneInputs) -> None:
     environment, controller = inputs.shared.environment, inputs.shared.controller
     if isinstance(solver, Float32Differences):
         air = environment.atmosphere
-        if controller is not None or len(environment.terms) > (air is not None and is_static(air)):
+        is_plain = not (environment.terms or environment.sun) and (air is None or is_static(air))
+        if controller is not None or not is_plain:
             raise ValueError(
-                "`Float32Differences` flies J2, drag in jaxrel's atmospheres, and plans only. For "
+                "`Float32Differences` flies J2, drag in a steady atmosphere, and plans only. For "
                 "further forces or a controller, leave out `solver`."
             )
+
+
+def _method(solver: Any, fixed_step: bool, long_legs: bool, environment: Environment) -> Method:
+    integrator = _fixed_step.fly_leg if fixed_step else AdaptiveIntegrator(solver)
+    if environment.sun is not None:
+        integrator = ThroughEclipses(integrator, fixed_step)
+    return Method(integrator, fixed_step or long_legs, chunk_size(fixed_step or long_legs))
+
+
+@jax.jit
+def _wanted_first(inputs: LaneInputs, wanted: Mask) -> tuple[LaneInputs, Array]:
+    """And the order that undoes it. A chunk with no wanted lane then costs nothing."""
+    order = jnp.argsort(~wanted, stable=True)
+    lanes = jax.tree.map(lambda leaf: leaf[..., order], inputs.lanes._replace(wanted=wanted))
+    times = inputs.times if inputs.times.ndim == 1 else inputs.times[:, order]
+    return LaneInputs(lanes, inputs.shared, times), jnp.argsort(order)
+
+
+@jax.jit
+def _merge(retry: Mask, again: LaneOutputs, back: Array, flown: LaneOutputs) -> LaneOutputs:
+    return pick_lanes(retry, jax.tree.map(lambda leaf: leaf[..., back], again), flown)
+
+
+def _fly_again(
+    retry: Mask, method: Method, max_events: int | None, inputs: LaneInputs, flown: LaneOutputs
+) -> LaneOutputs:
+    if _is_needless(retry):
+        return flown
+    if inputs.shared.environment.is_costly and jax.default_backend() == "cpu":
+        method = method._replace(chunk_size=_COSTLY_CHUNK)
+    inputs, back = _wanted_first(inputs, retry)
+    return _merge(retry, fly_differentiably(method, max_events, inputs), back, flown)
 
 
 def fly(
@@ -179,26 +225,29 @@ def fly(
 ) -> Paths:
     """Fly deputies beside one chief, or each beside its own, with no check of the arguments.
 
-    `times` ascend. If each deputy has its own chief, they may have a row for each pair. With no
-    solver in the options, the lanes that the Störmer method cannot serve are flown again by Dopri8.
+    `times` ascend. If each deputy has its own chief, they may have a row for each pair. With a
+    table in the options, the lanes that fail are flown again under the whole forces. With no solver
+    in them, those that the Störmer method cannot serve are then flown again by Dopri8.
     """
     solver, max_events = options.solver, 0 if control is None else options.max_events
     limits = options.tolerance, options.max_steps
-    inputs = _pack_fleet(chiefs, deputies, times, forces, control, limits)
+    inputs = _pack_fleet(chiefs, deputies, times, forces, control, limits, options.table)
+    environment = inputs.shared.environment
     long_legs = control is None or control.controller.unbox()._has_long_legs
     _require_served(solver, inputs)
 
     fixed_step = isinstance(solver, Stormer) or (solver is None and long_legs)
     if isinstance(solver, Float32Differences):
-        method, inputs = Method(_differences.fly_leg, True), _with_reference(inputs)
-    elif fixed_step:
-        method = Method(_fixed_step.fly_leg, True)
+        method, inputs = Method(_differences.fly_leg, True, chunk_size()), _with_reference(inputs)
     else:
-        method = Method(AdaptiveIntegrator(solver), long_legs)
+        method = _method(solver, fixed_step, long_legs, environment)
     flown = fly_differentiably(method, max_events, inputs)
 
-    if fixed_step and solver is None and not _is_needless(retry := _needs_adaptive(flown.untimed)):
-        inputs = inputs._replace(lanes=inputs.lanes._replace(wanted=retry))
-        again = fly_differentiably(Method(AdaptiveIntegrator(), True), max_events, inputs)
-        flown = pick_lanes(retry, again, flown)
+    if options.table is not None:
+        whole = inputs.shared._replace(environment=environment._replace(table=None))
+        inputs = inputs._replace(shared=whole)
+        flown = _fly_again(~succeeded(flown.untimed), method, max_events, inputs, flown)
+    if fixed_step and solver is None:
+        adaptive = _method(None, False, True, environment)
+        flown = _fly_again(_needs_adaptive(flown.untimed), adaptive, max_events, inputs, flown)
     return _unpack_paths(flown, inputs.times, len(chiefs.states))

@@ -18,10 +18,10 @@ from ._terms import (
     AbstractForce,
     AbstractSun,
     AbstractTerm,
-    Craft,
+    FlownCraft,
     FunctionOfState,
-    Moon,
-    Sun,
+    SeriesSun,
+    ThirdBody,
     UserForce,
     Zonals,
 )
@@ -146,12 +146,10 @@ class Forces(eqx.Module):
             )
             require(lambda mu: abs(mu / EARTH.mu - 1) < 0.01, message, body.mu)
         built_in: list[AbstractTerm] = [Zonals(zonals)] if zonals.size else []
-        if sun or radiation is not None:
-            built_in.append(Sun(_as_epoch(epoch), bool(sun)))
-        if moon:
-            built_in.append(Moon(_as_epoch(epoch)))
+        pulling = [is_moon for is_moon, is_on in ((False, sun), (True, moon)) if is_on]
+        built_in += [ThirdBody(_as_epoch(epoch), is_moon) for is_moon in pulling]
         self._terms = (*built_in, *_user_terms(extra, terms))
-        self._sun = self._span = None
+        self._sun, self._span = radiation and SeriesSun(_as_epoch(epoch)), None
 
 
 def _user_terms(extra: Any, terms: Any) -> list[UserForce]:
@@ -233,11 +231,13 @@ def user_accelerations(forces: Forces, t: Any, state: Any) -> list[Array]:
     return [term.acceleration(*at)[:, 0] for term in forces._terms if isinstance(term, UserForce)]
 
 
-def craft_of(forces: Forces, is_chief: bool, count: int, ballistic: Any = None) -> Craft:
+def craft_of(
+    forces: Forces, is_chief: bool, count: int, ballistic: Any = None, path: Any = None
+) -> FlownCraft:
     """For `count` lanes of chiefs or of deputies. A `ballistic` replaces that in the forces."""
     role = "chief" if is_chief else "deputy"
     if forces.drag is not None and ballistic is None:
         ballistic = getattr(forces.drag, f"{role}_ballistic")
     reflecting = forces.radiation and getattr(forces.radiation, f"{role}_reflecting")
-    craft = Craft(np.bool_(is_chief), ballistic, reflecting)
+    craft = FlownCraft(np.bool_(is_chief), ballistic, reflecting, path)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count,)), craft)

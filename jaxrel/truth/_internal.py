@@ -22,6 +22,7 @@ from ._plan_or_controller import as_keyword, cut_offs, events_of
 from ._propagate import require_plans
 from ._runge_kutta import coast_pairs
 from ._sky import MOON_MU, SUN_MU, tide
+from ._tabulation import count_segments, gains_from_table, tabulate
 from ._terms import AbstractSun, AbstractTerm, Lanes, PerLane, drag_acceleration
 from ._trajectory import STAND_IN, trajectory_of
 
@@ -50,18 +51,21 @@ __all__ = [
     "chiefs_only",
     "chunk_size",
     "coast_pairs",
+    "count_segments",
     "craft_of",
     "cut_offs",
     "drag_acceleration",
     "events_of",
     "fixed_step_first",
     "fly",
+    "gains_from_table",
     "in_chunks",
     "require_atmosphere_for",
     "require_one_coefficient",
     "require_one_deputy",
     "require_plans",
     "shift_epoch",
+    "tabulate",
     "take_rows",
     "tide",
     "trajectory_of",

@@ -13,7 +13,7 @@ from ._dynamics import Dynamics
 from ._fleet import DEPUTY, Shared
 from ._log import Formation, IntegratorState, Times
 from ._stormer import PositionVelocity
-from ._terms import Craft, Lanes, PerLane
+from ._terms import FlownCraft, Lanes, PerLane
 
 
 class Leg(NamedTuple):
@@ -21,7 +21,7 @@ class Leg(NamedTuple):
 
     start: PerLane
     end: PerLane
-    crafts: tuple[Craft, ...]
+    crafts: tuple[FlownCraft, ...]
     thrusts: tuple[Lanes | None, ...]
     settings: tuple[StepSettings, ...]
     steering: ControlState | None  # if the controller has continuous thrust

@@ -11,6 +11,7 @@ import numpy as np
 from .._core import Field, Numbers, as_count, as_positive, is_concrete
 from ._controller import AbstractController
 from ._stormer import Stormer
+from ._table import ForceTable
 
 TOLERANCE, MAX_STEPS = 1e-3, 1_000_000
 
@@ -21,7 +22,7 @@ class Float32Differences(eqx.Module):
     The chief coasts in float64, and every craft's difference from it is integrated in float32.
     `tolerance` does not apply: over ten orbits the error is about 1e-4 of the largest separation at
     most. A craft with e above 0.15, or that strays by over 3 % of the orbit's radius, gets
-    `Status.inaccurate`. The forces may be J2, drag and a plan.
+    `Status.inaccurate`. The forces may be J2, drag in a steady atmosphere, and a plan.
 
     Examples:
         >>> chief = orbits.elements_to_state([7000e3, 0, 1.7, 0, 0, 0])
@@ -43,6 +44,8 @@ class Options(eqx.Module):
     max_steps: Field
     # A bound on the controller's events, if one is known. Only derivatives use it.
     max_events: int | None = eqx.field(static=True, default=None)
+    # The costly forces near the nominal flights, if the spacecraft are samples about those.
+    table: ForceTable | None = None
 
     def with_solver(self, solver: Solver | None) -> "Options":
         return dataclasses.replace(self, solver=solver)

@@ -89,6 +89,12 @@ def _oblateness(u: Array, body: Body) -> tuple[PerLane, PerLane, PerLane]:
     return size * (3 * sine**2 - 1), size * inverse * (6 * sine**2 - 1), -3 * size * inverse * sine
 
 
+def minus_energy_of(state: PositionVelocity, body: Body) -> PerLane:
+    """H, with J2's potential."""
+    u, velocity = _spinor(state[0]), state[1]
+    return (body.mu - _oblateness(u, body)[0]) / _inner(u, u) - dot(velocity, velocity) / 2
+
+
 def _kinetic_energy(y: PositionVelocity, unit: PerLane) -> PerLane:
     return 2 * _inner(y[1], y[1]) / (_inner(y[0], y[0]) * unit**2)
 
@@ -110,9 +116,7 @@ class Regularised(NamedTuple):
         """The equations and their first state, with `turn` of eccentric anomaly in a unit."""
         (position, velocity), body = state, dynamics.environment.body
         u = _spinor(position)
-        minus_energy = (body.mu - _oblateness(u, body)[0]) / _inner(u, u) - dot(
-            velocity, velocity
-        ) / 2
+        minus_energy = minus_energy_of(state, body)
         unit = jax.lax.stop_gradient(turn * jax.lax.rsqrt(2 * minus_energy))
         padding = [(0, 1 if dynamics.is_conservative else 2), (0, 0)]
         y = u, jnp.pad(_transposed_product(u, velocity) * (unit / 2)[None], padding)

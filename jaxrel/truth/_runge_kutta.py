@@ -155,13 +155,16 @@ def runge_kutta_step(
 def coast_pairs(
     chiefs: Array, deputies: Array, t: PerLane, span: PerLane, forces: Forces
 ) -> list[Array]:
-    """Both (6, lanes) states a short `span` of either sign later, by one step."""
+    """Both (6, lanes) states a short `span` of either sign later, by one step.
+
+    It is for a craft's own estimate over seconds, and so leaves out the costly forces.
+    """
     crafts = craft_of(forces, True, len(t)), craft_of(forces, False, len(t))
     craft, states, t, span = jax.tree.map(
         lambda *each: jnp.concatenate(each, axis=-1),
         (crafts[0], chiefs, t, span),
         (crafts[1], deputies, t, span),
     )
-    dynamics = Dynamics(Environment.of(forces), craft, None)
+    dynamics = Dynamics(Environment.of(forces).without_costly_parts(), craft, None)
     after, _ = runge_kutta_step(dynamics, t, (states[:3], states[3:]), span)
     return jnp.split(jnp.concatenate(after), 2, axis=1)

@@ -4,6 +4,7 @@ A leg ends at the next event of a plan or of the controller. A plan's events are
 and come from its schedule. The controller names each of its own in turn.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -29,7 +30,7 @@ from ._fleet import (
 )
 from ._leg import Integrator, Leg, add_optional
 from ._log import Formation, IntegratorState, Times, ground, write_rows
-from ._terms import Craft, Lanes, PerLane
+from ._terms import Lanes, PerLane
 
 
 class Progress(NamedTuple):
@@ -83,7 +84,7 @@ class Scheduler(NamedTuple):
             thrusts[DEPUTY] = add_optional(thrusts[DEPUTY], control.record.thrust)
             changes[DEPUTY] = add_optional(changes[DEPUTY], control.ballistic_change)
         crafts = tuple(
-            Craft(craft.is_chief, add_optional(craft.ballistic, change), craft.reflecting)
+            dataclasses.replace(craft, ballistic=add_optional(craft.ballistic, change))
             for (_, craft, _), change in zip(self.fleet.members, changes, strict=True)
         )
         return Leg(
@@ -125,8 +126,8 @@ class Scheduler(NamedTuple):
 
 
 def _initial_status(fleet: Fleet, shared: Shared, times: Times) -> StatusItem:
-    body, status = shared.environment.body, Status.successful
-    finite = finite_lanes(fleet.members) & all_finite(shared.environment)
+    environment, body, status = shared.environment, shared.environment.body, Status.successful
+    finite = finite_lanes(fleet.members) & all_finite(environment._replace(table=None))
     status = fail(status, ~(finite & jnp.isfinite(times).all(axis=0)), Status.invalid_input)
     for state, _, plan in fleet.members:
         e, perigee = conic(state[:3], state[3:], body.mu)
@@ -134,6 +135,9 @@ def _initial_status(fleet: Fleet, shared: Shared, times: Times) -> StatusItem:
         for each in jax.tree.leaves((times, plan.impulse_times, plan.starts, plan.durations)):
             status = fail(status, (each < 0).any(axis=0), Status.negative_time)
         status = fail(status, perigee <= body.radius, Status.hit_surface)
+    for first, last in environment.spans:
+        for t in (environment.time_for_terms(each) for each in (0.0, times[-1])):
+            status = fail(status, (t < first) | (t > last), Status.outside_data)
     return status
 
 

@@ -5,19 +5,22 @@ The series are those of Montenbruck and Gill, "Satellite Orbits" (2000), section
 to the equinox of date. The forces and the conical shadow are from their sections 3.3 and 3.4.
 """
 
+import functools
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import sin_cos
+from .._core import arctan2, sin_cos
 from ..orbits import MOON
 from ..orbits._internal import Vectors, dot
 
 SUN_MU, MOON_MU = 1.32712440042e20, float(MOON.mu)
-_SUN_RADIUS, _ASTRONOMICAL_UNIT = 6.957e8, 1.495978707e11
+SUN_RADIUS, _ASTRONOMICAL_UNIT = 6.957e8, 1.495978707e11
 # The pressure of sunlight at one astronomical unit, N/m².
-_PRESSURE = 4.56e-6
+PRESSURE = 4.56e-6
 _CENTURY, _ARCSECOND = 36525 * 86400.0, np.pi / 648000
 
 Seconds = Float[Array, " lanes"]
@@ -88,7 +91,7 @@ def moon_position(seconds: Seconds) -> Vectors:
     def series(terms: np.ndarray, wave: int = 0) -> Array:
         """The sum of a table's sine terms, or with `wave=1` of its cosine terms."""
         phases = sum(terms[:, k, None] * angles[k, None] for k in range(1, 5))
-        return jnp.sum(terms[:, :1] * sin_cos(phases)[wave], axis=0)
+        return functools.reduce(jnp.add, terms[:, :1] * sin_cos(phases)[wave])
 
     periodic_longitude = _ARCSECOND * series(_LONGITUDE)
     main_latitude = (
@@ -108,34 +111,45 @@ def tide(position: Vectors, source: Vectors, mu: float) -> Vectors:
     return mu * (_inverse_square(source - position) - _inverse_square(source))
 
 
-def _sunlit_share(position: Vectors, to_sun: Vectors, radius: Array) -> Array:
-    """The fraction of the Sun's disc that the Earth does not hide."""
-    per_radius, per_sun_distance = (
-        jax.lax.rsqrt(dot(position, position)),
-        jax.lax.rsqrt(dot(to_sun, to_sun)),
-    )
-    sun, earth = (
-        jnp.arcsin(_SUN_RADIUS * per_sun_distance),
-        jnp.arcsin(jnp.minimum(radius * per_radius, 1 - 1e-12)),
-    )
-    separation = jnp.arccos(
-        jnp.clip(-dot(position, to_sun) * per_radius * per_sun_distance, -1 + 1e-15, 1 - 1e-15)
-    )
-    in_penumbra = (separation < sun + earth) & (separation > jnp.abs(sun - earth))
-    gap = jnp.where(in_penumbra, separation, jnp.maximum(sun, earth))
-
-    def segment(own: Array, other: Array) -> Array:
-        cos = jnp.clip((gap**2 + own**2 - other**2) / (2 * gap * own), -1 + 1e-15, 1 - 1e-15)
-        return own**2 * (jnp.arccos(cos) - cos * jnp.sqrt(1 - cos**2))
-
-    full_overlap = jnp.where(separation < sun + earth, np.pi * jnp.minimum(sun, earth) ** 2, 0.0)
-    return 1 - jnp.where(in_penumbra, segment(sun, earth) + segment(earth, sun), full_overlap) / (
-        np.pi * sun**2
-    )
+def light_pressure(position: Vectors, sun: Vectors, reflecting: Array) -> Vectors:
+    """The acceleration in full sunlight of a sphere whose Cr A / m is `reflecting`, in m/s²."""
+    strength = PRESSURE * _ASTRONOMICAL_UNIT**2 * reflecting
+    return strength[None] * _inverse_square(position - sun)
 
 
-def sunlight(position: Vectors, sun: Vectors, reflecting: Array, radius: Array) -> Vectors:
-    """Solar radiation pressure on a sphere whose Cr A / m is `reflecting`, in m/s²."""
-    strength = _PRESSURE * _ASTRONOMICAL_UNIT**2 * reflecting
-    sunlit_share = _sunlit_share(position, sun - position, radius)
-    return (strength * sunlit_share)[None] * _inverse_square(position - sun)
+class Discs(NamedTuple):
+    """The angular radii of the Sun and the body as a craft sees them, and their separation."""
+
+    sun: Array
+    body: Array
+    separation: Array
+
+    @classmethod
+    def seen_from(cls, position: Vectors, sun: Vectors, radius: Any) -> "Discs":
+        to_sun = sun - position
+        squared, per_distance = dot(position, position), jax.lax.rsqrt(dot(to_sun, to_sun))
+        sine, behind = SUN_RADIUS * per_distance, -dot(position, to_sun) * per_distance
+        to_limb = jnp.sqrt(jnp.maximum(squared - radius**2, 1e-12 * squared))
+        off_axis = jnp.sqrt(jnp.maximum(squared - behind**2, 1e-15 * squared))
+        return cls(sine + sine**3 / 6, arctan2(radius, to_limb), arctan2(off_axis, behind))
+
+    @property
+    def clearance(self) -> Array:
+        """Of the Sun's centre above the limb, in radii of the Sun: the penumbra is from -1 to 1."""
+        return (self.separation - self.body) / self.sun
+
+    @property
+    def sunlit_share(self) -> Array:
+        """The fraction of the Sun's disc that the body does not hide."""
+        sun, body, separation = self
+        in_penumbra = (separation < sun + body) & (separation > jnp.abs(sun - body))
+        gap = jnp.where(in_penumbra, separation, jnp.maximum(sun, body))
+
+        def segment(own: Array, other: Array) -> Array:
+            cos = jnp.clip((gap**2 + own**2 - other**2) / (2 * gap * own), -1 + 1e-15, 1 - 1e-15)
+            sin = jnp.sqrt(1 - cos**2)
+            return own**2 * (arctan2(sin, cos) - cos * sin)
+
+        partly = (segment(sun, body) + segment(body, sun)) / (np.pi * sun**2)
+        wholly = jnp.where(body < sun, (body / sun) ** 2, 1.0)
+        return 1 - jnp.where(in_penumbra, partly, jnp.where(separation < sun + body, wholly, 0.0))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from .._core import Boxed, Field, Numbers, Scalar, Vector3, as_shape
 from ..orbits import Body
 from ..orbits._internal import dot
 from ._atmosphere import AbstractAtmosphere
-from ._sky import MOON_MU, SUN_MU, moon_position, sun_position, sunlight, tide
+from ._sky import MOON_MU, SUN_MU, moon_position, sun_position, tide
 
 # One column, or lane, per spacecraft: with that axis last, XLA vectorises across the fleet.
 Lanes = Float[Array, "3 lanes"]
@@ -39,6 +39,20 @@ class Craft(eqx.Module):
     is_chief: Any
     ballistic: Any
     reflecting: Any
+
+
+class Light(NamedTuple):
+    """The share of full sunlight that is held constant between two edges of a shadow."""
+
+    share: PerLane
+    true_until: PerLane  # the time up to which that is the true share
+
+
+class FlownCraft(Craft):
+    """With what only the engine needs to know."""
+
+    path: Any = None  # the nominal flight, among those of a table, near which it flies
+    light: Light | None = None  # with none, the share is worked out at each evaluation
 
 
 class AbstractForce(eqx.Module):
@@ -75,8 +89,6 @@ class AbstractForce(eqx.Module):
 class AbstractTerm(eqx.Module):
     """A force, written for many lanes at once."""
 
-    # Whether it has harmonics above those of J2, for which gravity's own steps would be too few.
-    has_higher_harmonics: ClassVar[bool] = True
     # Whether it depends on time and position alone, and costs more than a table of it would.
     is_costly_field: ClassVar[bool] = False
 
@@ -107,7 +119,8 @@ class UserForce(AbstractTerm):
             found = self.force.unbox().acceleration(*arguments)
             return jnp.asarray(as_shape(found, "acceleration(...)", (3,)))
 
-        return jax.vmap(of_one, -1, -1)(t, position, velocity, craft)
+        told = Craft(craft.is_chief, craft.ballistic, craft.reflecting)
+        return jax.vmap(of_one, -1, -1)(t, position, velocity, told)
 
     def steps_per_orbit(self, a: PerLane, e: PerLane, strictness: PerLane, body: Body) -> Any:
         return as_shape(self.force.unbox().steps_per_orbit(), "steps_per_orbit()", ())
@@ -123,16 +136,6 @@ class FunctionOfState(AbstractForce):
         return as_shape(found, "extra(t, state)", (3,))
 
 
-class AtmosphericDrag(AbstractTerm):
-    atmosphere: AbstractAtmosphere
-    has_higher_harmonics: ClassVar[bool] = False
-
-    def acceleration(
-        self, t: PerLane, position: Lanes, velocity: Lanes, craft: Craft, body: Body
-    ) -> Lanes:
-        return drag_acceleration(t, position, velocity, craft.ballistic, self.atmosphere, body)
-
-
 def drag_acceleration(
     t: Any,
     position: Lanes,
@@ -141,8 +144,15 @@ def drag_acceleration(
     atmosphere: AbstractAtmosphere,
     body: Body,
 ) -> Lanes:
+    return drag_in_air(position, velocity, ballistic, atmosphere._factors(t, position, body), body)
+
+
+def drag_in_air(
+    position: Lanes, velocity: Lanes, ballistic: PerLane, factors: tuple[Any, Array], body: Body
+) -> Lanes:
+    """`factors` give the density, as those of an `AbstractAtmosphere` do."""
     airspeed = velocity + body.rotation_rate * (_X * position[1:2] - _Y * position[:1])
-    density, thinning_squared = atmosphere._factors(t, position, body)
+    density, thinning_squared = factors
     # One root serves density and speed, which lets XLA fuse them. The floor keeps its derivative
     # finite in a vacuum, and for a geostationary craft at rest in the air.
     floor = 1e-100 if position.dtype == np.float64 else 1e-30
@@ -170,26 +180,22 @@ class Zonals(AbstractTerm):
         return outward[None] * position - poleward[None] * _POLE
 
 
-class Sun(AbstractTerm):
-    """Its tide, and the pressure of its light on any craft that reflects."""
-
+class SeriesSun(AbstractSun):
     epoch: Field  # seconds of TT from J2000 to t = 0
-    pulls: bool = eqx.field(static=True)
 
-    def acceleration(
-        self, t: PerLane, position: Lanes, velocity: Lanes, craft: Craft, body: Body
-    ) -> Lanes:
-        sun = sun_position(self.epoch + t)
-        total = tide(position, sun, SUN_MU) if self.pulls else jnp.zeros_like(position)
-        if craft.reflecting is None:
-            return total
-        return total + sunlight(position, sun, craft.reflecting, jnp.asarray(body.radius))
+    def position(self, t: PerLane) -> Lanes:
+        return sun_position(self.epoch + t)
 
 
-class Moon(AbstractTerm):
+class ThirdBody(AbstractTerm):
+    """The tide of the Sun or the Moon."""
+
     epoch: Field
+    is_moon: bool = eqx.field(static=True)
+    is_costly_field: ClassVar[bool] = True
 
     def acceleration(
         self, t: PerLane, position: Lanes, velocity: Lanes, craft: Craft, body: Body
     ) -> Lanes:
-        return tide(position, moon_position(self.epoch + t), MOON_MU)
+        place, mu = (moon_position, MOON_MU) if self.is_moon else (sun_position, SUN_MU)
+        return tide(position, place(self.epoch + t), mu)
