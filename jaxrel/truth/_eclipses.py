@@ -35,6 +35,8 @@ _STORMER_HORIZON, _ADAPTIVE_HORIZON, _LONGEST_HORIZON = 2 * np.pi, 0.5, 1e5
 _OBLATENESS_MARGIN = 4.0
 # Derived. The gravity gradient of the Sun and the Moon together, 1/s².
 _TIDAL_GRADIENT = 2.5e-13
+# The fastest that the Sun goes round the sky, rad/s.
+_SUN_RATE = 2.06e-7
 # Chosen. A continuous law's thrust is not known beforehand, and is taken as this share of gravity.
 _STEERING_SHARE = 1e-3
 
@@ -69,7 +71,10 @@ def _gap_to_penumbra(
     outside = off_axis - outer, closing / off_axis, pull
     bend = pull + dot(velocity, velocity) / inner
     inside = (inner**2 - squared) / (2 * inner), -closing / inner, bend
-    return pick_lanes(is_lit, outside, inside)
+    gap, rate, bend = pick_lanes(is_lit, outside, inside)
+    # The shadow is a cone, and turns with the Sun.
+    spread = 1.5 * SUN_RADIUS * per_distance * jnp.sqrt(dot(velocity, velocity))
+    return gap, rate - spread - 1.5 * _SUN_RATE * behind, bend
 
 
 def _light_ahead(
@@ -103,7 +108,9 @@ def _light_ahead(
     if dynamics.thrust is not None:
         push += jnp.sqrt(dot(dynamics.thrust, dynamics.thrust))
     drift = _OBLATENESS_MARGIN * abs(body.j2) * (body.radius / (perigee * (1 + e))) ** 2 * a
-    push, drift = materialize((push, drift))
+    # Until J2 has given back what it lent, the craft keeps to the osculating period.
+    lent = e * abs(a**2 / (orbit.momentum * seconds_a_radian) - 1) * jnp.sqrt(2 * body.mu / perigee)
+    push, drift, lent = materialize((push, drift, lent))
 
     def try_next(search: _Search) -> _Search:
         ahead, r, mean_anomaly = materialize(orbit.after_turn(search.anomaly))
@@ -113,8 +120,11 @@ def _light_ahead(
         pull = body.mu / jnp.maximum(perigee, r / 2) ** 2 + push
         gap, rate, bend = _gap_to_penumbra(ahead, then, share > 0.5, body.radius, pull)
         # A push moves a craft along its orbit by three times as far as it would in free space.
-        gap = materialize(gap - drift * search.anomaly - 1.5 * push * seconds**2)
-        rate = rate - drift * a / (r * seconds_a_radian) - 3 * push * seconds
+        gap -= drift * search.anomaly + 1.5 * push * seconds**2
+        gap = materialize(
+            gap - lent * jnp.minimum(seconds, 4 * perigee * jnp.sqrt(perigee / body.mu))
+        )
+        rate = rate - drift * a / (r * seconds_a_radian) - 3 * push * seconds - lent
         safe = (rate + jnp.sqrt(rate**2 + 2 * bend * jnp.maximum(gap, 0))) / bend
         step = materialize(jnp.minimum(0.99 * safe, longest))
         is_clear = search.going & (gap > 0)
