@@ -58,25 +58,30 @@ class Environment(NamedTuple):
     @property
     def is_costly(self) -> bool:
         """Whether a table would be quicker."""
-        return self.has_costly_air or bool(self.sun or self._terms_that_cost(True))
+        return self.has_costly_air or bool(self.sun or self.costly_terms)
 
-    def _terms_that_cost(self, is_costly: bool) -> tuple[AbstractTerm, ...]:
-        return tuple(term for term in self.terms if term.is_costly_field == is_costly)
+    @property
+    def costly_terms(self) -> tuple[AbstractTerm, ...]:
+        return tuple(term for term in self.terms if term.is_costly_field)
+
+    @property
+    def cheap_terms(self) -> tuple[AbstractTerm, ...]:
+        return tuple(term for term in self.terms if not term.is_costly_field)
 
     def costly_parts(self) -> tuple:
         air = self.atmosphere if self.has_costly_air else None
-        return self.body, self._terms_that_cost(True), air, self.sun
+        return self.body, self.costly_terms, air, self.sun
 
     def without_costly_parts(self) -> "Environment":
         air = None if self.has_costly_air else self.atmosphere
-        return self._replace(terms=self._terms_that_cost(False), atmosphere=air, sun=None)
+        return self._replace(terms=self.cheap_terms, atmosphere=air, sun=None)
 
     def surroundings(self, t: PerLane, position: Lanes, craft: FlownCraft) -> Surroundings:
         """The costly parts, at the terms' own time."""
         if self.table is not None:
             return self.table.look_up(t, position, craft.path)
         at = t, position, 0 * position, craft, self.body
-        pulls = [term.acceleration(*at) for term in self._terms_that_cost(True)]
+        pulls = [term.acceleration(*at) for term in self.costly_terms]
         air = self.atmosphere if self.has_costly_air else None
         return Surroundings(
             sum(pulls[1:], pulls[0]) if pulls else None,
@@ -113,7 +118,7 @@ class Dynamics(NamedTuple):
             near = environment.surroundings(t, position, self.craft)
             parts += self.accelerations_in(near, position, true_velocity)
             at = t, position, true_velocity, self.craft, environment.body
-            parts += [term.acceleration(*at) for term in environment._terms_that_cost(False)]
+            parts += [term.acceleration(*at) for term in environment.cheap_terms]
             if (air := environment.atmosphere) is not None and near.air is None:
                 drag = t, position, true_velocity, self.craft.ballistic, air, environment.body
                 parts.append(drag_acceleration(*drag))

@@ -25,6 +25,8 @@ _START_PASSES = 3
 _OF_SWING, _OF_LAG, _OF_ENERGY = 0.002, 0.01, 0.015
 # The fraction of one step's local error in u' that shows at once. It is typical, and not a bound.
 _AT_ONCE = 0.02
+# Derived. A jump in a force leaves up to this fraction of one step's estimate, whatever else acts.
+_OF_JUMP = 0.2
 
 Clock = tuple[PerLane, PerLane, PerLane]
 
@@ -137,7 +139,10 @@ def _fly_spacecraft(
         if not dynamics.is_conservative:
             remaining = (times[-1] - leg.start - stride.elapsed) * settings.mean_motion
             phase += _OF_ENERGY * abs(error[ENERGY]) * equations.half_inverse_energy * remaining
-        share = stride.error + counted * phase * settings.cost_of_phase
+        added = counted * phase * settings.cost_of_phase
+        share = stride.error + added
+        if settings.accumulating is not None:
+            share = jnp.maximum(stride.error + settings.accumulating * added, _OF_JUMP * added)
         share = jnp.maximum(share, jnp.sign(counted) * _AT_ONCE * swing * settings.cost_of_phase)
         return _Stride(
             count,

@@ -81,7 +81,7 @@ def _settings(environment: Environment, chief: Field, until: Field, tolerance: F
 def count_segments(forces: Forces, chief: Any, until: Any, tolerance: Any) -> int:
     """For a flight near the orbit of this state. There are few sizes, so as to compile seldom."""
     environment = Environment.of(forces)
-    fields = tuple(term for term in environment.terms if term.is_costly_field)
+    fields = environment.costly_terms
     needs = environment._replace(terms=fields, atmosphere=None, spans=()), chief, until, tolerance
     if not is_concrete(needs):
         return _TRACED_SEGMENTS
