@@ -6,8 +6,9 @@ import numpy as np
 
 from .. import control, guidance, orbits, refine, truth
 from ..guidance._internal import NEAR_CIRCULAR, linearise, simple_bound
+from ._messages import prefix_errors
 from ._methods import acceleration_of
-from ._setup import Setup, duration_key, prefix_errors
+from ._setup import Setup, duration_key
 from ._summary import FeedbackEntry, PlanEntry
 
 # No mean element is off by more than this many times the error in position, or in velocity over n.

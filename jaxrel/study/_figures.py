@@ -15,6 +15,7 @@ from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
 from ..plot._internal import MOST_POINTS
 from ._job import MISS_COLUMNS
+from ._lengths import describe_bound, integration_error_for
 from ._methods import firing_level
 from ._path import FlownPath
 from ._report import Picture
@@ -74,9 +75,13 @@ def _method_pictures(
         )
         yield Picture("The wait", "The ellipse that each wait leaves about the target.", png)
     if stored := entry.history:
-        columns = stored.total_delta_v_m_s, stored.miss_m, len(stored.miss_m) - 1
+        error = integration_error_for(setup.problem)
+        columns = stored.total_delta_v_m_s, np.maximum(stored.miss_m, error), len(stored.miss_m) - 1
         steps = refine.History(*(jax.device_put(np.array(column)) for column in columns))
-        caption = "The best plan at each step, flown in the truth model."
+        caption = (
+            "The best plan at each step, flown in the truth model. A miss under "
+            f"{describe_bound(error)}, the accuracy of the integration, is drawn as that."
+        )
         yield Picture("Refinement", caption, _render_png(lambda ax: plot.history(steps, ax=ax)))
 
 

@@ -32,10 +32,10 @@ def as_json(entry: dict[str, Any]) -> bytes:
 
 
 def checksum(record: dict[str, Any]) -> str:
-    return _digest(json.dumps({k: v for k, v in record.items() if k != "checksum"}).encode())
+    return digest(json.dumps({k: v for k, v in record.items() if k != "checksum"}).encode())
 
 
-def _digest(data: Any) -> str:
+def digest(data: Any) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
@@ -67,7 +67,7 @@ def chunk_files(folder: Path) -> list[tuple[range, Path]]:
 def read_chunk(path: Path) -> pa.Table | None:
     """`None` if its checksum shows that it is damaged."""
     data = path.read_bytes()
-    if not path.stem.endswith(_digest(data)):
+    if not path.stem.endswith(digest(data)):
         return None
     return pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
 
@@ -173,7 +173,7 @@ class Folder:
         pq.write_table(stamped, stream, use_dictionary=False)
         data = stream.getvalue()
         (self.path / _SAMPLES).mkdir(exist_ok=True)
-        name = f"chunk-{indices.start:010d}-{indices.stop:010d}-{_digest(data)}.parquet"
+        name = f"chunk-{indices.start:010d}-{indices.stop:010d}-{digest(data)}.parquet"
         write_whole(self.path / _SAMPLES / name, data)
 
     def chunks(self) -> Iterator[pa.Table]:

@@ -4,16 +4,23 @@ import functools
 import importlib
 from collections.abc import Callable
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .. import orbits, truth
+from .. import earth, orbits, truth
 from ..formats._internal import Orbit, coefficient_per_mass
+from ._force_files import gravity_field, space_weather, with_absolute_paths
+from ._messages import prefix_errors
 from ._schema import Forces
 
+FULL_DEGREE = 70
+# The parts of the full model that a key can turn off.
+_SWITCHES = "solid_tides", "sun", "moon"
+_MODERATE_ACTIVITY = {"f107_sfu": 150.0, "ap": 15.0}
 _BODIES = {"earth": orbits.EARTH, "moon": orbits.MOON, "mars": orbits.MARS}
 # For each table of forces, the word in its keys and how an OPM's keys for it start.
 COEFFICIENTS = {"drag": ("ballistic", "DRAG"), "radiation": ("reflecting", "SOLAR_RAD")}
@@ -35,10 +42,45 @@ def _fill_coefficients(table: Any, name: str, objects: dict[str, Orbit]) -> Any:
     return table.model_copy(update=found)
 
 
-def fill_forces_from_files(table: Forces, objects: dict[str, Orbit]) -> Forces:
+def _with_defaults(table: Any, defaults: dict[str, Any]) -> Any:
+    missing = {key: value for key, value in defaults.items() if getattr(table, key) is None}
+    return table.model_copy(update=missing)
+
+
+def _with_model_defaults(table: Forces) -> Forces:
+    defaults: dict[str, Any] = {"sun": bool(table.model), "moon": bool(table.model)}
+    if table.model:
+        defaults |= {"solid_tides": True, "gravity_degree": FULL_DEGREE}
+    if field := gravity_field(table):
+        defaults["gravity_degree"] = min(FULL_DEGREE, field.degree)
+    elif not table.model:
+        defaults["zonal_degree"] = 2
+    if (drag := table.drag) and table.atmosphere == "nrlmsise00":
+        indices = {} if drag.space_weather_file else _MODERATE_ACTIVITY
+        drag = _with_defaults(drag, {"atmosphere": "nrlmsise00", **indices})
+    return _with_defaults(table, defaults).model_copy(update={"drag": drag})
+
+
+def resolve_forces(table: Forces, objects: dict[str, Orbit], folder: Path) -> Forces:
+    """With its defaults and coefficients filled in, and its paths made absolute."""
     drag = table.drag and _fill_coefficients(table.drag, "drag", objects)
     radiation = table.radiation and _fill_coefficients(table.radiation, "radiation", objects)
-    return table.model_copy(update={"drag": drag, "radiation": radiation})
+    table = table.model_copy(update={"drag": drag, "radiation": radiation})
+    return _with_model_defaults(with_absolute_paths(table, folder))
+
+
+def is_lesser_earth_model(table: dict[str, Any]) -> bool:
+    """Whether a resolved table is about the Earth, and lacks some of its full model's gravity."""
+    whole = all(table.get(key) for key in _SWITCHES) and table["gravity_degree"] >= FULL_DEGREE
+    return table["body"] == "earth" and not whole
+
+
+def full_earth_model(table: Forces) -> Forces:
+    """A resolved table, raised to the full model. An atmosphere that the user chose is kept."""
+    full = {"model": "earth", "j2": True, "zonal_degree": None, **dict.fromkeys(_SWITCHES, True)}
+    if (table.gravity_degree or 0) < FULL_DEGREE:
+        full |= {"gravity_file": None, "gravity_degree": FULL_DEGREE}
+    return _with_model_defaults(table.model_copy(update=full))
 
 
 def _import_force(name: str) -> Callable[..., Any]:
@@ -59,35 +101,76 @@ def _import_force(name: str) -> Callable[..., Any]:
     return function
 
 
-def _drag(table: Any) -> truth.Drag:
-    atmosphere: Any = truth.StandardAtmosphere(
-        1.0 if table.density_scale is None else table.density_scale
-    )
-    if table.density_kg_m3 is not None:
-        atmosphere = truth.ExponentialAtmosphere(
+def _atmosphere(kind: str | None, table: Any, epoch: Any) -> truth.AbstractAtmosphere:
+    scale = 1.0 if table.density_scale is None else table.density_scale
+    if kind == "standard":
+        return truth.StandardAtmosphere(scale)
+    if kind == "exponential":
+        return truth.ExponentialAtmosphere(
             table.density_kg_m3, 1e3 * table.altitude_km, 1e3 * table.scale_height_km
         )
-    return truth.Drag(atmosphere, table.chief_ballistic_m2_kg, table.deputy_ballistic_m2_kg)
+    if (weather := space_weather(table)) is not None:
+        with prefix_errors("epoch and forces.drag.space_weather_file"):
+            return earth.NRLMSISE00(epoch, space_weather=weather, scale=scale)
+    with prefix_errors("forces.drag.f107_sfu and ap"):
+        return earth.NRLMSISE00(epoch, f107=table.f107_sfu, ap=table.ap, scale=scale)
 
 
-def forces_of(table: Forces, epoch: datetime | None) -> truth.Forces:
-    body, radiation = _BODIES[table.body], table.radiation
-    if epoch is None and (
-        dated := [key for key in ("sun", "moon", "radiation") if getattr(table, key)]
-    ):
+def _coefficients(table: Forces, name: str) -> tuple[float, float] | None:
+    """The chief's and the deputy's, if that force is on."""
+    if (force := getattr(table, name)) is None:
+        return None
+    kind = COEFFICIENTS[name][0]
+    return getattr(force, f"chief_{kind}_m2_kg"), getattr(force, f"deputy_{kind}_m2_kg")
+
+
+def _require_epoch_if_needed(table: Forces, epoch: datetime | None) -> None:
+    dated = [key for key in ("model", "sun", "moon", "radiation") if getattr(table, key)]
+    dated += ["drag.atmosphere"] * (table.atmosphere == "nrlmsise00")
+    dated += ["earth_check"] * bool(table.earth_check)
+    if epoch is None and dated:
         raise ValueError(
             f"forces.{dated[0]} needs the date. Add an epoch at the top of the scenario."
         )
+
+
+def forces_of(table: Forces, epoch: Any) -> truth.Forces:
+    """`table` is resolved, and `epoch` is a `datetime` or `None`."""
+    _require_epoch_if_needed(table, epoch)
+    body, field = _BODIES[table.body], gravity_field(table)
+    ballistic, reflecting = _coefficients(table, "drag"), _coefficients(table, "radiation")
+    atmosphere = table.drag and _atmosphere(table.atmosphere, table.drag, epoch)
+    drag = truth.Drag(atmosphere, *ballistic) if atmosphere and ballistic else None
+    extra = _import_force(table.extra) if table.extra else None
+    if table.model:
+        with prefix_errors("epoch and forces.gravity_degree" + " and gravity_file" * bool(field)):
+            return earth.forces(
+                epoch,
+                degree=table.gravity_degree,
+                ballistic=ballistic,
+                reflecting=reflecting,
+                atmosphere=atmosphere,
+                field=field,
+                extra=extra,
+                **{key: getattr(table, key) for key in _SWITCHES},
+            )
+    if field:
+        with prefix_errors("forces.body, gravity_file and gravity_degree"):
+            return earth.body_forces(
+                body,
+                field,
+                degree=table.gravity_degree,
+                prime_meridian=np.radians(table.prime_meridian_deg or 0.0),
+                drag=drag,
+                extra=extra,
+            )
     return truth.Forces(
         body if table.j2 else eqx.tree_at(lambda body: body.j2, body, np.zeros(())),
-        drag=table.drag and _drag(table.drag),
-        zonals=truth.EARTH_ZONALS[: table.zonal_degree - 2],
-        sun=table.sun,
-        moon=table.moon,
-        radiation=radiation
-        and truth.Radiation(
-            radiation.chief_reflecting_m2_kg or 0.0, radiation.deputy_reflecting_m2_kg or 0.0
-        ),
+        drag=drag,
+        zonals=truth.EARTH_ZONALS[: (table.zonal_degree or 2) - 2],
+        sun=bool(table.sun),
+        moon=bool(table.moon),
+        radiation=truth.Radiation(*reflecting) if reflecting else None,
         epoch=epoch,
-        extra=_import_force(table.extra) if table.extra else None,
+        extra=extra,
     )

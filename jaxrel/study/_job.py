@@ -13,8 +13,9 @@ from ..guidance._internal import NEAR_CIRCULAR, allowed_intervals, linearise
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
 from ..refine._internal import with_unused_slots
+from ._messages import prefix_errors
 from ._schema import Dispersion
-from ._setup import Setup, period_of, prefix_errors
+from ._setup import Setup, period_of
 
 MISS_COLUMNS = [f"miss_{name}_m" for name in ROE_NAMES]
 _STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]

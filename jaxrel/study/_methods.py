@@ -12,8 +12,10 @@ from .._core import Status, throw_if_failed
 from ..guidance._internal import as_ranges, circular_status, drag_authority, start_from_target
 from ..maneuvers._internal import Plan
 from ..refine._internal import with_unused_slots
+from ._lengths import describe_length, integration_error_for
+from ._messages import in_scenario_terms, prefix_errors
 from ._schema import ALONG_TRACK, MOST_BURNS, Actuator
-from ._setup import Setup, duration_key, in_scenario_terms, prefix_errors
+from ._setup import Setup, duration_key
 
 _IMPULSIVE = {
     "optimal": guidance.optimal,
@@ -146,9 +148,10 @@ def _input_shaping(setup: Setup, actuator: Actuator) -> LinearPlanning:
             f"{duration_key(setup.scenario)} is too short: the six firings take {needed:.2f} "
             f"orbits ({shaped.duration:.0f} s). Allow a little more than that, or increase {key}."
         )
+    left = describe_length(float(shaped.ellipse), integration_error_for(problem))
     remedy = (
         "The six firings cannot reach the target: they stop no drift, and their wait leaves the "
-        f'ellipse {shaped.ellipse:.3g} m off. Use method = "on_off".'
+        f'ellipse {left} off. Use method = "on_off".'
     )
     plan = _for_actuator(setup, actuator, shaped.plan)
     return LinearPlanning(plan, _NEAREST_ARCS, remedy, wait=float(shaped.wait))

@@ -11,11 +11,13 @@ from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan, burns_in_order
 from ..refine import History
 from ._feedback import build_loop, loop_to_entry, loop_warnings, tune_loop
+from ._lengths import describe_length, integration_error_for
+from ._messages import in_scenario_terms, prefix_errors
 from ._methods import plan_by_method, thruster_of
 from ._plans import plan_to_entry
 from ._safety import nominal_approach, plan_safely
 from ._schema import ALONG_TRACK, FEEDBACK, FORMAT, REFINED_TOLERANCE
-from ._setup import Setup, in_scenario_terms, prefix_errors
+from ._setup import Setup
 from ._summary import BodyEntry, GuidanceEntry, HistoryEntry, Planning, States, Summary
 
 # Called with a stage's name, the steps done, and the total.
@@ -121,14 +123,16 @@ def nominal_summary(
     if closed:
         warnings += loop_warnings(setup, spent, missed=not met)
     if scenario.guidance.method in ALONG_TRACK and tilt > (tolerance or np.inf):
+        across = describe_length(tilt, integration_error_for(problem))
         warnings.append(
-            f"Along-track firings work in the orbit plane. Across it the miss is {tilt:.3g} m."
+            f"Along-track firings work in the orbit plane. Across it the miss is {across}."
         )
     body = problem.body
     return Summary(
         format=FORMAT,
         jaxrel_version=__version__,
         scenario=resolved,
+        force_file_checksums=setup.force_file_checksums or None,
         body=BodyEntry(mu=float(body.mu), radius=float(body.radius), j2=float(body.j2)),
         epoch=resolved.get("epoch"),
         frame=setup.frame,

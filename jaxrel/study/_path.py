@@ -13,6 +13,8 @@ from ._setup import Setup, period_of
 
 # At perigee's rate. Hermite's method of degree 7 then errs by under a part in 1e12.
 _PER_ORBIT, _UNDER_FEEDBACK = 64, 4
+# A harmonic of degree n ripples the path up to n times an orbit.
+_PER_RIPPLE = 3
 _FEWEST_IN_LEG, _FEWEST, _MOST = 8, 2**9, 2**17
 _MICROSECOND = 1e-6
 
@@ -46,8 +48,11 @@ class FlownPath(NamedTuple):
 def path_of(setup: Setup, plan: Plan | truth.Feedback) -> FlownPath:
     problem, closed = setup.problem, isinstance(plan, truth.Feedback)
     e, events = problem.chief[1], np.asarray(events_of(plan))
-    step = period_of(problem) / _PER_ORBIT * np.sqrt((1 - e) ** 3 / (1 + e))
-    step /= _UNDER_FEEDBACK if closed else 1
+    per_orbit = max(
+        _PER_ORBIT * (_UNDER_FEEDBACK if closed else 1),
+        _PER_RIPPLE * (setup.scenario.forces.gravity_degree or 0),
+    )
+    step = period_of(problem) / per_orbit * np.sqrt((1 - e) ** 3 / (1 + e))
     coarse, step = bool(problem.duration / step > _MOST), max(step, problem.duration / _MOST)
 
     edges = np.unique(np.round(np.asarray(events) / _MICROSECOND))

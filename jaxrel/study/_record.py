@@ -13,9 +13,11 @@ from ._setup import Setup
 
 
 def _defining_tables(setup: Setup) -> dict[str, Any]:
-    """The scenario, less what changes no sample. An orbit file counts by its contents."""
+    """The scenario, less what changes no sample. A file counts by its contents."""
     tables = setup.scenario.model_dump(mode="json", exclude_none=True, exclude={"export"})
     ignored = ["chief.file", "deputy.file", "dispersion.samples", "safety.min_radial_normal_m"]
+    ignored += ["forces.earth_check", "forces.gravity_file"]
+    tables["forces"].get("drag", {}).pop("space_weather_file", None)
     if not tables.get("safety", {}).get("enforce"):
         ignored.append("safety.max_probability")
     for table, key in (each.split(".") for each in ignored):
@@ -36,6 +38,7 @@ def record_of(setup: Setup, planned: dict[str, Any], files: list[str]) -> dict[s
     known = {
         "scenario": _defining_tables(setup),
         "problem": _defining_numbers(setup),
+        "force_file_checksums": setup.force_file_checksums,
         "planned": planned,
         "files": files,
     }
@@ -69,6 +72,8 @@ def require_same_study(setup: Setup, folder: Folder, record: dict[str, Any]) -> 
         raise refuse("its study.json is damaged")
     if keys := _differences(_defining_tables(setup), record["scenario"]):
         raise refuse(f"holds another scenario, which differs in {', '.join(keys[:3])}")
+    if keys := _differences(setup.force_file_checksums, record.get("force_file_checksums", {})):
+        raise refuse(f"holds another scenario: the file in {keys[0]} has changed since")
     if not np.allclose(_defining_numbers(setup), record["problem"], rtol=0, atol=1e-4):
         raise refuse("holds another scenario: an orbit file or forces.extra has changed since")
     held = max((indices.stop for indices, _ in chunk_files(folder.path)), default=0)

@@ -82,6 +82,8 @@ class Result:
         runs its code. It warns first, unless that module is already loaded. Before you replay
         someone else's result, look at `summary["scenario"]["forces"]`.
 
+        A gravity file or a space-weather file must still be where it was, and unchanged.
+
         Args:
             sample: Its index, as in the `sample` column.
             times: (T,) seconds at which to save it.
@@ -118,7 +120,7 @@ def _warn_of_import(summary: Summary) -> None:
 
 
 def _setup_of(summary: Summary) -> Setup:
-    """From the stored numbers, so that no orbit file is needed."""
+    """From the stored numbers, so that no orbit file is needed. The forces' files are."""
     a, e, *angles = summary.chief_mean_elements
     keys = "a_km", "e", "i_deg", "raan_deg", "argp_deg", "mean_anomaly_deg"
     tables = summary.scenario | {
@@ -126,7 +128,14 @@ def _setup_of(summary: Summary) -> Setup:
         "deputy": {"roe_m": summary.initial_roe_m},
         "target": {"roe_m": summary.target_roe_m, "duration_s": summary.duration_s},
     }
-    return set_up(validate_scenario(tables), Path())
+    setup = set_up(validate_scenario(tables), Path())
+    for key, checksum in setup.force_file_checksums.items():
+        if checksum != (summary.force_file_checksums or {}).get(key):
+            raise ValueError(
+                f"The file in {key} has changed since this study, so a sample would not fly as it "
+                "did. Put the old file back, or run the scenario again."
+            )
+    return setup
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

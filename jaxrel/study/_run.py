@@ -11,9 +11,11 @@ from .._core import SolverError, require_x64
 from ..formats._internal import write_whole
 from ..maneuvers._internal import Plan
 from ._cluster import Executor
+from ._earth_check import check_under_earth, wants_earth_check
 from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, lock_folder
 from ._job import ApproachSearch, Job, chunks_to_do, errors_of, job_of, trim_times
+from ._messages import prefix_errors
 from ._nominal import Progress, nominal_summary, plan_scenario
 from ._path import path_of
 from ._record import record_of, require_same_study
@@ -21,7 +23,7 @@ from ._report import report
 from ._result import Result, restore_plan_or_loop
 from ._safety import coast_time, nominal_safety, require_measurable, verdict, zone_of
 from ._scenario import read_tables, validate_scenario
-from ._setup import Setup, prefix_errors, set_up
+from ._setup import Setup, set_up
 from ._spread import dispersion_entry, sampled_safety
 from ._summary import Planning, Summary
 
@@ -52,6 +54,11 @@ def _run_nominal(
         planning = plan_scenario(setup, progress)
     plan = restore_plan_or_loop(setup, planning.plan)
     summary = nominal_summary(setup, plan, planning, progress)
+    if wants_earth_check(setup):
+        progress("Checking under the full model", 0, 1)
+        summary.earth_check, warnings = check_under_earth(setup, plan, summary)
+        summary.warnings += warnings
+        progress("Checking under the full model", 1, 1)
     if limits := setup.scenario.safety:
         progress("Checking safety", 0, 1)
         summary.safety = nominal_safety(setup, limits, plan)

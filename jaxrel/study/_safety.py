@@ -14,8 +14,9 @@ from ..maneuvers._internal import Plan
 from ..safety._internal import ResolvedApproach, resolve_approach
 from ..truth._internal import as_keyword, cut_offs
 from ._job import errors_of, radial_normal_separations
+from ._messages import in_scenario_terms, prefix_errors
 from ._schema import Safety
-from ._setup import Setup, in_scenario_terms, period_of, prefix_errors
+from ._setup import Setup, period_of
 from ._summary import ApproachEntry, FreeDriftEntry, Risk, SafetyEntry, SampledSafety, Separation
 
 # J2 turns δe by about a degree between so many samples of the longest flight.

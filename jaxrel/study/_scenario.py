@@ -1,6 +1,7 @@
 """Read a scenario, and say in one sentence what is wrong with a bad one."""
 
 import difflib
+import os
 import re
 import tomllib
 import typing
@@ -14,7 +15,7 @@ from ..formats._internal import read_text
 from ._schema import FORMAT, Scenario, Table
 
 _LARGEST_MEGABYTES = 1
-BACKSLASHES = (
+_BACKSLASHES = (
     "In double quotes a backslash starts an escape, so write the path with forward slashes, or in "
     "single quotes."
 )
@@ -31,12 +32,22 @@ _FAULTS = {
     "float_type": "must be a number without quotes or unit, not {input!r}",
     "int_type": "must be a whole number without quotes or decimal point, not {input!r}",
     "bool_type": "must be true or false without quotes, not {input!r}",
+    "string_too_short": "must not be empty",
     "string_type": "must be text in quotes, not {input!r}",
     "list_type": "must be a list in square brackets, not {input!r}",
     "model_type": "must be a table, with its name in square brackets on a line of its own",
     "literal_error": "must be {expected}, not {input!r}",
     "value_error": "{error}",
 }
+
+
+def resolve_path(file: str, folder: Path) -> Path:
+    """The absolute path of a file that a scenario in `folder` names."""
+    # `Path.expanduser` raises for a name that starts with a tilde and is no user's.
+    path = folder / os.path.expanduser(file)
+    if re.search("[\b\t\n\f\r]", file) and not os.path.exists(path):
+        raise ValueError(f"{file!r}: no such file. {_BACKSLASHES}")
+    return path.resolve()
 
 
 def _known_keys(
@@ -83,8 +94,8 @@ def _describe(error: ValidationError) -> str:
 
 def _remedy(text: str, error: Exception) -> str:
     at = re.search(r"at line (\d+)", str(error))
-    if at and re.search(r'\bfile\s*=\s*"[^"]*\\', text.split("\n")[int(at[1]) - 1]):
-        return BACKSLASHES
+    if at and re.search(r'file\s*=\s*"[^"]*\\', text.split("\n")[int(at[1]) - 1]):
+        return _BACKSLASHES
     return "Correct that line; `jaxrel example reconfiguration` prints a scenario to compare with."
 
 

@@ -76,6 +76,7 @@ Windows = Annotated[list[Window], Field(max_length=_MOST_WINDOWS)]
 Covariance = Annotated[list[Six], Field(min_length=6, max_length=6)]
 Times = Annotated[list[Sigma], Field(max_length=MOST_BURNS)]
 Sizes = Annotated[list[Positive], Field(min_length=3, max_length=3), BeforeValidator(_one_or_three)]
+FileName = Annotated[str, Field(min_length=1)]
 _AnyCase = BeforeValidator(_lower_case)
 
 
@@ -214,6 +215,10 @@ class Actuator(Table):
 
 
 class Drag(Table):
+    atmosphere: Annotated[Literal["nrlmsise00", "standard", "exponential"], _AnyCase] | None = None
+    f107_sfu: Positive | None = None
+    ap: Sigma | None = None
+    space_weather_file: FileName | None = None
     density_kg_m3: Sigma | None = None
     altitude_km: float | None = None
     scale_height_km: Positive | None = None
@@ -225,6 +230,14 @@ class Drag(Table):
     def _one_form(self) -> "Drag":
         exponential = "density_kg_m3", "altitude_km", "scale_height_km"
         self.require_one_form(exponential, ("density_scale",), optional=True)
+        if self.atmosphere == "exponential":
+            self.require_one_form(exponential)
+        elif self.atmosphere and self.density_kg_m3 is not None:
+            raise ValueError(
+                'has density_kg_m3, which is for atmosphere = "exponential". Change or remove one'
+            )
+        if self.space_weather_file and (indices := self.given_keys("f107_sfu", "ap")):
+            raise ValueError(f"has both space_weather_file and {indices[0]}. Remove one")
         return self
 
 
@@ -234,30 +247,81 @@ class Radiation(Table):
 
 
 class Forces(Table):
+    """A key whose default depends on `model` is `None` until `_forces.resolve_forces` fills it."""
+
     body: Annotated[Literal["earth", "moon", "mars"], _AnyCase] = "earth"
+    model: Annotated[Literal["earth"], _AnyCase] | None = None
+    gravity_file: FileName | None = None
+    gravity_degree: Annotated[int, Field(ge=2)] | None = None
+    prime_meridian_deg: float | None = None
+    solid_tides: bool | None = None
     j2: bool = True
-    zonal_degree: Annotated[int, Field(ge=2, le=6)] = 2
-    sun: bool = False
-    moon: bool = False
+    zonal_degree: Annotated[int, Field(ge=2, le=6)] | None = None
+    sun: bool | None = None
+    moon: bool | None = None
     extra: str | None = None
+    earth_check: bool | None = None
     drag: Drag | None = None
     radiation: Radiation | None = None
 
+    @property
+    def atmosphere(self) -> str | None:
+        """The one that is flown, whether or not it is named."""
+        if self.drag is None:
+            return None
+        if self.drag.density_kg_m3 is not None:
+            return "exponential"
+        return self.drag.atmosphere or ("nrlmsise00" if self.model else "standard")
+
     @model_validator(mode="after")
-    def _consistent(self) -> "Forces":
-        if self.zonal_degree > 2 and not self.j2:
-            raise ValueError("has zonal_degree, which includes J2. Remove that, or j2 = false")
-        if self.extra is not None and not re.fullmatch(r"[\w.]+:[\w.]+", self.extra):
-            raise ValueError(f'has extra = {self.extra!r}. Write it as "module:function"')
+    def _suits_the_body(self) -> "Forces":
         earths = {
-            "zonal_degree": self.zonal_degree > 2,
+            'model = "earth"': self.model,
+            "solid_tides": self.solid_tides is not None,
+            "zonal_degree": (self.zonal_degree or 2) > 2,
             "sun": self.sun,
             "moon": self.moon,
+            "earth_check": self.earth_check,
             "radiation": self.radiation,
             "drag with no density_kg_m3": self.drag and self.drag.density_kg_m3 is None,
         }
         if self.body != "earth" and (keys := [key for key, given in earths.items() if given]):
             raise ValueError(f'has {keys[0]}, which is for body = "earth". Change or remove one')
+        if self.body == "earth" and self.prime_meridian_deg is not None:
+            raise ValueError(
+                "has prime_meridian_deg, but the epoch sets the Earth's rotation. Remove it"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _has_one_gravity(self) -> "Forces":
+        if (self.zonal_degree or 2) > 2 and not self.j2:
+            raise ValueError("has zonal_degree, which includes J2. Remove that, or j2 = false")
+        keys = self.given_keys(
+            "gravity_file", "gravity_degree", "solid_tides", "prime_meridian_deg"
+        )
+        if self.body == "earth":
+            field, has_field = 'model = "earth"', self.model
+        else:
+            field, has_field = "gravity_file", self.gravity_file
+        if keys and not has_field:
+            raise ValueError(f"has {keys[0]}, which needs {field}. Add that, or remove it")
+        if has_field and self.zonal_degree is not None:
+            raise ValueError(f"has both {field} and zonal_degree. Use gravity_degree in its place")
+        if has_field and not self.j2:
+            raise ValueError(f"has {field}, whose gravity includes J2. Remove that, or j2 = false")
+        return self
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Forces":
+        if self.extra is not None and not re.fullmatch(r"[\w.]+:[\w.]+", self.extra):
+            raise ValueError(f'has extra = {self.extra!r}. Write it as "module:function"')
+        indices = self.drag and self.drag.given_keys("f107_sfu", "ap", "space_weather_file")
+        if indices and self.atmosphere != "nrlmsise00":
+            raise ValueError(
+                f"has drag.{indices[0]}, which the {self.atmosphere} atmosphere does not use. "
+                'Remove it, or use drag.atmosphere = "nrlmsise00"'
+            )
         return self
 
 

@@ -1,10 +1,6 @@
 """Turn a scenario into the library's objects, in SI units."""
 
-import contextlib
 import functools
-import os
-import re
-from collections.abc import Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,49 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import dispersion, formats, guidance, orbits, relative, truth
-from .._core import SolverError, Status
 from ..formats._internal import Orbit, covariance_warnings
 from ..guidance._internal import MOST_ORBITS, NEAR_CIRCULAR, chief_states, too_near_equator
 from ..relative._internal import rtn_covariance
-from ._forces import fill_forces_from_files, forces_of
+from ._force_files import file_checksums
+from ._forces import forces_of, resolve_forces
 from ._inspect import NEAR_EQUATOR, epoch_warnings
-from ._scenario import BACKSLASHES
+from ._messages import prefix_errors
+from ._scenario import resolve_path
 from ._schema import ALONG_TRACK, FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
 
 _LOOSE_TOLERANCE = 1.0
 # A share of the radius at perigee.
 _LINEAR_RANGE = 0.01
-
-# The library's remedies for these name arguments that a scenario does not have.
-_REMEDIES = [
-    (
-        Status.inaccurate,
-        "The flight cannot be integrated to its tolerance, since the orbit is too eccentric or too "
-        "large for so long a flight. Shorten the duration.",
-    ),
-    (Status.max_steps_reached, "The flight needs too many steps. Shorten the duration."),
-    (
-        Status.unresolved,
-        "The path bends too sharply to find its closest approach. Under feedback, lower the gains "
-        "or sample more often.",
-    ),
-    (
-        Status.not_certified,
-        "The plan could not be proved optimal. Lengthen the duration a little, or use "
-        'method = "closed_form".',
-    ),
-    (
-        Status.not_circular,
-        "This method needs a near-circular chief, with e below 0.01. Use "
-        'method = "finite_burns" with impulses = "optimal".',
-    ),
-    (
-        Status.no_phasing,
-        "The deputy does not drift to the right phase for a Hohmann transfer within the duration. "
-        'Lengthen it if the deputy is closing, or use impulses = "optimal".',
-    ),
-]
-_IN_SCENARIO_TERMS = {Status[status]: text for status, text in _REMEDIES}
 
 
 class Setup(NamedTuple):
@@ -70,34 +36,11 @@ class Setup(NamedTuple):
     names: dict[str, str]
     warnings: list[str]
     objects: dict[str, Orbit]
-
-
-def in_scenario_terms(message: str) -> str:
-    return _IN_SCENARIO_TERMS.get(message, message)
-
-
-@contextlib.contextmanager
-def prefix_errors(keys: str) -> Iterator[None]:
-    """Start any error from the library with the scenario's keys that caused it."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{keys}: {error}") from None
-    except SolverError as error:
-        cause = str(error).partition("\n")[0]
-        raise ValueError(f"{keys}: {in_scenario_terms(cause)}") from None
+    force_file_checksums: dict[str, str]
 
 
 def period_of(problem: guidance.Reconfiguration) -> float:
     return float(orbits.period(problem.chief[0], problem.body))
-
-
-def _resolve_path(file: str, folder: Path) -> Path:
-    # `Path.expanduser` raises for a name that starts with a tilde and is no user's.
-    path = folder / os.path.expanduser(file)
-    if re.search("[\b\t\n\f\r]", file) and not os.path.exists(path):
-        raise ValueError(f"{file!r}: no such file. {BACKSLASHES}")
-    return path.resolve()
 
 
 def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[formats.Catalogue, Orbit]]:
@@ -109,7 +52,7 @@ def _objects(scenario: Scenario, folder: Path) -> dict[str, tuple[formats.Catalo
                     f"{role}.file: orbit files are read only about the Earth. Give elements."
                 )
             with prefix_errors(f"{role}.file"):
-                catalogue = read(_resolve_path(table.file, folder))
+                catalogue = read(resolve_path(table.file, folder))
             with prefix_errors(f"{role}.object"):
                 found[role] = catalogue, catalogue.find(table.object, scenario.epoch)
     return found
@@ -267,7 +210,7 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     states, names = {}, {"chief": "chief", "deputy": "deputy"}
     resolved: dict[str, Any] = {
         "epoch": epoch,
-        "forces": fill_forces_from_files(scenario.forces, objects),
+        "forces": resolve_forces(scenario.forces, objects, folder),
     }
     for role, (catalogue, each) in sources.items():
         with prefix_errors("epoch" if scenario.epoch else f"{role}.object"):
@@ -297,6 +240,5 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
         update={"coordinates": problem.coordinates, "in_plane": problem.in_plane, "refine": refine}
     )
     frame = "TEME" if epoch and scenario.forces.body == "earth" else "inertial"
-    return Setup(
-        scenario.model_copy(update=resolved), problem, forces, frame, names, warnings, objects
-    )
+    scenario, checksums = scenario.model_copy(update=resolved), file_checksums(resolved["forces"])
+    return Setup(scenario, problem, forces, frame, names, warnings, objects, checksums)

@@ -10,8 +10,8 @@ from .. import dispersion, truth
 from .._core import Status
 from ..dispersion._internal import BUDGET_LEVEL, RESOLVED, shares_of, variances_by_source
 from ._job import MISS_COLUMNS, Job
+from ._messages import in_scenario_terms
 from ._schema import Safety
-from ._setup import in_scenario_terms
 from ._statistics import Largest, Moments, quantiles
 from ._summary import (
     DispersionEntry,

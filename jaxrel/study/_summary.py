@@ -183,6 +183,14 @@ class DispersionEntry(_Entry):
     worst: WorstSamples
 
 
+class EarthCheckEntry(_Entry):
+    """The end under the full Earth model. A shift is that end less the nominal one."""
+
+    miss_roe_m: Vector
+    shift_roe_m: Vector
+    shift_rtn_m: Vector
+
+
 class BodyEntry(_Entry):
     mu: float
     radius: float
@@ -197,9 +205,12 @@ class States(_Entry):
 class Summary(_Entry):
     """`scenario` stays as it was stored, since `_schema.Scenario` would fill in later defaults."""
 
+    _optional = "earth_check", "force_file_checksums"
+
     format: int
     jaxrel_version: str
     scenario: dict[str, Any]
+    force_file_checksums: dict[str, str] | None = None
     body: BodyEntry
     epoch: str | None
     frame: str
@@ -216,6 +227,7 @@ class Summary(_Entry):
     guidance: GuidanceEntry
     plan: PlanEntry
     miss_roe_m: Vector
+    earth_check: EarthCheckEntry | None = None
     safety: SafetyEntry | None = None
     dispersion: DispersionEntry | None = None
     warnings: list[str]

@@ -1,6 +1,11 @@
 """A result in words and tables, for the terminal, a notebook and the report."""
 
+import math
+
 from .._core import ROE_NAMES, Table
+from ._force_names import name_forces
+from ._forces import is_lesser_earth_model
+from ._lengths import decimals_above, describe_bound, describe_length, integration_error_of
 from ._summary import (
     DispersionEntry,
     PlanEntry,
@@ -43,32 +48,62 @@ def _plan_tables(plan: PlanEntry) -> list[Table]:
 
 
 def _elements_table(summary: Summary) -> Table:
-    spread = summary.dispersion
+    spread, check = summary.dispersion, summary.earth_check
+    decimals = decimals_above(integration_error_of(summary))
     rows = {
         "initial": summary.initial_roe_m,
         "target": summary.target_roe_m,
         "miss, flown": summary.miss_roe_m,
+        "miss, full model": check.miss_roe_m if check else None,
         "miss, mean": spread.miss_mean_roe_m if spread else None,
         "miss, 1 sigma": spread.miss_std_roe_m if spread else None,
     }
-    cells = [[name, *(f"{x:z.3f}" for x in values)] for name, values in rows.items() if values]
+    cells = [[name, *(f"{x:z.{decimals}f}" for x in row)] for name, row in rows.items() if row]
     return Table([f"{summary.coordinates}, m", *ROE_NAMES], cells)
 
 
-def _target_verdict(summary: Summary) -> str:
-    in_plane, plan = summary.scenario["guidance"]["in_plane"], summary.plan
-    worst = max(map(abs, summary.miss_roe_m[: 4 if in_plane else 6]))
-    miss = f"{worst:.3g} m" + " in the plane" * in_plane
-    cost = f"{plan.total_delta_v_m_s:.6f} m/s"
-    if plan.propellant_kg is not None:
-        cost += f" and {plan.propellant_kg:.4g} kg"
+def _largest_required(summary: Summary, elements: list[float]) -> tuple[float, str]:
+    """The largest of those that must meet the target, and words for any that need not."""
+    in_plane = summary.scenario["guidance"]["in_plane"]
+    return max(map(abs, elements[: 4 if in_plane else 6])), " in the plane" * in_plane
+
+
+def _describe_cost(plan: PlanEntry) -> str:
     if plan.drag_switches is not None:
-        cost = "no propellant"
+        return "no propellant"
+    propellant = "" if plan.propellant_kg is None else f" and {plan.propellant_kg:.4g} kg"
+    return f"{plan.total_delta_v_m_s:.6f} m/s{propellant}"
+
+
+def _target_verdict(summary: Summary) -> str:
+    error = integration_error_of(summary)
+    worst, where = _largest_required(summary, summary.miss_roe_m)
+    miss, bound = describe_length(worst, error) + where, f"within {describe_bound(error)}{where}"
+    ending = f"for {_describe_cost(summary.plan)}, under {name_forces(summary.scenario['forces'])}."
     if summary.target_met is None:
-        return f"The unrefined plan misses by {miss}, for {cost}."
+        outcome = f"ends {bound}" if worst < error else f"misses by {miss}"
+        return f"The unrefined plan {outcome}, {ending}"
     tolerance = summary.scenario["target"]["tolerance_m"]
-    outcome = "met" if summary.target_met else "MISSED"
-    return f"Target {outcome}: off by {miss} (tolerance {tolerance:g} m), for {cost}."
+    limit = f"tolerance {tolerance:g} m"
+    if tolerance < error:
+        limit += f", but the integration is good only to {describe_bound(error)}"
+    outcome, miss = "met" if summary.target_met else "MISSED", f"off by {miss}"
+    return f"Target {outcome}: {bound if worst < error else miss} ({limit}), {ending}"
+
+
+def _earth_verdict(summary: Summary) -> list[str]:
+    if check := summary.earth_check:
+        error = integration_error_of(summary)
+        shift, where = _largest_required(summary, check.shift_roe_m)
+        return [
+            f"The full Earth model moves the end by {describe_length(shift, error)} in mean "
+            f"elements{where}, and by {describe_length(math.hypot(*check.shift_rtn_m), error)} in "
+            "position."
+        ]
+    forces = summary.scenario["forces"]
+    if summary.epoch is None and is_lesser_earth_model(forces) and forces.get("earth_check", True):
+        return ["Not checked under the full Earth model: give the scenario an epoch for that."]
+    return []
 
 
 def _describe_samples(spread: DispersionEntry) -> str:
@@ -136,13 +171,14 @@ def _safety_verdict(summary: Summary, entry: SafetyEntry) -> str:
 
 
 def verdict_of(summary: Summary) -> list[str]:
-    """A sentence on the target and its cost, and others on any safety limits."""
+    """A sentence on the target and its cost, and others on the full model and any safety limits."""
+    target = [_target_verdict(summary), *_earth_verdict(summary)]
     if not (entry := summary.safety):
-        return [_target_verdict(summary)]
+        return target
     nearest = f"The closest approach is {entry.closest.distance_m:.1f} m."
     if entry.samples and entry.samples.closest and (risk := entry.samples.closest.risk):
         nearest += f" Samples that enter the zone: {_describe_risk(risk)}."
-    return [_target_verdict(summary), _safety_verdict(summary, entry), nearest]
+    return [*target, _safety_verdict(summary, entry), nearest]
 
 
 def sections_of(summary: Summary) -> dict[str, list[Table | str]]:

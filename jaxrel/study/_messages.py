@@ -1,0 +1,53 @@
+"""The library's errors, in the terms of a scenario."""
+
+import contextlib
+from collections.abc import Iterator
+
+from .._core import SolverError, Status
+
+# The library's remedies for these name arguments that a scenario does not have.
+_REMEDIES = [
+    (
+        Status.inaccurate,
+        "The flight cannot be integrated to its tolerance, since the orbit is too eccentric or too "
+        "large for so long a flight. Shorten the duration.",
+    ),
+    (Status.max_steps_reached, "The flight needs too many steps. Shorten the duration."),
+    (
+        Status.unresolved,
+        "The path bends too sharply to find its closest approach. Under feedback, lower the gains "
+        "or sample more often.",
+    ),
+    (
+        Status.not_certified,
+        "The plan could not be proved optimal. Lengthen the duration a little, or use "
+        'method = "closed_form".',
+    ),
+    (
+        Status.not_circular,
+        "This method needs a near-circular chief, with e below 0.01. Use "
+        'method = "finite_burns" with impulses = "optimal".',
+    ),
+    (
+        Status.no_phasing,
+        "The deputy does not drift to the right phase for a Hohmann transfer within the duration. "
+        'Lengthen it if the deputy is closing, or use impulses = "optimal".',
+    ),
+]
+_IN_SCENARIO_TERMS = {Status[status]: text for status, text in _REMEDIES}
+
+
+def in_scenario_terms(message: str) -> str:
+    return _IN_SCENARIO_TERMS.get(message, message)
+
+
+@contextlib.contextmanager
+def prefix_errors(keys: str) -> Iterator[None]:
+    """Start any error from the library with the scenario's keys that caused it."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{keys}: {error}") from None
+    except SolverError as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"{keys}: {in_scenario_terms(cause)}") from None
