@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 import shutil
+import tomllib
 
 import diffrax
 import numpy as np
@@ -19,6 +20,7 @@ from jaxrel import study
 from jaxrel.cli import _commands
 from jaxrel.study._schema import Scenario
 from jaxrel.study._summary import Summary
+from tests.study.scenarios import UNCHECKED
 from tests.support import ROOT
 
 RELEASED = ROOT / "tests" / "released"
@@ -137,7 +139,8 @@ def test_a_released_study_is_not_continued_by_this_engine(tmp_path):
 
 
 def test_a_scenario_of_format_1_gives_what_it_gave():
-    found, stored = study.run(FORMAT_1 / "scenario.toml"), study.load(FORMAT_1 / "result")
+    tables = tomllib.loads((FORMAT_1 / "scenario.toml").read_text(encoding="utf-8"))
+    found, stored = study.run(tables | UNCHECKED), study.load(FORMAT_1 / "result")
     assert set(keys_of(found.summary)) >= set(keys_of(stored.summary))
     assert_allclose(found.summary["miss_roe_m"], stored.summary["miss_roe_m"], rtol=0, atol=2e-3)
     for name in ("miss_dlambda_m", "distance_m"):

@@ -32,6 +32,8 @@ magnitude_sigma_percent = 1
 """
 ELEMENTS = BASE[BASE.index("a_km") : BASE.index("\n[deputy]")]
 DEPUTY = "roe_m = [0, 0, 0, 300, 0, 500]"
+# With an epoch, a run would otherwise compile a flight at degree 70.
+UNCHECKED = {"forces": {"earth_check": False}}
 
 
 def write(folder, *replacements, text=BASE):
@@ -48,6 +50,10 @@ def from_file(path, chief, deputy):
         (ELEMENTS, f"file = '{path}'\nobject = {chief!r}\n"),
         (DEPUTY, f"file = '{path}'\nobject = {deputy!r}"),
     )
+
+
+def forces(keys):
+    return [("[dispersion]", f"[forces]\n{keys}\n[dispersion]")]
 
 
 def safety(keys):

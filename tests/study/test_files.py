@@ -24,7 +24,7 @@ from jaxrel.study._setup import set_up
 from tests.cli.test_commands import jaxrel  # noqa: F401
 from tests.formats.ephemerides import EPHEMERIDES
 from tests.formats.messages import COVARIANCE, EPOCH, FILES, STATE, kvn, opm_keys
-from tests.study.scenarios import BASE
+from tests.study.scenarios import BASE, UNCHECKED
 from tests.support import ROOT, axes, sample, scipy_flight
 
 HOSTILE = '=1+1 <img src=x onerror="document.title=1"> ü\nX = 5'
@@ -148,7 +148,8 @@ def test_exports_carry_what_the_input_gave_in_the_form_asked_for(tmp_path):
 
 @pytest.mark.slow
 def test_a_burn_at_the_end_leaves_no_segment_too_short_to_fly(tmp_path):
-    scenario = ROOT / "tests/formats/cases/burn_at_the_end.toml"
+    scenario = tomllib.loads((ROOT / "tests/formats/cases/burn_at_the_end.toml").read_text())
+    scenario |= UNCHECKED
     summary = study.run(scenario, tmp_path).summary
     for name in ("chief.oem", "deputy.oem"):
         for each in ccsds_ndm.from_file(str(tmp_path / name)).segments:
@@ -159,13 +160,13 @@ def test_a_burn_at_the_end_leaves_no_segment_too_short_to_fly(tmp_path):
         np.abs(found["deputies"][0]["rtn"][3:]).max() < 5e-3 < summary["plan"]["total_delta_v_m_s"]
     )
     # Another form of export is the same study.
-    study.run(tomllib.loads(scenario.read_text()) | {"export": {"oem_version": "1.0"}}, tmp_path)
+    study.run(scenario | {"export": {"oem_version": "1.0"}}, tmp_path)
     assert ccsds_ndm.from_file(str(tmp_path / "chief.oem")).version == "1.0"
 
 
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):
-    tables = tomllib.loads(BASE) | {"epoch": EPOCH}
+    tables = tomllib.loads(BASE) | {"epoch": EPOCH} | UNCHECKED
     tables["deputy"]["name"] = HOSTILE
     return study.run(tables, tmp_path_factory.mktemp("result"))
 
@@ -296,6 +297,7 @@ def test_each_real_pair_runs_to_a_report(names, tmp_path):
         "target": {"roe_m": [0, *(0.9 * x for x in deputy["roe_m"][1:])], "duration_orbits": 6},
     }
     summary = study.run(tables, tmp_path).summary
+    assert "earth_check" in summary, summary["warnings"]
     assert summary["target_met"] and deputy["name"] in (tmp_path / "report.html").read_text(
         encoding="utf-8"
     )

@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose
 
 from jaxrel import dispersion, formats, guidance, relative, study
 from tests.formats.test_tle import PAIR
-from tests.study.scenarios import BASE, from_file, write
+from tests.study.scenarios import BASE, forces, from_file, write
 from tests.support import ROOT, period, sample, scipy_flight
 
 REFINED = ("refine = false", "refine = true")
+UNCHECKED = forces("earth_check = false")
 
 
 def assert_flies_as_stated(summary):
@@ -97,7 +98,8 @@ def test_drag_and_j2_follow_the_forces_table():
 def test_tle_states_are_at_one_epoch_and_paths_start_at_the_scenario(tmp_path):
     shutil.copy(PAIR, tmp_path)
     epoch = ("format = 1", "epoch = 2026-04-20T02:00:00+02:00")
-    summary = study.run(write(tmp_path, *from_file("pair.tle", "alpha sat", 99902), epoch)).summary
+    pair = from_file("pair.tle", "alpha sat", 99902)
+    summary = study.run(write(tmp_path, *pair, epoch, *UNCHECKED)).summary
     assert (summary["epoch"], summary["frame"]) == ("2026-04-20T00:00:00Z", "TEME")
     when = tomllib.loads(epoch[1])["epoch"]
     for role, each in zip(("chief", "deputy"), formats.read(PAIR).objects, strict=True):
@@ -108,7 +110,7 @@ def test_tle_states_are_at_one_epoch_and_paths_start_at_the_scenario(tmp_path):
 @pytest.mark.slow
 def test_terrasar_x_and_tandem_x(tmp_path):
     pair = from_file(sample("terrasarx_tandemx.tle"), "TERRASAR-X", "TANDEM-X")
-    summary = study.run(write(tmp_path, *pair, REFINED), samples=10_000).summary
+    summary = study.run(write(tmp_path, *pair, REFINED, *UNCHECKED), samples=10_000).summary
     apart = np.subtract(*summary["initial"].values())[:3]
     assert np.linalg.norm(apart) == pytest.approx(577.3, abs=0.1)
     assert summary["target_met"] and np.abs(summary["miss_roe_m"]).max() < 0.01

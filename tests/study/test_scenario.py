@@ -4,10 +4,42 @@ import pytest
 
 from jaxrel import study
 from tests.formats.test_tle import PAIR
-from tests.study.scenarios import DEPUTY, ELEMENTS, from_file, safety, snapshot, write
+from tests.study.scenarios import DEPUTY, ELEMENTS, forces, from_file, safety, snapshot, write
 
 METHOD = 'method = "closed_form"'
 SAMPLES = "samples = 100"
+DATED = ("format = 1", "epoch = 2026-06-01T00:00:00Z")
+EARTH = 'model = "earth"\n'
+DRAG = "[forces.drag]\nchief_ballistic_m2_kg = 0.01\ndeputy_ballistic_m2_kg = 0.01\n"
+EXPONENTIAL = "density_kg_m3 = 1e-12\naltitude_km = 500\nscale_height_km = 60\n"
+BAD_FORCES = {
+    'model = "full"': "forces.model must be 'earth'",
+    EARTH + "zonal_degree = 2": 'has both model = "earth" and zonal_degree',
+    EARTH + "j2 = false": "gravity includes J2",
+    EARTH + 'body = "mars"': 'has model = "earth", which is for body = "earth"',
+    EARTH + "gravity_degree = 1": "gravity_degree must be at least 2",
+    EARTH + "gravity_degree = 121": "forces.gravity_degree.*120",
+    EARTH + "prime_meridian_deg = 0": "the epoch sets the Earth's rotation",
+    EARTH + "gravity_file = 'nowhere.gfc'": "forces.gravity_file: .*nowhere.gfc: no such file",
+    EARTH + "gravity_file = ''": "gravity_file must not be empty",
+    EARTH + "gravity_file = 'scenario.toml'": "forces.gravity_file: .*scenario.toml",
+    EARTH + 'gravity_file = "C:\\Users\\egm.gfc"': "backslash",
+    "solid_tides = false": 'has solid_tides, which needs model = "earth"',
+    "gravity_degree = 8": 'has gravity_degree, which needs model = "earth"',
+    "gravity_file = 'a.gfc'": 'has gravity_file, which needs model = "earth"',
+    'body = "moon"\ngravity_degree = 8': "has gravity_degree, which needs gravity_file",
+    'body = "moon"\nprime_meridian_deg = 8': "has prime_meridian_deg, which needs gravity_file",
+    'body = "moon"\ngravity_file = "a"\nsolid_tides = true': "solid_tides, which is for body",
+    'body = "moon"\nearth_check = true': "earth_check, which is for body",
+    DRAG + "f107_sfu = 100": "drag.f107_sfu, which the standard atmosphere does not use",
+    EARTH + DRAG + EXPONENTIAL + "ap = 0": "drag.ap, which the exponential atmosphere does not",
+    EARTH + DRAG + "f107 = 100": "Did you mean f107_sfu",
+    EARTH + DRAG + "ap = 4000": "forces.drag.f107_sfu and ap: ",
+    EARTH + DRAG + "ap = 4\nspace_weather_file = 'a'": "both space_weather_file and ap",
+    EARTH + DRAG + "space_weather_file = 'nowhere'": "space_weather_file: .*no such file",
+    DRAG + 'atmosphere = "exponential"': "needs density_kg_m3 with altitude_km",
+    DRAG + EXPONENTIAL + 'atmosphere = "standard"': 'is for atmosphere = "exponential"',
+}
 BAD = [
     (
         [("duration_orbits", "duraton_orbits")],
@@ -64,6 +96,10 @@ BAD = [
         from_file(PAIR, "ALPHA SAT", "GAMMA SAT"),
         "deputy.object: .*has no object 'GAMMA SAT'.*Choose",
     ),
+    *(([DATED, *forces(keys)], message) for keys, message in BAD_FORCES.items()),
+    (forces(EARTH), "forces.model needs the date"),
+    (forces("earth_check = true"), "forces.earth_check needs the date"),
+    (forces(DRAG + 'atmosphere = "NRLMSISE00"'), "forces.drag.atmosphere needs the date"),
 ]
 
 
