@@ -24,12 +24,15 @@ _STUDIES = {
 
 def _wall_seconds(arguments: list[str | Path], cache: Path) -> float:
     start = time.perf_counter()
-    subprocess.run(
+    done = subprocess.run(
         [sys.executable, "-m", "jaxrel", "run", *arguments],
         env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)},
         capture_output=True,
-        check=True,
+        text=True,
     )
+    # Code 1 is a finished study that broke a limit, as the cheapest plan for Proba-3 does.
+    if done.returncode not in (0, 1):
+        raise RuntimeError(done.stderr)
     return time.perf_counter() - start
 
 

@@ -10,7 +10,7 @@ from ..maneuvers._internal import Plan
 from ..truth._internal import as_keyword
 from ._forces import forces_of, full_earth_model, is_lesser_earth_model
 from ._lengths import describe_length, integration_error_of
-from ._messages import in_scenario_terms
+from ._messages import collect_warnings, in_scenario_terms
 from ._setup import Setup
 from ._summary import EarthCheckEntry, Summary
 
@@ -23,7 +23,9 @@ def wants_earth_check(setup: Setup) -> bool:
 
 def _fly(setup: Setup, plan: Plan | truth.Feedback, summary: Summary) -> EarthCheckEntry:
     problem, epoch = setup.problem, setup.scenario.epoch
-    forces = forces_of(full_earth_model(setup.scenario.forces), epoch)
+    # A warning about the check's own forces would be taken for one about the study's.
+    with collect_warnings():
+        forces = forces_of(*full_earth_model(setup.scenario.forces, setup.force_files), epoch)
     starts, end = problem.initial_states(), problem.duration[None]
     flight = truth.propagate(*starts, end, forces, **as_keyword(plan))
     ends = np.asarray(flight.chief)[0], np.asarray(flight.deputies)[0]

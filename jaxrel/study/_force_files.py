@@ -1,14 +1,24 @@
 """The files that `[forces]` names: a gravity field, and space weather."""
 
+from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 from .. import earth
 from ._folder import digest
 from ._messages import prefix_errors
 from ._scenario import resolve_path
-from ._schema import Drag, Forces
+from ._schema import Forces
 
 _GRAVITY, _WEATHER = "forces.gravity_file", "forces.drag.space_weather_file"
+
+
+class ForceFiles(NamedTuple):
+    """What they hold, and a checksum of each by the key that names it."""
+
+    field: earth.GravityField | None
+    weather: earth.SpaceWeather | None
+    checksums: dict[str, str]
 
 
 def with_absolute_paths(table: Forces, folder: Path) -> Forces:
@@ -23,18 +33,28 @@ def with_absolute_paths(table: Forces, folder: Path) -> Forces:
     return table.model_copy(update={"gravity_file": gravity, "drag": drag})
 
 
-def gravity_field(table: Forces) -> earth.GravityField | None:
+def read_force_files(table: Forces, epoch: datetime | None) -> ForceFiles:
+    gravity, indices = table.gravity_file, table.drag and table.drag.space_weather_file
     with prefix_errors(_GRAVITY):
-        return earth.read_gravity_field(table.gravity_file) if table.gravity_file else None
-
-
-def space_weather(table: Drag) -> earth.SpaceWeather | None:
-    file = table.space_weather_file
+        field = earth.read_gravity_field(gravity, epoch=epoch) if gravity else None
     with prefix_errors(_WEATHER):
-        return earth.read_space_weather(file) if file else None
+        weather = earth.read_space_weather(indices) if indices else None
+    files = {_GRAVITY: gravity, _WEATHER: indices}
+    checksums = {key: digest(Path(file).read_bytes()) for key, file in files.items() if file}
+    return ForceFiles(field, weather, checksums)
 
 
-def file_checksums(table: Forces) -> dict[str, str]:
-    """By the key that names each file."""
-    files = {_GRAVITY: table.gravity_file, _WEATHER: table.drag and table.drag.space_weather_file}
-    return {key: digest(Path(file).read_bytes()) for key, file in files.items() if file}
+def require_weather_for(files: ForceFiles, epoch: datetime | None, duration: float) -> None:
+    if not (files.weather and epoch):
+        return
+    first, last = (
+        datetime.combine(day + timedelta(days=1), time(), UTC)
+        for day in (files.weather.first_day, files.weather.last_day)
+    )
+    # A day's density takes the solar flux of the day before.
+    if epoch < first or duration > (last - epoch).total_seconds():
+        raise ValueError(
+            f"{_WEATHER} serves the days from {first.date()} to {files.weather.last_day}, which do "
+            "not hold the whole flight and any coast after it. Use a file that does, or give "
+            "f107_sfu and ap."
+        )

@@ -4,7 +4,6 @@ import functools
 import importlib
 from collections.abc import Callable
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +12,7 @@ import numpy as np
 
 from .. import earth, orbits, truth
 from ..formats._internal import Orbit, coefficient_per_mass
-from ._force_files import gravity_field, space_weather, with_absolute_paths
+from ._force_files import ForceFiles
 from ._messages import prefix_errors
 from ._schema import Forces
 
@@ -47,12 +46,12 @@ def _with_defaults(table: Any, defaults: dict[str, Any]) -> Any:
     return table.model_copy(update=missing)
 
 
-def _with_model_defaults(table: Forces) -> Forces:
+def _with_model_defaults(table: Forces, files: ForceFiles) -> Forces:
     defaults: dict[str, Any] = {"sun": bool(table.model), "moon": bool(table.model)}
     if table.model:
         defaults |= {"solid_tides": True, "gravity_degree": FULL_DEGREE}
-    if field := gravity_field(table):
-        defaults["gravity_degree"] = min(FULL_DEGREE, field.degree)
+    if files.field:
+        defaults["gravity_degree"] = min(FULL_DEGREE, files.field.degree)
     elif not table.model:
         defaults["zonal_degree"] = 2
     if (drag := table.drag) and table.atmosphere == "nrlmsise00":
@@ -61,12 +60,12 @@ def _with_model_defaults(table: Forces) -> Forces:
     return _with_defaults(table, defaults).model_copy(update={"drag": drag})
 
 
-def resolve_forces(table: Forces, objects: dict[str, Orbit], folder: Path) -> Forces:
-    """With its defaults and coefficients filled in, and its paths made absolute."""
+def resolve_forces(table: Forces, objects: dict[str, Orbit], files: ForceFiles) -> Forces:
+    """With its defaults and coefficients filled in."""
     drag = table.drag and _fill_coefficients(table.drag, "drag", objects)
     radiation = table.radiation and _fill_coefficients(table.radiation, "radiation", objects)
     table = table.model_copy(update={"drag": drag, "radiation": radiation})
-    return _with_model_defaults(with_absolute_paths(table, folder))
+    return _with_model_defaults(table, files)
 
 
 def is_lesser_earth_model(table: dict[str, Any]) -> bool:
@@ -75,12 +74,13 @@ def is_lesser_earth_model(table: dict[str, Any]) -> bool:
     return table["body"] == "earth" and not whole
 
 
-def full_earth_model(table: Forces) -> Forces:
+def full_earth_model(table: Forces, files: ForceFiles) -> tuple[Forces, ForceFiles]:
     """A resolved table, raised to the full model. An atmosphere that the user chose is kept."""
     full = {"model": "earth", "j2": True, "zonal_degree": None, **dict.fromkeys(_SWITCHES, True)}
     if (table.gravity_degree or 0) < FULL_DEGREE:
         full |= {"gravity_file": None, "gravity_degree": FULL_DEGREE}
-    return _with_model_defaults(table.model_copy(update=full))
+        files = files._replace(field=None)
+    return _with_model_defaults(table.model_copy(update=full), files), files
 
 
 def _import_force(name: str) -> Callable[..., Any]:
@@ -101,7 +101,9 @@ def _import_force(name: str) -> Callable[..., Any]:
     return function
 
 
-def _atmosphere(kind: str | None, table: Any, epoch: Any) -> truth.AbstractAtmosphere:
+def _atmosphere(
+    kind: str | None, table: Any, weather: earth.SpaceWeather | None, epoch: Any
+) -> truth.AbstractAtmosphere:
     scale = 1.0 if table.density_scale is None else table.density_scale
     if kind == "standard":
         return truth.StandardAtmosphere(scale)
@@ -109,7 +111,7 @@ def _atmosphere(kind: str | None, table: Any, epoch: Any) -> truth.AbstractAtmos
         return truth.ExponentialAtmosphere(
             table.density_kg_m3, 1e3 * table.altitude_km, 1e3 * table.scale_height_km
         )
-    if (weather := space_weather(table)) is not None:
+    if weather:
         with prefix_errors("epoch and forces.drag.space_weather_file"):
             return earth.NRLMSISE00(epoch, space_weather=weather, scale=scale)
     with prefix_errors("forces.drag.f107_sfu and ap"):
@@ -134,12 +136,12 @@ def _require_epoch_if_needed(table: Forces, epoch: datetime | None) -> None:
         )
 
 
-def forces_of(table: Forces, epoch: Any) -> truth.Forces:
+def forces_of(table: Forces, files: ForceFiles, epoch: Any) -> truth.Forces:
     """`table` is resolved, and `epoch` is a `datetime` or `None`."""
     _require_epoch_if_needed(table, epoch)
-    body, field = _BODIES[table.body], gravity_field(table)
+    body, field = _BODIES[table.body], files.field
     ballistic, reflecting = _coefficients(table, "drag"), _coefficients(table, "radiation")
-    atmosphere = table.drag and _atmosphere(table.atmosphere, table.drag, epoch)
+    atmosphere = table.drag and _atmosphere(table.atmosphere, table.drag, files.weather, epoch)
     drag = truth.Drag(atmosphere, *ballistic) if atmosphere and ballistic else None
     extra = _import_force(table.extra) if table.extra else None
     if table.model:

@@ -1,6 +1,7 @@
-"""The library's errors, in the terms of a scenario."""
+"""The library's errors and warnings, in the terms of a scenario."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 
 from .._core import SolverError, Status
@@ -35,6 +36,16 @@ _REMEDIES = [
     ),
 ]
 _IN_SCENARIO_TERMS = {Status[status]: text for status, text in _REMEDIES}
+
+
+@contextlib.contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Once the block ends, the list has the library's warnings, for the result to keep."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield texts
+    texts += dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning)
 
 
 def in_scenario_terms(message: str) -> str:

@@ -132,7 +132,7 @@ def nominal_summary(
         format=FORMAT,
         jaxrel_version=__version__,
         scenario=resolved,
-        force_file_checksums=setup.force_file_checksums or None,
+        force_file_checksums=setup.force_files.checksums or None,
         body=BodyEntry(mu=float(body.mu), radius=float(body.radius), j2=float(body.j2)),
         epoch=resolved.get("epoch"),
         frame=setup.frame,

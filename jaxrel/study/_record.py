@@ -38,7 +38,7 @@ def record_of(setup: Setup, planned: dict[str, Any], files: list[str]) -> dict[s
     known = {
         "scenario": _defining_tables(setup),
         "problem": _defining_numbers(setup),
-        "force_file_checksums": setup.force_file_checksums,
+        "force_file_checksums": setup.force_files.checksums,
         "planned": planned,
         "files": files,
     }
@@ -72,7 +72,7 @@ def require_same_study(setup: Setup, folder: Folder, record: dict[str, Any]) -> 
         raise refuse("its study.json is damaged")
     if keys := _differences(_defining_tables(setup), record["scenario"]):
         raise refuse(f"holds another scenario, which differs in {', '.join(keys[:3])}")
-    if keys := _differences(setup.force_file_checksums, record.get("force_file_checksums", {})):
+    if keys := _differences(setup.force_files.checksums, record.get("force_file_checksums", {})):
         raise refuse(f"holds another scenario: the file in {keys[0]} has changed since")
     if not np.allclose(_defining_numbers(setup), record["problem"], rtol=0, atol=1e-4):
         raise refuse("holds another scenario: an orbit file or forces.extra has changed since")

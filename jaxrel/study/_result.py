@@ -129,7 +129,7 @@ def _setup_of(summary: Summary) -> Setup:
         "target": {"roe_m": summary.target_roe_m, "duration_s": summary.duration_s},
     }
     setup = set_up(validate_scenario(tables), Path())
-    for key, checksum in setup.force_file_checksums.items():
+    for key, checksum in setup.force_files.checksums.items():
         if checksum != (summary.force_file_checksums or {}).get(key):
             raise ValueError(
                 f"The file in {key} has changed since this study, so a sample would not fly as it "

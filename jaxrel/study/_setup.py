@@ -11,10 +11,10 @@ from .. import dispersion, formats, guidance, orbits, relative, truth
 from ..formats._internal import Orbit, covariance_warnings
 from ..guidance._internal import MOST_ORBITS, NEAR_CIRCULAR, chief_states, too_near_equator
 from ..relative._internal import rtn_covariance
-from ._force_files import file_checksums
+from ._force_files import ForceFiles, read_force_files, require_weather_for, with_absolute_paths
 from ._forces import forces_of, resolve_forces
 from ._inspect import NEAR_EQUATOR, epoch_warnings
-from ._messages import prefix_errors
+from ._messages import collect_warnings, prefix_errors
 from ._scenario import resolve_path
 from ._schema import ALONG_TRACK, FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
 
@@ -36,7 +36,7 @@ class Setup(NamedTuple):
     names: dict[str, str]
     warnings: list[str]
     objects: dict[str, Orbit]
-    force_file_checksums: dict[str, str]
+    force_files: ForceFiles
 
 
 def period_of(problem: guidance.Reconfiguration) -> float:
@@ -88,6 +88,14 @@ def _duration_and_windows(scenario: Scenario, period: float) -> tuple[float, np.
             f"{duration_key(scenario)} is over the limit of {MOST_ORBITS} orbits. Shorten it."
         )
     return duration, np.array(table.forbidden_s or period * np.array(table.forbidden_orbits or []))
+
+
+def _time_flown(scenario: Scenario, chief: np.ndarray, body: orbits.Body) -> float:
+    """The duration, and any coast for which `[safety]` watches after it."""
+    with prefix_errors("chief.a_km"):
+        period = float(orbits.period(chief[0], body))
+    coast = scenario.safety.coast_orbits if scenario.safety else 0.0
+    return _duration_and_windows(scenario, period)[0] + coast * period
 
 
 def _osculating_state(table: Relative, chief_state: Any, n: float, t: float) -> Any:
@@ -208,10 +216,7 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     objects = {role: each for role, (_, each) in sources.items()}
     epoch = scenario.epoch or max((each.epoch for each in objects.values()), default=None)
     states, names = {}, {"chief": "chief", "deputy": "deputy"}
-    resolved: dict[str, Any] = {
-        "epoch": epoch,
-        "forces": resolve_forces(scenario.forces, objects, folder),
-    }
+    resolved: dict[str, Any] = {"epoch": epoch}
     for role, (catalogue, each) in sources.items():
         with prefix_errors("epoch" if scenario.epoch else f"{role}.object"):
             states[role], names[role] = each.state_at(epoch), each.name
@@ -219,8 +224,14 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     names = {role: getattr(scenario, role).name or name for role, name in names.items()}
     warnings = epoch_warnings(list(objects.values()), epoch) if epoch else []
 
-    forces = forces_of(resolved["forces"], epoch)
+    with collect_warnings() as about_forces:
+        given = with_absolute_paths(scenario.forces, folder)
+        files = read_force_files(given, epoch)
+        resolved["forces"] = resolve_forces(given, objects, files)
+        forces = forces_of(resolved["forces"], files, epoch)
+    warnings += about_forces
     chief = _chief_elements(scenario, states.get("chief"), forces.body)
+    require_weather_for(files, epoch, _time_flown(scenario, chief, forces.body))
     problem = _problem(scenario, chief, states.get("deputy"), forces)
     warnings += sorted({text for catalogue, _ in sources.values() for text in catalogue.warnings})
     warnings += _range_warnings(problem)
@@ -240,5 +251,5 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
         update={"coordinates": problem.coordinates, "in_plane": problem.in_plane, "refine": refine}
     )
     frame = "TEME" if epoch and scenario.forces.body == "earth" else "inertial"
-    scenario, checksums = scenario.model_copy(update=resolved), file_checksums(resolved["forces"])
-    return Setup(scenario, problem, forces, frame, names, warnings, objects, checksums)
+    scenario = scenario.model_copy(update=resolved)
+    return Setup(scenario, problem, forces, frame, names, warnings, objects, files)

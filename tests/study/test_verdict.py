@@ -39,6 +39,11 @@ def resolved_forces(table):
     return set_up(validate_scenario(dated(forces=table)), Path()).scenario.forces
 
 
+def checked_forces(table):
+    setup = set_up(validate_scenario(dated(forces=table)), Path())
+    return full_earth_model(setup.scenario.forces, setup.force_files)[0]
+
+
 def lines_with(miss=6e-7, orbits=6, e=0.001, tolerance=0.01, forces=None):
     """What a stored result would print, had it these numbers."""
     summary = copy.deepcopy(STORED)
@@ -172,13 +177,11 @@ def test_a_check_that_fails_is_only_a_warning(jaxrel, monkeypatch):  # noqa: F81
 )
 def test_the_check_flies_what_its_remedy_would(air, flown):
     own = {"drag": DRAG | air, "radiation": RADIATION}
-    full = full_earth_model(resolved_forces(own | {"zonal_degree": 3}))
+    full = checked_forces(own | {"zonal_degree": 3})
     assert full == resolved_forces(own | {"model": "earth"}) and full.atmosphere == flown
 
 
 def test_the_check_never_lowers_the_degree():
     for degree, checked in ((8, 70), (90, 90)):
-        full = full_earth_model(
-            resolved_forces({"model": "earth", "gravity_degree": degree, "sun": False})
-        )
+        full = checked_forces({"model": "earth", "gravity_degree": degree, "sun": False})
         assert full.gravity_degree == checked and full.sun
