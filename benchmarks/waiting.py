@@ -1,4 +1,4 @@
-"""Wall time of whole runs of the command, with an empty compilation cache and then with a full one."""
+"""Wall time of `jaxrel run`, with an empty compilation cache and then with a full one."""
 
 import os
 import subprocess

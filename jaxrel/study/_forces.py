@@ -148,7 +148,7 @@ def forces_of(table: Forces, files: ForceFiles, epoch: Any) -> truth.Forces:
         with prefix_errors("epoch and forces.gravity_degree" + " and gravity_file" * bool(field)):
             return earth.forces(
                 epoch,
-                degree=table.gravity_degree,
+                degree=table.gravity_degree or FULL_DEGREE,
                 ballistic=ballistic,
                 reflecting=reflecting,
                 atmosphere=atmosphere,

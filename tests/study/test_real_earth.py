@@ -119,6 +119,7 @@ def test_a_job_carries_its_files_numbers_to_a_worker(tmp_path):
     assert_same_forces(pickle.loads(packed).forces, setup.forces)
 
 
+@pytest.mark.ci
 def test_a_study_about_mars_flies_its_gravity_file_and_notices_a_change(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxrel.study._run._write_files", lambda *_: None)
     monkeypatch.chdir(tmp_path)
@@ -163,7 +164,7 @@ def miss_under(forces, result):
 
 
 @pytest.mark.ci
-def test_a_plan_is_refined_for_the_earth_model(tmp_path):
+def test_a_plan_is_refined_for_the_earth_model():
     tables = tables_with(LOW_DEGREE, guidance={"method": "closed_form"})
     del tables["dispersion"]
     result = study.run(tables)

@@ -14,9 +14,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxrel import earth, relative, study, truth
+from jaxrel.study._earth_check import wants_earth_check
 from jaxrel.study._forces import full_earth_model
 from jaxrel.study._lengths import describe_length
-from jaxrel.study._scenario import validate_scenario
+from jaxrel.study._scenario import read_tables, validate_scenario
 from jaxrel.study._setup import set_up
 from tests.cli.test_commands import jaxrel  # noqa: F401
 from tests.formats.test_tle import PAIR
@@ -24,6 +25,7 @@ from tests.study.scenarios import BASE, UNCHECKED, from_file, write
 from tests.support import ROOT, period
 
 EPOCH = datetime(2026, 6, 1, tzinfo=UTC)
+DATED = ("format = 1", f"epoch = {EPOCH.isoformat()}")
 NOMINAL = BASE.split("[dispersion]")[0]
 DRAG = {"chief_ballistic_m2_kg": 0.01, "deputy_ballistic_m2_kg": 0.02}
 EXPONENTIAL = {"density_kg_m3": 1e-12, "altitude_km": 500, "scale_height_km": 60}
@@ -125,7 +127,7 @@ def test_a_run_with_no_epoch_says_that_it_was_not_checked():
 
 
 def test_the_check_shows_what_j2_leaves_out_and_changes_no_exit_code(jaxrel, tmp_path):  # noqa: F811
-    changes = ("format = 1", f"epoch = {EPOCH.isoformat()}"), ("refine = false", "refine = true")
+    changes = DATED, ("refine = false", "refine = true")
     code, out, err = jaxrel("run", write(tmp_path, *changes, text=NOMINAL), "--out", "out")
     result = study.load(tmp_path / "out")
     summary, check = result.summary, result.summary["earth_check"]
@@ -150,22 +152,30 @@ def test_the_check_shows_what_j2_leaves_out_and_changes_no_exit_code(jaxrel, tmp
     assert again["plan"] == summary["plan"] and "earth_check" not in again
 
 
-def test_the_epoch_may_come_from_orbit_files_and_a_small_shift_is_no_warning(tmp_path):
-    loose = ("orbits = 6", "orbits = 6\ntolerance_m = 1000")
-    summary = study.run(
-        write(tmp_path, *from_file(PAIR, 99901, 99902), loose, text=NOMINAL)
-    ).summary
-    assert np.abs(summary["earth_check"]["shift_roe_m"]).max() > 0.01
-    assert not any("full Earth model" in warning for warning in summary["warnings"])
+def test_a_shift_within_the_tolerance_is_no_warning():
+    tables = dated()
+    tables["target"]["tolerance_m"] = 1000
+    summary = study.run(tables).summary
+    assert np.abs(summary["earth_check"]["shift_roe_m"]).max() > 0.01 and not summary["warnings"]
 
 
-def test_a_check_that_fails_is_only_a_warning(jaxrel, monkeypatch):  # noqa: F811
+def test_what_is_checked(tmp_path):
+    def is_checked(tables):
+        return wants_earth_check(set_up(validate_scenario(tables), tmp_path))
+
+    assert is_checked(read_tables(write(tmp_path, *from_file(PAIR, 99901, 99902))))
+    assert is_checked(dated(forces={"model": "earth", "solid_tides": False}))
+    assert not is_checked(dated(forces={"model": "earth"}))
+    assert not is_checked(dated(forces={"body": "mars"}))
+
+
+def test_a_check_that_fails_is_only_a_warning(jaxrel, tmp_path, monkeypatch):  # noqa: F811
     def fail(*_, **__):
         raise MemoryError
 
     monkeypatch.setattr(earth, "forces", fail)
     monkeypatch.setattr("jaxrel.study._run._write_files", lambda *_: None)
-    code, out, _ = jaxrel("run", ROOT / "tests/released/format-1/scenario.toml", "--json")
+    code, out, _ = jaxrel("run", write(tmp_path, DATED, text=NOMINAL), "--json")
     summary = json.loads(out)
     assert code == 0 and "earth_check" not in summary
     assert "so the result is not checked: MemoryError" in summary["warnings"][0]
