@@ -58,7 +58,7 @@ def forces(
     solid_tides: bool = True,
     sun: bool = True,
     moon: bool = True,
-    days: float = 1030,
+    days: Numbers = 1030,
     extra: Callable[..., Any] | None = None,
     terms: Sequence[AbstractForce] = (),
 ) -> Forces:

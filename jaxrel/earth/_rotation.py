@@ -24,6 +24,7 @@ _FADING_DAYS = 100.0
 
 
 class DailyRotation(NamedTuple):
+    days: Days  # modified Julian
     from_gcrf: Float[np.ndarray, "3 3"]  # to TEME of the epoch
     to_intermediate: Float[np.ndarray, "days 3 3"]  # from TEME of the epoch
     angle: Days  # the Earth rotation angle, less SPIN times the seconds from the epoch
@@ -79,4 +80,4 @@ def daily_rotation(instant: int, days: Days) -> DailyRotation:
     equinox = erfa.anpm(erfa.gmst06(*dates, *dates) - erfa.era00(*dates))
     pole = np.column_stack([x, y])
     wobble = pole - _secular_pole(days)
-    return DailyRotation(from_gcrf, to_intermediate, angle, equinox, pole, wobble)
+    return DailyRotation(days, from_gcrf, to_intermediate, angle, equinox, pole, wobble)

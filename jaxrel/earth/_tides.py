@@ -1,7 +1,7 @@
 """The tides of the solid Earth, by chapter 6 of the IERS Conventions (2010).
 
-They are step 1 for degree 2 and for the Moon's degree 3, the correction of step 2 for K1, and the
-pole tide. Each part that is left out is under a hundredth of the whole.
+They are step 1 for degree 2 and for the Moon's degree 3, the three largest corrections of step 2,
+and the pole tide. What is left out comes to about a hundredth of the whole.
 """
 
 import erfa
@@ -27,8 +27,9 @@ _HELD = {
     "zero_tide": _LOVE[0].real,
     "mean_tide": 1 + _LOVE[0].real,
 }
-# The change to C21 - i S21 that K1's resonance with the core makes, at zero sidereal time.
-_K1 = 30.2e-12 + 470.9e-12j
+# What resonance with the core adds to C21 - i S21 at zero sidereal time and phase (Table 6.5a), for
+# K1, its nodal companion and P1.
+_RESONANCES = np.array([30.2 + 470.9j, 4.6 + 68.1j, -2.9 - 43.4j]) * 1e-12
 # The pole tide's C21 - i S21 for each radian of wobble in x + iy (section 6.4).
 _POLE_TIDE = -1.333e-9 * (1 + 0.0115j) / erfa.DAS2R
 
@@ -48,7 +49,11 @@ def daily_quadrupole(
         size = mu / field.mu * (field.radius / distance) ** 3
         changes += _LOVE / 5 * size[:, None] * np.column_stack(harmonics)
     changes[:, 0] -= _HELD[field.tide_system] * _PERMANENT
-    changes[:, 1] += _K1 * np.exp(1j * rotation.equinox)
+    centuries = (rotation.days - erfa.DJM00) / erfa.DJC
+    node = erfa.faom03(centuries)
+    sun_longitude = erfa.faf03(centuries) - erfa.fad03(centuries) + node
+    phases = rotation.equinox - np.stack([0 * node, node, 2 * sun_longitude])
+    changes[:, 1] += _RESONANCES @ np.exp(1j * phases)
 
     zonal = 5**0.5 / 2 * changes[:, 0].real
     (c21, c22), (s21, s22) = 15**0.5 / 2 * np.stack([changes[:, 1:].real.T, -changes[:, 1:].imag.T])
