@@ -21,6 +21,7 @@ PARTS = {
     "closed_loop_speed": "heyoka",
     "sample_cost": None,
     "planner_speed": "clarabel",
+    "real_earth_speed": "brahe",
     "maps_speed": None,
     "scaling": None,
     "waiting": None,

@@ -33,8 +33,9 @@ class Almanac(NamedTuple):
     @classmethod
     def at(cls, table: DailySpline, t: PerLane) -> "Almanac":
         rows = table.at(t)
-        matrices = rows[6:24].reshape(2, 3, 3, -1)
-        return cls(rows[:3], rows[3:6], *matrices, rows[24:26], rows[26:28], rows[28] + SPIN * t)
+        turn, quadrupole = rows[6:24].reshape(2, 3, 3, -1)
+        angle = rows[28] + SPIN * t
+        return cls(rows[:3], rows[3:6], turn, quadrupole, rows[24:26], rows[26:28], angle)
 
 
 def tabulate_almanac(instant: int, days: float, tidal_field: GravityField | None) -> DailySpline:

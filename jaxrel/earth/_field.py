@@ -88,7 +88,7 @@ def require_concrete(*values: object) -> None:
 @functools.cache
 def egm2008() -> GravityField:
     """`data/README.md` has its source and terms."""
-    with (resources.files(__package__) / "data" / "egm2008.npy").open("rb") as file:
+    with (resources.files("jaxrel.earth") / "data" / "egm2008.npy").open("rb") as file:
         rows = np.load(file)
     cosines, sines = np.zeros((2, _EGM2008_DEGREE + 1, _EGM2008_DEGREE + 1))
     triangle = np.tril_indices(_EGM2008_DEGREE + 1)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import Field, as_count, materialize, require, require_type, sin_cos
+from .._core import Field, as_count, as_float64, materialize, require, require_type, sin_cos
 from ..orbits import Body
 from ..orbits._internal import dot
 from ..truth import Craft
@@ -41,13 +41,10 @@ class Gravity(eqx.Module):
             body.mu,
             body.radius,
         )
-        mu, radius = np.asarray(field.mu), np.asarray(field.radius)
-        series = (np.asarray(field.cosines) - 1j * np.asarray(field.sines))[
-            : degree + 1, : degree + 1
-        ]
-        self.mu, self.radius = mu, radius
-        self.central = np.asarray(mu * series[0, 0].real)
-        self.oblateness = np.asarray(-(5**0.5) * mu * radius**2 * series[2, 0].real)
+        series = np.asarray(field.cosines - 1j * field.sines)[: degree + 1, : degree + 1]
+        self.mu, self.radius = mu, radius = field.mu, field.radius
+        self.central = as_float64(mu * field.cosines[0, 0], "mu")
+        self.oblateness = as_float64(-(5**0.5) * mu * radius**2 * field.cosines[2, 0], "J2")
         series[0, 0] = series[2, 0] = 0
         self.harmonics = tabulate_harmonics(series)
         self.amplitudes = np.linalg.norm(series, axis=1)

@@ -45,7 +45,9 @@ def _differentiate(series: Coefficients) -> list[Coefficients]:
     """The series of its derivatives in x, y and z. Its last degree must be empty."""
     n, m = np.tril_indices(len(series) - 1)
     # The harmonics of order zero are real.
-    scaled = np.where(m == 0, series[n, m].real, series[n, m]) * np.sqrt((2 * n + 1) / (2 * n + 3))
+    scaled = np.where(m == 0, np.real(series[n, m]), series[n, m]) * np.sqrt(
+        (2 * n + 1) / (2 * n + 3)
+    )
     raised, lowered, along_pole = np.zeros((3, *series.shape), complex)
     raised[n + 1, m + 1] = -scaled * np.sqrt((n + m + 1) * (n + m + 2) * (1 + (m == 0)))
     lowered[n + 1, m - 1] = scaled * np.sqrt((n - m + 1) * (n - m + 2) * (1 + (m == 1)) * (m > 0))
@@ -77,8 +79,9 @@ def tabulate_harmonics(series: Coefficients) -> Harmonics:
     sectoral = np.cumprod(np.sqrt(np.r_[1, 3, 1 + 0.5 / m[0, 2:]]))
     scale = np.cumprod(np.vstack([sectoral, recurrence[1:] ** -0.5]), axis=0)
     rows = components[:, n.clip(max=size - 1), m.clip(max=size - 1)] * np.where(n < size, scale, 0)
-    table = np.stack([rows.real, rows.imag]).transpose(2, 0, 1, 3)
-    return Harmonics(recurrence, table[:of_pull, :, :3, :of_pull].copy(), table.copy())
+    table = np.stack([np.real(rows), np.imag(rows)]).transpose(2, 0, 1, 3)
+    tables = recurrence, table[:of_pull, :, :3, :of_pull].copy(), table.copy()
+    return Harmonics._make(tables)
 
 
 def _sum_chunk(recurrence: Array, table: Array, position: Lanes) -> Float[Array, "parts lanes"]:

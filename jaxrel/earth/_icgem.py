@@ -31,7 +31,7 @@ _KEYS = ("product_type", "radius", "max_degree", "norm", "tide_system", "format"
 class _Row(NamedTuple):
     line: int
     key: str
-    index: tuple[int, int]  # degree and order
+    place: tuple[int, int]  # degree and order
     value: complex  # C + iS
     times: list[str]
 
@@ -118,7 +118,7 @@ def _weight(row: _Row, start: datetime | None, epoch: datetime) -> float | None:
 
 
 def _sum_rows(rows: list[_Row], epoch: datetime | None) -> dict[tuple[int, int], complex]:
-    dates = {row.index: row.times[0] for row in rows if row.key == "gfct"}
+    dates = {row.place: row.times[0] for row in rows if row.key == "gfct"}
     constants, changes = {}, []
     for row in rows:
         try:
@@ -127,22 +127,22 @@ def _sum_rows(rows: list[_Row], epoch: datetime | None) -> dict[tuple[int, int],
             elif epoch is None:
                 raise ValueError(f"a {row.key} row makes the field change in time. Pass `epoch`")
             else:
-                start = _parse_date(dates[row.index]) if row.index in dates else None
+                start = _parse_date(dates[row.place]) if row.place in dates else None
                 if (weight := _weight(row, start, epoch)) is None:
                     continue
             if row.key not in ("gfc", "gfct"):
-                changes.append((row.index, weight * row.value))
-            elif constants.setdefault(row.index, row.value) != row.value:
-                raise ValueError(f"degree and order {row.index} come a second time. Keep one")
+                changes.append((row.place, weight * row.value))
+            elif constants.setdefault(row.place, row.value) != row.value:
+                raise ValueError(f"degree and order {row.place} come a second time. Keep one")
         except (ValueError, OverflowError) as error:
             raise ValueError(f"on line {row.line}, {error}") from None
-    if lacking := {row.index for row in rows} - set(constants):
+    if lacking := {row.place for row in rows} - set(constants):
         raise ValueError(
             f"it has no value for degree and order {min(lacking)} at this `epoch`. Pass one within "
             "the dates of its gfct rows"
         )
-    for index, change in changes:
-        constants[index] += change
+    for place, change in changes:
+        constants[place] += change
     return constants
 
 
@@ -175,10 +175,12 @@ def _parse_field(text: str, epoch: datetime | None) -> tuple[GravityField, int]:
         _require_whole_last_line(lines)
     series = np.zeros((degree + 1, degree + 1), complex)
     series[0, 0] = 1
-    for index, value in values.items():
-        series[index] = _normalise(value, *index) if header["norm"] == "unnormalized" else value
+    for place, value in values.items():
+        series[place] = _normalise(value, *place) if header["norm"] == "unnormalized" else value
     mu, radius = _parse_number(header["gravity_constant"]), _parse_number(header["radius"])
-    field = GravityField(mu, radius, series.real, series.imag, tide_system=header["tide_system"])
+    field = GravityField(
+        mu, radius, np.real(series), np.imag(series), tide_system=header["tide_system"]
+    )
     promised = min(max(int(_parse_number(header.get("max_degree", "0"))), degree), MAX_DEGREE)
     return field, (promised + 1) * (promised + 2) // 2 - 3 - sum(n > 1 for n, _ in values)
 

@@ -4,6 +4,7 @@ Their first four derivatives are continuous, so an integrator does not feel the 
 the Moon, which is the quickest, to some metres.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -40,7 +41,7 @@ class DailySpline(NamedTuple):
         response = abs(np.fft.rfft(_BASIS[:, -1], 8 * MARGIN))
         taps = np.roll(np.fft.irfft(1 / response), MARGIN)[: 2 * MARGIN + 1]
         columns = [np.convolve(column, taps / taps.sum(), "valid") for column in values.T]
-        return cls(np.asarray(start + MARGIN * erfa.DAYSEC), np.column_stack(columns))
+        return cls._make((np.asarray(start + MARGIN * erfa.DAYSEC), np.column_stack(columns)))
 
     def at(self, t: Float[Array, " lanes"]) -> Float[Array, "quantities lanes"]:
         """Beyond its knots it keeps its last value."""
@@ -52,4 +53,5 @@ class DailySpline(NamedTuple):
             weights = weights * (days - whole)[None] + column[:, None]
         knots = whole.astype(np.int32)[None] + np.arange(len(_BASIS), dtype=np.int32)[:, None]
         weights, rows = materialize((weights, coefficients.at[knots].get(mode="clip")))
-        return materialize(sum(w[:, None] * row for w, row in zip(weights, rows, strict=True)).T)
+        terms = (weight[:, None] * row for weight, row in zip(weights, rows, strict=True))
+        return materialize(functools.reduce(jnp.add, terms).T)

@@ -15,7 +15,7 @@ from ._tides import third_degree_pull
 
 
 def _apply(matrix: Float[Array, "3 3 lanes"], vector: Lanes) -> Lanes:
-    return materialize(sum(matrix[:, k] * vector[k, None] for k in range(3)))  # pyright: ignore
+    return materialize(dot(matrix.swapaxes(0, 1), jnp.broadcast_to(vector[:, None], matrix.shape)))
 
 
 def _tilt(vector: Lanes, pole: Float[Array, "2 lanes"]) -> Lanes:
