@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from .._core import materialize, sin_cos
 from ..orbits import Body
+from ..orbits._internal import dot
 from ..truth import Craft
 from ..truth._internal import MOON_MU, SUN_MU, AbstractSun, Lanes, PerLane, tide
 from ._almanac import Almanac
