@@ -129,7 +129,7 @@ def _light_ahead(
         step = materialize(jnp.minimum(0.99 * safe, longest))
         is_clear = search.going & (gap > 0)
         reaches = seconds + step >= limit
-        clear = jnp.where(is_clear, jnp.where(reaches, limit, seconds), search.clear)
+        clear = jnp.where(is_clear, jnp.minimum(seconds + step, limit), search.clear)
         window = materialize(jnp.where(is_clear, _window_at(ahead, body.mu), search.window))
         going = is_clear & ~reaches & (step > 0.1 * window)
         turn = step / seconds_a_radian * a / (r * (1 + e / 2))

@@ -106,11 +106,8 @@ def _fly_spacecraft(
         equations, y = Regularised.of(launch, dynamics, leg.start, STEPS * settings.turn)
         y = materialize(y)
         term = diffrax.ODETerm(equations.rates)
-        return (
-            equations,
-            y,
-            picard_startup(term, 0.0, 1.0, y, None, equations.keplerian_guess, _START_PASSES),
-        )
+        how = equations.keplerian_guess, _START_PASSES, shared.environment.table is not None
+        return equations, y, picard_startup(term, 0.0, 1.0, y, None, *how)
 
     equations, y, solver_state = one_kernel(begin)()
     equations = equations._replace(dynamics=dynamics)

@@ -110,15 +110,21 @@ def picard_startup(
     args: Any,
     guess: Callable[[PositionVelocity, Array], PositionVelocity],
     passes: int,
+    node_by_node: bool = False,
 ) -> tuple[_History, Array]:
     """Fill the history behind `t0` by Picard iteration on the collocation equations.
 
     `guess` gives the states at offsets from `t0`. Each pass gains two orders in that offset.
+    `node_by_node` is for a field that is quicker at one time than at a dozen together.
     """
     position, velocity = y0
     h = jnp.subtract(t1, t0) / STEPS
     offsets = h * np.arange(1.0 - STEPS, 1.0)
-    field = jax.vmap(lambda t, y: terms.vf(t, y, args)[1])
+
+    def at_node(node: tuple[Array, PositionVelocity]) -> Array:
+        return terms.vf(*node, args)[1]
+
+    field = functools.partial(jax.lax.map, at_node) if node_by_node else jax.vmap(at_node)
     coast_guess = jax.vmap(lambda offset: position + offset * _position_rows(velocity, position))(
         offsets
     )
@@ -126,7 +132,7 @@ def picard_startup(
     def improve(
         carry: tuple[PositionVelocity, Array], _: None
     ) -> tuple[tuple[PositionVelocity, Array], None]:
-        rates = materialize(field(t0 + offsets, carry[0]))
+        rates = materialize(field((t0 + offsets, carry[0])))
         position_rates = jax.vmap(_position_rows, (0, None))(rates, position)
         position_change = _matrix_product(weights().start_position, position_rates)
         velocity_change = _matrix_product(weights().start_velocity, rates)

@@ -118,13 +118,13 @@ class ForceTable(NamedTuple):
             is_served = materialize(is_due & _is_within(segment, self.reach[row], offset))
             found = materialize(pick_lanes(is_served, evaluate(segment, x, offset), found))
             key = jnp.where(is_due, _UNSERVED, key)
-            return jnp.min(key), key, found
+            return _least(key), key, found
 
         # Made from the position, these have its tangents, which spares JAX a second trace.
         nothing, (_, pull, air, sun) = np.nan + 0 * position[0] + 0 * x, self.segments
         blank = pull and [nothing] * 3, air and nothing, None if sun is None else [nothing] * 3
         found = jax.lax.while_loop(
-            lambda carry: anywhere(carry[0] < _UNSERVED), serve_earliest, (jnp.min(key), key, blank)
+            lambda carry: anywhere(carry[0] < _UNSERVED), serve_earliest, (_least(key), key, blank)
         )[2]
         return Surroundings.from_table(self.air_scale, *found)
 
@@ -136,6 +136,13 @@ def is_differentiated(tree: Any) -> Array:
 
 
 is_differentiated.defjvp(lambda *_: (jnp.asarray(True), np.zeros((), jax.dtypes.float0)))
+
+
+def _least(values: Array) -> Array:
+    """XLA vectorises the least of some arrays, but not the least of one."""
+    if len(values) % 16 == 0:
+        values = materialize(functools.reduce(jnp.minimum, jnp.split(values, 16)))
+    return jnp.min(values)
 
 
 def _is_within(segment: Segment, reach: Array, offset: list[PerLane]) -> Array:
