@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core import materialize, one_kernel, succeeded
+from .._core import Status, fail, materialize, one_kernel, succeeded
 from ..orbits._internal import dot
 from ._batching import Mask, anywhere, pick_lanes
 from ._dynamics import Dynamics, sunlit_share
@@ -21,6 +21,7 @@ from ._lagrange import Osculating
 from ._leg import Integrator, Leg
 from ._log import IntegratorState, Times
 from ._regularised import minus_energy_of
+from ._shadow_edge import MOST_MISMATCH
 from ._sky import PRESSURE, SUN_RADIUS
 from ._stormer import PositionVelocity
 from ._terms import FlownCraft, Lanes, Light, PerLane
@@ -140,6 +141,14 @@ def _light_ahead(
     return Light(share, t + found.clear), found.window
 
 
+def _has_missed_edge(dynamics: Dynamics, t: PerLane, position: Lanes) -> Mask:
+    environment, light = dynamics.environment, dynamics.craft.light
+    assert environment.sun is not None and light is not None
+    sun = materialize(environment.sun.position(environment.time_for_terms(t)))
+    share = sunlit_share(position, sun, environment.body)
+    return (t <= light.true_until + 1e-6) & (abs(share - light.share) > MOST_MISMATCH)
+
+
 def _window_under_law(craft: FlownCraft, tolerance: Array) -> PerLane:
     """A continuous law sees the state before the edge is made up for, so that must err little."""
     pressure = PRESSURE * abs(craft.reflecting) + 1e-30
@@ -182,6 +191,11 @@ class ThroughEclipses:
             span = leg._replace(start=start, end=end, crafts=tuple(crafts))
             log = self.integrator(log._replace(flying=unfinished), span, shared, times)
             reached = jnp.where(unfinished, jnp.minimum(end, times[-1]), start)
+            # Past the time up to which the light was foreseen, `make_up_for_edge` has checked it.
+            for dynamics, member in zip(span.dynamics(shared), log.state.members, strict=True):
+                known = jax.lax.stop_gradient((dynamics, reached, member[0]))
+                missed = unfinished & one_kernel(_has_missed_edge)(*known)
+                log = log._replace(status=fail(log.status, missed, Status.inaccurate))
             unfinished &= ~is_last & succeeded(log.status) & (log.cursor < len(times))
             return jnp.where(unfinished, end, reached), unfinished, log
 

@@ -20,7 +20,7 @@ from ._stormer import PositionVelocity
 from ._terms import Lanes, Light, PerLane
 
 # The light held may be off by this share at the time up to which it was taken to be true.
-_MOST_MISMATCH = 1e-5
+MOST_MISMATCH = 1e-5
 
 
 def _quadrature() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -127,7 +127,7 @@ def make_up_for_edge(
     def correct(carry: tuple[PositionVelocity, Mask]) -> tuple[PositionVelocity, Mask]:
         span = jnp.where(is_near, window, 0.0)
         change, before = _edge_response(dynamics, light, start + elapsed, span, carry[0])
-        is_late = is_near & foreseen & (abs(before - light.share) > _MOST_MISMATCH)
+        is_late = is_near & foreseen & (abs(before - light.share) > MOST_MISMATCH)
         return jax.tree.map(jnp.add, carry[0], change), is_late
 
     state, is_late = only_if(anywhere(is_near), correct, (state, is_near))
