@@ -27,7 +27,7 @@ def steps_for_field(
     """`amplitudes` has the root of the summed squares of each degree's coefficients, from 0."""
     perigee, highest = a * (1 - e), len(amplitudes) - 1
     thinning, weight = rough_log(radius / perigee), rough_log(perigee * strictness)
-    degrees = np.unique(np.geomspace(2, highest, _DEGREES_TRIED).round().astype(int))
+    degrees = np.unique(np.geomspace(2, highest, _DEGREES_TRIED).round().astype(int)).tolist()
 
     def log_steps(lower: int, degree: int) -> PerLane:
         # A field may lack a degree, so each stands for the largest since the one before.
