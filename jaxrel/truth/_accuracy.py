@@ -53,9 +53,9 @@ _REFERENCE_DRAG = 1.4e-12
 # Fitted. Under J2 the radius can vary by more than the osculating a e, so this is added to it, m.
 _RADIUS_VARIATION = 15e3
 
-# Derived. Where a field sets the steps, one end leaves the error that this many sub-steps would
-# add up to if it were smooth.
-_ERROR_AT_ENDS = 16.0
+# Fitted. Where a field sets the steps, the end of a span leaves the error that this many sub-steps
+# would add up to if their errors were smooth.
+_ERROR_AT_ENDS = 0.15
 
 # Chosen. Thrust may turn the velocity by at most the inverse of this in a sub-step, in radians.
 _STEPS_PER_RADIAN_OF_THRUST = 1000.0

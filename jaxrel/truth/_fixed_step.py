@@ -12,10 +12,26 @@ from .._core import Flag, Status, materialize, one_kernel, pick
 from ._batching import Mask, anywhere
 from ._fleet import Shared
 from ._leg import Leg, fly_members_apart
-from ._log import IntegratorState, Times, ground, next_stop, passed_underground, record_stop
+from ._log import (
+    IntegratorState,
+    Times,
+    ground,
+    next_stop,
+    only_if,
+    passed_underground,
+    record_stop,
+)
 from ._regularised import ENERGY, LAG, Regularised
 from ._shadow_edge import make_up_for_edge
-from ._stormer import DenseOutput, PositionVelocity, Stormer, picard_startup
+from ._stormer import (
+    DenseOutput,
+    History,
+    PositionVelocity,
+    anchor_middle,
+    picard_startup,
+    state_in_window,
+    take_sub_steps,
+)
 from ._terms import PerLane
 from ._weights import STEPS
 
@@ -25,21 +41,19 @@ _START_PASSES = 3
 _OF_SWING, _OF_LAG, _OF_ENERGY = 0.002, 0.01, 0.015
 # The fraction of one step's local error in u' that shows at once. It is typical, and not a bound.
 _AT_ONCE = 0.02
-# Derived. A jump in a force leaves up to this fraction of one step's estimate, whatever else acts.
-_OF_JUMP = 0.2
 
 Clock = tuple[PerLane, PerLane, PerLane]
 
 
 class _Stride(NamedTuple):
-    """The solver after `taken` diffrax steps, and what it has seen on the way."""
+    """The solver after `taken` dozens of sub-steps, and what it has seen on the way."""
 
     taken: Float[Array, ""]
     y: PositionVelocity
-    elapsed: PerLane
-    solver_state: Any
-    y0: PositionVelocity
-    first: Array
+    elapsed: PerLane  # up to which stops may be read
+    history: History
+    y0: PositionVelocity  # before the latest step
+    first: Array  # the acceleration at the start of the window
     error: PerLane  # as a share of that allowed
     crashed: Mask  # before the latest step
 
@@ -78,7 +92,7 @@ def _state_at(
         return carry[0] + _halley(equations.clock(begun + carry[0], y), due), y
 
     # The quintic's error and its derivatives are small, and one correction cubes them.
-    ends = equations.clock(begun, stride.y0), equations.clock(stride.taken, stride.y)
+    ends = equations.clock(begun, dense.start), equations.clock(stride.taken, stride.y)
     return jax.lax.fori_loop(0, 2, read, (_share_of_step(*ends, due), stride.y))[1]
 
 
@@ -100,18 +114,23 @@ def _fly_spacecraft(
     same steps, their errors cancel, and the result is smooth in every burn time.
     """
     (dynamics,), (settings,) = leg.dynamics(shared), leg.settings
-    body, launch = shared.environment.body, log.state
+    body, launch, h = shared.environment.body, log.state, 1 / STEPS
+    # Under a field of short waves the window of 13 nodes moves half its length at a time, and only
+    # its middle half is read.
+    is_centred = settings.accumulating is not None
+    sub_steps = STEPS // 2 if is_centred else STEPS
 
     def begin() -> tuple[Regularised, PositionVelocity, Any]:
         equations, y = Regularised.of(launch, dynamics, leg.start, STEPS * settings.turn)
         y = materialize(y)
         term = diffrax.ODETerm(equations.rates)
         how = equations.keplerian_guess, _START_PASSES, shared.environment.table is not None
-        return equations, y, picard_startup(term, 0.0, 1.0, y, None, *how)
+        history = picard_startup(term, 0.0, 1.0, y, None, *how)[0]
+        return equations, y, history._replace(first=history.accelerations[sub_steps - 1])
 
-    equations, y, solver_state = one_kernel(begin)()
+    equations, first_y, first_history = one_kernel(begin)()
     equations = equations._replace(dynamics=dynamics)
-    term, solver = diffrax.ODETerm(equations.rates), Stormer()
+    term = diffrax.ODETerm(equations.rates)
 
     span = jnp.minimum(leg.end, times[-1]) - leg.start
     needed = jnp.minimum(span * settings.mean_motion / settings.turn, 2.0**60)
@@ -125,11 +144,17 @@ def _fly_spacecraft(
         )
 
     def advance(stride: _Stride) -> _Stride:
-        count = stride.taken + 1
-        y, (_, error), dense, solver_state, _ = solver.step(
-            term, stride.taken, count, stride.y, None, stride.solver_state, False
-        )
-        elapsed = equations.elapsed(count, y)
+        count, first = stride.taken + sub_steps / STEPS, stride.history.first
+        y, error, history = take_sub_steps(term, stride.taken, stride.history, h, None, sub_steps)
+        y = materialize(y)
+        elapsed, seconds_a_step, _ = equations.clock(count, y)
+        if is_centred:
+            elapsed -= seconds_a_step / 4
+
+            def anchor(sums: PositionVelocity) -> PositionVelocity:
+                return anchor_middle(first, history._replace(sums=sums), h, first_y).sums
+
+            history = history._replace(sums=only_if(stride.taken == 0, anchor, history.sums))
         counted = jnp.clip((span - stride.elapsed) / (elapsed - stride.elapsed), 0, 1)
         swing = jnp.sqrt(sum(error[k] ** 2 for k in range(LAG)) / settings.semimajor_axis)
         phase = _OF_SWING * swing + _OF_LAG * abs(error[LAG]) * settings.mean_motion
@@ -139,15 +164,15 @@ def _fly_spacecraft(
         added = counted * phase * settings.cost_of_phase
         share = stride.error + added
         if settings.accumulating is not None:
-            share = jnp.maximum(stride.error + settings.accumulating * added, _OF_JUMP * added)
+            share = stride.error + settings.accumulating * added / 2
         share = jnp.maximum(share, jnp.sign(counted) * _AT_ONCE * swing * settings.cost_of_phase)
         return _Stride(
             count,
             y,
             elapsed,
-            solver_state,
-            dense["y0"],
-            dense["first"],
+            history,
+            stride.y,
+            first,
             jax.lax.stop_gradient(share),
             crashed_by(stride, stride.y),
         )
@@ -182,14 +207,20 @@ def _fly_spacecraft(
         stride = jax.lax.while_loop(
             lambda stride: ~anywhere(log.flying & arrived_at(stride, due)), advance, stride
         )
-        dense = DenseOutput.of(stride.y0, stride.first, stride.solver_state[0].accelerations)
+        begun = state_in_window(stride.first, stride.history, h, 0) if is_centred else stride.y0
+        dense = DenseOutput.of(
+            materialize(begun) if is_centred else begun, stride.first, stride.history.accelerations
+        )
         return stride, jax.lax.while_loop(
             partial(any_due, stride), partial(read_stop, stride, dense), log
         )
 
     nothing = jnp.zeros_like(log.flying)
     # Zeros made from the state have its tangents, which spares JAX a second trace of the loop.
-    start = _Stride(jnp.zeros(()), y, 0 * y[1][0], solver_state, y, 0 * y[1], log.error, nothing)
+    zeros = 0 * first_y[1]
+    start = _Stride(
+        jnp.zeros(()), first_y, zeros[0], first_history, first_y, zeros, log.error, nothing
+    )
 
     def fly() -> IntegratorState:
         return jax.lax.while_loop(

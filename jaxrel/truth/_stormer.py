@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import materialize
-from ._weights import STEPS, weights
+from ._weights import STEPS, weights, window_weights
 
 PositionVelocity = tuple[Array, Array]
 
@@ -26,11 +26,12 @@ PositionVelocity = tuple[Array, Array]
 _START_PASSES = 7
 
 
-class _History(NamedTuple):
+class History(NamedTuple):
     accelerations: Float[Array, "12 *shape"]  # a ring buffer, oldest first between steps
     sums: PositionVelocity  # the second and first sums of the accelerations
-    # A copy of the newest acceleration. Reading it from the buffer would make XLA copy the buffer.
-    newest: Float[Array, "*shape"]
+    # A copy of the acceleration that will be the first of the next window of 13. Reading it from
+    # the buffer would make XLA copy the buffer.
+    first: Float[Array, "*shape"]
 
 
 def _combine(factors: Any, terms: Any) -> Array:
@@ -111,7 +112,7 @@ def picard_startup(
     guess: Callable[[PositionVelocity, Array], PositionVelocity],
     passes: int,
     node_by_node: bool = False,
-) -> tuple[_History, Array]:
+) -> tuple[History, Array]:
     """Fill the history behind `t0` by Picard iteration on the collocation equations.
 
     `guess` gives the states at offsets from `t0`. Each pass gains two orders in that offset.
@@ -146,7 +147,71 @@ def picard_startup(
     first_sum = velocity - h * _combine(weights().velocity, ring)
     to_second_sum = h * first_sum - h**2 * _combine(weights().position, ring)
     sums = position + _position_rows(to_second_sum, position), first_sum
-    return _History(ring, sums, ring[-1]), h
+    return History(ring, sums, ring[-1]), h
+
+
+def take_sub_steps(
+    terms: Any, t0: Any, history: History, h: Any, args: Any, count: int = STEPS
+) -> tuple[PositionVelocity, Array, History]:
+    """The state `count` sub-steps on, the first term that the method omits, and the history."""
+
+    def predict(ring: Array, sums: PositionVelocity, index: Array) -> PositionVelocity:
+        """The state at the next node, whose acceleration will be stored at `index`."""
+        recent = [
+            jax.lax.dynamic_index_in_dim(
+                ring,
+                jax.lax.rem(index + k, STEPS),
+                keepdims=False,
+                allow_negative_indices=False,
+            )
+            for k in range(2, STEPS)
+        ]
+        position_change = h**2 * _combine(weights().next_position, recent)
+        to_velocity = weights().next_velocity
+        velocity_change = h * _combine(to_velocity, recent[-len(to_velocity) :])
+        return sums[0] + _position_rows(position_change, sums[0]), sums[1] + velocity_change
+
+    def sub_step(
+        index: Array, carry: tuple[Array, PositionVelocity]
+    ) -> tuple[Array, PositionVelocity]:
+        ring, (second, first) = carry
+        y = materialize(predict(*carry, index))
+        newest = terms.vf(t0 + (index + 1) * h, y, args)[1]
+        ring = jax.lax.dynamic_update_index_in_dim(ring, newest, index, 0)
+        first = first + h * jax.lax.dynamic_index_in_dim(ring, index, keepdims=False)
+        return ring, (second + h * _position_rows(first, second), first)
+
+    ring, sums, first = history
+    ring, sums = jax.lax.fori_loop(0, count, sub_step, (ring, sums))
+    if count < STEPS:
+        ring = materialize(jnp.concatenate([ring[count:], ring[:count]]))
+    # Cowell's corrector needs no new evaluation, and removes most of the predictor's error.
+    velocity = sums[1] + h * _combine(weights().velocity, ring)
+    correction = h**2 * _combine(weights().position, ring) - h * sums[1]
+    position = sums[0] + _position_rows(correction, sums[0])
+    omitted_term = _combine(weights().error, [first, *ring])
+    return (position, velocity), omitted_term, History(ring, sums, ring[count - 1])
+
+
+def state_in_window(first: Array, history: History, h: Any, node: int) -> PositionVelocity:
+    """At one of the last 13 nodes, on the polynomial through their accelerations.
+
+    It is fixed by the sums, which hold no error of extrapolation. Near the middle of the window it
+    therefore follows a force of few steps a wave about a hundred times better than at the ends.
+    """
+    (second_sum, first_sum), rates = history.sums, [first, *history.accelerations]
+    to_position, to_velocity = window_weights(node)
+    change = h**2 * _combine(to_position, rates) - (STEPS + 1 - node) * h * first_sum
+    position = second_sum + _position_rows(change, second_sum)
+    return position, first_sum + h * _combine(to_velocity, rates)
+
+
+def anchor_middle(first: Array, history: History, h: Any, y: PositionVelocity) -> History:
+    """With its sums moved so that the state in the middle of the window is `y`."""
+    middle = STEPS // 2
+    position, velocity = map(jnp.subtract, y, state_in_window(first, history, h, middle))
+    position += (STEPS + 1 - middle) * h * _position_rows(velocity, position)
+    return history._replace(sums=(history.sums[0] + position, history.sums[1] + velocity))
 
 
 class Stormer(diffrax.AbstractSolver):
@@ -173,7 +238,7 @@ class Stormer(diffrax.AbstractSolver):
 
     def init(
         self, terms: Any, t0: Any, t1: Any, y0: PositionVelocity, args: Any
-    ) -> tuple[_History, Array]:
+    ) -> tuple[History, Array]:
         def coast_guess(y0: PositionVelocity, offsets: Array) -> PositionVelocity:
             acceleration = self.func(terms, t0, y0, args)[1]
             velocity_change = jnp.tensordot(offsets, acceleration, 0)
@@ -191,45 +256,12 @@ class Stormer(diffrax.AbstractSolver):
         t1: Any,
         y0: PositionVelocity,
         args: Any,
-        solver_state: tuple[_History, Array],
+        solver_state: tuple[History, Array],
         made_jump: Any,
-    ) -> tuple[PositionVelocity, PositionVelocity, dict[str, Any], tuple[_History, Array], Any]:
+    ) -> tuple[PositionVelocity, PositionVelocity, dict[str, Any], tuple[History, Array], Any]:
         history, h = solver_state
-
-        def predict(ring: Array, sums: PositionVelocity, index: Array) -> PositionVelocity:
-            """The state at the next node, whose acceleration will be stored at `index`."""
-            recent = [
-                jax.lax.dynamic_index_in_dim(
-                    ring,
-                    jax.lax.rem(index + k, STEPS),
-                    keepdims=False,
-                    allow_negative_indices=False,
-                )
-                for k in range(2, STEPS)
-            ]
-            position_change = h**2 * _combine(weights().next_position, recent)
-            to_velocity = weights().next_velocity
-            velocity_change = h * _combine(to_velocity, recent[-len(to_velocity) :])
-            return sums[0] + _position_rows(position_change, sums[0]), sums[1] + velocity_change
-
-        def sub_step(
-            index: Array, carry: tuple[Array, PositionVelocity]
-        ) -> tuple[Array, PositionVelocity]:
-            ring, (second, first) = carry
-            y = materialize(predict(*carry, index))
-            newest = terms.vf(t0 + (index + 1) * h, y, args)[1]
-            ring = jax.lax.dynamic_update_index_in_dim(ring, newest, index, 0)
-            first = first + h * jax.lax.dynamic_index_in_dim(ring, index, keepdims=False)
-            return ring, (second + h * _position_rows(first, second), first)
-
-        ring, sums, first = history
-        ring, sums = jax.lax.fori_loop(0, STEPS, sub_step, (ring, sums))
-        history = _History(ring, sums, ring[-1])
-        # Cowell's corrector needs no new evaluation, and removes most of the predictor's error.
-        velocity = sums[1] + h * _combine(weights().velocity, ring)
-        correction = h**2 * _combine(weights().position, ring) - h * sums[1]
-        position = sums[0] + _position_rows(correction, sums[0])
-        omitted_term = _combine(weights().error, [first, *ring])
+        first = history.first
+        (position, velocity), omitted_term, history = take_sub_steps(terms, t0, history, h, args)
 
         # The history fits one step size only; any other would give a wrong answer silently.
         nan_if_uneven = jnp.where(jnp.abs((t1 - t0) / (STEPS * h) - 1) < 1e-8, 0.0, jnp.nan)
@@ -241,6 +273,6 @@ class Stormer(diffrax.AbstractSolver):
         dense = {
             "y0": (y0[0] + nan_if_uneven, y0[1] + nan_if_uneven),
             "first": first,
-            "accelerations": ring,
+            "accelerations": history.accelerations,
         }
         return y1, error, dense, (history, h), diffrax.RESULTS.successful

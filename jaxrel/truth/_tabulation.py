@@ -37,7 +37,7 @@ from ._terms import FlownCraft
 from ._weights import STEPS
 
 # Chosen. A segment lasts this many of the shortest Störmer sub-steps.
-_STEPS_A_SEGMENT = 3
+_STEPS_A_SEGMENT = 2
 # The segments of a flight whose length is traced, and the most of all paths together: 400 MB.
 _TRACED_SEGMENTS, _MOST_SEGMENTS = 2048, 2**18
 # Chosen. The sizes of the stencil and of the probes, over the radius: 300 m and 3 km in low orbit.
@@ -171,6 +171,8 @@ def _table_along(
     settings: StepSettings,
 ) -> ForceTable:
     environment, half = dynamics.environment, grid.duration / 2
+    craft = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, saved_at.shape), dynamics.craft)
+    dynamics = dynamics._replace(craft=craft)
     x = np.r_[_nodes(DEGREES[0]), np.tile(_nodes(DEGREES[1]), len(_OFFSETS))]
     offsets = np.r_[np.zeros((DEGREES[0] + 1, 3)), np.repeat(_OFFSETS, DEGREES[1] + 1, axis=0)]
     fitted, probe_x = len(x), np.tile(_PROBE_TIMES, 4)

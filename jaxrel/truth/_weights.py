@@ -90,3 +90,14 @@ def weights() -> Weights:
         _dense(),
     ]
     return Weights(*(np.array(values, dtype=np.float64) for values in exact))
+
+
+@functools.cache
+def window_weights(node: int) -> tuple[np.ndarray, np.ndarray]:
+    """For r and v at one of nodes 0 to STEPS, beside the sums at the last and their drift."""
+    once, twice = (_integrals(range(-STEPS - order, 1), order) for order in (1, 2))
+    velocity = _to_summed_form(-_at(once, -1), 1)
+    position = _to_summed_form(_at(twice, -2) - 2 * _at(twice, -1), 2, node=-1)
+    once, twice = (_at(_integrals(range(STEPS + 1), order, STEPS), node) for order in (1, 2))
+    exact = position + (node - STEPS) * velocity + twice, velocity + once
+    return np.array(exact[0], np.float64), np.array(exact[1], np.float64)

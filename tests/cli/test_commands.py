@@ -92,7 +92,12 @@ def test_names_from_a_file_stay_text(jaxrel, tmp_path):
 
 def test_examples_are_listed_and_printed(jaxrel):
     names = [line.split()[0] for line in jaxrel("example")[1].splitlines()]
-    assert names == sorted(names) and {"eccentric", "eureca", "real_earth", "reconfiguration"} < set(names)
+    assert names == sorted(names) and {
+        "eccentric",
+        "eureca",
+        "real_earth",
+        "reconfiguration",
+    } < set(names)
     assert tomllib.loads(jaxrel("example", "reconfiguration")[1])["dispersion"]["samples"] == 10_000
 
 
