@@ -22,6 +22,7 @@ PARTS = {
     "sample_cost": None,
     "planner_speed": "clarabel",
     "real_earth_speed": "brahe",
+    "real_earth_samples": "heyoka",
     "maps_speed": None,
     "scaling": None,
     "waiting": None,

@@ -1,5 +1,7 @@
 """A whole `dispersion.monte_carlo` beside heyoka, which is timed for the flights alone."""
 
+import functools
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -26,18 +28,28 @@ def _kicked(states: np.ndarray, delta_vs: np.ndarray) -> np.ndarray:
     return np.hstack([states[:, :3], states[:, 3:] + np.einsum("ia,iak->ik", delta_vs, axes)])
 
 
-def rows() -> Iterator[Row]:
-    problem, plan, errors = flight = mission()
+@functools.cache
+def _drawn_legs() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The deputy's first state, and each sample's burns and the times between which it coasts."""
+    problem, plan, errors = mission()
     study = _monte_carlo._study_of(problem, plan, None, errors, 0, None, as_options())[0]
     plans = _monte_carlo._draw_actual(study, np.asarray(0), SAMPLES)[0].plan
-    spans = np.diff(plans.times, prepend=0.0, append=float(problem.duration)).T
-    delta_vs, start = np.asarray(plans.delta_vs), np.asarray(problem.initial_states()[1])
+    edges = np.pad(plans.times, [(0, 0), (1, 1)], constant_values=(0.0, float(problem.duration)))
+    return np.asarray(problem.initial_states()[1]), np.asarray(plans.delta_vs), edges.T
 
-    def fly(coast: Callable[[np.ndarray, np.ndarray], np.ndarray], count: int) -> np.ndarray:
-        states = coast(np.tile(start, (count, 1)), spans[0, :count])
-        for burn, span in enumerate(spans[1:]):
-            states = coast(_kicked(states, delta_vs[:count, burn]), span[:count])
-        return states
+
+def fly_samples(coast: Callable[..., np.ndarray], count: int) -> np.ndarray:
+    """The final states of the mission's first samples, by `coast(states, spans, starts)`."""
+    start, delta_vs, edges = _drawn_legs()
+    states = np.tile(start, (count, 1))
+    for leg, (begins, ends) in enumerate(itertools.pairwise(edges[:, :count])):
+        states = _kicked(states, delta_vs[:count, leg - 1]) if leg else states
+        states = coast(states, ends - begins, begins)
+    return states
+
+
+def rows() -> Iterator[Row]:
+    flight, fly = mission(), fly_samples
 
     def theirs(size: int, tolerance: float, count: int = SAMPLES) -> np.ndarray:
         return fly(partial(flown, batch_integrator(size, tolerance)), count)

@@ -65,15 +65,20 @@ def batch_integrator(
 
 
 def flown(
-    integrator: heyoka.taylor_adaptive_batch_dbl, states: np.ndarray, spans: np.ndarray | float
+    integrator: heyoka.taylor_adaptive_batch_dbl,
+    states: np.ndarray,
+    spans: np.ndarray | float,
+    starts: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Each state, one shared span or its own later."""
+    """Each state, one shared span or its own later. With its own, it may have its own start."""
     size, spare = integrator.batch_size, (0, -len(states) % integrator.batch_size)
     padded = np.pad(states, [spare, (0, 0)], "edge").reshape(-1, size, states.shape[1])
     batches, state = np.ascontiguousarray(padded.transpose(0, 2, 1)), integrator.state
-    ends = np.pad(spans, spare).reshape(-1, size).tolist() if np.ndim(spans) else None
+    begins = None if starts is None else np.pad(starts, spare).reshape(-1, size).tolist()
+    finals = spans if starts is None else starts + spans
+    ends = np.pad(finals, spare).reshape(-1, size).tolist() if np.ndim(spans) else None
     for index, batch in enumerate(batches):
-        integrator.set_time(0.0)
+        integrator.set_time(begins[index] if begins else 0.0)
         state[:] = batch
         integrator.propagate_until(ends[index] if ends else spans)
         batch[:] = state

@@ -22,9 +22,11 @@ class Row(NamedTuple):
     ratio: float | None = None
     least: float | None = None
     most: float | None = None
+    is_cost: bool = False  # though it has no `most`
 
     def __str__(self) -> str:
-        ratio = "" if self.ratio is None else f"{self.ratio:.3g}" + " × the cost" * bool(self.most)
+        unit = " × the cost" * (self.is_cost or self.most is not None)
+        ratio = "" if self.ratio is None else f"{self.ratio:.3g}{unit}"
         verdict, missed = "", False
         if self.least is not None:
             verdict, missed = f"{self.least:.3g}", self.ratio < self.least

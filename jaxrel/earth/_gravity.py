@@ -83,6 +83,7 @@ def turn_about_z(vector: Lanes, sine: PerLane, cosine: PerLane) -> Lanes:
 class AbstractGravityTerm(AbstractTerm):
     gravity: eqx.AbstractVar[Gravity]
     is_costly_field: ClassVar[bool] = True
+    has_short_waves: ClassVar[bool] = True
 
     def steps_per_orbit(self, a: PerLane, e: PerLane, strictness: PerLane, body: Body) -> Any:
         return steps_for_field(self.gravity.amplitudes, self.gravity.radius, a, e, strictness)

@@ -17,7 +17,9 @@ from ..truth._internal import PerLane
 # Fitted. For each error: the power of the pull, the power of the step, and the steps a wave that
 # keep it to a third of a millimetre in ten orbits, for a degree of size one metre. That size is its
 # amplitude at perigee, times the degree and the perigee's radius.
-_ERRORS = (1, 11.0, 5.0), (2, 8.0, 5.6)
+_ERRORS = (1, 11.0, 4.9), (2, 8.0, 6.4)
+# Fitted. Higher up, more degrees err alike. The steps grow as this power of the radius, to a limit.
+_SPREAD_POWER, _MOST_SPREAD = 0.8, 1.3
 _DEGREES_TRIED = 12
 
 
@@ -38,5 +40,6 @@ def steps_for_field(
         )
 
     most = functools.reduce(jnp.maximum, map(log_steps, [1, *degrees], degrees))
+    most += jnp.minimum(-_SPREAD_POWER * thinning, np.log(_MOST_SPREAD))
     # Steps are equal in eccentric anomaly, and at perigee the true anomaly runs this much faster.
     return jnp.exp(most) * jnp.sqrt((1 + e) / (1 - e))

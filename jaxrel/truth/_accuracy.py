@@ -53,10 +53,6 @@ _REFERENCE_DRAG = 1.4e-12
 # Fitted. Under J2 the radius can vary by more than the osculating a e, so this is added to it, m.
 _RADIUS_VARIATION = 15e3
 
-# Fitted. Where a field sets the steps, the end of a span leaves the error that this many sub-steps
-# would add up to if their errors were smooth.
-_ERROR_AT_ENDS = 0.15
-
 # Chosen. Thrust may turn the velocity by at most the inverse of this in a sub-step, in radians.
 _STEPS_PER_RADIAN_OF_THRUST = 1000.0
 
@@ -78,7 +74,6 @@ class StepSettings(NamedTuple):
     """How the solvers are to fly one leg of each lane."""
 
     turn: PerLane  # the eccentric anomaly that one Störmer sub-step covers, rad
-    accumulating: PerLane | None  # the share of the usual local errors that add up, under a field
     fixed_step_applies: Mask
     semimajor_axis: PerLane
     mean_motion: PerLane
@@ -161,15 +156,12 @@ def step_settings(
     fields, others = dynamics.environment.costly_terms, dynamics.environment.cheap_terms
     for term in others:
         steps = jnp.maximum(steps, term.steps_per_orbit(a, capped_e, needs[-1], body))
-    steps, accumulating = jnp.clip(steps, _FEWEST_STEPS_PER_ORBIT, _MOST_STEPS_PER_ORBIT), None
-    if fields:
-        # The short waves of a field leave errors only at the ends of spans, and at random.
-        spans = jnp.sqrt(legs + (0.0 if dynamics.environment.sun is None else 2.0) * orbits)
-        strictness, slow_steps = spans * _REFERENCE_ALLOWANCE / in_ten_orbits, steps
-        for term in fields:
-            steps = jnp.maximum(steps, term.steps_per_orbit(a, capped_e, strictness, body))
-        at_ends = _ERROR_AT_ENDS * spans / jnp.maximum(steps * orbits, _ERROR_AT_ENDS * spans)
-        accumulating = jnp.maximum((slow_steps / steps) ** 12, at_ends)
+    steps = jnp.clip(steps, _FEWEST_STEPS_PER_ORBIT, _MOST_STEPS_PER_ORBIT)
+    for term in fields:
+        # Its errors at the ends of legs, and at the edges of eclipses, add up at random.
+        ends = legs + (0.0 if dynamics.environment.sun is None else 2.0) * orbits
+        strictness = jnp.sqrt(ends) * _REFERENCE_ALLOWANCE / in_ten_orbits
+        steps = jnp.maximum(steps, term.steps_per_orbit(a, capped_e, strictness, body))
     turn = 2 * np.pi / steps
     if dynamics.thrust is not None:
         # The method looks a dozen steps past each end of a burn, as if the thrust went on.
@@ -181,7 +173,6 @@ def step_settings(
     relative = _DOPRI8_TOLERANCE * (tolerance / _REFERENCE_ALLOWANCE) * (_DOPRI8_SEMIMAJOR_AXIS / a)
     return StepSettings(
         turn=turn,
-        accumulating=accumulating,
         fixed_step_applies=e < _MAX_FIXED_STEP_ECCENTRICITY,
         semimajor_axis=a,
         mean_motion=n,

@@ -68,6 +68,10 @@ class Environment(NamedTuple):
     def cheap_terms(self) -> tuple[AbstractTerm, ...]:
         return tuple(term for term in self.terms if not term.is_costly_field)
 
+    @property
+    def has_short_waves(self) -> bool:
+        return any(term.has_short_waves for term in self.terms)
+
     def costly_parts(self) -> tuple:
         air = self.atmosphere if self.has_costly_air else None
         return self.body, self.costly_terms, air, self.sun
@@ -84,7 +88,7 @@ class Environment(NamedTuple):
         pulls = [term.acceleration(*at) for term in self.costly_terms]
         air = self.atmosphere if self.has_costly_air else None
         return Surroundings(
-            sum(pulls[1:], pulls[0]) if pulls else None,
+            add_up(pulls, position) if pulls else None,
             air and air._factors(t, position, self.body),
             self.sun and self.sun.position(t),
         )
@@ -111,6 +115,15 @@ class Dynamics(NamedTuple):
 
     def perturbation(self, t: Any, position: Lanes, velocity: Lanes) -> Lanes:
         """All but the point mass and J2."""
+        return add_up(self.perturbations(t, position, velocity), position)
+
+    @property
+    def has_more_than_fields(self) -> bool:
+        others = self.environment.atmosphere, self.environment.sun, self.thrust
+        return bool(self.environment.cheap_terms) or any(each is not None for each in others)
+
+    def perturbations(self, t: Any, position: Lanes, velocity: Lanes) -> list[Lanes]:
+        """The parts of that. The pull of any costly fields is the first."""
         environment, parts = self.environment, []
         if environment.origin is not None:
             t = jnp.broadcast_to(environment.time_for_terms(t), position.shape[1:])
@@ -124,7 +137,7 @@ class Dynamics(NamedTuple):
                 parts.append(drag_acceleration(*drag))
         if self.thrust is not None:
             parts.append(rtn_to_inertial(self.thrust, position, velocity))
-        return sum(parts[1:], parts[0]) if parts else 0 * position
+        return parts
 
     def accelerations_in(self, near: Surroundings, position: Lanes, velocity: Lanes) -> list[Lanes]:
         """Those that come of the costly parts."""
@@ -136,6 +149,10 @@ class Dynamics(NamedTuple):
             lit = craft.light.share if craft.light else sunlit_share(position, near.sun, body)
             parts.append(light_pressure(position, near.sun, lit * craft.reflecting))
         return parts
+
+
+def add_up(parts: list[Lanes], like: Lanes) -> Lanes:
+    return sum(parts[1:], parts[0]) if parts else 0 * like
 
 
 def sunlit_share(position: Lanes, sun: Lanes, body: Body) -> PerLane:

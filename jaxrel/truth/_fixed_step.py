@@ -21,7 +21,7 @@ from ._log import (
     passed_underground,
     record_stop,
 )
-from ._regularised import ENERGY, LAG, Regularised
+from ._regularised import ENERGY, LAG, OTHER_ENERGY, Regularised
 from ._shadow_edge import make_up_for_edge
 from ._stormer import (
     DenseOutput,
@@ -41,6 +41,9 @@ _START_PASSES = 3
 _OF_SWING, _OF_LAG, _OF_ENERGY = 0.002, 0.01, 0.015
 # The fraction of one step's local error in u' that shows at once. It is typical, and not a bound.
 _AT_ONCE = 0.02
+# Fitted. The local errors of a field's short waves all but cancel, and count for only this share.
+# So they show only a field that is far from resolved: `benchmarks.field_steps` checks the rest.
+_OF_WAVES, _OF_WAVES_AT_ONCE = 3e-5, 0.05
 
 Clock = tuple[PerLane, PerLane, PerLane]
 
@@ -117,7 +120,7 @@ def _fly_spacecraft(
     body, launch, h = shared.environment.body, log.state, 1 / STEPS
     # Under a field of short waves the window of 13 nodes moves half its length at a time, and only
     # its middle half is read.
-    is_centred = settings.accumulating is not None
+    is_centred = shared.environment.has_short_waves
     sub_steps = STEPS // 2 if is_centred else STEPS
 
     def begin() -> tuple[Regularised, PositionVelocity, Any]:
@@ -158,13 +161,14 @@ def _fly_spacecraft(
         counted = jnp.clip((span - stride.elapsed) / (elapsed - stride.elapsed), 0, 1)
         swing = jnp.sqrt(sum(error[k] ** 2 for k in range(LAG)) / settings.semimajor_axis)
         phase = _OF_SWING * swing + _OF_LAG * abs(error[LAG]) * settings.mean_motion
+        remaining = (times[-1] - leg.start - stride.elapsed) * settings.mean_motion
+        of_energy = _OF_ENERGY * equations.half_inverse_energy * remaining
         if not dynamics.is_conservative:
-            remaining = (times[-1] - leg.start - stride.elapsed) * settings.mean_motion
-            phase += _OF_ENERGY * abs(error[ENERGY]) * equations.half_inverse_energy * remaining
-        added = counted * phase * settings.cost_of_phase
-        share = stride.error + added
-        if settings.accumulating is not None:
-            share = stride.error + settings.accumulating * added / 2
+            phase += abs(error[ENERGY]) * of_energy
+        if is_centred:
+            others = abs(error[OTHER_ENERGY]) * of_energy if len(error) > OTHER_ENERGY else 0.0
+            phase, swing = (_OF_WAVES * phase + others) / 2, _OF_WAVES_AT_ONCE * swing
+        share = stride.error + counted * phase * settings.cost_of_phase
         share = jnp.maximum(share, jnp.sign(counted) * _AT_ONCE * swing * settings.cost_of_phase)
         return _Stride(
             count,

@@ -26,13 +26,15 @@ from jaxtyping import Array, Float
 from .._core import materialize
 from ..orbits import Body
 from ..orbits._internal import dot
-from ._dynamics import Dynamics
+from ._dynamics import Dynamics, add_up
 from ._stormer import PositionVelocity
 from ._terms import Lanes, PerLane
 
 Spinor = Float[Array, "4 lanes"]
 # The solver's velocity has four rows for u', then one for the lag and one for the change in H.
-LAG, ENERGY = 4, 5
+# Under a field of short waves a last row has the part of that change that the other forces make,
+# so that their error can be estimated apart.
+LAG, ENERGY, OTHER_ENERGY = 4, 5, 6
 
 
 def _inner(a: Array, b: Array) -> PerLane:
@@ -118,7 +120,8 @@ class Regularised(NamedTuple):
         u = _spinor(position)
         minus_energy = minus_energy_of(state, body)
         unit = jax.lax.stop_gradient(turn * jax.lax.rsqrt(2 * minus_energy))
-        padding = [(0, 1 if dynamics.is_conservative else 2), (0, 0)]
+        tracks_others = dynamics.environment.has_short_waves and dynamics.has_more_than_fields
+        padding = [(0, 1 if dynamics.is_conservative else 2 + tracks_others), (0, 0)]
         y = u, jnp.pad(_transposed_product(u, velocity) * (unit / 2)[None], padding)
         return cls(
             dynamics, start, unit, minus_energy, 0.5 / minus_energy, dot(position, velocity)
@@ -180,9 +183,12 @@ class Regularised(NamedTuple):
 
         t, radius = self.start + self.elapsed(count, y), _inner(u, u)
         position, velocity = _product(u, u), self._velocity(y)
-        perturbation = self.dynamics.perturbation(
-            t, _materialize_rows(position), _materialize_rows(velocity)
-        )
+        position, velocity = _materialize_rows(position), _materialize_rows(velocity)
+        parts, other_work = self.dynamics.perturbations(t, position, velocity), []
+        if len(y[1]) > OTHER_ENERGY:
+            parts = [parts[0], _materialize_rows(add_up(parts[1:], position))]
+            other_work = [-unit * radius * dot(velocity, parts[1])]
+        perturbation = add_up(parts, position)
         perturbation = _materialize_rows(_transposed_product(u, _materialize_rows(perturbation)))
         lag = (
             unit
@@ -193,4 +199,5 @@ class Regularised(NamedTuple):
             own + unit**2 * radius / 2 * extra
             for own, extra in zip(conservative, perturbation, strict=True)
         ]
-        return y[1][:LAG], jnp.stack(materialize([*total, lag, -2 * _inner(y[1], perturbation)]))
+        work = -2 * _inner(y[1], perturbation)
+        return y[1][:LAG], jnp.stack(materialize([*total, lag, work, *other_work]))

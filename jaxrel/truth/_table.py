@@ -124,7 +124,9 @@ class ForceTable(NamedTuple):
         nothing, (_, pull, air, sun) = np.nan + 0 * position[0] + 0 * x, self.segments
         blank = pull and [nothing] * 3, air and nothing, None if sun is None else [nothing] * 3
         found = jax.lax.while_loop(
-            lambda carry: anywhere(carry[0] < _UNSERVED), serve_earliest, (_least(key), key, blank)
+            lambda carry: anywhere(carry[0][None] < _UNSERVED),
+            serve_earliest,
+            (_least(key), key, blank),
         )[2]
         return Surroundings.from_table(self.air_scale, *found)
 

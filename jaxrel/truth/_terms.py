@@ -91,6 +91,8 @@ class AbstractTerm(eqx.Module):
 
     # Whether it depends on time and position alone, and costs more than a table of it would.
     is_costly_field: ClassVar[bool] = False
+    # Whether it is a field with only a few steps to a wave, which `steps_per_orbit` must vouch for.
+    has_short_waves: ClassVar[bool] = False
 
     @abc.abstractmethod
     def acceleration(
