@@ -52,7 +52,8 @@ def replay() -> bool:
         model = BraheModel(epoch, 70)
         plan = refine.impulses(problem, first, earth.forces(epoch), tolerance=1e-3).plan
         end = model.fly(states[0], duration)
-        wanted = np.asarray(relative.roe_to_state(end, goal))
+        mean_end = orbits.osculating_to_mean(orbits.state_to_elements(end))
+        wanted = np.asarray(relative.roe_to_state(mean_end, goal))
         burns = (
             zip(map(float, p.times), np.asarray(p.delta_vs), strict=True) for p in (plan, under_j2)
         )
@@ -72,7 +73,7 @@ def fly(orbit: tuple, k: int, degree: int | None, saves: int = 1) -> truth.Traje
     angles = np.random.default_rng(k).uniform(0, 2 * np.pi, 3)
     mean = np.array([1e3 * orbit[0], orbit[1], np.radians(orbit[2]), *angles])
     chief = orbits.elements_to_state(orbits.mean_to_osculating(mean))
-    deputies = relative.roe_to_state(chief, np.outer(SEPARATIONS, SHAPE))
+    deputies = relative.roe_to_state(mean, np.outer(SEPARATIONS, SHAPE))
     times = REVOLUTIONS * float(orbits.period(mean[0])) * np.arange(1, saves + 1) / saves
     forces = earth.forces(EPOCHS[k], degree=degree, days=13) if degree else truth.Forces()
     return truth.propagate(chief, deputies, times, forces)

@@ -22,7 +22,7 @@ METHODS, TOLERANCES = ("RKN1210", "RKF78", "DP54"), 10 ** -np.arange(8, 15.1, 0.
 def rows() -> Iterator[Row]:
     """Each is judged by a far finer flight of its own, since their Suns and Moons differ."""
     chief = np.asarray(orbits.elements_to_state(orbits.mean_to_osculating(CHIEF)))
-    pair = chief, np.asarray(relative.roe_to_state(chief, ROE))
+    pair = chief, np.asarray(relative.roe_to_state(CHIEF, ROE))
     duration = ORBITS * float(orbits.period(CHIEF[0]))
     forces, model = earth.forces(EPOCH, degree=DEGREE), BraheModel(EPOCH, DEGREE)
 
