@@ -44,6 +44,7 @@ nav:
   - sharp-edges.md
   - The library:
       - truth-model.md
+      - real-earth.md
       - guidance.md
       - finite-thrust.md
       - feedback.md

@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 
 import jax
 import numpy as np
+from scipy.signal import detrend
 
 from jaxrel import earth, guidance, orbits, refine, relative, truth
 
@@ -26,7 +27,7 @@ ORBITS = {
 SEPARATIONS = np.array([1e2, 1e3, 1e4])
 # The deputy's mean `roe`, over its separation.
 SHAPE = np.array([0, 1, 0, 0.3, 0, 0.3])
-DEGREES, REVOLUTIONS, TARGET = (4, 8, 20, 40, 70), 12, 0.02
+DEGREES, REVOLUTIONS, SAVES, TARGET = (4, 8, 20, 40, 70), 12, 2400, 0.02
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
@@ -97,27 +98,23 @@ def degrees() -> bool:
     return True
 
 
-def wobble_of(flight: truth.Trajectory) -> np.ndarray:
-    """(separations, 4): the furthest that δa, δλ, δe and δi get from a steady drift."""
-    deputies = np.asarray(flight.deputies)
-    roe = np.moveaxis(np.asarray(relative.state_to_roe(flight.chief, deputies)), 1, 0)
-    powers, series = np.vander(np.linspace(-1, 1, len(roe)), 2), roe.reshape(len(roe), -1)
-    rest = (series - powers @ np.linalg.lstsq(powers, series)[0]).reshape(roe.shape)
-    parts = np.split(rest, [1, 2, 4], axis=-1)
-    return np.column_stack([np.linalg.norm(each, axis=-1).max(axis=0) for each in parts])
+def wobble_of(orbit: tuple, k: int) -> np.ndarray:
+    """(separations, 4): how far δa, δλ, δe and δi get from J2's own, beyond a steady drift."""
+    full, j2 = (
+        np.asarray(relative.state_to_roe(flight.chief, flight.deputies))
+        for flight in (fly(orbit, k, degree, SAVES) for degree in (70, None))
+    )
+    parts = np.split(detrend(full - j2, axis=1), [1, 2, 4], axis=-1)
+    return np.column_stack([np.linalg.norm(each, axis=-1).max(axis=1) for each in parts])
 
 
 def wobble() -> bool:
     rows = []
     for name, orbit in ORBITS.items():
-        full, j2 = (
-            np.median([wobble_of(fly(orbit, k, degree, 2400)) for k in range(len(EPOCHS))], axis=0)
-            for degree in (70, None)
-        )
-        for separation, *each in zip(SEPARATIONS, full, j2.max(axis=1), strict=True):
-            rows.append([name, f"{separation / 1e3:g}", *map(two_digits, 1e3 * np.append(*each))])
-    header = ["Wobble, mm", "Apart, km", "δa", "δλ", "δe", "δi", "The largest under J2 alone"]
-    print_table(header, rows)
+        sizes = np.median([wobble_of(orbit, k) for k in range(len(EPOCHS))], axis=0)
+        for separation, each in zip(SEPARATIONS, sizes, strict=True):
+            rows.append([name, f"{separation / 1e3:g}", *map(two_digits, each)])
+    print_table(["Wobble, m", "Apart, km", "δa", "δλ", "δe", "δi"], rows)
     return True
 
 
