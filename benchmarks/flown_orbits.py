@@ -1,5 +1,7 @@
 """The truth model against the precise orbits of GRACE and GRACE-FO, with nothing fitted.
 
+Exits 1 if a median at degree 70 is over its target.
+
 Give it the files. Each has a line "# epoch_utc: 2021-07-16T23:59:42", then a row for each minute
 of a day: the seconds, the chief's state and the deputy's, in the GCRF and SI units.
 """
@@ -59,13 +61,13 @@ def errors_after_six_hours(path: Path, degree: int | None) -> np.ndarray:
 
 def main(paths: list[Path]) -> int:
     missed = 0
-    print("| Median, and worst, after 6 h, m | J2 | Degree 20 | 40 | 70 | 120 | Target at 70 |")
-    print("|---" * 7 + "|")
+    print("| Median, and worst, after 6 h, m | J2 | Degree 20 | 40 | 70 | 120 |")
+    print("|---" * 6 + "|")
     for path in paths:
         mission = MISSIONS[epoch_of(path).year]
         errors = {each: errors_after_six_hours(path, each) for each in (None, 20, 40, 70, 120)}
         cells = [f"{np.median(each):.3g}, {each.max():.3g}" for each in errors.values()]
-        print(f"| {mission.name} | {' | '.join(cells)} | {mission.target:g} |", flush=True)
+        print(f"| {mission.name} | {' | '.join(cells)} |", flush=True)
         missed += np.median(errors[70]) > mission.target
     return int(missed > 0)
 

@@ -82,19 +82,19 @@ def fly(orbit: tuple, k: int, degree: int | None, saves: int = 1) -> truth.Traje
 
 def degrees() -> bool:
     """The median error in relative position after twelve orbits, against degree 120."""
-    rows = []
-    for name, orbit in ORBITS.items():
+    columns = []
+    for orbit in ORBITS.values():
         ends = np.array(
             [
-                [fly(orbit, k, degree).rtn[..., :3].reshape(-1, 3) for k in range(len(EPOCHS))]
+                [fly(orbit, k, degree).rtn[:, 0, :3] for k in range(len(EPOCHS))]
                 for degree in (None, *DEGREES, 120)
             ]
         )
         errors = np.median(np.linalg.norm(ends[:-1] - ends[-1], axis=-1), axis=1)
-        for separation, each in zip(SEPARATIONS, errors.T, strict=True):
-            cells = [two_digits(1e3 * error) if error > 1e-4 else "" for error in each]
-            rows.append([name, f"{separation / 1e3:g}", *cells])
-    print_table(["Error, mm", "Apart, km", "J2 alone", *map(str, DEGREES)], rows)
+        columns.append([two_digits(1e3 * each) if each > 1e-4 else "" for each in errors.T.flat])
+    models = "J2 alone", *(f"degree {degree}" for degree in DEGREES)
+    names = [f"{apart / 1e3:g} km, {model}" for apart in SEPARATIONS for model in models]
+    print_table(["Error, mm", *ORBITS], [*map(list, zip(names, *columns, strict=True))])
     return True
 
 

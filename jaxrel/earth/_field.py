@@ -25,9 +25,8 @@ class GravityField(eqx.Module):
             "mean_tide" or "unknown". Only the Earth's solid tides need it.
 
     Examples:
-        >>> cosines = np.zeros((3, 3))
-        >>> cosines[0, 0], cosines[2, 0], cosines[2, 2] = 1, -9.088e-5, 3.467e-5
-        >>> earth.GravityField(4.9028e12, 1738e3, cosines, np.zeros((3, 3))).degree
+        >>> cosines = [[1, 0, 0], [0, 0, 0], [-9.088e-5, 0, 3.467e-5]]
+        >>> earth.GravityField(4.9028e12, 1738e3, cosines, jnp.zeros((3, 3))).degree
         2
     """
 

@@ -8,7 +8,16 @@ from typing import Any
 import erfa
 import numpy as np
 
-from .._core import Field, Numbers, as_float64, as_positive, as_shape, is_concrete, require_type
+from .._core import (
+    Field,
+    Numbers,
+    as_float64,
+    as_positive,
+    as_shape,
+    is_concrete,
+    require,
+    require_type,
+)
 from ..formats._internal import instant_of, julian_tt
 from ..orbits import EARTH, Body
 from ..truth import AbstractAtmosphere, AbstractForce, Drag, Forces, Radiation
@@ -100,8 +109,14 @@ def forces(
     if ballistic is not None:
         if atmosphere is None:
             atmosphere = NRLMSISE00(epoch, f107=f107, ap=ap, space_weather=space_weather)
-        elif space_weather is not None:
-            raise ValueError("Pass `space_weather` to your `atmosphere`, or leave that out.")
+        else:
+            message = "`f107`, `ap` and `space_weather` do not reach an `atmosphere` that you pass."
+            require(
+                lambda f107, ap: (f107 == 150) & (ap == 15) & (space_weather is None),
+                f"{message} Give them to it, or leave it out.",
+                f107,
+                ap,
+            )
         drag = Drag(atmosphere, *_as_pair(ballistic, "ballistic"))
     elif atmosphere is not None or space_weather is not None:
         raise ValueError("There is no drag without `ballistic`. Pass Cd A / m of (chief, deputy).")

@@ -246,6 +246,7 @@ def test_a_field_with_no_tide_system_is_warned_of():
         ({"ballistic": 0.01}, "must be a pair"),
         ({"ballistic": (0.01, -0.01)}, "must not be negative"),
         ({"reflecting": (0.01, 0.01, 0.01)}, "must be a pair"),
+        ({"atmosphere": truth.StandardAtmosphere(), "ballistic": (0, 0), "ap": 4}, "do not reach"),
         ({"atmosphere": truth.StandardAtmosphere()}, "no drag without `ballistic`"),
     ],
 )
