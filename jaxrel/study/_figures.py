@@ -104,7 +104,7 @@ def pictures(
     )
     caption = "The deputy in the chief's frame, with no errors. The axes are not to one scale."
     yield Picture("Relative orbit", caption, _render_png(*views, last_in_3d=True))
-    states = np.vstack([setup.problem.initial, path.roe])
+    states = np.vstack([setup.problem.initial, path.mean_elements(setup.problem)])
     planes = (
         lambda ax, plane=plane: plot.roe(states, plane, target=target, ax=ax) for plane in _PLANES
     )

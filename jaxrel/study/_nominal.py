@@ -14,6 +14,7 @@ from ._feedback import build_loop, loop_to_entry, loop_warnings, tune_loop
 from ._lengths import describe_length, integration_error_for
 from ._messages import in_scenario_terms, prefix_errors
 from ._methods import plan_by_method, thruster_of
+from ._path import FlownPath, path_of
 from ._plans import plan_to_entry
 from ._safety import nominal_approach, plan_safely
 from ._schema import ALONG_TRACK, FEEDBACK, FORMAT, REFINED_TOLERANCE
@@ -83,35 +84,31 @@ def plan_scenario(setup: Setup, progress: Progress) -> Planning:
     return Planning(plan=loop_to_entry(loop), guidance=GuidanceEntry(method=table.method))
 
 
-def _fly(setup: Setup, plan: Plan | truth.Feedback) -> tuple[truth.Trajectory, float]:
-    """The flight, and its delta-v."""
-    flight = *setup.problem.initial_states(), setup.problem.duration[None], setup.forces
-    if not isinstance(plan, truth.Feedback):
-        return truth.propagate(*flight, plan=plan), float(plan.total_delta_v)
-    flown = truth.propagate(*flight, control=plan)
-    return flown, np.asarray(flown.delta_v).item()
+def _keys_of_flight(setup: Setup) -> str:
+    if setup.scenario.guidance.method in FEEDBACK:
+        return "guidance" + " and actuator" * bool(setup.scenario.actuator)
+    return "deputy, target and forces"
 
 
-def nominal_summary(
-    setup: Setup, plan: Plan | truth.Feedback, planning: Planning, progress: Progress
-) -> Summary:
-    """`result.json`, with `safety` and `dispersion` still to be added."""
+def fly_nominal(setup: Setup, plan: Plan | truth.Feedback, progress: Progress) -> FlownPath:
+    progress("Flying", 0, 1)
+    with prefix_errors(_keys_of_flight(setup)):
+        path = path_of(setup, plan)
+    progress("Flying", 1, 1)
+    return path
+
+
+def nominal_summary(setup: Setup, planning: Planning, end: truth.Trajectory) -> Summary:
+    """`result.json`, with `earth_check`, `safety` and `dispersion` still to be added."""
     problem, scenario, warnings = setup.problem, setup.scenario, list(planning.warnings)
     closed = scenario.guidance.method in FEEDBACK
-    progress("Flying", 0, 1)
     starts = problem.initial_states()
-    with prefix_errors(
-        "guidance" + " and actuator" * bool(scenario.actuator)
-        if closed
-        else "deputy, target and forces"
-    ):
-        flight, spent = _fly(setup, plan)
-        ends = np.asarray(flight.chief)[0], np.asarray(flight.deputies)[0]
+    ends = np.asarray(end.chief)[0], np.asarray(end.deputies)[0]
+    with prefix_errors(_keys_of_flight(setup)):
         miss = np.asarray(problem.measure(*ends)) - problem.target
-    progress("Flying", 1, 1)
 
-    if planning.plan.total_delta_v_m_s is not None:
-        spent = planning.plan.total_delta_v_m_s
+    if (spent := planning.plan.total_delta_v_m_s) is None:
+        spent = np.asarray(end.delta_v).item()
     flown = planning.plan.model_copy(update={"total_delta_v_m_s": spent})
     tolerance = scenario.target.tolerance_m
     resolved = scenario.model_dump(mode="json", exclude_none=True)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import truth
+from .. import guidance, truth
 from ..maneuvers._internal import Plan
 from ..safety._internal import nearest_shares
 from ..truth._internal import as_keyword, events_of
@@ -19,15 +19,22 @@ _FEWEST_IN_LEG, _FEWEST, _MOST = 8, 2**9, 2**17
 _MICROSECOND = 1e-6
 
 
+def _pad_to_few_sizes(rows: Any) -> np.ndarray:
+    """Repeat the last row, so that most changes of duration compile nothing."""
+    size = max(1 << (len(rows) - 1).bit_length(), _FEWEST)
+    return np.asarray(rows)[np.minimum(np.arange(size), len(rows) - 1)]
+
+
 class FlownPath(NamedTuple):
     """A `coarse` path is only for plots.
 
     `timestamps` are whole microseconds, which is all that some readers of an ephemeris keep. Each
-    edge of a burn is there twice, and the `flight` is saved just before it and just after.
+    edge of a burn is there twice, and the `flight` is saved just before it and just after. `end` is
+    the same flight at the exact duration.
     """
 
     flight: truth.Trajectory
-    roe: np.ndarray
+    end: truth.Trajectory
     timestamps: np.ndarray
     coarse: bool
 
@@ -36,6 +43,10 @@ class FlownPath(NamedTuple):
         gravity = -mu * position / np.linalg.norm(position, axis=1, keepdims=True) ** 3
         lag = self.timestamps - np.asarray(self.flight.times)
         return np.asarray(states) + np.hstack([velocity, gravity]) * lag[:, None]
+
+    def mean_elements(self, problem: guidance.Reconfiguration) -> np.ndarray:
+        states = map(_pad_to_few_sizes, (self.flight.chief, self.flight.deputies))
+        return np.asarray(problem.measure(*states))[: len(self.timestamps)]
 
     def least_distance(self) -> float:
         """The closest approach along the chords between saved points, to about a percent."""
@@ -68,11 +79,11 @@ def path_of(setup: Setup, plan: Plan | truth.Feedback) -> FlownPath:
     timestamps = np.concatenate(ticks) * _MICROSECOND
     times = timestamps + np.concatenate(nudges) * _MICROSECOND
 
-    # Few sizes, so that most changes of duration compile nothing.
-    padded = np.pad(times, (0, max(1 << len(times).bit_length(), _FEWEST) - len(times)), "edge")
-    flight = truth.propagate(*problem.initial_states(), padded, setup.forces, **as_keyword(plan))
-    roe = np.asarray(problem.measure(flight.chief, flight.deputies))[: len(times)]
-    flight = jax.tree.map(
-        lambda x: jax.device_put(np.asarray(x)[: len(times)]) if x.ndim else x, flight
-    )
-    return FlownPath(flight, roe, timestamps, coarse)
+    # The end is saved in the same flight, since one with other times would be compiled anew.
+    saved = _pad_to_few_sizes(np.append(times, problem.duration))
+    flight = truth.propagate(*problem.initial_states(), saved, setup.forces, **as_keyword(plan))
+
+    def rows(which: slice) -> truth.Trajectory:
+        return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[which]) if x.ndim else x, flight)
+
+    return FlownPath(rows(slice(len(times))), rows(slice(-1, None)), timestamps, coarse)

@@ -16,8 +16,8 @@ from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, lock_folder
 from ._job import ApproachSearch, Job, chunks_to_do, errors_of, job_of, trim_times
 from ._messages import prefix_errors
-from ._nominal import Progress, nominal_summary, plan_scenario
-from ._path import path_of
+from ._nominal import Progress, fly_nominal, nominal_summary, plan_scenario
+from ._path import FlownPath
 from ._record import record_of, require_same_study
 from ._report import report
 from ._result import Result, restore_plan_or_loop
@@ -46,14 +46,15 @@ def _check_before_planning(setup: Setup) -> Setup:
 
 def _run_nominal(
     setup: Setup, store: Store, progress: Progress
-) -> tuple[Summary, Plan | truth.Feedback]:
+) -> tuple[Summary, Plan | truth.Feedback, FlownPath]:
     """A resumed study keeps its plan to the last bit, even on another machine."""
     if store.record:
         planning = Planning.from_json(store.record["planned"])
     else:
         planning = plan_scenario(setup, progress)
     plan = restore_plan_or_loop(setup, planning.plan)
-    summary = nominal_summary(setup, plan, planning, progress)
+    path = fly_nominal(setup, plan, progress)
+    summary = nominal_summary(setup, planning, path.end)
     if wants_earth_check(setup):
         progress("Checking under the full model", 0, 1)
         summary.earth_check, warnings = check_under_earth(setup, plan, summary)
@@ -65,7 +66,7 @@ def _run_nominal(
         progress("Checking safety", 1, 1)
     if not store.record:
         store.begin(record_of(setup, planning.model_dump(), files_of(setup, plan)))
-    return summary, plan
+    return summary, plan, path
 
 
 def _disperse(job: Job, samples: int, store: Store, executor: Executor, progress: Progress) -> None:
@@ -108,13 +109,13 @@ def _write_files(
     summary: Summary,
     setup: Setup,
     plan: Plan | truth.Feedback,
+    path: FlownPath,
     folder: Folder,
     progress: Progress,
 ) -> None:
     from ._figures import pictures  # matplotlib takes a second to load
 
     progress("Reporting", 0, 1)
-    path = path_of(setup, plan)
     summary.warnings += export(folder.path, setup, plan, path)
     figures = pictures(setup, plan, path, summary.guidance, next(folder.chunks(), None))
     write_whole(folder.path / REPORT, report(summary, figures, path.least_distance()))
@@ -177,7 +178,7 @@ def run(
             if store.record:
                 require_same_study(setup, store, store.record)
         with prefix_errors(name):
-            summary, plan = _run_nominal(setup, store, progress)
+            summary, plan, path = _run_nominal(setup, store, progress)
         if setup.scenario.dispersion:
             _add_samples(summary, setup, plan, store, executor, progress)
         if (limits := setup.scenario.safety) and summary.safety:
@@ -185,7 +186,7 @@ def run(
             summary.warnings += doubts
         if isinstance(store, Folder):
             try:
-                _write_files(summary, setup, plan, store, progress)
+                _write_files(summary, setup, plan, path, store, progress)
             except (ValueError, SolverError) as error:
                 if isinstance(error.__cause__, OSError):
                     # `locked` gives the remedy for a folder that cannot be written.
