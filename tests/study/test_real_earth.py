@@ -164,13 +164,21 @@ def miss_under(forces, result):
 
 
 @pytest.mark.ci
-def test_a_plan_is_refined_for_the_earth_model():
-    tables = tables_with(LOW_DEGREE, guidance={"method": "closed_form"})
+def test_a_plan_is_flown_under_the_earth_model():
+    tables = tables_with(LOW_DEGREE)
     del tables["dispersion"]
     result = study.run(tables)
-    assert result.summary["target_met"] and not result.summary["warnings"]
-    assert np.abs(miss_under(earth.forces(EPOCH, degree=4), result)).max() < 1e-3
-    assert np.abs(miss_under(truth.Forces(), result)).max() > 0.05
+    miss = result.summary["miss_roe_m"]
+    assert_allclose(miss, miss_under(earth.forces(EPOCH, degree=4), result), rtol=0, atol=1e-3)
+    assert np.abs(miss - miss_under(truth.Forces(), result)).max() > 0.05
+
+
+def test_the_float32_mode_refuses_these_forces(tmp_path):
+    for keys in (LOW_DEGREE, {"drag": DRAG | {"atmosphere": "nrlmsise00"}}):
+        setup = set_up_with(keys, tmp_path)
+        flight = *setup.problem.initial_states(), [60.0], setup.forces
+        with pytest.raises(ValueError, match="leave out `solver`"):
+            truth.propagate(*flight, solver=truth.Float32Differences())
 
 
 @pytest.mark.slow
