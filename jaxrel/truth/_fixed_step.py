@@ -152,6 +152,7 @@ def _fly_spacecraft(
         y = materialize(y)
         elapsed, seconds_a_step, _ = equations.clock(count, y)
         if is_centred:
+            error = materialize(error)
             elapsed -= seconds_a_step / 4
 
             def anchor(sums: PositionVelocity) -> PositionVelocity:

@@ -153,7 +153,7 @@ def picard_startup(
 def take_sub_steps(
     terms: Any, t0: Any, history: History, h: Any, args: Any, count: int = STEPS
 ) -> tuple[PositionVelocity, Array, History]:
-    """The state `count` sub-steps on, the first term that the method omits, and the history."""
+    """The state a dozen or half a dozen sub-steps on, the first term omitted, and the history."""
 
     def predict(ring: Array, sums: PositionVelocity, index: Array) -> PositionVelocity:
         """The state at the next node, whose acceleration will be stored at `index`."""
@@ -184,7 +184,8 @@ def take_sub_steps(
     ring, sums, first = history
     ring, sums = jax.lax.fori_loop(0, count, sub_step, (ring, sums))
     if count < STEPS:
-        ring = materialize(jnp.concatenate([ring[count:], ring[:count]]))
+        # Its halves change places. XLA vectorises this, but not a concatenation.
+        ring = materialize(ring.reshape(2, count, *ring.shape[1:])[::-1].reshape(ring.shape))
     # Cowell's corrector needs no new evaluation, and removes most of the predictor's error.
     velocity = sums[1] + h * _combine(weights().velocity, ring)
     correction = h**2 * _combine(weights().position, ring) - h * sums[1]
