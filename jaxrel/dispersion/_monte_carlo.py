@@ -52,7 +52,6 @@ from ..truth._internal import (
     as_controller,
     as_options,
     chunk_size,
-    take_rows,
     with_ballistics,
 )
 from ._actual import Actual, Tally, all_as_flown
@@ -112,15 +111,15 @@ def _by_sample(failures: Approach) -> FreeDrift:
 
 
 def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
-    def fly(failure: tuple[Array, Any]) -> Approach:
+    def fly(failure: tuple[Any, ...]) -> Approach:
         return _fly_watched(mission, watch, _only_firing(actual, failure[0]), failure[1])[0]
 
     assert mission.plan is not None
     firing = firing_in_failures(mission.plan.start_times)
-    failures = firing, None if mission.options.table is None else failure_paths(len(firing))
+    failures = firing, failure_paths(len(firing))
     if not is_concrete(mission, watch, actual):
         return _by_sample(jax.lax.map(fly, failures))
-    flown = [fly(take_rows(failures, np.asarray(k))) for k in range(len(firing))]
+    flown = map(fly, zip(*failures, strict=True))
     return _by_sample(jax.tree.map(lambda *leaves: jnp.stack(leaves), *flown))
 
 

@@ -92,7 +92,7 @@ def test_a_table_is_not_reused_for_other_numbers(plan):
 
 class Hover(truth.AbstractLaw):
     def __call__(self, seen):
-        return -1e-6 * (seen.rtn[:3] - jnp.array([0, -9500.0, 0])) - 2e-3 * seen.rtn[3:]
+        return -2e-5 * (seen.rtn[:3] - jnp.array([0, -9500.0, 0])) - 8e-3 * seen.rtn[3:]
 
 
 @pytest.mark.slow
