@@ -24,6 +24,7 @@ from ..guidance._internal import coordinates_of, linearise, transitions_to_end
 from ..maneuvers import Impulses
 from ..maneuvers._internal import require_one_plan
 from ..orbits._internal import conic
+from ..safety._internal import fires_before
 from ..truth import AbstractController, Command, Float32Differences, Observation
 from ..truth._internal import Control, Paths, coast_pairs, fly, take_rows
 from ._actual import delay_within, rotate
@@ -178,9 +179,8 @@ class _Replanner(AbstractController):
 
 
 def _ranks(times: Array) -> Int[Array, " burns"]:
-    """Each one's place in order of time. In a tie, the earlier slot is first."""
-    ties = (times[None] == times[:, None]) & np.tri(len(times), k=-1, dtype=bool)
-    return jnp.sum((times[None] < times[:, None]) | ties, axis=1)
+    """Each one's place in order of time."""
+    return jnp.sum(fires_before(times), axis=1)
 
 
 @jax.jit

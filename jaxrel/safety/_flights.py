@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core import (
     AbstractOutcome,
@@ -107,13 +107,16 @@ def propagate_with_approach(
     return approach, _at_mark(paths, times, span.mark, approach)
 
 
+def fires_before(times: Field) -> Bool[Array, "burns burns"]:
+    """Whether the column's burn fires before the row's. In a tie, the earlier slot is first."""
+    times = jnp.asarray(times)
+    ties = (times[None] == times[:, None]) & np.tri(len(times), k=-1, dtype=bool)
+    return (times[None] < times[:, None]) | ties
+
+
 def firing_in_failures(times: Field) -> Float[Array, "failures burns"]:
     """One for each burn that still fires, as each in turn is missed and then abandoned."""
-    times = jnp.asarray(times)
-    earlier = (times[None] < times[:, None]) | (
-        (times[None] == times[:, None]) & np.tri(len(times), k=-1, dtype=bool)
-    )
-    return jnp.concatenate([1 - jnp.eye(len(times)), earlier.astype(float)])
+    return jnp.concatenate([1 - jnp.eye(len(times)), fires_before(times).astype(float)])
 
 
 def drift_of(failures: Approach, axis: int) -> FreeDrift:

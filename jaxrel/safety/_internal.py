@@ -1,7 +1,7 @@
 """What `safety` offers to jaxrel's other packages, beside its public names."""
 
 from ._approach import nearest_shares
-from ._flights import Span, drift_of, firing_in_failures, propagate_with_approach
+from ._flights import Span, drift_of, fires_before, firing_in_failures, propagate_with_approach
 from ._keep_out import stretch_of
 from ._panels import pairs_per_batch, panel_count, span_times
 from ._resolution import ResolvedApproach, resolve_approach
@@ -10,6 +10,7 @@ __all__ = [
     "ResolvedApproach",
     "Span",
     "drift_of",
+    "fires_before",
     "firing_in_failures",
     "nearest_shares",
     "pairs_per_batch",

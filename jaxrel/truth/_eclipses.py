@@ -88,7 +88,7 @@ def _light_ahead(
 ) -> tuple[Light, PerLane]:
     """The light now, for as long as it is sure to hold up to `limit` seconds, and the window then.
 
-    Each trial lies as far beyond the last as the craft could not reach the penumbra in.
+    The search steps along the orbit, each time by the least time in which it could reach an edge.
     """
     environment, position = dynamics.environment, state[0]
     body, source = environment.body, environment.sun
@@ -109,9 +109,11 @@ def _light_ahead(
     if dynamics.thrust is not None:
         push += jnp.sqrt(dot(dynamics.thrust, dynamics.thrust))
     drift = _OBLATENESS_MARGIN * abs(body.j2) * (body.radius / (perigee * (1 + e))) ** 2 * a
-    # Until J2 has given back what it lent, the craft keeps to the osculating period.
-    lent = e * abs(a**2 / (orbit.momentum * seconds_a_radian) - 1) * jnp.sqrt(2 * body.mu / perigee)
-    push, drift, lent = materialize((push, drift, lent))
+    # Through one passage of perigee the craft keeps to the osculating period all the same.
+    period_error = abs(a**2 / (orbit.momentum * seconds_a_radian) - 1)
+    slip = e * period_error * jnp.sqrt(2 * body.mu / perigee)
+    passage = 4 * jnp.sqrt(perigee**3 / body.mu)
+    push, drift, slip, passage = materialize((push, drift, slip, passage))
 
     def try_next(search: _Search) -> _Search:
         ahead, r, mean_anomaly = materialize(orbit.after_turn(search.anomaly))
@@ -122,10 +124,8 @@ def _light_ahead(
         gap, rate, bend = _gap_to_penumbra(ahead, then, share > 0.5, body.radius, pull)
         # A push moves a craft along its orbit by three times as far as it would in free space.
         gap -= drift * search.anomaly + 1.5 * push * seconds**2
-        gap = materialize(
-            gap - lent * jnp.minimum(seconds, 4 * perigee * jnp.sqrt(perigee / body.mu))
-        )
-        rate = rate - drift * a / (r * seconds_a_radian) - 3 * push * seconds - lent
+        gap = materialize(gap - slip * jnp.minimum(seconds, passage))
+        rate = rate - drift * a / (r * seconds_a_radian) - 3 * push * seconds - slip
         safe = (rate + jnp.sqrt(rate**2 + 2 * bend * jnp.maximum(gap, 0))) / bend
         step = materialize(jnp.minimum(0.99 * safe, longest))
         is_clear = search.going & (gap > 0)

@@ -5,6 +5,8 @@ sees them: `_eclipses` has it fly a little past each edge in the light from befo
 this leaves out is so small and so brief that its effect is linear, and a quadrature gives it.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +25,7 @@ from ._terms import Lanes, Light, PerLane
 MOST_MISMATCH = 1e-5
 
 
-def _quadrature() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _quadrature() -> tuple[Any, ...]:
     """For five pieces, of which the second and fourth are penumbra: piece, place in it, weight.
 
     The light goes as the power 3/2 of the time from either end of a penumbra. In the angle of a

@@ -132,7 +132,7 @@ class ForceTable(NamedTuple):
 
 
 @jax.custom_jvp
-def is_differentiated(tree: Any) -> Array:
+def is_differentiated(tree: Any) -> Any:
     """True if a derivative of any order is being taken in any of its leaves."""
     return jnp.asarray(False)
 

@@ -75,9 +75,10 @@ def reach_of(
     def in_time(values: AtProbes) -> Float[Array, "4 3 times"]:
         return values.reshape(3, 4, len(_TIMES), -1).transpose(1, 0, 3, 2).reshape(4, 3, -1)
 
-    x = PROBE_TIMES[:, None] + 0 * probes.offsets[0]
+    x = 0 * probes.offsets[0] + PROBE_TIMES[:, None]
     errors = in_time(jax.vmap(error_at, -2, -2)(x, probes.state, probes.offsets, probes.found))
-    path = tuple(in_time(each)[0] for each in probes.state), probes.duration / len(_TIMES)
+    position, velocity = (in_time(each)[0] for each in probes.state)
+    path = (position, velocity), probes.duration / len(_TIMES)
     on_path, along, *across = jax.vmap(_drift_share, (0, None, None, None, None))(
         errors.at[1:].add(-errors[:1]), *path, dynamics.environment.body.mu, settings
     )
