@@ -52,13 +52,14 @@ from ..truth._internal import (
     as_controller,
     as_options,
     chunk_size,
+    take_rows,
     with_ballistics,
 )
 from ._actual import Actual, Tally, all_as_flown
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, draw_faults, only
 from ._mission import Mission, measure_samples, mission_of, require_not_too_long
-from ._nominal import failure_paths, with_table
+from ._nominal import failure_tables, nominal_table, stack_by_failure, with_table
 from ._replanning import Guide, Replanning, fly_replanning, guide_for
 from ._samples import Samples
 
@@ -70,6 +71,7 @@ class _Watch(NamedTuple):
     zone: KeepOut
     span: Span
     free_drift: bool
+    failure_tables: Any = None
 
 
 class _Study(NamedTuple):
@@ -90,13 +92,10 @@ def _draw_actual(study: _Study, first: Any, size: int) -> tuple[Actual, Tally, P
     return *all_as_flown(commanded, faults, mission.problem.duration), ends
 
 
-def _fly_watched(
-    mission: Mission, watch: _Watch, actual: Actual, path: Any = None
-) -> tuple[Approach, Paths]:
-    chiefs, deputies = mission.spacecraft(actual, True)
+def _fly_watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach, Paths]:
     flight = mission.forces, mission.options, mission.control(actual)
     return propagate_with_approach(
-        chiefs, deputies._replace(path=path), *flight, watch.zone, watch.span
+        *mission.spacecraft(actual, True), *flight, watch.zone, watch.span
     )
 
 
@@ -106,21 +105,28 @@ def _only_firing(actual: Actual, firing: Array) -> Actual:
 
 
 @jax.jit
+def _take_failure(failures: Any, row: Array) -> Any:
+    return take_rows(failures, row)
+
+
+@jax.jit
 def _by_sample(failures: Approach) -> FreeDrift:
     return drift_of(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1), failures), 1)
 
 
 def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
-    def fly(failure: tuple[Any, ...]) -> Approach:
-        return _fly_watched(mission, watch, _only_firing(actual, failure[0]), failure[1])[0]
+    def fly(failure: tuple[Array, Any]) -> Approach:
+        firing, table = failure
+        return _fly_watched(with_table(mission, table), watch, _only_firing(actual, firing))[0]
 
-    assert mission.plan is not None
-    firing = firing_in_failures(mission.plan.start_times)
-    failures = firing, failure_paths(len(firing))
+    assert mission.plan is not None and actual.plan is not None
+    failures = firing_in_failures(mission.plan.start_times), watch.failure_tables
     if not is_concrete(mission, watch, actual):
         return _by_sample(jax.lax.map(fly, failures))
-    flown = map(fly, zip(*failures, strict=True))
-    return _by_sample(jax.tree.map(lambda *leaves: jnp.stack(leaves), *flown))
+    flown = stack_by_failure(
+        lambda row: fly(_take_failure(failures, row)), failures[0], actual.plan
+    )
+    return _by_sample(flown)
 
 
 @jax.jit
@@ -245,8 +251,10 @@ def _study_of(
     watch = _watch_of(mission, keep_out, coast, panels, free_drift)
     until = problem.duration if watch is None else watch.span.duration
     mission = mission._replace(options=options.for_controller(controller, until))
+    if watch is not None and watch.free_drift:
+        watch = watch._replace(failure_tables=failure_tables(mission, until))
     if loop is not None or not is_one_flight:
-        mission = with_table(mission, until, bool(free_drift))
+        mission = with_table(mission, nominal_table(mission, until))
     # In this form, any choice among the errors runs the same compiled kernels.
     study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, watch)
     size = batch_size(mission, watch, loop is not None)

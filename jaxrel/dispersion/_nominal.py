@@ -1,7 +1,8 @@
-"""Give a mission a table of its costly forces, along the flights that it makes with no errors."""
+"""Give a mission a table of its costly forces, along the flight that it makes with no errors."""
 
 import dataclasses
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,17 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import Field, is_concrete
+from ..maneuvers._internal import Plan
 from ..safety._internal import firing_in_failures
-from ..truth._internal import Control, Spacecraft, count_segments, gains_from_table, tabulate
+from ..truth._internal import (
+    MOST_SEGMENTS,
+    Control,
+    ForceTable,
+    Spacecraft,
+    count_segments,
+    gains_from_table,
+    tabulate,
+)
 from ._mission import Mission
 
-# A study calls for one table again with each chunk of its samples.
-_latest: dict[Any, Any] = {}
-
-
-def failure_paths(count: int) -> np.ndarray:
-    """The table's paths are the chief's, the deputy's, and then one for each failure."""
-    return np.arange(2, 2 + count, dtype=np.int32)
+# What each kind of call last gave. A study asks for the same again with each chunk of its samples.
+_latest: dict[Callable, tuple[Any, Any]] = {}
 
 
 def _most_ballistic(mission: Mission) -> Any:
@@ -30,25 +35,52 @@ def _most_ballistic(mission: Mission) -> Any:
     return jnp.maximum(drag.chief_ballistic, drag.deputy_ballistic) + added
 
 
-def _table_of(mission: Mission, until: Field, free_drift: bool) -> Any:
-    problem, plan, forces, options = mission.problem, mission.plan, mission.forces, mission.options
-    (chief, deputy), plans, count = mission.starts, plan, 1
-    if free_drift and plan is not None:
-        firing = jnp.pad(firing_in_failures(plan.start_times), [(1, 0), (0, 0)], constant_values=1)
-        plans, count = jax.vmap(plan.scale)(firing), len(firing)
+def _segments(mission: Mission, until: Field) -> int:
     with jax.ensure_compile_time_eval():
-        known = problem.initial_states()[0] if is_concrete(problem) else chief
+        chief = mission.problem.initial_states()[0] if is_concrete(mission.problem) else None
+    return count_segments(mission.forces, chief, until, mission.options.tolerance)
+
+
+def _table_of(mission: Mission, until: Field, count: int | None = None) -> ForceTable | None:
+    if (count := count or _segments(mission, until)) > MOST_SEGMENTS:
+        return None
+    chief, deputy = (state[None] for state in mission.starts)
+    crafts = Spacecraft(chief), Spacecraft(deputy, mission.plan)
     control = mission.controller and Control.of(mission.controller.unbox().controller)
-    return tabulate(
-        Spacecraft(chief[None], plan._for_chief() if plan and control is None else None),
-        Spacecraft(jnp.tile(deputy, (count, 1)), plans),
-        until,
-        forces,
-        options,
-        control,
-        count_segments(forces, known, until, options.tolerance),
-        _most_ballistic(mission),
-    )
+    how = mission.forces, mission.options, control
+    return tabulate(crafts, until, *how, count, _most_ballistic(mission))
+
+
+@jax.jit
+def _stack(trees: list) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def stack_by_failure(work: Callable[[Any], Any], failures: Field, plans: Plan) -> Any:
+    """`work(row)` for each row of `firing_in_failures`, but once for those that fire alike.
+
+    They do if they differ only in slots that none of the `plans` uses, or both lose the last burn.
+    """
+    is_used = np.asarray(plans._strengths).reshape(-1, failures.shape[1]).any(axis=0)
+    fired = np.asarray(failures) * is_used[None]
+    _, distinct, rows = np.unique(fired, axis=0, return_index=True, return_inverse=True)
+    found = [work(row) for row in distinct]
+    return _stack([found[row] for row in rows.ravel()])
+
+
+def _failure_tables(mission: Mission, until: Field) -> ForceTable | None:
+    plan, count = mission.plan, _segments(mission, until)
+    assert plan is not None
+    failures = firing_in_failures(plan.start_times)
+    if count * len(failures) > MOST_SEGMENTS:
+        return None
+
+    def of_failure(firing: Field) -> ForceTable | None:
+        return _table_of(mission._replace(plan=plan.scale(firing)), until, count)
+
+    if not is_concrete(mission, until, failures):
+        return jax.lax.map(of_failure, failures)
+    return stack_by_failure(lambda row: of_failure(failures[row]), failures, plan)
 
 
 def _fingerprint(tree: Any) -> tuple[Any, bytes]:
@@ -59,16 +91,27 @@ def _fingerprint(tree: Any) -> tuple[Any, bytes]:
     return structure, digest.digest()
 
 
-def with_table(mission: Mission, until: Field, free_drift: bool = False) -> Mission:
-    """For flights of `until` seconds, and with `free_drift` for those after each failure too."""
+def _recall_or_make(make: Callable, mission: Mission, until: Field) -> ForceTable | None:
     if not gains_from_table(mission.forces, mission.options):
-        return mission
-    needs = mission, until, free_drift
-    if not is_concrete(needs, jax.device_put(0)):
-        table = _table_of(*needs)
-    else:
-        key, known = _fingerprint(needs), _latest.get("table")
-        if known is None or known[0] != key:
-            known = _latest["table"] = key, _table_of(*needs)
-        table = known[1]
+        return None
+    # Under `jit`, even a constant comes out of JAX as a tracer.
+    if not is_concrete(mission, until, jax.device_put(0)):
+        return make(mission, until)
+    key, known = _fingerprint((mission, until)), _latest.get(make)
+    if known is None or known[0] != key:
+        known = _latest[make] = key, make(mission, until)
+    return known[1]
+
+
+def nominal_table(mission: Mission, until: Field) -> ForceTable | None:
+    """For flights of `until` seconds. `None` if the forces are cheap, or it would be too large."""
+    return _recall_or_make(_table_of, mission, until)
+
+
+def failure_tables(mission: Mission, until: Field) -> ForceTable | None:
+    """One for each row of `firing_in_failures`, stacked."""
+    return _recall_or_make(_failure_tables, mission, until)
+
+
+def with_table(mission: Mission, table: ForceTable | None) -> Mission:
     return mission._replace(options=dataclasses.replace(mission.options, table=table))

@@ -1,11 +1,14 @@
 """Which error causes how much of the spread."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import as_count
 from ..guidance import Reconfiguration
 from ..truth import Forces
+from ..truth._internal import as_options, gains_from_table
 from ._draw import Sampler, only, sources_of
 from ._mission import slot_count
 from ._monte_carlo import Flyable, monte_carlo, plan_and_controller
@@ -21,11 +24,15 @@ def variances_by_source(
     samples: int,
     seed: ArrayLike,
     forces: Forces | None,
+    **watch: Any,
 ) -> dict[str, Float[Array, "7"]]:
+    """`watch` has the arguments with which a study has already sought closest approaches."""
+    # Under costly forces, seeking them again is quicker than compiling flights without them.
+    watch = watch if forces is not None and gains_from_table(forces, as_options()) else {}
     options = {"samples": as_count(samples, "samples", 2), "seed": seed, "forces": forces}
 
     def variances(name: str) -> Array:
-        flown = monte_carlo(problem, plan, only(errors, name), **options)
+        flown = monte_carlo(problem, plan, only(errors, name), **options, **watch)
         spent = jnp.var(jnp.nan_to_num(flown.total_delta_v), where=flown.ok, ddof=1)
         variance = jnp.append(flown.miss_std**2, spent)
         return jnp.where(variance < jnp.array(_NOISE), 0.0, variance)

@@ -42,7 +42,7 @@ from ._draw import SOURCES, Sampler, draw_faults, only, sources_of
 from ._misfit import RESOLVED, misfit, warn_unless
 from ._mission import Mission, mission_of
 from ._monte_carlo import batch_size, flown_samples
-from ._nominal import with_table
+from ._nominal import nominal_table, with_table
 from ._samples import Samples
 
 # These three are design choices. The surrogate is trusted up to this root mean square error over
@@ -247,7 +247,7 @@ def surrogate(
     """
     require_type(plan, "plan", Impulses, Burns, DragSwitches)
     mission, seed = mission_of(problem, plan, errors, forces, as_options()), as_seed(seed)
-    mission = with_table(mission, problem.duration)
+    mission = with_table(mission, nominal_table(mission, problem.duration))
     checks = as_count(checks, "checks", 2 * _MOST_BURNS)
     burns = mission.burns
     size = batch_size(mission)

@@ -49,7 +49,9 @@ def _sources(
 ) -> tuple[dict[str, VarianceShares] | None, list[str]]:
     """Each error's shares, or `None` and a warning if together they miss the `variances`."""
     count = min(samples, _SOURCE_LOOPS if isinstance(job.plan, truth.Feedback) else _SOURCE_SAMPLES)
-    each = variances_by_source(job.problem, job.plan, job.errors, count, job.seed, job.forces)
+    watch = job.approach._asdict() if job.approach else {}
+    flight = job.problem, job.plan, job.errors, count, job.seed, job.forces
+    each = variances_by_source(*flight, **watch)
     largest = np.argmax(variances)
     explained = sum(np.asarray(part)[largest] for part in each.values())
     if variances[largest] > RESOLVED**2 and not 0.4 < explained / variances[largest] < 2.5:

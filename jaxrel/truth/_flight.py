@@ -50,7 +50,6 @@ class Spacecraft(NamedTuple):
     states: Float[Array, "count 6"] | Field
     plan: Plan | None = None
     ballistic: Any = None  # in place of that in the forces
-    path: Any = None  # in a table; by default the chief's or the deputy's
 
 
 class Control(NamedTuple):
@@ -94,9 +93,8 @@ def _pack_fleet(
     limits: tuple[Field, Field],
     table: ForceTable | None,
 ) -> LaneInputs:
-    def member(crafts: Spacecraft, is_chief: bool, count: int) -> Any:
-        path = (CHIEF if is_chief else DEPUTY) if crafts.path is None else crafts.path
-        craft = craft_of(forces, is_chief, count, crafts.ballistic, table and np.int32(0) + path)
+    def member(crafts: Spacecraft, role: int, count: int) -> Any:
+        craft = craft_of(forces, role == CHIEF, count, crafts.ballistic, table and np.int32(role))
         return member_of(jnp.broadcast_to(crafts.states, (count, 6)), craft, crafts.plan)
 
     count, own, plan = len(deputies.states), None, deputies.plan
@@ -106,14 +104,14 @@ def _pack_fleet(
         if plan._moves_chief or (fits and control is None):
             chiefs = chiefs._replace(plan=plan._for_chief())
     if control is None:
-        pair = member(chiefs, True, len(chiefs.states)), member(deputies, False, count)
+        pair = member(chiefs, CHIEF, len(chiefs.states)), member(deputies, DEPUTY, count)
         members = (concatenate_members(*pair),)
         times = times if times.ndim == 1 else jnp.tile(times.T, (1, 2))
     else:
-        members = member(chiefs, True, count), member(deputies, False, count)
+        members = member(chiefs, CHIEF, count), member(deputies, DEPUTY, count)
         if (target := control.controller.unbox().coasting_target()) is not None:
             target = as_shape(target, "coasting_target()", (6,))
-            members += (member(Spacecraft(target, None, deputies.ballistic, TARGET), False, count),)
+            members += (member(Spacecraft(target, None, deputies.ballistic), TARGET, count),)
         own, times = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (control.own, times))
     fleet = Fleet(members, own, jnp.ones(members[0].state.shape[-1], bool))
     limits = jax.lax.stop_gradient(limits)

@@ -22,7 +22,8 @@ from ._plan_or_controller import as_keyword, cut_offs, events_of
 from ._propagate import require_plans
 from ._runge_kutta import coast_pairs
 from ._sky import MOON_MU, SUN_MU, tide
-from ._tabulation import count_segments, gains_from_table, tabulate
+from ._table import ForceTable
+from ._tabulation import MOST_SEGMENTS, count_segments, gains_from_table, tabulate
 from ._terms import AbstractSun, AbstractTerm, Lanes, PerLane, drag_acceleration
 from ._trajectory import STAND_IN, trajectory_of
 
@@ -30,6 +31,7 @@ __all__ = [
     "DEFAULT_FORCES",
     "MAX_STEPS",
     "MOON_MU",
+    "MOST_SEGMENTS",
     "STAND_IN",
     "SUN_MU",
     "TOLERANCE",
@@ -38,6 +40,7 @@ __all__ = [
     "Control",
     "Dynamics",
     "Environment",
+    "ForceTable",
     "Lanes",
     "Options",
     "Paths",

@@ -31,8 +31,8 @@ from ._weights import STEPS
 
 # Chosen. A segment lasts this many of the shortest Störmer sub-steps.
 _STEPS_A_SEGMENT = 2
-# The segments of a flight whose length is traced, and the most of all paths together: 400 MB.
-_TRACED_SEGMENTS, _MOST_SEGMENTS = 2048, 2**18
+# The segments of a flight whose length is traced, and the most to hold for a pair: 500 MB.
+_TRACED_SEGMENTS, MOST_SEGMENTS = 2048, 2**17
 
 
 class _Grid(NamedTuple):
@@ -55,11 +55,11 @@ def _settings(environment: Environment, chief: Field, until: Field, tolerance: F
 
 
 def count_segments(forces: Forces, chief: Any, until: Any, tolerance: Any) -> int:
-    """For a flight near the orbit of this state. There are few sizes, so as to compile seldom."""
+    """For a flight from near this state, if that is known. Few sizes serve, to compile seldom."""
     environment = Environment.of(forces)
     fields = environment.costly_terms
     needs = environment._replace(terms=fields, atmosphere=None, spans=()), chief, until, tolerance
-    if not is_concrete(needs):
+    if chief is None or not is_concrete(needs):
         return _TRACED_SEGMENTS
     with jax.ensure_compile_time_eval():
         needed = max(float(np.nan_to_num(_settings(*needs)[2])), 16.0)
@@ -133,28 +133,25 @@ def _table_along(
 
 
 def tabulate(
-    chief: Spacecraft,
-    deputies: Spacecraft,
+    crafts: tuple[Spacecraft, Spacecraft],
     until: Field,
     forces: Forces,
     options: Options,
     control: Control | None,
     count: int,
     ballistic: Any,
-) -> ForceTable | None:
-    """Its paths are the chief's, each deputy's, and any coasting target's. `None` if too large.
+) -> ForceTable:
+    """Its paths, of `count` segments, are the chief's, the deputy's and any coasting target's.
 
     The error is estimated for a craft whose Cd A / m is `ballistic`.
     """
-    if count * (1 + len(deputies.states)) > _MOST_SEGMENTS:
-        return None
-    chief, deputies, until, forces, options, control, ballistic = _without_derivative(
-        (chief, deputies, until, forces, options, control, ballistic)
+    (chief, deputy), until, forces, options, control, ballistic = _without_derivative(
+        (crafts, until, forces, options, control, ballistic)
     )
     environment = Environment.of(forces)
     settings, padding, _ = _settings(environment, chief.states[0], until, options.tolerance)
     grid, saved_at = _grid(padding, until, count)
-    paths = fly(chief, deputies, saved_at, forces, options, control)
+    paths = fly(chief, deputy, saved_at, forces, options, control)
     states = [each for each in (paths.chiefs, paths.deputies, paths.targets) if each is not None]
     dynamics = Dynamics(environment, FlownCraft(None, ballistic, None), None)
     return _table_along(jnp.concatenate(states), grid, saved_at, dynamics, settings)
