@@ -80,7 +80,7 @@ def _failure_tables(mission: Mission, until: Field) -> ForceTable | None:
 
     if not is_concrete(mission, until, failures):
         return jax.lax.map(of_failure, failures)
-    return stack_by_failure(lambda row: of_failure(failures[row]), failures, plan)
+    return stack_by_failure(lambda row: of_failure(np.asarray(failures)[row]), failures, plan)
 
 
 def _fingerprint(tree: Any) -> tuple[Any, bytes]:
