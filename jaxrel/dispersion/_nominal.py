@@ -61,7 +61,7 @@ def stack_by_failure(work: Callable[[Any], Any], failures: Field, plans: Plan) -
 
     They do if they differ only in slots that none of the `plans` uses, or both lose the last burn.
     """
-    is_used = np.asarray(plans._strengths).reshape(-1, failures.shape[1]).any(axis=0)
+    is_used: Any = np.asarray(plans._strengths).reshape(-1, failures.shape[1]).any(axis=0)
     fired = np.asarray(failures) * is_used[None]
     _, distinct, rows = np.unique(fired, axis=0, return_index=True, return_inverse=True)
     found = [work(row) for row in distinct]
@@ -75,7 +75,7 @@ def _failure_tables(mission: Mission, until: Field) -> ForceTable | None:
     if count * len(failures) > MOST_SEGMENTS:
         return None
 
-    def of_failure(firing: Field) -> ForceTable | None:
+    def of_failure(firing: Any) -> ForceTable | None:
         return _table_of(mission._replace(plan=plan.scale(firing)), until, count)
 
     if not is_concrete(mission, until, failures):
