@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from jaxrel import dispersion, earth, guidance, maneuvers, safety, truth
+from jaxrel.dispersion import _nominal
 from jaxrel.truth import _flight
 from tests.support import differences, elements, period
 
@@ -144,3 +145,9 @@ def test_gradients_pass_through_the_table_and_reach_the_numbers_behind_it(plan):
     for index, change in enumerate(np.ravel(expected)):
         found = jax.jit(jax.grad(mean_miss, index))(1.0, 0.0)
         assert found == pytest.approx(change, rel=2e-3, abs=0)
+
+
+def test_a_table_is_remembered_by_any_leaf_that_a_controller_may_hold():
+    leaves = [jax.random.key(0), jax.random.key(1), 1.0, np.ones(1), np.ones(1, int), np.ones(2)]
+    prints = [_nominal._fingerprint(leaf) for leaf in leaves]
+    assert len(set(prints)) == len(leaves) and prints[0] == _nominal._fingerprint(jax.random.key(0))
