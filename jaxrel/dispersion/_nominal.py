@@ -87,7 +87,7 @@ def _fingerprint(tree: Any) -> tuple[Any, bytes]:
     leaves, structure = jax.tree.flatten(tree)
     digest = hashlib.blake2b()
     for leaf in leaves:
-        is_key = jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
         leaf = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
         digest.update(repr((leaf.shape, leaf.dtype)).encode() + leaf.tobytes())
     return structure, digest.digest()
