@@ -74,8 +74,8 @@ class Status(eqx.Enumeration):
     )
     over_limits = (
         "No plan was found within the limits on the burns. Raise `max_burns` or `max_delta_v`, "
-        "lower `min_spacing` or lengthen the duration. `guidance.optimal` plans around the limits; "
-        "the closed forms only check them."
+        "lower `min_spacing` or `min_delta_v`, or lengthen the duration. `guidance.optimal` plans "
+        "around the limits; the closed forms only check them."
     )
     near_equatorial = (
         "`roe` is singular near the equator, and δi exceeds 1 % of a sin i. "

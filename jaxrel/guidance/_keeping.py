@@ -40,6 +40,7 @@ from ._problem import (
     forces_for,
     mean_coordinates,
     require_problem,
+    slot_count,
     with_duration,
 )
 from ._solution import orbit_capacity, planning_status
@@ -91,7 +92,7 @@ def _keep(
     whole = linearise(problem)
     checks = length * (np.arange(1, 2 * _CHECKS_PER_CYCLE + 1) / _CHECKS_PER_CYCLE)
     last = _CHECKS_PER_CYCLE - 1
-    slots = 6 if problem.limits is None else problem.limits.max_burns
+    slots = slot_count(problem.limits)
     idle = LinearPlan(jnp.zeros(slots), jnp.zeros((slots, 3)))
     no_correction = _Correction(idle, jax.tree.map(jnp.asarray, Status.successful))
 

@@ -33,7 +33,14 @@ from ..orbits._internal import propagate_secular
 from ._bound import simple_bound
 from ._linear import LinearProblem, drag_drift, linearise
 from ._optimal import BoundedPlan, cheapest_plan, optimum_of
-from ._problem import BurnLimits, Reconfiguration, coordinates_of, input_status, require_problem
+from ._problem import (
+    BurnLimits,
+    Reconfiguration,
+    coordinates_of,
+    input_status,
+    least_spacing,
+    require_problem,
+)
 from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
 
 PerLeg = Float[Array, " legs"]
@@ -69,7 +76,7 @@ class Legs(NamedTuple):
 
 
 def pause_before_leg(limits: BurnLimits | None) -> Scalar:
-    return jnp.asarray(_PAUSE if limits is None else limits.min_spacing)
+    return jnp.asarray(_PAUSE) if limits is None else least_spacing(limits)
 
 
 def transitions_to_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -> Array:

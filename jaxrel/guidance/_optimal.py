@@ -30,7 +30,14 @@ from ._exchange import exchange_burn_times
 from ._linear import NEGLIGIBLE, LinearPlan, LinearProblem, linearise
 from ._polish import on_target, polish, simplify, with_implicit_derivative
 from ._primer_grid import PrimerGrid, primer_grid
-from ._problem import BurnLimits, Reconfiguration, require_problem, with_duration
+from ._problem import (
+    BurnLimits,
+    Reconfiguration,
+    least_spacing,
+    require_problem,
+    slot_count,
+    with_duration,
+)
 from ._simplex import least_delta_v
 from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
 from ._windows import Intervals
@@ -89,7 +96,7 @@ def _one_optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
 
 def _plan_within_limits(linear: LinearProblem, optimum: Optimum, limits: BurnLimits) -> LinearPlan:
     """Start from the optimum's largest burns, as many as keep their distance."""
-    count, spacing = limits.max_burns, jnp.asarray(limits.min_spacing)
+    count, spacing = slot_count(limits), least_spacing(limits)
     spare = (0, max(count - 6, 0))
     padded = LinearPlan(
         jnp.pad(optimum.plan.times, spare), jnp.pad(optimum.plan.delta_vs, [spare, (0, 0)])

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._core import (
     Field,
     Numbers,
+    Scalar,
     Status,
     StatusItem,
     Vector6,
@@ -39,25 +40,60 @@ from ..truth._internal import chiefs_only, require_one_coefficient, require_one_
 # An equinoctial set is refused this near its singular pole, where the other set is at its best.
 _POLAR_CAP = np.radians(10.0)
 NEAR_CIRCULAR = 0.01
+# Seconds. Two burns nearer than this could not be commanded as two.
+_SENDABLE_SPACING = 1.0
+# The slots of a plan whose burns have a largest size, if nothing else sets their number.
+_SLOTS_TO_SPLIT = 24
 
 
 class BurnLimits(eqx.Module):
-    """The most that one burn can do, and so how often and how many there may be.
+    """What one burn can do, and how often and how many there may be. Give any of the four.
+
+    A limit that is left out reads back as infinity or zero, or for `max_burns` as `None`.
 
     Args:
         max_delta_v: The largest size of one burn, m/s.
         min_spacing: The least time between two burns, s.
         max_burns: How many burns a plan holds. It sets a shape, so changing it recompiles.
+        min_delta_v: The least size of a burn that fires, m/s.
     """
 
     max_delta_v: Field
     min_spacing: Field
-    max_burns: int = eqx.field(static=True)
+    max_burns: int | None = eqx.field(static=True)
+    min_delta_v: Field
+    _splits_burns: bool = eqx.field(static=True, repr=False)
 
-    def __init__(self, max_delta_v: Numbers, min_spacing: Numbers, max_burns: Any) -> None:
-        self.max_delta_v = as_positive(max_delta_v, "max_delta_v", "m/s")
-        self.min_spacing = as_positive(min_spacing, "min_spacing", "seconds")
-        self.max_burns = as_count(max_burns, "max_burns")
+    def __init__(
+        self,
+        max_delta_v: Numbers | None = None,
+        min_spacing: Numbers | None = None,
+        max_burns: Any = None,
+        min_delta_v: Numbers | None = None,
+    ) -> None:
+        self.max_delta_v = _as_limit(max_delta_v, "max_delta_v", "m/s", np.inf)
+        self.min_spacing = _as_limit(min_spacing, "min_spacing", "seconds", 0.0)
+        self.max_burns = None if max_burns is None else as_count(max_burns, "max_burns")
+        self.min_delta_v = _as_limit(min_delta_v, "min_delta_v", "m/s", 0.0)
+        self._splits_burns = max_delta_v is not None
+        message = "`min_delta_v` must be below `max_delta_v`."
+        require(np.less, message, self.min_delta_v, self.max_delta_v)
+
+
+def _as_limit(value: Numbers | None, name: str, unit: str, absent: float) -> Field:
+    return np.asarray(absent) if value is None else as_positive(value, name, unit)
+
+
+def least_spacing(limits: BurnLimits | None) -> Scalar:
+    """The time that planners leave between two burns, s."""
+    return jnp.maximum(0.0 if limits is None else limits.min_spacing, _SENDABLE_SPACING)
+
+
+def slot_count(limits: BurnLimits | None) -> int:
+    """How many slots the optimal planner's plan has."""
+    if limits is None:
+        return 6
+    return limits.max_burns or (_SLOTS_TO_SPLIT if limits._splits_burns else 6)
 
 
 def too_near_equator(chief: Any, initial: Any, target: Any, xp: Any) -> Any:
@@ -103,7 +139,7 @@ class Reconfiguration(eqx.Module):
         retrograde: Use the retrograde equinoctial elements, for a chief near i = 180°.
         axes: The axes along which the deputy can thrust, in its own frame: letters from "rtn".
         in_plane: Require only δa, δλ and δe, and let δi drift. A miss still reports all six.
-        limits: The largest size and least spacing of burns.
+        limits: Limits on the size, spacing and number of burns.
         drag: A `truth.Drag`. Planners then allow for the difference between the two craft, and it
             is among the default forces wherever the problem is flown.
 
@@ -287,6 +323,10 @@ def with_duration(problem: Reconfiguration, duration: Any) -> Reconfiguration:
     return eqx.tree_at(lambda problem: problem.duration, problem, duration)
 
 
+def with_limits(problem: Reconfiguration, limits: BurnLimits | None) -> Reconfiguration:
+    return eqx.tree_at(lambda each: each.limits, problem, limits, is_leaf=lambda leaf: leaf is None)
+
+
 def forces_for(problem: Reconfiguration, forces: Forces | None) -> Forces:
     """The forces to fly a problem under, which must share its body."""
     if forces is None:
@@ -318,7 +358,10 @@ def circular_status(problem: Reconfiguration) -> StatusItem:
 def input_status(problem: Reconfiguration) -> StatusItem:
     """What the constructor would have refused, had the numbers been concrete."""
     a, e = problem.chief[0], jnp.abs(problem.chief[1])
-    status = fail(Status.successful, ~(all_finite(problem) & (e < 1)), Status.invalid_input)
+    valid = all_finite(with_limits(problem, None)) & (e < 1)
+    if (limits := problem.limits) is not None:
+        valid &= all_finite(limits.min_spacing) & (limits.min_delta_v < limits.max_delta_v)
+    status = fail(Status.successful, ~valid, Status.invalid_input)
     status = fail(status, a * (1 - e) <= problem.body.radius, Status.hit_surface)
     backward = (problem.duration < 0) | (problem.forbidden[:, 0] > problem.forbidden[:, 1]).any()
     status = fail(status, backward, Status.negative_time)

@@ -89,8 +89,9 @@ def within_limits(
     pairs = used[:, None] & used[None] & ~np.eye(len(times), dtype=bool)
     spans = (times + durations)[:, None] - times[None]
     crowded = pairs & (jnp.maximum(spans, spans.T) * _ROUNDING < limits.min_spacing)
-    small = sizes <= limits.max_delta_v * _ROUNDING
-    return small.all() & ~crowded.any() & (used.sum() <= limits.max_burns)
+    sized = (sizes <= limits.max_delta_v * _ROUNDING) & (sizes * _ROUNDING >= limits.min_delta_v)
+    few = used.sum() <= (limits.max_burns or len(times))
+    return (sized | (sizes == 0)).all() & ~crowded.any() & few
 
 
 def solution(

@@ -152,7 +152,7 @@ def _may_be_used(times: Times, used: Mask, limits: BurnLimits | None) -> Mask:
     others = used[None] | np.tri(len(times), k=-1, dtype=bool)
     crowded = others & (jnp.abs(times[:, None] - times[None]) < limits.min_spacing)
     clear = ~used & ~crowded.any(axis=1)
-    return clear & (used.sum() + jnp.cumsum(clear) <= limits.max_burns)
+    return clear & (used.sum() + jnp.cumsum(clear) <= (limits.max_burns or len(times)))
 
 
 def _slots(

@@ -72,5 +72,7 @@ def test_bad_limits_and_a_duration_beyond_any_grid():
         guidance.BurnLimits(0.1, 0, 4)
     with pytest.raises(ValueError, match="`max_burns` must be a Python integer"):
         guidance.BurnLimits(0.1, 60, 4.5)
+    with pytest.raises(ValueError, match="`min_delta_v` must be below"):
+        guidance.BurnLimits(0.1, min_delta_v=0.2)
     with pytest.raises(ValueError, match="at most 1024 orbits"):
         guidance.closed_form(Reconfiguration(elements(), ROE, ZERO, 1e9))
