@@ -1,12 +1,14 @@
 """How near two spacecraft come: as planned, and if a burn is missed or the plan is abandoned."""
 
 from ._approach import Approach
+from ._cone import Cone
 from ._flights import FreeDrift, closest_approach, free_drift
 from ._keep_out import KeepOut
 from ._separation import radial_normal_separation
 
 __all__ = [
     "Approach",
+    "Cone",
     "FreeDrift",
     "KeepOut",
     "closest_approach",
