@@ -35,10 +35,11 @@ from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._internal import Firings, require_one_plan
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
+from ._cells import around_burns
 from ._edges import SwitchTimeParameters, around_firings, order_of
 from ._miss import LinearMiss
 from ._refinement import Descent, Refinement, Run, conclude, through_model, through_truth
-from ._vectors import DeltaVParameters, around_burns, around_impulses
+from ._vectors import DeltaVParameters, around_impulses
 
 # The problem is scaled to suit a learning rate of 1. The momentum is a design choice.
 _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)

@@ -1,6 +1,6 @@
-"""Plans as a delta-v and a time for each burn, flown as impulses or at a finite thrust."""
+"""Plans as a delta-v and a time for each burn."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +29,7 @@ from ..guidance._internal import (
     total_of,
     variables_of,
 )
-from ..maneuvers import Burns, Impulses, Thruster
-from ..maneuvers._internal import SHORTEST, burn_durations
+from ..maneuvers import Burns, Impulses
 from ._descent import AbstractSpace, Point
 from ._miss import end_conditions
 
@@ -48,34 +47,14 @@ _SAME_PHASE = 0.05
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Cells(NamedTuple):
-    """The stretch of time that each finite burn has to itself.
-
-    As a burn's time runs through its cell, the burn slides from touching one end to touching the
-    other. Fixed bounds on the times then keep burns apart, whatever their lengths become.
-    """
-
-    thruster: Thruster | Times
-    opens: Times
-    closes: Times
-
-    def burns(self, times: Times, delta_vs: DeltaVs) -> Burns:
-        durations = burn_durations(self.thruster, times, safe_norm(delta_vs))
-        share = (times - self.opens) / jnp.maximum(self.closes - self.opens, SHORTEST)
-        starts = times - share * durations
-        return Burns(jnp.where(starts < 0, 0.0, starts), durations, delta_vs / durations[:, None])
-
-
 class DeltaVParameters(AbstractSpace):
     axes: Vector3
     box: Box
     usable: Mask
     clock: PhaseClock
-    cells: Cells | None
 
     def plan(self, variables: Variables) -> Impulses | Burns:
-        build = Impulses if self.cells is None else self.cells.burns
-        return build(variables[:, 3], variables[:, :3])
+        return Impulses(variables[:, 3], variables[:, :3])
 
     def phase_rates(self, variables: Variables) -> Times:
         return self.clock.rates(variables[:, 3])
@@ -155,7 +134,7 @@ def _may_be_used(times: Times, used: Mask, limits: BurnLimits | None) -> Mask:
     return clear & (used.sum() + jnp.cumsum(clear) <= (limits.max_burns or len(times)))
 
 
-def _slots(
+def slots_of(
     linear: LinearProblem, times: Times, delta_vs: DeltaVs, limits: BurnLimits | None
 ) -> tuple[Variables, Mask, Mask]:
     """The variables, which slots are in use, and which others may come into use."""
@@ -167,12 +146,10 @@ def _slots(
     return variables_of(times, delta_vs * used[:, None]), used, _may_be_used(times, used, limits)
 
 
-def _space(
-    linear: LinearProblem, tolerance: Scalar, box: Box, usable: Mask, cells: Cells | None
-) -> DeltaVParameters:
+def space_of(linear: LinearProblem, tolerance: Scalar, box: Box, usable: Mask) -> DeltaVParameters:
     rows = end_conditions(linear, linear.axes)
     return DeltaVParameters(
-        *jax.lax.stop_gradient((rows, tolerance, linear.axes, box, usable)), linear.clock, cells
+        *jax.lax.stop_gradient((rows, tolerance, linear.axes, box, usable)), linear.clock
     )
 
 
@@ -181,46 +158,7 @@ def around_impulses(
     problem: Reconfiguration, plan: Impulses, tolerance: Scalar
 ) -> tuple[Variables, DeltaVParameters]:
     linear = linearise(problem)
-    variables, used, spare = _slots(linear, plan.times, plan.delta_vs, problem.limits)
+    variables, used, spare = slots_of(linear, plan.times, plan.delta_vs, problem.limits)
     box = box_around(linear, variables, problem.limits, used | spare)
-    space = _space(linear, tolerance, box, used | spare, None)
-    return jax.lax.stop_gradient(box.confine(variables)), space
-
-
-@jax.jit
-def around_burns(
-    problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar
-) -> tuple[Variables, DeltaVParameters]:
-    linear, levels = linearise(problem), safe_norm(plan.accelerations)
-    levels = jnp.where(
-        (levels > 0) & (plan.durations > SHORTEST), levels, levels[jnp.argmax(levels)]
-    )
-    middles = plan.starts + plan.durations / 2
-    delta_vs = plan.accelerations * plan.durations[:, None]
-    variables, used, spare = jax.lax.stop_gradient(
-        _slots(linear, middles, delta_vs, problem.limits)
-    )
-    middles, lengths = variables[:, 3], jax.lax.stop_gradient(plan.durations * used)
-
-    # A spare slot must leave the burns in use some room to grow, and not share an edge of a window.
-    apart = middles[None] - middles[:, None]
-    before = used[None] | np.tri(len(used), k=-1, dtype=bool)
-    usable = used | (spare & ~jnp.any(before & (jnp.abs(apart) <= lengths[None]), axis=1))
-    reach = (jnp.abs(apart) + (lengths[:, None] - lengths[None]) / 2) / 2
-    opens = middles - jnp.where(usable[None] & (apart < 0), reach, jnp.inf).min(axis=1)
-    closes = middles + jnp.where(usable[None] & (apart > 0), reach, jnp.inf).min(axis=1)
-    earliest, latest = linear.allowed.bounds(middles)
-    opens, closes = jnp.maximum(opens, earliest), jnp.minimum(closes, latest)
-
-    widths = closes - opens
-    share = (middles - lengths / 2 - opens) / jnp.maximum(widths - lengths, SHORTEST)
-    variables = variables.at[:, 3].set(opens + jnp.clip(share, 0, 1) * widths)
-    earliest, latest, largest = box_around(linear, variables, problem.limits, usable)
-    weakest = levels if thruster is None else thruster.thrust / thruster.mass
-    box = Box(
-        jnp.maximum(earliest, opens),
-        jnp.minimum(latest, closes),
-        jnp.minimum(largest, weakest * widths),
-    )
-    space = _space(linear, tolerance, box, usable, Cells(thruster or levels, opens, closes))
+    space = space_of(linear, tolerance, box, used | spare)
     return jax.lax.stop_gradient(box.confine(variables)), space
