@@ -4,6 +4,7 @@ from ._approach import Approach
 from ._cone import Cone
 from ._flights import FreeDrift, closest_approach, free_drift
 from ._keep_out import KeepOut
+from ._pairs import PairwiseApproach, pairwise_approach
 from ._separation import radial_normal_separation
 
 __all__ = [
@@ -11,7 +12,9 @@ __all__ = [
     "Cone",
     "FreeDrift",
     "KeepOut",
+    "PairwiseApproach",
     "closest_approach",
     "free_drift",
+    "pairwise_approach",
     "radial_normal_separation",
 ]

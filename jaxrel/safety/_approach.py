@@ -127,15 +127,23 @@ def _nearest(values: Values, edges: Float[Array, "pairs edges"], tails: Array) -
     return _Nearest(_at(powers, x[None])[0], time, doubt)
 
 
-def _of_group(paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None) -> Approach:
+def panel_values(paths: Paths) -> Values:
+    """Each deputy's position in its chief's frame, at the nodes of each panel."""
     ok = succeeded(paths.status)
     chiefs = jnp.moveaxis(jnp.where(ok[:, None, None], paths.chiefs, STAND_IN[None, None]), 2, 0)
     offsets = jnp.moveaxis(paths.deputies[..., :3], 2, 0) - chiefs[:3]
     positions = onto_axes(offsets, rtn_axes(chiefs[:3], chiefs[3:]))
-    inner = jnp.moveaxis(positions[..., :-1].reshape(3, len(times), -1, DEGREE), 3, 0)
-    values = jnp.concatenate([inner, positions[None, ..., DEGREE::DEGREE]])
-    edges = times[:, ::DEGREE]
-    tails = jnp.abs(jnp.tensordot(_TO_TAIL, jax.lax.stop_gradient(values), 1)).sum(axis=0)
+    inner = jnp.moveaxis(positions[..., :-1].reshape(3, len(ok), -1, DEGREE), 3, 0)
+    return jnp.concatenate([inner, positions[None, ..., DEGREE::DEGREE]])
+
+
+def truncation_errors(values: Values) -> Float[Array, "3 pairs panels"]:
+    return jnp.abs(jnp.tensordot(_TO_TAIL, jax.lax.stop_gradient(values), 1)).sum(axis=0)
+
+
+def _of_group(paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None) -> Approach:
+    values, edges = panel_values(paths), times[:, ::DEGREE]
+    tails = truncation_errors(values)
 
     nearest = _nearest(values, edges, jnp.sqrt(dot(tails, tails)))
     distance, error = safe_norm(nearest.point.T), nearest.doubt

@@ -19,7 +19,7 @@ from ._forces import (
 )
 from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options, as_refinement_options
 from ._plan_or_controller import as_keyword, cut_offs, events_of
-from ._propagate import require_plans
+from ._propagate import require_one_or_each, require_plans
 from ._runge_kutta import coast_pairs
 from ._sky import MOON_MU, SUN_MU, tide
 from ._table import ForceTable
@@ -66,6 +66,7 @@ __all__ = [
     "require_atmosphere_for",
     "require_one_coefficient",
     "require_one_deputy",
+    "require_one_or_each",
     "require_plans",
     "shift_epoch",
     "tabulate",

@@ -72,12 +72,14 @@ def _join_both_ways(times: Field, backward: Trajectory, forward: Trajectory) -> 
     )
 
 
-def _require_one_or_each(axes: tuple[int, ...], deputy_axes: tuple[int, ...], name: str) -> None:
-    if axes not in ((), deputy_axes):
-        raise ValueError(
-            f"`{name}` has leading axes {axes}, but `deputy_states` has {deputy_axes}. "
-            "Give one for all deputies, or one for each."
-        )
+def require_one_or_each(plan: Plan | None, forces: Forces, deputy_axes: tuple[int, ...]) -> None:
+    ballistic_axes = () if forces.drag is None else forces.drag.deputy_ballistic.shape
+    for name, axes in (("plan", _plan_axes(plan)), ("deputy_ballistic", ballistic_axes)):
+        if axes not in ((), deputy_axes):
+            raise ValueError(
+                f"`{name}` has leading axes {axes}, but `deputy_states` has {deputy_axes}. "
+                "Give one for all deputies, or one for each."
+            )
 
 
 def propagate(
@@ -144,9 +146,7 @@ def propagate(
     if throw and is_concrete(deputies):
         as_states(deputies, "deputy_states", forces.body)
     deputy_axes = deputies.shape[:-1]
-    _require_one_or_each(_plan_axes(plan), deputy_axes, "plan")
-    if forces.drag is not None:
-        _require_one_or_each(forces.drag.deputy_ballistic.shape, deputy_axes, "deputy_ballistic")
+    require_one_or_each(plan, forces, deputy_axes)
     controller = None if control is None else as_controller(control)
     coasts = plan is None and chief_plan is None and control is None
     times = as_stops(times, "times", signed=coasts)
