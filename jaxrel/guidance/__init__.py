@@ -1,5 +1,6 @@
 """Open-loop plans in the linear model of relative motion."""
 
+from ._assignment import Assignment, assign
 from ._bound import Estimate, delta_v_estimate
 from ._closed_form import closed_form, cross_track_burn, tangential_burns
 from ._finite import Actuation, differential_drag, finite_burns
@@ -22,6 +23,7 @@ from ._two_burns import hohmann, phased_hohmann, two_impulse
 
 __all__ = [
     "Actuation",
+    "Assignment",
     "BurnLimits",
     "Estimate",
     "Extrema",
@@ -32,6 +34,7 @@ __all__ = [
     "Shaping",
     "Solution",
     "Stages",
+    "assign",
     "closed_form",
     "cross_track_burn",
     "delta_v_estimate",

@@ -81,7 +81,7 @@ class BurnLimits(eqx.Module):
 
 
 def _as_limit(value: Numbers | None, name: str, unit: str, absent: float) -> Field:
-    return np.asarray(absent) if value is None else as_positive(value, name, unit)
+    return as_float64(absent, name) if value is None else as_positive(value, name, unit)
 
 
 def least_spacing(limits: BurnLimits | None) -> Scalar:

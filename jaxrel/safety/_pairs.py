@@ -229,5 +229,5 @@ def pairwise_approach(
     panels = panel_count(chief, forces.body.mu, duration, panels, False)
     plans = chief_plan, Impulses([], []) if plan is None else plan
     crafts, times, layout = _lay_out(chief, deputies, duration, forces.body.mu, plans, panels)
-    flown = fly(*crafts, times, forces, options)
+    flown = fly(crafts[0], crafts[1], times, forces, options)
     return throw_if_failed(_of_all_pairs(flown, times, layout, panels), throw)

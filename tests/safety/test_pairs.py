@@ -130,7 +130,7 @@ def test_bad_input():
         approach(chief, deputies[0], None)
     with pytest.raises(ValueError, match=r"`plan` has leading axes \(3,\)"):
         approach(chief, deputies[:2], plan)
-    with pytest.raises(TypeError, match="[`']plan[`']"):
+    with pytest.raises(TypeError, match=r"[`']plan[`']"):
         approach(chief, deputies, DragSwitches([0], [1], [0], [0]))
     with pytest.raises(ValueError, match="`duration` must not be negative"):
         approach(chief, deputies, plan, -1.0)
