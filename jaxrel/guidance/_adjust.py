@@ -32,11 +32,12 @@ _ON_BOUND = 1e-2
 
 
 class Box(NamedTuple):
-    """The bounds on each burn's time and size."""
+    """The bounds on each burn's time and size. A burn of zero is within any."""
 
     earliest: Times
     latest: Times
     largest: Float[Array, "*burns"]
+    smallest: Float[ArrayLike, ""] = 0.0
 
     def is_saturated(self, variables: Variables) -> Bool[Array, " burns"]:
         return safe_norm(variables[:, :3]) >= self.largest * (1 - 1e-9)
@@ -90,7 +91,7 @@ def box_around(
     times = variables[:, 3]
     earliest, latest = linear.allowed.bounds(times)
     if limits is None:
-        return Box(earliest, latest, jnp.asarray(jnp.inf))
+        return Box(earliest, latest, jnp.asarray(jnp.inf), jnp.zeros(()))
     used = (safe_norm(variables[:, :3]) > 0) | spare
     gaps = jnp.where(used[None], times[None] - times[:, None], 0.0)
     room = jnp.maximum(jnp.abs(gaps) - limits.min_spacing, 0.0) / 2
@@ -98,6 +99,7 @@ def box_around(
         jnp.maximum(earliest, times - jnp.where(gaps < 0, room, jnp.inf).min(axis=1)),
         jnp.minimum(latest, times + jnp.where(gaps > 0, room, jnp.inf).min(axis=1)),
         jnp.asarray(limits.max_delta_v),
+        jnp.asarray(limits.min_delta_v),
     )
 
 

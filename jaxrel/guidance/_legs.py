@@ -28,6 +28,7 @@ from .._core import (
     succeeded,
     throw_if_failed,
 )
+from ..maneuvers import Impulses
 from ..models._internal import transition_matrix
 from ..orbits._internal import propagate_secular
 from ._bound import simple_bound
@@ -152,6 +153,11 @@ def _waypoint_legs(problem: Reconfiguration, times: Field, roe: Field) -> Legs:
     return Legs(starts, marks[1:], jnp.diff(carried, axis=0), status)
 
 
+def _remember_waypoints(plan: Impulses, times: Field, roe: Field) -> None:
+    """For refinement to find. It is no leaf, so the plan's pytree is that of any `Impulses`."""
+    object.__setattr__(plan, "_waypoints", (times, roe))
+
+
 def intermediate_roe(problem: Reconfiguration, *, throw: bool = True) -> Stages:
     """Chernick and D'Amico's guidance layer (Eq 15 to 17): where to be at each forbidden window.
 
@@ -202,8 +208,8 @@ def through_waypoints(
 ) -> Solution:
     """The cheapest plan that passes through waypoints on its way to the target.
 
-    `refine.impulses` holds only the final target. To hold a waypoint as flown, plan and refine each
-    leg as a problem of its own.
+    The plan remembers its waypoints, and `refine.impulses` keeps them. A copy does not, and nor does
+    a plan that has passed into or out of `jit` or `vmap`: give those `refine.Waypoint` constraints.
 
     Args:
         problem: What to plan.
@@ -224,6 +230,7 @@ def through_waypoints(
         "`times` must rise, and lie strictly between 0 and the duration.",
         *(times, problem.duration),
     )
-    return throw_if_failed(
-        _plan_legs(problem, _waypoint_legs(problem, times, roe), capacity), throw
-    )
+    legs = _waypoint_legs(problem, times, roe)
+    joined = throw_if_failed(_plan_legs(problem, legs, capacity), throw)
+    _remember_waypoints(joined.plan, times, roe)
+    return joined

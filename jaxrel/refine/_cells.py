@@ -67,12 +67,13 @@ def around_burns(
     widths = closes - opens
     share = (middles - lengths / 2 - opens) / jnp.maximum(widths - lengths, SHORTEST)
     variables = variables.at[:, 3].set(opens + jnp.clip(share, 0, 1) * widths)
-    earliest, latest, largest = box_around(linear, variables, problem.limits, usable)
+    earliest, latest, largest, smallest = box_around(linear, variables, problem.limits, usable)
     weakest = levels if thruster is None else thruster.thrust / thruster.mass
     box = Box(
         jnp.maximum(earliest, opens),
         jnp.minimum(latest, closes),
         jnp.minimum(largest, weakest * widths),
+        smallest,
     )
     cells = Cells(thruster or levels, opens, closes)
     space = CellParameters(**vars(space_of(linear, tolerance, box, usable)), cells=cells)
