@@ -208,8 +208,8 @@ def through_waypoints(
 ) -> Solution:
     """The cheapest plan that passes through waypoints on its way to the target.
 
-    The plan remembers its waypoints, and `refine.impulses` keeps them. A copy does not, and nor does
-    a plan that has passed into or out of `jit` or `vmap`: give those `refine.Waypoint` constraints.
+    The plan remembers its waypoints, and `refine.impulses` keeps them. One that is rebuilt, as by
+    passing into or out of `jit` or `vmap`, forgets them: give that `refine.Waypoint` constraints.
 
     Args:
         problem: What to plan.

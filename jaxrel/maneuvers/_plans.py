@@ -188,10 +188,17 @@ class Impulses(_AbstractPlan):
     times: Field
     delta_vs: Field
     _headings: ClassVar = ("time, s", "R, m/s", "T, m/s", "N, m/s")
+    # Set by `guidance.through_waypoints`. In `__dict__` it would change the pytree's structure.
+    __slots__ = ("_waypoints",)
 
     def __init__(self, times: Numbers, delta_vs: Numbers) -> None:
         self.times = _as_times(times, "times")
         self.delta_vs = _per_burn(delta_vs, "delta_vs", (*self.times.shape, 3))
+
+    def __setstate__(self, state: dict | tuple[dict, dict]) -> None:
+        # Pickle would restore the slot by assignment, which a frozen module refuses.
+        for name, value in (state[0] | state[1] if isinstance(state, tuple) else state).items():
+            object.__setattr__(self, name, value)
 
     @property
     def total_delta_v(self) -> Float[Array, "..."]:

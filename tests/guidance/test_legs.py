@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -62,7 +64,7 @@ def test_waypoints_are_met_at_the_least_cost_of_each_leg():
     marks, path = [0, *times, float(PROBLEM.duration)], [PROBLEM.initial, *states, PROBLEM.target]
     assert_passes_through(solution.plan, marks[1:], path[1:])
     assert_outside(solution.plan, PROBLEM.forbidden)
-    remembered = solution.plan._waypoints
+    remembered = pickle.loads(pickle.dumps(solution.plan))._waypoints
     assert remembered[0].tolist() == times and (remembered[1] == states).all()
     assert jax.tree.structure(solution.plan) == jax.tree.structure(solution.plan.scale(1.0))
     legs = [
