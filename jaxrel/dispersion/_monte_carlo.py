@@ -26,9 +26,10 @@ from .._core import (
 from ..guidance import Reconfiguration
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._internal import Plan
-from ..safety import Approach, FreeDrift, KeepOut
+from ..safety import Approach, Cone, FreeDrift, KeepOut
 from ..safety._internal import (
     Span,
+    cone_for_flight,
     drift_of,
     firing_in_failures,
     pairs_per_batch,
@@ -68,7 +69,8 @@ Flyable = Plan | Replanning | Controller
 
 
 class _Watch(NamedTuple):
-    zone: KeepOut
+    zone: KeepOut | None
+    cone: Cone | None
     span: Span
     free_drift: bool
     failure_tables: Any = None
@@ -95,7 +97,7 @@ def _draw_actual(study: _Study, first: Any, size: int) -> tuple[Actual, Tally, P
 def _fly_watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach, Paths]:
     flight = mission.forces, mission.options, mission.control(actual)
     return propagate_with_approach(
-        *mission.spacecraft(actual, True), *flight, watch.zone, watch.span
+        *mission.spacecraft(actual, True), *flight, watch.zone, watch.span, watch.cone
     )
 
 
@@ -115,6 +117,8 @@ def _by_sample(failures: Approach) -> FreeDrift:
 
 
 def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
+    watch = watch._replace(cone=None)
+
     def fly(failure: tuple[Array, Any]) -> Approach:
         firing, table = failure
         return _fly_watched(with_table(mission, table), watch, _only_firing(actual, firing))[0]
@@ -183,26 +187,33 @@ def _batch(study: _Study, first: Any, size: int) -> Samples:
 
 
 def _watch_of(
-    mission: Mission, zone: KeepOut | None, coast: Numbers, panels: int | None, free_drift: bool
+    mission: Mission,
+    zone: KeepOut | None,
+    cone: Cone | None,
+    coast: Numbers,
+    panels: int | None,
+    free_drift: bool,
 ) -> _Watch | None:
     require_type(zone, "keep_out", KeepOut, type(None))
     problem, coast = mission.problem, as_shape(coast, "coast", ())
     closed = mission.controller is not None
-    if zone is None:
-        if free_drift or panels is not None or (is_concrete(coast) and coast):
-            raise ValueError("`coast`, `panels` and `free_drift` are for a zone. Pass `keep_out`.")
+    is_timed = panels is not None or (is_concrete(coast) and coast)
+    if zone is None and (free_drift or (is_timed and cone is None)):
+        raise ValueError("`coast`, `panels` and `free_drift` are for a zone. Pass `keep_out`.")
+    if zone is None and cone is None:
         return None
     if free_drift and (closed or not mission.burns):
         raise ValueError(
             "`free_drift` needs a plan with burns that could fail, and no controller. Leave it out."
         )
     if isinstance(mission.options.solver, Float32Differences):
-        raise ValueError("`keep_out` is flown in float64. Leave out `solver`.")
+        raise ValueError("`keep_out` is flown in float64, as is `cone`. Leave out `solver`.")
     require(np.greater_equal, "`coast` must not be negative.", coast, 0.0)
     require_not_too_long(problem, coast, "`coast`")
     until = as_shape(problem.duration + coast, "coast", ())
     panels = panel_count(mission.starts[0], problem.body.mu, until, panels, closed)
-    return _Watch(zone, Span(mission.starts[0], until, panels, problem.duration), bool(free_drift))
+    span = Span(mission.starts[0], until, panels, problem.duration)
+    return _Watch(zone, cone_for_flight(cone, problem.duration, until), span, bool(free_drift))
 
 
 def batch_size(mission: Mission, watch: _Watch | None = None, replanned: bool = False) -> int:
@@ -238,6 +249,7 @@ def _study_of(
     options: Options,
     *,
     keep_out: KeepOut | None = None,
+    cone: Cone | None = None,
     coast: Numbers = 0.0,
     panels: int | None = None,
     free_drift: bool = False,
@@ -248,7 +260,7 @@ def _study_of(
     mission = mission_of(
         problem, plan, errors, forces, options, controller=controller, replanned=loop is not None
     )
-    watch = _watch_of(mission, keep_out, coast, panels, free_drift)
+    watch = _watch_of(mission, keep_out, cone, coast, panels, free_drift)
     until = problem.duration if watch is None else watch.span.duration
     mission = mission._replace(options=options.for_controller(controller, until))
     if watch is not None and watch.free_drift:
@@ -281,6 +293,7 @@ def monte_carlo(
     control: Controller | None = None,
     tolerance: Numbers = TOLERANCE,
     max_steps: Numbers = MAX_STEPS,
+    cone: Cone | None = None,
 ) -> Samples:
     """Fly `plan` through the truth model, once for each draw of `errors`.
 
@@ -309,6 +322,8 @@ def monte_carlo(
             slot, after the plan's, and its delta-v adds to the plan's.
         tolerance: Of the integration, as for `truth.propagate`, m.
         max_steps: The most steps that one spacecraft may take.
+        cone: Also find each sample's closest approach, and its least margin in this corridor. With
+            no `end`, it applies to the problem's end and not through the `coast`.
 
     Returns:
         A row for each sample, and their statistics.
@@ -327,7 +342,9 @@ def monte_carlo(
     indices = as_indices(samples, first)
     options = as_options(solver, tolerance, max_steps)
     watch = {"keep_out": keep_out, "coast": coast, "panels": panels, "free_drift": free_drift}
-    study, size = _study_of(problem, plan, control, errors, seed, forces, options, **watch)
+    study, size = _study_of(
+        problem, plan, control, errors, seed, forces, options, cone=cone, **watch
+    )
     return in_batches(_batch, study, indices, size)
 
 

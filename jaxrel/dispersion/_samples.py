@@ -100,6 +100,11 @@ def quantile_ranks(levels: Any, count: Any, xp: Any) -> Any:
     return xp.clip(xp.ceil(levels * count * (1 - 1e-14)) - 1, 0, None).astype(int)
 
 
+def _chance_of(happened: Array, ok: Array, confidence: float) -> Probability:
+    unknown = jnp.sum(~ok & ~happened)
+    return probability(happened.sum(), len(ok), unknown=unknown, confidence=confidence)
+
+
 class Samples(AbstractOutcome):
     """A row for each sample, NaN for one that failed. The statistics leave those out.
 
@@ -111,7 +116,7 @@ class Samples(AbstractOutcome):
         clipped: (N,) how many of the sample's burns a timing error pushed outside the flight.
             They were flown at its start or end.
         status: A `Status` for each sample. See also `.ok` and `.message`.
-        approach: With a `keep_out`, each sample's `safety.Approach`.
+        approach: With a `keep_out` or a `cone`, each sample's `safety.Approach`.
         free_drift: If asked for, a `safety.FreeDrift` whose arrays are (N, K).
     """
 
@@ -133,12 +138,15 @@ class Samples(AbstractOutcome):
         )
         blocks = [f"{len(self.miss):,} samples.", *self.message.splitlines(), table]
         blocks.append(f"Delta-v {self.delta_v_budget:.4g} m/s at the 99th percentile.")
-        if self.approach is not None:
-            risk = self.risk()
-            blocks.append(
-                f"{risk.events:,} enter the zone: a chance of {risk.low:.2g} to {risk.high:.2g}."
-            )
-        return blocks
+        risks = {}
+        if self.approach is not None and self.approach.clearance is not None:
+            risks["enter the zone"] = self.risk()
+        if self.approach is not None and self.approach.cone_margin is not None:
+            risks["leave the cone"] = self.cone_risk()
+        return blocks + [
+            f"{risk.events:,} {event}: a chance of {risk.low:.2g} to {risk.high:.2g}."
+            for event, risk in risks.items()
+        ]
 
     @property
     def failed(self) -> Int[Array, ""]:
@@ -187,11 +195,16 @@ class Samples(AbstractOutcome):
         return self.quantile(self.total_delta_v, BUDGET_LEVEL)
 
     def _approach(self) -> Approach:
-        if self.approach is None:
+        if self.approach is None or self.approach.clearance is None:
             raise ValueError(
-                "These samples have no closest approach. Give `monte_carlo` a `keep_out`."
+                "These samples have no closest approach to a zone. Give `monte_carlo` a `keep_out`."
             )
         return self.approach
+
+    def _cone_margin(self) -> Float[Array, " samples"]:
+        if self.approach is None or self.approach.cone_margin is None:
+            raise ValueError("These samples have no cone to leave. Give `monte_carlo` a `cone`.")
+        return self.approach.cone_margin
 
     def risk(self, *, free_drift: bool = False, confidence: float = CONFIDENCE) -> Probability:
         """The `probability` of entering the keep-out zone. Failed samples widen its interval.
@@ -208,24 +221,35 @@ class Samples(AbstractOutcome):
                 )
             entered |= (drift.missed.entered | drift.abandoned.entered).any(axis=1)
             ok &= drift.ok
-        unknown = jnp.sum(~ok & ~entered)
-        return probability(entered.sum(), len(ok), unknown=unknown, confidence=confidence)
+        return _chance_of(entered, ok, confidence)
+
+    def cone_risk(self, *, confidence: float = CONFIDENCE) -> Probability:
+        """The `probability` of leaving the cone. Failed samples widen its interval.
+
+        Args:
+            confidence: The confidence level of the interval.
+        """
+        return _chance_of(self._cone_margin() < 0, self.ok, confidence)
 
     def worst(
-        self, count: int = 10, by: Literal["miss", "delta_v", "clearance"] | str = "miss"
+        self,
+        count: int = 10,
+        by: Literal["miss", "delta_v", "clearance", "cone_margin"] | str = "miss",
     ) -> Int[Array, " count"]:
         """The rows of the worst samples, worst first. Failed samples come last.
 
         Args:
             count: How many.
-            by: The longest "miss", the most "delta_v" or the least "clearance".
+            by: The longest "miss", the most "delta_v", or the least "clearance" or "cone_margin".
 
         Returns:
             Row numbers. Add the call's `first` to get the indices that `replay` takes.
         """
-        require_choice(by, "by", "miss", "delta_v", "clearance")
+        require_choice(by, "by", "miss", "delta_v", "clearance", "cone_margin")
         if by == "clearance":
             badness = -jnp.asarray(self._approach().clearance)
+        elif by == "cone_margin":
+            badness = -self._cone_margin()
         else:
             badness = safe_norm(self.miss) if by == "miss" else self.total_delta_v
         return jnp.argsort(jnp.where(self.ok, -badness, jnp.inf))[: as_count(count, "count")]

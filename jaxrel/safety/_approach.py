@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from numpy.polynomial import chebyshev, polynomial
+from numpy.polynomial import chebyshev
 
 from .._core import AbstractOutcome, Status, StatusItem, fail, nan_unless, safe_norm, succeeded
 from ..orbits._internal import dot, onto_axes, rtn_axes
 from ..truth._internal import STAND_IN, Paths, chunk_size
+from ._cone import Cone, cone_margin
 from ._keep_out import KeepOut, is_plain_sphere, stretch_of
-from ._panels import DEGREE, NODES
+from ._least import LeastMargin, least_margin_by_panel
+from ._panels import DEGREE, NODES, by_panel, powers_of
 
-_TO_POWERS = np.linalg.inv(polynomial.polyvander(NODES, DEGREE))
 # The last two terms of the series, each about as large as all that is left out.
 _TO_TAIL = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE))[-2:] * np.array([[0.25], [1.0]])
 _NEWTON_STEPS = 5
@@ -37,6 +38,9 @@ class Approach(AbstractOutcome):
             ellipsoid it comes at another time. `None` with no zone.
         error: An estimate of what interpolation adds to the truth model's error in those, m.
         status: A `Status`. See also `.ok` and `.message`.
+        cone_margin: The least `Cone.margin` while the cone applies, m. It is negative if the deputy
+            leaves the cone. `None` with no cone.
+        cone_time: When that is, s. It has no derivative.
     """
 
     distance: Float[Array, "*flights"]
@@ -45,6 +49,8 @@ class Approach(AbstractOutcome):
     clearance: Float[Array, "*flights"] | None
     error: Float[Array, "*flights"]
     status: StatusItem
+    cone_margin: Float[Array, "*flights"] | None = None
+    cone_time: Float[Array, "*flights"] | None = None
 
     @property
     def entered(self) -> Bool[Array, "..."]:
@@ -52,6 +58,13 @@ class Approach(AbstractOutcome):
         if self.clearance is None:
             raise ValueError("There is no zone to enter. Pass `keep_out`.")
         return self.clearance < 1
+
+    @property
+    def left_cone(self) -> Bool[Array, "..."]:
+        """True for each flight that left the cone. One that failed counts as false."""
+        if self.cone_margin is None:
+            raise ValueError("There is no cone to leave. Pass `cone`.")
+        return self.cone_margin < 0
 
 
 class _Nearest(NamedTuple):
@@ -67,11 +80,6 @@ def allowed_error(distance: Array) -> Array:
 def nearest_shares(starts: Any, chords: Any) -> Any:
     """How far along each of (N, 3) chords it is nearest to the origin, in NumPy or JAX."""
     return (-(starts * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-30)).clip(0, 1)
-
-
-def _powers(values: Array) -> Array:
-    # Taking off the first value keeps a panel of no length exactly constant.
-    return jnp.tensordot(_TO_POWERS, values - values[:1], 1).at[0].add(values[0])
 
 
 def _at(powers: Array, x: Array) -> tuple[Array, Array, Array]:
@@ -92,7 +100,7 @@ def _search(values: Values) -> tuple[Float[Array, "2 pairs panels"], Array]:
     halves = jnp.stack([squares[: half + 1], squares[half:]], axis=1)
     node = jnp.argmin(halves, axis=0) + np.array([0, half])[:, None, None]
     low, x, high = (jnp.asarray(NODES)[jnp.clip(node + k, 0, DEGREE)] for k in (-1, 0, 1))
-    powers = _powers(values)[:, :, None]
+    powers = powers_of(values)[:, :, None]
 
     # The derivatives ride in the carry so that XLA works them out once, and not at each use.
     def newton(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -113,7 +121,7 @@ def _nearest(values: Values, edges: Float[Array, "pairs edges"], tails: Array) -
     places, squares = _search(jax.lax.stop_gradient(values))
     least, places = squares.min(axis=0), jnp.where(squares[1] < squares[0], places[1], places[0])
     pair, panel = np.arange(len(edges)), jnp.argmin(least, axis=1)
-    x, powers = places[pair, panel], _powers(values[:, :, pair, panel])
+    x, powers = places[pair, panel], powers_of(values[:, :, pair, panel])
 
     # One Newton step that goes nowhere gives an inner minimum its implicit derivative.
     _, slope, bend = _at(powers, x[None])
@@ -127,25 +135,44 @@ def _nearest(values: Values, edges: Float[Array, "pairs edges"], tails: Array) -
     return _Nearest(_at(powers, x[None])[0], time, doubt)
 
 
-def panel_values(paths: Paths) -> Values:
-    """Each deputy's position in its chief's frame, at the nodes of each panel."""
+def _positions(paths: Paths) -> Float[Array, "3 pairs times"]:
     ok = succeeded(paths.status)
     chiefs = jnp.moveaxis(jnp.where(ok[:, None, None], paths.chiefs, STAND_IN[None, None]), 2, 0)
     offsets = jnp.moveaxis(paths.deputies[..., :3], 2, 0) - chiefs[:3]
-    positions = onto_axes(offsets, rtn_axes(chiefs[:3], chiefs[3:]))
-    inner = jnp.moveaxis(positions[..., :-1].reshape(3, len(ok), -1, DEGREE), 3, 0)
-    return jnp.concatenate([inner, positions[None, ..., DEGREE::DEGREE]])
+    return onto_axes(offsets, rtn_axes(chiefs[:3], chiefs[3:]))
+
+
+def panel_values(paths: Paths) -> Values:
+    """Each deputy's position in its chief's frame, at the nodes of each panel."""
+    return by_panel(_positions(paths))
 
 
 def truncation_errors(values: Values) -> Float[Array, "3 pairs panels"]:
     return jnp.abs(jnp.tensordot(_TO_TAIL, jax.lax.stop_gradient(values), 1)).sum(axis=0)
 
 
-def _of_group(paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None) -> Approach:
-    values, edges = panel_values(paths), times[:, ::DEGREE]
+def _against_cone(
+    cone: Cone, positions: Array, times: Array, tails: Array
+) -> tuple[LeastMargin, Array, Array]:
+    """The least margin, the doubt in it, and whether that is too much for the range."""
+    found, of_panels = least_margin_by_panel(
+        lambda _, position: cone_margin(cone, position),
+        *(jnp.moveaxis(positions, 0, 2), times, cone.start, cone.end),
+    )
+    doubts = jnp.where(of_panels < np.inf, tails - (of_panels - of_panels.min(axis=1)[:, None]), 0)
+    ranges = by_panel(jnp.sqrt(dot(*2 * [jax.lax.stop_gradient(positions)]))[None]).min(axis=(0, 1))
+    return found, doubts.max(axis=1), (doubts > allowed_error(ranges)).any(axis=1)
+
+
+def _of_group(
+    paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None, cone: Cone | None
+) -> Approach:
+    positions, edges = _positions(paths), times[:, ::DEGREE]
+    values = by_panel(positions)
     tails = truncation_errors(values)
 
-    nearest = _nearest(values, edges, jnp.sqrt(dot(tails, tails)))
+    tail_lengths = jnp.sqrt(dot(tails, tails))
+    nearest = _nearest(values, edges, tail_lengths)
     distance, error = safe_norm(nearest.point.T), nearest.doubt
     clearance, unresolved = None, error > allowed_error(distance)
     if zone is not None and is_plain_sphere(zone):
@@ -157,18 +184,24 @@ def _of_group(paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | 
         clearance, metres = safe_norm(touch.point.T), jax.lax.stop_gradient(1 / scale.max())
         unresolved |= touch.doubt > jnp.maximum(_FLOOR / metres, _SHARE * clearance)
         error = jnp.maximum(error, touch.doubt * metres)
+    in_cone = ()
+    if cone is not None:
+        in_cone, doubt, is_doubtful = _against_cone(cone, positions, times, tail_lengths)
+        error, unresolved = jnp.maximum(error, doubt), unresolved | is_doubtful
     status = fail(paths.status, unresolved, Status.unresolved)
-    found = Approach(distance, nearest.time, nearest.point.T, clearance, error, None)
+    found = Approach(distance, nearest.time, nearest.point.T, clearance, error, None, *in_cone)
     return dataclasses.replace(nan_unless(succeeded(status), found), status=status)
 
 
 @jax.jit
-def approach_of(paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None) -> Approach:
-    """`paths` has a chief for each deputy, saved at `node_times`."""
+def approach_of(
+    paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None, cone: Cone | None = None
+) -> Approach:
+    """`paths` has a chief for each deputy, saved at `node_times`. The cone has an `end`."""
     # Groups of this size stay in a CPU's cache.
     width = math.gcd(len(times), chunk_size() // 8)
     if width < 8 or width == len(times):
-        return _of_group(paths, times, zone)
+        return _of_group(paths, times, zone, cone)
     groups = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), (paths, times))
-    found = jax.lax.map(lambda group: _of_group(group[0], group[1], zone), groups)
+    found = jax.lax.map(lambda group: _of_group(group[0], group[1], zone, cone), groups)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)

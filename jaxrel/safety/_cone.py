@@ -5,7 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, as_positive, as_shape, as_vectors, is_concrete, require
+from .._core import (
+    Field,
+    Numbers,
+    as_positive,
+    as_shape,
+    as_vectors,
+    is_concrete,
+    require,
+    require_type,
+)
 
 
 class Cone(eqx.Module):
@@ -85,3 +94,17 @@ def cone_margin(cone: Cone, position: Float[Array, "3 ..."]) -> Float[Array, "..
     is_apex_nearest = along * cos + across * sin < 0
     margin = jnp.where(is_apex_nearest, -distance, along * sin - across * cos)
     return margin if cone.within is None else jnp.maximum(margin, distance - cone.within)
+
+
+def cone_for_flight(cone: Cone | None, default_end: Field, watched: Field) -> Cone | None:
+    """The cone with an `end`, for a flight that is watched for so many seconds."""
+    require_type(cone, "cone", Cone, type(None))
+    if cone is None:
+        return None
+    end = default_end if cone.end is None else cone.end
+    require(
+        lambda start, end, watched: start <= np.minimum(end, watched),
+        "The cone's `start` is after the flight's end, so it would never apply. Make it earlier.",
+        *(cone.start, end, watched),
+    )
+    return eqx.tree_at(lambda each: each.end, cone, end, is_leaf=lambda leaf: leaf is None)

@@ -41,6 +41,7 @@ from ..truth._internal import (
     require_plans,
 )
 from ._approach import Approach, approach_of
+from ._cone import Cone, cone_for_flight
 from ._keep_out import KeepOut
 from ._panels import node_times, pairs_per_batch, panel_count
 
@@ -97,13 +98,14 @@ def propagate_with_approach(
     control: Control | None,
     zone: KeepOut | None,
     span: Span,
+    cone: Cone | None = None,
 ) -> tuple[Approach, Paths]:
     """Fly pairs, and find each one's closest approach. The paths are saved at the span's mark."""
     times = _stops(span, forces.body.mu, (chiefs, deputies), control)
     paths = fly(chiefs, deputies, times, forces, options, control)._replace(
         targets=None, records=None
     )
-    approach = approach_of(paths._replace(delta_v=None), times, zone)
+    approach = approach_of(paths._replace(delta_v=None), times, zone, cone)
     return approach, _at_mark(paths, times, span.mark, approach)
 
 
@@ -149,7 +151,9 @@ class _Flight(NamedTuple):
     options: Options
 
 
-def _approaches(flight: _Flight, firing: Any, zone: KeepOut | None, panels: int | None) -> Approach:
+def _approaches(
+    flight: _Flight, firing: Any, zone: KeepOut | None, panels: int | None, cone: Cone | None = None
+) -> Approach:
     """For each row of `firing`."""
     forces, plans, controller = flight.forces, (flight.chief_plan, flight.plan), flight.controller
     require_one_deputy(forces)
@@ -161,8 +165,11 @@ def _approaches(flight: _Flight, firing: Any, zone: KeepOut | None, panels: int 
     deputy = as_state(flight.deputy_state, "deputy_state", forces.body)
     duration, count = as_shape(flight.duration, "duration", ()), len(firing)
     require(np.greater_equal, "`duration` must not be negative.", duration, 0.0)
+    cone = cone_for_flight(cone, duration, duration)
     panels = panel_count(chief, forces.body.mu, duration, panels, controller is not None)
-    if controller is None and is_concrete(chief, deputy, duration, forces, plans, firing, zone):
+    if controller is None and is_concrete(
+        chief, deputy, duration, forces, plans, firing, zone, cone
+    ):
         # A full batch takes milliseconds, and shares its compilation with a dispersion.
         spare = -count % pairs_per_batch(panels, flight.plan._event_times().size)
         firing = np.pad(np.asarray(firing), [(0, spare), (0, 0)])
@@ -171,7 +178,9 @@ def _approaches(flight: _Flight, firing: Any, zone: KeepOut | None, panels: int 
         Span(chief, duration, panels, duration),
     )
     options, control = flight.options.for_controller(controller, duration), Control.of(controller)
-    found, _ = propagate_with_approach(crafts[0], crafts[1], forces, options, control, zone, span)
+    found, _ = propagate_with_approach(
+        crafts[0], crafts[1], forces, options, control, zone, span, cone
+    )
     return _first(found, count)
 
 
@@ -195,6 +204,7 @@ def closest_approach(
     solver: Solver | None = None,
     tolerance: Numbers = TOLERANCE,
     max_steps: Numbers = MAX_STEPS,
+    cone: Cone | None = None,
 ) -> Approach:
     """Fly from t = 0 in the truth model, and find where the deputy comes nearest to the chief.
 
@@ -217,6 +227,8 @@ def closest_approach(
         solver: As for `truth.propagate`, but not `Float32Differences`.
         tolerance: Of the integration, as for `truth.propagate`, m.
         max_steps: The most steps that one spacecraft may take.
+        cone: A corridor whose least margin is wanted too. With one, only first derivatives can
+            be taken.
 
     Examples:
         >>> chief = [6878e3, 0, 1.7, 0, 0, 0]
@@ -231,7 +243,7 @@ def closest_approach(
     flight = _Flight(
         chief_state, deputy_state, duration, forces, plan, chief_plan, controller, options
     )
-    found = _approaches(flight, np.ones((1, plan.start_times.size)), keep_out, panels)
+    found = _approaches(flight, np.ones((1, plan.start_times.size)), keep_out, panels, cone)
     return throw_if_failed(jax.tree.map(lambda leaf: leaf[0], found), throw)
 
 

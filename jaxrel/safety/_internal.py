@@ -1,6 +1,7 @@
 """What `safety` offers to jaxrel's other packages, beside its public names."""
 
 from ._approach import nearest_shares
+from ._cone import cone_for_flight
 from ._flights import Span, drift_of, fires_before, firing_in_failures, propagate_with_approach
 from ._keep_out import stretch_of
 from ._panels import pairs_per_batch, panel_count, span_times
@@ -9,6 +10,7 @@ from ._resolution import ResolvedApproach, resolve_approach
 __all__ = [
     "ResolvedApproach",
     "Span",
+    "cone_for_flight",
     "drift_of",
     "fires_before",
     "firing_in_failures",

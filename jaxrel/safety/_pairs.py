@@ -44,8 +44,8 @@ from ..truth._internal import (
     require_one_or_each,
     require_plans,
 )
-from ._approach import _nearest, _powers, allowed_error, panel_values, truncation_errors
-from ._panels import DEGREE, NODES, node_times, panel_count
+from ._approach import _nearest, allowed_error, panel_values, truncation_errors
+from ._panels import DEGREE, NODES, node_times, panel_count, powers_of
 
 # Seconds. On a shorter panel a polynomial's slope is rounding error.
 _SHORTEST_PANEL = 1e-6
@@ -144,7 +144,7 @@ def _lay_out(
 def _of_all_pairs(flown: Paths, times: Array, layout: _Layout, panels: int) -> PairwiseApproach:
     values, count = panel_values(flown), len(times)
     errors = truncation_errors(values)
-    paths = _Polynomials(times[:, ::DEGREE], _powers(values), jnp.sqrt(dot(errors, errors)))
+    paths = _Polynomials(times[:, ::DEGREE], powers_of(values), jnp.sqrt(dot(errors, errors)))
     first, second = np.triu_indices(count, 1)
     pairs = jnp.stack([first, second], axis=1)
     edges = layout.times(pairs, panels)[:, ::DEGREE]

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.polynomial import polynomial
 
 from .._core import Scalar, Vector6, as_count, is_concrete, wrap
 from ..truth._internal import chunk_size
@@ -19,6 +20,7 @@ from ..truth._internal import chunk_size
 DEGREE = 12
 NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
 
+_TO_POWERS = np.linalg.inv(polynomial.polyvander(NODES, DEGREE))
 _TRACED_PANELS = 64
 _MOST_PANELS = 2**15
 # A law's transients, and the jumps of a sampled one, are shorter than anything in a coast.
@@ -108,3 +110,17 @@ def node_times(
     shares = (NODES[None, None, :-1] + 1) / 2
     nodes = edges[:, :-1, None] + jnp.diff(edges)[:, :, None] * shares
     return jnp.concatenate([nodes.reshape(len(events), -1), edges[:, -1:]], axis=1)
+
+
+def by_panel(
+    values: Float[Array, "components pairs times"],
+) -> Float[Array, "13 components pairs panels"]:
+    """What was saved at `node_times`, with each edge in both of its panels."""
+    inner = jnp.moveaxis(values[..., :-1].reshape(*values.shape[:2], -1, DEGREE), 3, 0)
+    return jnp.concatenate([inner, values[None, ..., DEGREE::DEGREE]])
+
+
+def powers_of(values: Float[Array, "13 *rest"]) -> Float[Array, "13 *rest"]:
+    """The coefficients of the polynomial through a panel's nodes, from the constant up."""
+    # Taking off the first value keeps a panel of no length exactly constant.
+    return jnp.tensordot(_TO_POWERS, values - values[:1], 1).at[0].add(values[0])

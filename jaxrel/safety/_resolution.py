@@ -7,6 +7,7 @@ from ..maneuvers._internal import Plan
 from ..truth import Feedback, Forces
 from ..truth._internal import as_keyword
 from ._approach import Approach, allowed_error
+from ._cone import Cone
 from ._flights import closest_approach
 from ._keep_out import KeepOut
 from ._panels import panel_count
@@ -27,7 +28,8 @@ def resolve_approach(
     duration: Numbers,
     forces: Forces,
     plan: Plan | Feedback,
-    keep_out: KeepOut,
+    keep_out: KeepOut | None,
+    cone: Cone | None = None,
 ) -> ResolvedApproach:
     """Double the panels until the approach is well resolved. A failure is left in its status.
 
@@ -38,7 +40,7 @@ def resolve_approach(
     most = panels * 2**_MOST_DOUBLINGS
     while True:
         found = closest_approach(
-            *flight, keep_out=keep_out, panels=panels, throw=False, **as_keyword(plan)
+            *flight, keep_out=keep_out, cone=cone, panels=panels, throw=False, **as_keyword(plan)
         )
         rough = found.error > _MARGIN * allowed_error(found.distance)
         if panels == most or not (rough or found.status == Status.unresolved):

@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxrel import safety
+from jaxrel import safety, truth
+from jaxrel.maneuvers import Impulses
+from tests.safety.test_approach import FLIGHTS, PANELS, densely, from_rtn
 from tests.support import assert_gradient
 
 COMPONENTS = st.lists(st.floats(-1e3, 1e3), min_size=3, max_size=3)
@@ -60,3 +62,46 @@ def test_the_margin_under_jit_vmap_and_grad():
 def test_a_bad_cone_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         safety.Cone(**{"axis": [0, 1, 0], "half_angle": 0.2} | changes)
+
+
+@pytest.mark.parametrize("name", ["helix", "corner"])
+def test_a_flight_agrees_with_dense_sampling(name):
+    states, duration, plan = FLIGHTS[name]
+    cone = safety.Cone([0.2, -1, 0.1], 0.3, within=400)
+    found = safety.closest_approach(*states, duration, plan=plan, cone=cone, panels=PANELS)
+    assert found.cone_margin == pytest.approx(
+        float(densely(states, duration, cone.margin, plan=plan)), abs=1e-4
+    )
+    assert found.left_cone == (found.cone_margin < 0) and found.clearance is None
+
+
+def test_a_fast_pass_behind_the_apex_is_worst_at_half_the_range():
+    # There the margin is the greater of -r and r - within.
+    states, duration, plan = FLIGHTS["fast pass"]
+    cone = safety.Cone([0.2, -1, 0.1], 0.3, within=400)
+    found = safety.closest_approach(*states, duration, plan=plan, cone=cone, panels=PANELS)
+    assert found.cone_margin == pytest.approx(-200, abs=1e-4)
+
+
+def test_only_the_time_of_the_cone_counts():
+    states, duration, plan = FLIGHTS["corner"]
+    options = {"plan": plan, "panels": PANELS}
+    cone = safety.Cone([0, -1, 0], 0.3, start=20, end=90, within=1e4)
+    found = safety.closest_approach(*states, duration, cone=cone, **options)
+    then = truth.propagate(*states, np.linspace(20, 90, 4000), plan=plan).rtn[-1, :3]
+    assert found.cone_time == 90
+    assert_allclose(found.cone_margin, cone.margin(then), atol=1e-4)
+    with pytest.raises(ValueError, match="would never apply"):
+        safety.closest_approach(*states, 10, cone=cone, **options)
+
+
+@pytest.mark.slow
+def test_the_least_margin_of_a_flight_under_vmap_and_grad():
+    def least(x):
+        plan = Impulses([200 + x[0]], [[0, -0.3 + x[1], 0.02]])
+        states = from_rtn(np.array([0, -500, 9, -0.2, 1, 0.0]))
+        cone = safety.Cone([0, -1, 0], 0.2 + x[2], within=x[3])
+        return safety.closest_approach(*states, 3000, plan=plan, cone=cone, throw=False).cone_margin
+
+    for within in (400, 1e4):
+        assert_gradient(least, [0, 0, 0, within], [0.1, 1e-4, 1e-4, 0.1], 1e-4)
