@@ -99,11 +99,13 @@ class Status(eqx.Enumeration):
     )
     overlapping_burns = (
         "At this thrust two burns would overlap. Raise the thrust, or plan the impulses further "
-        "apart: the optimal planner does, given limits on their size and spacing."
+        "apart: the optimal planner does, given limits on their size and spacing. For a weak "
+        'thruster use `guidance.low_thrust`, or in a scenario method = "low_thrust".'
     )
     burns_do_not_fit = (
         "At this thrust a burn is longer than the time allowed around it. Raise the thrust, "
-        "lengthen the duration, shrink the forbidden windows or limit the size of a burn."
+        "lengthen the duration, shrink the forbidden windows or limit the size of a burn. For a "
+        'weak thruster use `guidance.low_thrust`, or in a scenario method = "low_thrust".'
     )
     forbidden_burn = (
         "A firing falls in a forbidden window, which this method cannot plan around. "
@@ -160,6 +162,15 @@ class Status(eqx.Enumeration):
     outside_data = (
         "The flight lasts beyond the dates that its forces have data for. Shorten it, raise `days` "
         "in `earth.forces`, or give a newer space-weather file or fixed indices."
+    )
+    too_weak = (
+        "At this thrust no plan reaches the target in the time allowed. Raise the thrust, lengthen "
+        "the duration or shrink the forbidden windows."
+    )
+    arcs_over_limits = (
+        "The arcs of this low-thrust plan, each counted as one burn, break the limits on the "
+        "burns, which this method checks but cannot plan around. Loosen or remove the limits, or "
+        "set the coasts with forbidden windows."
     )
 
 

@@ -14,6 +14,7 @@ from ._input_shaping import (
 )
 from ._keeping import Keeping, keep_formation
 from ._legs import Stages, intermediate_roe, staged, through_waypoints
+from ._low_thrust import LowThrust, low_thrust
 from ._on_off import on_off
 from ._optimal import optimal, optimal_by_duration
 from ._primer import Improvement, Optimality, improve, optimality, primer_vector
@@ -29,6 +30,7 @@ __all__ = [
     "Extrema",
     "Improvement",
     "Keeping",
+    "LowThrust",
     "Optimality",
     "Reconfiguration",
     "Shaping",
@@ -45,6 +47,7 @@ __all__ = [
     "input_shaping",
     "intermediate_roe",
     "keep_formation",
+    "low_thrust",
     "on_off",
     "optimal",
     "optimal_by_duration",

@@ -74,7 +74,7 @@ class PrimerGrid(NamedTuple):
     def peak(self, y: Vector6) -> tuple[Scalar, Array]:
         """Where the primer vector is largest: the position, and its cell."""
         values = materialize(self.squared_primer(y))
-        c0, c1, c2, c3, c4 = _combine_rows(_TO_POWERS, values)
+        c0, c1, c2, c3, c4 = combine_rows(_TO_POWERS, values)
 
         def newton_step(x: PerCell, _: None) -> tuple[PerCell, None]:
             slope = c1 + x * (2 * c2 + x * (3 * c3 + x * 4 * c4))
@@ -97,17 +97,17 @@ class PrimerGrid(NamedTuple):
         To each cell's quartic, sampled densely, it adds the most that the quartic can rise between
         samples, and three times its measured error against the exact primer vector.
         """
-        powers = _combine_rows(_TO_POWERS, materialize(self.squared_primer(y)))
+        powers = combine_rows(_TO_POWERS, materialize(self.squared_primer(y)))
 
         def running_maximum(highest: PerCell, terms: Array) -> tuple[PerCell, None]:
             return jnp.maximum(highest, sum(terms[:, None] * powers)), None
 
         terms = jnp.asarray(np.vander(_DENSE, 5, increasing=True))
         sampled = jax.lax.scan(running_maximum, powers[0], terms)[0]
-        bend = _combine_rows(np.array([[0.0, 0, 2, 6, 12]]), jnp.abs(powers))[0]
+        bend = combine_rows(np.array([[0.0, 0, 2, 6, 12]]), jnp.abs(powers))[0]
         rise = bend * (_DENSE[1] - _DENSE[0]) ** 2 / 8
         exact = _squared_primer(_effects(linear, self, _CHECKS), product(y, self.whitener))
-        early, late = jnp.abs(exact - _combine_rows(np.vander(_CHECKS, 5, increasing=True), powers))
+        early, late = jnp.abs(exact - combine_rows(np.vander(_CHECKS, 5, increasing=True), powers))
         return jnp.sqrt(jnp.max(sampled + rise + 3 * jnp.maximum(early, late)))
 
     def whitened_effects(self, linear: LinearProblem, times: Times) -> Float[Array, "burns 6 3"]:
@@ -126,7 +126,7 @@ def _effects(linear: LinearProblem, grid: PrimerGrid, positions: np.ndarray) -> 
     )
 
 
-def _combine_rows(matrix: Array | np.ndarray, rows: Array) -> Array:
+def combine_rows(matrix: Array | np.ndarray, rows: Array) -> Array:
     """`matrix @ rows`, written out, since a library would only spread it over threads."""
     columns = matrix.T.reshape(*matrix.T.shape, *(1,) * (rows.ndim - 1))
     return materialize(
@@ -139,7 +139,8 @@ def _squared_primer(effects: Array, y: Vector6) -> Array:
     return jnp.asarray(sum(squares))
 
 
-def primer_grid(linear: LinearProblem, max_orbits: int) -> PrimerGrid:
+def empty_grid(linear: LinearProblem, max_orbits: int) -> PrimerGrid:
+    """The cells alone, with no effects."""
     allowed, clock = linear.allowed, linear.clock
     spare = _CELLS_PER_ORBIT * max_orbits
     first, last = jnp.split(clock.phases(jnp.concatenate(allowed)), 2)
@@ -152,14 +153,21 @@ def primer_grid(linear: LinearProblem, max_orbits: int) -> PrimerGrid:
     half_widths = (lengths / jnp.maximum(2 * counts, 1))[owner]
     middles = first[owner] + (2 * (index - (totals - counts)[owner]) + 1) * half_widths
     bounds = allowed.starts[owner], allowed.ends[owner]
-    grid = PrimerGrid(
+    return PrimerGrid(
         clock, middles, half_widths, *bounds, index < totals[-1], jnp.eye(6), jnp.zeros(())
     )
 
-    effects = one_kernel(_effects)(linear, grid, _NODES)
+
+def whitener_of(linear: LinearProblem, effects: Float[Array, "6 3 nodes cells"]) -> Matrix6:
     rows = linear.row_scale[:, None] * effects.reshape(6, -1)
-    strengths, directions = jnp.linalg.eigh(rows @ rows.T / (len(_NODES) * len(index)))
+    strengths, directions = jnp.linalg.eigh(rows @ rows.T / effects[0, 0].size)
     reachable = strengths > _UNREACHABLE * strengths[-1]
     gains = jnp.where(reachable, jax.lax.rsqrt(jnp.where(reachable, strengths, 1.0)), 0.0)
-    whitener = gains[:, None] * directions.T * linear.row_scale[None]
-    return grid._replace(whitener=whitener, effects=_combine_rows(whitener, effects))
+    return gains[:, None] * directions.T * linear.row_scale[None]
+
+
+def primer_grid(linear: LinearProblem, max_orbits: int) -> PrimerGrid:
+    grid = empty_grid(linear, max_orbits)
+    effects = one_kernel(_effects)(linear, grid, _NODES)
+    whitener = whitener_of(linear, effects)
+    return grid._replace(whitener=whitener, effects=combine_rows(whitener, effects))

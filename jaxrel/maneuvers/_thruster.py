@@ -51,6 +51,29 @@ def burn_durations(
     """How long each delta-v takes, for a `Thruster` or at fixed accelerations."""
     if not isinstance(thruster, Thruster):
         return jnp.maximum(sizes / thruster, SHORTEST)
-    earlier = jnp.sum(jnp.where(times[None] < times[:, None], sizes[None], 0.0), axis=1)
+    order = jnp.argsort(times)
+    earlier = jnp.append(0.0, jnp.cumsum(sizes[order]))[jnp.searchsorted(times[order], times)]
     burned = thruster.propellant(sizes) * (1 - thruster.propellant(earlier) / thruster.mass)
     return jnp.maximum(burned * _exhaust_speed(thruster) / thruster.thrust, SHORTEST)
+
+
+def initial_acceleration(thruster: Thruster | Field) -> Array:
+    is_fixed = not isinstance(thruster, Thruster)
+    return jnp.asarray(thruster if is_fixed else thruster.thrust / thruster.mass)
+
+
+def acceleration_after(thruster: Thruster | Field, delta_v: Array) -> Array:
+    """Once this much has been spent."""
+    gain = delta_v / _exhaust_speed(thruster) if isinstance(thruster, Thruster) else 0 * delta_v
+    return initial_acceleration(thruster) * jnp.exp(gain)
+
+
+def mean_accelerations(thruster: Thruster | Field, durations: Float[Array, " burns"]) -> Array:
+    """Of burns that follow one another. The mass stops falling at a hundredth of the first."""
+    if not isinstance(thruster, Thruster):
+        return jnp.broadcast_to(thruster, durations.shape)
+    shares = durations * initial_acceleration(thruster) / _exhaust_speed(thruster)
+    spent = jnp.cumsum(shares)
+    before, after = jnp.maximum(1 - spent + shares, 0.01), jnp.maximum(1 - spent, 0.01)
+    fall = jnp.maximum(1 - after / before, 1e-12)
+    return initial_acceleration(thruster) / before * -jnp.log1p(-fall) / fall

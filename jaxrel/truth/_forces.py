@@ -77,7 +77,7 @@ class Radiation(eqx.Module):
         )
 
 
-def _as_epoch(epoch: datetime | Numbers | None) -> Field:
+def as_epoch(epoch: datetime | Numbers | None) -> Field:
     if epoch is None:
         raise ValueError("The Sun, the Moon and radiation need the date. Pass `epoch`.")
     if isinstance(epoch, datetime):
@@ -147,9 +147,9 @@ class Forces(eqx.Module):
             require(lambda mu: abs(mu / EARTH.mu - 1) < 0.01, message, body.mu)
         built_in: list[AbstractTerm] = [Zonals(zonals)] if zonals.size else []
         pulling = [is_moon for is_moon, is_on in ((False, sun), (True, moon)) if is_on]
-        built_in += [ThirdBody(_as_epoch(epoch), is_moon) for is_moon in pulling]
+        built_in += [ThirdBody(as_epoch(epoch), is_moon) for is_moon in pulling]
         self._terms = (*built_in, *_user_terms(extra, terms))
-        self._sun, self._span = radiation and SeriesSun(_as_epoch(epoch)), None
+        self._sun, self._span = radiation and SeriesSun(as_epoch(epoch)), None
 
 
 def _user_terms(extra: Any, terms: Any) -> list[UserForce]:

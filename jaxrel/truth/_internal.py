@@ -7,6 +7,7 @@ from ._fleet import take_rows
 from ._flight import Control, Paths, Spacecraft, fixed_step_first, fly
 from ._forces import (
     DEFAULT_FORCES,
+    as_epoch,
     chiefs_only,
     craft_of,
     require_atmosphere_for,
@@ -21,7 +22,7 @@ from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options, as_refi
 from ._plan_or_controller import as_keyword, cut_offs, events_of
 from ._propagate import require_one_or_each, require_plans
 from ._runge_kutta import coast_pairs
-from ._sky import MOON_MU, SUN_MU, tide
+from ._sky import MOON_MU, SUN_MU, Discs, sun_position, tide
 from ._table import ForceTable
 from ._tabulation import MOST_SEGMENTS, count_segments, gains_from_table, tabulate
 from ._terms import AbstractSun, AbstractTerm, Lanes, PerLane, drag_acceleration
@@ -38,6 +39,7 @@ __all__ = [
     "AbstractSun",
     "AbstractTerm",
     "Control",
+    "Discs",
     "Dynamics",
     "Environment",
     "ForceTable",
@@ -48,6 +50,7 @@ __all__ = [
     "Solver",
     "Spacecraft",
     "as_controller",
+    "as_epoch",
     "as_keyword",
     "as_options",
     "as_refinement_options",
@@ -69,6 +72,7 @@ __all__ = [
     "require_one_or_each",
     "require_plans",
     "shift_epoch",
+    "sun_position",
     "tabulate",
     "take_rows",
     "tide",

@@ -1,0 +1,147 @@
+"""The least delta-v with bounded thrust in the linear model, and the bound that proves it.
+
+For any multipliers y, with the primer vector p = Bᵀy, no plan costs less than
+y·change - ∫ a max(‖p‖ - 1, 0) dt. The best y comes from a cone program on a mesh, which is drawn
+closer wherever it leaves a gap between its cost and that bound.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core import Field, Flag, Scalar, Vector6, materialize, safe_norm
+from ..maneuvers import Thruster
+from ..maneuvers._internal import acceleration_after, initial_acceleration, mean_accelerations
+from ._effect_table import EffectTable, Mesh, PerElement
+from ._interior_point import Vectors, allocate, primer_of
+
+ELEMENTS_PER_CELL = 3
+# The mesh is redrawn until the gap is this share of the cost, or for this many passes.
+_GAP, _MOST_PASSES = 8e-4, 8
+# The ends of the flight are cheaper by this share, so that of plans that tie, one of few arcs wins.
+_TIE_BREAK = 2e-4
+# The bound samples the primer vector on this many parts of each element.
+_PARTS = 4
+# The share by which the accelerations assumed may differ from those that the falling mass gives.
+_MASS_TOLERANCE = 1e-3
+
+
+class Throttles(NamedTuple):
+    """The optimum when each element may be throttled. It carries no derivative."""
+
+    mesh: Mesh
+    delta_vs: Vectors
+    capacities: PerElement
+    multiplier: Vector6  # whitened
+    bound: Scalar
+    is_infeasible: Flag
+
+
+class _Pass(NamedTuple):
+    throttles: Throttles
+    points: Float[Array, " points"]
+    accelerations: PerElement
+    passes: Int[Array, ""]
+    going: Flag
+
+
+def _norms(vectors: Array) -> Array:
+    return jnp.sqrt(vectors[0] ** 2 + vectors[1] ** 2 + vectors[2] ** 2)
+
+
+def _primer_ceilings(table: EffectTable, mesh: Mesh, y: Vector6) -> Float[Array, "points elements"]:
+    """Heights across each element, the straight lines between which lie above ‖p‖.
+
+    The norm of a chord is below the chord of the norms. To that is added the most that the quartic
+    can bend from its chord, and for the quartic's own error a fifth of its last term.
+    """
+    powers = materialize(jnp.stack([primer_of(each, y) for each in table.powers]))
+    second, third, fourth = (_norms(each) for each in powers[2:])
+    bend = (2 * second + 6 * third + 12 * fourth)[mesh.cells]
+    margin = bend * ((mesh.high - mesh.low) / _PARTS) ** 2 / 8 + fourth[mesh.cells] / 5
+    x = mesh.low[None] + np.linspace(0, 1, _PARTS + 1)[:, None] * (mesh.high - mesh.low)[None]
+    powers = materialize(powers[..., mesh.cells])
+    primer = powers[4][:, None]
+    for each in powers[3::-1]:
+        primer = primer * x[None] + each[:, None]
+    return materialize(_norms(primer) + margin[None])
+
+
+def _mean_excess(heights: Float[Array, "points elements"]) -> PerElement:
+    """The mean of max(height - 1, 0), with straight lines between the heights."""
+    low, high = jnp.minimum(heights[:-1], heights[1:]), jnp.maximum(heights[:-1], heights[1:])
+    crossing = jnp.maximum(high - 1, 0.0) ** 2 / jnp.maximum(2 * (high - low), 1e-300)
+    return jnp.asarray(sum(jnp.where(low >= 1, (low + high) / 2 - 1, crossing))) / _PARTS
+
+
+def _redraw(points: Array, gaps: PerElement, cells: int) -> Array:
+    """Half of the free points stay as dense as they were, and half go where the gaps are."""
+    need = jnp.sqrt(jnp.maximum(gaps, 0.0))
+    padded = jnp.pad(need, 1)
+    need += (padded[2:] + padded[:-2]) / 2
+    shares = jnp.cumsum(jnp.append(0.0, need + need.mean() + 1e-300))
+    free = len(points) - cells - 1
+    moved = jnp.interp((np.arange(free) + 0.5) / free * shares[-1], shares, points)
+    return jnp.sort(jnp.concatenate([jnp.arange(cells + 1.0), moved]))
+
+
+def least_throttles(table: EffectTable, change: Vector6, thruster: Thruster | Field) -> Throttles:
+    """`change` is whitened, and must not be zero."""
+    cells, scale = len(table.starts), safe_norm(change)
+    first, last = (
+        table.starts[0],
+        (table.starts + table.widths).max(where=table.widths > 0, initial=0),
+    )
+
+    def strongest(mesh: Mesh) -> PerElement:
+        """No plan has a greater acceleration in an element than one that never stopped."""
+        durations = table.durations(mesh)
+        spent = jnp.cumsum(mean_accelerations(thruster, durations) * durations)
+        return jnp.minimum(
+            acceleration_after(thruster, spent), 100 * initial_acceleration(thruster)
+        )
+
+    def solve(state: _Pass) -> _Pass:
+        mesh = Mesh.between(state.points)
+        durations, effects = table.durations(mesh), materialize(table.means(mesh))
+        middles = table.times((mesh.low + mesh.high) / 2, mesh.cells)
+        place = jnp.clip((middles - first) / jnp.maximum(last - first, 1e-300), 0, 1)
+        prices = 1 - _TIE_BREAK * ((place - 0.45) / 0.55) ** 2
+        capacities = state.accelerations * durations
+        found = allocate(effects, change / scale, capacities / scale, prices)
+        delta_vs, y = found.delta_vs * scale * (capacities > 0)[None], found.multiplier
+        sizes = _norms(delta_vs)
+        cost = sizes.sum()
+
+        # A cheaper plan than this one is never lighter than this one ends.
+        ceiling = jnp.minimum(strongest(mesh), acceleration_after(thruster, cost))
+        heights = _primer_ceilings(table, mesh, y)
+        excess = durations * _mean_excess(heights)
+        impulsive = y @ change / jnp.maximum(heights.max(), 1e-300)
+        bound = jnp.minimum(jnp.maximum(y @ change - ceiling @ excess, impulsive), cost)
+        bound = jnp.fmax(bound, state.throttles.bound)
+        proved = jnp.maximum(bound, y @ change - state.accelerations @ excess)
+
+        earned = jnp.sum(primer_of(effects, y) * delta_vs, axis=0) - sizes
+        points = _redraw(state.points, state.accelerations * excess - earned, cells)
+        spent = jnp.append(0.0, jnp.cumsum(sizes))
+        flown = acceleration_after(thruster, (spent[1:] + spent[:-1]) / 2)
+        is_stale = sizes @ jnp.abs(state.accelerations / flown - 1) > _MASS_TOLERANCE * cost
+        going = (is_stale | (cost - proved > _GAP * cost)) & ~found.is_infeasible
+        spent = jnp.interp((points[1:] + points[:-1]) / 2, state.points, spent)
+        return _Pass(
+            Throttles(mesh, delta_vs, capacities, y, bound, found.is_infeasible),
+            points,
+            acceleration_after(thruster, spent),
+            state.passes + 1,
+            going & (state.passes + 1 < _MOST_PASSES),
+        )
+
+    points = jnp.asarray(np.arange(ELEMENTS_PER_CELL * cells + 1) / ELEMENTS_PER_CELL)
+    mesh, no = Mesh.between(points), jnp.asarray(False)
+    blank = Throttles(mesh, jnp.zeros((3, len(mesh.low))), 0 * mesh.low, 0 * change, 0 * scale, no)
+    start = _Pass(blank, points, strongest(mesh), jnp.asarray(0), ~no)
+    return jax.lax.while_loop(lambda state: state.going, solve, start).throttles

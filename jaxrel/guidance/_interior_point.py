@@ -1,0 +1,175 @@
+"""The least Σ price ‖v‖ with Σ B v = change and each ‖v‖ within a capacity.
+
+This is a primal-dual interior-point method with Nesterov and Todd's scaling and Mehrotra's
+corrector: see Vandenberghe, "The CVXOPT linear and quadratic cone program solvers" (2010). Each
+element has one cone, (size, v), and is eliminated in closed form, which leaves six equations in the
+multipliers. Unlike Newton's method on the dual, it is not troubled by ties or by a flat primer.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._core import Flag, Scalar, Vector6, materialize, pick, solve_without_pivoting
+from ._effect_table import PerElement
+
+Effects = Float[Array, "6 3 elements"]
+Vectors = Float[Array, "3 elements"]
+
+# The duality gap at which to stop, as a share of the cost. It is small enough to settle ties.
+_GAP = 2e-6
+_MOST_STEPS = 60
+_TO_BOUNDARY = 0.98
+
+
+class Allocation(NamedTuple):
+    delta_vs: Vectors
+    multiplier: Vector6
+    is_infeasible: Flag
+
+
+class _Cone(NamedTuple):
+    """Inside the cone, `head` exceeds the norm of `tail`."""
+
+    head: PerElement
+    tail: Vectors
+
+    @property
+    def determinant(self) -> PerElement:
+        return self.head**2 - _dot(self.tail, self.tail)
+
+    def dot(self, other: "_Cone") -> PerElement:
+        return self.head * other.head + _dot(self.tail, other.tail)
+
+    def times(self, factor: Array) -> "_Cone":
+        return _Cone(self.head * factor, self.tail * factor[None])
+
+    def mirrored(self) -> "_Cone":
+        return _Cone(self.head, -self.tail)
+
+    def boost(self, other: "_Cone") -> "_Cone":
+        """The hyperbolic rotation that takes the cone's axis to this unit vector."""
+        along = materialize(_dot(self.tail, other.tail))
+        factor = materialize(other.head + along / (1 + self.head))
+        return _Cone(self.head * other.head + along, other.tail + factor[None] * self.tail)
+
+    def nearness(self, step: "_Cone") -> PerElement:
+        """One over the multiple of `step` that reaches the boundary, or at most zero if none."""
+        own, cross = self.determinant, self.dot(step.mirrored())
+        return (jnp.sqrt(jnp.maximum(cross**2 - own * step.determinant, 0.0)) - cross) / own
+
+
+class _Iterate(NamedTuple):
+    """Also a step in these. `rent` is the multiplier of each capacity."""
+
+    burn: _Cone
+    rent: PerElement
+    primer: Vectors
+    multiplier: Vector6
+
+
+def _dot(a: Vectors, b: Vectors) -> PerElement:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def primer_of(effects: Effects, multiplier: Vector6) -> Vectors:
+    return materialize(jnp.asarray(sum(multiplier[row] * effects[row] for row in range(6))))
+
+
+def _achieved(effects: Effects, delta_vs: Vectors) -> Vector6:
+    return effects.reshape(6, -1) @ delta_vs.reshape(-1)
+
+
+def solve_damped(normal: Float[Array, "6 6"], right: Float[Array, "6 k"]) -> Float[Array, "6 k"]:
+    """A row that is out of reach is all zeros, and its multiplier stays at zero."""
+    diagonal = jnp.diag(normal)
+    return solve_without_pivoting(normal + jnp.diag(1e-14 * diagonal + (diagonal == 0)), right)
+
+
+def _next_iterate(
+    effects: Effects, change: Vector6, capacities: PerElement, prices: PerElement, now: _Iterate
+) -> _Iterate:
+    burn, rent, room = now.burn, now.rent, capacities - now.burn.head
+    slack = _Cone(prices + rent, -now.primer)
+    burn_size, slack_size = materialize((jnp.sqrt(burn.determinant), jnp.sqrt(slack.determinant)))
+    unit_burn, unit_slack = burn.times(1 / burn_size), slack.times(1 / slack_size)
+    halving = materialize(jax.lax.rsqrt(2 + 2 * unit_burn.dot(unit_slack)))
+    middle = _Cone(unit_burn.head + unit_slack.head, unit_burn.tail - unit_slack.tail)
+    middle, gain = materialize((middle.times(halving), burn_size / slack_size))
+    per_pivot = materialize(1 / (gain * (2 * middle.head**2 - 1) + room / rent))
+    coupling = materialize(2 * gain * middle.head)
+    stiffening = materialize(2 * (room / rent - gain) * per_pivot)
+
+    along = materialize(jnp.stack([_dot(row, middle.tail) for row in effects]))
+    weighted = gain[None, None] * (
+        effects + (stiffening[None] * along)[:, None] * middle.tail[None]
+    )
+    inverse = solve_damped(weighted.reshape(6, -1) @ effects.reshape(6, -1).T, jnp.eye(6))
+
+    def direction(aim: _Cone, room_aim: PerElement) -> _Iterate:
+        """The step after which the burns and their room are these, if the dual side holds still."""
+        excess = materialize((room_aim + aim.head - capacities) * per_pivot)
+        held = materialize(aim.tail - (coupling * excess)[None] * middle.tail)
+        multiplier = inverse @ (change - _achieved(effects, held))
+        primer = primer_of(effects, multiplier)
+        turn = materialize(_dot(middle.tail, primer))
+        more_rent = materialize(excess + coupling * per_pivot * turn)
+        tail = held - burn.tail + gain[None] * (primer + (stiffening * turn)[None] * middle.tail)
+        head = room - room_aim + room / rent * more_rent
+        return _Iterate(materialize(_Cone(head, tail)), more_rent, primer, multiplier)
+
+    def nearness(step: _Iterate) -> Scalar:
+        primal = jnp.maximum(burn.nearness(step.burn), step.burn.head / room)
+        dual = jnp.maximum(slack.nearness(_Cone(step.rent, -step.primer)), -step.rent / rent)
+        return materialize(jnp.maximum(primal, dual)).max()
+
+    zero = jnp.zeros_like(rent)
+    affine = direction(_Cone(zero, 0 * burn.tail), zero)
+    left = 1 - 1 / jnp.maximum(nearness(affine), 1.0)
+    centre = jnp.maximum(left**2, 1e-3) * jnp.mean(burn.dot(slack) + room * rent) / 2
+
+    scaled = materialize(middle.boost(slack))
+    first = materialize(middle.mirrored().boost(affine.burn))
+    second = materialize(middle.boost(_Cone(affine.rent, -affine.primer)))
+    # The corrector is trusted as far as the step that it comes from could be taken.
+    trust = 1 - left**2
+    tail = -trust * (first.head[None] * second.tail + second.head[None] * first.tail)
+    wanted = materialize(_Cone(centre - trust * first.dot(second), tail))
+    head = materialize(scaled.mirrored().dot(wanted) / slack_size**2)
+    quotient = _Cone(head, (wanted.tail - head[None] * scaled.tail) / scaled.head[None])
+    room_aim = (centre + trust * affine.burn.head * affine.rent) / rent
+    step = direction(*materialize((middle.boost(materialize(quotient)), room_aim)))
+    length = 1 / jnp.maximum(nearness(step) / _TO_BOUNDARY, 1.0)
+    return jax.tree.map(lambda value, by: value + length * by, now, step)
+
+
+def allocate(
+    effects: Effects, change: Vector6, capacities: PerElement, prices: PerElement
+) -> Allocation:
+    """For whitened effects, a change of unit length and prices near 1."""
+    count = len(capacities)
+    # An element that has no time gets a capacity, but no effect.
+    effects = materialize(effects * (capacities > 0)[None, None])
+    most = capacities @ prices
+    capacities = jnp.where(capacities > 0, capacities, 1 / count)
+    sizes, zeros = jnp.minimum(capacities / 2, 1 / count), jnp.zeros((3, count))
+    start = _Iterate(_Cone(sizes, zeros), sizes / (capacities - sizes), zeros, jnp.zeros(6))
+
+    def dual_value(now: _Iterate) -> Scalar:
+        return now.multiplier @ change - now.rent @ capacities
+
+    def advance(carry: tuple[_Iterate, Int[Array, ""], Flag]) -> tuple:
+        now, steps, _ = carry
+        later = _next_iterate(effects, change, capacities, prices, now)
+        cost, dual = later.burn.head @ prices, dual_value(later)
+        is_sound = jnp.isfinite(cost + dual)
+        going = is_sound & (jnp.abs(cost - dual) > _GAP * cost) & (dual <= most)
+        missing = jnp.abs(change - _achieved(effects, later.burn.tail)).max() > 1e-4
+        going |= is_sound & missing & (dual <= most)
+        return pick(is_sound, later, now), steps + 1, going & (steps < _MOST_STEPS)
+
+    first = start, jnp.asarray(0), jnp.asarray(True)
+    end = jax.lax.while_loop(lambda carry: carry[2], advance, first)[0]
+    return Allocation(end.burn.tail, end.multiplier, dual_value(end) > most)

@@ -1,0 +1,151 @@
+"""The weakest thrust that reaches the target in a given time, and the least time for a thrust.
+
+Any multipliers y show that a thruster must be at least y·change / ∫ a ‖p‖ dt times as strong. The
+best come from iteratively reweighted least squares, each step of which raises that ratio.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._core import Field, Scalar, Vector6, first_order_only, materialize, pick, safe_norm
+from ..maneuvers import Thruster
+from ..maneuvers._internal import mean_accelerations
+from ._bounded_thrust import ELEMENTS_PER_CELL
+from ._effect_table import EffectTable, Mesh, effect_table
+from ._interior_point import primer_of, solve_damped
+from ._linear import NEGLIGIBLE, LinearProblem, linearise
+from ._problem import Reconfiguration, with_duration
+
+# The share of the thrust that is held back, for pieces of fixed direction and for refinement.
+RESERVE = 0.01
+_SETTLED, _MOST_REWEIGHTINGS = 1e-6, 300
+# The search starts at this share of the longest duration, and ends with a bracket this narrow.
+_FIRST_SHARE, _BRACKET, _MOST_TRIALS = 1 / 64, 1e-3, 80
+_OUT_OF_REACH = 1e9
+
+
+class _Trial(NamedTuple):
+    """A duration, and the logarithm of how many times too weak the thruster is for it."""
+
+    duration: Scalar
+    shortfall: Scalar
+    multiplier: Vector6
+
+
+def is_reachable(linear: LinearProblem, table: EffectTable) -> Array:
+    """Whether thrust of any size could make the change. The whitener's rows span what it can do."""
+    rows = table.whitener / linear.row_scale[None]
+    rows /= jnp.maximum(safe_norm(rows), 1e-300)[:, None]
+    change = linear.row_scale * linear.change
+    return safe_norm(change - rows @ change @ rows) <= 1e-6 * safe_norm(change)
+
+
+def _even_mesh(table: EffectTable) -> Mesh:
+    count = ELEMENTS_PER_CELL * len(table.starts)
+    return Mesh.between(jnp.asarray(np.arange(count + 1) / ELEMENTS_PER_CELL))
+
+
+def weakness(
+    linear: LinearProblem, table: EffectTable, thruster: Thruster | Field
+) -> tuple[Scalar, Vector6]:
+    """How many times as strong the thruster must be, and the whitened multipliers that show it."""
+    mesh, change = _even_mesh(table), table.whitener @ linear.change
+    durations = table.durations(mesh)
+    capacities, effects = mean_accelerations(thruster, durations) * durations, table.means(mesh)
+    effects = materialize(effects)
+
+    def reweight(carry: tuple) -> tuple:
+        sizes, _, ratio, _, count = carry
+        weighted = effects * (capacities / (sizes + 1e-4 * sizes.mean() + 1e-300))[None, None]
+        y = solve_damped(weighted.reshape(6, -1) @ effects.reshape(6, -1).T, change[:, None])[:, 0]
+        y /= jnp.maximum(safe_norm(y), 1e-300)
+        sizes = safe_norm(primer_of(effects, y).T)
+        return sizes, y, y @ change / jnp.maximum(capacities @ sizes, 1e-300), ratio, count + 1
+
+    def is_rising(carry: tuple) -> Array:
+        *_, ratio, earlier, count = carry
+        return (ratio > earlier * (1 + _SETTLED)) & (count < _MOST_REWEIGHTINGS)
+
+    start = jnp.ones_like(durations), jnp.zeros(6), jnp.zeros(()), -jnp.ones(()), jnp.asarray(0)
+    _, y, ratio, *_ = jax.lax.while_loop(is_rising, reweight, start)
+    ratio = jnp.where(is_reachable(linear, table), ratio, _OUT_OF_REACH)
+    return jnp.where(safe_norm(linear.change) < NEGLIGIBLE, 0.0, ratio), y
+
+
+def _search(problem: Reconfiguration, thruster: Thruster | Field, max_orbits: int) -> _Trial:
+    """Lengthen the duration until it will do, then close in. The problem's own is the longest."""
+    longest = jnp.asarray(problem.duration)
+
+    def try_next(carry: tuple[_Trial, _Trial, Scalar, Int[Array, ""]]) -> tuple:
+        short, long, duration, count = carry
+        linear = linearise(with_duration(problem, duration))
+        table = effect_table(linear, max_orbits)
+        ratio, y = weakness(linear, table, thruster)
+        trial = _Trial(duration, jnp.log(ratio / (1 - RESERVE) + 1e-30), y @ table.whitener)
+        will_do = trial.shortfall <= 0
+        short, long = pick(will_do, (short, trial), (trial, long))
+        # The reach of a thruster grows no faster than about the square of the time.
+        onward = duration * jnp.clip(jnp.exp(trial.shortfall / 2), 1.03, 1.5)
+        back = duration * jnp.clip(jnp.exp(trial.shortfall), 0.01, 0.9)
+        share = jnp.clip(short.shortfall / (short.shortfall - long.shortfall), 0.1, 0.9)
+        between = short.duration + share * (long.duration - short.duration)
+        duration = jnp.where(short.duration > 0, between, back)
+        duration = jnp.where(jnp.isfinite(long.duration), duration, jnp.minimum(onward, longest))
+        return short, long, duration, count + 1
+
+    def is_open(carry: tuple) -> Array:
+        short, long, _, count = carry
+        is_wide = long.duration > short.duration * (1 + _BRACKET) + 1e-6
+        return is_wide & (short.duration < longest) & (count < _MOST_TRIALS)
+
+    one = jnp.ones(())
+    short, long = _Trial(0 * one, one, jnp.zeros(6)), _Trial(jnp.inf * one, -one, jnp.zeros(6))
+    start = short, long, _FIRST_SHARE * longest, jnp.asarray(0)
+    return jax.lax.while_loop(is_open, try_next, start)[1]
+
+
+def least_duration(problem: Reconfiguration, thruster: Thruster | Field, max_orbits: int) -> Scalar:
+    """With the `RESERVE` in hand. It is infinite if the problem's own duration is too short."""
+    found = _search(*jax.lax.stop_gradient((problem, thruster)), max_orbits)
+    return _with_implicit_derivative(max_orbits, (problem, thruster), found)
+
+
+def _duration_found(max_orbits: int, inputs: tuple, found: _Trial) -> Scalar:
+    return found.duration
+
+
+_with_implicit_derivative = jax.custom_jvp(_duration_found, nondiff_argnums=(0,))
+
+
+@_with_implicit_derivative.defjvp
+def _(max_orbits: int, primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    inputs, found = first_order_only(primals)
+    duration = jnp.where(jnp.isfinite(found.duration), found.duration, inputs[0].duration)
+
+    def surplus(inputs: tuple, duration: Scalar) -> Scalar:
+        """What full thrust achieves along the multipliers, less what is needed."""
+        linear = linearise(with_duration(inputs[0], duration))
+        # The cells stretch with their intervals, and so keep to the edges of the windows.
+        frozen = jax.lax.stop_gradient(linear)
+        table = effect_table(frozen, max_orbits)
+        owners = frozen.allowed.nearest(table.starts + table.widths / 2)
+        (opens, closes), (opened, closed) = (
+            jnp.stack(each.allowed)[:, owners] for each in (linear, frozen)
+        )
+        stretch = (closes - opens) / jnp.where(closed > opened, closed - opened, 1.0)
+        starts, widths = opens + (table.starts - opened) * stretch, table.widths * stretch
+        table = EffectTable(starts, widths, jnp.eye(6), table.powers).differentiable(linear)
+        mesh = _even_mesh(table)
+        durations = table.durations(mesh)
+        sizes = safe_norm(primer_of(table.means(mesh), found.multiplier).T)
+        reach = (mean_accelerations(inputs[1], durations) * durations) @ sizes
+        return (1 - RESERVE) * reach - found.multiplier @ linear.change
+
+    _, linear_map = jax.linearize(surplus, inputs, duration)
+    slope = linear_map(jax.tree.map(jnp.zeros_like, inputs), jnp.ones(()))
+    moved = linear_map(tangents[0], jnp.zeros(()))
+    return found.duration, -moved * jnp.where(slope == 0, 0.0, 1 / slope)

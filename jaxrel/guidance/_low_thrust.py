@@ -1,0 +1,281 @@
+"""The plan of least delta-v, or of least time, for a thruster too weak to act in an instant."""
+
+import dataclasses
+import functools
+from datetime import datetime
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+from .._core import (
+    AbstractOutcome,
+    Field,
+    Flag,
+    Numbers,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector6,
+    as_positive,
+    fail,
+    first_order_only,
+    is_concrete,
+    nan_unless,
+    pick,
+    require_choice,
+    safe_norm,
+    succeeded,
+    throw_if_failed,
+)
+from ..maneuvers import Burns, Thruster
+from ..maneuvers._internal import acceleration_after, initial_acceleration
+from ..truth._internal import as_epoch
+from ._arcs import Arcs, ArcVariables, middles_of
+from ._bounded_thrust import least_throttles
+from ._effect_table import EffectTable, effect_table
+from ._least_time import RESERVE, is_reachable, least_duration, weakness
+from ._linear import NEGLIGIBLE, LinearProblem, linearise
+from ._pieces import achieved, arcs_of, put_on_target, with_jacobian
+from ._problem import Reconfiguration, with_duration
+from ._shadows import shadows, with_windows
+from ._solution import MOST_ORBITS, orbit_capacity, planning_status
+
+# The gap between the plan's cost and the bound beyond which it is not called optimal.
+_CERTIFIED = 1e-2
+_SLOTS_PER_ORBIT = 32
+# A shorter flight has the grid of this many orbits, since its few arcs must each be placed well.
+_FEWEST_ORBITS = 4
+FEWEST_SLOTS = _SLOTS_PER_ORBIT * _FEWEST_ORBITS
+# The share of the change by which a plan may miss in the linear model.
+_MISS = 1e-6
+
+
+class LowThrust(AbstractOutcome):
+    """What `low_thrust` returns. If `status` is a failure, the numbers are NaN.
+
+    Attributes:
+        plan: `Burns` at full thrust, in order of time. Those that touch are the pieces of one arc.
+            Unused slots come last and have no thrust. Those of them that have a duration mark
+            the eclipses, which `refine.burns` then keeps clear of.
+        duration: When the target is met, s: the problem's own, or the least that was found.
+        lower_bound: No plan for this thruster and this `duration` costs less in the linear model,
+            however it steers or throttles, m/s.
+        problem: The one given, with this `duration`. Refine and fly the plan with it.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    plan: Burns
+    duration: Scalar
+    lower_bound: Scalar
+    problem: Reconfiguration
+    status: StatusItem
+    _advice: str = eqx.field(static=True, default="", repr=False)
+
+    @property
+    def message(self) -> str:
+        """The cause and remedy of each kind of failure; empty when all succeeded."""
+        return super().message + self._advice
+
+
+class _Found(NamedTuple):
+    """The plan in the linear model. It carries no derivative."""
+
+    table: EffectTable
+    arcs: Arcs
+    variables: ArcVariables
+    bound: Scalar
+    is_infeasible: Flag
+    is_on_target: Flag
+
+
+def _find(linear: LinearProblem, thruster: Thruster | Field, max_orbits: int) -> _Found:
+    table = effect_table(linear, max_orbits)
+    needed, change = safe_norm(linear.change) >= NEGLIGIBLE, table.whitener @ linear.change
+    throttles = least_throttles(table, jnp.where(change.any(), change, 1.0), thruster)
+    throttles = throttles._replace(delta_vs=jnp.where(needed, throttles.delta_vs, 0.0))
+    slots = _SLOTS_PER_ORBIT * max_orbits + 2 * (len(linear.allowed.starts) - 1)
+    arcs, variables = arcs_of(linear, table, throttles, thruster, slots)
+    variables, miss = put_on_target(linear, table, arcs, variables)
+    bound = jnp.where(needed, throttles.bound, 0.0)
+    is_infeasible, is_on_target = needed & throttles.is_infeasible, ~needed | (miss <= _MISS)
+    return _Found(table, arcs, variables, bound, is_infeasible, is_on_target)
+
+
+@eqx.filter_custom_jvp
+def _with_implicit_derivative(inputs: tuple[LinearProblem, Any], found: _Found) -> ArcVariables:
+    """The variables, with the derivative that keeps them on target as the inputs move."""
+    return found.variables
+
+
+@_with_implicit_derivative.def_jvp
+def _(primals: Any, tangents: Any) -> tuple[ArcVariables, ArcVariables]:
+    inputs, (table, arcs, variables, *_) = first_order_only(primals)
+    jacobian = with_jacobian(table, arcs, variables)[1]
+    rates = inputs[0].clock.rates(middles_of(variables))
+
+    def on_target(inputs: tuple[LinearProblem, Any]) -> ArcVariables:
+        linear, thruster = inputs
+        moved = arcs._replace(allowed=linear.allowed, thruster=thruster)
+        following = moved.follow_windows(variables)
+        miss: Vector6 = achieved(table.differentiable(linear), moved.burns(following))
+        miss -= table.whitener @ linear.change
+        return following + arcs.correction(variables, jacobian, miss, rates)
+
+    return variables, eqx.filter_jvp(on_target, (inputs,), (tangents[0],))[1]
+
+
+def _with_coasts(plan: Burns, windows: Float[Array, "windows 2"], duration: Scalar) -> Burns:
+    starts, ends = jnp.clip(windows, 0.0, duration).T
+    coasts = Burns(starts, ends - starts, jnp.zeros((len(starts), 3)))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), plan, coasts)
+
+
+def _eclipses(problem: Reconfiguration, epoch: Field | None, max_orbits: int) -> Array:
+    return jnp.zeros((0, 2)) if epoch is None else shadows(problem, epoch, max_orbits)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _least_duration(
+    problem: Reconfiguration, thruster: Thruster | Field, epoch: Field | None, max_orbits: int
+) -> Scalar:
+    lit = with_windows(problem, _eclipses(problem, epoch, max_orbits))
+    return least_duration(lit, thruster, max_orbits)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _plan(
+    problem: Reconfiguration,
+    thruster: Thruster | Field,
+    epoch: Field | None,
+    max_orbits: int,
+    must_be_cheapest: Flag | np.bool_,
+) -> LowThrust:
+    eclipses = _eclipses(problem, epoch, max_orbits)
+    linear = linearise(with_windows(problem, eclipses))
+    find = functools.partial(_find, max_orbits=max_orbits)
+    # One at a time, a problem's cells stay in a CPU's cache and none waits for the slowest.
+    find = sequential_vmap(find) if jax.default_backend() == "cpu" else find
+    found = find(*jax.lax.stop_gradient((linear, thruster)))
+    arcs = found.arcs._replace(thruster=thruster)
+    plan = arcs.burns(_with_implicit_derivative((linear, thruster), found))
+    cost = plan.total_delta_v
+
+    status = planning_status(problem, linear, max_orbits)
+    numbers = jnp.stack([*jax.tree.leaves(thruster), 1.0 if epoch is None else 1 + 0 * epoch])
+    status = fail(status, ~((numbers > 0) & jnp.isfinite(numbers)).all(), Status.invalid_input)
+    reason = pick(found.table.widths.any(), Status.unreachable, Status.too_short)
+    needed = safe_norm(linear.change) >= NEGLIGIBLE
+    status = fail(status, needed & ~is_reachable(linear, found.table), reason)
+    status = fail(status, found.is_infeasible, Status.too_weak)
+    # The bound must allow for any plan being as light throughout as this one is at its end.
+    lightening = acceleration_after(thruster, cost) / initial_acceleration(thruster)
+    is_proved = ~must_be_cheapest | (cost <= found.bound * (lightening + _CERTIFIED))
+    status = fail(status, ~(found.is_on_target & is_proved), Status.not_certified)
+    status = fail(status, ~arcs.within(found.variables, problem.limits), Status.arcs_over_limits)
+
+    # The bound is so near the cost that it is given the cost's derivative.
+    bound = cost * jax.lax.stop_gradient(found.bound / jnp.maximum(cost, 1e-300))
+    numbers = _with_coasts(plan, eclipses, linear.duration), linear.duration, bound
+    return LowThrust(*nan_unless(succeeded(status), numbers), problem, status)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _weakness(
+    problem: Reconfiguration, thruster: Thruster | Field, epoch: Field | None, max_orbits: int
+) -> Scalar:
+    linear = linearise(with_windows(problem, _eclipses(problem, epoch, max_orbits)))
+    return weakness(linear, effect_table(linear, max_orbits), thruster)[0]
+
+
+def _rounded_up(value: Any) -> str:
+    unit = 10 ** (np.floor(np.log10(float(value))) - 2)
+    return f"{np.ceil(float(value) / unit) * unit:,.10g}"
+
+
+def _advice(
+    problem: Reconfiguration, thruster: Thruster | Field, epoch: Field | None, max_orbits: int
+) -> str:
+    """The thrust and the duration that would do, each with the other as it is."""
+    factor = float(_weakness(problem, thruster, epoch, max_orbits)) / (1 - RESERVE)
+    if factor <= 1:
+        return ""
+    level, unit = (thruster.thrust, "N") if isinstance(thruster, Thruster) else (thruster, "m/s²")
+    advice = f" A thrust of {_rounded_up(factor * level)} {unit} would do"
+    period = 2 * np.pi * np.sqrt(problem.chief[0] ** 3 / problem.body.mu)
+    orbits = 2 ** int(np.ceil(np.log2(max(2 * factor * problem.duration / period, 1))))
+    orbits = min(max(orbits, max_orbits), MOST_ORBITS)
+    longer = with_duration(problem, np.asarray(orbits * period))
+    duration = _least_duration(longer, thruster, epoch, orbits)
+    if np.isfinite(duration):
+        return f"{advice}, or a duration of {_rounded_up(duration)} s."
+    return f"{advice}. At this thrust, no duration up to {longer.duration:,.0f} s would."
+
+
+def low_thrust(
+    problem: Reconfiguration,
+    thruster: Numbers | Thruster,
+    *,
+    objective: Literal["delta_v", "time"] | str = "delta_v",
+    eclipse: datetime | Numbers | None = None,
+    max_orbits: int | None = None,
+    throw: bool = True,
+) -> LowThrust:
+    """The plan of least delta-v, or of least time, for a thruster that is either off or full on.
+
+    Thrust follows the primer vector wherever that is longer than 1, in pieces of fixed direction.
+    The plan meets the target in the linear model, for any ellipse, and keeps to the problem's
+    windows and axes. `refine.burns` puts it on target as flown. Its cost is within 1 % of
+    `.lower_bound`, plus the share of the mass that it burns; the status is a failure if it is not.
+    If the thruster is too weak, `.message` gives a thrust and a duration that would do, unless the
+    call is traced. The problem's `limits` are checked, with an arc as one burn, not planned around.
+
+    The cost and the duration can be differentiated with respect to the problem and the thruster.
+    The burns follow by the least change that keeps them on target.
+
+    Args:
+        problem: What to plan.
+        thruster: An acceleration in m/s², or a `maneuvers.Thruster`, whose mass falls.
+        objective: The least "delta_v" in the problem's duration, or the least "time" up to it.
+            That is the least for a thruster 1 % weaker, which leaves refinement room to work, and
+            the plan is the cheapest for that time, though not always proved so. If the target
+            drifts, a brief earlier chance to meet it can be overlooked.
+        eclipse: When t = 0 is, as a `datetime` or in seconds of TT from J2000. That places the
+            Sun, and no thrust then falls in the Earth's shadow or its penumbra.
+        max_orbits: Sizes the grid and the plan, which has 32 slots an orbit. By default the
+            duration rounded up to a power of two, or 32 if the problem is traced.
+        throw: Raise on failure. Otherwise the status says so and the plan is NaN.
+
+    Returns:
+        A `LowThrust`, with accelerations in m/s² along the deputy's own RTN axes.
+
+    Examples:
+        >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
+        >>> problem = guidance.Reconfiguration(
+        ...     chief, [0, 0, 0, 300, 0, 400], [0, 0, 0, 200, 0, 250], duration=20_000
+        ... )
+        >>> low = guidance.low_thrust(problem, 2e-5)
+        >>> bool(low.plan.total_delta_v < 1.01 * low.lower_bound)
+        True
+    """
+    capacity = orbit_capacity(problem, max_orbits)
+    require_choice(objective, "objective", "delta_v", "time")
+    if not isinstance(thruster, Thruster):
+        thruster = as_positive(thruster, "thruster", "m/s²")
+    if isinstance(eclipse, bool | str):
+        raise TypeError("`eclipse` must be the date at t = 0, as a datetime with a time zone.")
+    epoch = None if eclipse is None else as_epoch(eclipse)
+    inputs, timed = (thruster, epoch, max(capacity, _FEWEST_ORBITS)), problem
+    if objective == "time":
+        duration = _least_duration(problem, *inputs)
+        timed = with_duration(problem, jnp.where(jnp.isinf(duration), problem.duration, duration))
+    result = _plan(timed, *inputs, np.bool_(objective == "delta_v"))
+    if is_concrete(result.status, problem, thruster, epoch) and any(
+        result.status == each for each in (Status.too_weak, Status.not_certified)
+    ):
+        result = dataclasses.replace(result, _advice=_advice(problem, *inputs))
+    return throw_if_failed(result, throw)
