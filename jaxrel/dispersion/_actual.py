@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core import Field
-from ..maneuvers import DragSwitches
-from ..maneuvers._internal import Plan
+from ..maneuvers import Burns, DragSwitches
+from ..maneuvers._internal import Plan, arc_of_each_slot
 from ..orbits._internal import dot
 from ..relative._internal import offset_from_rtn, rtn_from_offset
 from ..truth import Drag
@@ -65,12 +65,26 @@ def _controller_as_flown(
 
 
 def _plan_as_flown(plan: Plan, faults: Faults, duration: Field) -> tuple[Plan, Tally]:
-    slots = slice(len(plan.start_times))
-    latest, used = plan._latest_starts(duration), plan._strengths > 0
-    times, clipped = delay_within(plan.start_times, faults.timing[slots], latest)
-    flown = plan.scale(faults.strength[slots])
-    flown = flown._perturb(times, lambda each: rotate(each, faults.pointing[slots]))
-    return flown, Tally(jnp.sum(clipped & used), jnp.any(used & (times > latest)))
+    """The pieces of one arc share their errors, and are delayed together."""
+    arcs, starts, used = arc_of_each_slot(plan), plan.start_times, plan._strengths > 0
+    latest = plan._latest_starts(duration)
+    times, clipped = delay_within(starts, faults.timing[arcs], latest)
+    if isinstance(plan, Burns):
+        # An arc is held back by whichever of its pieces is held back most.
+        delays, count = times - starts, len(arcs)
+        least, most = (
+            jax.ops.segment_min(delays, arcs, count),
+            jax.ops.segment_max(delays, arcs, count),
+        )
+        is_held = jax.ops.segment_max(clipped, arcs, count)
+        shared = jnp.where(faults.timing[arcs] > 0, least[arcs], most[arcs])
+        times = jnp.where(is_held[arcs] & (shared != delays), starts + shared, times)
+        clipped = is_held & jax.ops.segment_max(used, arcs, count)
+    else:
+        clipped &= used
+    flown = plan.scale(faults.strength[arcs])
+    flown = flown._perturb(times, lambda each: rotate(each, faults.pointing[arcs]))
+    return flown, Tally(jnp.sum(clipped), jnp.any(used & (times > latest)))
 
 
 @jax.jit

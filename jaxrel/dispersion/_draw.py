@@ -21,7 +21,8 @@ class Draw(eqx.Module):
     """The errors of one sample. A field that is `None` is no error, and costs nothing.
 
     A sampler is any pure function `(key, burns) -> Draw` of a JAX key and the number of slots in
-    the plan. A controller has one slot, after those of any plan.
+    the plan. If a plan has arcs in pieces, as from `guidance.low_thrust`, each arc is one slot, in
+    order of time. A controller has one slot, after those of any plan.
     `Errors` is a sampler, so your own can start from its draw.
 
     Attributes:

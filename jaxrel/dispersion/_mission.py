@@ -16,7 +16,8 @@ from ..guidance._internal import (
     input_status,
     require_problem,
 )
-from ..maneuvers._internal import Plan, require_one_plan
+from ..maneuvers import Burns
+from ..maneuvers._internal import Plan, burns_in_order, count_pieces, has_pieces, require_one_plan
 from ..orbits._internal import conic
 from ..truth import AbstractController, Feedback, Forces
 from ..truth._internal import Control, Options, Paths, Spacecraft, fly, require_atmosphere_for
@@ -28,7 +29,12 @@ _MOST_BURNS = 1000
 
 
 def slot_count(plan: Plan | None, controller: Any) -> int:
-    return (0 if plan is None else plan.start_times.size) + (controller is not None)
+    """How many burns have errors of their own. The pieces of a concrete arc are one."""
+    count = 0 if plan is None else plan.start_times.size
+    if isinstance(plan, Burns) and has_pieces(plan):
+        fired, continuing = count_pieces(plan)
+        count = fired - continuing
+    return count + (controller is not None)
 
 
 class Mission(NamedTuple):
@@ -38,10 +44,11 @@ class Mission(NamedTuple):
     forces: Forces
     starts: tuple[Array, Array]
     options: Options
+    slots: Field  # empty, with a row for each, so that their number is known under `jit`
 
     @property
     def burns(self) -> int:
-        return slot_count(self.plan, self.controller)
+        return len(self.slots)
 
     def as_flown(self, faults: Faults) -> tuple[Actual, Tally]:
         start = self.controller and self.controller.unbox().controller._event_times()
@@ -80,11 +87,14 @@ def mission_of(
     require_not_too_long(problem, problem.duration, "The problem's `duration`")
     boxed = None if controller is None else Boxed(DispersedController(controller))
     forces, starts = forces_for(problem, forces), problem.initial_states()
-    mission = Mission(problem, plan, boxed, forces, starts, options)
     if plan is not None:
         require_one_plan(plan, "plan", type(plan))
-        require_atmosphere_for(plan, mission.forces)
-    if mission.burns > _MOST_BURNS:
+        require_atmosphere_for(plan, forces)
+        # Most slots of a low-thrust plan are unused, and every sample would have to sort them.
+        plan = burns_in_order(plan) if has_pieces(plan) else plan
+    slots = np.zeros((slot_count(plan, controller), 0))
+    mission = Mission(problem, plan, boxed, forces, starts, options, slots)
+    if mission.burns > _MOST_BURNS and not isinstance(plan, Burns):
         raise ValueError(f"`plan` has over {_MOST_BURNS:,} burns. Disperse it in stages.")
     if not callable(errors):
         raise TypeError(f"`errors` must be Errors or a sampler, not {type(errors).__name__}.")

@@ -31,7 +31,7 @@ from ..safety._internal import (
     Span,
     cone_for_flight,
     drift_of,
-    firing_in_failures,
+    firing_in_failures_of,
     pairs_per_batch,
     panel_count,
     propagate_with_approach,
@@ -124,7 +124,7 @@ def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
         return _fly_watched(with_table(mission, table), watch, _only_firing(actual, firing))[0]
 
     assert mission.plan is not None and actual.plan is not None
-    failures = firing_in_failures(mission.plan.start_times), watch.failure_tables
+    failures = firing_in_failures_of(mission.plan), watch.failure_tables
     if not is_concrete(mission, watch, actual):
         return _by_sample(jax.lax.map(fly, failures))
     flown = stack_by_failure(

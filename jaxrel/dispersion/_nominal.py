@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core import Field, is_concrete
 from ..maneuvers._internal import Plan
-from ..safety._internal import firing_in_failures
+from ..safety._internal import firing_in_failures_of
 from ..truth._internal import (
     MOST_SEGMENTS,
     Control,
@@ -71,7 +71,7 @@ def stack_by_failure(work: Callable[[Any], Any], failures: Field, plans: Plan) -
 def _failure_tables(mission: Mission, until: Field) -> ForceTable | None:
     plan, count = mission.plan, _segments(mission, until)
     assert plan is not None
-    failures = firing_in_failures(plan.start_times)
+    failures = firing_in_failures_of(plan)
     if count * len(failures) > MOST_SEGMENTS:
         return None
 

@@ -238,7 +238,7 @@ def surrogate(
 
     Args:
         problem: Gives the initial states, the duration and the target.
-        plan: `Impulses`, `Burns` or `DragSwitches`, with at most 32 slots.
+        plan: `Impulses`, `Burns` or `DragSwitches`, with at most 32 slots, or pieces of arcs.
         errors: `Errors`, or your own sampler.
         forces: By default those of the problem's `body` and `drag`.
         checks: How many full flights to compare with.
@@ -251,7 +251,8 @@ def surrogate(
     checks = as_count(checks, "checks", 2 * _MOST_BURNS)
     burns = mission.burns
     size = batch_size(mission)
-    if burns > _MOST_BURNS:
+    plan = mission.plan or plan
+    if len(plan.start_times) > _MOST_BURNS:
         raise ValueError(f"A surrogate takes at most {_MOST_BURNS} burns. Use `monte_carlo`.")
 
     count, zero = size * -(-(checks + burns) // size), np.asarray(0)

@@ -60,9 +60,14 @@ class Actuation(AbstractOutcome):
 
 
 def _overlap(plan: Firings, used: Array) -> Flag:
-    ends, others = plan.starts + plan.durations, ~np.eye(len(used), dtype=bool)
-    begun = plan.starts[:, None] < ends[None] - OVERLAP_TOLERANCE
-    return jnp.any(begun & begun.T & others & used[:, None] & used[None])
+    """Whether a firing starts before an earlier one has ended. In a tie, the shorter is earlier."""
+    order = jnp.lexsort((plan.durations, plan.starts))
+    starts, ends, used = plan.starts[order], plan.end_times[order], used[order]
+    latest = jax.lax.cummax(jnp.where(used, ends, -jnp.inf))[:-1]
+    # One of no length may lie a rounding error inside another.
+    began = jnp.where(used, ends - OVERLAP_TOLERANCE, jnp.inf)[1:]
+    earlier = jax.lax.cummax(jnp.where(used, starts, -jnp.inf))[:-1]
+    return jnp.any(used[1:] & (starts[1:] < latest - OVERLAP_TOLERANCE) & (earlier < began))
 
 
 def schedule_status(status: StatusItem, plan: Firings, problem: Reconfiguration) -> StatusItem:

@@ -17,11 +17,13 @@ from ._adjust import (
     total_of,
     variables_of,
 )
+from ._arcs import Arcs, ArcVariables, middles_of
 from ._bound import simple_bound
 from ._finite import OVERLAP_TOLERANCE, as_ranges, drag_authority, schedule_status
 from ._input_shaping import Inputs, as_inputs, as_size, build_shaping, start_from_target
 from ._legs import transitions_to_end
 from ._linear import DeltaVs, LinearProblem, Times, linearise
+from ._low_thrust import FEWEST_SLOTS
 from ._phase import PhaseClock
 from ._problem import (
     NEAR_CIRCULAR,
@@ -36,16 +38,20 @@ from ._problem import (
     required_mask,
     too_near_equator,
 )
+from ._shadows import with_windows
 from ._shaper import Shaper
 from ._solution import MOST_ORBITS, within_limits
 from ._windows import allowed_intervals
 
 __all__ = [
+    "FEWEST_SLOTS",
     "LARGEST_TURN",
     "MOST_ORBITS",
     "NEAR_CIRCULAR",
     "OVERLAP_TOLERANCE",
     "Adjustment",
+    "ArcVariables",
+    "Arcs",
     "Box",
     "DeltaVs",
     "Inputs",
@@ -75,6 +81,7 @@ __all__ = [
     "linearise",
     "mean_coordinates",
     "merge_and_prune",
+    "middles_of",
     "require_problem",
     "required_mask",
     "schedule_status",
@@ -86,5 +93,6 @@ __all__ = [
     "total_of",
     "transitions_to_end",
     "variables_of",
+    "with_windows",
     "within_limits",
 ]

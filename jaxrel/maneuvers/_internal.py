@@ -1,6 +1,7 @@
 """What `maneuvers` offers to jaxrel's other packages, beside its public names."""
 
-from ._plans import SHARPEST_TURN, Actuation, Firings, Plan, burns_in_order, require_one_plan
+from ._pieces import SHARPEST_TURN, arc_of_each_slot, count_pieces, has_pieces, pieces_in_order
+from ._plans import Actuation, Firings, Plan, burns_in_order, require_one_plan
 from ._thruster import (
     SHORTEST,
     acceleration_after,
@@ -16,9 +17,13 @@ __all__ = [
     "Firings",
     "Plan",
     "acceleration_after",
+    "arc_of_each_slot",
     "burn_durations",
     "burns_in_order",
+    "count_pieces",
+    "has_pieces",
     "initial_acceleration",
     "mean_accelerations",
+    "pieces_in_order",
     "require_one_plan",
 ]

@@ -34,8 +34,6 @@ else:
 
 # Seconds by which a start plus a duration may overshoot the end that they were meant to meet.
 _ROUNDING = 1e-9
-# Touching burns whose unit vectors differ by more than this are not pieces of one arc.
-SHARPEST_TURN = 1.4
 # Turns each of (K, 3) vectors.
 Rotation = Callable[[Array], Array]
 

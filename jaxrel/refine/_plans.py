@@ -39,6 +39,7 @@ from ._cells import around_burns
 from ._edges import SwitchTimeParameters, around_firings, order_of
 from ._miss import LinearMiss
 from ._refinement import Descent, Refinement, Run, conclude, through_model, through_truth
+from ._thrust_arcs import ArcParameters, around_arcs, is_low_thrust
 from ._vectors import DeltaVParameters, around_impulses
 
 # The problem is scaled to suit a learning rate of 1. The momentum is a design choice.
@@ -84,6 +85,17 @@ def _conclude_edges(
     result = conclude(problem, space, run, before, schedule_status(after, plan, problem))
     slots = jnp.argsort(order_of(given))
     return dataclasses.replace(result, plan=jax.tree.map(lambda leaf: leaf[slots], result.plan))
+
+
+@jax.jit
+def _conclude_arcs(
+    problem: Reconfiguration, given: Burns, space: ArcParameters, run: Run
+) -> Refinement:
+    within = space.arcs.within(run.best.variables, problem.limits)
+    after = fail(Status.successful, ~within, Status.arcs_over_limits)
+    before = schedule_status(input_status(problem), given, problem)
+    result = conclude(problem, space, run, before, after)
+    return dataclasses.replace(result, plan=space.in_given_slots(result.plan))
 
 
 def _require_firings(plan: Firings, *kinds: type) -> None:
@@ -167,14 +179,17 @@ def burns(
     Each burn keeps the size of its acceleration, and an unused slot takes the largest. A burn stays
     between the same windows, and can move at most halfway to a neighbour, so none overlap.
 
+    A plan from `guidance.low_thrust` moves by whole arcs, whose pieces turn and still touch. It
+    keeps out of the eclipses that it was planned around, and its unused slots stay unused.
+
     The derivatives are those of `impulses`, and include that with respect to the accelerations or
     the thruster.
 
     Args:
         problem: What the plan must achieve.
-        plan: Where to start, usually from `guidance.finite_burns`.
+        plan: Where to start, usually from `guidance.finite_burns` or `guidance.low_thrust`.
         forces: By default those of the problem's `body` and `drag`. Another body is an error.
-        thruster: The one that `guidance.finite_burns` had. Durations then follow its mass.
+        thruster: The one that the planner had. Durations then follow its mass.
         tolerance: The miss allowed in each mean coordinate, m.
         optimizer: As in `impulses`.
         steps: The most steps to take.
@@ -187,11 +202,13 @@ def burns(
     _require_firings(plan, Burns)
     require_type(thruster, "thruster", Thruster, type(None))
     forces, tolerance = forces_for(problem, forces), as_positive(tolerance, "tolerance", "metres")
-    variables, space = around_burns(problem, plan, thruster, tolerance)
+    in_arcs = is_low_thrust(problem, plan)
+    around, finish = (around_arcs, _conclude_arcs) if in_arcs else (around_burns, _conclude_vectors)
+    variables, space = around(problem, plan, thruster, tolerance)
     descent = Descent(variables, space, optimizer, as_count(steps, "steps"))
     options = as_refinement_options(solver, integration_tolerance, max_steps)
     run = through_truth(problem, forces, options, descent)
-    return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
+    return throw_if_failed(finish(problem, plan, space, run), throw)
 
 
 def arcs(

@@ -33,6 +33,9 @@ from ..truth._internal import Options, fixed_step_first
 from ._descent import AbstractSpace, History, Point, Variables, descend
 from ._miss import AbstractMissModel, LinearMiss, TruthMiss
 
+# With more variables than this, six passes in reverse cost less than one forward for each.
+_MOST_TANGENTS = 200
+
 
 class Descent(NamedTuple):
     """The first variables of a descent, their parameterisation, and the optimizer."""
@@ -83,7 +86,8 @@ def _descend(
         return miss, (miss, status)
 
     def fly(variables: Variables) -> Point:
-        jacobian, (miss, status) = jax.jacfwd(miss_and_status, has_aux=True)(variables)
+        differentiate = jax.jacrev if variables.size > _MOST_TANGENTS else jax.jacfwd
+        jacobian, (miss, status) = differentiate(miss_and_status, has_aux=True)(variables)
         return Point(variables, miss, jacobian, space.phase_rates(variables), status)
 
     return descend(fly, variables, space, optimizer, steps)

@@ -22,7 +22,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses
-from ..maneuvers._internal import Plan, require_one_plan
+from ..maneuvers._internal import Plan, arc_of_each_slot, has_pieces, require_one_plan
 from ..orbits._internal import as_state
 from ..truth import AbstractController, AbstractLaw, Float32Differences, Forces
 from ..truth._internal import (
@@ -119,6 +119,14 @@ def fires_before(times: Field) -> Bool[Array, "burns burns"]:
 def firing_in_failures(times: Field) -> Float[Array, "failures burns"]:
     """One for each burn that still fires, as each in turn is missed and then abandoned."""
     return jnp.concatenate([1 - jnp.eye(len(times)), fires_before(times).astype(float)])
+
+
+def firing_in_failures_of(plan: Plan) -> Float[Array, "failures burns"]:
+    """`firing_in_failures`, in which an arc fails whole with any of its pieces."""
+    arcs = arc_of_each_slot(plan)
+    starts = jax.ops.segment_min(jnp.asarray(plan.start_times), arcs, len(arcs))
+    rows = jnp.concatenate([arcs, arcs + len(arcs)])
+    return firing_in_failures(starts)[rows][:, arcs]
 
 
 def drift_of(failures: Approach, axis: int) -> FreeDrift:
@@ -270,7 +278,8 @@ def free_drift(
         duration: Seconds from t = 0 for which every flight is watched. Make it longer than the plan
             by as long as a recovery would take.
         forces: Point mass and J2 by default.
-        plan: `Impulses`, `Burns` or `DragSwitches`, with K slots.
+        plan: `Impulses`, `Burns` or `DragSwitches`, with K slots. An arc of a low-thrust plan
+            fails whole, so each of its pieces has the same result.
         keep_out: A zone whose clearance is wanted too.
         panels: As for `closest_approach`.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
@@ -287,5 +296,9 @@ def free_drift(
         raise ValueError("`plan` has no burn that could fail. Use `closest_approach`.")
     options = as_options(solver, tolerance, max_steps)
     flight = _Flight(chief_state, deputy_state, duration, forces, plan, chief_plan, None, options)
-    found = _approaches(flight, firing_in_failures(plan.start_times), keep_out, panels)
+    firing, rows = firing_in_failures_of(plan), slice(None)
+    if has_pieces(plan) and is_concrete(firing):
+        fired = np.asarray(firing) * plan._in_use()[None]
+        firing, rows = np.unique(fired, axis=0, return_inverse=True)
+    found = jax.tree.map(lambda leaf: leaf[rows], _approaches(flight, firing, keep_out, panels))
     return throw_if_failed(drift_of(found, 0), throw)

@@ -2,7 +2,14 @@
 
 from ._approach import nearest_shares
 from ._cone import cone_for_flight
-from ._flights import Span, drift_of, fires_before, firing_in_failures, propagate_with_approach
+from ._flights import (
+    Span,
+    drift_of,
+    fires_before,
+    firing_in_failures,
+    firing_in_failures_of,
+    propagate_with_approach,
+)
 from ._keep_out import stretch_of
 from ._panels import pairs_per_batch, panel_count, span_times
 from ._resolution import ResolvedApproach, resolve_approach
@@ -14,6 +21,7 @@ __all__ = [
     "drift_of",
     "fires_before",
     "firing_in_failures",
+    "firing_in_failures_of",
     "nearest_shares",
     "pairs_per_batch",
     "panel_count",

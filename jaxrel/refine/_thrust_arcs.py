@@ -1,0 +1,148 @@
+"""A low-thrust plan as arcs that slide and stretch, in pieces that turn."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._core import Flag, Scalar, Vector6, is_concrete
+from ..guidance import Reconfiguration
+from ..guidance._internal import (
+    FEWEST_SLOTS,
+    Arcs,
+    ArcVariables,
+    PhaseClock,
+    Times,
+    linearise,
+    middles_of,
+    with_windows,
+)
+from ..maneuvers import Burns, Thruster
+from ..maneuvers._internal import SHORTEST, has_pieces, pieces_in_order
+from ._descent import AbstractSpace, Point
+from ._miss import end_conditions
+
+# Design choices. The descent ends when a step would save less than this share of the delta-v.
+_WORTHWHILE = 2e-4
+# At the end, an arc below this share is dropped, if that costs nothing.
+_NEGLIGIBLE_SHARE = 1e-5
+
+
+def is_low_thrust(problem: Reconfiguration, plan: Burns) -> bool:
+    """Whether it has arcs in pieces, or more slots than impulses were ever spread over."""
+    allowed = 0 if problem.limits is None else problem.limits.max_burns or 0
+    is_long = len(plan.starts) >= FEWEST_SLOTS and len(plan.starts) != allowed
+    return is_long or has_pieces(plan)
+
+
+def _with_coasts(problem: Reconfiguration, plan: Burns) -> Reconfiguration:
+    """A slot that lasts, but has no thrust, marks an eclipse."""
+    is_coast = (plan._strengths == 0) & (plan.durations > 2 * SHORTEST)
+    last = jnp.argsort(is_coast, stable=True)[-(len(is_coast) // 16 + 8) :]
+    spans = jnp.stack([plan.starts, plan.end_times], axis=1)
+    return with_windows(problem, jnp.where(is_coast[:, None], spans, -1.0)[last])
+
+
+class ArcParameters(AbstractSpace):
+    """`slots` has the slot in the plan `given` of each piece in `arcs`."""
+
+    arcs: Arcs
+    given: Burns
+    slots: Int[Array, " pieces"]
+    clock: PhaseClock
+
+    def plan(self, variables: ArcVariables) -> Burns:
+        return self.arcs.burns(variables)
+
+    def in_given_slots(self, plan: Burns) -> Burns:
+        def place(given: Array, moved: Array) -> Array:
+            used = self.arcs.used.reshape(-1, *(1,) * (moved.ndim - 1))
+            return given.at[self.slots].set(jnp.where(used, moved, given[self.slots]))
+
+        return jax.tree.map(place, self.given, plan)
+
+    def phase_rates(self, variables: ArcVariables) -> Times:
+        return self.clock.rates(middles_of(variables))
+
+    def _total(self, variables: ArcVariables) -> Scalar:
+        return self.arcs.burns(variables).total_delta_v
+
+    def _jacobian(self, point: Point) -> Array:
+        return self.rows[:, None, None] * point.jacobian
+
+    def _units(self, point: Point) -> ArcVariables:
+        """The scale of each variable in which the cost and its curvature are both about 1."""
+        none = jnp.zeros((len(self.slots), 2), bool)
+        mobility = self.arcs.mobility(point.variables, point.phase_rates, none)
+        own = jnp.concatenate([mobility.turning, mobility.own], axis=1)
+        return jnp.sqrt(own * self._total(point.variables))
+
+    def _step(self, point: Point, wanted: ArcVariables) -> ArcVariables:
+        variables, rates, jacobian = point.variables, point.phase_rates, self._jacobian(point)
+        residual = self.rows * point.miss + jnp.sum(jacobian * wanted[None], axis=(1, 2))
+        step, _ = self.arcs.adjust(variables, jacobian, residual, rates, 0 * variables)
+        return self.arcs.take_step(variables, wanted + step, rates)
+
+    def cost(self, variables: ArcVariables, best: Point, pruning: Flag) -> Scalar:
+        return self._total(variables)
+
+    def newton_step(self, point: Point, start: ArcVariables, pruning: Flag) -> ArcVariables:
+        return self._step(point, jnp.zeros_like(start))
+
+    def slope(self, point: Point) -> tuple[ArcVariables, Vector6]:
+        total, gradient = jax.value_and_grad(self._total)(point.variables)
+        step, multiplier = self.arcs.adjust(
+            point.variables, self._jacobian(point), jnp.zeros(6), point.phase_rates, -gradient
+        )
+        units = self._units(point)
+        moves = (units > 0) & (-jnp.sum(gradient * step) > _WORTHWHILE * total)
+        return jnp.where(moves, -step / jnp.where(moves, units, 1.0), 0.0), multiplier
+
+    def step_along(self, point: Point, update: ArcVariables) -> ArcVariables:
+        return self._step(point, self._units(point) * update)
+
+    def prune(self, point: Point) -> ArcVariables:
+        starts, ends = point.variables[:, 3:].T
+        is_kept = ends - starts > _NEGLIGIBLE_SHARE * jnp.sum(ends - starts)
+        return point.variables.at[:, 4].set(jnp.where(is_kept, ends, starts))
+
+    def follow_bounds(self, point: Point, problem: Reconfiguration) -> ArcVariables:
+        allowed = linearise(_with_coasts(problem, self.given)).allowed
+        return self.arcs._replace(allowed=allowed).follow_windows(point.variables)
+
+    def correction(self, point: Point, miss: Vector6) -> ArcVariables:
+        residual = self.rows * miss
+        return self.arcs.correction(
+            point.variables, self._jacobian(point), residual, point.phase_rates
+        )
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _around_arcs(
+    problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar, count: int
+) -> tuple[ArcVariables, ArcParameters]:
+    linear = jax.lax.stop_gradient(linearise(_with_coasts(problem, plan)))
+    slots, used, continues = (each[:count] for each in pieces_in_order(plan))
+    pieces = jax.tree.map(lambda leaf: leaf[slots], plan)
+    arcs, variables = Arcs.of(
+        jnp.stack([pieces.starts, pieces.end_times], axis=1),
+        pieces.accelerations,
+        used,
+        continues,
+        linear.allowed,
+        thruster or pieces._strengths,
+        linear.axes,
+    )
+    fixed = jax.lax.stop_gradient((end_conditions(linear, linear.axes), tolerance))
+    return variables, ArcParameters(*fixed, arcs, plan, slots, linear.clock)
+
+
+def around_arcs(
+    problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar
+) -> tuple[ArcVariables, ArcParameters]:
+    """A flight's derivative pays for unused slots, so a concrete plan sheds most of them."""
+    count = FEWEST_SLOTS if is_concrete(plan) else len(plan.starts)
+    while is_concrete(plan) and count < plan._in_use().sum():
+        count *= 2
+    return _around_arcs(problem, plan, thruster, tolerance, min(count, len(plan.starts)))
