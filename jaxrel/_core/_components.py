@@ -239,7 +239,11 @@ def map_lanes(function: Callable[..., Any], shared: Any, *arguments: Any) -> Any
         )(*(jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves))
         if not _has_only_small_arrays(closed.jaxpr):
             return by_vmap(shared, leaves)
-        grids = [_split(leaf, leaf.shape[:-1]) for leaf in leaves]
+        # An argument that is not read may be large, and splitting it would take long to trace.
+        read = {id(name) for each in closed.jaxpr.eqns for name in each.invars}
+        read |= set(map(id, closed.jaxpr.outvars))
+        pairs = zip(closed.jaxpr.invars, leaves, strict=True)
+        grids = [_split(leaf, leaf.shape[:-1]) if id(x) in read else None for x, leaf in pairs]
         found = _evaluate_once_each(closed, grids, lanes)
         results = [_join(_each(materialize, grid), lanes, last=True) for grid in found]
         return jax.tree.unflatten(jax.tree.structure(shapes), results)

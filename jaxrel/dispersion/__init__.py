@@ -7,6 +7,7 @@ from ._monte_carlo import monte_carlo, replay
 from ._replanning import Replanning
 from ._samples import Probability, Samples, probability
 from ._sources import sources
+from ._station_keeping import StationKeeping
 from ._surrogate import Surrogate, surrogate
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Probability",
     "Replanning",
     "Samples",
+    "StationKeeping",
     "Surrogate",
     "linear_covariance",
     "monte_carlo",

@@ -106,8 +106,8 @@ class Errors(eqx.Module):
         ballistic_sigma: Of the logarithm of each craft's Cd A / m, which is lognormal with its
             nominal value as the mean. A small value is the relative error.
         density_sigma: The same for the atmosphere's density, which both craft share.
-        navigation_covariance: (6, 6) of each estimate of the deputy's `rtn`, for `Replanning` or
-            for feedback with a `sample_period`.
+        navigation_covariance: (6, 6) of each estimate of the deputy's `rtn`, for `Replanning`,
+            `StationKeeping` or feedback with a `sample_period`.
     """
 
     position_sigma: Field

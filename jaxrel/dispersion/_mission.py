@@ -50,6 +50,11 @@ class Mission(NamedTuple):
     def burns(self) -> int:
         return len(self.slots)
 
+    def under(self, controller: AbstractController) -> "Mission":
+        """With that controller in place of the plan."""
+        boxed = Boxed(DispersedController(controller))
+        return self._replace(plan=None, controller=boxed, slots=np.zeros((1, 0)))
+
     def as_flown(self, faults: Faults) -> tuple[Actual, Tally]:
         start = self.controller and self.controller.unbox().controller._event_times()
         return all_as_flown(self.plan, faults, self.problem.duration, start)
@@ -81,6 +86,7 @@ def mission_of(
     *,
     controller: AbstractController | None = None,
     replanned: bool = False,
+    is_kept: bool = False,
 ) -> Mission:
     """Refuses errors that the flight could not feel, rather than ignore them."""
     require_problem(problem)
@@ -94,7 +100,7 @@ def mission_of(
         plan = burns_in_order(plan) if has_pieces(plan) else plan
     slots = np.zeros((slot_count(plan, controller), 0))
     mission = Mission(problem, plan, boxed, forces, starts, options, slots)
-    if mission.burns > _MOST_BURNS and not isinstance(plan, Burns):
+    if mission.burns > _MOST_BURNS and not (is_kept or isinstance(plan, Burns)):
         raise ValueError(f"`plan` has over {_MOST_BURNS:,} burns. Disperse it in stages.")
     if not callable(errors):
         raise TypeError(f"`errors` must be Errors or a sampler, not {type(errors).__name__}.")
@@ -106,9 +112,9 @@ def mission_of(
     continuous = isinstance(controller, Feedback) and controller.sample_period is None
     if "navigation" in given and not replanned and (controller is None or continuous):
         raise ValueError(
-            "Navigation errors need a loop that makes estimates: `Replanning`, a controller, or "
-            "feedback with a `sample_period`. In open loop, they are errors of the initial "
-            "state."
+            "Navigation errors need a loop that makes estimates: `Replanning`, `StationKeeping`, "
+            "a controller, or feedback with a `sample_period`. In open loop, they are errors of "
+            "the initial state."
         )
     return mission
 

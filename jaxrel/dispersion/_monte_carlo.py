@@ -24,6 +24,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Reconfiguration
+from ..guidance._internal import KeepingRule
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._internal import Plan
 from ..safety import Approach, Cone, FreeDrift, KeepOut
@@ -63,9 +64,17 @@ from ._mission import Mission, measure_samples, mission_of, require_not_too_long
 from ._nominal import failure_tables, nominal_table, stack_by_failure, with_table
 from ._replanning import Guide, Replanning, fly_replanning, guide_for
 from ._samples import Samples
+from ._station_keeping import (
+    StationKeeping,
+    fly_keeping,
+    keeping_batch_size,
+    rule_for,
+    unused_slots,
+    with_box,
+)
 
 Controller = AbstractController | AbstractLaw
-Flyable = Plan | Replanning | Controller
+Flyable = Plan | Replanning | StationKeeping | Controller
 
 
 class _Watch(NamedTuple):
@@ -82,16 +91,28 @@ class _Study(NamedTuple):
     seed: Any
     guide: Guide | None
     watch: _Watch | None
+    rule: KeepingRule | None = None
 
 
-def _draw_actual(study: _Study, first: Any, size: int) -> tuple[Actual, Tally, Paths | None]:
-    """Replanning finds what it commands only by flying, so it returns that flight too."""
+class _Drawn(NamedTuple):
+    """Replanning and station keeping find their burns only by flying, so they have more to give."""
+
+    actual: Actual
+    tally: Tally
+    ends: Paths | None = None
+    box_margin: Array | None = None
+
+
+def _draw_actual(study: _Study, first: Any, size: int) -> _Drawn:
     mission = study.mission
     faults = draw_faults(study.sampler, study.seed, first, size, mission.burns)
+    if study.rule is not None:
+        return _Drawn(*fly_keeping(mission, study.rule, faults))
     if study.guide is None:
-        return *mission.as_flown(faults), None
+        return _Drawn(*mission.as_flown(faults))
     ends, commanded = fly_replanning(mission, study.guide, faults)
-    return *all_as_flown(commanded, faults, mission.problem.duration), ends
+    actual, tally = all_as_flown(commanded, faults, mission.problem.duration)
+    return _Drawn(actual, tally, ends)
 
 
 def _fly_watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach, Paths]:
@@ -183,7 +204,11 @@ def _blank_unless_flown(status: Any, outcomes: Any) -> Any:
 
 
 def _batch(study: _Study, first: Any, size: int) -> Samples:
-    return flown_samples(study.mission, *_draw_actual(study, first, size), study.watch)
+    actual, tally, ends, box_margin = _draw_actual(study, first, size)
+    samples = flown_samples(study.mission, actual, tally, ends, study.watch)
+    if box_margin is None:
+        return samples
+    return with_box(samples, box_margin, study.mission.problem.duration)
 
 
 def _watch_of(
@@ -225,9 +250,17 @@ def batch_size(mission: Mission, watch: _Watch | None = None, replanned: bool = 
 
 
 def plan_and_controller(
-    plan: Flyable, control: Controller | None = None
+    problem: Reconfiguration, plan: Flyable, control: Controller | None = None
 ) -> tuple[Plan | None, AbstractController | None]:
-    kinds = Impulses, Burns, DragSwitches, Replanning, AbstractController, AbstractLaw
+    kinds = (
+        Impulses,
+        Burns,
+        DragSwitches,
+        Replanning,
+        StationKeeping,
+        AbstractController,
+        AbstractLaw,
+    )
     require_type(plan, "plan", *kinds)
     if isinstance(plan, Plan):
         return plan, None if control is None else as_controller(control)
@@ -236,6 +269,8 @@ def plan_and_controller(
             "A flight has one closed loop. With `control`, give `Impulses`, `Burns` or "
             "`DragSwitches` as the `plan`."
         )
+    if isinstance(plan, StationKeeping):
+        return unused_slots(problem, plan), None
     return (plan.plan, None) if isinstance(plan, Replanning) else (None, as_controller(plan))
 
 
@@ -256,20 +291,27 @@ def _study_of(
     is_one_flight: bool = False,
 ) -> tuple[_Study, int]:
     loop = flyable if isinstance(flyable, Replanning) else None
-    plan, controller = plan_and_controller(flyable, control)
-    mission = mission_of(
-        problem, plan, errors, forces, options, controller=controller, replanned=loop is not None
-    )
+    is_kept = isinstance(flyable, StationKeeping)
+    plan, controller = plan_and_controller(problem, flyable, control)
+    loops = {"replanned": loop is not None or is_kept, "is_kept": is_kept}
+    mission = mission_of(problem, plan, errors, forces, options, controller=controller, **loops)
+    if is_kept and free_drift:
+        raise ValueError("`free_drift` needs a plan, which `StationKeeping` lacks. Leave it out.")
     watch = _watch_of(mission, keep_out, cone, coast, panels, free_drift)
     until = problem.duration if watch is None else watch.span.duration
     mission = mission._replace(options=options.for_controller(controller, until))
     if watch is not None and watch.free_drift:
         watch = watch._replace(failure_tables=failure_tables(mission, until))
-    if loop is not None or not is_one_flight:
+    rule = rule_for(mission, flyable, until) if is_kept else None
+    if rule is not None:
+        mission = with_table(mission, rule.options.table)
+    elif loop is not None or not is_one_flight:
         mission = with_table(mission, nominal_table(mission, until))
     # In this form, any choice among the errors runs the same compiled kernels.
-    study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, watch)
+    study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, watch, rule)
     size = batch_size(mission, watch, loop is not None)
+    if is_kept:
+        return study, min(size, keeping_batch_size(flyable))
     if loop is None:
         return study, size
     faultless = draw_faults(only(errors), study.seed, np.asarray(0), size, mission.burns)
@@ -304,8 +346,8 @@ def monte_carlo(
 
     Args:
         problem: Gives the initial states, the duration and the target.
-        plan: `Impulses`, `Burns` or `DragSwitches`, flown open loop; `Replanning`; or a
-            feedback law or controller.
+        plan: `Impulses`, `Burns` or `DragSwitches`, flown open loop; `Replanning`;
+            `StationKeeping`; or a feedback law or controller.
         errors: `Errors`, or your own sampler: see `Draw`. The result is differentiable in it, and
             in the rest.
         samples: How many to fly.
@@ -388,7 +430,7 @@ def replay(
         problem, plan, control, errors, seed, forces, options, is_one_flight=True
     )
     mission, row = study.mission, index % size
-    actual, _, replanned = _draw_actual(study, np.asarray(index - row), size)
+    actual, _, replanned, _ = _draw_actual(study, np.asarray(index - row), size)
     chief, deputy, own, status = jax.tree.map(
         lambda leaf: leaf[row],
         (*mission.spacecraft(actual, True), actual.controller, replanned and replanned.status),

@@ -118,6 +118,9 @@ class Samples(AbstractOutcome):
         status: A `Status` for each sample. See also `.ok` and `.message`.
         approach: With a `keep_out` or a `cone`, each sample's `safety.Approach`.
         free_drift: If asked for, a `safety.FreeDrift` whose arrays are (N, K).
+        box_margin: (N, 6) in `StationKeeping`, how far each mean coordinate stayed inside the box,
+            m. If it is negative, the sample left the box by that much.
+        delta_v_per_year: (N,) in `StationKeeping`, the delta-v at this rate for 365.25 days, m/s.
     """
 
     miss: Float[Array, "samples 6"]
@@ -127,6 +130,8 @@ class Samples(AbstractOutcome):
     status: StatusItem
     approach: Approach | None = None
     free_drift: FreeDrift | None = None
+    box_margin: Float[Array, "samples 6"] | None = None
+    delta_v_per_year: Float[Array, " samples"] | None = None
 
     def _blocks(self) -> list[Table | str]:
         if self.miss.ndim != 2:
@@ -139,6 +144,10 @@ class Samples(AbstractOutcome):
         blocks = [f"{len(self.miss):,} samples.", *self.message.splitlines(), table]
         blocks.append(f"Delta-v {self.delta_v_budget:.4g} m/s at the 99th percentile.")
         risks = {}
+        if self.delta_v_per_year is not None:
+            median, high = self.quantile(self.delta_v_per_year, [0.5, BUDGET_LEVEL]).tolist()
+            blocks.append(f"That is {high:.4g} m/s a year, and the median is {median:.4g}.")
+            risks["leave the box"] = self.box_risk()
         if self.approach is not None and self.approach.clearance is not None:
             risks["enter the zone"] = self.risk()
         if self.approach is not None and self.approach.cone_margin is not None:
@@ -206,6 +215,11 @@ class Samples(AbstractOutcome):
             raise ValueError("These samples have no cone to leave. Give `monte_carlo` a `cone`.")
         return self.approach.cone_margin
 
+    def _least_box_margin(self) -> Float[Array, " samples"]:
+        if self.box_margin is None:
+            raise ValueError("These samples have no box to leave. Fly `StationKeeping`.")
+        return self.box_margin.min(axis=1)
+
     def risk(self, *, free_drift: bool = False, confidence: float = CONFIDENCE) -> Probability:
         """The `probability` of entering the keep-out zone. Failed samples widen its interval.
 
@@ -231,25 +245,36 @@ class Samples(AbstractOutcome):
         """
         return _chance_of(self._cone_margin() < 0, self.ok, confidence)
 
+    def box_risk(self, *, confidence: float = CONFIDENCE) -> Probability:
+        """The `probability` of leaving the box at some time. Failed samples widen its interval.
+
+        Args:
+            confidence: The confidence level of the interval.
+        """
+        return _chance_of(self._least_box_margin() < 0, self.ok, confidence)
+
     def worst(
         self,
         count: int = 10,
-        by: Literal["miss", "delta_v", "clearance", "cone_margin"] | str = "miss",
+        by: Literal["miss", "delta_v", "clearance", "cone_margin", "box_margin"] | str = "miss",
     ) -> Int[Array, " count"]:
         """The rows of the worst samples, worst first. Failed samples come last.
 
         Args:
             count: How many.
-            by: The longest "miss", the most "delta_v", or the least "clearance" or "cone_margin".
+            by: The longest "miss", the most "delta_v", or the least "clearance", "cone_margin"
+                or "box_margin".
 
         Returns:
             Row numbers. Add the call's `first` to get the indices that `replay` takes.
         """
-        require_choice(by, "by", "miss", "delta_v", "clearance", "cone_margin")
+        require_choice(by, "by", "miss", "delta_v", "clearance", "cone_margin", "box_margin")
         if by == "clearance":
             badness = -jnp.asarray(self._approach().clearance)
         elif by == "cone_margin":
             badness = -self._cone_margin()
+        elif by == "box_margin":
+            badness = -self._least_box_margin()
         else:
             badness = safe_norm(self.miss) if by == "miss" else self.total_delta_v
         return jnp.argsort(jnp.where(self.ok, -badness, jnp.inf))[: as_count(count, "count")]

@@ -38,7 +38,8 @@ def variances_by_source(
         return jnp.where(variance < jnp.array(_NOISE), 0.0, variance)
 
     return {
-        name: variances(name) for name in sources_of(errors, slot_count(*plan_and_controller(plan)))
+        name: variances(name)
+        for name in sources_of(errors, slot_count(*plan_and_controller(problem, plan)))
     }
 
 

@@ -21,8 +21,9 @@ from ._arcs import Arcs, ArcVariables, middles_of
 from ._bound import simple_bound
 from ._finite import OVERLAP_TOLERANCE, as_ranges, drag_authority, schedule_status
 from ._input_shaping import Inputs, as_inputs, as_size, build_shaping, start_from_target
+from ._keeper import YEAR, Keeper, KeepingRule, as_box, burns_kept, earliest_failure, keeping_rule
 from ._legs import transitions_to_end
-from ._linear import DeltaVs, LinearProblem, Times, linearise
+from ._linear import DeltaVs, LinearPlan, LinearProblem, Times, linearise
 from ._low_thrust import FEWEST_SLOTS
 from ._phase import PhaseClock
 from ._problem import (
@@ -36,6 +37,7 @@ from ._problem import (
     mean_coordinates,
     require_problem,
     required_mask,
+    slot_count,
     too_near_equator,
 )
 from ._shadows import with_windows
@@ -49,12 +51,16 @@ __all__ = [
     "MOST_ORBITS",
     "NEAR_CIRCULAR",
     "OVERLAP_TOLERANCE",
+    "YEAR",
     "Adjustment",
     "ArcVariables",
     "Arcs",
     "Box",
     "DeltaVs",
     "Inputs",
+    "Keeper",
+    "KeepingRule",
+    "LinearPlan",
     "LinearProblem",
     "PhaseClock",
     "Shaper",
@@ -62,6 +68,7 @@ __all__ = [
     "Variables",
     "adjust",
     "allowed_intervals",
+    "as_box",
     "as_inputs",
     "as_one_plan",
     "as_ranges",
@@ -69,14 +76,17 @@ __all__ = [
     "attach_to_bounds",
     "box_around",
     "build_shaping",
+    "burns_kept",
     "chief_states",
     "circular_status",
     "coordinates_of",
     "correction",
     "drag_authority",
+    "earliest_failure",
     "forces_for",
     "in_use",
     "input_status",
+    "keeping_rule",
     "least_multiplier",
     "linearise",
     "mean_coordinates",
@@ -86,6 +96,7 @@ __all__ = [
     "required_mask",
     "schedule_status",
     "simple_bound",
+    "slot_count",
     "start_from_target",
     "step_scales",
     "take_step",

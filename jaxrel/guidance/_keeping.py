@@ -1,52 +1,28 @@
-"""Formation keeping: fly, look ahead, and plan again whenever the deputy would leave its box."""
-
-import dataclasses
-import functools
-from typing import NamedTuple
+"""Formation keeping with perfect navigation and burns."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import (
     AbstractOutcome,
-    Field,
     Numbers,
     Scalar,
     Status,
     StatusItem,
-    Vector6,
     as_count,
-    as_shape,
     fail,
     first_failure,
-    pick,
-    require,
+    nan_unless,
     succeeded,
     throw_if_failed,
 )
 from ..maneuvers import Impulses
-from ..orbits._internal import propagate_secular
-from ..relative._internal import mean_orbit
-from ..truth import Forces, Trajectory, propagate
-from ..truth._internal import shift_epoch
-from ._legs import pause_before_leg
-from ._linear import LinearPlan, linearise
-from ._optimal import cheapest_plan, optimum_of
-from ._problem import (
-    Reconfiguration,
-    coordinates_of,
-    forces_for,
-    mean_coordinates,
-    require_problem,
-    slot_count,
-    with_duration,
-)
-from ._solution import orbit_capacity, planning_status
-from ._windows import Intervals
+from ..truth import Forces
+from ..truth._internal import MAX_STEPS, Control, Paths, Spacecraft, as_options, fly
+from ._keeper import YEAR, Keeper, KeepingRule, as_box, burns_kept, earliest_failure, keeping_rule
+from ._problem import Reconfiguration, coordinates_of, forces_for, mean_coordinates, require_problem
 
-_CHECKS_PER_CYCLE = 16
 _DAY = 86400.0
 
 
@@ -67,82 +43,23 @@ class Keeping(AbstractOutcome):
     delta_v_per_day: Scalar
     status: StatusItem
 
-
-class _Correction(NamedTuple):
-    plan: LinearPlan
-    status: StatusItem
-
-
-class _Cycle(NamedTuple):
-    """Its burns in seconds from the start of the whole flight, and `roe` at each of its checks."""
-
-    plan: LinearPlan
-    roe: Float[Array, "checks 6"]
-    status: StatusItem
+    @property
+    def delta_v_per_year(self) -> Scalar:
+        """The same rate over 365.25 days, m/s."""
+        return self.delta_v_per_day * (YEAR / _DAY)
 
 
-_States = tuple[Vector6, Vector6]
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _keep(
-    problem: Reconfiguration, box: Field, forces: Forces, cycles: int, max_orbits: int
-) -> Keeping:
-    length, coordinates, body = problem.duration / cycles, coordinates_of(problem), problem.body
-    whole = linearise(problem)
-    checks = length * (np.arange(1, 2 * _CHECKS_PER_CYCLE + 1) / _CHECKS_PER_CYCLE)
-    last = _CHECKS_PER_CYCLE - 1
-    slots = slot_count(problem.limits)
-    idle = LinearPlan(jnp.zeros(slots), jnp.zeros((slots, 3)))
-    no_correction = _Correction(idle, jax.tree.map(jnp.asarray, Status.successful))
-
-    def outside(roe: Array) -> Array:
-        return (jnp.abs(roe - problem.target[None]) > box[None]).any()
-
-    def correction(chief_state: Vector6, start: Scalar, drifted_to: Vector6) -> _Correction:
-        chief = mean_orbit(chief_state, body)
-        final = propagate_secular(chief, length, body)
-        allowed = Intervals(*(edges - start for edges in whole.allowed))
-        # The coasting flight gives the change, so drag and all else unmodelled are allowed for.
-        linear = dataclasses.replace(
-            whole,
-            chief=chief,
-            duration=length,
-            allowed=allowed.within(pause_before_leg(problem.limits), length),
-            gap=coordinates.to_modified(final) @ (problem.target - drifted_to),
-            from_coordinates=coordinates.to_modified(final),
-            to_coordinates=coordinates.from_modified(final),
-        )
-        plan, _, status = cheapest_plan(linear, optimum_of(linear, max_orbits), problem.limits)
-        # A cycle that is wholly forbidden just coasts.
-        return pick(linear.allowed.exist.any(), _Correction(plan, status), no_correction)
-
-    def one_cycle(states: _States, start: Scalar) -> tuple[_States, _Cycle]:
-        def fly(plan: LinearPlan) -> tuple[Trajectory, Array]:
-            flight = propagate(
-                *states, checks, shift_epoch(forces, start), plan=Impulses(*plan), throw=False
-            )
-            return flight, mean_coordinates(flight.chief, flight.deputies, body, coordinates)
-
-        ahead = fly(idle)[1]
-        plan, planned = jax.lax.cond(
-            outside(ahead), lambda: correction(states[0], start, ahead[last]), lambda: no_correction
-        )
-        flight, path = fly(plan)
-        status = first_failure(planned, flight.status)
-        cycle = _Cycle(plan._replace(times=plan.times + start), path[: last + 1], status)
-        return (flight.chief[last], flight.deputies[last]), cycle
-
-    starts = length * np.arange(cycles)
-    _, (plans, paths, statuses) = jax.lax.scan(one_cycle, problem.initial_states(), starts)
-    plan = Impulses(plans.times.reshape(-1), plans.delta_vs.reshape(-1, 3))
-    roe = jnp.concatenate([problem.initial[None], paths.reshape(-1, 6)])
-    times = jnp.linspace(0, problem.duration, len(roe))
-
-    earliest = jax.tree.map(lambda codes: codes[jnp.argmax(~succeeded(statuses))], statuses)
-    status = planning_status(problem, dataclasses.replace(whole, duration=length), max_orbits)
-    status = fail(first_failure(status, earliest), outside(roe), Status.left_box)
-    return Keeping(plan, times, roe, plan.total_delta_v * _DAY / problem.duration, status)
+@jax.jit
+def _keeping_of(rule: KeepingRule, paths: Paths) -> Keeping:
+    problem, (plans, _, statuses) = rule.problem, burns_kept(paths)
+    states = paths.chiefs[0, 1:], paths.deputies[0, 1:]
+    roe = mean_coordinates(*states, problem.body, coordinates_of(problem))
+    plan, flown, planned = jax.tree.map(lambda leaf: leaf[0], (plans, paths.status, statuses))
+    plan, roe = nan_unless(succeeded(flown), (plan, roe))
+    roe = jnp.concatenate([problem.initial[None], roe])
+    status = first_failure(rule.status(), flown, earliest_failure(planned))
+    status = fail(status, (rule.margins(roe) < 0).any(), Status.left_box)
+    return Keeping(plan, rule.checks, roe, plan.total_delta_v * _DAY / problem.duration, status)
 
 
 def keep_formation(
@@ -159,7 +76,7 @@ def keep_formation(
     The duration is cut into equal cycles. At the start of each, the deputy is flown two cycles
     ahead without burns. If it would leave the box, the `optimal` plan takes it back to the centre
     by the end of this cycle. Navigation and burns are perfect. The problem's windows and axes hold
-    throughout, and its limits hold for each cycle.
+    throughout, and its limits hold for each cycle. `dispersion.StationKeeping` adds errors.
 
     Args:
         problem: The chief, the initial state, the centre of the box and the total time.
@@ -173,11 +90,12 @@ def keep_formation(
         A `Keeping`, with delta-vs in m/s along the deputy's own RTN axes.
     """
     require_problem(problem)
-    box, cycles = as_shape(box, "box", (6,)), as_count(cycles, "cycles")
-    require(np.greater, "`box` holds half-widths, which must be positive.", box, 0.0)
-    require(np.greater, "`duration` must be positive to keep a formation.", problem.duration, 0.0)
-    one_cycle = with_duration(problem, problem.duration / cycles)
-    capacity = orbit_capacity(one_cycle, max_orbits)
-    return throw_if_failed(
-        _keep(problem, box, forces_for(problem, forces), cycles, capacity), throw
+    box, cycles, forces = as_box(box), as_count(cycles, "cycles"), forces_for(problem, forces)
+    options = as_options(max_steps=MAX_STEPS * cycles)
+    rule = keeping_rule(problem, box, forces, options, cycles, max_orbits)
+    keeper, (chief, deputy) = Keeper(rule), problem.initial_states()
+    crafts = Spacecraft(chief[None]), Spacecraft(deputy[None])
+    paths = fly(
+        *crafts, rule.checks, forces, options.for_controller(keeper, 0.0), Control.of(keeper)
     )
+    return throw_if_failed(_keeping_of(rule, paths), throw)

@@ -1,6 +1,6 @@
 """What `truth` offers to jaxrel's other packages, beside its public names."""
 
-from ._batching import chunk_size, in_chunks
+from ._batching import anywhere, chunk_size, in_chunks
 from ._dynamics import Dynamics, Environment
 from ._feedback import as_controller
 from ._fleet import take_rows
@@ -49,6 +49,7 @@ __all__ = [
     "PerLane",
     "Solver",
     "Spacecraft",
+    "anywhere",
     "as_controller",
     "as_epoch",
     "as_keyword",

@@ -33,6 +33,7 @@ def test_three_days_in_the_box_for_about_what_the_drift_costs():
     floor = abs(turn) * 300 * orbits.mean_motion(6878e3) / 2
     assert 0.8 * floor < kept.delta_v_per_day < 2 * floor
     assert kept.delta_v_per_day == pytest.approx(float(plan.total_delta_v) / 3)
+    assert kept.delta_v_per_year == pytest.approx(float(plan.total_delta_v) / 3 * 365.25)
 
 
 @pytest.mark.slow
