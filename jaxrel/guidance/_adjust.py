@@ -14,11 +14,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._core import Scalar, Vector3, Vector6, product, safe_norm, safe_unit, solve_without_pivoting
+from .._core import (
+    Flag,
+    Scalar,
+    Vector3,
+    Vector6,
+    product,
+    safe_norm,
+    safe_unit,
+    solve_without_pivoting,
+)
 from ._linear import DeltaVs, LinearPlan, LinearProblem, Times
-from ._problem import BurnLimits
+from ._problem import SENDABLE_SPACING, BurnLimits, is_limited, least_spacing
 
 Variables = Float[Array, "burns 4"]
 Jacobian = Float[Array, "6 burns 4"]
@@ -29,6 +39,9 @@ _DAMPING = 1e-15
 # The linear model of a change of time holds for a fraction of a radian.
 LARGEST_TURN = 0.4
 _ON_BOUND = 1e-2
+# Multiples of the golden ratio, modulo 1, are evenly spread however many are taken: see Knuth,
+# "The Art of Computer Programming", volume 3 (1998), section 6.4.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Box(NamedTuple):
@@ -42,11 +55,16 @@ class Box(NamedTuple):
     def is_saturated(self, variables: Variables) -> Bool[Array, " burns"]:
         return safe_norm(variables[:, :3]) >= self.largest * (1 - 1e-9)
 
+    def is_floored(self, variables: Variables) -> Bool[Array, " burns"]:
+        sizes = safe_norm(variables[:, :3])
+        return (sizes > 0) & (sizes <= self.smallest * (1 + 1e-9))
+
     def confine(self, variables: Variables) -> Variables:
         sizes = safe_norm(variables[:, :3])
-        shrink = jnp.where(sizes > self.largest, self.largest / jnp.maximum(sizes, 1e-300), 1.0)
+        allowed = jnp.minimum(jnp.maximum(sizes, self.smallest), self.largest)
+        resize = jnp.where(allowed == sizes, 1.0, allowed / jnp.where(sizes > 0, sizes, 1.0))
         times = jnp.clip(variables[:, 3], self.earliest, self.latest)
-        return variables_of(times, variables[:, :3] * shrink[:, None])
+        return variables_of(times, variables[:, :3] * resize[:, None])
 
 
 class Adjustment(NamedTuple):
@@ -81,26 +99,51 @@ def in_use(delta_vs: DeltaVs) -> Bool[Array, " burns"]:
     return sizes > 1e-9 * sizes.sum()
 
 
-def box_around(
-    linear: LinearProblem, variables: Variables, limits: BurnLimits | None, spare: ArrayLike = False
-) -> Box:
-    """Each burn stays in its allowed interval, and shares any spare spacing with its neighbours.
+def spread_unused(linear: LinearProblem, times: Times, used: Bool[Array, " burns"]) -> Times:
+    """Unused slots help most if no two are at the same time or the same point of the orbit."""
+    spread = linear.duration * (np.arange(1, len(times) + 1) * _GOLDEN % 1)
+    return linear.allowed.clamp(jnp.where(used, times, spread))
+
+
+def neighbours(variables: Variables, spacing: ArrayLike) -> Bool[Array, "burns burns"]:
+    """Each slot itself, and the pairs of burns that are less than `spacing` seconds apart."""
+    times, used = variables[:, 3], variables[:, :3].any(axis=1)
+    near = jnp.abs(times[None] - times[:, None]) * (1 + 1e-9) < spacing
+    return (near & used[None] & used[:, None]) | np.eye(len(times), dtype=bool)
+
+
+def are_crowded(variables: Variables, spacing: ArrayLike = SENDABLE_SPACING) -> Flag:
+    return neighbours(variables, spacing).sum() > len(variables)
+
+
+def keep_apart(box: Box, variables: Variables, spacing: ArrayLike, spare: ArrayLike = False) -> Box:
+    """Each burn shares any spare spacing with its neighbours.
 
     Those are the burns in use, and any `spare` slots that may come into use.
     """
-    times = variables[:, 3]
-    earliest, latest = linear.allowed.bounds(times)
-    if limits is None:
-        return Box(earliest, latest, jnp.asarray(jnp.inf), jnp.zeros(()))
-    used = (safe_norm(variables[:, :3]) > 0) | spare
+    times, used = variables[:, 3], (safe_norm(variables[:, :3]) > 0) | spare
     gaps = jnp.where(used[None], times[None] - times[:, None], 0.0)
-    room = jnp.maximum(jnp.abs(gaps) - limits.min_spacing, 0.0) / 2
-    return Box(
-        jnp.maximum(earliest, times - jnp.where(gaps < 0, room, jnp.inf).min(axis=1)),
-        jnp.minimum(latest, times + jnp.where(gaps > 0, room, jnp.inf).min(axis=1)),
-        jnp.asarray(limits.max_delta_v),
-        jnp.asarray(limits.min_delta_v),
+    room = jnp.maximum(jnp.abs(gaps) - spacing, 0.0) / 2
+    return box._replace(
+        earliest=jnp.maximum(box.earliest, times - jnp.where(gaps < 0, room, jnp.inf).min(axis=1)),
+        latest=jnp.minimum(box.latest, times + jnp.where(gaps > 0, room, jnp.inf).min(axis=1)),
     )
+
+
+def loose_box(linear: LinearProblem, times: Times, limits: BurnLimits | None) -> Box:
+    """Each burn stays in its allowed interval, and within the limits on its size."""
+    sizes = (np.inf, 0.0) if limits is None else (limits.max_delta_v, limits.min_delta_v)
+    return Box(*linear.allowed.bounds(times), jnp.asarray(sizes[0]), jnp.asarray(sizes[1]))
+
+
+def box_around(
+    linear: LinearProblem, variables: Variables, limits: BurnLimits | None, spare: ArrayLike = False
+) -> Box:
+    """Burns are kept apart where the limits do not let two that meet become one."""
+    box = loose_box(linear, variables[:, 3], limits)
+    if not is_limited(limits, "max_delta_v", "min_spacing"):
+        return box
+    return keep_apart(box, variables, least_spacing(limits), spare)
 
 
 def step_scales(weights: Times, rates: Times, axes: Vector3) -> Variables:
@@ -158,13 +201,15 @@ def adjust(
     """
     preferred = jnp.zeros_like(variables) if preferred is None else preferred
     times, saturated = variables[:, 3], box.is_saturated(variables)
+    floored = box.is_floored(variables)
     solve = functools.partial(_solve, variables, jacobian, residual, scales, preferred)
 
     def grow_active_set(active: _ActiveSet) -> _ActiveSet:
         adjustment = solve(active.held, active.capped)
-        later, growth = adjustment.step[:, 3], adjustment.step[:, :3] * variables[:, :3]
+        later, growth = adjustment.step[:, 3], jnp.sum(adjustment.step[:, :3] * variables[:, :3], 1)
         held = ((times <= box.earliest) & (later <= 0)) | ((times >= box.latest) & (later >= 0))
-        held, capped = active.held | held, active.capped | (saturated & (growth.sum(axis=1) >= 0))
+        capped = (saturated & (growth >= 0)) | (floored & (growth <= 0))
+        held, capped = active.held | held, active.capped | capped
         changed = jnp.any((held != active.held) | (capped != active.capped))
         return _ActiveSet(jnp.where(changed, active.passes_left - 1, 0), held, capped, adjustment)
 
@@ -178,7 +223,12 @@ def adjust(
 
 def take_step(variables: Variables, step: Variables, rates: Times, box: Box) -> Variables:
     reach = LARGEST_TURN / rates
-    return box.confine(variables + step.at[:, 3].set(jnp.clip(step[:, 3], -reach, reach)))
+    moved = variables + step.at[:, 3].set(jnp.clip(step[:, 3], -reach, reach))
+    # A turn along the tangent lengthens a burn, which would lift it off the least size.
+    straight = jnp.sum(safe_unit(variables[:, :3]) * moved[:, :3], axis=1, keepdims=True)
+    turned = safe_unit(moved[:, :3]) * jnp.maximum(straight, box.smallest)
+    delta_vs = jnp.where(box.is_floored(variables)[:, None], turned, moved[:, :3])
+    return box.confine(variables_of(moved[:, 3], delta_vs))
 
 
 def merge_burns(variables: Variables, near: Bool[Array, "burns burns"]) -> Variables:
@@ -193,6 +243,11 @@ def merge_burns(variables: Variables, near: Bool[Array, "burns burns"]) -> Varia
     return variables_of(
         times + shifts / jnp.where(totals > 0, totals, 1.0), product(members, variables[:, :3])
     )
+
+
+def merge_neighbours(variables: Variables) -> Variables:
+    """Join the burns that are too close together to be sent as two."""
+    return merge_burns(variables, neighbours(variables, SENDABLE_SPACING))
 
 
 def merge_and_prune(
@@ -236,5 +291,5 @@ def correction(
     """The least step that cancels `residual`, linear in it: a variable on a bound stays there."""
     early, late = _on_bounds(variables[:, 3], rates, box.earliest, box.latest)
     still = jnp.zeros_like(scales)
-    held, capped = early | late, box.is_saturated(variables)
+    held, capped = early | late, box.is_saturated(variables) | box.is_floored(variables)
     return _solve(variables, jacobian, residual, scales, still, held, capped).step

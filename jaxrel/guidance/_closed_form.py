@@ -16,7 +16,14 @@ from ._bound import simple_bound
 from ._linear import LinearProblem, linearise
 from ._problem import Reconfiguration
 from ._schemes import Scheme, cross_track, tangential
-from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
+from ._solution import (
+    Solution,
+    orbit_capacity,
+    planning_status,
+    solution,
+    tidy_burns,
+    within_limits,
+)
 from ._windows import Intervals
 
 Indices = Int[Array | np.ndarray, "..."]
@@ -62,7 +69,8 @@ def _solve(
     linear = linearise(problem)
     model, stretch = _without_j2(linear) if keplerian else (linear, 1.0)
     times, delta_vs, found = scheme(model, max_orbits, indices)
-    times = linear.allowed.clamp(times / stretch)
+    times, delta_vs = tidy_burns(times / stretch, delta_vs)
+    times = linear.allowed.clamp(times)
 
     reason = Status.too_short if indices is None else Status.invalid_slots
     reason = pick(

@@ -46,9 +46,6 @@ from ._solution import Solution, orbit_capacity, planning_status, solution, with
 
 PerLeg = Float[Array, " legs"]
 
-# Seconds. A state saved at a burn's time is the one after it, so no leg burns at its start.
-_PAUSE = 1e-3
-
 
 class Stages(AbstractOutcome):
     """What `intermediate_roe` returns: a row for each stretch between forbidden windows.
@@ -77,7 +74,8 @@ class Legs(NamedTuple):
 
 
 def pause_before_leg(limits: BurnLimits | None) -> Scalar:
-    return jnp.asarray(_PAUSE) if limits is None else least_spacing(limits)
+    """A state saved at a burn's time is the one after it, so no leg burns at its start."""
+    return least_spacing(limits)
 
 
 def transitions_to_end(problem: Reconfiguration, linear: LinearProblem, times: PerLeg) -> Array:
@@ -139,6 +137,9 @@ def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]
         "kij,kj->ki", transitions_to_end(problem, linear, stages.times), stages.jumps
     )
     starts, ends = linear.allowed
+    # Across a very short window, two stretches could burn at almost the same time.
+    last_ends = jax.lax.cummax(jnp.where(starts < ends, ends, -np.inf))
+    starts = starts.at[1:].max(last_ends[:-1] + least_spacing(None))
     return Legs(starts, ends, changes, stages.status), simple_bound(linear)
 
 
@@ -219,7 +220,8 @@ def through_waypoints(
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
     Returns:
-        A `Solution`. Its `.lower_bound` is for plans through these waypoints.
+        A `Solution`. Its `.lower_bound` is for plans through these waypoints that, like this one,
+        do not burn in the second after each.
     """
     capacity = orbit_capacity(problem, max_orbits)
     times = as_numbers(times, "times")

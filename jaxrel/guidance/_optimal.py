@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import ArrayLike
 
 from .._core import (
     Field,
+    Matrix6,
     Numbers,
     Scalar,
     Status,
@@ -26,13 +28,16 @@ from .._core import (
     safe_norm,
     throw_if_failed,
 )
+from ._adjust import loose_box, plan_from_variables, spread_unused, variables_of
 from ._exchange import exchange_burn_times
+from ._least_size import Search, keep_least_size
 from ._linear import NEGLIGIBLE, LinearPlan, LinearProblem, linearise
 from ._polish import on_target, polish, simplify, with_implicit_derivative
 from ._primer_grid import PrimerGrid, primer_grid
 from ._problem import (
     BurnLimits,
     Reconfiguration,
+    is_limited,
     least_spacing,
     require_problem,
     slot_count,
@@ -96,6 +101,8 @@ def _one_optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
 
 def _plan_within_limits(linear: LinearProblem, optimum: Optimum, limits: BurnLimits) -> LinearPlan:
     """Start from the optimum's largest burns, as many as keep their distance."""
+    if not is_limited(limits, "max_delta_v", "min_spacing", "max_burns"):
+        return optimum.plan
     count, spacing = slot_count(limits), least_spacing(limits)
     spare = (0, max(count - 6, 0))
     padded = LinearPlan(
@@ -113,8 +120,23 @@ def _plan_within_limits(linear: LinearProblem, optimum: Optimum, limits: BurnLim
         linear, optimum.grid, times, active, largest, spacing, iterations
     )
     found = polish(linear, optimum.grid, progress.plan, limits)
-    fits = within_limits(start.times, start.delta_vs, limits) & on_target(linear, start)
+    any_size = eqx.tree_at(lambda each: each.min_delta_v, limits, jnp.zeros(()))
+    fits = within_limits(start.times, start.delta_vs, any_size) & on_target(linear, start)
     return pick(fits, start._replace(times=times), found)
+
+
+def without_small_burns(
+    linear: LinearProblem, whitener: Matrix6, plan: LinearPlan, limits: BurnLimits | None
+) -> LinearPlan:
+    """The cheapest plan found that keeps any `min_delta_v`, or else the same one."""
+    if not is_limited(limits, "min_delta_v"):
+        return plan
+    variables = variables_of(spread_unused(linear, plan.times, plan.used), plan.delta_vs)
+    box = loose_box(linear, variables[:, 3], limits)
+    search = Search(linear, whitener, box, jnp.ones_like(plan.used), least_spacing(limits))
+    return plan_from_variables(
+        keep_least_size(search, variables, box.is_floored(variables).any())[0]
+    )
 
 
 def optimum_status(linear: LinearProblem, optimum: Optimum) -> StatusItem:
@@ -140,6 +162,7 @@ def cheapest_plan(
     if limits is not None:
         frozen, limits = jax.lax.stop_gradient((linear, limits))
         plan = _plan_within_limits(frozen, optimum, limits)
+        plan = without_small_burns(frozen, whitener, plan, limits)
         feasible = on_target(frozen, plan, slack=10.0)
         feasible &= within_limits(plan.times, plan.delta_vs, limits)
         status = fail(status, ~feasible, Status.over_limits)
@@ -183,8 +206,8 @@ def optimal(
     time and is within 2e-4 of the cost, which proves the plan optimal; the status is a failure if
     it is not.
 
-    With `problem.limits` the plan has `max_burns` slots and is feasible but not certified: the
-    bound is still that for unlimited burns.
+    With `problem.limits` the plan is feasible but not certified: the bound is still that for
+    unlimited burns. It has `max_burns` slots, or else 24 if there is a `max_delta_v`.
 
     `plan.total_delta_v` can be differentiated with respect to the problem. The burns themselves
     follow by the least change that keeps them on target, since optimal plans are seldom unique.

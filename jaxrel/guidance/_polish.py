@@ -35,7 +35,7 @@ _SLACK = 2e-5
 _DESCENDS = np.array([1.0] * 4 + [0.0] * 4)
 
 
-def _end_conditions(
+def linearise_end_conditions(
     linear: LinearProblem, whitener: Array, variables: Variables
 ) -> tuple[Vector6, Jacobian]:
     times, delta_vs = variables[:, 3], variables[:, :3]
@@ -61,10 +61,11 @@ def polish(
     # A burn that the planner put on an edge stays exactly there.
     pinned = (plan.times == box.earliest) | (plan.times == box.latest)
     earliest, latest = (jnp.where(pinned, plan.times, edges) for edges in box[:2])
-    box = box._replace(earliest=earliest, latest=latest)
+    # Burns that are too small are dealt with afterwards, when some can be dropped.
+    box = box._replace(earliest=earliest, latest=latest, smallest=jnp.zeros(()))
 
     def one_pass(variables: Variables, descends: Scalar) -> tuple[Variables, None]:
-        residual, jacobian = _end_conditions(linear, grid.whitener, variables)
+        residual, jacobian = linearise_end_conditions(linear, grid.whitener, variables)
         scales = step_scales(safe_norm(variables[:, :3]), rates, linear.axes)
         downhill = -descends * variables.at[:, 3].set(0.0)
         step = adjust(variables, jacobian, residual, scales, box, downhill).step
@@ -115,7 +116,7 @@ def with_implicit_derivative(
 def _(primals: tuple, tangents: tuple) -> tuple[LinearPlan, LinearPlan]:
     linear, plan, whitener, limits = first_order_only(primals)
     variables = variables_of(*plan)
-    _, jacobian = _end_conditions(linear, whitener, variables)
+    _, jacobian = linearise_end_conditions(linear, whitener, variables)
     rates = linear.clock.rates(plan.times)
     scales = step_scales(plan.sizes, rates, linear.axes)
     box = box_around(linear, variables, limits)

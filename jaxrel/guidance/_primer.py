@@ -32,7 +32,14 @@ from .._core import (
 from ..maneuvers import Impulses
 from ._exchange import exchange_burn_times
 from ._linear import LinearProblem, linearise
-from ._optimal import Optimum, bound_of, optimum_of, optimum_status, unused_last
+from ._optimal import (
+    Optimum,
+    bound_of,
+    optimum_of,
+    optimum_status,
+    unused_last,
+    without_small_burns,
+)
 from ._polish import on_target, simplify, with_implicit_derivative
 from ._primer_grid import primer_grid
 from ._problem import Reconfiguration, as_one_plan
@@ -159,14 +166,15 @@ def _improve(problem: Reconfiguration, plan: Impulses, steps: int, max_orbits: i
     active = jnp.pad(plan.delta_vs.any(axis=1), (0, _SPARE_SLOTS))
     ample = 10 * (plan.total_delta_v + safe_norm(grid.whitener @ linear.change))
     progress = exchange_burn_times(linear, grid, times, active, ample, 1e-4 / linear.rates.n, steps)
-    best = simplify(linear, grid, progress.plan)
+    limits = jax.lax.stop_gradient(problem.limits)
+    best = without_small_burns(linear, grid.whitener, simplify(linear, grid, progress.plan), limits)
 
     status = planning_status(problem, linear, max_orbits)
     status = fail(status, ~on_target(linear, best, slack=10.0), Status.unreachable)
     fits = within_limits(best.times, best.delta_vs, problem.limits)
     status = fail(status, ~fits, Status.over_limits)
     best = unused_last(
-        differentiable, with_implicit_derivative(differentiable, best, grid.whitener, None)
+        differentiable, with_implicit_derivative(differentiable, best, grid.whitener, limits)
     )
     result = solution(differentiable, best.times, best.delta_vs, jnp.zeros(()), status)
     return Improvement(
@@ -259,7 +267,7 @@ def improve(
 
     Each iteration finds the cheapest burns at the present times, drops one that the primer vector
     shows to be useless, and adds one at its peak. The cost falls towards that of `optimal`, which
-    is the faster way there.
+    is the faster way there. The result then keeps any `min_delta_v`; other limits are only checked.
 
     Args:
         problem: What the plan must achieve.

@@ -41,9 +41,10 @@ from ..truth._internal import chiefs_only, require_one_coefficient, require_one_
 _POLAR_CAP = np.radians(10.0)
 NEAR_CIRCULAR = 0.01
 # Seconds. Two burns nearer than this could not be commanded as two.
-_SENDABLE_SPACING = 1.0
+SENDABLE_SPACING = 1.0
 # The slots of a plan whose burns have a largest size, if nothing else sets their number.
 _SLOTS_TO_SPLIT = 24
+_LIMITS = ("max_delta_v", "min_spacing", "max_burns", "min_delta_v")
 
 
 class BurnLimits(eqx.Module):
@@ -62,7 +63,7 @@ class BurnLimits(eqx.Module):
     min_spacing: Field
     max_burns: int | None = eqx.field(static=True)
     min_delta_v: Field
-    _splits_burns: bool = eqx.field(static=True, repr=False)
+    _given: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -75,7 +76,8 @@ class BurnLimits(eqx.Module):
         self.min_spacing = _as_limit(min_spacing, "min_spacing", "seconds", 0.0)
         self.max_burns = None if max_burns is None else as_count(max_burns, "max_burns")
         self.min_delta_v = _as_limit(min_delta_v, "min_delta_v", "m/s", 0.0)
-        self._splits_burns = max_delta_v is not None
+        given = zip(_LIMITS, (max_delta_v, min_spacing, max_burns, min_delta_v), strict=True)
+        self._given = tuple(name for name, value in given if value is not None)
         message = "`min_delta_v` must be below `max_delta_v`."
         require(np.less, message, self.min_delta_v, self.max_delta_v)
 
@@ -84,16 +86,21 @@ def _as_limit(value: Numbers | None, name: str, unit: str, absent: float) -> Fie
     return as_float64(absent, name) if value is None else as_positive(value, name, unit)
 
 
+def is_limited(limits: BurnLimits | None, *names: str) -> bool:
+    """Whether any of these limits was given. The search for one that was not is never compiled."""
+    return limits is not None and any(name in limits._given for name in names)
+
+
 def least_spacing(limits: BurnLimits | None) -> Scalar:
     """The time that planners leave between two burns, s."""
-    return jnp.maximum(0.0 if limits is None else limits.min_spacing, _SENDABLE_SPACING)
+    return jnp.maximum(0.0 if limits is None else limits.min_spacing, SENDABLE_SPACING)
 
 
 def slot_count(limits: BurnLimits | None) -> int:
     """How many slots the optimal planner's plan has."""
     if limits is None:
         return 6
-    return limits.max_burns or (_SLOTS_TO_SPLIT if limits._splits_burns else 6)
+    return limits.max_burns or (_SLOTS_TO_SPLIT if is_limited(limits, "max_delta_v") else 6)
 
 
 def too_near_equator(chief: Any, initial: Any, target: Any, xp: Any) -> Any:

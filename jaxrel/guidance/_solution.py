@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -21,13 +22,16 @@ from .._core import (
     succeeded,
 )
 from ..maneuvers import Impulses
-from ._linear import DeltaVs, LinearProblem, Times
+from ._adjust import in_use, merge_neighbours, plan_from_variables, variables_of
+from ._linear import DeltaVs, LinearPlan, LinearProblem, Times
 from ._problem import BurnLimits, Reconfiguration, input_status, require_problem
 
 _TRACED_ORBITS = 32
 MOST_ORBITS = 1024
 # So that a duration of exactly a power of two is not pushed over it by rounding.
 _ROUNDING = 1 + 1e-9
+# m/s. What is left of a change that cancels.
+_ROUNDING_DELTA_V = 1e-13
 
 
 class Solution(AbstractOutcome):
@@ -92,6 +96,18 @@ def within_limits(
     sized = (sizes <= limits.max_delta_v * _ROUNDING) & (sizes * _ROUNDING >= limits.min_delta_v)
     few = used.sum() <= (limits.max_burns or len(times))
     return (sized | (sizes == 0)).all() & ~crowded.any() & few
+
+
+def drop_rounding(delta_vs: DeltaVs) -> DeltaVs:
+    """Burns that are rounding error become zero. They still change with the problem."""
+    real = in_use(delta_vs) & (safe_norm(delta_vs) > _ROUNDING_DELTA_V)
+    return jnp.where(real[:, None], delta_vs, delta_vs - jax.lax.stop_gradient(delta_vs))
+
+
+def tidy_burns(times: Times, delta_vs: DeltaVs) -> LinearPlan:
+    """For a closed form: no burn that is rounding error, and no two within a second."""
+    variables = variables_of(times, drop_rounding(delta_vs))
+    return plan_from_variables(merge_neighbours(variables))
 
 
 def solution(

@@ -25,7 +25,7 @@ from ._bound import simple_bound
 from ._linear import LinearPlan, Times, linearise
 from ._polish import on_target
 from ._problem import Reconfiguration, circular_status, input_status, require_problem
-from ._solution import Solution, solution, within_limits
+from ._solution import Solution, drop_rounding, solution, within_limits
 
 # A direction that the burns move this much less than the best is out of their reach.
 _SINGULAR = 1e-7
@@ -38,6 +38,7 @@ def _burn_at_ends(problem: Reconfiguration) -> Solution:
     rows = jnp.concatenate(list(linear.effects(times)), axis=1) * linear.row_scale[:, None]
     wanted = linear.row_scale * linear.change
     delta_vs = (jnp.linalg.pinv(rows, rtol=_SINGULAR) @ wanted).reshape(2, 3)
+    delta_vs = drop_rounding(delta_vs)
     status = fail(
         input_status(problem), ~linear.allowed.exist.any() & delta_vs.any(), Status.too_short
     )

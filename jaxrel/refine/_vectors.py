@@ -24,6 +24,7 @@ from ..guidance._internal import (
     in_use,
     linearise,
     merge_and_prune,
+    spread_unused,
     step_scales,
     take_step,
     total_of,
@@ -42,9 +43,6 @@ _SMOOTHING_SHARE = 1e-5
 _NEGLIGIBLE_SHARE = 1e-3
 # Likewise, burns this close in phase are merged, rad.
 _SAME_PHASE = 0.05
-# Multiples of the golden ratio, modulo 1, are evenly spread however many are taken: see Knuth,
-# "The Art of Computer Programming", volume 3 (1998), section 6.4.
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class DeltaVParameters(AbstractSpace):
@@ -140,9 +138,7 @@ def slots_of(
     """The variables, which slots are in use, and which others may come into use."""
     delta_vs *= linear.axes[None]
     used = in_use(delta_vs)
-    # Unused slots help most if no two are at the same time or the same point of the orbit.
-    spread = linear.duration * (np.arange(1, len(times) + 1) * _GOLDEN % 1)
-    times = linear.allowed.clamp(jnp.where(used, times, spread))
+    times = spread_unused(linear, times, used)
     return variables_of(times, delta_vs * used[:, None]), used, _may_be_used(times, used, limits)
 
 
