@@ -112,7 +112,7 @@ def neighbours(variables: Variables, spacing: ArrayLike) -> Bool[Array, "burns b
     return (near & used[None] & used[:, None]) | np.eye(len(times), dtype=bool)
 
 
-def are_crowded(variables: Variables, spacing: ArrayLike = SENDABLE_SPACING) -> Flag:
+def are_crowded(variables: Variables, spacing: ArrayLike) -> Flag:
     return neighbours(variables, spacing).sum() > len(variables)
 
 
@@ -245,9 +245,9 @@ def merge_burns(variables: Variables, near: Bool[Array, "burns burns"]) -> Varia
     )
 
 
-def merge_neighbours(variables: Variables) -> Variables:
+def merge_neighbours(variables: Variables, spacing: float = SENDABLE_SPACING) -> Variables:
     """Join the burns that are too close together to be sent as two."""
-    return merge_burns(variables, neighbours(variables, SENDABLE_SPACING))
+    return merge_burns(variables, neighbours(variables, spacing))
 
 
 def merge_and_prune(

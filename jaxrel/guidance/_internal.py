@@ -6,12 +6,14 @@ from ._adjust import (
     Box,
     Variables,
     adjust,
+    are_crowded,
     attach_to_bounds,
     box_around,
     correction,
     in_use,
     least_multiplier,
     merge_and_prune,
+    merge_neighbours,
     spread_unused,
     step_scales,
     take_step,
@@ -23,18 +25,21 @@ from ._bound import simple_bound
 from ._finite import OVERLAP_TOLERANCE, as_ranges, drag_authority, schedule_status
 from ._input_shaping import Inputs, as_inputs, as_size, build_shaping, start_from_target
 from ._keeper import YEAR, Keeper, KeepingRule, as_box, burns_kept, earliest_failure, keeping_rule
+from ._least_size import Search, keep_least_size
 from ._legs import transitions_to_end
 from ._linear import DeltaVs, LinearPlan, LinearProblem, Times, linearise
 from ._low_thrust import FEWEST_SLOTS
 from ._phase import PhaseClock
 from ._problem import (
     NEAR_CIRCULAR,
+    SENDABLE_SPACING,
     as_one_plan,
     chief_states,
     circular_status,
     coordinates_of,
     forces_for,
     input_status,
+    is_limited,
     mean_coordinates,
     require_problem,
     required_mask,
@@ -52,6 +57,7 @@ __all__ = [
     "MOST_ORBITS",
     "NEAR_CIRCULAR",
     "OVERLAP_TOLERANCE",
+    "SENDABLE_SPACING",
     "YEAR",
     "Adjustment",
     "ArcVariables",
@@ -64,11 +70,13 @@ __all__ = [
     "LinearPlan",
     "LinearProblem",
     "PhaseClock",
+    "Search",
     "Shaper",
     "Times",
     "Variables",
     "adjust",
     "allowed_intervals",
+    "are_crowded",
     "as_box",
     "as_inputs",
     "as_one_plan",
@@ -87,11 +95,14 @@ __all__ = [
     "forces_for",
     "in_use",
     "input_status",
+    "is_limited",
+    "keep_least_size",
     "keeping_rule",
     "least_multiplier",
     "linearise",
     "mean_coordinates",
     "merge_and_prune",
+    "merge_neighbours",
     "middles_of",
     "require_problem",
     "required_mask",

@@ -1,6 +1,6 @@
 """Finite burns as a delta-v and a time each, in cells of time that keep them apart."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,8 @@ class Cells(NamedTuple):
 
 class CellParameters(DeltaVParameters):
     cells: Cells
+    # The cells keep firings apart, and one may begin as another ends.
+    _least_spacing: ClassVar[float] = 0.0
 
     def plan(self, variables: Variables) -> Burns:
         return self.cells.burns(variables[:, 3], variables[:, :3])
@@ -76,5 +78,7 @@ def around_burns(
         smallest,
     )
     cells = Cells(thruster or levels, opens, closes)
-    space = CellParameters(**vars(space_of(linear, tolerance, box, usable)), cells=cells)
+    space = CellParameters(
+        **vars(space_of(linear, tolerance, box, usable, problem.limits)), cells=cells
+    )
     return jax.lax.stop_gradient(box.confine(variables)), space

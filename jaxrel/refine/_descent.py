@@ -25,6 +25,8 @@ Variables = Float[Array, "..."]
 
 # Dropping negligible burns may raise the cost by this fraction.
 _PRUNING_SHARE = 1e-5
+# So many repairs may follow that, and each may raise the cost by this fraction.
+_REPAIRS, _REPAIR_SHARE = 3, 5e-3
 # The most Newton steps for the plan as given, and for each later trial.
 _FIRST_NEWTON_STEPS, _LATER_NEWTON_STEPS = 30, 5
 # Descent ends when a unit gradient step would save less than this fraction of the cost.
@@ -98,6 +100,10 @@ class AbstractSpace(eqx.Module):
     @abc.abstractmethod
     def prune(self, point: Point) -> Variables: ...
 
+    def repair(self, point: Point, attempt: Array, is_due: Flag) -> tuple[Variables, Flag]:
+        """A plan to try if the last one could not be sent as it stands, and whether to try it."""
+        return point.variables, jnp.asarray(False)
+
     @abc.abstractmethod
     def follow_bounds(self, point: Point, problem: Reconfiguration) -> Variables:
         """The same variables. One that is on a bound takes that bound's derivative."""
@@ -114,6 +120,7 @@ class _State(NamedTuple):
     optimizer_state: Any
     step_scale: Scalar
     pruning: Flag
+    repairs: Int[Array, ""]
     finished: Flag
     history: History
 
@@ -122,7 +129,7 @@ def _restore(
     fly: Callable[[Variables], Point], state: _State, space: AbstractSpace
 ) -> tuple[Point, Scalar]:
     """Run Newton's method from the trial. Returns the best point, and the trial's own miss."""
-    attempts = jnp.where(state.history.steps == 0, _FIRST_NEWTON_STEPS, _LATER_NEWTON_STEPS)
+    attempts = jnp.where(~space.feasible(state.best), _FIRST_NEWTON_STEPS, _LATER_NEWTON_STEPS)
 
     def is_unfinished(carry: Any) -> Flag:
         _, nearest, _, count, flight_ok = carry
@@ -149,8 +156,8 @@ def descend(
     optimizer: optax.GradientTransformation,
     steps: int,
 ) -> tuple[Point, History]:
-    """The first restoration, the descent and the final pruning are passes of one loop, so that the
-    flight and its Jacobian are compiled once.
+    """The first restoration, the descent, the pruning and any repairs are passes of one loop, so
+    that the flight and its Jacobian are compiled once.
     """
     initial_optimizer_state, no_flight_yet = (
         optimizer.init(variables),
@@ -166,7 +173,9 @@ def descend(
             return cost - state.multiplier @ (space.rows * point.miss)
 
         allowance = jnp.where(state.pruning, 1 + _PRUNING_SHARE, 1.0)
-        return space.feasible(point) & (merit(point) < merit(state.best) * allowance)
+        allowance = jnp.where(state.repairs > 0, 1 + _REPAIR_SHARE, allowance)
+        is_cheaper = space.feasible(point) & (merit(point) < merit(state.best) * allowance)
+        return jnp.where(space.feasible(state.best), is_cheaper, succeeded(point.status))
 
     def one_pass(state: _State) -> _State:
         count = state.history.steps
@@ -184,21 +193,28 @@ def descend(
         pruning = has_converged | (count + 2 >= steps)
         next_trial = space.step_along(best, step_scale * jnp.asarray(update))
 
-        later = jnp.arange(steps + 1) > count
+        is_over = state.pruning | ~space.feasible(best) | (count + 1 >= steps)
+        may_repair = is_over & succeeded(best.status) & (state.repairs < _REPAIRS)
+        repaired, needs_repair = space.repair(best, state.repairs, may_repair)
+
+        # Repairs that find the history full share its last entry.
+        entry = jnp.minimum(count + 1, steps)
+        later = jnp.arange(steps + 1) >= entry
         misses = jnp.where(count == 0, first_miss, state.history.miss)
         history = History(
             jnp.where(later, space.plan(best.variables).total_delta_v, state.history.total_delta_v),
             jnp.where(later, jnp.max(jnp.abs(best.miss)), misses),
-            count + 1,
+            entry,
         )
         return _State(
             best=best,
-            trial=jnp.where(pruning, space.prune(best), next_trial),
+            trial=jnp.where(is_over, repaired, jnp.where(pruning, space.prune(best), next_trial)),
             multiplier=multiplier,
             optimizer_state=optimizer_state,
             step_scale=step_scale,
-            pruning=pruning,
-            finished=state.pruning | ~space.feasible(best) | (count + 1 >= steps),
+            pruning=pruning | is_over,
+            repairs=state.repairs + is_over,
+            finished=is_over & ~(may_repair & needs_repair),
             history=history,
         )
 
@@ -210,6 +226,7 @@ def descend(
         optimizer_state=initial_optimizer_state,
         step_scale=jnp.asarray(_FIRST_STEP_SCALE),
         pruning=jnp.asarray(False),
+        repairs=jnp.asarray(0),
         finished=jnp.asarray(False),
         history=History(entries + space.plan(variables).total_delta_v, entries, jnp.asarray(0)),
     )

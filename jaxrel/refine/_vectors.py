@@ -1,7 +1,9 @@
 """Plans as a delta-v and a time for each burn."""
 
-from typing import Any
+import dataclasses
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,20 +12,26 @@ from jaxtyping import Array, Bool
 from .._core import Flag, Scalar, Vector3, Vector6, safe_norm
 from ..guidance import BurnLimits, Reconfiguration
 from ..guidance._internal import (
+    SENDABLE_SPACING,
     Adjustment,
     Box,
     DeltaVs,
     LinearProblem,
     PhaseClock,
+    Search,
     Times,
     Variables,
     adjust,
+    are_crowded,
     attach_to_bounds,
     box_around,
     correction,
     in_use,
+    is_limited,
+    keep_least_size,
     linearise,
     merge_and_prune,
+    merge_neighbours,
     spread_unused,
     step_scales,
     take_step,
@@ -43,6 +51,8 @@ _SMOOTHING_SHARE = 1e-5
 _NEGLIGIBLE_SHARE = 1e-3
 # Likewise, burns this close in phase are merged, rad.
 _SAME_PHASE = 0.05
+# A burn is dust if it moves the end by less than this share of the tolerance.
+_DUST_SHARE = 0.25
 
 
 class DeltaVParameters(AbstractSpace):
@@ -50,6 +60,10 @@ class DeltaVParameters(AbstractSpace):
     box: Box
     usable: Mask
     clock: PhaseClock
+    # Only with a least size, which needs a model in which to choose the burns again.
+    linear: LinearProblem | None = eqx.field(default=None, kw_only=True)
+    # Seconds within which two burns must be made one.
+    _least_spacing: ClassVar[float] = SENDABLE_SPACING
 
     def plan(self, variables: Variables) -> Impulses | Burns:
         return Impulses(variables[:, 3], variables[:, :3])
@@ -62,7 +76,10 @@ class DeltaVParameters(AbstractSpace):
         return _SMOOTHING_SHARE * size + 1e-30
 
     def _scales(self, point: Point, active: Mask) -> Variables:
-        weights = jnp.hypot(safe_norm(point.variables[:, :3]), self._smoothing(point))
+        sizes = safe_norm(point.variables[:, :3])
+        # No small step takes a slot from zero to the least size.
+        active &= (sizes > 0) | (self.box.smallest == 0)
+        weights = jnp.hypot(sizes, self._smoothing(point))
         return step_scales(weights * active, point.phase_rates, self.axes)
 
     def _adjust(
@@ -107,6 +124,38 @@ class DeltaVParameters(AbstractSpace):
             point.variables, point.phase_rates, self.box, _SAME_PHASE, _NEGLIGIBLE_SHARE
         )
 
+    def repair(self, point: Point, attempt: Array, is_due: Flag) -> tuple[Variables, Flag]:
+        """Pruning fails if it drops a small burn that is needed. These attempts drop less."""
+        variables, feasible = point.variables, self.feasible(point)
+        effects = jnp.sum(point.jacobian[..., :3] * variables[None, :, :3], axis=2)
+        dust = jnp.abs(effects).max(axis=0) < _DUST_SHARE * self.tolerance
+        dust &= variables[:, :3].any(axis=1) & (attempt < 2)
+        needed = feasible & (dust.any() | are_crowded(variables, self._least_spacing))
+
+        reach = jnp.where(attempt == 0, _SAME_PHASE, 0.0) * (self._least_spacing > 0)
+        fewer = merge_neighbours(variables.at[:, :3].multiply(~dust[:, None]), self._least_spacing)
+        fewer = merge_and_prune(fewer, point.phase_rates, self.box, reach, 0.0)
+        if self.linear is None:
+            return fewer, needed
+        is_wanted = is_due & (~feasible | (self.box.is_floored(variables).any() & (attempt == 0)))
+        chosen, found = self._choose_burns(self.linear, point, is_wanted)
+        found &= ~feasible | (total_of(chosen) < (1 - _NEGLIGIBLE_SHARE) * total_of(variables))
+        return jnp.where(found, chosen, fewer), found | needed
+
+    def _choose_burns(
+        self, linear: LinearProblem, point: Point, is_wanted: Flag
+    ) -> tuple[Variables, Flag]:
+        """Search for burns of the least size or more, in a model that misses as this plan does."""
+        enforced = self.rows != 0
+        error = linear.miss(point.variables[:, 3], point.variables[:, :3]) - point.miss * enforced
+        required = linear.required.at[4:].multiply(enforced[4:])
+        linear = dataclasses.replace(
+            linear, gap=linear.gap + linear.from_coordinates @ error, required=required
+        )
+        spacing = jnp.asarray(self._least_spacing)
+        search = Search(linear, jnp.diag(linear.row_scale), self.box, self.usable, spacing)
+        return keep_least_size(search, point.variables, is_wanted)
+
     def follow_bounds(self, point: Point, problem: Reconfiguration) -> Variables:
         return attach_to_bounds(linearise(problem), point.variables, point.phase_rates)
 
@@ -142,10 +191,19 @@ def slots_of(
     return variables_of(times, delta_vs * used[:, None]), used, _may_be_used(times, used, limits)
 
 
-def space_of(linear: LinearProblem, tolerance: Scalar, box: Box, usable: Mask) -> DeltaVParameters:
+def space_of(
+    linear: LinearProblem,
+    tolerance: Scalar,
+    box: Box,
+    usable: Mask,
+    limits: BurnLimits | None = None,
+) -> DeltaVParameters:
+    model = jax.lax.stop_gradient(linear) if is_limited(limits, "min_delta_v") else None
     rows = end_conditions(linear, linear.axes)
     return DeltaVParameters(
-        *jax.lax.stop_gradient((rows, tolerance, linear.axes, box, usable)), linear.clock
+        *jax.lax.stop_gradient((rows, tolerance, linear.axes, box, usable)),
+        linear.clock,
+        linear=model,
     )
 
 
@@ -156,5 +214,5 @@ def around_impulses(
     linear = linearise(problem)
     variables, used, spare = slots_of(linear, plan.times, plan.delta_vs, problem.limits)
     box = box_around(linear, variables, problem.limits, used | spare)
-    space = space_of(linear, tolerance, box, used | spare)
+    space = space_of(linear, tolerance, box, used | spare, problem.limits)
     return jax.lax.stop_gradient(box.confine(variables)), space
