@@ -182,6 +182,12 @@ def used(plan):
     return times[order], delta_vs[order]
 
 
+def assert_sendable(plan, least_size=0.0, spacing=1.0):
+    times, delta_vs = used(plan)
+    assert np.linalg.norm(delta_vs, axis=1).min() >= least_size * (1 - 1e-9)
+    assert (np.diff(times) >= spacing * (1 - 1e-6)).all()
+
+
 def assert_outside(plan, windows):
     for time in used(plan)[0]:
         assert not any(opens < time < closes for opens, closes in windows)

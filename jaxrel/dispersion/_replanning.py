@@ -20,7 +20,7 @@ from .._core import (
     safe_norm,
     solve_positive_definite,
 )
-from ..guidance._internal import coordinates_of, linearise, transitions_to_end
+from ..guidance._internal import coordinates_of, is_limited, linearise, transitions_to_end
 from ..maneuvers import Impulses
 from ..maneuvers._internal import require_one_plan
 from ..orbits._internal import conic
@@ -44,7 +44,7 @@ class Replanning(eqx.Module):
 
     A burn in the earliest slot flies as given. Before any other, the deputy's state is estimated,
     with any navigation error, and that burn and all after it are chosen afresh. They keep their
-    times, and the problem's axes and largest size. They minimise their delta-v plus `price` times
+    times, and the problem's axes and limits on size. They minimise their delta-v plus `price` times
     the length of the miss that is left, in the linear model about the nominal flight.
 
     One last burn cannot meet six conditions, and nothing corrects its own error. For a small miss,
@@ -79,6 +79,7 @@ class Guide(NamedTuple):
     effects: Float[Array, "burns 6 3"]
     price: Scalar
     largest: Scalar
+    smallest: Scalar | None
     corrects: Bool[Array, ""]  # false for the flight that finds those states
 
 
@@ -113,6 +114,35 @@ def _cheapest(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> 
     delta_vs, sizes, _ = jax.lax.fori_loop(0, _REWEIGHTINGS, reweigh, first)
     over = sizes > guide.largest
     return delta_vs * (jnp.where(over, guide.largest, 1.0) / jnp.where(over, sizes, 1.0))[:, None]
+
+
+def _keep_least_size(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> Array:
+    """Fix each burn that comes out too small, and let the others make up for it.
+
+    Such burns are either rounded to zero or the least size, or left as last planned.
+    """
+    found, smallest = _cheapest(guide, coasting_miss, start, free), guide.smallest
+    if smallest is None:
+        return found
+
+    def rounded(delta_vs: Array) -> Array:
+        sizes = _norms(delta_vs, 1)
+        raised = jnp.maximum(smallest / jnp.maximum(sizes, smallest / 2), 1.0)
+        return delta_vs * jnp.where(sizes > smallest / 2, raised, 0.0)[:, None]
+
+    def effect(delta_vs: Array) -> Array:
+        return jnp.einsum("kij,kjl->il", guide.effects, delta_vs)
+
+    def with_small_as(fixed: Array) -> tuple[Array, Array]:
+        small = free & (_norms(found, 1) < smallest)
+        fixed *= small[:, None]
+        rest = _cheapest(guide, coasting_miss + effect(fixed), found, free & ~small)
+        delta_vs = rounded(fixed + rest)
+        left = _norms(coasting_miss + effect(delta_vs), 0)
+        return delta_vs, _norms(delta_vs, 1).sum(axis=0) + guide.price * left
+
+    plans, costs = jax.lax.map(with_small_as, jnp.stack([rounded(found), rounded(start)]))
+    return jnp.where((costs[0] < costs[1])[None, None], plans[0], plans[1])
 
 
 def _measure(problem: Any, chief: Vector6, deputy: Vector6, *navigation: Any) -> Vector6:
@@ -163,7 +193,7 @@ class _Replanner(AbstractController):
         )
         as_given = (memory.fired == 0) & take_rows(memory.delta_vs, slot).any(axis=0)
         free = (self.turns >= memory.fired[None]) & (guide.corrects & ~as_given)[None]
-        found = _cheapest(guide, miss, memory.delta_vs, free)
+        found = _keep_least_size(guide, miss, memory.delta_vs, free)
         delta_vs = jnp.where(free[:, None], found, memory.delta_vs)
 
         asked, strength, pointing = take_rows((delta_vs, self.strength, self.pointing), slot)
@@ -215,6 +245,7 @@ def _guide(mission: Mission, nominal: Any, price: Field | None) -> Guide:
     """With no `nominal` flight, the guide with which to fly that."""
     problem, linear, plan = mission.problem, linearise(mission.problem), mission.plan
     assert isinstance(plan, Impulses)
+    limits = problem.limits
     to_miss = linear.required[:, None] * linear.to_coordinates
     effects = jnp.einsum("ij,kjl->kil", to_miss, linear.effects(plan.times))
     states = misses = jnp.zeros((len(plan.times), 6))
@@ -231,7 +262,8 @@ def _guide(mission: Mission, nominal: Any, price: Field | None) -> Guide:
         jnp.einsum("ij,kjl->kil", to_miss, transitions_to_end(problem, linear, plan.times)),
         effects,
         jnp.asarray(_PRICE * linear.rates.n if price is None else price),
-        jnp.asarray(np.inf if problem.limits is None else problem.limits.max_delta_v, float),
+        jnp.asarray(np.inf if limits is None else limits.max_delta_v, float),
+        jnp.asarray(limits.min_delta_v) if limits and is_limited(limits, "min_delta_v") else None,
         jnp.asarray(nominal is not None),
     )
 

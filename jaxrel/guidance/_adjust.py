@@ -57,7 +57,8 @@ class Box(NamedTuple):
 
     def is_floored(self, variables: Variables) -> Bool[Array, " burns"]:
         sizes = safe_norm(variables[:, :3])
-        return (sizes > 0) & (sizes <= self.smallest * (1 + 1e-9))
+        # A last Newton step can leave a burn just above the least size that it presses on.
+        return (sizes > 0) & (sizes <= self.smallest * (1 + _ON_BOUND))
 
     def confine(self, variables: Variables) -> Variables:
         sizes = safe_norm(variables[:, :3])

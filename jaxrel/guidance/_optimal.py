@@ -134,9 +134,8 @@ def without_small_burns(
     variables = variables_of(spread_unused(linear, plan.times, plan.used), plan.delta_vs)
     box = loose_box(linear, variables[:, 3], limits)
     search = Search(linear, whitener, box, jnp.ones_like(plan.used), least_spacing(limits))
-    return plan_from_variables(
-        keep_least_size(search, variables, box.is_floored(variables).any())[0]
-    )
+    too_small = plan.used & (plan.sizes < box.smallest)
+    return plan_from_variables(keep_least_size(search, variables, too_small.any())[0])
 
 
 def optimum_status(linear: LinearProblem, optimum: Optimum) -> StatusItem:

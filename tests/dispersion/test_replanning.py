@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from benchmarks import cone_program
-from jaxrel import dispersion
+from jaxrel import dispersion, guidance
 from jaxrel.dispersion import Errors, Replanning
 from jaxrel.maneuvers import Impulses
 from tests.dispersion.test_monte_carlo import PROBLEM, fly
@@ -56,3 +56,16 @@ def test_an_unused_first_slot_corrects_too_and_a_lone_burn_is_refused():
     assert np.abs(fly(Errors(), idle, 1).miss).max() < 1
     with pytest.raises(ValueError, match="no slot after its first burn"):
         Replanning(Impulses([5], [[0, 1, 0]]))
+
+
+@pytest.mark.ci
+def test_a_correction_is_zero_or_at_least_the_least_size():
+    ends = PROBLEM.initial, PROBLEM.target + flown_miss(PROBLEM, TRIMMED)
+    limits = guidance.BurnLimits(min_delta_v=2e-3)
+    problem = guidance.Reconfiguration(PROBLEM.chief, *ends, PROBLEM.duration, limits=limits)
+    errors = Errors(velocity_sigma=3e-4)
+    flown = dispersion.monte_carlo(problem, Replanning(TRIMMED), errors, samples=1500, seed=7)
+    spent = np.asarray(flown.total_delta_v - TRIMMED.total_delta_v)
+    idle = np.abs(spent) < 1e-12
+    assert 0.01 < idle.mean() < 0.5 and spent[~idle].min() >= 2e-3 * (1 - 1e-9)
+    assert flown.miss_std[1] < 0.2 * fly(errors, TRIMMED).miss_std[1]

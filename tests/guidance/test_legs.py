@@ -13,6 +13,7 @@ from tests.support import (
     GENERIC_STEPS,
     assert_gradient,
     assert_outside,
+    assert_sendable,
     case_problem,
     expected,
     generic_problem,
@@ -64,6 +65,7 @@ def test_waypoints_are_met_at_the_least_cost_of_each_leg():
     marks, path = [0, *times, float(PROBLEM.duration)], [PROBLEM.initial, *states, PROBLEM.target]
     assert_passes_through(solution.plan, marks[1:], path[1:])
     assert_outside(solution.plan, PROBLEM.forbidden)
+    assert_sendable(solution.plan)
     remembered = pickle.loads(pickle.dumps(solution.plan))._waypoints
     assert remembered[0].tolist() == times and (remembered[1] == states).all()
     assert jax.tree.structure(solution.plan) == jax.tree.structure(solution.plan.scale(1.0))

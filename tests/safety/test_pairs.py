@@ -106,7 +106,7 @@ def test_with_no_time_it_is_the_distance_at_the_start():
     assert_allclose(upper(approach(chief, deputies, plan, 0.0).distance), apart, atol=1e-6)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_its_gradient_under_jit_and_vmap_also_at_a_corner():
     def distances(x, chief, deputies, plan):
         times = jnp.asarray(plan.times).at[1, 0].add(x[0])
