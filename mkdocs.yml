@@ -47,6 +47,7 @@ nav:
       - real-earth.md
       - guidance.md
       - finite-thrust.md
+      - constraints.md
       - feedback.md
       - dispersion.md
       - safety.md

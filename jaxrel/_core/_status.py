@@ -172,6 +172,14 @@ class Status(eqx.Enumeration):
         "burns, which this method checks but cannot plan around. Loosen or remove the limits, or "
         "set the coasts with forbidden windows."
     )
+    constraint_broken = (
+        "No plan was found that keeps every constraint. Check that the start, the target and the "
+        "waypoints keep the others, or allow more time or more `spare` burns."
+    )
+    too_near = (
+        "No plans were found that keep every two craft apart. Check that their starts and their "
+        "targets are, or allow more time, more `spare` burns or more `starts`."
+    )
 
 
 class SolverError(RuntimeError):

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core import Field, Flag, Vector3, Vector6, safe_unit
+from .._core import Field, Flag, Vector3, Vector6, materialize
 from ..maneuvers import Burns, Thruster
 from ..maneuvers._internal import mean_accelerations
 from ._adjust import LARGEST_TURN
-from ._interior_point import solve_damped
+from ._interior_point import primer_of, solve_damped
+from ._lanes import count_up_to, largest_of, reduced, running, sums_before, total_of, units
 from ._linear import Times
 from ._problem import BurnLimits
 from ._windows import Intervals
@@ -38,6 +39,7 @@ class Arcs(NamedTuple):
     """Pieces and arcs are in order of time, with those not in use last."""
 
     owners: Int[Array, " burns"]  # the arc of each piece
+    firsts: Int[Array, " burns+1"]  # the first piece of each arc, or else the number of pieces
     shares: Edges  # of its arc, at which each piece starts and ends
     used: Mask
     intervals: Int[Array, " burns"]  # the allowed interval of each arc
@@ -58,43 +60,52 @@ class Arcs(NamedTuple):
     ) -> tuple["Arcs", ArcVariables]:
         """From the start and end of each piece, and whether it `continues` the one before."""
         count, edges = len(used), jax.lax.stop_gradient(edges)
-        owners = jnp.where(used, jnp.cumsum(used & ~continues) - 1, count - 1)
-        starts = jnp.full(count, jnp.inf).at[owners].min(jnp.where(used, edges[:, 0], jnp.inf))
-        ends = jnp.zeros(count).at[owners].max(jnp.where(used, edges[:, 1], 0.0))
-        starts = jnp.minimum(starts, ends)
-        lengths = jnp.maximum(ends - starts, 1e-300)
-        shares = jnp.where(used[:, None], (edges - starts[owners, None]) / lengths[owners, None], 0)
+        begun, pieces = running(1 * (used & ~continues)), running(1 * used)[-1]
+        owners = jnp.where(used, begun - 1, count - 1)
+        firsts = materialize(jnp.minimum(count_up_to(begun, jnp.arange(count + 1)), pieces))
+        exist = firsts[1:] > firsts[:-1]
+        starts = jnp.where(exist, edges[jnp.minimum(firsts[:-1], count - 1), 0], 0.0)
+        starts, ends = materialize((starts, jnp.where(exist, edges[firsts[1:] - 1, 1], 0.0)))
+        lengths = jnp.maximum(ends - starts, 1e-300)[owners]
+        early, late = jnp.where(used[None], (edges.T - starts[owners][None]) / lengths[None], 0.0)
         joined = jnp.append(continues[1:] & used[1:], False)
-        shares = shares.at[:, 1].set(jnp.where(joined, jnp.roll(shares[:, 0], -1), shares[:, 1]))
+        shares = jnp.stack([early, jnp.where(joined, jnp.append(early[1:], 0.0), late)], axis=1)
         intervals = allowed.nearest((starts + ends) / 2)
-        arcs = cls(owners, shares, used, intervals, allowed, thruster, axes)
-        directions = safe_unit(directions * axes[None]) * used[:, None]
-        variables = jnp.column_stack([directions, starts, ends])
+        arcs = cls(owners, firsts, shares, used, intervals, allowed, thruster, axes)
+        variables = jnp.column_stack([directions * axes[None] * used[:, None], starts, ends])
         return arcs, jax.lax.stop_gradient(arcs._confine(variables, arcs._windows))
 
     @property
     def exist(self) -> Mask:
-        return jnp.arange(len(self.used)) <= jnp.max(jnp.where(self.used, self.owners, -1))
+        return self.firsts[1:] > self.firsts[:-1]
+
+    def sums(self, values: Array) -> Array:
+        """Over each arc, of values whose first axis runs over the pieces."""
+        before = sums_before(values)[self.firsts]
+        return before[1:] - before[:-1]
 
     @property
     def _windows(self) -> Edges:
         return jnp.stack(self.allowed, axis=1)[self.intervals] * self.exist[:, None]
 
+    def _timing(self, variables: ArcVariables) -> tuple[Times, Times, Times]:
+        """The start, duration and level of each piece."""
+        start, end = variables[:, 3][self.owners], variables[:, 4][self.owners]
+        starts, ends = start[None] + self.shares.T * (end - start)[None]
+        durations = materialize(jnp.where(self.used, ends - starts, 0.0))
+        return starts, durations, mean_accelerations(self.thruster, durations) * self.used
+
     def burns(self, variables: ArcVariables) -> Burns:
         """An unused slot lies at the end of the allowed time, where it costs a flight nothing."""
-        start, end = variables[self.owners, 3], variables[self.owners, 4]
-        starts, ends = start[None] + self.shares.T * (end - start)[None]
-        durations = jnp.where(self.used, ends - starts, 0.0)
-        levels = mean_accelerations(self.thruster, durations) * self.used
-        last = jax.lax.stop_gradient(jnp.maximum(self.allowed.ends[-1], 0.0))
-        accelerations = safe_unit(variables[:, :3]) * levels[:, None]
+        starts, durations, levels = self._timing(variables)
+        last = jax.lax.stop_gradient(jnp.maximum(self.allowed.ends.max(), 0.0))
+        accelerations = units(variables[:, :3].T).T * levels[:, None]
         return Burns(jnp.where(self.used, starts, last), durations, accelerations)
 
     def _sizes(self, variables: ArcVariables) -> tuple[Times, Times]:
         """The delta-v of each piece, and of each arc."""
-        burns = self.burns(variables)
-        sizes = burns._strengths * burns.durations
-        return sizes, jnp.zeros_like(sizes).at[self.owners].add(sizes)
+        _, durations, levels = self._timing(variables)
+        return levels * durations, self.sums(levels * durations)
 
     def within(self, variables: ArcVariables, limits: BurnLimits | None) -> Flag:
         """Each arc counts as one burn."""
@@ -117,7 +128,7 @@ class Arcs(NamedTuple):
 
     def _confine(self, variables: ArcVariables, bounds: Edges) -> ArcVariables:
         edges = jnp.clip(variables[:, 3:], bounds[:, :1], bounds[:, 1:])
-        return jnp.concatenate([safe_unit(variables[:, :3]), edges], axis=1)
+        return jnp.concatenate([units(variables[:, :3].T).T, edges], axis=1)
 
     def on_bounds(self, variables: ArcVariables) -> Bool[Array, "burns 2"]:
         return jnp.abs(variables[:, 3:] - self._bounds(variables)) <= _ON_BOUND
@@ -141,7 +152,8 @@ class Arcs(NamedTuple):
         own = jnp.where(held, 0.0, jnp.where(is_free, shift + stretch, alone)[:, None])
         turning = jnp.where(pieces > 0, 1 / jnp.where(pieces > 0, pieces, 1.0), 0.0)
         both = is_free * (shift - stretch) * per_level
-        return Mobility(turning[:, None] * self.axes[None], own * per_level[:, None], both)
+        mobility = Mobility(turning[:, None] * self.axes[None], own * per_level[:, None], both)
+        return materialize(mobility)
 
     def adjust(
         self,
@@ -165,20 +177,16 @@ class Arcs(NamedTuple):
         return jax.lax.while_loop(lambda carry: carry[2] > 0, hold_more, start)[1]
 
     def take_step(self, variables: ArcVariables, step: ArcVariables, rates: Times) -> ArcVariables:
-        turns = jnp.maximum(
-            jnp.abs(step[:, :3]).max(), (jnp.abs(step[:, 3:]).T * rates[None]).max()
-        )
-        step = step / jnp.maximum(turns / LARGEST_TURN, 1.0)
-        lengths, bounds = variables[:, 4] - variables[:, 3], self._bounds(variables)
+        turns = largest_of(jnp.abs(jnp.concatenate([step[:, :3], step[:, 3:] * rates[:, None]], 1)))
+        step = materialize(step / jnp.maximum(turns / LARGEST_TURN, 1.0))
+        (starts, ends), bounds = variables[:, 3:].T, materialize(self._bounds(variables))
         loss = jnp.maximum(step[:, 3] - step[:, 4], 1e-300)
-        step = step.at[:, 3:].multiply(
-            jnp.minimum((1 - _LEAST_KEPT) * lengths / loss, 1.0)[:, None]
-        )
+        moves = step[:, 3:].T * jnp.minimum((1 - _LEAST_KEPT) * (ends - starts) / loss, 1.0)[None]
         # An arc that slides into its bound stops there, and is not squeezed against it.
-        forward = jnp.maximum(step[:, 3:].min(axis=1) - (bounds[:, 1] - variables[:, 4]), 0.0)
-        backward = jnp.minimum(step[:, 3:].max(axis=1) - (bounds[:, 0] - variables[:, 3]), 0.0)
-        step = step.at[:, 3:].add(-(forward + backward)[:, None])
-        return self._confine(variables + step, bounds)
+        forward = jnp.maximum(jnp.minimum(*moves) - (bounds[:, 1] - ends), 0.0)
+        backward = jnp.minimum(jnp.maximum(*moves) - (bounds[:, 0] - starts), 0.0)
+        step = jnp.concatenate([step[:, :3], (moves - (forward + backward)[None]).T], axis=1)
+        return self._confine(materialize(variables + step), bounds)
 
     def correction(
         self, variables: ArcVariables, jacobian: ArcJacobian, residual: Vector6, rates: Times
@@ -202,10 +210,13 @@ class Mobility(NamedTuple):
     def step(
         self, jacobian: ArcJacobian, residual: Vector6, force: ArcVariables
     ) -> tuple[ArcVariables, Vector6]:
-        rows, moved = jacobian.reshape(6, -1), jax.vmap(self)(jacobian).reshape(6, -1)
-        wanted = -residual - moved @ force.reshape(-1)
-        multiplier = solve_damped(moved @ rows.T, wanted[:, None])[:, 0]
-        return self(force) + (multiplier @ moved).reshape(force.shape), multiplier
+        rows, moved = materialize(
+            (jacobian.reshape(6, -1), jax.vmap(self)(jacobian).reshape(6, -1))
+        )
+        wanted = -residual - total_of(moved * force.reshape(1, -1))
+        normal = reduced(lambda a, b: a[:, None] * b[None], moved, rows)
+        multiplier = materialize(solve_damped(normal, wanted[:, None])[:, 0])
+        return self(force) + primer_of(moved, multiplier).reshape(force.shape), multiplier
 
 
 def middles_of(variables: ArcVariables) -> Times:

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core import Field, Flag, Scalar, Vector6, materialize, safe_norm
+from .._core import Flag, Scalar, Vector6, materialize, one_kernel, product, safe_norm
 from ..maneuvers import Thruster
 from ..maneuvers._internal import acceleration_after, initial_acceleration, mean_accelerations
 from ._effect_table import EffectTable, Mesh, PerElement
 from ._interior_point import Vectors, allocate, primer_of
+from ._lanes import dot, largest_of, norms, running, sums_before, total_of
 
 ELEMENTS_PER_CELL = 3
 # The mesh is redrawn until the gap is this share of the cost, or for this many passes.
@@ -41,15 +42,14 @@ class Throttles(NamedTuple):
 
 
 class _Pass(NamedTuple):
+    """A solution on the mesh between `points`, and what it says of the next mesh."""
+
     throttles: Throttles
     points: Float[Array, " points"]
-    accelerations: PerElement
+    spent: Float[Array, " points"]  # the delta-v by each point
+    gaps: PerElement
     passes: Int[Array, ""]
     going: Flag
-
-
-def _norms(vectors: Array) -> Array:
-    return jnp.sqrt(vectors[0] ** 2 + vectors[1] ** 2 + vectors[2] ** 2)
 
 
 def _primer_ceilings(table: EffectTable, mesh: Mesh, y: Vector6) -> Float[Array, "points elements"]:
@@ -58,8 +58,8 @@ def _primer_ceilings(table: EffectTable, mesh: Mesh, y: Vector6) -> Float[Array,
     The norm of a chord is below the chord of the norms. To that is added the most that the quartic
     can bend from its chord, and for the quartic's own error a fifth of its last term.
     """
-    powers = materialize(jnp.stack([primer_of(each, y) for each in table.powers]))
-    second, third, fourth = (_norms(each) for each in powers[2:])
+    powers = materialize(primer_of(table.powers.swapaxes(0, 1), y))
+    second, third, fourth = (norms(each) for each in powers[2:])
     bend = (2 * second + 6 * third + 12 * fourth)[mesh.cells]
     margin = bend * ((mesh.high - mesh.low) / _PARTS) ** 2 / 8 + fourth[mesh.cells] / 5
     x = mesh.low[None] + np.linspace(0, 1, _PARTS + 1)[:, None] * (mesh.high - mesh.low)[None]
@@ -67,7 +67,7 @@ def _primer_ceilings(table: EffectTable, mesh: Mesh, y: Vector6) -> Float[Array,
     primer = powers[4][:, None]
     for each in powers[3::-1]:
         primer = primer * x[None] + each[:, None]
-    return materialize(_norms(primer) + margin[None])
+    return materialize(norms(primer) + margin[None])
 
 
 def _mean_excess(heights: Float[Array, "points elements"]) -> PerElement:
@@ -88,60 +88,66 @@ def _redraw(points: Array, gaps: PerElement, cells: int) -> Array:
     return jnp.sort(jnp.concatenate([jnp.arange(cells + 1.0), moved]))
 
 
-def least_throttles(table: EffectTable, change: Vector6, thruster: Thruster | Field) -> Throttles:
+def _strongest(thruster: Thruster, durations: PerElement) -> PerElement:
+    """No plan has a greater acceleration in an element than one that never stopped."""
+    spent = running(mean_accelerations(thruster, durations) * durations)
+    return jnp.minimum(acceleration_after(thruster, spent), 100 * initial_acceleration(thruster))
+
+
+def _solve(
+    table: EffectTable,
+    change: Vector6,
+    thruster: Thruster,
+    last: _Pass,
+    points: Float[Array, " points"],
+    spent: PerElement,
+) -> _Pass:
+    """`spent` is the delta-v that is expected by each element. The first pass has no use for it."""
+    mesh, scale = materialize(Mesh.between(points)), safe_norm(change)
+    durations, effects = materialize((table.durations(mesh), table.means(mesh)))
+    strongest = materialize(_strongest(thruster, durations))
+    levels = jnp.where(last.passes == 0, strongest, acceleration_after(thruster, spent))
+    place = running(durations) / jnp.maximum(total_of(durations), 1e-300)
+    prices = 1 - _TIE_BREAK * ((place - 0.45) / 0.55) ** 2
+    capacities = materialize(levels * durations)
+    found = allocate(effects, change / scale, capacities / scale, prices)
+    delta_vs, y = found.delta_vs * scale * (capacities > 0)[None], found.multiplier
+    sizes = materialize(norms(delta_vs))
+    spent = sums_before(sizes)
+    cost, worth = spent[-1], product(y, change)
+
+    # A cheaper plan than this one is never lighter than this one ends.
+    ceiling = jnp.minimum(strongest, acceleration_after(thruster, cost))
+    heights = _primer_ceilings(table, mesh, y)
+    excess = materialize(durations * _mean_excess(heights))
+    impulsive = worth / jnp.maximum(largest_of(heights), 1e-300)
+    bound = jnp.minimum(jnp.maximum(worth - total_of(ceiling * excess), impulsive), cost)
+    bound = jnp.where(bound > last.throttles.bound, bound, last.throttles.bound)
+    proved = jnp.maximum(bound, worth - total_of(levels * excess))
+
+    gaps = levels * excess - (dot(primer_of(effects, y), delta_vs) - sizes)
+    flown = acceleration_after(thruster, (spent[1:] + spent[:-1]) / 2)
+    is_stale = total_of(sizes * jnp.abs(levels / flown - 1)) > _MASS_TOLERANCE * cost
+    going = (is_stale | (cost - proved > _GAP * cost)) & ~found.is_infeasible
+    throttles = Throttles(mesh, delta_vs, capacities, y, bound, found.is_infeasible)
+    passes = last.passes + 1
+    return _Pass(throttles, points, spent, gaps, passes, going & (passes < _MOST_PASSES))
+
+
+def least_throttles(table: EffectTable, change: Vector6, thruster: Thruster) -> Throttles:
     """`change` is whitened, and must not be zero."""
-    cells, scale = len(table.starts), safe_norm(change)
-    first, last = (
-        table.starts[0],
-        (table.starts + table.widths).max(where=table.widths > 0, initial=0),
-    )
+    cells = len(table.starts)
 
-    def strongest(mesh: Mesh) -> PerElement:
-        """No plan has a greater acceleration in an element than one that never stopped."""
-        durations = table.durations(mesh)
-        spent = jnp.cumsum(mean_accelerations(thruster, durations) * durations)
-        return jnp.minimum(
-            acceleration_after(thruster, spent), 100 * initial_acceleration(thruster)
-        )
+    def redrawn(last: _Pass) -> tuple[Array, Array]:
+        points = _redraw(last.points, last.gaps, cells)
+        return points, jnp.interp((points[1:] + points[:-1]) / 2, last.points, last.spent)
 
-    def solve(state: _Pass) -> _Pass:
-        mesh = Mesh.between(state.points)
-        durations, effects = table.durations(mesh), materialize(table.means(mesh))
-        middles = table.times((mesh.low + mesh.high) / 2, mesh.cells)
-        place = jnp.clip((middles - first) / jnp.maximum(last - first, 1e-300), 0, 1)
-        prices = 1 - _TIE_BREAK * ((place - 0.45) / 0.55) ** 2
-        capacities = state.accelerations * durations
-        found = allocate(effects, change / scale, capacities / scale, prices)
-        delta_vs, y = found.delta_vs * scale * (capacities > 0)[None], found.multiplier
-        sizes = _norms(delta_vs)
-        cost = sizes.sum()
-
-        # A cheaper plan than this one is never lighter than this one ends.
-        ceiling = jnp.minimum(strongest(mesh), acceleration_after(thruster, cost))
-        heights = _primer_ceilings(table, mesh, y)
-        excess = durations * _mean_excess(heights)
-        impulsive = y @ change / jnp.maximum(heights.max(), 1e-300)
-        bound = jnp.minimum(jnp.maximum(y @ change - ceiling @ excess, impulsive), cost)
-        bound = jnp.fmax(bound, state.throttles.bound)
-        proved = jnp.maximum(bound, y @ change - state.accelerations @ excess)
-
-        earned = jnp.sum(primer_of(effects, y) * delta_vs, axis=0) - sizes
-        points = _redraw(state.points, state.accelerations * excess - earned, cells)
-        spent = jnp.append(0.0, jnp.cumsum(sizes))
-        flown = acceleration_after(thruster, (spent[1:] + spent[:-1]) / 2)
-        is_stale = sizes @ jnp.abs(state.accelerations / flown - 1) > _MASS_TOLERANCE * cost
-        going = (is_stale | (cost - proved > _GAP * cost)) & ~found.is_infeasible
-        spent = jnp.interp((points[1:] + points[:-1]) / 2, state.points, spent)
-        return _Pass(
-            Throttles(mesh, delta_vs, capacities, y, bound, found.is_infeasible),
-            points,
-            acceleration_after(thruster, spent),
-            state.passes + 1,
-            going & (state.passes + 1 < _MOST_PASSES),
-        )
+    def next_pass(last: _Pass) -> _Pass:
+        mesh = jax.lax.cond(last.passes > 0, redrawn, lambda last: (last.points, last.gaps), last)
+        return one_kernel(_solve)(table, change, thruster, last, *mesh)
 
     points = jnp.asarray(np.arange(ELEMENTS_PER_CELL * cells + 1) / ELEMENTS_PER_CELL)
-    mesh, no = Mesh.between(points), jnp.asarray(False)
-    blank = Throttles(mesh, jnp.zeros((3, len(mesh.low))), 0 * mesh.low, 0 * change, 0 * scale, no)
-    start = _Pass(blank, points, strongest(mesh), jnp.asarray(0), ~no)
-    return jax.lax.while_loop(lambda state: state.going, solve, start).throttles
+    mesh, zeros, no = Mesh.between(points), 0 * points[1:], jnp.asarray(False)
+    blank = Throttles(mesh, jnp.zeros((3, len(zeros))), zeros, jnp.zeros(6), jnp.zeros(()), no)
+    start = _Pass(blank, points, 0 * points, zeros, jnp.asarray(0), ~no)
+    return jax.lax.while_loop(lambda last: last.going, next_pass, start).throttles

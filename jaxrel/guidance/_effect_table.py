@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core import Matrix6, by_components, materialize, one_kernel
+from ._lanes import count_up_to, sums_before
 from ._linear import LinearProblem, Times
 from ._primer_grid import PerCell, combine_rows, empty_grid, whitener_of
 
@@ -39,6 +40,8 @@ class EffectTable(NamedTuple):
     widths: PerCell
     whitener: Matrix6
     powers: Float[Array, "5 6 3 cells"]  # of the position in a cell; whitened
+    by_cell: Float[Array, "cells 6 18"]  # the same, and then the integral up to the cell
+    openings: PerCell  # the start of the first cell from here on that has a width
 
     def times(self, positions: Array, cells: Array) -> Array:
         return self.starts[cells] + (positions + 1) / 2 * self.widths[cells]
@@ -48,38 +51,54 @@ class EffectTable(NamedTuple):
 
     def means(self, mesh: Mesh) -> Float[Array, "6 3 elements"]:
         """The effect of a unit delta-v that is spread evenly over each element."""
-        powers, total = self.powers[..., mesh.cells], jnp.ones_like(mesh.low)
-        mean = powers[0]
+        weights, total = [jnp.ones_like(mesh.low)], jnp.ones_like(mesh.low)
         for degree in range(1, 5):
             total = total * mesh.high + mesh.low**degree
-            mean += powers[degree] * (total / (degree + 1))[None, None]
-        return mean
+            weights.append(total / (degree + 1))
+        return _combine(self.by_cell, mesh.cells, weights).T.reshape(6, 3, -1)
 
-    def integrals(self, times: Times) -> Float[Array, "6 3 burns"]:
-        """The effect of a unit acceleration through all the allowed time up to each of these."""
-        whole = (self.powers[0] + self.powers[2] / 3 + self.powers[4] / 5) * self.widths[None, None]
-        before = jnp.cumsum(whole, axis=-1) - whole
+    def _locate(self, times: Times) -> tuple[Int[Array, " burns"], Times, Times]:
+        """Each time's cell, the seconds since that began, and the position in it."""
         # Rounding must not put the start of an interval in the last cell of the one before.
-        opens = jnp.where(self.widths > 0, self.starts - 1e-7, jnp.inf)
-        opens = jax.lax.cummin(opens, reverse=True)
-        cells = jnp.maximum(jnp.searchsorted(opens, times, side="right") - 1, 0)
+        cells = jnp.maximum(count_up_to(self.openings - 1e-7, times) - 1, 0)
         since, widths = times - self.starts[cells], self.widths[cells]
-        reached = 2 * since / jnp.where(widths > 0, widths, 1.0) - 1
-        part = self.means(Mesh(cells, -jnp.ones_like(times), reached))
-        return before[..., cells] + part * since[None, None]
+        return materialize((cells, since, 2 * since / jnp.where(widths > 0, widths, 1.0) - 1))
+
+    def integrals(
+        self, times: Times
+    ) -> tuple[Float[Array, "6 3 burns"], Float[Array, "6 3 burns"]]:
+        """The effect of a unit acceleration in all the allowed time up to each, and its rate."""
+        cells, since, x = self._locate(times)
+        weights, total = [since], jnp.ones_like(x)
+        for degree in range(1, 5):
+            total = total * x + (-1) ** degree
+            weights.append(since * total / (degree + 1))
+        integrals = _combine(self.by_cell, cells, [*weights, jnp.ones_like(x)])
+        rates = _combine(self.by_cell, cells, [x**degree for degree in range(5)])
+        return integrals.T.reshape(6, 3, -1), rates.T.reshape(6, 3, -1)
 
     def _node_times(self, positions: np.ndarray) -> Float[Array, "nodes cells"]:
         return self.starts[None] + (positions[:, None] + 1) / 2 * self.widths[None]
 
     def _fit(self, effects: Float[Array, "6 3 5 cells"]) -> "EffectTable":
         whitened = jnp.moveaxis(combine_rows(self.whitener, effects), 2, 0)
-        return self._replace(powers=combine_rows(_TO_POWERS, whitened))
+        powers = combine_rows(_TO_POWERS, whitened)
+        rows = materialize(powers.reshape(5, 18, -1).transpose(2, 0, 1))
+        whole = (rows[:, 0] + rows[:, 2] / 3 + rows[:, 4] / 5) * self.widths[:, None]
+        by_cell = jnp.concatenate([rows, sums_before(whole)[:-1, None]], axis=1)
+        return self._replace(powers=powers, by_cell=by_cell)
 
     def differentiable(self, linear: LinearProblem) -> "EffectTable":
         """The same cells, with effects that follow the problem."""
         effects = linear.effects(self._node_times(_NODES).reshape(-1))
         effects = jnp.moveaxis(effects, 0, -1).reshape(6, 3, len(_NODES), -1)
         return self._fit(effects * (self.widths > 0)[None, None, None])
+
+
+def _combine(by_cell: Array, cells: Array, weights: list[Array]) -> Float[Array, "items 18"]:
+    rows = by_cell.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    terms = (rows[:, k] * weight[:, None] for k, weight in enumerate(materialize(weights)))
+    return materialize(jnp.asarray(sum(terms)))
 
 
 def _effects(linear: LinearProblem, table: EffectTable) -> Float[Array, "6 3 5 cells"]:
@@ -94,6 +113,8 @@ def effect_table(linear: LinearProblem, max_orbits: int) -> EffectTable:
     grid = empty_grid(linear, max_orbits)
     starts, ends = grid.times(jnp.outer(jnp.array([-1.0, 1.0]), jnp.ones_like(grid.middles)))
     widths = jnp.where(grid.exist, ends - starts, 0.0)
-    table = EffectTable(starts, widths, jnp.eye(6), jnp.zeros((5, 6, 3, len(starts))))
+    openings = jax.lax.cummin(jnp.where(widths > 0, starts, jnp.inf), reverse=True)
+    blank = jnp.zeros((5, 6, 3, len(starts))), jnp.zeros((len(starts), 6, 18))
+    table = EffectTable(starts, widths, jnp.eye(6), *blank, openings)
     effects = one_kernel(_effects)(linear, table)
-    return table._replace(whitener=whitener_of(linear, effects))._fit(effects)
+    return one_kernel(table._replace(whitener=whitener_of(linear, effects))._fit)(effects)

@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._core import Flag, Scalar, Vector6, materialize, pick, solve_without_pivoting
+from .._core import Flag, Scalar, Vector6, materialize, one_kernel, product, solve_without_pivoting
 from ._effect_table import PerElement
+from ._lanes import dot, largest_of, padded, reduced, total_of
 
 Effects = Float[Array, "6 3 elements"]
 Vectors = Float[Array, "3 elements"]
 
 # The duality gap at which to stop, as a share of the cost. It is small enough to settle ties.
-_GAP = 2e-6
+_GAP = 5e-6
 _MOST_STEPS = 60
 _TO_BOUNDARY = 0.98
 
@@ -38,10 +40,10 @@ class _Cone(NamedTuple):
 
     @property
     def determinant(self) -> PerElement:
-        return self.head**2 - _dot(self.tail, self.tail)
+        return self.head**2 - dot(self.tail, self.tail)
 
     def dot(self, other: "_Cone") -> PerElement:
-        return self.head * other.head + _dot(self.tail, other.tail)
+        return self.head * other.head + dot(self.tail, other.tail)
 
     def times(self, factor: Array) -> "_Cone":
         return _Cone(self.head * factor, self.tail * factor[None])
@@ -51,7 +53,7 @@ class _Cone(NamedTuple):
 
     def boost(self, other: "_Cone") -> "_Cone":
         """The hyperbolic rotation that takes the cone's axis to this unit vector."""
-        along = materialize(_dot(self.tail, other.tail))
+        along = materialize(dot(self.tail, other.tail))
         factor = materialize(other.head + along / (1 + self.head))
         return _Cone(self.head * other.head + along, other.tail + factor[None] * self.tail)
 
@@ -70,27 +72,30 @@ class _Iterate(NamedTuple):
     multiplier: Vector6
 
 
-def _dot(a: Vectors, b: Vectors) -> PerElement:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-def primer_of(effects: Effects, multiplier: Vector6) -> Vectors:
+def primer_of(effects: Float[Array, "6 *rest"], multiplier: Vector6) -> Float[Array, "*rest"]:
     return materialize(jnp.asarray(sum(multiplier[row] * effects[row] for row in range(6))))
 
 
 def _achieved(effects: Effects, delta_vs: Vectors) -> Vector6:
-    return effects.reshape(6, -1) @ delta_vs.reshape(-1)
+    return reduced(lambda each, v: dot(each.swapaxes(0, 1), v[:, None]), effects, delta_vs)
+
+
+def gram(effects: Effects, weighted: Effects) -> Float[Array, "6 6"]:
+    def outer(a: Array, b: Array) -> Array:
+        return dot(a.swapaxes(0, 1)[:, :, None], b.swapaxes(0, 1)[:, None])
+
+    return reduced(outer, effects, weighted)
 
 
 def solve_damped(normal: Float[Array, "6 6"], right: Float[Array, "6 k"]) -> Float[Array, "6 k"]:
     """A row that is out of reach is all zeros, and its multiplier stays at zero."""
-    diagonal = jnp.diag(normal)
-    return solve_without_pivoting(normal + jnp.diag(1e-14 * diagonal + (diagonal == 0)), right)
+    return solve_without_pivoting(normal + np.eye(6) * (1e-14 * normal + (normal == 0)), right)
 
 
-def _next_iterate(
+def _step(
     effects: Effects, change: Vector6, capacities: PerElement, prices: PerElement, now: _Iterate
-) -> _Iterate:
+) -> tuple[_Iterate, Scalar]:
+    """The direction, and how far to go along it."""
     burn, rent, room = now.burn, now.rent, capacities - now.burn.head
     slack = _Cone(prices + rent, -now.primer)
     burn_size, slack_size = materialize((jnp.sqrt(burn.determinant), jnp.sqrt(slack.determinant)))
@@ -102,19 +107,17 @@ def _next_iterate(
     coupling = materialize(2 * gain * middle.head)
     stiffening = materialize(2 * (room / rent - gain) * per_pivot)
 
-    along = materialize(jnp.stack([_dot(row, middle.tail) for row in effects]))
-    weighted = gain[None, None] * (
-        effects + (stiffening[None] * along)[:, None] * middle.tail[None]
-    )
-    inverse = solve_damped(weighted.reshape(6, -1) @ effects.reshape(6, -1).T, jnp.eye(6))
+    along = materialize(stiffening[None] * dot(effects.swapaxes(0, 1), middle.tail[:, None]))
+    weighted = gain[None, None] * (effects + along[:, None] * middle.tail[None])
+    inverse = solve_damped(gram(effects, weighted), jnp.eye(6))
 
     def direction(aim: _Cone, room_aim: PerElement) -> _Iterate:
         """The step after which the burns and their room are these, if the dual side holds still."""
         excess = materialize((room_aim + aim.head - capacities) * per_pivot)
         held = materialize(aim.tail - (coupling * excess)[None] * middle.tail)
-        multiplier = inverse @ (change - _achieved(effects, held))
+        multiplier = materialize(product(inverse, change - _achieved(effects, held)))
         primer = primer_of(effects, multiplier)
-        turn = materialize(_dot(middle.tail, primer))
+        turn = materialize(dot(middle.tail, primer))
         more_rent = materialize(excess + coupling * per_pivot * turn)
         tail = held - burn.tail + gain[None] * (primer + (stiffening * turn)[None] * middle.tail)
         head = room - room_aim + room / rent * more_rent
@@ -123,12 +126,12 @@ def _next_iterate(
     def nearness(step: _Iterate) -> Scalar:
         primal = jnp.maximum(burn.nearness(step.burn), step.burn.head / room)
         dual = jnp.maximum(slack.nearness(_Cone(step.rent, -step.primer)), -step.rent / rent)
-        return materialize(jnp.maximum(primal, dual)).max()
+        return largest_of(jnp.maximum(primal, dual))
 
     zero = jnp.zeros_like(rent)
     affine = direction(_Cone(zero, 0 * burn.tail), zero)
     left = 1 - 1 / jnp.maximum(nearness(affine), 1.0)
-    centre = jnp.maximum(left**2, 1e-3) * jnp.mean(burn.dot(slack) + room * rent) / 2
+    centre = jnp.maximum(left**2, 1e-3) * total_of(burn.dot(slack) + room * rent) / (2 * len(rent))
 
     scaled = materialize(middle.boost(slack))
     first = materialize(middle.mirrored().boost(affine.burn))
@@ -142,34 +145,43 @@ def _next_iterate(
     room_aim = (centre + trust * affine.burn.head * affine.rent) / rent
     step = direction(*materialize((middle.boost(materialize(quotient)), room_aim)))
     length = 1 / jnp.maximum(nearness(step) / _TO_BOUNDARY, 1.0)
-    return jax.tree.map(lambda value, by: value + length * by, now, step)
+    return step, jnp.where(jnp.isfinite(step.multiplier).all(), length, 0.0)
+
+
+def _allocate(
+    effects: Effects, change: Vector6, capacities: PerElement, prices: PerElement
+) -> Allocation:
+    count, most = len(capacities), total_of(capacities * prices)
+    # An element that has no time gets a capacity, but no effect.
+    effects = materialize(effects * (capacities > 0)[None, None])
+    capacities = materialize(jnp.where(capacities > 0, capacities, 1 / count))
+    sizes, zeros = jnp.minimum(capacities / 2, 1 / count), jnp.zeros((3, count))
+    start = _Iterate(_Cone(sizes, zeros), sizes / (capacities - sizes), zeros, jnp.zeros(6))
+
+    def dual_value(now: _Iterate) -> Scalar:
+        return product(now.multiplier, change) - total_of(now.rent * capacities)
+
+    def advance(carry: tuple[_Iterate, Scalar, Int[Array, ""], Flag]) -> tuple:
+        now, missing, steps, _ = carry
+        step, length = _step(effects, change, capacities, prices, now)
+        # Rounding can end the search only once it is all but done, and the last iterate stands.
+        is_sound = length > 0
+        now = jax.tree.map(lambda x, by: jnp.where(is_sound, x + length * by, x), now, step)
+        cost, dual = total_of(now.burn.head * prices), dual_value(now)
+        missing *= 1 - length
+        going = ((jnp.abs(cost - dual) > _GAP * cost) | (missing > 1e-4)) & (dual <= most)
+        return now, missing, steps + 1, going & is_sound & (steps < _MOST_STEPS)
+
+    first = start, jnp.ones(()), jnp.asarray(0), jnp.asarray(True)
+    end = jax.lax.while_loop(lambda carry: carry[-1], advance, first)[0]
+    return Allocation(end.burn.tail, end.multiplier, dual_value(end) > most)
 
 
 def allocate(
     effects: Effects, change: Vector6, capacities: PerElement, prices: PerElement
 ) -> Allocation:
     """For whitened effects, a change of unit length and prices near 1."""
-    count = len(capacities)
-    # An element that has no time gets a capacity, but no effect.
-    effects = materialize(effects * (capacities > 0)[None, None])
-    most = capacities @ prices
-    capacities = jnp.where(capacities > 0, capacities, 1 / count)
-    sizes, zeros = jnp.minimum(capacities / 2, 1 / count), jnp.zeros((3, count))
-    start = _Iterate(_Cone(sizes, zeros), sizes / (capacities - sizes), zeros, jnp.zeros(6))
-
-    def dual_value(now: _Iterate) -> Scalar:
-        return now.multiplier @ change - now.rent @ capacities
-
-    def advance(carry: tuple[_Iterate, Int[Array, ""], Flag]) -> tuple:
-        now, steps, _ = carry
-        later = _next_iterate(effects, change, capacities, prices, now)
-        cost, dual = later.burn.head @ prices, dual_value(later)
-        is_sound = jnp.isfinite(cost + dual)
-        going = is_sound & (jnp.abs(cost - dual) > _GAP * cost) & (dual <= most)
-        missing = jnp.abs(change - _achieved(effects, later.burn.tail)).max() > 1e-4
-        going |= is_sound & missing & (dual <= most)
-        return pick(is_sound, later, now), steps + 1, going & (steps < _MOST_STEPS)
-
-    first = start, jnp.asarray(0), jnp.asarray(True)
-    end = jax.lax.while_loop(lambda carry: carry[2], advance, first)[0]
-    return Allocation(end.burn.tail, end.multiplier, dual_value(end) > most)
+    found = one_kernel(_allocate)(
+        padded(effects), change, padded(capacities), 1 + padded(prices - 1)
+    )
+    return found._replace(delta_vs=found.delta_vs[:, : len(prices)])

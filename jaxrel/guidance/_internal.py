@@ -40,11 +40,14 @@ from ._problem import (
     forces_for,
     input_status,
     is_limited,
+    least_spacing,
     mean_coordinates,
     require_problem,
     required_mask,
     slot_count,
     too_near_equator,
+    with_duration,
+    with_limits,
 )
 from ._shadows import with_windows
 from ._shaper import Shaper
@@ -99,6 +102,7 @@ __all__ = [
     "keep_least_size",
     "keeping_rule",
     "least_multiplier",
+    "least_spacing",
     "linearise",
     "mean_coordinates",
     "merge_and_prune",
@@ -117,6 +121,8 @@ __all__ = [
     "total_of",
     "transitions_to_end",
     "variables_of",
+    "with_duration",
+    "with_limits",
     "with_windows",
     "within_limits",
 ]

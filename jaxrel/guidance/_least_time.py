@@ -4,6 +4,7 @@ Any multipliers y show that a thruster must be at least y·change / ∫ a ‖p�
 best come from iteratively reweighted least squares, each step of which raises that ratio.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,17 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._core import Field, Scalar, Vector6, first_order_only, materialize, pick, safe_norm
+from .._core import (
+    Scalar,
+    Vector6,
+    first_order_only,
+    materialize,
+    one_kernel,
+    pick,
+    product,
+    safe_norm,
+)
 from ..maneuvers import Thruster
 from ..maneuvers._internal import mean_accelerations
 from ._bounded_thrust import ELEMENTS_PER_CELL
 from ._effect_table import EffectTable, Mesh, effect_table
-from ._interior_point import primer_of, solve_damped
+from ._interior_point import gram, primer_of, solve_damped
+from ._lanes import norms, total_of
 from ._linear import NEGLIGIBLE, LinearProblem, linearise
 from ._problem import Reconfiguration, with_duration
 
 # The share of the thrust that is held back, for pieces of fixed direction and for refinement.
 RESERVE = 0.01
+# Near a window, more time can add next to no reach. If the reserve would make the flight this many
+# times as long as a smaller one would, the smaller is taken.
+_SMALL_RESERVE, _MOST_DELAY = 0.004, 1.015
 _SETTLED, _MOST_REWEIGHTINGS = 1e-6, 300
 # The search starts at this share of the longest duration, and ends with a bracket this narrow.
 _FIRST_SHARE, _BRACKET, _MOST_TRIALS = 1 / 64, 1e-3, 80
@@ -34,6 +48,7 @@ class _Trial(NamedTuple):
     duration: Scalar
     shortfall: Scalar
     multiplier: Vector6
+    reserve: Scalar
 
 
 def is_reachable(linear: LinearProblem, table: EffectTable) -> Array:
@@ -50,7 +65,7 @@ def _even_mesh(table: EffectTable) -> Mesh:
 
 
 def weakness(
-    linear: LinearProblem, table: EffectTable, thruster: Thruster | Field
+    linear: LinearProblem, table: EffectTable, thruster: Thruster
 ) -> tuple[Scalar, Vector6]:
     """How many times as strong the thruster must be, and the whitened multipliers that show it."""
     mesh, change = _even_mesh(table), table.whitener @ linear.change
@@ -60,23 +75,26 @@ def weakness(
 
     def reweight(carry: tuple) -> tuple:
         sizes, _, ratio, _, count = carry
-        weighted = effects * (capacities / (sizes + 1e-4 * sizes.mean() + 1e-300))[None, None]
-        y = solve_damped(weighted.reshape(6, -1) @ effects.reshape(6, -1).T, change[:, None])[:, 0]
+        weights = capacities / (sizes + 1e-4 * total_of(sizes) / len(sizes) + 1e-300)
+        y = solve_damped(gram(effects, effects * weights[None, None]), change[:, None])[:, 0]
         y /= jnp.maximum(safe_norm(y), 1e-300)
-        sizes = safe_norm(primer_of(effects, y).T)
-        return sizes, y, y @ change / jnp.maximum(capacities @ sizes, 1e-300), ratio, count + 1
+        sizes = norms(primer_of(effects, y))
+        reach = jnp.maximum(total_of(capacities * sizes), 1e-300)
+        return sizes, y, product(y, change) / reach, ratio, count + 1
 
     def is_rising(carry: tuple) -> Array:
         *_, ratio, earlier, count = carry
         return (ratio > earlier * (1 + _SETTLED)) & (count < _MOST_REWEIGHTINGS)
 
     start = jnp.ones_like(durations), jnp.zeros(6), jnp.zeros(()), -jnp.ones(()), jnp.asarray(0)
-    _, y, ratio, *_ = jax.lax.while_loop(is_rising, reweight, start)
+    _, y, ratio, *_ = one_kernel(lambda: jax.lax.while_loop(is_rising, reweight, start))()
     ratio = jnp.where(is_reachable(linear, table), ratio, _OUT_OF_REACH)
     return jnp.where(safe_norm(linear.change) < NEGLIGIBLE, 0.0, ratio), y
 
 
-def _search(problem: Reconfiguration, thruster: Thruster | Field, max_orbits: int) -> _Trial:
+def _search(
+    problem: Reconfiguration, thruster: Thruster, max_orbits: int, reserve: Scalar
+) -> _Trial:
     """Lengthen the duration until it will do, then close in. The problem's own is the longest."""
     longest = jnp.asarray(problem.duration)
 
@@ -85,7 +103,8 @@ def _search(problem: Reconfiguration, thruster: Thruster | Field, max_orbits: in
         linear = linearise(with_duration(problem, duration))
         table = effect_table(linear, max_orbits)
         ratio, y = weakness(linear, table, thruster)
-        trial = _Trial(duration, jnp.log(ratio / (1 - RESERVE) + 1e-30), y @ table.whitener)
+        shortfall = jnp.log(ratio / (1 - reserve) + 1e-30)
+        trial = _Trial(duration, shortfall, y @ table.whitener, reserve)
         will_do = trial.shortfall <= 0
         short, long = pick(will_do, (short, trial), (trial, long))
         # The reach of a thruster grows no faster than about the square of the time.
@@ -103,14 +122,18 @@ def _search(problem: Reconfiguration, thruster: Thruster | Field, max_orbits: in
         return is_wide & (short.duration < longest) & (count < _MOST_TRIALS)
 
     one = jnp.ones(())
-    short, long = _Trial(0 * one, one, jnp.zeros(6)), _Trial(jnp.inf * one, -one, jnp.zeros(6))
+    short = _Trial(0 * one, one, jnp.zeros(6), reserve)
+    long = short._replace(duration=jnp.inf * one, shortfall=-one)
     start = short, long, _FIRST_SHARE * longest, jnp.asarray(0)
     return jax.lax.while_loop(is_open, try_next, start)[1]
 
 
-def least_duration(problem: Reconfiguration, thruster: Thruster | Field, max_orbits: int) -> Scalar:
-    """With the `RESERVE` in hand. It is infinite if the problem's own duration is too short."""
-    found = _search(*jax.lax.stop_gradient((problem, thruster)), max_orbits)
+def least_duration(problem: Reconfiguration, thruster: Thruster, max_orbits: int) -> Scalar:
+    """With a reserve of thrust in hand. Infinite if the problem's own duration is too short."""
+    search = functools.partial(_search, *jax.lax.stop_gradient((problem, thruster)), max_orbits)
+    both = jax.lax.map(search, jnp.array([RESERVE, _SMALL_RESERVE]))
+    is_costly = both.duration[0] > _MOST_DELAY * both.duration[1]
+    found = jax.tree.map(lambda each: jnp.where(is_costly, each[1], each[0]), both)
     return _with_implicit_derivative(max_orbits, (problem, thruster), found)
 
 
@@ -138,12 +161,13 @@ def _(max_orbits: int, primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]
         )
         stretch = (closes - opens) / jnp.where(closed > opened, closed - opened, 1.0)
         starts, widths = opens + (table.starts - opened) * stretch, table.widths * stretch
-        table = EffectTable(starts, widths, jnp.eye(6), table.powers).differentiable(linear)
+        table = table._replace(starts=starts, widths=widths, whitener=jnp.eye(6))
+        table = table.differentiable(linear)
         mesh = _even_mesh(table)
         durations = table.durations(mesh)
         sizes = safe_norm(primer_of(table.means(mesh), found.multiplier).T)
         reach = (mean_accelerations(inputs[1], durations) * durations) @ sizes
-        return (1 - RESERVE) * reach - found.multiplier @ linear.change
+        return (1 - found.reserve) * reach - found.multiplier @ linear.change
 
     _, linear_map = jax.linearize(surplus, inputs, duration)
     slope = linear_map(jax.tree.map(jnp.zeros_like, inputs), jnp.ones(()))

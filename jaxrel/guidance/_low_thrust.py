@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._core import (
     AbstractOutcome,
@@ -20,7 +20,7 @@ from .._core import (
     Scalar,
     Status,
     StatusItem,
-    Vector6,
+    all_finite,
     as_positive,
     fail,
     first_order_only,
@@ -40,7 +40,8 @@ from ._bounded_thrust import least_throttles
 from ._effect_table import EffectTable, effect_table
 from ._least_time import RESERVE, is_reachable, least_duration, weakness
 from ._linear import NEGLIGIBLE, LinearProblem, linearise
-from ._pieces import achieved, arcs_of, put_on_target, with_jacobian
+from ._optimal import with_spare_intervals
+from ._pieces import arcs_on_target, with_jacobian
 from ._problem import Reconfiguration, with_duration
 from ._shadows import shadows, with_windows
 from ._solution import MOST_ORBITS, orbit_capacity, planning_status
@@ -51,6 +52,8 @@ _SLOTS_PER_ORBIT = 32
 # A shorter flight has the grid of this many orbits, since its few arcs must each be placed well.
 _FEWEST_ORBITS = 4
 FEWEST_SLOTS = _SLOTS_PER_ORBIT * _FEWEST_ORBITS
+# Seconds. With this specific impulse no mass is lost, so a thrust is also an acceleration.
+_ENDLESS_IMPULSE = 1e30
 # The share of the change by which a plan may miss in the linear model.
 _MISS = 1e-6
 
@@ -93,17 +96,24 @@ class _Found(NamedTuple):
     is_on_target: Flag
 
 
-def _find(linear: LinearProblem, thruster: Thruster | Field, max_orbits: int) -> _Found:
+def _find_one(linear: LinearProblem, thruster: Thruster, max_orbits: int) -> _Found:
     table = effect_table(linear, max_orbits)
     needed, change = safe_norm(linear.change) >= NEGLIGIBLE, table.whitener @ linear.change
     throttles = least_throttles(table, jnp.where(change.any(), change, 1.0), thruster)
     throttles = throttles._replace(delta_vs=jnp.where(needed, throttles.delta_vs, 0.0))
     slots = _SLOTS_PER_ORBIT * max_orbits + 2 * (len(linear.allowed.starts) - 1)
-    arcs, variables = arcs_of(linear, table, throttles, thruster, slots)
-    variables, miss = put_on_target(linear, table, arcs, variables)
+    arcs, variables, miss = arcs_on_target(linear, table, throttles, thruster, slots)
     bound = jnp.where(needed, throttles.bound, 0.0)
     is_infeasible, is_on_target = needed & throttles.is_infeasible, ~needed | (miss <= _MISS)
     return _Found(table, arcs, variables, bound, is_infeasible, is_on_target)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _find(linear: LinearProblem, thruster: Thruster, max_orbits: int) -> _Found:
+    """Outside `jit`, one compiled kernel serves any axes, limits, coordinates and few windows."""
+    find = functools.partial(_find_one, max_orbits=max_orbits)
+    # One at a time, a problem's cells stay in a CPU's cache and none waits for the slowest.
+    return (sequential_vmap(find) if jax.default_backend() == "cpu" else find)(linear, thruster)
 
 
 @eqx.filter_custom_jvp
@@ -115,15 +125,15 @@ def _with_implicit_derivative(inputs: tuple[LinearProblem, Any], found: _Found) 
 @_with_implicit_derivative.def_jvp
 def _(primals: Any, tangents: Any) -> tuple[ArcVariables, ArcVariables]:
     inputs, (table, arcs, variables, *_) = first_order_only(primals)
-    jacobian = with_jacobian(table, arcs, variables)[1]
+    jacobian = jax.jacrev(lambda each: with_jacobian(table, arcs, each)[0])(variables)
     rates = inputs[0].clock.rates(middles_of(variables))
 
     def on_target(inputs: tuple[LinearProblem, Any]) -> ArcVariables:
         linear, thruster = inputs
         moved = arcs._replace(allowed=linear.allowed, thruster=thruster)
         following = moved.follow_windows(variables)
-        miss: Vector6 = achieved(table.differentiable(linear), moved.burns(following))
-        miss -= table.whitener @ linear.change
+        achieved, _ = with_jacobian(table.differentiable(linear), moved, following)
+        miss = achieved - table.whitener @ linear.change
         return following + arcs.correction(variables, jacobian, miss, rates)
 
     return variables, eqx.filter_jvp(on_target, (inputs,), (tangents[0],))[1]
@@ -141,33 +151,59 @@ def _eclipses(problem: Reconfiguration, epoch: Field | None, max_orbits: int) ->
 
 @functools.partial(jax.jit, static_argnums=3)
 def _least_duration(
-    problem: Reconfiguration, thruster: Thruster | Field, epoch: Field | None, max_orbits: int
+    problem: Reconfiguration, thruster: Thruster, epoch: Field | None, max_orbits: int
 ) -> Scalar:
     lit = with_windows(problem, _eclipses(problem, epoch, max_orbits))
     return least_duration(lit, thruster, max_orbits)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=2)
+def _linearise_in_light(
+    problem: Reconfiguration, epoch: Field | None, max_orbits: int
+) -> tuple[LinearProblem, Float[Array, "windows 2"]]:
+    eclipses = _eclipses(problem, epoch, max_orbits)
+    return linearise(with_windows(problem, eclipses)), eclipses
+
+
 def _plan(
     problem: Reconfiguration,
-    thruster: Thruster | Field,
+    thruster: Thruster,
     epoch: Field | None,
     max_orbits: int,
-    must_be_cheapest: Flag | np.bool_,
+    must_be_cheapest: bool,
 ) -> LowThrust:
-    eclipses = _eclipses(problem, epoch, max_orbits)
-    linear = linearise(with_windows(problem, eclipses))
-    find = functools.partial(_find, max_orbits=max_orbits)
-    # One at a time, a problem's cells stay in a CPU's cache and none waits for the slowest.
-    find = sequential_vmap(find) if jax.default_backend() == "cpu" else find
-    found = find(*jax.lax.stop_gradient((linear, thruster)))
+    linear, eclipses = _linearise_in_light(problem, epoch, max_orbits)
+    found = _find(with_spare_intervals(linear), jax.lax.stop_gradient(thruster), max_orbits)
+    status = _input_status(problem, linear, thruster, epoch, max_orbits)
+    return _conclude(problem, linear, eclipses, thruster, found, status, must_be_cheapest)
+
+
+@jax.jit
+def _input_status(
+    problem: Reconfiguration,
+    linear: LinearProblem,
+    thruster: Thruster,
+    epoch: Field | None,
+    max_orbits: ArrayLike,
+) -> StatusItem:
+    is_valid = all_finite(thruster, epoch) & (jnp.stack(jax.tree.leaves(thruster)) > 0).all()
+    return fail(planning_status(problem, linear, max_orbits), ~is_valid, Status.invalid_input)
+
+
+@jax.jit
+def _conclude(
+    problem: Reconfiguration,
+    linear: LinearProblem,
+    eclipses: Float[Array, "windows 2"],
+    thruster: Thruster,
+    found: _Found,
+    status: StatusItem,
+    must_be_cheapest: Flag,
+) -> LowThrust:
     arcs = found.arcs._replace(thruster=thruster)
     plan = arcs.burns(_with_implicit_derivative((linear, thruster), found))
     cost = plan.total_delta_v
 
-    status = planning_status(problem, linear, max_orbits)
-    numbers = jnp.stack([*jax.tree.leaves(thruster), 1.0 if epoch is None else 1 + 0 * epoch])
-    status = fail(status, ~((numbers > 0) & jnp.isfinite(numbers)).all(), Status.invalid_input)
     reason = pick(found.table.widths.any(), Status.unreachable, Status.too_short)
     needed = safe_norm(linear.change) >= NEGLIGIBLE
     status = fail(status, needed & ~is_reachable(linear, found.table), reason)
@@ -186,9 +222,9 @@ def _plan(
 
 @functools.partial(jax.jit, static_argnums=3)
 def _weakness(
-    problem: Reconfiguration, thruster: Thruster | Field, epoch: Field | None, max_orbits: int
+    problem: Reconfiguration, thruster: Thruster, epoch: Field | None, max_orbits: int
 ) -> Scalar:
-    linear = linearise(with_windows(problem, _eclipses(problem, epoch, max_orbits)))
+    linear, _ = _linearise_in_light(problem, epoch, max_orbits)
     return weakness(linear, effect_table(linear, max_orbits), thruster)[0]
 
 
@@ -198,14 +234,13 @@ def _rounded_up(value: Any) -> str:
 
 
 def _advice(
-    problem: Reconfiguration, thruster: Thruster | Field, epoch: Field | None, max_orbits: int
+    problem: Reconfiguration, thruster: Thruster, epoch: Field | None, max_orbits: int, unit: str
 ) -> str:
     """The thrust and the duration that would do, each with the other as it is."""
     factor = float(_weakness(problem, thruster, epoch, max_orbits)) / (1 - RESERVE)
     if factor <= 1:
         return ""
-    level, unit = (thruster.thrust, "N") if isinstance(thruster, Thruster) else (thruster, "m/s²")
-    advice = f" A thrust of {_rounded_up(factor * level)} {unit} would do"
+    advice = f" A thrust of {_rounded_up(factor * thruster.thrust)} {unit} would do"
     period = 2 * np.pi * np.sqrt(problem.chief[0] ** 3 / problem.body.mu)
     orbits = 2 ** int(np.ceil(np.log2(max(2 * factor * problem.duration / period, 1))))
     orbits = min(max(orbits, max_orbits), MOST_ORBITS)
@@ -241,9 +276,10 @@ def low_thrust(
         problem: What to plan.
         thruster: An acceleration in m/s², or a `maneuvers.Thruster`, whose mass falls.
         objective: The least "delta_v" in the problem's duration, or the least "time" up to it.
-            That is the least for a thruster 1 % weaker, which leaves refinement room to work, and
-            the plan is the cheapest for that time, though not always proved so. If the target
-            drifts, a brief earlier chance to meet it can be overlooked.
+            That is the least for a thruster 1 % weaker, which leaves refinement room to work, or
+            0.4 % weaker if that saves over 1.5 % of the time. The plan is the cheapest for that
+            time, though not always proved so. If the target drifts, a brief earlier chance to
+            meet it can be overlooked.
         eclipse: When t = 0 is, as a `datetime` or in seconds of TT from J2000. That places the
             Sun, and no thrust then falls in the Earth's shadow or its penumbra.
         max_orbits: Sizes the grid and the plan, which has 32 slots an orbit. By default the
@@ -264,8 +300,9 @@ def low_thrust(
     """
     capacity = orbit_capacity(problem, max_orbits)
     require_choice(objective, "objective", "delta_v", "time")
+    unit = "N" if isinstance(thruster, Thruster) else "m/s²"
     if not isinstance(thruster, Thruster):
-        thruster = as_positive(thruster, "thruster", "m/s²")
+        thruster = Thruster(as_positive(thruster, "thruster", unit), 1.0, _ENDLESS_IMPULSE)
     if isinstance(eclipse, bool | str):
         raise TypeError("`eclipse` must be the date at t = 0, as a datetime with a time zone.")
     epoch = None if eclipse is None else as_epoch(eclipse)
@@ -273,9 +310,9 @@ def low_thrust(
     if objective == "time":
         duration = _least_duration(problem, *inputs)
         timed = with_duration(problem, jnp.where(jnp.isinf(duration), problem.duration, duration))
-    result = _plan(timed, *inputs, np.bool_(objective == "delta_v"))
+    result = _plan(timed, *inputs, objective == "delta_v")
     if is_concrete(result.status, problem, thruster, epoch) and any(
         result.status == each for each in (Status.too_weak, Status.not_certified)
     ):
-        result = dataclasses.replace(result, _advice=_advice(problem, *inputs))
+        result = dataclasses.replace(result, _advice=_advice(problem, *inputs, unit))
     return throw_if_failed(result, throw)

@@ -71,11 +71,11 @@ class BoundedPlan(NamedTuple):
 
 def optimum_of(linear: LinearProblem, max_orbits: int) -> Optimum:
     """Outside `jit`, one compiled kernel serves any axes, limits, coordinates and few windows."""
-    return _optimum(_with_spare_intervals(linear), max_orbits)
+    return _optimum(with_spare_intervals(linear), max_orbits)
 
 
 @jax.jit
-def _with_spare_intervals(linear: LinearProblem) -> LinearProblem:
+def with_spare_intervals(linear: LinearProblem) -> LinearProblem:
     spare = (0, -len(linear.allowed.starts) % 4)
     starts, ends = linear.allowed
     padded = Intervals(jnp.pad(starts, spare), jnp.pad(ends, spare, constant_values=-1.0))

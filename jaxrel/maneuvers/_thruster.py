@@ -1,6 +1,7 @@
 """A thruster, and the rocket equation."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -57,15 +58,13 @@ def burn_durations(
     return jnp.maximum(burned * _exhaust_speed(thruster) / thruster.thrust, SHORTEST)
 
 
-def initial_acceleration(thruster: Thruster | Field) -> Array:
-    is_fixed = not isinstance(thruster, Thruster)
-    return jnp.asarray(thruster if is_fixed else thruster.thrust / thruster.mass)
+def initial_acceleration(thruster: Thruster) -> Array:
+    return jnp.asarray(thruster.thrust / thruster.mass)
 
 
-def acceleration_after(thruster: Thruster | Field, delta_v: Array) -> Array:
+def acceleration_after(thruster: Thruster, delta_v: Array) -> Array:
     """Once this much has been spent."""
-    gain = delta_v / _exhaust_speed(thruster) if isinstance(thruster, Thruster) else 0 * delta_v
-    return initial_acceleration(thruster) * jnp.exp(gain)
+    return initial_acceleration(thruster) * jnp.exp(delta_v / _exhaust_speed(thruster))
 
 
 def mean_accelerations(thruster: Thruster | Field, durations: Float[Array, " burns"]) -> Array:
@@ -73,7 +72,10 @@ def mean_accelerations(thruster: Thruster | Field, durations: Float[Array, " bur
     if not isinstance(thruster, Thruster):
         return jnp.broadcast_to(thruster, durations.shape)
     shares = durations * initial_acceleration(thruster) / _exhaust_speed(thruster)
-    spent = jnp.cumsum(shares)
+    # With no `cumsum` and no `log1p`, this can be part of `one_kernel`.
+    spent = jax.lax.scan(lambda total, share: (total + share,) * 2, jnp.zeros(()), shares)[1]
     before, after = jnp.maximum(1 - spent + shares, 0.01), jnp.maximum(1 - spent, 0.01)
-    fall = jnp.maximum(1 - after / before, 1e-12)
-    return initial_acceleration(thruster) / before * -jnp.log1p(-fall) / fall
+    fall = 1 - after / before
+    rise = -jnp.log(after / before) / jnp.maximum(fall, 1e-4)
+    rise = jnp.where(fall > 1e-4, rise, 1 + fall / 2 + fall**2 / 3)
+    return initial_acceleration(thruster) / before * rise

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._core import require_choice
 from ..dispersion import Samples
-from ._orbits import CIRCLE_ANGLES, PLANES
-from ._style import ELEMENTS, PRIMARY, as_rows, axes_for, label_axes
+from ._orbits import PLANES
+from ._style import CIRCLE_ANGLES, ELEMENTS, PRIMARY, as_rows, axes_for, label_axes
 
 MOST_POINTS = 3000
 

@@ -1,31 +1,36 @@
 """The relative orbit, in space and in its elements."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 
 from .._core import require_choice, require_type
 from ..maneuvers._internal import Plan, burns_in_order
-from ..safety import KeepOut
+from ..refine import Hold, PassiveSafety, PathConstraint, Waypoint
+from ..safety import Cone, KeepOut
 from ..truth import Trajectory
 from ..truth._internal import cut_offs
+from ._regions import draw_ball, draw_cone, draw_zone
 from ._style import (
     ACCENT,
-    AXES,
+    ALLOWED,
     ELEMENTS,
-    GREY,
     PRIMARY,
     as_rows,
     axes_for,
     label_axes,
     length_unit,
 )
+from ._view import VIEWS, View, is_long_range, to_curvilinear
 
-_VIEWS = {"tr": (1, 0), "nr": (2, 0), "tn": (1, 2), "3d": (1, 2, 0)}
 PLANES = {"e": (2, 3), "i": (4, 5), "drift": (1, 0)}
 # Lengths are rounded to 0.1 mm, or an axis along which nothing moves would show rounding errors.
 _DECIMALS = 4
-CIRCLE_ANGLES = np.linspace(0, 2 * np.pi, 97)
+_SQUARE = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1], [1, 1]])
+_CONSTRAINTS = Waypoint, Hold, KeepOut, Cone, PassiveSafety, PathConstraint
+# A cone is drawn to this many times the furthest range at which it applies.
+_CONE_BEYOND = 1.05
 
 
 def _mark_ends(ax: Any, path: np.ndarray) -> None:
@@ -47,19 +52,62 @@ def _mark_burns(ax: Any, times: np.ndarray, path: np.ndarray, plan: Plan) -> Non
         )
 
 
-def _draw_zone(ax: Any, zone: KeepOut, view: tuple[int, ...], reach: float, unit: float) -> None:
-    """Its outline, as seen along the axis that is not shown."""
-    centre = np.zeros(3) if zone.centre is None else np.asarray(zone.centre)
-    sizes = np.minimum(np.broadcast_to(zone.size, 3), max(3 * reach, np.min(zone.size)))
-    sizes, centre = sizes[list(view)] / unit, centre[list(view)] / unit
-    if len(view) == 2:
-        outline = centre + sizes * np.column_stack([np.cos(CIRCLE_ANGLES), np.sin(CIRCLE_ANGLES)])
-        ax.fill(*outline.T, facecolor="0.9", edgecolor=GREY, hatch="///", label="keep-out zone")
-        return
-    around, up = np.meshgrid(CIRCLE_ANGLES[::8], CIRCLE_ANGLES[:49:6])
-    sphere = np.stack([np.cos(around) * np.sin(up), np.sin(around) * np.sin(up), np.cos(up)])
-    surface = centre[:, None, None] + sizes[:, None, None] * sphere
-    ax.plot_wireframe(*surface, color=GREY, linewidth=0.5, label="keep-out zone")
+def _of_kind(constraints: Sequence[Any], kind: type) -> list[Any]:
+    return [each for each in constraints if isinstance(each, kind)]
+
+
+def _draw_regions(
+    ax: Any, view: View, constraints: Sequence[Any], times: np.ndarray, positions: np.ndarray
+) -> None:
+    """`positions` are in the straight RTN frame. Each kind is named once in the legend."""
+    zones = _of_kind(constraints, KeepOut)
+    zones += [each.keep_out for each in _of_kind(constraints, PassiveSafety)]
+    for k, zone in enumerate(zones):
+        draw_zone(ax, view, zone, np.nanmax(np.abs(positions)), "_" * bool(k) + "keep-out zone")
+    ranges = np.linalg.norm(positions, axis=1)
+    for k, cone in enumerate(_of_kind(constraints, Cone)):
+        ends = np.array([cone.start, times[-1] if cone.end is None else cone.end], float)
+        during = np.append(
+            ranges[(times > ends[0]) & (times < ends[1])], np.interp(ends, times, ranges)
+        )
+        draw_cone(ax, view, cone, _CONE_BEYOND * np.nanmax(during), "_" * bool(k) + "cone")
+
+
+def _mark_outside(
+    ax: Any, cones: list[Cone], times: np.ndarray, positions: np.ndarray, path: np.ndarray
+) -> None:
+    """An outline cannot show where the path passes beside a cone."""
+    is_outside = np.zeros(len(times), bool)
+    for cone in cones:
+        applies = (times >= cone.start) & (times <= (np.inf if cone.end is None else cone.end))
+        is_outside |= applies & (np.asarray(cone.margin(np.nan_to_num(positions))) < 0)
+    if is_outside.any():
+        style = {"color": "black", "markersize": 3, "markeredgewidth": 0.7, "zorder": 3}
+        ax.plot(*path[is_outside].T, "x", label="outside the cone", **style)
+
+
+def _mark_stops(
+    ax: Any, view: View, constraints: Sequence[Any], times: np.ndarray, path: np.ndarray, radii: Any
+) -> None:
+    """Holds and waypoints. One that gives no position is marked where the path is at its time."""
+
+    def at(time: Any) -> View:
+        return view._replace(radius=view.radius and float(np.interp(time, times, radii)))
+
+    def place(time: Any, position: Any) -> Any:
+        if position is None:
+            return [np.interp(time, times, column) for column in path.T]
+        return at(time).place(np.asarray(position))
+
+    style = {"color": ALLOWED, "markerfacecolor": "none", "markeredgewidth": 1.4, "zorder": 5}
+    if holds := _of_kind(constraints, Hold):
+        for hold in holds:
+            draw_ball(ax, at(hold.start), np.asarray(hold.position), float(hold.radius))
+        points = np.array([place(hold.start, hold.position) for hold in holds])
+        ax.plot(*points.T, "h", markersize=15, label="hold", **style)
+    if waypoints := _of_kind(constraints, Waypoint):
+        points = np.array([place(each.time, each.position) for each in waypoints])
+        ax.plot(*points.T, "D", markersize=9, label="waypoint", **style)
 
 
 def relative_orbit(
@@ -69,6 +117,8 @@ def relative_orbit(
     plan: Plan | None = None,
     keep_out: KeepOut | None = None,
     ax: Any = None,
+    constraints: Sequence[Any] = (),
+    curvilinear: bool | Literal["auto"] | str = False,
 ) -> Any:
     """One deputy's path in the chief's RTN frame. Save the flight some fifty times an orbit.
 
@@ -78,22 +128,39 @@ def relative_orbit(
         plan: Its burns are marked.
         keep_out: Its outline is drawn. A path that crosses that may still pass behind the zone.
         ax: Matplotlib axes. By default a new figure's.
+        constraints: Those that `refine.impulses` takes. Waypoints, holds, zones and cones are
+            drawn, and the saved points that lie outside a cone are marked.
+        curvilinear: Use the axes of `relative.rtn_to_curvilinear`, which bend with the orbit. With
+            "auto", only at a range where straight ones would mislead.
     """
     require_type(flight, "flight", Trajectory)
-    require_choice(view, "view", *_VIEWS)
-    order, shown = np.argsort(flight.times), _VIEWS[view]
-    positions = as_rows(flight.rtn, "flight.rtn", 6)[order, :3].round(_DECIMALS)
+    require_choice(view, "view", *VIEWS)
+    if not isinstance(curvilinear, bool | np.bool_) and curvilinear != "auto":
+        raise ValueError(f'`curvilinear` must be True, False or "auto", not {curvilinear!r}.')
+    require_type(keep_out, "keep_out", KeepOut, type(None))
+    require_type(constraints, "constraints", list, tuple)
+    for k, each in enumerate(constraints):
+        require_type(each, f"constraints[{k}]", *_CONSTRAINTS)
+    order, shown = np.argsort(flight.times), VIEWS[view]
+    times, straight = (
+        np.asarray(flight.times)[order],
+        as_rows(flight.rtn, "flight.rtn", 6)[order, :3],
+    )
+    radii = np.linalg.norm(np.asarray(flight.chief)[order, :3], axis=1)
+    is_curved = is_long_range(straight, radii) if curvilinear == "auto" else curvilinear
+    positions = (to_curvilinear(straight, radii) if is_curved else straight).round(_DECIMALS)
     unit, name = length_unit(positions[:, shown])
-    ax = axes_for(ax, "3d" if view == "3d" else None)
-    path = positions[:, shown] / unit
-    if keep_out is not None:
-        _draw_zone(ax, keep_out, shown, np.abs(positions).max(), unit)
+    frame = View(shown, unit, float(np.mean(radii)) if is_curved else None)
+    ax, path = axes_for(ax, "3d" if view == "3d" else None), positions[:, shown] / unit
+    _draw_regions(ax, frame, [keep_out, *constraints], times, straight)
     ax.plot(*path.T, color=PRIMARY, linewidth=1)
+    _mark_outside(ax, _of_kind(constraints, Cone), times, straight, path)
     ax.plot(*np.zeros((len(shown), 1)), "+", color="black", markersize=10, label="chief")
     if plan is not None:
-        _mark_burns(ax, np.asarray(flight.times)[order], path, plan)
+        _mark_burns(ax, times, path, plan)
     _mark_ends(ax, path)
-    labels = [f"{AXES[k]}, {name}" for k in shown]
+    _mark_stops(ax, frame, constraints, times, path, radii)
+    labels = [f"{axis}, {name}" for axis in frame.names]
     if view == "3d":
         ax.set_zlabel(labels[2])
         ax.set_box_aspect(None, zoom=0.85)
@@ -107,6 +174,7 @@ def roe(
     *,
     target: Any = None,
     ax: Any = None,
+    box: Any = None,
 ) -> Any:
     """The path of the mean relative elements in one of their planes.
 
@@ -115,7 +183,10 @@ def roe(
         plane: "e" for δex and δey, "i" for δix and δiy, or "drift" for δa against δλ.
         target: (6,) a point to mark, m.
         ax: Matplotlib axes. By default a new figure's.
+        box: (6,) half-widths of a box to draw about the target, m.
     """
+    if box is not None and target is None:
+        raise ValueError("`box` is drawn about the `target`. Give that too.")
     require_choice(plane, "plane", *PLANES)
     shown, ax = list(PLANES[plane]), axes_for(ax)
     path = as_rows(roe, "roe", 6)[:, shown].round(_DECIMALS)
@@ -125,6 +196,9 @@ def roe(
     if target is not None:
         goal = as_rows([target], "target", 6)[:, shown].round(_DECIMALS) / unit
         ax.plot(*goal.T, "x", color=ACCENT, markersize=12, markeredgewidth=2, label="target")
+        if box is not None:
+            corners = goal + as_rows([box], "box", 6)[:, shown] / unit * _SQUARE
+            ax.plot(*corners.T, "--", color=ALLOWED, linewidth=1.2, label="box")
     if plane != "drift":
         ax.set_aspect("equal", adjustable="datalim")
     return label_axes(ax, *(f"{ELEMENTS[k]}, {name}" for k in shown))

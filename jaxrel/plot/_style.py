@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-PRIMARY, ACCENT, GREY = "#1f4e79", "#b3541e", "0.6"
+PRIMARY, ACCENT, ALLOWED, GREY = "#1f4e79", "#b3541e", "#2e7d5b", "0.6"
 # Dark enough on white, and each with its own dashes.
 LINES: list[dict[str, Any]] = [
     {"color": PRIMARY, "linestyle": "-"},
     {"color": ACCENT, "linestyle": "--"},
-    {"color": "#2e7d5b", "linestyle": ":"},
+    {"color": ALLOWED, "linestyle": ":"},
 ]
 AXES = ("radial", "along-track", "normal")
 ELEMENTS = ("δa", "δλ", "δex", "δey", "δix", "δiy")
+CIRCLE_ANGLES = np.linspace(0, 2 * np.pi, 97)
 
 
 def axes_for(ax: Any, projection: str | None = None) -> Any:

@@ -1,6 +1,8 @@
 """Improve plans by gradient, with optax, through the truth model or a closed form."""
 
+from ._constraints import Hold, PassiveSafety, PathConstraint, Waypoint
 from ._descent import History
+from ._formation import Formation, formation
 from ._gains import Tuning, gains
 from ._plans import arcs, burns, impulses
 from ._refinement import Refinement
@@ -8,12 +10,18 @@ from ._safe import SafePlan, safe_impulses
 from ._wait import wait
 
 __all__ = [
+    "Formation",
     "History",
+    "Hold",
+    "PassiveSafety",
+    "PathConstraint",
     "Refinement",
     "SafePlan",
     "Tuning",
+    "Waypoint",
     "arcs",
     "burns",
+    "formation",
     "gains",
     "impulses",
     "safe_impulses",

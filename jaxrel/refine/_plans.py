@@ -1,6 +1,7 @@
 """Refine a plan until, as flown, it meets its target."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Literal
 
 import jax
@@ -11,7 +12,6 @@ import optax
 from .._core import (
     Numbers,
     Status,
-    StatusItem,
     as_count,
     as_positive,
     fail,
@@ -29,31 +29,40 @@ from ..guidance._internal import (
     input_status,
     require_problem,
     schedule_status,
-    within_limits,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._internal import Firings, require_one_plan
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
 from ._cells import around_burns
+from ._constrained import Request, as_one_craft, refine_constrained
+from ._constraints import Constraint, constraints_for
 from ._edges import SwitchTimeParameters, around_firings, order_of
+from ._minimise import PLAIN_DESCENT
 from ._miss import LinearMiss
-from ._refinement import Descent, Refinement, Run, conclude, through_model, through_truth
-from ._thrust_arcs import ArcParameters, around_arcs, is_low_thrust
+from ._refinement import (
+    Descent,
+    Refinement,
+    Run,
+    conclude,
+    limit_status,
+    through_model,
+    through_truth,
+)
+from ._search import Search
+from ._thrust_arcs import (
+    ArcParameters,
+    around_arcs,
+    is_low_thrust,
+    with_eclipses,
+    without_idle_slots,
+)
 from ._vectors import DeltaVParameters, around_impulses
 
 # The problem is scaled to suit a learning rate of 1. The momentum is a design choice.
 _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)
+_SCATTERED_STARTS = 8
 _MODELS = ("truth", "exact", "first_order", "curvilinear", "hcw")
-
-
-def limit_status(problem: Reconfiguration, plan: Impulses | Burns) -> StatusItem:
-    if isinstance(plan, Impulses):
-        within = within_limits(plan.times, plan.delta_vs, problem.limits)
-    else:
-        delta_vs = plan.accelerations * plan.durations[:, None]
-        within = within_limits(plan.starts, delta_vs, problem.limits, plan.durations)
-    return fail(Status.successful, ~within, Status.over_limits)
 
 
 @jax.jit
@@ -98,6 +107,20 @@ def _conclude_arcs(
     return dataclasses.replace(result, plan=space.in_given_slots(result.plan))
 
 
+def _keep_constraints(
+    request: Request,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    spare: int | None,
+    panels: int | None,
+) -> Refinement:
+    optimizer = PLAIN_DESCENT if optimizer is _DEFAULT_OPTIMIZER else optimizer
+    search = Search(2 if request.is_convex else _SCATTERED_STARTS, 0, optimizer, steps)
+    found = refine_constrained(request, search, spare, panels)
+    plan, miss = jax.tree.map(lambda leaf: leaf[0], (found.plans, found.misses))
+    return Refinement(plan, miss, found.history, found.status, *found.kept)
+
+
 def _require_firings(plan: Firings, *kinds: type) -> None:
     require_one_plan(plan, "plan", *kinds)
     message = "`plan` has no firing, and so no level to fire at. Start from one that has."
@@ -109,6 +132,9 @@ def impulses(
     plan: Impulses,
     forces: Forces | None = None,
     *,
+    constraints: Sequence[Constraint] | Constraint = (),
+    spare: int | None = None,
+    panels: int | None = None,
     tolerance: Numbers = 0.01,
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
     steps: int = 150,
@@ -124,7 +150,11 @@ def impulses(
     Burns keep to the problem's axes and limits, and each stays between the same two forbidden
     windows; one given outside the allowed time moves to its nearest edge.
 
-    The result can be differentiated with respect to `problem` and `forces`. The burns then follow
+    With `constraints`, any plan will do as a start: the best one on a grid of times is tried too.
+    The constraints hold as flown, between saved points as well, or the status names the worst. The
+    plan that `guidance.through_waypoints` returned keeps its waypoints, unless you give others.
+
+    The result can be differentiated in `problem`, `forces` and `constraints`. The burns then follow
     by the least change that keeps them on target, which gives the true first derivative of
     `total_delta_v`, but not of each optimal burn, since those are seldom unique. The problem's
     `limits` are held fixed.
@@ -133,10 +163,17 @@ def impulses(
         problem: What the plan must achieve.
         plan: Where to start, usually from `guidance`. Unused slots may be brought into use.
         forces: By default those of the problem's `body` and `drag`. Another body is an error.
-        tolerance: The miss allowed in each mean coordinate, m.
+        constraints: Any of `Waypoint`, `Hold`, `safety.KeepOut`, `safety.Cone`, `PassiveSafety`
+            and `PathConstraint`.
+        spare: With constraints, how many slots to add to the plan. By default 2, and 2 more for
+            each waypoint, 8 for each cone and 4 for each of the others.
+        panels: With constraints, as for `safety.closest_approach`.
+        tolerance: The miss allowed in each mean coordinate and at each waypoint, m.
         optimizer: Any optax optimizer that needs only gradients. The problem is scaled so that
-            plain descent suits a learning rate of 1.
-        steps: The most steps to take. It sets the length of the history.
+            plain descent suits a learning rate of 1. With constraints it moves only the times,
+            by default without momentum.
+        steps: The most steps to take, or with constraints the most that move the times in each
+            descent. It sets the length of the history.
         throw: Raise on failure. Otherwise the status says so.
         solver: As for `truth.propagate`, but not `Float32Differences`.
         integration_tolerance: The `tolerance` of `truth.propagate`, m.
@@ -152,10 +189,17 @@ def impulses(
         True
     """
     require_problem(problem)
+    constraints = constraints_for(problem, plan, constraints)
     plan, forces = as_one_plan(plan), forces_for(problem, forces)
-    variables, space = around_impulses(problem, plan, as_positive(tolerance, "tolerance", "metres"))
-    descent = Descent(variables, space, optimizer, as_count(steps, "steps"))
+    tolerance, steps = as_positive(tolerance, "tolerance", "metres"), as_count(steps, "steps")
     options = as_refinement_options(solver, integration_tolerance, max_steps)
+    if constraints:
+        request = Request(
+            *as_one_craft(problem, plan), None, forces, options, tolerance, constraints
+        )
+        return throw_if_failed(_keep_constraints(request, optimizer, steps, spare, panels), throw)
+    variables, space = around_impulses(problem, plan, tolerance)
+    descent = Descent(variables, space, optimizer, steps)
     run = through_truth(problem, forces, options, descent)
     return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
 
@@ -166,6 +210,9 @@ def burns(
     forces: Forces | None = None,
     *,
     thruster: Thruster | None = None,
+    constraints: Sequence[Constraint] | Constraint = (),
+    spare: int | None = None,
+    panels: int | None = None,
     tolerance: Numbers = 0.01,
     optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
     steps: int = 150,
@@ -180,7 +227,8 @@ def burns(
     between the same windows, and can move at most halfway to a neighbour, so none overlap.
 
     A plan from `guidance.low_thrust` moves by whole arcs, whose pieces turn and still touch. It
-    keeps out of the eclipses that it was planned around, and its unused slots stay unused.
+    keeps out of the eclipses that it was planned around, and its unused slots stay unused. With
+    `constraints`, each of its pieces is a burn of its own, and most unused slots are dropped.
 
     The derivatives are those of `impulses`, and include that with respect to the accelerations or
     the thruster.
@@ -190,6 +238,9 @@ def burns(
         plan: Where to start, usually from `guidance.finite_burns` or `guidance.low_thrust`.
         forces: By default those of the problem's `body` and `drag`. Another body is an error.
         thruster: The one that the planner had. Durations then follow its mass.
+        constraints: As in `impulses`.
+        spare: As in `impulses`.
+        panels: As in `impulses`.
         tolerance: The miss allowed in each mean coordinate, m.
         optimizer: As in `impulses`.
         steps: The most steps to take.
@@ -202,11 +253,18 @@ def burns(
     _require_firings(plan, Burns)
     require_type(thruster, "thruster", Thruster, type(None))
     forces, tolerance = forces_for(problem, forces), as_positive(tolerance, "tolerance", "metres")
+    options = as_refinement_options(solver, integration_tolerance, max_steps)
+    if constraints := constraints_for(problem, plan, constraints):
+        if is_low_thrust(problem, plan):
+            problem, plan = with_eclipses(problem, plan), without_idle_slots(plan)
+        ends = as_one_craft(problem, plan)
+        request = Request(*ends, thruster, forces, options, tolerance, constraints)
+        steps = as_count(steps, "steps")
+        return throw_if_failed(_keep_constraints(request, optimizer, steps, spare, panels), throw)
     in_arcs = is_low_thrust(problem, plan)
     around, finish = (around_arcs, _conclude_arcs) if in_arcs else (around_burns, _conclude_vectors)
     variables, space = around(problem, plan, thruster, tolerance)
     descent = Descent(variables, space, optimizer, as_count(steps, "steps"))
-    options = as_refinement_options(solver, integration_tolerance, max_steps)
     run = through_truth(problem, forces, options, descent)
     return throw_if_failed(finish(problem, plan, space, run), throw)
 

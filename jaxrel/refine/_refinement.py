@@ -12,9 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array, Float, Int
 
 from .._core import (
-    AbstractOutcome,
     Status,
     StatusItem,
     Vector6,
@@ -26,10 +26,12 @@ from .._core import (
     succeeded,
 )
 from ..guidance import Reconfiguration
-from ..guidance._internal import required_mask
+from ..guidance._internal import required_mask, within_limits
+from ..maneuvers import Burns, Impulses
 from ..maneuvers._internal import Plan
 from ..truth import Forces
 from ..truth._internal import Options, fixed_step_first
+from ._constraints import AbstractConstrained, Worst
 from ._descent import AbstractSpace, History, Point, Variables, descend
 from ._miss import AbstractMissModel, LinearMiss, TruthMiss
 
@@ -52,23 +54,31 @@ class Run(NamedTuple):
     history: History
 
 
-class Refinement(AbstractOutcome):
+class Refinement(AbstractConstrained):
     """What `impulses`, `burns` and `arcs` return.
 
     A plan that did not converge is returned as it stood, with its true miss. One that could not
     be flown at all is NaN.
 
     Attributes:
-        plan: The refined plan, of the kind given, and with each burn in the slot where it was.
+        plan: The refined plan, of the kind given. With no constraints each burn is in the slot
+            where it was. With them there are more slots, in order of time.
         miss: Flown minus target, in the problem's mean coordinates, m.
         history: Delta-v and miss at each step.
         status: A `Status`. See also `.ok` and `.message`.
+        margins: By how much each of the `constraints` is kept as flown, at its worst time.
+            Negative if it is broken. In metres, but a `PathConstraint`'s is in its own unit, and
+            a waypoint's is the tolerance less its miss. `None` with no constraints.
+        worst: The index of the constraint that is most broken, or else most nearly so.
     """
 
     plan: Plan
     miss: Vector6
     history: History
     status: StatusItem
+    margins: Float[Array, "*batch constraints"] | None = None
+    worst: Int[Array, "*batch"] | None = None
+    _worst: Worst | None = None
 
 
 @functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
@@ -130,6 +140,15 @@ def _(primals: Any, tangents: Any) -> tuple[Variables, Variables]:
         return variables + inputs[2].correction(best, miss)
 
     return best.variables, eqx.filter_jvp(on_target, (inputs,), (tangents[0],))[1]
+
+
+def limit_status(problem: Reconfiguration, plan: Impulses | Burns) -> StatusItem:
+    if isinstance(plan, Impulses):
+        within = within_limits(plan.times, plan.delta_vs, problem.limits)
+    else:
+        delta_vs = plan.accelerations * plan.durations[:, None]
+        within = within_limits(plan.starts, delta_vs, problem.limits, plan.durations)
+    return fail(Status.successful, ~within, Status.over_limits)
 
 
 def conclude(

@@ -1,12 +1,12 @@
 """A cheap, smooth model of how near a dispersed plan comes to a keep-out zone.
 
-Positions are linear in the burns and the errors, about one flight of the truth model. Errors enter
-by their covariance. Lengths are in the zone's own scale, in which it is the unit sphere.
+Positions are those of `_path`. Errors enter linearly, by their covariance. Lengths are in the
+zone's own scale, in which it is the unit sphere.
 
 At each time the zone is replaced by a tangent half-space, which turns the chance constraint into a
 margin of so many standard deviations. See Blackmore, Ono and Williams, "Chance-constrained optimal
 path planning with obstacles", IEEE Transactions on Robotics 27 (2011). They divide the risk among
-the times. Here each time has all of it, and `_search` corrects the result by Monte Carlo.
+the times. Here each time has all of it, and Monte Carlo corrects the result.
 """
 
 from typing import Any, NamedTuple
@@ -18,14 +18,18 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from .._core import Field, Matrix6, Scalar, Vector6, safe_unit
-from ..dispersion._internal import Faults
-from ..guidance._internal import LinearProblem, Variables
-from ..models._internal import transition_matrix
-from ..orbits._internal import propagate_secular
-from ..relative._internal import rtn_from_modified
+from .. import dispersion
+from .._core import Boxed, Field, Scalar, Status, safe_unit
+from ..dispersion._internal import Faults, Sampler, draw_faults, quantile_ranks, sources_of
+from ..guidance import Reconfiguration
+from ..maneuvers import Impulses
 from ..safety import KeepOut
-from ..safety._internal import firing_in_failures, nearest_shares, stretch_of
+from ..safety._internal import firing_in_failures, stretch_of
+from ..truth import Forces
+from ..truth._internal import Options
+from ._flown import Flight, Setting
+from ._inequalities import Least, OutsideZone, Rows, nearest_on_chords
+from ._path import Path, map_craft
 
 # These are design choices. A failure is ignored if it is so rare that the risk allowed would let
 # it enter the zone with this probability.
@@ -33,6 +37,12 @@ _IGNORED_ABOVE = 0.95
 # The clearance given to an ignored failure, which is too large ever to be the least.
 _IGNORED_CLEARANCE = 1e3
 _DIRECTION_ITERATIONS = 3
+# The clearance to aim for, above 1.
+_SLACK = 0.003
+# A correction flies enough samples for this many to lie below the quantile, within these bounds.
+_TAIL_SAMPLES, _FEWEST_FLIGHTS, MOST_FLIGHTS = 40, 1024, 32768
+# The most samples in one call, which bounds the memory.
+_SAMPLES_PER_CALL = 2**16
 
 
 class Spread(NamedTuple):
@@ -68,27 +78,69 @@ def _riskiest_direction(mean: Array, covariance: Array, sigmas: Scalar) -> Array
     return jax.lax.fori_loop(0, _DIRECTION_ITERATIONS, improve, safe_unit(mean))
 
 
-class Risk(eqx.Module):
-    """A change of state is expressed here by its effect on the final modified elements.
+class Trials(NamedTuple):
+    """Flies a plan's samples in the truth model."""
+
+    problem: Reconfiguration
+    forces: Forces
+    zone: KeepOut
+    coast: Field
+    passive: bool
+    options: Options
+    seed: np.ndarray
+
+    def clearances(self, plan: Impulses, errors: Sampler, indices: range) -> np.ndarray:
+        """The least clearance of each sample. NaN for one that failed."""
+        pieces = []
+        for first in indices[::_SAMPLES_PER_CALL]:
+            flown = dispersion.monte_carlo(
+                *(self.problem, plan, errors),
+                samples=min(_SAMPLES_PER_CALL, indices.stop - first),
+                seed=int(self.seed),
+                forces=self.forces,
+                first=first,
+                keep_out=self.zone,
+                coast=self.coast,
+                free_drift=self.passive,
+                **self.options.as_keywords(),
+            )
+            drift = flown.free_drift
+            each: list[Any] = [flown.approach, *([drift.missed, drift.abandoned] if drift else [])]
+            pieces.append(np.column_stack([one.clearance for one in each]).min(axis=1))
+        return np.concatenate(pieces)
+
+
+class LikelyOutsideZone(OutsideZone):
+    """One craft's impulses enter the zone with no more than this `chance`.
 
     Attributes:
-        to_position: What such a change does to the position at each of the `times`.
-        from_initial: The change that an error in the initial `rtn` makes.
-        coasting: The position with no burns, offset so that the model matches a true flight.
-        bias: That flight's miss, minus the linear model's.
+        failures: Which are modelled: "none", each burn "missed" by chance, or "all" for certain.
+        flights: How many samples correct the model.
+        level: The lowest quantile that they show well. From there the model extrapolates.
     """
 
-    linear: LinearProblem
-    times: Float[Array, " times"]
-    to_position: Float[Array, "times 3 6"]
-    from_initial: Matrix6
     spread: Spread
-    coasting: Float[Array, "times 3"]
-    bias: Vector6
+    chance: Field
+    level: Field
+    flights: np.ndarray
+    trials: Trials
+    errors: Boxed
     failures: str = eqx.field(static=True)
 
-    def miss(self, variables: Variables) -> Vector6:
-        return self.linear.miss(variables[:, 3], variables[:, :3]) + self.bias
+    @classmethod
+    def of(cls, trials: Trials, errors: Sampler, chance: float, burns: int) -> "LikelyOutsideZone":
+        most = MOST_FLIGHTS // (4 if trials.passive else 1)
+        flights = int(np.clip(_TAIL_SAMPLES / chance, _FEWEST_FLIGHTS, most))
+        numbers = map(np.asarray, (chance, max(chance, _TAIL_SAMPLES / flights), flights))
+        spread = spread_of(draw_faults(errors, trials.seed, np.asarray(0), MOST_FLIGHTS, burns))
+        failures = "missed" if "missed" in sources_of(errors, burns) else "none"
+        watched = trials.zone, np.zeros(()), np.asarray(trials.problem.duration + trials.coast)
+        return cls(
+            *watched, spread, *numbers, trials, Boxed(errors), "all" if trials.passive else failures
+        )
+
+    def slack(self, tolerance: Scalar) -> Scalar:
+        return _SLACK * self.least_size
 
     def _cases(self, times: Array) -> tuple[Float[Array, "cases burns"], Float[Array, " cases"]]:
         """Which burns fire in each case, and its chance, which is 1 if it must be safe."""
@@ -99,32 +151,32 @@ class Risk(eqx.Module):
         firing = jnp.concatenate([jnp.ones((1, count)), firing_in_failures(times)[: len(chances)]])
         return firing, jnp.append(1.0, chances)
 
-    def clearances(self, variables: Variables, level: Any) -> Float[Array, "cases spans"]:
-        """Between each two times, the low quantile of the clearance at this `level`."""
-        times, delta_vs = variables[:, 3], variables[:, :3]
-        effects, rates = jax.jvp(self.linear.effects, (times,), (jnp.ones_like(times),))
+    def _clearances(self, path: Path, level: Any) -> Float[Array, "cases spans"]:
+        """Between each two times of the grid, the quantile of the clearance at this `level`."""
+        tables, plan = path.tables, path.plan
+        assert isinstance(plan, Impulses)
+        times, delta_vs, grid = plan.times, plan.delta_vs, tables.grid
+        effects, rates = jax.jvp(
+            lambda times: tables.impulse.at(grid, times), (times,), (jnp.ones_like(times),)
+        )
         changes = jnp.sum(effects * delta_vs[:, None], axis=2)
         by_pointing = jnp.cross(delta_vs[:, None], effects)
         by_timing = jnp.sum(rates * delta_vs[:, None], axis=2)
         by_error = jnp.concatenate([changes[..., None], by_pointing, by_timing[..., None]], axis=2)
+        from_initial = jnp.linalg.inv(tables.to_rtn.values[0])
+        to_position = tables.to_rtn.values[:, :3] * stretch_of(self.zone)[0][None, :, None]
 
-        stage = jnp.sum(times[None] < self.times[:, None], axis=1)
+        stage = jnp.sum(times[None] <= grid[:-1, None], axis=1)
         is_past = jnp.argsort(jnp.argsort(times))[None] < np.arange(len(times) + 1)[:, None]
 
-        def of_case(firing: Array, chance: Scalar) -> Array:
+        def of_case(firing: Array, chance: Scalar, positions: Array) -> Array:
             fired = is_past * firing[None]
             burns = jnp.einsum("sk,kij->sikj", fired, by_error).reshape(len(fired), 6, -1)
-            jacobians = jnp.concatenate([jnp.tile(self.from_initial, (len(fired), 1, 1)), burns], 2)
+            jacobians = jnp.concatenate([jnp.tile(from_initial, (len(fired), 1, 1)), burns], 2)
             spreads = jnp.einsum("sij,jk,slk->sil", jacobians, self.spread.covariance, jacobians)
-            path = self.coasting + jnp.sum(
-                self.to_position * (fired @ changes)[stage, None], axis=2
-            )
-
-            # A fast pass could otherwise cross the zone between two of the times.
-            chords = jnp.diff(path, axis=0)
-            share = jax.lax.stop_gradient(nearest_shares(path[:-1], chords))[:, None]
-            mean, spreads = path[:-1] + share * chords, spreads[stage[:-1]]
-            maps = self.to_position[:-1] + share[..., None] * jnp.diff(self.to_position, axis=0)
+            mean, share = nearest_on_chords(jax.vmap(self.in_zone_scale)(positions))
+            maps = to_position[:-1] + share[:, None, None] * jnp.diff(to_position, axis=0)
+            spreads = spreads[stage]
 
             allowed = level / jnp.maximum(chance, 1e-300)
             sigmas = -ndtri(jnp.minimum(allowed, _IGNORED_ABOVE))
@@ -133,42 +185,28 @@ class Risk(eqx.Module):
             sensitivity = jnp.sum(direction[..., None] * maps, axis=1)
             variance = jnp.sum(sensitivity[:, None] * spreads * sensitivity[..., None], axis=(1, 2))
             least = jnp.sum(direction * mean, axis=1) - sigmas * jnp.sqrt(variance + 1e-18)
-            return jnp.where(allowed < _IGNORED_ABOVE, least, _IGNORED_CLEARANCE)
+            counts = (allowed < _IGNORED_ABOVE) & (grid[:-1] < self.end)
+            return jnp.where(counts, least, _IGNORED_CLEARANCE)
 
-        return jax.vmap(of_case)(*self._cases(jax.lax.stop_gradient(times)))
+        firing, chances = self._cases(jax.lax.stop_gradient(times))
+        return jax.vmap(of_case)(firing, chances, path.on_grid(3, firing))
+
+    def _own_rows(self, path: Path) -> Rows:
+        return self.from_clearance(self._clearances(path, self.chance)).reshape(1, -1, 1)
+
+    def flown(self, setting: Setting, flight: Flight, paths: Path) -> Least:
+        plan, flights = jax.tree.map(lambda leaf: leaf[0], paths.plan), int(self.flights)
+        flown = np.sort(
+            np.nan_to_num(self.trials.clearances(plan, self.errors.unbox(), range(flights)))
+        )
+        quantile = flown[quantile_ranks(float(self.level), flights, np)].reshape(1)
+        return Least(_extrapolate(self, paths, quantile), jnp.zeros(1), Status.successful)
 
 
 @eqx.filter_jit
-def risk_model(
-    linear: LinearProblem, zone: KeepOut, times: Field, spread: Spread, failures: str
-) -> Risk:
-    chief, body = linear.chief, linear.body
-    back = jnp.linalg.inv(transition_matrix(chief, linear.duration, body))
-
-    def to_rtn(t: Scalar) -> Matrix6:
-        at_t = jax.jacfwd(rtn_from_modified, 1)(
-            propagate_secular(chief, t, body), jnp.zeros(6), body
-        )
-        return at_t @ transition_matrix(chief, t, body) @ back
-
-    maps = jax.vmap(to_rtn)(times)
-    to_position = maps[:, :3] * stretch_of(zone)[0][None, :, None]
-    blank = jnp.zeros((len(times), 3)), jnp.zeros(6)
-    return Risk(
-        linear, jnp.asarray(times), to_position, jnp.linalg.inv(maps[0]), spread, *blank, failures
-    )
-
-
-@jax.jit
-def anchor_to_flight(
-    risk: Risk, zone: KeepOut, variables: Variables, positions: Array, miss: Vector6
-) -> Risk:
-    """Offset the model so that it gives these RTN positions and this miss for this plan."""
-    (scale, centre), times, delta_vs = stretch_of(zone), variables[:, 3], variables[:, :3]
-    changes = jnp.sum(risk.linear.effects(times) * delta_vs[:, None], axis=2)
-    so_far = (times[None] < risk.times[:, None]) @ changes
-    coasting = (positions - centre[None]) * scale[None] - jnp.sum(
-        risk.to_position * so_far[:, None], axis=2
-    )
-    bias = miss - risk.linear.miss(times, delta_vs)
-    return eqx.tree_at(lambda risk: (risk.coasting, risk.bias), risk, (coasting, bias))
+def _extrapolate(zone: LikelyOutsideZone, paths: Path, quantile: Field) -> Array:
+    """The margin at the zone's chance, from the samples' clearance at its level."""
+    levels = jnp.stack([zone.chance, zone.level])
+    least = map_craft(lambda path: jax.vmap(zone._clearances, (None, 0))(path, levels), paths)
+    wanted, shown = least.min(axis=(0, 2, 3))
+    return zone.from_clearance(quantile + wanted - shown)

@@ -1,21 +1,22 @@
 """The cheapest impulses that keep out of a zone, with a stated chance, under errors."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 import optax
+from jaxtyping import Array, Float, Int
 
 from .. import dispersion
 from .._core import (
-    AbstractOutcome,
     Numbers,
     Status,
     StatusItem,
     as_count,
     as_positive,
     as_shape,
-    fail,
     is_concrete,
     require,
     require_type,
@@ -23,17 +24,19 @@ from .._core import (
 )
 from ..dispersion._internal import Sampler, as_seed, fewest_samples, only
 from ..guidance import Reconfiguration
-from ..guidance._internal import as_one_plan, forces_for, require_problem, required_mask
+from ..guidance._internal import as_one_plan, forces_for, require_problem
 from ..maneuvers import Impulses
 from ..safety import KeepOut
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
-from ._plans import limit_status
-from ._search import MOST_FLIGHTS, Search, Task, optimize_chance_constrained
-from ._vectors import around_impulses, with_unused_slots
+from ._constrained import Request, as_one_craft, blame, refine_constrained
+from ._constraints import AbstractConstrained, Constraint, Worst, constraints_for
+from ._inequalities import OutsideZone, OutsideZoneAdrift
+from ._minimise import PLAIN_DESCENT
+from ._risk import MOST_FLIGHTS, LikelyOutsideZone, Trials
+from ._search import Search
 
-# These three are design choices.
-_DEFAULT_OPTIMIZER = optax.adam(0.05, b1=0.8, b2=0.95)
+# These two are design choices.
 # The plan aims at this fraction of `max_probability`, which leaves room for a confidence interval.
 _TARGET_RISK_SHARE = 0.5
 # By default the check flies this number over `max_probability` samples. About 30 then enter the
@@ -41,7 +44,7 @@ _TARGET_RISK_SHARE = 0.5
 _CHECK_EVENTS = 60
 
 
-class SafePlan(AbstractOutcome):
+class SafePlan(AbstractConstrained):
     """What `safe_impulses` returns. A plan that is not safe is returned too, with its risk.
 
     Attributes:
@@ -51,6 +54,8 @@ class SafePlan(AbstractOutcome):
         risk: The `dispersion.Probability` of entering the zone, on samples that played no part in
             choosing the plan. `None` with no errors.
         status: A `Status`. See also `.ok` and `.message`.
+        margins: As in `Refinement`, for the `constraints`. `None` if there are none.
+        worst: Likewise.
     """
 
     plan: Impulses
@@ -58,6 +63,9 @@ class SafePlan(AbstractOutcome):
     clearance: np.ndarray
     risk: dispersion.Probability | None
     status: StatusItem
+    margins: Float[Array, " constraints"] | None = None
+    worst: Int[Array, ""] | None = None
+    _worst: Worst | None = None
 
 
 def _check_size(samples: int | None, probability: float) -> int:
@@ -79,6 +87,7 @@ def safe_impulses(
     errors: Sampler | None = None,
     forces: Forces | None = None,
     *,
+    constraints: Sequence[Constraint] | Constraint = (),
     max_probability: Numbers = 1e-3,
     passive: bool = False,
     coast: Numbers = 0.0,
@@ -88,7 +97,7 @@ def safe_impulses(
     tolerance: Numbers = 0.01,
     starts: int = 8,
     steps: int = 500,
-    optimizer: optax.GradientTransformation = _DEFAULT_OPTIMIZER,
+    optimizer: optax.GradientTransformation = PLAIN_DESCENT,
     throw: bool = True,
     solver: Solver | None = None,
     integration_tolerance: Numbers = TOLERANCE,
@@ -110,6 +119,7 @@ def safe_impulses(
         keep_out: The zone.
         errors: As for `dispersion.monte_carlo`, in open loop. With none, the one flight keeps out.
         forces: By default those of the problem's `body` and `drag`.
+        constraints: As for `impulses`. The flight with no errors keeps them.
         max_probability: The largest chance of entering the zone that is allowed.
         passive: The zone must also be kept if any one burn is missed, or the plan abandoned.
         coast: It must be kept for this many seconds past the problem's end.
@@ -118,8 +128,8 @@ def safe_impulses(
         seed: Of the starts and the samples.
         tolerance: The miss allowed in each mean coordinate, m.
         starts: How many descents to run.
-        steps: How many steps each takes.
-        optimizer: Any optax optimizer that needs only gradients. Its steps are shrunk as it goes.
+        steps: About the most steps that each takes.
+        optimizer: Any optax optimizer that needs only gradients. It moves the burns' times.
         throw: Raise on failure. Otherwise the status says so.
         solver: As for `truth.propagate`, but not `Float32Differences`.
         integration_tolerance: The `tolerance` of `truth.propagate`, m.
@@ -127,8 +137,9 @@ def safe_impulses(
     """
     require_problem(problem)
     require_type(keep_out, "keep_out", KeepOut)
+    constraints = constraints_for(problem, plan, constraints)
     plan, forces, seed = as_one_plan(plan), forces_for(problem, forces), int(as_seed(seed))
-    if not is_concrete(problem, plan, keep_out, errors, forces, jax.device_put(0)):
+    if not is_concrete(problem, plan, keep_out, errors, forces, constraints, jax.device_put(0)):
         raise TypeError("`safe_impulses` cannot be traced. Call it outside jit, vmap and grad.")
     bound = float(as_shape(max_probability, "max_probability", ()))
     coast = as_shape(coast, "coast", ())
@@ -138,30 +149,32 @@ def safe_impulses(
     starts, steps = as_count(starts, "starts"), as_count(steps, "steps", 2)
 
     unused = int(np.sum(~np.asarray(plan.delta_vs).any(axis=1)))
-    plan = with_unused_slots(plan, np.zeros(max(as_count(spare, "spare", 0) - unused, 0)))
-    variables, space = around_impulses(problem, plan, as_positive(tolerance, "tolerance", "metres"))
+    tolerance = as_positive(tolerance, "tolerance", "metres")
     options = as_refinement_options(solver, integration_tolerance, max_steps)
-    task = Task(problem, forces, keep_out, coast, bool(passive), space, options)
-    faultless = only(errors or dispersion.Errors())
-    # This flight also checks the errors and the coast, before anything is spent on a search.
-    task.clearances(variables, faultless, seed, range(1))
+    trials = Trials(problem, forces, keep_out, coast, bool(passive), options, np.asarray(seed))
+    request = Request(*as_one_craft(problem, plan), None, forces, options, tolerance, constraints)
+    spare = max(as_count(spare, "spare", 0) - unused, 0)
+    spare += request.default_spare() if constraints else 0
+    if errors is None:
+        kind = OutsideZoneAdrift if passive else OutsideZone
+        zone = kind(keep_out, np.zeros(()), np.asarray(problem.duration + coast))
+    else:
+        burns = plan.times.size + spare
+        zone = LikelyOutsideZone.of(trials, errors, _TARGET_RISK_SHARE * bound, burns)
+    search = Search(starts, seed, optimizer, steps)
+    found = refine_constrained(dataclasses.replace(request, further=(zone,)), search, spare, None)
+    plan, miss = jax.tree.map(lambda leaf: leaf[0], (found.plans, found.misses))
 
-    aim, sampler = None if errors is None else _TARGET_RISK_SHARE * bound, errors or faultless
-    variables, miss = optimize_chance_constrained(
-        task, variables, sampler, aim, seed, Search(starts, optimizer, steps)
-    )
-
-    clearance, chance = task.clearances(variables, faultless, seed, range(1))[0, ...], None
+    clearance, chance = np.asarray(np.nan), None
+    if np.isfinite(miss).all():
+        clearance = trials.clearances(plan, only(errors or dispersion.Errors()), range(1))[0, ...]
     safe = clearance >= 1
-    if errors is not None:
-        fresh = task.clearances(
-            variables, errors, seed, range(MOST_FLIGHTS, MOST_FLIGHTS + samples)
-        )
+    if errors is not None and np.isfinite(clearance):
+        fresh = trials.clearances(plan, errors, range(MOST_FLIGHTS, MOST_FLIGHTS + samples))
         chance = dispersion.probability(np.sum(fresh < 1), samples, unknown=np.isnan(fresh).sum())
         safe &= chance.high <= bound
-    plan = jax.device_put(space.plan(variables))
-    on_target = np.abs(miss * required_mask(problem)).max() <= space.tolerance
-    status = fail(limit_status(problem, plan), ~on_target, Status.not_converged)
+    # The fresh samples, and not the optimiser's own, say whether the zone is kept.
+    status, kept = blame(found.status, ~safe, Status.not_safe), found.kept
     return throw_if_failed(
-        SafePlan(plan, miss, clearance, chance, fail(status, ~safe, Status.not_safe)), throw
+        SafePlan(plan, np.asarray(miss), clearance, chance, status, *kept), throw
     )

@@ -1,180 +1,206 @@
-"""Optimise in the linear model of risk, correct that model by Monte Carlo, and repeat.
+"""Optimise in the quick model, correct that model by a flight, and repeat.
 
-The constants are design choices. They affect the plan's cost and the time taken, but not the risk
-that is reported, which `safe_impulses` measures on fresh samples.
+The first pass tries every start. The next ones try fewer burns, in the corrected model. The rest
+hold the times, and change the delta-vs to meet the constraints as flown. The constants are design
+choices: they affect the plan's cost and the time taken, but not the margins that are reported.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array, Float
 
-from .. import dispersion
-from .._core import Field
-from ..dispersion._internal import Sampler, draw_faults, quantile_ranks, sources_of
-from ..guidance import Reconfiguration
-from ..guidance._internal import linearise, required_mask
-from ..orbits import mean_motion
-from ..safety import KeepOut
-from ..safety._internal import panel_count, span_times
-from ..truth import Forces, propagate
-from ..truth._internal import Options
-from ._detour import (
-    Goal,
-    drop_negligible_burns,
-    least_clearance,
-    multistart_descent,
-    restore_end_conditions,
-)
-from ._risk import Risk, anchor_to_flight, risk_model, spread_of
-from ._vectors import DeltaVParameters
+from .._core import Flag, Scalar, StatusItem, first_failure, is_concrete, pick, succeeded
+from ..guidance._internal import least_spacing
+from ._flown import Setting, fly_plans
+from ._inequalities import Least
+from ._minimise import COLD, HELD, WARM, Solution, minimise
+from ._passages import with_pauses
+from ._program import Program, anchor, back_off
+from ._starts import PRUNINGS, Engine, Start, first_starts, prune
 
-# A correction flies enough samples for this many to lie below the quantile, within these bounds.
-_TAIL_SAMPLES, _FEWEST_FLIGHTS, MOST_FLIGHTS = 40, 1024, 32768
-# The most samples in one call, which bounds the memory.
-_SAMPLES_PER_CALL = 2**16
-# The penalty for a unit of clearance, in mean motions times the zone's size. To move a relative
-# orbit by that size costs about one such unit, and an exact penalty must exceed that cost.
-_PRICE = 8.0
-_MOST_ROUNDS = 5
-# The model and the samples agree when their clearances are this close.
-_CLEARANCE_TOLERANCE = 0.003
-# Rounds after the first start near their answer, so their steps are shorter by this factor.
-_LATER_STEP_SCALE = 0.1
-_MOST_RETARGETS = 8
+_State = TypeVar("_State")
+
+_OPTIMISING_PASSES, MOST_PASSES = 3, 12
+# After this many, the samples of the inequalities stay put, so that the backoffs can settle.
+# The search then also ends if even the model has no plan.
+_FOCUSING_PASSES = 5
+# Plans of nearly equal cost can be far apart, and the model's errors with them. So once the times
+# are held, each pass restrains the delta-vs. Any stiffer, and the equalities would give way.
+_STIFFNESSES = np.array([0.0, 0.0, 1.0, 5.0, 25.0])
+# A burn is worth dropping if that raises the cost by less than this share. In a plan of many
+# burns, all of them together are worth the second share.
+_FEE, _ALL_FEES = 1e-3, 1e-2
+# When starts are compared, a metre of violation costs this many mean motions.
+_PRICE = 100.0
 
 
 class Search(NamedTuple):
     starts: int
+    seed: int
     optimizer: optax.GradientTransformation
     steps: int
 
 
-class Task(NamedTuple):
-    problem: Reconfiguration
-    forces: Forces
-    zone: KeepOut
-    coast: Field
-    passive: bool
-    space: DeltaVParameters
-    options: Options
+class Checked(NamedTuple):
+    """What a flight showed."""
 
-    def clearances(self, variables: Any, errors: Sampler, seed: int, indices: range) -> np.ndarray:
-        """The least clearance of each sample in the truth model. NaN for one that failed."""
-        pieces = []
-        for first in indices[::_SAMPLES_PER_CALL]:
-            flown = dispersion.monte_carlo(
-                *(self.problem, self.space.plan(variables), errors),
-                samples=min(_SAMPLES_PER_CALL, indices.stop - first),
-                seed=seed,
-                forces=self.forces,
-                first=first,
-                keep_out=self.zone,
-                coast=self.coast,
-                free_drift=self.passive,
-                **self.options.as_keywords(),
-            )
-            drift = flown.free_drift
-            each: list[Any] = [flown.approach, *([drift.missed, drift.abandoned] if drift else [])]
-            pieces.append(np.column_stack([one.clearance for one in each]).min(axis=1))
-        return np.concatenate(pieces)
-
-    def anchor(self, risk: Risk, variables: Any) -> tuple[Risk, np.ndarray]:
-        """The model, offset to match this plan's flight in the truth model, and that miss."""
-        problem, times = self.problem, np.append(risk.times, self.problem.duration)
-        flight = propagate(
-            *problem.initial_states(),
-            times,
-            self.forces,
-            plan=self.space.plan(variables),
-            **self.options.as_keywords(),
-        )
-        ends = np.asarray(flight.chief)[-1], np.asarray(flight.deputies)[-1]
-        miss = np.asarray(problem.measure(*ends)) - problem.target
-        return anchor_to_flight(
-            risk, self.zone, variables, np.asarray(flight.rtn)[:-1, :3], miss
-        ), miss
-
-    def retarget(self, risk: Risk, variables: Any, goal: Goal) -> tuple[Risk, Any, np.ndarray]:
-        """Retarget the plan in the truth model, dropping negligible burns where possible."""
-        (variables, was_pruned), count = drop_negligible_burns(risk, self.space, variables, goal), 0
-        while True:
-            (risk, miss), count = self.anchor(risk, variables), count + 1
-            worst = np.abs(miss * required_mask(self.problem)).max()
-            if worst <= self.space.tolerance / 10 or count == _MOST_RETARGETS:
-                return risk, variables, miss
-            variables = restore_end_conditions(risk, self.space, variables, np.bool_(was_pruned))[0]
+    errors: Float[Array, "craft passages 6"]
+    least: tuple[Least, ...]
+    status: StatusItem
 
 
-def _scatter_starts(
-    variables: Any, space: DeltaVParameters, size: float, count: int, seed: int
-) -> np.ndarray:
-    """Ever larger random changes to the plan, since it may pass the zone on the costlier side."""
-    random, variables = np.random.default_rng(seed), np.asarray(variables)
-    shape, usable = (count, len(variables)), np.asarray(space.usable)
-    step_scale = np.linspace(0.02, 1, count)[:, None]
-    kicks = random.normal(size=(*shape, 3)) * np.outer(usable, space.axes) * size / 2
-    anywhere = random.uniform(np.asarray(space.box.earliest), np.asarray(space.box.latest), shape)
-    is_retimed = (random.uniform(size=shape) < step_scale - 0.3) | ~variables[:, :3].any(axis=1)
-    times = np.where(is_retimed, anywhere, variables[:, 3])
-    return np.concatenate(
-        [variables[:, :3] + kicks * step_scale[..., None], times[..., None]], axis=2
+class Found(NamedTuple):
+    program: Program
+    best: Start
+    multipliers: Float[Array, "craft errors 1"]
+    checked: Checked
+    passes: Array
+    is_feasible: Flag  # in the model
+    # For the plan as given, and after each pass.
+    total_delta_vs: Float[Array, " entries"]
+    misses: Float[Array, " entries"]
+
+
+def _repeat_while(
+    condition: Callable[[_State], Any], body: Callable[[_State], _State], state: _State
+) -> _State:
+    """Outside `jit` the steps are compiled one by one, each once, and only if it is used."""
+    arrays, rest = eqx.partition(state, eqx.is_array)
+    if is_concrete(arrays, condition(state)):
+        while condition(state):
+            state = body(state)
+        return state
+    arrays = jax.lax.while_loop(
+        lambda arrays: condition(eqx.combine(arrays, rest)),
+        lambda arrays: eqx.filter(body(eqx.combine(arrays, rest)), eqx.is_array),
+        arrays,
+    )
+    return eqx.combine(arrays, rest)
+
+
+class _Contest(NamedTuple):
+    tried: Array
+    merit: Scalar
+    start: Start
+    multipliers: Float[Array, "craft errors 1"]
+    is_feasible: Flag
+
+
+@eqx.filter_jit
+def _entrant(found: Found, starts: Start, smallest: Array, tried: Array) -> Any:
+    """The next plan to try in this pass, then the optimiser's first stage and stiffness."""
+    pruned = prune(found.best, smallest, jnp.asarray(PRUNINGS)[tried])
+    is_first, is_optimising = found.passes == 0, found.passes < _OPTIMISING_PASSES
+    start = pick(is_optimising, pruned, found.best)
+    start = pick(is_first, jax.tree.map(lambda leaf: leaf[tried], starts), start)
+    stage = jnp.where(is_first, COLD, jnp.where(found.passes == 1, WARM, HELD))
+    return start, stage, jnp.take(_STIFFNESSES, found.passes, mode="clip")
+
+
+def _next_pruning(best: Start, last: Start, tried: Array) -> Array:
+    """The first after the one `tried` that leaves fewer burns than it did."""
+    pruned = jax.vmap(lambda pruning: prune(best, last.slots.smallest, pruning))(PRUNINGS)
+    is_fewer = pruned.slots.spaces.usable.sum(axis=(1, 2)) < last.slots.spaces.usable.sum()
+    return jnp.argmax(jnp.append(is_fewer & (np.arange(len(PRUNINGS)) > tried), True))
+
+
+@eqx.filter_jit
+def _judge(found: Found, contest: _Contest, start: Start, solution: Solution) -> _Contest:
+    program, violation = found.program, solution.error + solution.violation
+    usable = start.slots.spaces.usable
+    cost = start.slots.plans(solution.variables).total_delta_v.sum()
+    fees = min(_FEE, _ALL_FEES / usable.shape[1]) * usable.sum(axis=1).mean() * (found.passes > 0)
+    merit = cost * (1 + fees) + _PRICE * violation
+    # No saving makes up for a plan that misses, or that breaks the corrected model's limits.
+    is_off = solution.error > program.rate * program.tolerance / 20
+    is_short = (found.passes > 0) & (violation > program.rate * program.tolerance / 4)
+    merit = jnp.nan_to_num(merit * (1 + 1e6 * is_off + is_short), nan=np.inf)
+    start = start._replace(variables=solution.variables)
+    entry = _Contest(contest.tried, merit, start, solution.multipliers, ~(is_off | is_short))
+    winner = pick((contest.tried == 0) | (merit < contest.merit), entry, contest)
+    # Fewer burns cannot do what these could not, unless it is their least size that hinders.
+    may_go_on = entry.is_feasible | (~winner.is_feasible & start.slots.smallest.any())
+    pruning = jnp.where(may_go_on, _next_pruning(found.best, start, contest.tried), len(PRUNINGS))
+    return winner._replace(tried=jnp.where(found.passes == 0, contest.tried + 1, pruning))
+
+
+@eqx.filter_jit
+def _is_unfinished(found: Found) -> Flag:
+    program, checked = found.program, found.checked
+    errors = jnp.abs(checked.errors) * program.passages.metres * (program.passages.costs > 0)
+    met = errors.max() <= program.tolerance / 10
+    for each, least in zip(program.inequalities, checked.least, strict=True):
+        met &= least.margin.min() >= each.slack(program.tolerance) / 3
+    most = jnp.where(found.is_feasible, MOST_PASSES, _FOCUSING_PASSES)
+    wants_more = (found.passes < _OPTIMISING_PASSES) | (~met & (found.passes < most))
+    return wants_more & succeeded(checked.status)
+
+
+@eqx.filter_jit
+def _record(found: Found) -> Found:
+    later = jnp.arange(MOST_PASSES + 1) >= found.passes
+    total, miss = found.program.paths.plan.total_delta_v.sum(), found.checked.errors[:, -1]
+    return found._replace(
+        total_delta_vs=jnp.where(later, total, found.total_delta_vs),
+        misses=jnp.where(later, jnp.abs(miss).max(), found.misses),
     )
 
 
-def _quantile(clearances: np.ndarray, level: float) -> float:
-    return np.sort(np.nan_to_num(clearances))[quantile_ranks(level, len(clearances), np)].item()
+_plans_of = jax.jit(lambda start: start.slots.plans(start.variables))
 
 
-def _model(task: Task, variables: Any, errors: Sampler, seed: int) -> Risk:
-    problem, burns = task.problem, len(variables)
-    failures = "missed" if "missed" in sources_of(errors, burns) else "none"
-    spread = spread_of(draw_faults(errors, np.asarray(seed), np.asarray(0), MOST_FLIGHTS, burns))
-    span = problem.initial_states()[0], problem.body.mu, problem.duration + task.coast
-    times = span_times(*span, panel_count(*span, None, False))
-    risk = risk_model(
-        linearise(problem), task.zone, times, spread, "all" if task.passive else failures
+@jax.jit
+def paused_problems(setting: Setting) -> Any:
+    """No burn may move across a waypoint, or follow one at once."""
+    return jax.vmap(lambda problem, times: with_pauses(problem, times[:-1], least_spacing(None)))(
+        setting.problems, setting.passages.times
     )
-    return task.anchor(risk, variables)[0]
 
 
-def optimize_chance_constrained(
-    task: Task,
-    variables: Any,
-    errors: Sampler,
-    aim: float | None,
-    seed: int,
-    search: Search,
-) -> tuple[Any, np.ndarray]:
-    """A plan that enters the zone with probability `aim`, and its miss. With no errors, `None`."""
-    flights, chance, level = 1, aim or 0.25, 0.25
-    if aim is not None:
-        most = MOST_FLIGHTS // (4 if task.passive else 1)
-        flights = int(np.clip(_TAIL_SAMPLES / aim, _FEWEST_FLIGHTS, most))
-        level = max(aim, _TAIL_SAMPLES / flights)
-    sizes, problem = np.broadcast_to(task.zone.size, 3), task.problem
-    unit = float(mean_motion(problem.chief[0], problem.body) * np.median(sizes[np.isfinite(sizes)]))
+def _check(setting: Setting, program: Program, plans: Any) -> tuple[Program, Checked]:
+    flight = fly_plans(setting, plans)
+    program = anchor(program, plans, flight)
+    least = tuple(each.flown(setting, flight, program.paths) for each in program.inequalities)
+    status = first_failure(flight.status, *(each.status for each in least))
+    least = tuple(each._replace(status=None) for each in least)
+    return program, Checked(flight.errors, least, status)
 
-    risk, wanted, price = _model(task, variables, errors, seed), 1.0, _PRICE * unit
-    starts = _scatter_starts(variables, task.space, unit, search.starts, seed)
-    count = 0
-    while True:
-        count += 1
-        goal = Goal(*np.array([chance, wanted, price]))
-        step_scale = np.float64(1 if count == 1 else _LATER_STEP_SCALE)
-        variables = multistart_descent(
-            risk, task.space, starts, goal, step_scale, search.optimizer, search.steps
+
+def search_plans(
+    setting: Setting, program: Program, engine: Engine | None, search: Search
+) -> Found:
+    """`program.paths.plan` is where to start. Nothing here is differentiated."""
+    program, checked = _check(setting, program, program.paths.plan)
+    starts = first_starts(program, paused_problems(setting), engine, search.starts, search.seed)
+    limits, craft = setting.problems.limits, len(setting.deputies)
+    smallest = jnp.zeros(craft) if limits is None else limits.min_delta_v
+    counts = np.array([search.starts, *[len(PRUNINGS)] * (_OPTIMISING_PASSES - 1), 1])
+
+    def one_pass(found: Found) -> Found:
+        def try_next(contest: _Contest) -> _Contest:
+            start, *mode = _entrant(found, starts, smallest, contest.tried)
+            solution = minimise(found.program, *start, *mode, search.optimizer, search.steps)
+            return _judge(found, contest, start, solution)
+
+        count = jnp.asarray(counts)[jnp.minimum(found.passes, _OPTIMISING_PASSES)]
+        contest = _Contest(
+            jnp.zeros((), int), jnp.zeros(()), found.best, found.multipliers, found.is_feasible
         )
-        risk, variables, miss = task.retarget(risk, variables, goal)
-        # If the samples are too few for the quantile at `aim`, the model extrapolates from `level`.
-        flown = _quantile(task.clearances(variables, errors, seed, range(flights)), level)
-        needed = 1 + float(least_clearance(risk, variables, np.float64(level))) - flown
-        reached = float(least_clearance(risk, variables, goal.level))
-        tight = count > 1 or wanted - needed < 3 * _CLEARANCE_TOLERANCE
-        if (reached >= needed and tight) or count == _MOST_ROUNDS:
-            return variables, miss
-        price, wanted = (
-            price * (3 if reached < wanted - _CLEARANCE_TOLERANCE else 1),
-            needed + _CLEARANCE_TOLERANCE,
-        )
-        starts = np.tile(np.asarray(variables), (search.starts, 1, 1))
+        contest = _repeat_while(lambda contest: contest.tried < count, try_next, contest)
+        program, checked = _check(setting, found.program, _plans_of(contest.start))
+        program = back_off(program, checked.least, found.passes < _FOCUSING_PASSES)
+        updated = program, contest.start, contest.multipliers, checked, found.passes + 1
+        return _record(Found(*updated, contest.is_feasible, found.total_delta_vs, found.misses))
+
+    first = jax.tree.map(lambda leaf: leaf[0], starts)
+    entries, blank = jnp.zeros(MOST_PASSES + 1), jnp.zeros((craft, program.biases[0].size, 1))
+    found = Found(
+        program, first, blank, checked, jnp.zeros((), int), jnp.array(True), entries, entries
+    )
+    return _repeat_while(_is_unfinished, one_pass, _record(found))

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from .._core import Flag, Scalar, Vector6, is_concrete
@@ -27,6 +28,8 @@ from ._miss import end_conditions
 _WORTHWHILE = 2e-4
 # At the end, an arc below this share is dropped, if that costs nothing.
 _NEGLIGIBLE_SHARE = 1e-5
+# Plans of about the same length then share a compilation.
+_SLOTS_AT_A_TIME = 8
 
 
 def is_low_thrust(problem: Reconfiguration, plan: Burns) -> bool:
@@ -36,12 +39,21 @@ def is_low_thrust(problem: Reconfiguration, plan: Burns) -> bool:
     return is_long or has_pieces(plan)
 
 
-def _with_coasts(problem: Reconfiguration, plan: Burns) -> Reconfiguration:
+def with_eclipses(problem: Reconfiguration, plan: Burns) -> Reconfiguration:
     """A slot that lasts, but has no thrust, marks an eclipse."""
     is_coast = (plan._strengths == 0) & (plan.durations > 2 * SHORTEST)
     last = jnp.argsort(is_coast, stable=True)[-(len(is_coast) // 16 + 8) :]
     spans = jnp.stack([plan.starts, plan.end_times], axis=1)
     return with_windows(problem, jnp.where(is_coast[:, None], spans, -1.0)[last])
+
+
+def without_idle_slots(plan: Burns) -> Burns:
+    """The constrained optimiser moves every slot, so a concrete plan sheds the unused ones."""
+    if not is_concrete(plan):
+        return plan
+    order = np.argsort(~np.asarray(plan._in_use()), kind="stable")
+    count = _SLOTS_AT_A_TIME * (int(plan._in_use().sum()) // _SLOTS_AT_A_TIME + 1)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[order[:count]], plan)
 
 
 class ArcParameters(AbstractSpace):
@@ -108,7 +120,7 @@ class ArcParameters(AbstractSpace):
         return point.variables.at[:, 4].set(jnp.where(is_kept, ends, starts))
 
     def follow_bounds(self, point: Point, problem: Reconfiguration) -> ArcVariables:
-        allowed = linearise(_with_coasts(problem, self.given)).allowed
+        allowed = linearise(with_eclipses(problem, self.given)).allowed
         return self.arcs._replace(allowed=allowed).follow_windows(point.variables)
 
     def correction(self, point: Point, miss: Vector6) -> ArcVariables:
@@ -122,7 +134,7 @@ class ArcParameters(AbstractSpace):
 def _around_arcs(
     problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar, count: int
 ) -> tuple[ArcVariables, ArcParameters]:
-    linear = jax.lax.stop_gradient(linearise(_with_coasts(problem, plan)))
+    linear = jax.lax.stop_gradient(linearise(with_eclipses(problem, plan)))
     slots, used, continues = (each[:count] for each in pieces_in_order(plan))
     pieces = jax.tree.map(lambda leaf: leaf[slots], plan)
     arcs, variables = Arcs.of(

@@ -1,6 +1,6 @@
 """What `safety` offers to jaxrel's other packages, beside its public names."""
 
-from ._approach import nearest_shares
+from ._approach import approach_of, nearest_shares
 from ._cone import cone_for_flight
 from ._flights import (
     Span,
@@ -11,18 +11,22 @@ from ._flights import (
     propagate_with_approach,
 )
 from ._keep_out import stretch_of
-from ._panels import pairs_per_batch, panel_count, span_times
+from ._least import least_margin
+from ._panels import node_times, pairs_per_batch, panel_count, span_times
 from ._resolution import ResolvedApproach, resolve_approach
 
 __all__ = [
     "ResolvedApproach",
     "Span",
+    "approach_of",
     "cone_for_flight",
     "drift_of",
     "fires_before",
     "firing_in_failures",
     "firing_in_failures_of",
+    "least_margin",
     "nearest_shares",
+    "node_times",
     "pairs_per_batch",
     "panel_count",
     "propagate_with_approach",

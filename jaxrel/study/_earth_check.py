@@ -11,6 +11,7 @@ from ..truth._internal import as_keyword
 from ._forces import forces_of, full_earth_model, is_lesser_earth_model
 from ._lengths import describe_length, integration_error_of
 from ._messages import collect_warnings, in_scenario_terms
+from ._schema import KEEPING
 from ._setup import Setup
 from ._summary import EarthCheckEntry, Summary
 
@@ -18,7 +19,9 @@ from ._summary import EarthCheckEntry, Summary
 def wants_earth_check(setup: Setup) -> bool:
     scenario = setup.scenario
     lesser = is_lesser_earth_model(scenario.forces.model_dump())
-    return lesser and scenario.epoch is not None and scenario.forces.earth_check is not False
+    # Station keeping would answer other forces with other burns, so its plan shows nothing.
+    wanted = scenario.forces.earth_check is not False and scenario.guidance.method != KEEPING
+    return lesser and scenario.epoch is not None and wanted
 
 
 def _fly(setup: Setup, plan: Plan | truth.Feedback, summary: Summary) -> EarthCheckEntry:

@@ -14,12 +14,12 @@ from ..guidance._internal import start_from_target
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
 from ..plot._internal import MOST_POINTS
+from ._constraints import cone_of, stops_of, zone_of
 from ._job import MISS_COLUMNS
 from ._lengths import describe_bound, integration_error_for
 from ._methods import firing_level
 from ._path import FlownPath
 from ._report import Picture
-from ._safety import zone_of
 from ._setup import Setup
 from ._summary import GuidanceEntry
 
@@ -55,7 +55,7 @@ def _method_pictures(
         yield Picture(
             "Feedback", "The thrust, and the distance from the law's goal.", _render_png(*subplots)
         )
-    unconstrained = not (setup.problem.limits or (limits and limits.enforce))
+    unconstrained = not (setup.problem.limits or entry.waypoints or (limits and limits.enforce))
     if (
         table.method == "optimal"
         and isinstance(plan, Impulses)
@@ -97,6 +97,8 @@ def pictures(
     marks: dict[str, Any] = {
         "plan": plan if isinstance(plan, Plan) else None,
         "keep_out": zone_of(limits) if limits and limits.keep_out_m else None,
+        "constraints": [*stops_of(setup).values(), *filter(None, [cone_of(setup)])],
+        "curvilinear": "auto",
     }
     views = (
         lambda ax, view=view: plot.relative_orbit(path.flight, view, ax=ax, **marks)
@@ -105,8 +107,10 @@ def pictures(
     caption = "The deputy in the chief's frame, with no errors. The axes are not to one scale."
     yield Picture("Relative orbit", caption, _render_png(*views, last_in_3d=True))
     states = np.vstack([setup.problem.initial, path.mean_elements(setup.problem)])
+    box = setup.scenario.guidance.box_m
     planes = (
-        lambda ax, plane=plane: plot.roe(states, plane, target=target, ax=ax) for plane in _PLANES
+        lambda ax, plane=plane: plot.roe(states, plane, target=target, box=box, ax=ax)
+        for plane in _PLANES
     )
     caption = "With no errors." + " A jump is a burn." * isinstance(plan, Impulses)
     yield Picture("Mean relative elements", caption, _render_png(*planes))

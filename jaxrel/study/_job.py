@@ -13,8 +13,9 @@ from ..guidance._internal import NEAR_CIRCULAR, allowed_intervals, linearise
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
 from ..refine._internal import with_unused_slots
+from ._keeping import keeping_of
 from ._messages import prefix_errors
-from ._schema import Dispersion
+from ._schema import KEEPING, Dispersion
 from ._setup import Setup, period_of
 
 MISS_COLUMNS = [f"miss_{name}_m" for name in ROE_NAMES]
@@ -28,6 +29,7 @@ class ApproachSearch(NamedTuple):
     keep_out: safety.KeepOut
     coast: float
     panels: int
+    cone: safety.Cone | None
 
 
 class Job(NamedTuple):
@@ -45,6 +47,8 @@ class Job(NamedTuple):
         """Some seconds of work, so that little is lost and a cluster has pieces to share."""
         if isinstance(self.plan, truth.Feedback):
             return 2**9
+        if isinstance(self.plan, dispersion.StationKeeping):
+            return 2**8
         if first < self.drift_samples:
             return 2**11
         return 2**14 if self.approach or isinstance(self.plan, dispersion.Replanning) else 2**16
@@ -108,7 +112,9 @@ def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch |
         with prefix_errors("dispersion.replan and trim_orbits"):
             flown = dispersion.Replanning(with_unused_slots(plan, trims))
     drift_samples = 0
-    if limits and isinstance(plan, Plan) and plan.start_times.size:
+    if setup.scenario.guidance.method == KEEPING:
+        flown = keeping_of(setup)
+    elif limits and isinstance(plan, Plan) and plan.start_times.size:
         default = table.samples if limits.passive else _DRIFT_SAMPLES
         drift_samples = default if limits.drift_samples is None else limits.drift_samples
     return Job(
@@ -135,6 +141,8 @@ def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict
         "closest_time_s": nan_if_failed(flown.approach.time),
         "clearance": nan_if_failed(flown.approach.clearance),
     }
+    if flown.approach.cone_margin is not None:
+        columns["cone_margin_m"] = nan_if_failed(flown.approach.cone_margin)
     if job.problem.chief[1] < NEAR_CIRCULAR:
         reached = np.nan_to_num(flown.miss) + job.problem.target[None]
         columns["radial_normal_m"] = nan_if_failed(radial_normal_separations(job.problem, reached))
@@ -177,6 +185,11 @@ def fly_chunk(job: Job, indices: range) -> pa.Table:
             "clipped_burns": np.asarray(flown.clipped),
             **dict(zip(_STATE_COLUMNS, np.asarray(flown.final_states).T, strict=True)),
             **(_safety_columns(job, flown, ok) if job.approach else {}),
+            **(
+                {}
+                if flown.box_margin is None
+                else {"box_margin_m": np.asarray(flown.box_margin).min(axis=1)}
+            ),
             "failure": pa.array(names).take(pa.array(codes, mask=ok)),
         }
     )

@@ -9,19 +9,27 @@ import numpy as np
 
 from .. import guidance, maneuvers, orbits, refine
 from .._core import Status, throw_if_failed
-from ..guidance._internal import as_ranges, circular_status, drag_authority, start_from_target
+from ..guidance._internal import (
+    as_ranges,
+    circular_status,
+    drag_authority,
+    start_from_target,
+    with_duration,
+)
 from ..maneuvers._internal import Plan
 from ..refine._internal import with_unused_slots
 from ._lengths import describe_length, integration_error_for
 from ._messages import in_scenario_terms, prefix_errors
-from ._schema import ALONG_TRACK, MOST_BURNS, Actuator
-from ._setup import Setup, duration_key
+from ._schema import ALONG_TRACK, LIMIT_KEYS, MOST_BURNS, Actuator
+from ._setup import Setup, duration_key, ending_at
 
 _IMPULSIVE = {
     "optimal": guidance.optimal,
     "closed_form": guidance.closed_form,
     "phased_hohmann": guidance.phased_hohmann,
 }
+# A target that is a position moves as the duration does. It has so many tries to settle this near.
+_MOST_RETIMINGS, _SETTLED = 8, 2e-3
 _NEAREST_ARCS = functools.partial(refine.arcs, objective="nearest")
 
 
@@ -33,6 +41,7 @@ class LinearPlanning(NamedTuple):
     remedy: str = ""
     lower_bound: float | None = None
     wait: float | None = None
+    duration: float | None = None  # if the method chose it
 
 
 def thruster_of(table: Actuator | None) -> maneuvers.Thruster | None:
@@ -70,9 +79,8 @@ def firing_level(setup: Setup, actuator: Actuator) -> tuple[str, float]:
 
 def _constraining_keys(setup: Setup) -> str:
     table = setup.scenario.guidance
-    keys = table.given_keys(
-        "impulses", "forbidden_orbits", "forbidden_s", "max_delta_v_m_s", "max_burns"
-    )
+    own = "impulses", "forbidden_orbits", "forbidden_s", "thrust_in_eclipse"
+    keys = table.given_keys(*own, *LIMIT_KEYS)
     keys += ["axes"] * (table.axes != "rtn")
     return ", ".join([duration_key(setup.scenario), *(f"guidance.{key}" for key in keys)])
 
@@ -81,6 +89,15 @@ def _impulses(setup: Setup, planner: str) -> LinearPlanning:
     with prefix_errors(_constraining_keys(setup)):
         solution = _IMPULSIVE[planner](setup.problem)
     return LinearPlanning(solution.plan, refine.impulses, lower_bound=float(solution.lower_bound))
+
+
+def _with_level(plan: maneuvers.Burns, level: float) -> maneuvers.Burns:
+    """With nothing to do but for the forces, an empty burn still tells refinement its level."""
+    if plan.total_delta_v:
+        return plan
+    accelerations = np.array(plan.accelerations)
+    accelerations[:6] = 0, level, 0
+    return maneuvers.Burns(plan.starts, plan.durations * ~accelerations.any(axis=1), accelerations)
 
 
 def _finite_burns(setup: Setup, actuator: Actuator) -> LinearPlanning:
@@ -93,12 +110,41 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> LinearPlanning:
     thruster, (key, level) = thruster_of(actuator), acceleration_of(actuator)
     with prefix_errors(f"{key}, {_constraining_keys(setup)}"):
         plan = guidance.finite_burns(setup.problem, impulses, thruster or level).plan
-    if not plan.total_delta_v:
-        # With nothing to do but for the forces, an empty burn still tells refinement its level.
-        plan = maneuvers.Burns(
-            plan.starts, 0 * plan.durations, np.tile([0, level, 0], (len(plan.starts), 1))
-        )
-    return impulsive._replace(plan=plan, refine=functools.partial(refine.burns, thruster=thruster))
+    refinement = functools.partial(refine.burns, thruster=thruster)
+    return impulsive._replace(plan=_with_level(plan, level), refine=refinement)
+
+
+def _least_time(setup: Setup, solve: Callable[..., guidance.LowThrust]) -> guidance.LowThrust:
+    found = solve(setup.problem, objective="time")
+    if setup.scenario.target.roe_m:
+        return found
+    for _ in range(_MOST_RETIMINGS):
+        timed = ending_at(setup, float(found.duration)).problem
+        found = solve(with_duration(timed, setup.problem.duration), objective="time")
+        if abs(found.duration / timed.duration - 1) < _SETTLED:
+            return solve(timed)
+    raise ValueError(
+        "The least time does not settle, since the orbit through the target's position depends on "
+        "when that is reached. Give the target as roe_m."
+    )
+
+
+def _low_thrust(setup: Setup, actuator: Actuator) -> LinearPlanning:
+    table, thruster = setup.scenario.guidance, thruster_of(actuator)
+    key, level = acceleration_of(actuator)
+    eclipse = setup.scenario.epoch if table.thrust_in_eclipse is False else None
+
+    def solve(problem: guidance.Reconfiguration, **options: Any) -> guidance.LowThrust:
+        return guidance.low_thrust(problem, thruster or level, eclipse=eclipse, **options)
+
+    with prefix_errors(f"{key}, {_constraining_keys(setup)}"):
+        found = _least_time(setup, solve) if table.objective == "time" else solve(setup.problem)
+    return LinearPlanning(
+        _with_level(found.plan, level),
+        functools.partial(refine.burns, thruster=thruster),
+        lower_bound=float(found.lower_bound),
+        duration=float(found.duration) if table.objective == "time" else None,
+    )
 
 
 def _for_actuator(setup: Setup, actuator: Actuator, plan: maneuvers.Burns) -> Plan:
@@ -165,5 +211,10 @@ def plan_by_method(setup: Setup) -> LinearPlanning:
         raise ValueError(
             f"chief and guidance.method: {in_scenario_terms(Status[Status.not_circular])}"
         )
-    methods = {"finite_burns": _finite_burns, "on_off": _on_off, "input_shaping": _input_shaping}
+    methods = {
+        "finite_burns": _finite_burns,
+        "on_off": _on_off,
+        "input_shaping": _input_shaping,
+        "low_thrust": _low_thrust,
+    }
     return methods[method](setup, actuator)

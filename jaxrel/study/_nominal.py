@@ -1,6 +1,7 @@
 """Plan, refine and fly a scenario with no errors."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,16 +10,18 @@ from .._core import Numbers, Status
 from ..guidance._internal import required_mask
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan, burns_in_order
-from ..refine import History
+from ..refine import History, Refinement
+from ._constraints import constraints_of, describe_worst, waypoint_entries
 from ._feedback import build_loop, loop_to_entry, loop_warnings, tune_loop
+from ._keeping import plan_keeping
 from ._lengths import describe_length, integration_error_for
 from ._messages import in_scenario_terms, prefix_errors
-from ._methods import plan_by_method, thruster_of
+from ._methods import LinearPlanning, plan_by_method, thruster_of
 from ._path import FlownPath, path_of
 from ._plans import plan_to_entry
 from ._safety import nominal_approach, plan_safely
-from ._schema import ALONG_TRACK, FEEDBACK, FORMAT, REFINED_TOLERANCE
-from ._setup import Setup
+from ._schema import ALONG_TRACK, FEEDBACK, FORMAT, KEEPING, REFINED_TOLERANCE
+from ._setup import Setup, ending_at
 from ._summary import BodyEntry, GuidanceEntry, HistoryEntry, Planning, States, Summary
 
 # Called with a stage's name, the steps done, and the total.
@@ -37,34 +40,51 @@ def _history_entry(history: History) -> HistoryEntry:
     )
 
 
+def _refine(setup: Setup, first: LinearPlanning, entry: GuidanceEntry) -> tuple[Plan, str]:
+    """The refined plan, and any warning. What the refinement showed is added to the entry."""
+    limits, plan = setup.scenario.safety, first.plan
+    tolerance = min(REFINED_TOLERANCE, setup.scenario.target.tolerance_m or REFINED_TOLERANCE)
+    avoids_zone = limits and limits.enforce and limits.keep_out_m
+    if limits and avoids_zone:
+        entry.closest_before = nominal_approach(setup, limits, plan)
+    # Only impulses can be given a chance of entering the zone. Burns keep out with no errors.
+    by_chance = bool(avoids_zone) and isinstance(plan, Impulses)
+    constraints = constraints_of(setup, with_zone=not by_chance)
+    options: dict[str, Any] = {"tolerance": tolerance, "throw": False}
+    options |= {"constraints": list(constraints.values())} if constraints else {}
+    if limits and by_chance and isinstance(plan, Impulses):
+        refined = plan_safely(setup, limits, plan, **options)
+    else:
+        with prefix_errors("guidance"):
+            refined = first.refine(setup.problem, plan, setup.forces, **options)
+    if np.isnan(np.asarray(refined.miss)).any():
+        raise ValueError(f"deputy, target and forces: {in_scenario_terms(refined.message)}")
+    if isinstance(refined, Refinement):
+        entry.history = _history_entry(refined.history)
+        entry.unrefined_miss_m = entry.history.miss_m[0]
+    if constraints:
+        entry.waypoints = waypoint_entries(constraints, refined.margins, tolerance)
+    if refined.status == Status.constraint_broken:
+        return refined.plan, describe_worst(constraints, refined.margins, refined.worst)
+    remedy = first.remedy if refined.status == Status.not_converged else ""
+    return refined.plan, remedy or refined.message
+
+
 def _plan_open_loop(setup: Setup, progress: Progress) -> Planning:
-    table, limits = setup.scenario.guidance, setup.scenario.safety
     progress("Planning", 0, 1)
     first = plan_by_method(setup)
     progress("Planning", 1, 1)
     plan, warning = first.plan, ""
     entry = GuidanceEntry(
-        method=table.method,
+        method=setup.scenario.guidance.method,
         total_delta_v_m_s=float(plan.total_delta_v),
         linear_lower_bound_m_s=first.lower_bound,
         wait_s=first.wait,
+        least_duration_s=first.duration,
     )
-    if table.refine:
+    if setup.scenario.guidance.refine:
         progress("Refining", 0, 1)
-        tolerance = min(REFINED_TOLERANCE, setup.scenario.target.tolerance_m or REFINED_TOLERANCE)
-        if limits and limits.enforce and isinstance(plan, Impulses):
-            entry.closest_before = nominal_approach(setup, limits, plan)
-            safe = plan_safely(setup, limits, plan, tolerance)
-            plan, warning = safe.plan, safe.message
-        else:
-            refined = first.refine(
-                setup.problem, plan, setup.forces, tolerance=tolerance, throw=False
-            )
-            if np.isnan(np.asarray(refined.miss)).any():
-                raise ValueError(f"deputy, target and forces: {in_scenario_terms(refined.message)}")
-            plan, entry.history = refined.plan, _history_entry(refined.history)
-            entry.unrefined_miss_m = entry.history.miss_m[0]
-            warning = (refined.status == Status.not_converged and first.remedy) or refined.message
+        plan, warning = _refine(ending_at(setup, first.duration), first, entry)
         progress("Refining", 1, 1)
     stored = plan_to_entry(burns_in_order(plan))
     return Planning(plan=stored, guidance=entry, warnings=[warning] if warning else [])
@@ -72,9 +92,13 @@ def _plan_open_loop(setup: Setup, progress: Progress) -> Planning:
 
 def plan_scenario(setup: Setup, progress: Progress) -> Planning:
     table = setup.scenario.guidance
-    if table.method not in FEEDBACK:
+    if table.method not in (*FEEDBACK, KEEPING):
         return _plan_open_loop(setup, progress)
     progress("Planning", 0, 1)
+    if table.method == KEEPING:
+        planning = plan_keeping(setup)
+        progress("Planning", 1, 1)
+        return planning
     loop = build_loop(setup)
     progress("Planning", 1, 1)
     if table.refine:
@@ -114,6 +138,10 @@ def nominal_summary(setup: Setup, planning: Planning, end: truth.Trajectory) -> 
     resolved = scenario.model_dump(mode="json", exclude_none=True)
     worst = np.abs(miss * required_mask(problem)).max()
     met = None if tolerance is None else bool(worst <= tolerance)
+    if tolerance and (stops := planning.guidance.waypoints):
+        met = met and all(each.is_met(tolerance) for each in stops)
+    if keeping := planning.guidance.station_keeping:
+        met = keeping.stays_inside
     tilt = np.abs(miss[4:]).max()
     if thruster := thruster_of(scenario.actuator):
         flown.propellant_kg = float(thruster.propellant(spent))

@@ -40,12 +40,15 @@ class Picture(NamedTuple):
 
 def _as_toml(tables: dict[str, Any], prefix: str = "") -> Iterator[str]:
     """A scenario's values are all such that JSON writes them as TOML does."""
-    for key, value in tables.items():
-        if not isinstance(value, dict):
-            yield f"{key} = " + json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    inner = []
     for key, value in tables.items():
         if isinstance(value, dict):
-            yield from ["", f"[{prefix}{key}]", *_as_toml(value, f"{prefix}{key}.")]
+            inner += ["", f"[{prefix}{key}]", *_as_toml(value, f"{prefix}{key}.")]
+        elif isinstance(value, list) and any(isinstance(each, dict) for each in value):
+            inner += [line for each in value for line in ("", f"[[{key}]]", *_as_toml(each))]
+        else:
+            yield f"{key} = " + json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    yield from inner
 
 
 def _figure(picture: Picture) -> str:

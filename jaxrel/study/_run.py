@@ -11,6 +11,7 @@ from .._core import SolverError, require_x64
 from ..formats._internal import write_whole
 from ..maneuvers._internal import Plan
 from ._cluster import Executor
+from ._constraints import coast_time, cone_of, stops_of, zone_of
 from ._earth_check import check_under_earth, wants_earth_check
 from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, lock_folder
@@ -21,9 +22,9 @@ from ._path import FlownPath
 from ._record import record_of, require_same_study
 from ._report import report
 from ._result import Result, restore_plan_or_loop
-from ._safety import coast_time, nominal_safety, require_measurable, verdict, zone_of
+from ._safety import nominal_safety, require_measurable, verdict
 from ._scenario import read_tables, validate_scenario
-from ._setup import Setup, set_up
+from ._setup import Setup, ending_at, set_up
 from ._spread import dispersion_entry, sampled_safety
 from ._summary import Planning, Summary
 
@@ -36,6 +37,8 @@ def _ignore_progress(stage: str, done: int, total: int) -> None:
 
 def _check_before_planning(setup: Setup) -> Setup:
     """Refuse now what would otherwise fail only after the planning."""
+    stops_of(setup)
+    cone_of(setup)
     if table := setup.scenario.dispersion:
         errors_of(table)
         trim_times(setup, table)
@@ -45,13 +48,14 @@ def _check_before_planning(setup: Setup) -> Setup:
 
 
 def _run_nominal(
-    setup: Setup, store: Store, progress: Progress
-) -> tuple[Summary, Plan | truth.Feedback, FlownPath]:
+    given: Setup, store: Store, progress: Progress
+) -> tuple[Summary, Setup, Plan | truth.Feedback, FlownPath]:
     """A resumed study keeps its plan to the last bit, even on another machine."""
     if store.record:
         planning = Planning.from_json(store.record["planned"])
     else:
-        planning = plan_scenario(setup, progress)
+        planning = plan_scenario(given, progress)
+    setup = ending_at(given, planning.guidance.least_duration_s)
     plan = restore_plan_or_loop(setup, planning.plan)
     path = fly_nominal(setup, plan, progress)
     summary = nominal_summary(setup, planning, path.end)
@@ -65,8 +69,8 @@ def _run_nominal(
         summary.safety = nominal_safety(setup, limits, plan)
         progress("Checking safety", 1, 1)
     if not store.record:
-        store.begin(record_of(setup, planning.model_dump(), files_of(setup, plan)))
-    return summary, plan, path
+        store.begin(record_of(given, planning.model_dump(), files_of(setup, plan)))
+    return summary, setup, plan, path
 
 
 def _disperse(job: Job, samples: int, store: Store, executor: Executor, progress: Progress) -> None:
@@ -94,7 +98,9 @@ def _add_samples(
     assert table is not None
     approach = None
     if limits and summary.safety:
-        approach = ApproachSearch(zone_of(limits), coast_time(setup, limits), summary.safety.panels)
+        approach = ApproachSearch(
+            zone_of(limits), coast_time(setup, limits), summary.safety.panels, cone_of(setup)
+        )
     job = job_of(setup, plan, approach)
     _disperse(job, table.samples, store, executor, progress)
     progress("Statistics", 0, 1)
@@ -178,7 +184,7 @@ def run(
             if store.record:
                 require_same_study(setup, store, store.record)
         with prefix_errors(name):
-            summary, plan, path = _run_nominal(setup, store, progress)
+            summary, setup, plan, path = _run_nominal(setup, store, progress)
         if setup.scenario.dispersion:
             _add_samples(summary, setup, plan, store, executor, progress)
         if (limits := setup.scenario.safety) and summary.safety:

@@ -13,11 +13,20 @@ from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
 from ..safety._internal import ResolvedApproach, resolve_approach
 from ..truth._internal import as_keyword, cut_offs
+from ._constraints import coast_time, cone_of, zone_of
 from ._job import errors_of, radial_normal_separations
 from ._messages import in_scenario_terms, prefix_errors
 from ._schema import Safety
-from ._setup import Setup, period_of
-from ._summary import ApproachEntry, FreeDriftEntry, Risk, SafetyEntry, SampledSafety, Separation
+from ._setup import Setup
+from ._summary import (
+    ApproachEntry,
+    ConeEntry,
+    FreeDriftEntry,
+    Risk,
+    SafetyEntry,
+    SampledSafety,
+    Separation,
+)
 
 # J2 turns δe by about a degree between so many samples of the longest flight.
 _SEPARATION_SAMPLES = 512
@@ -31,16 +40,6 @@ def require_measurable(setup: Setup, limits: Safety) -> None:
         )
     if limits.coast_orbits > MOST_ORBITS:
         raise ValueError(f"safety.coast_orbits is over the limit of {MOST_ORBITS}. Shorten it.")
-
-
-def zone_of(limits: Safety) -> safety.KeepOut:
-    """With no zone in the scenario, a sphere of one metre, so that a clearance is a distance."""
-    size = limits.keep_out_m or [1.0]
-    return safety.KeepOut(size if len(set(size)) > 1 else size[0], limits.centre_m)
-
-
-def coast_time(setup: Setup, limits: Safety) -> float:
-    return limits.coast_orbits * period_of(setup.problem)
 
 
 class _Flight(NamedTuple):
@@ -58,7 +57,7 @@ def _flight(setup: Setup, limits: Safety) -> _Flight:
 
 
 def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> ResolvedApproach:
-    found = resolve_approach(*_flight(setup, limits), plan, zone_of(limits))
+    found = resolve_approach(*_flight(setup, limits), plan, zone_of(limits), cone_of(setup))
     if message := found.approach.message:
         raise ValueError(f"safety.coast_orbits and guidance: {in_scenario_terms(message)}")
     return found
@@ -125,7 +124,11 @@ def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
             )
             for k in range(burns)
         ]
+    cone = None
+    if found.cone_margin is not None and found.cone_time is not None:
+        cone = ConeEntry(margin_m=float(found.cone_margin), time_s=float(found.cone_time))
     return SafetyEntry(
+        cone=cone,
         closest=_approach_entry(found, limits),
         free_drift=drifts,
         radial_normal=_stage_separations(setup, limits, plan),
@@ -133,10 +136,8 @@ def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
     )
 
 
-def plan_safely(setup: Setup, limits: Safety, plan: Impulses, tolerance: float) -> refine.SafePlan:
-    table = setup.scenario.dispersion
-    options: dict[str, Any] = {"passive": limits.passive, "tolerance": tolerance, "throw": False}
-    if table:
+def plan_safely(setup: Setup, limits: Safety, plan: Impulses, **options: Any) -> refine.SafePlan:
+    if table := setup.scenario.dispersion:
         # Another seed keeps the study's own samples fresh.
         options |= {
             "errors": errors_of(table),
@@ -150,6 +151,7 @@ def plan_safely(setup: Setup, limits: Safety, plan: Impulses, tolerance: float) 
             zone_of(limits),
             forces=setup.forces,
             coast=coast_time(setup, limits),
+            passive=limits.passive,
             **options,
         )
 
@@ -200,6 +202,10 @@ def verdict(limits: Safety, entry: SafetyEntry) -> Verdict:
     drifting = broken if limits.passive else warnings
     if entry.closest.enters_zone:
         broken.append("The nominal flight enters the keep-out zone.")
+    if (cone := entry.cone) and cone.margin_m < 0:
+        broken.append(
+            f"The nominal flight leaves the cone, by {-cone.margin_m:.3g} m at {cone.time_s:.0f} s."
+        )
     for how, approaches in (
         ("if it misses burn", [each.missed for each in entry.free_drift]),
         ("if it stops before burn", [each.abandoned for each in entry.free_drift]),
@@ -217,6 +223,7 @@ def verdict(limits: Safety, entry: SafetyEntry) -> Verdict:
     samples = entry.samples or SampledSafety()
     for sampled, what, is_drift in (
         (samples.closest, "enter the keep-out zone", False),
+        (samples.cone, "leave the cone", False),
         (samples.radial_normal, "end under safety.min_radial_normal_m", False),
         (samples.free_drift, "enter the keep-out zone, as planned or in a free drift", True),
     ):
@@ -232,5 +239,5 @@ def verdict(limits: Safety, entry: SafetyEntry) -> Verdict:
             broken.append(breach)
         elif doubt := _doubt(counted, key, risk, limits.max_probability):
             doubts.append(doubt)
-    shown = bool(limits.given_keys("keep_out_m", "min_radial_normal_m")) and not doubts
+    shown = bool(limits.given_keys("keep_out_m", "min_radial_normal_m", "cone")) and not doubts
     return Verdict(False if broken else shown or None, broken, warnings + doubts)

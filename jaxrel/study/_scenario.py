@@ -50,24 +50,25 @@ def resolve_path(file: str, folder: Path) -> Path:
     return path.resolve()
 
 
+def _tables_in(annotation: Any) -> list[type[Table]]:
+    if inner := typing.get_args(annotation):
+        return [table for each in inner for table in _tables_in(each)]
+    return [annotation] if isinstance(annotation, type) and issubclass(annotation, Table) else []
+
+
 def _known_keys(
     table: type[Table] = Scenario, prefix: tuple[str, ...] = ()
 ) -> list[tuple[str, ...]]:
     keys = []
     for name, field in table.model_fields.items():
         keys.append((*prefix, name))
-        for kind in (field.annotation, *typing.get_args(field.annotation)):
-            if (
-                typing.get_origin(kind) is None
-                and isinstance(kind, type)
-                and issubclass(kind, Table)
-            ):
-                keys += _known_keys(kind, (*prefix, name))
+        for inner in _tables_in(field.annotation):
+            keys += _known_keys(inner, (*prefix, name))
     return keys
 
 
 def _suggestion(location: tuple[Any, ...]) -> str:
-    *table, key = location
+    *table, key = (part for part in location if not isinstance(part, int))
     known = _known_keys()
     siblings = [each[-1] for each in known if list(each[:-1]) == table]
     if elsewhere := [".".join(each) for each in known if each[-1] == key]:
@@ -85,6 +86,8 @@ def _describe(error: ValidationError) -> str:
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
         text = f"is not a known key. {_suggestion(fault['loc'])}"
+    elif fault["loc"] == ("waypoint",) and fault["type"] == "list_type":
+        text = "may come many times, so put its name in double square brackets: [[waypoint]]"
     elif fault["type"] in _FAULTS:
         text = _FAULTS[fault["type"]].format(input=fault["input"], **fault.get("ctx", {}))
     else:

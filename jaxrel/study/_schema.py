@@ -1,5 +1,6 @@
 """The scenario format. Each key names its unit."""
 
+import math
 import re
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
@@ -9,8 +10,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 FORMAT = 1
 REFINED_TOLERANCE = 0.01
 _MOST_SAMPLES = 10**9
-_MOST_WINDOWS = 1000
-MOST_BURNS = 100
+_MOST_WINDOWS, _MOST_WAYPOINTS = 1000, 100
+MOST_BURNS = 1000
 # Enforcing flies 60 over this many samples in one process, which cannot be resumed.
 _LEAST_ENFORCED = 1e-5
 
@@ -22,10 +23,16 @@ Method = Literal[
     "on_off",
     "lroe_feedback",
     "euler_feedback",
+    "low_thrust",
+    "station_keeping",
 ]
 ALONG_TRACK = ("on_off", "input_shaping")
 FEEDBACK = ("lroe_feedback", "euler_feedback")
 _IMPULSIVE = ("optimal", "closed_form")
+_CONSTRAINED = (*_IMPULSIVE, "finite_burns", "low_thrust")
+_WITH_CONSTRAINTS = 'guidance.method = "optimal", "closed_form", "finite_burns" or "low_thrust"'
+KEEPING = "station_keeping"
+LIMIT_KEYS = "max_delta_v_m_s", "min_spacing_s", "max_burns", "min_delta_v_m_s"
 _WITH_IMPULSES = 'guidance.method = "optimal" or "closed_form"'
 # The keys of [guidance] that only some methods take.
 _OWN_KEYS = {
@@ -33,9 +40,9 @@ _OWN_KEYS = {
     "wait_s": ("input_shaping",),
     "reset_orbits": ("lroe_feedback",),
     **dict.fromkeys(("gains", "start_s", "sample_period_s", "dead_band_m_s2"), FEEDBACK),
-    **dict.fromkeys(
-        ("forbidden_orbits", "forbidden_s", "max_burns"), (*_IMPULSIVE, "finite_burns")
-    ),
+    **dict.fromkeys(("forbidden_orbits", "forbidden_s", *LIMIT_KEYS), (*_CONSTRAINED, KEEPING)),
+    **dict.fromkeys(("objective", "thrust_in_eclipse"), ("low_thrust",)),
+    **dict.fromkeys(("box_m", "cycle_orbits"), (KEEPING,)),
 }
 
 
@@ -153,6 +160,31 @@ class Target(Relative):
         return self
 
 
+class Waypoint(Table):
+    time_orbits: Sigma | None = None
+    time_s: Sigma | None = None
+    rtn_m: Three | None = None
+    rtn_m_s: Three | None = None
+    roe_m: Six | None = None
+    hold_orbits: Positive | None = None
+    hold_s: Positive | None = None
+    hold_radius_m: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "Waypoint":
+        self.require_one_form(("time_orbits",), ("time_s",))
+        self.require_one_form(("rtn_m",), ("roe_m",))
+        self.require_one_form(("hold_orbits",), ("hold_s",), optional=True)
+        holds = self.given_keys("hold_orbits", "hold_s")
+        if self.roe_m and (keys := [*self.given_keys("rtn_m_s"), *holds]):
+            raise ValueError(f"has {keys[0]}, which goes with rtn_m. Give that in place of roe_m")
+        if holds and not self.hold_radius_m:
+            raise ValueError(f"has {holds[0]}, so add hold_radius_m")
+        if self.hold_radius_m and not holds:
+            raise ValueError("has hold_radius_m, so add hold_orbits or hold_s")
+        return self
+
+
 class Guidance(Table):
     method: Annotated[Method, _AnyCase] = "optimal"
     impulses: Annotated[Literal["optimal", "closed_form", "phased_hohmann"], _AnyCase] | None = None
@@ -171,11 +203,21 @@ class Guidance(Table):
     max_delta_v_m_s: Positive | None = None
     min_spacing_s: Positive | None = None
     max_burns: Annotated[int, Field(ge=1, le=MOST_BURNS)] | None = None
+    min_delta_v_m_s: Positive | None = None
+    objective: Annotated[Literal["delta_v", "time"], _AnyCase] | None = None
+    thrust_in_eclipse: bool | None = None
+    box_m: Annotated[list[Positive], Field(min_length=6, max_length=6)] | None = None
+    cycle_orbits: Annotated[float, Field(ge=0.5)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> "Guidance":
         self.require_one_form(("forbidden_orbits",), ("forbidden_s",), optional=True)
-        self.require_one_form(("max_delta_v_m_s", "min_spacing_s", "max_burns"), optional=True)
+        if (self.min_delta_v_m_s or 0.0) >= (self.max_delta_v_m_s or math.inf):
+            raise ValueError("has min_delta_v_m_s at or above max_delta_v_m_s. Lower it")
+        if self.method == KEEPING and not self.box_m:
+            raise ValueError(f'has method = "{KEEPING}", so add box_m')
+        if self.method == KEEPING and self.refine:
+            raise ValueError(f'has method = "{KEEPING}", which corrects itself. Remove refine')
         for key in self.given_keys("forbidden_orbits", "forbidden_s"):
             if backward := [window for window in getattr(self, key) if window[0] > window[1]]:
                 raise ValueError(f"has the window {backward[0]} in {key}. Put its start first")
@@ -371,6 +413,22 @@ class Dispersion(Table):
         return self
 
 
+class Cone(Table):
+    axis: Three
+    half_angle_deg: Annotated[float, Field(gt=0, le=90)]
+    from_s: Sigma | None = None
+    within_m: Positive | None = None
+    reserve_deg: Sigma | None = None
+
+    @model_validator(mode="after")
+    def _has_an_inside(self) -> "Cone":
+        if not any(self.axis):
+            raise ValueError("has an axis of zero. Give the direction from the chief")
+        if (self.reserve_deg or 0.0) >= self.half_angle_deg:
+            raise ValueError("has reserve_deg at or above half_angle_deg. Lower it")
+        return self
+
+
 class Safety(Table):
     keep_out_m: Sizes | None = None
     centre_m: Three | None = None
@@ -380,6 +438,7 @@ class Safety(Table):
     passive: bool = False
     enforce: bool = False
     drift_samples: Annotated[int, Field(ge=0, le=_MOST_SAMPLES)] | None = None
+    cone: Cone | None = None
 
     @model_validator(mode="after")
     def _has_a_limit(self) -> "Safety":
@@ -387,17 +446,22 @@ class Safety(Table):
             raise ValueError(
                 "has passive, which drift_samples = 0 would leave untested. Remove one"
             )
-        if self.enforce and (self.max_probability or 1) < _LEAST_ENFORCED:
+        if self.enforce and self.keep_out_m and (self.max_probability or 1) < _LEAST_ENFORCED:
             raise ValueError(
                 f"has enforce, which takes a max_probability of {_LEAST_ENFORCED:g} or more. For "
                 "less, enforce a larger zone, and then show the risk with enough samples"
             )
-        for key in ("centre_m", "enforce"):
-            if getattr(self, key) and not self.keep_out_m:
-                raise ValueError(f"has {key}, so add keep_out_m")
-        for key in ("max_probability", "passive"):
-            if getattr(self, key) and not self.given_keys("keep_out_m", "min_radial_normal_m"):
-                raise ValueError(f"has {key}, so add keep_out_m or min_radial_normal_m")
+        needs = {
+            "centre_m": ("keep_out_m",),
+            "enforce": ("keep_out_m", "cone"),
+            "passive": ("keep_out_m", "min_radial_normal_m"),
+            "max_probability": ("keep_out_m", "min_radial_normal_m", "cone"),
+        }
+        for key, others in needs.items():
+            if getattr(self, key) and not self.given_keys(*others):
+                raise ValueError(f"has {key}, so add {' or '.join(others)}")
+        if self.cone and self.cone.reserve_deg and not self.enforce:
+            raise ValueError("has cone.reserve_deg, which is for planning. Add enforce = true")
         return self
 
 
@@ -419,6 +483,46 @@ class Scenario(Table):
     dispersion: Dispersion | None = None
     safety: Safety | None = None
     export: Export | None = None
+    waypoint: Annotated[list[Waypoint], Field(max_length=_MOST_WAYPOINTS)] | None = None
+
+    @property
+    def _is_refined_with_constraints(self) -> bool:
+        return self.guidance.method in _CONSTRAINED and self.guidance.refine is not False
+
+    @model_validator(mode="after")
+    def _waypoints_are_kept(self) -> "Scenario":
+        if not self.waypoint:
+            return self
+        if not self._is_refined_with_constraints:
+            raise ValueError(
+                f"[[waypoint]] needs {_WITH_CONSTRAINTS}, and refine. Change or remove one"
+            )
+        if self.guidance.objective == "time":
+            raise ValueError(
+                '[[waypoint]] fixes times, so it needs guidance.objective = "delta_v". Change that'
+            )
+        if self.dispersion and self.dispersion.replan:
+            raise ValueError(
+                "dispersion.replan aims at the target alone, and would drop [[waypoint]]. Remove "
+                "one, or run each leg as a scenario of its own"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _suits_the_method(self) -> "Scenario":
+        if self.guidance.thrust_in_eclipse is False and not self._is_dated:
+            raise ValueError(
+                "guidance.thrust_in_eclipse needs an epoch and the Earth, to place the Sun. Add an "
+                "epoch, or remove it"
+            )
+        if self.guidance.method == KEEPING and self.target.tolerance_m:
+            raise ValueError("Station keeping is judged by its box. Remove target.tolerance_m")
+        return self
+
+    @property
+    def _is_dated(self) -> bool:
+        dated = self.epoch or self.chief.file or self.deputy.file
+        return bool(dated) and self.forces.body == "earth"
 
     @model_validator(mode="after")
     def _errors_can_act(self) -> "Scenario":
@@ -430,7 +534,7 @@ class Scenario(Table):
             if not self.forces.drag:
                 raise ValueError(f"dispersion.{key} needs a [forces.drag] table. Add one")
         for key in table.given_keys("navigation_position_sigma_m", "navigation_velocity_sigma_m_s"):
-            if not (table.replan or self.guidance.sample_period_s):
+            if not (table.replan or self.guidance.sample_period_s or self.guidance.box_m):
                 raise ValueError(
                     f"dispersion.{key} needs a loop that makes estimates. Set dispersion.replan "
                     "for impulses, or guidance.sample_period_s for feedback"
@@ -447,23 +551,27 @@ class Scenario(Table):
             raise ValueError(
                 "safety.passive needs burns that can fail, and feedback has none. Remove it"
             )
+        if self.guidance.method == KEEPING and (limits.passive or limits.drift_samples):
+            raise ValueError(
+                "Station keeping has no fixed burns whose failures could be flown. Remove "
+                "safety.passive and safety.drift_samples"
+            )
         if limits.enforce:
-            if self.guidance.method not in _IMPULSIVE or self.guidance.refine is False:
+            if not self._is_refined_with_constraints:
                 raise ValueError(
-                    f"safety.enforce needs {_WITH_IMPULSES}, and refine. Change or remove one"
+                    f"safety.enforce needs {_WITH_CONSTRAINTS}, and refine. Change or remove one"
                 )
             if self.dispersion and self.dispersion.replan:
                 raise ValueError(
                     "safety.enforce is for a plan flown open loop. Remove dispersion.replan"
                 )
-            if self.dispersion and not limits.max_probability:
+            if self.dispersion and limits.keep_out_m and not limits.max_probability:
                 raise ValueError("safety.enforce needs safety.max_probability, to aim at. Add it")
         return self
 
     @model_validator(mode="after")
     def _can_export(self) -> "Scenario":
-        dated = self.epoch or self.chief.file or self.deputy.file
-        if self.export and not (dated and self.forces.body == "earth"):
+        if self.export and not self._is_dated:
             raise ValueError(
                 "[export] is for CCSDS files, which need an epoch and the Earth. Add an epoch, or "
                 "remove the table"
@@ -480,7 +588,7 @@ class Scenario(Table):
             )
         if by_drag and not self.forces.drag:
             raise ValueError("actuator.chief_range_m2_kg needs a [forces.drag] table. Add one")
-        if self.guidance.method in _IMPULSIVE:
+        if self.guidance.method in (*_IMPULSIVE, KEEPING):
             if self.actuator:
                 raise ValueError(f'{method} ignores [actuator]. Remove that, or use "finite_burns"')
         elif not self.actuator and self.guidance.method not in FEEDBACK:

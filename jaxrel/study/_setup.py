@@ -16,7 +16,16 @@ from ._forces import forces_of, resolve_forces
 from ._inspect import NEAR_EQUATOR, epoch_warnings
 from ._messages import collect_warnings, prefix_errors
 from ._scenario import resolve_path
-from ._schema import ALONG_TRACK, FEEDBACK, REFINED_TOLERANCE, Dispersion, Relative, Scenario
+from ._schema import (
+    ALONG_TRACK,
+    FEEDBACK,
+    KEEPING,
+    LIMIT_KEYS,
+    REFINED_TOLERANCE,
+    Dispersion,
+    Relative,
+    Scenario,
+)
 
 _LOOSE_TOLERANCE = 1.0
 # A share of the radius at perigee.
@@ -112,8 +121,8 @@ def _problem(
         period = float(orbits.period(chief[0], forces.body))
     duration, forbidden = _duration_and_windows(scenario, period)
     limits = None
-    if table.max_delta_v_m_s and table.min_spacing_s and table.max_burns:
-        limits = guidance.BurnLimits(table.max_delta_v_m_s, table.min_spacing_s, table.max_burns)
+    if table.given_keys(*LIMIT_KEYS):
+        limits = guidance.BurnLimits(*(getattr(table, key) for key in LIMIT_KEYS))
 
     def problem(coordinates: str, initial: Any, target: Any) -> guidance.Reconfiguration:
         retrograde = coordinates == "equinoctial" and bool(chief[2] > np.pi / 2)
@@ -158,6 +167,22 @@ def _problem(
         coordinates, values = "equinoctial", mean_ends("equinoctial")
     with prefix_errors("deputy, target and guidance.coordinates"):
         return problem(coordinates, *values)
+
+
+def ending_at(setup: Setup, duration: float | None) -> Setup:
+    """With the problem for another duration, if one is given. The scenario stays as it was."""
+    if duration is None:
+        return setup
+    scenario, problem = setup.scenario, setup.problem
+    timed = {"duration_s": duration, "duration_orbits": None}
+    ends = {
+        "deputy": scenario.deputy.model_copy(update={"roe_m": problem.initial.tolist()}),
+        "target": scenario.target.model_copy(update=timed),
+    }
+    problem = _problem(
+        scenario.model_copy(update=ends), np.asarray(problem.chief), None, setup.forces
+    )
+    return setup._replace(problem=problem)
 
 
 def _file_covariance(role: str, each: Orbit, epoch: datetime) -> np.ndarray | None:
@@ -244,7 +269,7 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
             if epoch and isinstance(each, formats.Ephemeris):
                 warnings += covariance_warnings(each, epoch)
     method, refine = scenario.guidance.method, scenario.guidance.refine
-    refine = method not in FEEDBACK if refine is None else refine
+    refine = method not in (*FEEDBACK, KEEPING) if refine is None else refine
     tolerance = scenario.target.tolerance_m or _default_tolerance(method, refine)
     resolved["target"] = scenario.target.model_copy(update={"tolerance_m": tolerance})
     resolved["guidance"] = scenario.guidance.model_copy(

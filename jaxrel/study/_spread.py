@@ -9,6 +9,7 @@ import pyarrow as pa
 from .. import dispersion, truth
 from .._core import Status
 from ..dispersion._internal import BUDGET_LEVEL, RESOLVED, shares_of, variances_by_source
+from ..guidance._internal import YEAR
 from ._job import MISS_COLUMNS, Job
 from ._messages import in_scenario_terms
 from ._schema import Safety
@@ -48,7 +49,8 @@ def _sources(
     job: Job, samples: int, variances: np.ndarray
 ) -> tuple[dict[str, VarianceShares] | None, list[str]]:
     """Each error's shares, or `None` and a warning if together they miss the `variances`."""
-    count = min(samples, _SOURCE_LOOPS if isinstance(job.plan, truth.Feedback) else _SOURCE_SAMPLES)
+    is_loop = isinstance(job.plan, truth.Feedback | dispersion.StationKeeping)
+    count = min(samples, _SOURCE_LOOPS if is_loop else _SOURCE_SAMPLES)
     watch = job.approach._asdict() if job.approach else {}
     flight = job.problem, job.plan, job.errors, count, job.seed, job.forces
     each = variances_by_source(*flight, **watch)
@@ -98,6 +100,12 @@ def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[Dispersion
         entry.delta_v_mean_m_s = float(moments.mean[6])
         entry.delta_v_quantiles_m_s = levels[:, 6].tolist()
         entry.delta_v_99_m_s = levels[_LEVELS == BUDGET_LEVEL, 6].item()
+    if isinstance(job.plan, dispersion.StationKeeping):
+        entry.box = _sampled_distance(chunks, samples, "box_margin_m", "box_margin_m", 0.0)
+        per_year = YEAR / float(job.problem.duration)
+        entry.delta_v_per_year_quantiles_m_s = [
+            per_year * x for x in entry.delta_v_quantiles_m_s or []
+        ] or None
     if count > 1:
         std = np.sqrt(np.diag(moments.covariance))
         entry.miss_std_roe_m = std[:6].tolist()
@@ -144,6 +152,8 @@ def sampled_safety(
         entry.free_drift = _sampled_distance(
             chunks, drifted, "drift_distance_m", "drift_clearance", inside
         )
+    if (inside_cone := "cone_margin_m") in columns:
+        entry.cone = _sampled_distance(chunks, samples, inside_cone, inside_cone, 0.0)
     if (across := "radial_normal_m") in columns:
         entry.radial_normal = _sampled_distance(
             chunks, samples, across, across, limits.min_radial_normal_m

@@ -86,10 +86,30 @@ class HistoryEntry(_Entry):
     miss_m: Vector
 
 
+class WaypointEntry(_Entry):
+    time_s: float
+    miss_m: float
+    hold_margin_m: float | None = None
+
+    def is_met(self, tolerance: float) -> bool:
+        return self.miss_m <= tolerance and (self.hold_margin_m or 0.0) >= 0
+
+
+class KeepingEntry(_Entry):
+    cycles: int
+    delta_v_per_year_m_s: float
+    box_margin_m: Vector
+
+    @property
+    def stays_inside(self) -> bool:
+        return min(self.box_margin_m) >= 0
+
+
 class GuidanceEntry(_Entry):
     _optional = (
         *("total_delta_v_m_s", "linear_lower_bound_m_s", "wait_s"),
         *("unrefined_miss_m", "history", "closest_before"),
+        *("least_duration_s", "waypoints", "station_keeping"),
     )
 
     method: str
@@ -99,6 +119,9 @@ class GuidanceEntry(_Entry):
     unrefined_miss_m: float | None = None
     history: HistoryEntry | None = None
     closest_before: ApproachEntry | None = None
+    least_duration_s: float | None = None
+    waypoints: list[WaypointEntry] | None = None
+    station_keeping: KeepingEntry | None = None
 
 
 class Planning(_Entry):
@@ -139,18 +162,29 @@ class SampledApproach(SampledDistance):
 
 
 class SampledSafety(_Entry):
+    _optional = ("cone",)
+
     closest: SampledApproach | None = None
     free_drift: SampledDistance | None = None
     radial_normal: SampledDistance | None = None
+    cone: SampledDistance | None = None
+
+
+class ConeEntry(_Entry):
+    margin_m: float
+    time_s: float
 
 
 class SafetyEntry(_Entry):
+    _optional = ("cone",)
+
     closest: ApproachEntry
     free_drift: list[FreeDriftEntry]
     radial_normal: list[Separation] | None
     panels: int
     samples: SampledSafety | None = None
     broken: list[str] = []
+    cone: ConeEntry | None = None
 
 
 class VarianceShares(_Entry):
@@ -165,6 +199,8 @@ class WorstSamples(_Entry):
 
 class DispersionEntry(_Entry):
     """A statistic is `None` if too few samples succeeded."""
+
+    _optional = "box", "delta_v_per_year_quantiles_m_s"
 
     samples: int
     seed: int
@@ -181,6 +217,8 @@ class DispersionEntry(_Entry):
     delta_v_std_m_s: float | None = None
     sources: dict[str, VarianceShares] | None = None
     worst: WorstSamples
+    box: SampledDistance | None = None
+    delta_v_per_year_quantiles_m_s: Vector | None = None
 
 
 class EarthCheckEntry(_Entry):

@@ -14,14 +14,36 @@ from ._summary import (
     SampledSafety,
     Summary,
     VarianceShares,
+    WaypointEntry,
 )
 
 _AXES = "radial", "along", "normal"
+# A longer plan is shown by its two ends.
+_MOST_ROWS = 100
 
 
 def _plan_row(times: list[float], values: list[float], style: str = "z.4g") -> list[str]:
     """Times in seconds, then the other values in thousandths of their unit."""
     return [*(f"{time:.2f}" for time in times), *(f"{1e3 * x:{style}}" for x in values)]
+
+
+def _shortened(rows: list[list[str]]) -> list[list[str]]:
+    return rows if len(rows) <= _MOST_ROWS else [*rows[:10], ["..."] * len(rows[0]), *rows[-10:]]
+
+
+def _waypoints_table(summary: Summary, stops: list[WaypointEntry]) -> Table:
+    decimals = decimals_above(integration_error_of(summary))
+
+    def metres(length: float | None) -> str:
+        return "" if length is None else f"{length:z.{decimals}f}"
+
+    return Table(
+        ["waypoint", "time s", "miss m", "hold margin m"],
+        [
+            [str(k), f"{each.time_s:.2f}", metres(each.miss_m), metres(each.hold_margin_m)]
+            for k, each in enumerate(stops)
+        ],
+    )
 
 
 def _plan_tables(plan: PlanEntry) -> list[Table]:
@@ -37,7 +59,7 @@ def _plan_tables(plan: PlanEntry) -> list[Table]:
         for each in plan.drag_switches or []
     ]
     return [
-        Table(headings, [[str(k), *row] for k, row in enumerate(rows, 1)])
+        Table(headings, _shortened([[str(k), *row] for k, row in enumerate(rows, 1)]))
         for headings, rows in (
             (["burn", "time s", *(f"{axis} mm/s" for axis in _AXES)], impulses),
             (["burn", "start s", "length s", *(f"{axis} mm/s2" for axis in _AXES)], burns),
@@ -80,6 +102,11 @@ def _target_verdict(summary: Summary) -> str:
     worst, where = _largest_required(summary, summary.miss_roe_m)
     miss, bound = describe_length(worst, error) + where, f"within {describe_bound(error)}{where}"
     ending = f"for {_describe_cost(summary.plan)}, under {name_forces(summary.scenario['forces'])}."
+    if keeping := summary.guidance.station_keeping:
+        outcome = "Box kept" if keeping.stays_inside else "Box LEFT"
+        return f"{outcome}: {keeping.delta_v_per_year_m_s:.4g} m/s a year, {ending}"
+    if summary.guidance.least_duration_s is not None:
+        ending = f"in {summary.duration_s:,.0f} s, {ending}"
     if summary.target_met is None:
         outcome = f"ends {bound}" if worst < error else f"misses by {miss}"
         return f"The unrefined plan {outcome}, {ending}"
@@ -87,6 +114,9 @@ def _target_verdict(summary: Summary) -> str:
     limit = f"tolerance {tolerance:g} m"
     if tolerance < error:
         limit += f", but the integration is good only to {describe_bound(error)}"
+    stops = enumerate(summary.guidance.waypoints or [])
+    if missed := [f"waypoint[{k}]" for k, each in stops if not each.is_met(tolerance)]:
+        limit += f"; not kept: {', '.join(missed)}"
     outcome, miss = "met" if summary.target_met else "MISSED", f"off by {miss}"
     return f"Target {outcome}: {bound if worst < error else miss} ({limit}), {ending}"
 
@@ -101,6 +131,8 @@ def _earth_verdict(summary: Summary) -> list[str]:
             "position."
         ]
     forces = summary.scenario["forces"]
+    if summary.guidance.station_keeping:
+        return []
     if summary.epoch is None and is_lesser_earth_model(forces) and forces.get("earth_check", True):
         return ["Not checked under the full Earth model: give the scenario an epoch for that."]
     return []
@@ -112,6 +144,9 @@ def _describe_samples(spread: DispersionEntry) -> str:
         text += f" Delta-v {spread.delta_v_mean_m_s:.4g} m/s, "
         text += f"1 sigma {spread.delta_v_std_m_s:.2g}, "
         text += f"{spread.delta_v_99_m_s:.4g} at the 99th percentile."
+    if yearly := spread.delta_v_per_year_quantiles_m_s:
+        by_level = dict(zip(spread.quantile_levels, yearly, strict=True))
+        text += f" That is {by_level[0.99]:.4g} m/s a year, and the median is {by_level[0.5]:.4g}."
     if spread.clipped:
         text += f" In {spread.clipped:,}, a burn was held inside the flight."
     return text
@@ -142,6 +177,8 @@ def _safety_table(entry: SafetyEntry) -> Table:
     if entry.radial_normal:
         final = entry.radial_normal[-1].separation_m
         measures += [("final radial-normal", final, samples.radial_normal)]
+    if entry.cone:
+        measures += [("inside the cone", entry.cone.margin_m, samples.cone)]
     rows = [
         [
             name,
@@ -158,7 +195,7 @@ def _safety_table(entry: SafetyEntry) -> Table:
 def _safety_verdict(summary: Summary, entry: SafetyEntry) -> str:
     if entry.broken:
         return "UNSAFE: " + " ".join(entry.broken)
-    given = {"keep_out_m", "min_radial_normal_m"} & set(summary.scenario["safety"])
+    given = {"keep_out_m", "min_radial_normal_m", "cone"} & set(summary.scenario["safety"])
     text = "Safety is NOT SHOWN: see the warnings." if given else "No safety limit is set."
     text = "The safety limits hold." if summary.safe else text
     if before := summary.guidance.closest_before:
@@ -173,11 +210,15 @@ def _safety_verdict(summary: Summary, entry: SafetyEntry) -> str:
 def verdict_of(summary: Summary) -> list[str]:
     """A sentence on the target and its cost, and others on the full model and any safety limits."""
     target = [_target_verdict(summary), *_earth_verdict(summary)]
+    if summary.dispersion and (box := summary.dispersion.box) and box.risk:
+        target.append(f"Samples that leave the box: {_describe_risk(box.risk)}.")
     if not (entry := summary.safety):
         return target
     nearest = f"The closest approach is {entry.closest.distance_m:.1f} m."
     if entry.samples and entry.samples.closest and (risk := entry.samples.closest.risk):
         nearest += f" Samples that enter the zone: {_describe_risk(risk)}."
+    if entry.samples and entry.samples.cone and (risk := entry.samples.cone.risk):
+        nearest += f" Samples that leave the cone: {_describe_risk(risk)}."
     return [*target, _safety_verdict(summary, entry), nearest]
 
 
@@ -188,6 +229,8 @@ def sections_of(summary: Summary) -> dict[str, list[Table | str]]:
         gains = ", ".join(f"{gain:.4g}" for gain in loop.gains)
         plan.append(f"Feedback from {loop.start_s:.1f} s, with gains {gains}.")
     sections = {"Plan": plan or ["No burn is needed."], "Elements": [_elements_table(summary)]}
+    if stops := summary.guidance.waypoints:
+        sections["Waypoints"] = [_waypoints_table(summary, stops)]
     if summary.safety:
         sections["Safety"] = [_safety_table(summary.safety)]
     if spread := summary.dispersion:

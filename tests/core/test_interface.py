@@ -10,7 +10,6 @@ import tomllib
 import diffrax
 import numpy as np
 import pyarrow.parquet as pq
-import pydantic
 import pytest
 import typer
 from numpy.testing import assert_allclose
@@ -18,6 +17,7 @@ from numpy.testing import assert_allclose
 import jaxrel
 from jaxrel import study
 from jaxrel.cli import _commands
+from jaxrel.study._scenario import _tables_in
 from jaxrel.study._schema import Scenario
 from jaxrel.study._summary import Summary
 from tests.study.scenarios import UNCHECKED
@@ -64,9 +64,8 @@ def members(kind):
 def scenario_keys(table, prefix=""):
     for name, field in table.model_fields.items():
         yield prefix + name
-        for kind in getattr(field.annotation, "__args__", [field.annotation]):
-            if inspect.isclass(kind) and issubclass(kind, pydantic.BaseModel):
-                yield from scenario_keys(kind, f"{prefix}{name}.")
+        for kind in _tables_in(field.annotation):
+            yield from scenario_keys(kind, f"{prefix}{name}.")
 
 
 def interface():

@@ -12,7 +12,6 @@ from jaxrel.guidance import BurnLimits
 from tests.support import (
     GENERIC_STEPS,
     KEPLER,
-    assert_gradient,
     assert_outside,
     assert_sendable,
     case_problem,
@@ -105,12 +104,19 @@ def test_the_planners_built_on_it_keep_the_least_size_and_the_others_check_it():
 
 
 @pytest.mark.slow
-def test_the_gradient_with_a_burn_at_the_least_size():
-    limits = BurnLimits(min_delta_v=0.06)
-    sizes = np.linalg.norm(used(plan(generic_problem(limits=limits)).plan)[1], axis=1)
-    assert sizes.min() == pytest.approx(0.06, rel=0.01)
-    cost = jax.jit(lambda x: plan(generic_problem(x, limits=limits)).plan.total_delta_v)
-    assert_gradient(cost, np.zeros(4), GENERIC_STEPS, 1e-2)
+def test_the_derivative_keeps_the_plan_on_target_and_the_least_burn_at_its_size():
+    """Finite differences would not do: a nearby problem may end at another local optimum."""
+    limits, step = BurnLimits(min_delta_v=0.06), np.array(GENERIC_STEPS)
+    found, change = jax.jvp(
+        jax.jit(lambda x: plan(generic_problem(x, limits=limits)).plan), (np.zeros(4),), (step,)
+    )
+    moved = jax.tree.map(np.add, found, change)
+    misses = [
+        np.abs(cone_program.miss(generic_problem(step), each)).max() for each in (found, moved)
+    ]
+    assert misses[1] < 0.01 * misses[0]
+    before, after = (np.linalg.norm(used(each)[1], axis=1).min() for each in (found, moved))
+    assert before == pytest.approx(0.06, rel=0.01) and after == pytest.approx(before, rel=1e-4)
 
 
 def test_the_closed_form_returns_no_rounding_error_and_joins_burns_that_coincide():

@@ -41,6 +41,49 @@ def test_the_orbit_has_its_burns_and_its_zone_where_they_are(ax):
         plot.relative_orbit(FLIGHT, "3d", ax=ax)
 
 
+def test_constraints_are_drawn_where_they_are(ax):
+    cone = safety.Cone([0, 1, 0], np.radians(30), start=150, end=450, within=1400)
+    stops = [refine.Waypoint(100, position=[5, 6, 7]), refine.Waypoint(250, roe=np.zeros(6))]
+    others = [refine.Hold(0, 9, [10, 20, 30], 4), refine.PassiveSafety(safety.KeepOut(8))]
+    plot.relative_orbit(FLIGHT, "tr", constraints=[cone, *stops, *others], ax=ax)
+    assert_allclose(line(ax, "waypoint"), [[6, 5], [500, 250]])
+    assert_allclose(line(ax, "hold"), [[20, 10]])
+    # The path is within the outline, but beside the cone. After 374 s it is beyond the range.
+    assert_allclose(line(ax, "outside the cone"), [[400, 200], [600, 300]])
+    zone, outline = (each.get_xy() for each in ax.patches)
+    assert_allclose(zone.max(axis=0), [8, 8])
+    assert_allclose([outline.min(axis=0), outline.max(axis=0)], [[0, -700], [1400, 700]], atol=1)
+    solid = Figure().add_subplot(projection="3d")
+    plot.relative_orbit(FLIGHT, "3d", constraints=[cone, *stops, *others], ax=solid)
+    assert {"cone", "hold", "waypoint"} < set(solid.get_legend_handles_labels()[1])
+    with pytest.raises(TypeError, match=r"`constraints\[0\]` must be Waypoint"):
+        plot.relative_orbit(FLIGHT, constraints=[3], ax=ax)
+
+
+@pytest.mark.parametrize(("arc", "is_curved"), [(1e6, True), (4e3, False)])
+def test_at_long_range_the_axes_bend_with_the_orbit(ax, arc, is_curved):
+    radius, angles = 7e6, np.linspace(-arc, 0, 11) / 7e6
+    rtn = np.zeros((11, 6))
+    rtn[:, 0], rtn[:, 1] = (radius + 50) * np.cos(angles) - radius, (radius + 50) * np.sin(angles)
+    chief = np.tile([radius, 0, 0, 0, 7500, 0], (11, 1))
+    flight = truth.Trajectory(*jax.device_put((TIMES, chief, chief, rtn)), Status.successful)
+    stop = refine.Waypoint(0, position=rtn[0, :3])
+    plot.relative_orbit(flight, curvilinear="auto", constraints=[stop], ax=ax)
+    assert ax.get_ylabel() == ("height, km" if is_curved else "radial, m")
+    start = [-1000, 0.05] if is_curved else rtn[0, 1::-1]
+    assert_allclose([line(ax, "start")[0], line(ax, "waypoint")[0]], [start, start], atol=1e-4)
+    with pytest.raises(ValueError, match="True, False or"):
+        plot.relative_orbit(flight, curvilinear="yes", ax=ax)
+
+
+def test_the_box_is_about_the_target(ax):
+    plot.roe(RTN, "i", target=[0, 0, 0, 0, 10, 400], box=[1, 2, 3, 4, 5, 6], ax=ax)
+    corners = line(ax, "box")
+    assert_allclose([corners.min(axis=0), corners.max(axis=0)], [[5, 394], [15, 406]])
+    with pytest.raises(ValueError, match="about the `target`"):
+        plot.roe(RTN, box=np.ones(6), ax=ax)
+
+
 def test_the_unit_suits_the_axes_that_are_shown(ax):
     far_ahead = eqx.tree_at(lambda flight: flight.rtn, FLIGHT, FLIGHT.rtn.at[:, 1].add(1e5))
     assert plot.relative_orbit(far_ahead, "nr", ax=ax).get_xlabel() == "normal, m"

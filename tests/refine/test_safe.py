@@ -44,7 +44,7 @@ def test_the_one_flight_just_clears_the_zone():
 
 @pytest.mark.slow
 def test_the_chance_of_entering_is_under_its_bound_and_not_wastefully_so():
-    safe = refined(ERRORS, max_probability=0.04)
+    safe = refined(lambda key, burns: ERRORS(key, burns), max_probability=0.04)
     assert safe.risk.high <= 0.04 and safe.plan.total_delta_v > refined().plan.total_delta_v
     flown = dispersion.monte_carlo(PROBLEM, safe.plan, ERRORS, samples=2000, seed=99, keep_out=ZONE)
     assert flown.risk().high < 0.04 and flown.quantile(flown.approach.clearance, 0.02) < 1.03

@@ -7,10 +7,9 @@ from tests.support import KEPLER, assert_sendable, elements, flown_miss, period,
 
 def one_burn_would_do(limits=None):
     """In the linear model. As flown it takes further burns, of under 0.1 mm/s."""
-    chief, target = elements(6978, 0.001, 97.8, 30, 90, 0), [0, 0, 0, 0, 200, 0]
-    return guidance.Reconfiguration(
-        chief, np.zeros(6), target, 0.6 * period(6978e3), KEPLER, limits=limits
-    )
+    chief = elements(6978, 0.001, 97.8, 30, 90, 0)
+    ends = [0, 0, 0, -200, 0, 0], [0, 0, 0, -200, 0, -200]
+    return guidance.Reconfiguration(chief, *ends, period(6978e3), KEPLER, limits=limits)
 
 
 @pytest.mark.ci

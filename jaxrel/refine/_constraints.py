@@ -1,0 +1,203 @@
+"""What a user may ask of a plan beside its target. `safety` has two more: `KeepOut` and `Cone`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core import (
+    AbstractOutcome,
+    Field,
+    Numbers,
+    Status,
+    as_positive,
+    as_shape,
+    require,
+    require_type,
+)
+from ..guidance import Reconfiguration
+from ..maneuvers._internal import Plan
+from ..safety import Cone, KeepOut
+
+
+def as_time(value: Numbers, name: str) -> Field:
+    time = as_shape(value, name, ())
+    require(np.greater_equal, f"`{name}` is in seconds, and must not be negative.", time, 0.0)
+    return time
+
+
+def _as_optional(value: Numbers | None, name: str, size: int) -> Field | None:
+    return None if value is None else as_shape(value, name, (size,))
+
+
+class Waypoint(eqx.Module):
+    """Where the deputy must be at a time, just after any impulse at that time.
+
+    Give a `position`, a `velocity` or both, or else `roe`. What is left out is free.
+
+    Args:
+        time: Seconds, within the problem's duration.
+        position: (3,) in the chief's RTN frame, m.
+        velocity: (3,) as seen in that turning frame, m/s.
+        roe: (6,) in the problem's mean coordinates, m.
+    """
+
+    time: Field
+    position: Field | None
+    velocity: Field | None
+    roe: Field | None
+
+    def __init__(
+        self,
+        time: Numbers,
+        *,
+        position: Numbers | None = None,
+        velocity: Numbers | None = None,
+        roe: Numbers | None = None,
+    ) -> None:
+        if (position is None and velocity is None) == (roe is None):
+            raise ValueError(
+                "A `Waypoint` takes a `position`, a `velocity` or both, or else `roe`."
+            )
+        self.time = as_time(time, "time")
+        self.position = _as_optional(position, "position", 3)
+        self.velocity = _as_optional(velocity, "velocity", 3)
+        self.roe = _as_optional(roe, "roe", 6)
+
+
+class Hold(eqx.Module):
+    """Stay near a point for a while. To arrive at the point itself, add a `Waypoint`.
+
+    Args:
+        start: Seconds.
+        duration: Seconds. It may run past the problem's end, where the deputy coasts.
+        position: (3,) in the chief's RTN frame, m.
+        radius: How far from it the deputy may stray, m.
+    """
+
+    start: Field
+    duration: Field
+    position: Field
+    radius: Field
+
+    def __init__(
+        self, start: Numbers, duration: Numbers, position: Numbers, radius: Numbers
+    ) -> None:
+        self.start = as_time(start, "start")
+        self.duration = as_time(duration, "duration")
+        self.position = as_shape(position, "position", (3,))
+        self.radius = as_positive(radius, "radius", "metres")
+
+
+class PassiveSafety(eqx.Module):
+    """Keep out of a zone as planned, if any one burn is missed, and if the plan is abandoned.
+
+    Args:
+        keep_out: The zone.
+        coast: It must be kept for this many seconds past the problem's end.
+    """
+
+    keep_out: KeepOut
+    coast: Field
+
+    def __init__(self, keep_out: KeepOut, coast: Numbers = 0.0) -> None:
+        require_type(keep_out, "keep_out", KeepOut)
+        self.keep_out = keep_out
+        self.coast = as_time(coast, "coast")
+
+
+class PathConstraint(eqx.Module):
+    """Your own function of the flight, which must not be negative at any time.
+
+    Args:
+        margin: `margin(t, rtn)` takes seconds and the (6,) state in the chief's frame, and returns
+            a number in any unit. JAX must be able to differentiate it. To change its own numbers
+            without recompiling, or to differentiate in them, make it an `equinox.Module`.
+        start: It applies from this time, s.
+        end: And until this one, s. By default to the problem's end.
+
+    Examples:
+        >>> slow = refine.PathConstraint(lambda t, rtn: 0.1 - jnp.linalg.norm(rtn[3:]), start=600)
+    """
+
+    margin: Callable[..., Any]
+    start: Field
+    end: Field | None
+
+    def __init__(
+        self, margin: Callable[..., Any], *, start: Numbers = 0.0, end: Numbers | None = None
+    ) -> None:
+        if not callable(margin):
+            raise TypeError("`margin` must be a function of the time and the (6,) `rtn` state.")
+        arguments = (jax.ShapeDtypeStruct(shape, float) for shape in ((), (6,)))
+        returned = jax.eval_shape(lambda t, rtn: margin(t, rtn), *arguments)
+        if getattr(returned, "shape", None) != () or returned.dtype.kind != "f":
+            raise ValueError(
+                "`margin` must return one real number, which is negative where the constraint is "
+                "broken. For several, give a `PathConstraint` each."
+            )
+        self.margin = margin
+        self.start = as_time(start, "start")
+        self.end = None if end is None else as_time(end, "end")
+        if self.end is not None:
+            require(np.greater_equal, "`end` must not be before `start`.", self.end, self.start)
+
+
+Constraint = Waypoint | Hold | KeepOut | Cone | PassiveSafety | PathConstraint
+
+
+def start_of(constraint: Constraint) -> Any:
+    """When it first applies, s."""
+    return getattr(constraint, "time", getattr(constraint, "start", 0.0))
+
+
+def as_constraints(constraints: Any, duration: Field) -> tuple[Constraint, ...]:
+    constraints = tuple(constraints) if isinstance(constraints, Sequence) else (constraints,)
+    for index, each in enumerate(constraints):
+        name = f"constraints[{index}]"
+        require_type(each, name, *Constraint.__args__)
+        message = f"`{name}` comes after the problem's end. Its times are in seconds."
+        require(np.less_equal, message, start_of(each), duration)
+    return constraints
+
+
+def constraints_for(
+    problem: Reconfiguration, plan: Plan, constraints: Any
+) -> tuple[Constraint, ...]:
+    """The user's, then the waypoints that the plan was made through, if the user gave none."""
+    constraints = as_constraints(constraints, problem.duration)
+    made_through = getattr(plan, "_waypoints", None)
+    if made_through is None or any(isinstance(each, Waypoint) for each in constraints):
+        return constraints
+    own = [Waypoint(time, roe=roe) for time, roe in zip(*made_through, strict=True)]
+    return as_constraints([*constraints, *own], problem.duration)
+
+
+class Worst(eqx.Module):
+    """What a message says of the worst constraint."""
+
+    time: Float[Array, "*batch"]
+    kinds: tuple[str, ...] = eqx.field(static=True)
+
+
+class AbstractConstrained(AbstractOutcome):
+    """A result whose message names the constraint that is most broken."""
+
+    margins: eqx.AbstractVar[Float[Array, "*batch constraints"] | None]
+    worst: eqx.AbstractVar[Int[Array, "*batch"] | None]
+    _worst: eqx.AbstractVar[Worst | None]
+
+    @property
+    def message(self) -> str:
+        """The cause and remedy of each kind of failure; empty when all succeeded."""
+        broken = np.argwhere(np.asarray(self.status == Status.constraint_broken))
+        if self._worst is None or not len(broken):
+            return super().message
+        index, time = (np.asarray(each)[*broken[0]] for each in (self.worst, self._worst.time))
+        kind, margin = self._worst.kinds[index], np.asarray(self.margins)[*broken[0], index]
+        how = f"broken by {-margin:.3g}{'' if kind == 'PathConstraint' else ' m'} at {time:.0f} s"
+        how = how if np.isfinite(margin) else "not a number"
+        return f"{super().message} The worst is `constraints[{index}]`, a {kind}, which is {how}."

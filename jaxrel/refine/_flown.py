@@ -1,0 +1,92 @@
+"""Fly the plans of a constrained refinement in the truth model, and save all that it checks."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import Field, Scalar, StatusItem, Vector6, any_failure, succeeded
+from ..guidance import Reconfiguration
+from ..maneuvers import Burns, Impulses
+from ..relative._internal import rtn_from_offset
+from ..safety._internal import approach_of, node_times
+from ..truth import Forces
+from ..truth._internal import STAND_IN, Options, Paths, Spacecraft, fly
+from ._passages import Passages
+
+
+class Setting(eqx.Module):
+    """What every flight of a refinement shares. Problems and passages have a row a craft."""
+
+    problems: Reconfiguration
+    passages: Passages
+    chief: Vector6
+    deputies: Float[Array, "craft 6"]
+    grid: Float[Array, " times"]
+    forces: Forces
+    options: Options
+    panels: int = eqx.field(static=True)
+
+    @property
+    def horizon(self) -> Scalar:
+        """The last time at which any constraint applies."""
+        return self.grid[-1]
+
+    def lanes(self, plans: Impulses | Burns, copies: int = 1) -> tuple[Spacecraft, Spacecraft]:
+        """Chiefs and deputies for `fly`, with this many consecutive plans for each deputy."""
+        deputies, drag = jnp.repeat(self.deputies, copies, axis=0), self.forces.drag
+        ballistic = None
+        if drag is not None:
+            ballistic = jnp.repeat(drag.deputy_ballistic + jnp.zeros(len(self.deputies)), copies)
+        chiefs = Spacecraft(jnp.broadcast_to(self.chief, deputies.shape))
+        return chiefs, Spacecraft(deputies, plans, ballistic)
+
+
+class Flight(NamedTuple):
+    on_grid: Float[Array, "craft times 6"]  # `rtn`
+    errors: Float[Array, "craft passages 6"]
+    nodes: Float[Array, "craft nodes"]  # the times of `safety`'s panels
+    on_nodes: Float[Array, "craft nodes 6"]  # `rtn`
+    status: StatusItem
+
+
+@jax.jit
+def _lay_out(
+    setting: Setting, plans: Impulses | Burns
+) -> tuple[tuple[Spacecraft, Spacecraft], Array, Array]:
+    """The lanes, the times to save in order, and where each of the wanted times is among them."""
+    mu, events = setting.forces.body.mu, plans._event_times()
+    nodes = node_times(setting.chief, mu, setting.horizon, events, setting.panels)
+    grids = jnp.broadcast_to(setting.grid, (len(nodes), len(setting.grid)))
+    times = jnp.concatenate([grids, setting.passages.times, nodes], axis=1)
+    order = jnp.argsort(times, axis=1)
+    return setting.lanes(plans), jnp.take_along_axis(times, order, 1), jnp.argsort(order, axis=1)
+
+
+@jax.jit
+def _read(setting: Setting, paths: Paths, times: Field, places: Array) -> Flight:
+    craft, cuts = np.arange(len(places))[:, None], np.cumsum([0, *setting.passages.times.shape[1:]])
+    cuts += len(setting.grid)
+    ok = succeeded(paths.status)[:, None, None]
+    chiefs, deputies = (
+        jnp.where(ok, each[craft, places], STAND_IN[None, None]) for each in paths[:2]
+    )
+    on_grid, _, on_nodes = jnp.split(
+        jax.vmap(jax.vmap(rtn_from_offset))(chiefs, deputies - chiefs), cuts, axis=1
+    )
+    passing, nodes = slice(*cuts), times[craft, places][:, cuts[1] :]
+    errors = jax.vmap(Passages.flown)(
+        setting.passages, setting.problems, chiefs[:, passing], deputies[:, passing]
+    )
+    # The search for the closest approach tells whether the panels are short enough.
+    panelled = Paths(chiefs[:, cuts[1] :], deputies[:, cuts[1] :], paths.status)
+    status = approach_of(*jax.lax.stop_gradient((panelled, nodes)), None).status
+    return Flight(on_grid, errors, nodes, on_nodes, any_failure(status))
+
+
+def fly_plans(setting: Setting, plans: Impulses | Burns) -> Flight:
+    lanes, times, places = _lay_out(setting, plans)
+    return _read(setting, fly(*lanes, times, setting.forces, setting.options), times, places)
