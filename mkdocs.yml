@@ -50,6 +50,7 @@ nav:
       - constraints.md
       - feedback.md
       - dispersion.md
+      - navigation.md
       - safety.md
       - plots.md
   - The command:
@@ -73,6 +74,7 @@ nav:
       - reference/models.md
       - reference/guidance.md
       - reference/control.md
+      - reference/navigation.md
       - reference/safety.md
       - reference/dispersion.md
       - reference/refine.md

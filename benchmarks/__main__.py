@@ -24,6 +24,7 @@ PARTS = {
     "low_thrust": "clarabel",
     "approach": "clarabel",
     "formation": None,
+    "navigation": None,
     "real_earth_speed": "brahe",
     "real_earth_samples": "heyoka",
     "maps_speed": None,

@@ -47,4 +47,4 @@ def _measure(count: int, radius: float, places: int, distance: float) -> Row:
 
 def rows() -> Iterator[Row]:
     yield _measure(6, 200.0, 2, 50.0)
-    yield _measure(50, 1000.0, 17, 50.0)
+    yield _measure(50, 1700.0, 2, 150.0)

@@ -21,6 +21,7 @@ from ._checks import (
     require_x64,
 )
 from ._components import by_components, map_lanes
+from ._covariance import as_covariance, covariance_root
 from ._display import ROE_NAMES, Shown, Table, as_html, as_text, numbered_table
 from ._forward import (
     LaneFunction,
@@ -87,6 +88,7 @@ __all__ = [
     "any_failure",
     "arctan2",
     "as_count",
+    "as_covariance",
     "as_float64",
     "as_html",
     "as_mean_motion",
@@ -103,6 +105,7 @@ __all__ = [
     "by_components",
     "by_forward_jacobian",
     "count_tangents",
+    "covariance_root",
     "fail",
     "first_failure",
     "first_order_only",

@@ -180,6 +180,14 @@ class Status(eqx.Enumeration):
         "No plans were found that keep every two craft apart. Check that their starts and their "
         "targets are, or allow more time, more `spare` burns or more `starts`."
     )
+    not_observable = (
+        "The fit is not observable: the measurements do not fix all that it is to find. Add a "
+        "sensor, a longer arc, a known burn or a `covariance` for the first guess, or fit less."
+    )
+    fit_not_converged = (
+        "The fit did not converge. Start from a closer guess, fit a shorter arc first, or raise "
+        "`steps`."
+    )
 
 
 class SolverError(RuntimeError):

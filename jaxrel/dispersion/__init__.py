@@ -3,7 +3,9 @@
 from ._draw import Draw
 from ._errors import Errors
 from ._linear import LinearCovariance, linear_covariance
+from ._loop_covariance import ClosedLoopCovariance, closed_loop_covariance
 from ._monte_carlo import monte_carlo, replay
+from ._navigation import Navigation
 from ._replanning import Replanning
 from ._samples import Probability, Samples, probability
 from ._sources import sources
@@ -11,14 +13,17 @@ from ._station_keeping import StationKeeping
 from ._surrogate import Surrogate, surrogate
 
 __all__ = [
+    "ClosedLoopCovariance",
     "Draw",
     "Errors",
     "LinearCovariance",
+    "Navigation",
     "Probability",
     "Replanning",
     "Samples",
     "StationKeeping",
     "Surrogate",
+    "closed_loop_covariance",
     "linear_covariance",
     "monte_carlo",
     "probability",

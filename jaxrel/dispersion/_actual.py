@@ -26,6 +26,7 @@ class Actual(NamedTuple):
     plan: Plan | None
     drag: Float[Array, "*samples 2"] | None
     controller: DispersedController | None  # without the controller itself, which is shared
+    sensing: Any = None  # for a filter
 
 
 class Tally(NamedTuple):

@@ -13,6 +13,7 @@ from .._core import Matrix6, Numbers, StatusItem, Vector6, as_shape
 from ..orbits import Body
 from ..relative._internal import offset_from_rtn
 from ..truth import AbstractController, Command, Feedback, Observation
+from ..truth._internal import Delivered
 
 _ROUNDING = 1e-6
 
@@ -83,10 +84,13 @@ class DispersedController(AbstractController):
         estimate = estimate_deputy(seen.chief, seen.deputy, *navigation)
         given = dataclasses.replace(self._by_its_clock(seen), deputy=estimate)
         command, inner = controller.at_event(given, memory.inner)
-        command = Command(
+        parts = command.impulse, command.thrust, command.ballistic_change
+        asked = Command(*(x if x is None else jnp.asarray(x, float) for x in parts))
+        command = Delivered(
             self._deliver(command.impulse, "Command.impulse"),
             self._deliver(command.thrust, "Command.thrust"),
-            command.ballistic_change,
+            asked.ballistic_change,
+            asked,
         )
         return command, _Memory(inner, memory.events + 1, seen.t)
 

@@ -8,14 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core import Field, Numbers, as_float64, as_shape, require
+from .._core import Field, Numbers, as_covariance, as_float64, as_shape, covariance_root, require
 from ._draw import Draw
 
 # The random numbers of each source of error: uniform for "missed", and otherwise standard normal.
 Noise = dict[str, Array]
-
-# Chosen so that a correlation matrix rounded for print still counts as symmetric and semidefinite.
-_CORRELATION_TOLERANCE = 1e-6
 
 
 def _as_sigma(value: Numbers, name: str, *, most_axes: int = 0) -> Field:
@@ -35,49 +32,6 @@ def _for_each_axis(value: Numbers, name: str) -> Field:
 
 def _optional(value: Numbers | None, name: str) -> Field | None:
     return None if value is None else _as_sigma(value, name)
-
-
-def _is_covariance(matrix: np.ndarray) -> bool:
-    sigmas = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
-    correlation = matrix / np.outer(sigmas, sigmas)
-    symmetric = np.abs(correlation - correlation.T).max() <= _CORRELATION_TOLERANCE
-    return bool(symmetric and np.linalg.eigvalsh(correlation).min() >= -_CORRELATION_TOLERANCE)
-
-
-def _as_covariance(value: Numbers | None, name: str) -> Field | None:
-    if value is None:
-        return None
-    matrix = as_shape(value, name, (6, 6))
-    message = (
-        f"`{name}` must be symmetric and positive semidefinite. It holds variances on its "
-        "diagonal, and no correlation can exceed 1."
-    )
-    require(_is_covariance, message, matrix)
-    return matrix
-
-
-def _covariance_root(covariance: Field) -> Array:
-    """A square root of a covariance that may be singular, by Cholesky's method with pivoting.
-
-    See Higham, "Accuracy and Stability of Numerical Algorithms" (2002), section 10.3. The pivot is
-    the variable with the largest fraction of its variance left, so that units do not matter. A
-    fraction under 1e-9 is taken to be rounding error.
-    """
-    variances = jnp.diag(covariance)
-    scale = jnp.where(variances > 0, variances, 1.0)
-
-    def take_column(remainder: Array, _: None) -> tuple[Array, Array]:
-        # Rounding to nine digits makes a tie go to the first variable on any machine.
-        k = jnp.argmax(jnp.round(jnp.diag(remainder) / scale, 9))
-        is_nonzero = remainder[k, k] > 1e-9 * scale[k]
-        column = jnp.where(
-            is_nonzero, remainder[:, k] / jnp.sqrt(jnp.where(is_nonzero, remainder[k, k], 1.0)), 0.0
-        )
-        return remainder - jnp.outer(column, column), jnp.outer(
-            column, jnp.arange(len(remainder)) == k
-        )
-
-    return jax.lax.scan(take_column, jnp.asarray(covariance), length=len(scale))[1].sum(axis=0)
 
 
 class Errors(eqx.Module):
@@ -148,14 +102,14 @@ class Errors(eqx.Module):
         self.magnitude_sigma = _as_sigma(magnitude_sigma, "magnitude_sigma", most_axes=1)
         self.pointing_sigma = _as_sigma(pointing_sigma, "pointing_sigma", most_axes=1)
         self.timing_sigma = _as_sigma(timing_sigma, "timing_sigma", most_axes=1)
-        self.covariance = _as_covariance(covariance, "covariance")
-        self.chief_covariance = _as_covariance(chief_covariance, "chief_covariance")
+        self.covariance = as_covariance(covariance, "covariance")
+        self.chief_covariance = as_covariance(chief_covariance, "chief_covariance")
         self.magnitude_bias_sigma = _optional(magnitude_bias_sigma, "magnitude_bias_sigma")
         self.pointing_bias_sigma = _optional(pointing_bias_sigma, "pointing_bias_sigma")
         self.timing_bias_sigma = _optional(timing_bias_sigma, "timing_bias_sigma")
         self.ballistic_sigma = _optional(ballistic_sigma, "ballistic_sigma")
         self.density_sigma = _optional(density_sigma, "density_sigma")
-        self.navigation_covariance = _as_covariance(navigation_covariance, "navigation_covariance")
+        self.navigation_covariance = as_covariance(navigation_covariance, "navigation_covariance")
         self.missed_probability = None
         if missed_probability is not None:
             chance = as_float64(missed_probability, "missed_probability")
@@ -217,7 +171,7 @@ def draw_from(errors: Errors, noise: Noise) -> Draw:
 
     state = noise["state"] * jnp.concatenate([errors.position_sigma, errors.velocity_sigma])
     roots = jax.tree.map(
-        _covariance_root, (errors.covariance, errors.chief_covariance, errors.navigation_covariance)
+        covariance_root, (errors.covariance, errors.chief_covariance, errors.navigation_covariance)
     )
     missed = None
     if errors.missed_probability is not None:

@@ -4,6 +4,7 @@ from ._batches import as_seed
 from ._draw import Faults, Sampler, draw_faults, only, sources_of
 from ._misfit import RESOLVED
 from ._monte_carlo import Flyable
+from ._navigation import filter_warnings
 from ._samples import BUDGET_LEVEL, fewest_samples, quantile_ranks
 from ._sources import shares_of, variances_by_source
 
@@ -16,6 +17,7 @@ __all__ = [
     "as_seed",
     "draw_faults",
     "fewest_samples",
+    "filter_warnings",
     "only",
     "quantile_ranks",
     "shares_of",

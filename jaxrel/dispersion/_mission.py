@@ -18,12 +18,14 @@ from ..guidance._internal import (
 )
 from ..maneuvers import Burns
 from ..maneuvers._internal import Plan, burns_in_order, count_pieces, has_pieces, require_one_plan
+from ..navigation._internal import Sensing
 from ..orbits._internal import conic
 from ..truth import AbstractController, Feedback, Forces
 from ..truth._internal import Control, Options, Paths, Spacecraft, fly, require_atmosphere_for
 from ._actual import Actual, Tally, all_as_flown, spacecraft_of
 from ._closed_loop import DispersedController
 from ._draw import Faults, Sampler, sources_of
+from ._navigation import HISTORY
 
 _MOST_BURNS = 1000
 
@@ -45,6 +47,7 @@ class Mission(NamedTuple):
     starts: tuple[Array, Array]
     options: Options
     slots: Field  # empty, with a row for each, so that their number is known under `jit`
+    navigator: Boxed | None = None
 
     @property
     def burns(self) -> int:
@@ -57,16 +60,51 @@ class Mission(NamedTuple):
 
     def as_flown(self, faults: Faults) -> tuple[Actual, Tally]:
         start = self.controller and self.controller.unbox().controller._event_times()
-        return all_as_flown(self.plan, faults, self.problem.duration, start)
+        actual, tally = all_as_flown(
+            self.plan, self.without_sensors(faults), self.problem.duration, start
+        )
+        if self.navigator is not None and faults.navigation_root is not None:
+            scale, times = faults.navigation_root[:, 0, 0], actual.plan and actual.plan.start_times
+            actual = actual._replace(sensing=Sensing(faults.navigation_key, scale, times))
+        return actual, tally
+
+    def without_sensors(self, faults: Faults) -> Faults:
+        """With a filter, the draws for navigation are its sensors', and no fix has an error."""
+        return (
+            faults
+            if self.navigator is None
+            else faults._replace(navigation_root=None, navigation_key=None)
+        )
 
     def spacecraft(self, actual: Actual, own_chiefs: bool = False) -> tuple[Spacecraft, Spacecraft]:
         return spacecraft_of(actual, self.plan, self.starts, self.forces.drag, own_chiefs)
 
     def control(self, actual: Actual) -> Control | None:
-        return self.controller and Control(self.controller, actual.controller)
+        """A filter flies only where something acts on it."""
+        control = self.controller and Control(self.controller, actual.controller)
+        return control and self.behind_filter(control, actual)
+
+    def behind_filter(self, control: Control | None, actual: Actual) -> Control | None:
+        return (
+            control
+            if self.navigator is None
+            else self.navigator.unbox().before(control, actual.sensing)
+        )
 
     def fly(self, actual: Actual, times: Field) -> Paths:
         return fly(*self.spacecraft(actual), times, self.forces, self.options, self.control(actual))
+
+    @property
+    def history_times(self) -> Any:
+        """When a flight is saved: at its end, and on the way if there is a filter to judge."""
+        count = 0 if self.navigator is None else HISTORY
+        return self.problem.duration * np.linspace(1, 0, count + 1)[::-1]
+
+    def fly_with_filter(self, actual: Actual) -> Paths:
+        control = self.behind_filter(
+            self.controller and Control(self.controller, actual.controller), actual
+        )
+        return fly(*self.spacecraft(actual), self.history_times, self.forces, self.options, control)
 
 
 def require_not_too_long(problem: Reconfiguration, duration: Any, name: str) -> None:
@@ -98,7 +136,7 @@ def mission_of(
         require_atmosphere_for(plan, forces)
         # Most slots of a low-thrust plan are unused, and every sample would have to sort them.
         plan = burns_in_order(plan) if has_pieces(plan) else plan
-    slots = np.zeros((slot_count(plan, controller), 0))
+    slots: Any = np.zeros((slot_count(plan, controller), 0))
     mission = Mission(problem, plan, boxed, forces, starts, options, slots)
     if mission.burns > _MOST_BURNS and not (is_kept or isinstance(plan, Burns)):
         raise ValueError(f"`plan` has over {_MOST_BURNS:,} burns. Disperse it in stages.")

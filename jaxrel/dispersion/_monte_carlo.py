@@ -1,6 +1,7 @@
 """Fly a plan many times through the truth model, with random errors."""
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._core import (
+    Boxed,
     Numbers,
     Status,
     as_count,
@@ -27,6 +29,8 @@ from ..guidance import Reconfiguration
 from ..guidance._internal import KeepingRule
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._internal import Plan
+from ..navigation import Filter
+from ..navigation._internal import navigator_for
 from ..safety import Approach, Cone, FreeDrift, KeepOut
 from ..safety._internal import (
     Span,
@@ -61,6 +65,7 @@ from ._actual import Actual, Tally, all_as_flown
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, draw_faults, only
 from ._mission import Mission, measure_samples, mission_of, require_not_too_long
+from ._navigation import Navigation, assumptions_for, navigation_of, with_sensor_noise
 from ._nominal import failure_tables, nominal_table, stack_by_failure, with_table
 from ._replanning import Guide, Replanning, fly_replanning, guide_for
 from ._samples import Samples
@@ -101,18 +106,32 @@ class _Drawn(NamedTuple):
     tally: Tally
     ends: Paths | None = None
     box_margin: Array | None = None
+    navigation: Navigation | None = None
 
 
-def _draw_actual(study: _Study, first: Any, size: int) -> _Drawn:
+@jax.jit
+def _at_the_end(paths: Paths) -> Paths:
+    assert paths.delta_v is not None
+    ends = paths.chiefs[:, -1:], paths.deputies[:, -1:]
+    return Paths(*ends, paths.status, None, paths.delta_v[:, -1:])
+
+
+def _draw_actual(study: _Study, first: Any, size: int, with_history: bool = True) -> _Drawn:
     mission = study.mission
     faults = draw_faults(study.sampler, study.seed, first, size, mission.burns)
     if study.rule is not None:
         return _Drawn(*fly_keeping(mission, study.rule, faults))
-    if study.guide is None:
+    if study.guide is not None:
+        paths, commanded = fly_replanning(mission, study.guide, faults)
+        actual, tally = all_as_flown(commanded, faults, mission.problem.duration)
+    elif mission.navigator is None or not with_history:
         return _Drawn(*mission.as_flown(faults))
-    ends, commanded = fly_replanning(mission, study.guide, faults)
-    actual, tally = all_as_flown(commanded, faults, mission.problem.duration)
-    return _Drawn(actual, tally, ends)
+    else:
+        actual, tally = mission.as_flown(faults)
+        paths = mission.fly_with_filter(actual)
+    return _Drawn(
+        actual, tally, _at_the_end(paths), None, mission.navigator and navigation_of(paths)
+    )
 
 
 def _fly_watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach, Paths]:
@@ -181,7 +200,8 @@ def flown_samples(
     elif replanned is None or isinstance(mission.options.solver, Float32Differences):
         ends = mission.fly(actual, problem.duration[None])
     else:
-        ends = Paths(replanned.chiefs, replanned.deputies, replanned.status)
+        # Without a controller, all that was spent is in the plan.
+        ends = replanned._replace(delta_v=replanned.delta_v if mission.controller else None)
     if replanned is not None:
         # What a sample commanded before it failed is lost, so a flight of that says nothing.
         ends = ends._replace(status=first_failure(replanned.status, ends.status))
@@ -204,8 +224,9 @@ def _blank_unless_flown(status: Any, outcomes: Any) -> Any:
 
 
 def _batch(study: _Study, first: Any, size: int) -> Samples:
-    actual, tally, ends, box_margin = _draw_actual(study, first, size)
+    actual, tally, ends, box_margin, navigation = _draw_actual(study, first, size)
     samples = flown_samples(study.mission, actual, tally, ends, study.watch)
+    samples = dataclasses.replace(samples, navigation=navigation)
     if box_margin is None:
         return samples
     return with_box(samples, box_margin, study.mission.problem.duration)
@@ -242,7 +263,11 @@ def _watch_of(
 
 
 def batch_size(mission: Mission, watch: _Watch | None = None, replanned: bool = False) -> int:
-    size = chunk_size(False) if mission.controller else chunk_size() * (1 if replanned else 4)
+    size = (
+        chunk_size(False)
+        if mission.controller or mission.navigator
+        else chunk_size() * (1 if replanned else 4)
+    )
     if watch is None:
         return size
     events = 1 if mission.plan is None else mission.plan._event_times().size
@@ -289,6 +314,7 @@ def _study_of(
     panels: int | None = None,
     free_drift: bool = False,
     is_one_flight: bool = False,
+    navigation: Filter | None = None,
 ) -> tuple[_Study, int]:
     loop = flyable if isinstance(flyable, Replanning) else None
     is_kept = isinstance(flyable, StationKeeping)
@@ -300,6 +326,16 @@ def _study_of(
     watch = _watch_of(mission, keep_out, cone, coast, panels, free_drift)
     until = problem.duration if watch is None else watch.span.duration
     mission = mission._replace(options=options.for_controller(controller, until))
+    navigator = None
+    if navigation is not None:
+        if isinstance(options.solver, Float32Differences):
+            raise ValueError("A filter is flown in float64. Leave out `solver`.")
+        model, errors = (
+            assumptions_for(navigation, errors, mission.forces),
+            with_sensor_noise(errors),
+        )
+        known = None if loop is not None or is_kept else mission.plan
+        navigator = navigator_for(model, mission.starts, problem.duration, known)
     if watch is not None and watch.free_drift:
         watch = watch._replace(failure_tables=failure_tables(mission, until))
     rule = rule_for(mission, flyable, until) if is_kept else None
@@ -307,6 +343,11 @@ def _study_of(
         mission = with_table(mission, rule.options.table)
     elif loop is not None or not is_one_flight:
         mission = with_table(mission, nominal_table(mission, until))
+    if navigator is not None:
+        inner = mission.options if controller else mission.options.with_max_events(0)
+        mission = mission._replace(
+            navigator=Boxed(navigator), options=navigator.options_for(inner, until)
+        )
     # In this form, any choice among the errors runs the same compiled kernels.
     study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, watch, rule)
     size = batch_size(mission, watch, loop is not None)
@@ -315,7 +356,7 @@ def _study_of(
     if loop is None:
         return study, size
     faultless = draw_faults(only(errors), study.seed, np.asarray(0), size, mission.burns)
-    return study._replace(guide=guide_for(mission, faultless, loop.price)), size
+    return study._replace(guide=guide_for(mission, faultless, loop)), size
 
 
 def monte_carlo(
@@ -336,6 +377,7 @@ def monte_carlo(
     tolerance: Numbers = TOLERANCE,
     max_steps: Numbers = MAX_STEPS,
     cone: Cone | None = None,
+    navigation: Filter | None = None,
 ) -> Samples:
     """Fly `plan` through the truth model, once for each draw of `errors`.
 
@@ -366,6 +408,8 @@ def monte_carlo(
         max_steps: The most steps that one spacecraft may take.
         cone: Also find each sample's closest approach, and its least margin in this corridor. With
             no `end`, it applies to the problem's end and not through the `coast`.
+        navigation: A `navigation.Filter` to fly in each sample. Any closed loop then acts on its
+            estimate. Outside `jit` there is a warning if it is overconfident or diverges.
 
     Returns:
         A row for each sample, and their statistics.
@@ -385,9 +429,22 @@ def monte_carlo(
     options = as_options(solver, tolerance, max_steps)
     watch = {"keep_out": keep_out, "coast": coast, "panels": panels, "free_drift": free_drift}
     study, size = _study_of(
-        problem, plan, control, errors, seed, forces, options, cone=cone, **watch
+        problem,
+        plan,
+        control,
+        errors,
+        seed,
+        forces,
+        options,
+        cone=cone,
+        navigation=navigation,
+        **watch,
     )
-    return in_batches(_batch, study, indices, size)
+    flown = in_batches(_batch, study, indices, size)
+    if flown.navigation is not None and is_concrete(flown):
+        for text in flown.navigation.warnings:
+            warnings.warn(text, stacklevel=2)
+    return flown
 
 
 def replay(
@@ -404,6 +461,7 @@ def replay(
     control: Controller | None = None,
     tolerance: Numbers = TOLERANCE,
     max_steps: Numbers = MAX_STEPS,
+    navigation: Filter | None = None,
 ) -> Trajectory:
     """Fly one sample of `monte_carlo` alone, and save it along the way.
 
@@ -420,6 +478,7 @@ def replay(
         control: The same.
         tolerance: The same.
         max_steps: The same.
+        navigation: The same.
 
     Returns:
         Its trajectory, in m and m/s.
@@ -427,13 +486,22 @@ def replay(
     index = as_indices(1, as_count(sample, "sample", 0)).start
     options = as_options(solver, tolerance, max_steps)
     study, size = _study_of(
-        problem, plan, control, errors, seed, forces, options, is_one_flight=True
+        problem,
+        plan,
+        control,
+        errors,
+        seed,
+        forces,
+        options,
+        is_one_flight=True,
+        navigation=navigation,
     )
     mission, row = study.mission, index % size
-    actual, _, replanned, _ = _draw_actual(study, np.asarray(index - row), size)
+    actual, _, replanned, *_ = _draw_actual(study, np.asarray(index - row), size, False)
+    loop = mission.control(actual)
     chief, deputy, own, status = jax.tree.map(
         lambda leaf: leaf[row],
-        (*mission.spacecraft(actual, True), actual.controller, replanned and replanned.status),
+        (*mission.spacecraft(actual, True), loop and loop.own, replanned and replanned.status),
     )
     flight = propagate(
         chief.states,
@@ -441,7 +509,7 @@ def replay(
         times,
         with_ballistics(mission.forces, chief.ballistic, deputy.ballistic),
         plan=deputy.plan,
-        control=mission.controller and eqx.combine(own, mission.controller.unbox()),
+        control=loop and eqx.combine(own, loop.controller.unbox()),
         solver=solver,
         tolerance=tolerance,
         max_steps=max_steps,

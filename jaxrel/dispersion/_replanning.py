@@ -15,6 +15,7 @@ from .._core import (
     Scalar,
     Vector6,
     as_positive,
+    is_concrete,
     map_lanes,
     require,
     safe_norm,
@@ -26,11 +27,12 @@ from ..maneuvers._internal import require_one_plan
 from ..orbits._internal import conic
 from ..safety._internal import fires_before
 from ..truth import AbstractController, Command, Float32Differences, Observation
-from ..truth._internal import Control, Paths, coast_pairs, fly, take_rows
+from ..truth._internal import Control, Delivered, Paths, coast_pairs, fly, take_rows
 from ._actual import delay_within, rotate
 from ._closed_loop import estimate_deputy
 from ._draw import Faults
 from ._mission import Mission, measure_samples
+from ._navigation import inner_paths
 
 # In mean motions. Correcting a metre of any element costs about one of those, at a good time.
 _PRICE = 10.0
@@ -54,12 +56,15 @@ class Replanning(eqx.Module):
         plan: `Impulses`. An unused slot is a chance to correct.
         price: The delta-v that it is worth to remove one metre of miss, m/s per m. By default ten
             times the mean motion, which passes over only the corrections that are very wasteful.
+        fixed: (K,) true for each further burn that flies as given, such as one that is there to
+            let a camera find the range. Replanning would otherwise take it out.
     """
 
     plan: Impulses
     price: Field | None
+    fixed: Any
 
-    def __init__(self, plan: Impulses, price: Numbers | None = None) -> None:
+    def __init__(self, plan: Impulses, price: Numbers | None = None, fixed: Any = None) -> None:
         require_one_plan(plan, "plan", Impulses)
         require(
             lambda delta_vs: len(delta_vs) > 1 or (len(delta_vs) == 1 and not delta_vs.any()),
@@ -68,6 +73,14 @@ class Replanning(eqx.Module):
         )
         self.plan = plan
         self.price = None if price is None else as_positive(price, "price", "m/s per m")
+        self.fixed = None if fixed is None else (np if is_concrete(fixed) else jnp).asarray(fixed)
+        if self.fixed is not None and (self.fixed.shape, self.fixed.dtype) != (
+            plan.times.shape,
+            bool,
+        ):
+            raise ValueError(
+                f"`fixed` must be true or false for each of the {plan.times.size} slots."
+            )
 
 
 class Guide(NamedTuple):
@@ -81,6 +94,7 @@ class Guide(NamedTuple):
     largest: Scalar
     smallest: Scalar | None
     corrects: Bool[Array, ""]  # false for the flight that finds those states
+    fixed: Bool[Array, " burns"] | None
 
 
 class _Memory(NamedTuple):
@@ -145,6 +159,26 @@ def _keep_least_size(guide: Guide, coasting_miss: Array, start: Array, free: Arr
     return jnp.where((costs[0] < costs[1])[None, None], plans[0], plans[1])
 
 
+def plan_again(
+    guide: Guide, deviation: Array, delta_vs: Array, slot: Array, turns: Array, fired: Array
+) -> Array:
+    """All the burns, from the estimate's deviation just before a slot. Lanes are last.
+
+    `turns` has how many slots fire before each one, and `fired` how many have so far.
+    """
+    miss = guide.coasting_misses[slot].T + jnp.sum(
+        guide.transitions[slot].T * deviation[:, None], 0
+    )
+    as_given = (fired == 0) & take_rows(delta_vs, slot).any(axis=0)
+    free = (turns >= fired[None]) & (guide.corrects & ~as_given)[None]
+    if guide.fixed is not None:
+        to_come = (turns >= fired[None]) & guide.fixed[:, None]
+        miss += jnp.einsum("kij,kjl->il", guide.effects, delta_vs * to_come[:, None])
+        free &= ~guide.fixed[:, None]
+    found = _keep_least_size(guide, miss, delta_vs, free)
+    return jnp.where(free[:, None], found, delta_vs)
+
+
 def _measure(problem: Any, chief: Vector6, deputy: Vector6, *navigation: Any) -> Vector6:
     deputy = estimate_deputy(chief, deputy, *navigation)
     # A craft that has escaped has no mean elements, and gets its status at the end.
@@ -178,7 +212,7 @@ class _Replanner(AbstractController):
     def _estimate(self, seen: Any, slot: Array) -> Array:
         """For the slot's planned time: the craft does not know how late its burn will be."""
         planned = self.mission.plan.times
-        span, number = planned[slot] - take_rows(self.times, slot), _ranks(planned)[slot]
+        span, number = planned[slot] - take_rows(self.times, slot), ranks_in_time(planned)[slot]
         states = coast_pairs(seen.chief, seen.deputy, seen.t, span, self.mission.forces)
         navigation = self.navigation_root, self.navigation_key, number
         return map_lanes(_measure, self.mission.problem, *states, *navigation)
@@ -188,18 +222,14 @@ class _Replanner(AbstractController):
         slot = jnp.argmax(is_now, axis=0)
         estimate = self._estimate(seen, slot)
         deviation = estimate - guide.states[slot].T
-        miss = guide.coasting_misses[slot].T + jnp.sum(
-            guide.transitions[slot].T * deviation[:, None], 0
-        )
-        as_given = (memory.fired == 0) & take_rows(memory.delta_vs, slot).any(axis=0)
-        free = (self.turns >= memory.fired[None]) & (guide.corrects & ~as_given)[None]
-        found = _keep_least_size(guide, miss, memory.delta_vs, free)
-        delta_vs = jnp.where(free[:, None], found, memory.delta_vs)
+        delta_vs = plan_again(guide, deviation, memory.delta_vs, slot, self.turns, memory.fired)
 
         asked, strength, pointing = take_rows((delta_vs, self.strength, self.pointing), slot)
         impulse = rotate((asked * strength[None]).T, pointing.T).T
         estimates = jnp.where(is_now[:, None], estimate[None], memory.estimates)
-        return Command(impulse=impulse), _Memory(memory.fired + 1, delta_vs, estimates)
+        return Delivered(impulse, asked=Command(asked)), _Memory(
+            memory.fired + 1, delta_vs, estimates
+        )
 
     def max_events(self, duration: float | None) -> int:
         return len(self.mission.plan.times)
@@ -208,7 +238,7 @@ class _Replanner(AbstractController):
         return None
 
 
-def _ranks(times: Array) -> Int[Array, " burns"]:
+def ranks_in_time(times: Array) -> Int[Array, " burns"]:
     """Each one's place in order of time."""
     return jnp.sum(fires_before(times), axis=1)
 
@@ -217,31 +247,39 @@ def _ranks(times: Array) -> Int[Array, " burns"]:
 def _own_parts(plan: Impulses, faults: Faults, duration: Field) -> _Replanner:
     times = delay_within(plan.times[None], faults.timing, duration)[0]
     errors = faults.strength, faults.pointing, faults.navigation_root, faults.navigation_key
-    return _Replanner(None, None, times, jax.vmap(_ranks)(times), *errors)
+    return _Replanner(None, None, times, jax.vmap(ranks_in_time)(times), *errors)
 
 
 def fly_replanning(mission: Mission, guide: Guide, faults: Faults) -> tuple[Paths, Impulses]:
     """The samples at the problem's end, and what each one asked of its thruster."""
     plan: Any = mission.plan
-    own, options = _own_parts(plan, faults, mission.problem.duration), mission.options
-    shared = _Replanner(mission._replace(options=None), guide)
+    own, options = (
+        _own_parts(plan, mission.without_sensors(faults), mission.problem.duration),
+        mission.options,
+    )
+    shared = _Replanner(mission._replace(options=None, navigator=None), guide)
     if isinstance(options.solver, Float32Differences):
         options = options.with_solver(None)
     unplanned = mission._replace(plan=None)
-    crafts = unplanned.spacecraft(unplanned.as_flown(faults)[0])
-    end, options = mission.problem.duration[None], options.for_controller(shared, 0.0)
-    paths = fly(*crafts, end, mission.forces, options, Control(Boxed(shared), own))
-    return paths, _commanded_plans(plan, paths)
+    actual = unplanned.as_flown(faults)[0]
+    options = options.for_controller(shared, 0.0)
+    if mission.navigator is not None:
+        options = mission.navigator.unbox().options_for(options, mission.problem.duration)
+    control = mission.behind_filter(Control(Boxed(shared), own), actual)
+    paths = fly(
+        *unplanned.spacecraft(actual), mission.history_times, mission.forces, options, control
+    )
+    return paths, _commanded_plans(plan, inner_paths(paths))
 
 
 @jax.jit
 def _commanded_plans(plan: Impulses, paths: Any) -> Impulses:
-    delta_vs = paths.records.memory.delta_vs[:, 0]
+    delta_vs = paths.records.memory.delta_vs[:, -1]
     return Impulses(jnp.broadcast_to(plan.times, delta_vs.shape[:-1]), delta_vs)
 
 
 @eqx.filter_jit
-def _guide(mission: Mission, nominal: Any, price: Field | None) -> Guide:
+def guide_about(mission: Mission, nominal: Any, price: Field | None, fixed: Any) -> Guide:
     """With no `nominal` flight, the guide with which to fly that."""
     problem, linear, plan = mission.problem, linearise(mission.problem), mission.plan
     assert isinstance(plan, Impulses)
@@ -250,11 +288,11 @@ def _guide(mission: Mission, nominal: Any, price: Field | None) -> Guide:
     effects = jnp.einsum("ij,kjl->kil", to_miss, linear.effects(plan.times))
     states = misses = jnp.zeros((len(plan.times), 6))
     if nominal is not None:
-        ends = nominal.chiefs[:, 0], nominal.deputies[:, 0], nominal.status
+        ends = nominal.chiefs[:, -1], nominal.deputies[:, -1], nominal.status
         reached = measure_samples(problem, *ends, mission.starts[0])[0][0]
-        order = _ranks(plan.times)
+        order = ranks_in_time(plan.times)
         to_come = (order[None] >= order[:, None]) @ jnp.einsum("kij,kj->ki", effects, plan.delta_vs)
-        states = nominal.records.memory.estimates[0, 0]
+        states = states if nominal.records is None else nominal.records.memory.estimates[0, 0]
         misses = (linear.required * (reached - problem.target))[None] - to_come
     return Guide(
         states,
@@ -265,10 +303,15 @@ def _guide(mission: Mission, nominal: Any, price: Field | None) -> Guide:
         jnp.asarray(np.inf if limits is None else limits.max_delta_v, float),
         jnp.asarray(limits.min_delta_v) if limits and is_limited(limits, "min_delta_v") else None,
         jnp.asarray(nominal is not None),
+        fixed,
     )
 
 
-def guide_for(mission: Mission, faultless: Faults, price: Field | None) -> Guide:
+def guide_for(mission: Mission, faultless: Faults, loop: Replanning) -> Guide:
     """The nominal flight is flown as a batch of samples is, and so needs no kernel of its own."""
-    nominal, _ = fly_replanning(mission, _guide(mission, None, price), faultless)
-    return _guide(mission, nominal, price)
+    if mission.navigator is not None:
+        faultless, mission = mission.without_sensors(faultless), mission._replace(navigator=None)
+    nominal, _ = fly_replanning(
+        mission, guide_about(mission, None, loop.price, loop.fixed), faultless
+    )
+    return guide_about(mission, nominal, loop.price, loop.fixed)

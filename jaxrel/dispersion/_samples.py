@@ -24,6 +24,7 @@ from .._core import (
     safe_norm,
 )
 from ..safety import Approach, FreeDrift
+from ._navigation import Navigation
 
 # Both are conventions: the default confidence of an interval, and the quantile of a delta-v budget.
 CONFIDENCE = 0.95
@@ -121,6 +122,7 @@ class Samples(AbstractOutcome):
         box_margin: (N, 6) in `StationKeeping`, how far each mean coordinate stayed inside the box,
             m. If it is negative, the sample left the box by that much.
         delta_v_per_year: (N,) in `StationKeeping`, the delta-v at this rate for 365.25 days, m/s.
+        navigation: With a filter, a `Navigation`: its real errors beside those that it claims.
     """
 
     miss: Float[Array, "samples 6"]
@@ -132,6 +134,7 @@ class Samples(AbstractOutcome):
     free_drift: FreeDrift | None = None
     box_margin: Float[Array, "samples 6"] | None = None
     delta_v_per_year: Float[Array, " samples"] | None = None
+    navigation: Navigation | None = None
 
     def _blocks(self) -> list[Table | str]:
         if self.miss.ndim != 2:
@@ -143,6 +146,7 @@ class Samples(AbstractOutcome):
         )
         blocks = [f"{len(self.miss):,} samples.", *self.message.splitlines(), table]
         blocks.append(f"Delta-v {self.delta_v_budget:.4g} m/s at the 99th percentile.")
+        blocks += self.navigation._blocks() if self.navigation else []
         risks = {}
         if self.delta_v_per_year is not None:
             median, high = self.quantile(self.delta_v_per_year, [0.5, BUDGET_LEVEL]).tolist()

@@ -1,5 +1,6 @@
 """Which error causes how much of the spread."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,11 +8,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import as_count
 from ..guidance import Reconfiguration
+from ..navigation import Filter
 from ..truth import Forces
 from ..truth._internal import as_options, gains_from_table
 from ._draw import Sampler, only, sources_of
 from ._mission import slot_count
 from ._monte_carlo import Flyable, monte_carlo, plan_and_controller
+from ._navigation import with_sensor_noise
 
 # Below this variance, in m² or m²/s², a spread is the integrator's rounding.
 _NOISE = (1e-10,) * 6 + (1e-20,)
@@ -24,22 +27,32 @@ def variances_by_source(
     samples: int,
     seed: ArrayLike,
     forces: Forces | None,
+    navigation: Filter | None = None,
     **watch: Any,
 ) -> dict[str, Float[Array, "7"]]:
     """`watch` has the arguments with which a study has already sought closest approaches."""
     # Under costly forces, seeking them again is quicker than compiling flights without them.
     watch = watch if forces is not None and gains_from_table(forces, as_options()) else {}
-    options = {"samples": as_count(samples, "samples", 2), "seed": seed, "forces": forces}
+    options = {
+        "samples": as_count(samples, "samples", 2),
+        "seed": seed,
+        "forces": forces,
+        "navigation": navigation,
+    }
 
     def variances(name: str) -> Array:
-        flown = monte_carlo(problem, plan, only(errors, name), **options, **watch)
+        with warnings.catch_warnings():
+            # A filter that is tuned for all the errors is not to be judged on one.
+            warnings.filterwarnings("ignore", "The filter")
+            flown = monte_carlo(problem, plan, only(errors, name), **options, **watch)
         spent = jnp.var(jnp.nan_to_num(flown.total_delta_v), where=flown.ok, ddof=1)
         variance = jnp.append(flown.miss_std**2, spent)
         return jnp.where(variance < jnp.array(_NOISE), 0.0, variance)
 
+    sampler = errors if navigation is None else with_sensor_noise(errors)
     return {
         name: variances(name)
-        for name in sources_of(errors, slot_count(*plan_and_controller(problem, plan)))
+        for name in sources_of(sampler, slot_count(*plan_and_controller(problem, plan)))
     }
 
 
@@ -56,6 +69,7 @@ def sources(
     samples: int = 2048,
     seed: ArrayLike = 0,
     forces: Forces | None = None,
+    navigation: Filter | None = None,
 ) -> dict[str, Float[Array, "7"]]:
     """Each kind of error's share in the variance of the six elements of the miss, and of delta-v.
 
@@ -70,8 +84,9 @@ def sources(
         samples: How many to fly for each kind.
         seed: A non-negative integer.
         forces: By default those of the problem's `body` and `drag`.
+        navigation: As for `monte_carlo`. Its sensors' noise and bias are the source "navigation".
 
     Returns:
         For each field of `Draw` that `errors` fills, its (7,) shares.
     """
-    return shares_of(variances_by_source(problem, plan, errors, samples, seed, forces))
+    return shares_of(variances_by_source(problem, plan, errors, samples, seed, forces, navigation))

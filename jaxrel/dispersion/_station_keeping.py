@@ -40,6 +40,7 @@ from ._actual import Actual, Tally, delay_within, rotate
 from ._closed_loop import estimate_deputy
 from ._draw import Faults
 from ._mission import Mission, measure_samples
+from ._navigation import Navigation, inner_paths, navigation_of
 from ._nominal import nominal_table
 from ._samples import Samples
 
@@ -97,6 +98,7 @@ class KeptFlights(NamedTuple):
     tally: Tally
     ends: Paths
     box_margin: Float[Array, "samples 6"]
+    navigation: Navigation | None = None
 
 
 def unused_slots(problem: Reconfiguration, keeping: StationKeeping) -> Impulses:
@@ -151,9 +153,13 @@ def _outcome(rule: KeepingRule, actual: Actual, paths: Paths, stand_in: Array) -
 def fly_keeping(mission: Mission, rule: KeepingRule, faults: Faults) -> KeptFlights:
     unplanned, shared = mission._replace(plan=None), _DispersedKeeper(rule)
     actual, options = unplanned.as_flown(faults)[0], rule.options.for_controller(shared, 0.0)
-    control = Control(Boxed(shared), _own_parts(faults, rule.cycles))
+    control = Control(Boxed(shared), _own_parts(mission.without_sensors(faults), rule.cycles))
+    if mission.navigator is not None:
+        options = mission.navigator.unbox().options_for(options, mission.problem.duration)
+    control = mission.behind_filter(control, actual)
     paths = fly(*unplanned.spacecraft(actual), rule.checks, mission.forces, options, control)
-    return _outcome(rule, actual, paths, mission.starts[0])
+    kept = _outcome(rule, actual, inner_paths(paths), mission.starts[0])
+    return kept._replace(navigation=mission.navigator and navigation_of(paths))
 
 
 @jax.jit

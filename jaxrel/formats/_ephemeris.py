@@ -8,6 +8,7 @@ from datetime import datetime
 import numpy as np
 from jaxtyping import Float
 
+from .._core import Numbers, as_stops
 from ._coast import transition_matrix
 from ._covariance import Covariance
 from ._frames import between, frame_warnings
@@ -85,6 +86,19 @@ class Ephemeris:
         segments meet, the later one counts.
         """
         return self._estimate(instant_of(epoch or self.epoch)).state
+
+    def states_from(self, epoch: datetime, times: Numbers) -> Float[np.ndarray, "times 6"]:
+        """The states so many seconds after `epoch`, all in TEME of it, as a flight has them.
+
+        Args:
+            epoch: When t = 0 is.
+            times: (T,) seconds.
+        """
+        first = instant_of(epoch)
+        later = [first + round(t * SECOND) for t in as_stops(times, "times", signed=True).tolist()]
+        return np.array(
+            [between("TEME", now, "TEME", first) @ self._estimate(now).state for now in later]
+        )
 
     def _nearest_covariances(self, now: int) -> list[tuple[float, Covariance]]:
         """One that is at this instant or two about it, with their weights. Or none in the file."""

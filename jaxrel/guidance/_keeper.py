@@ -31,7 +31,16 @@ from ..maneuvers import Impulses
 from ..orbits._internal import propagate_secular
 from ..relative._internal import mean_orbit
 from ..truth import AbstractController, Command, Forces, Observation
-from ..truth._internal import Options, Paths, Spacecraft, anywhere, fly, shift_epoch
+from ..truth._internal import (
+    Delivered,
+    Options,
+    Paths,
+    Spacecraft,
+    anywhere,
+    fly,
+    pick_lanes,
+    shift_epoch,
+)
 from ._legs import pause_before_leg
 from ._linear import LinearPlan, LinearProblem, linearise
 from ._optimal import cheapest_plan, optimum_of
@@ -172,6 +181,7 @@ class _Memory(NamedTuple):
     # The rest are of this cycle, with its burns as they are flown, and in seconds from t = 0.
     times: Float[Array, "slots ..."]
     delta_vs: Float[Array, "slots 3 ..."]
+    asked: Float[Array, "slots 3 ..."]  # as they were commanded
     turns: Int[Array, "slots ..."]  # how many slots fire before each one
     clipped: Int[Array, "..."]
     status: StatusItem
@@ -195,7 +205,7 @@ class Keeper(AbstractController):
     def init(self, seen: Observation) -> _Memory:
         (times, delta_vs), status = _no_correction(self.rule)
         zero = jnp.zeros((), int)
-        return _Memory(zero, times, delta_vs, jnp.arange(len(times)), zero, status)
+        return _Memory(zero, times, delta_vs, delta_vs, jnp.arange(len(times)), zero, status)
 
     def _next_turn(self, memory: _Memory) -> tuple[Array, Array]:
         """The cycle, and how many of its slots have fired, or -1 before its decision."""
@@ -211,24 +221,29 @@ class Keeper(AbstractController):
     def _plan_cycle(self, seen: Any, memory: _Memory, cycle: Array) -> _Memory:
         start, end = self.rule.start_of(cycle), self.rule.start_of(cycle + 1)
         plans, status = _decide(self.rule, start, seen.chief.T, self.estimate(seen, cycle).T)
+        asked = jnp.moveaxis(plans.delta_vs, 0, -1)
         plans, clipped = self.execute(plans, cycle)
         times = start + plans.times
         times = jnp.where(times > end, end, times)
         turns = jnp.argsort(jnp.argsort(times, axis=1), axis=1).astype(int)
         delta_vs = jnp.moveaxis(plans.delta_vs, 0, -1)
-        return _Memory(memory.events, times.T, delta_vs, turns.T, clipped, status)
+        return _Memory(memory.events, times.T, delta_vs, asked, turns.T, clipped, status)
 
     def at_event(self, seen: Any, memory: _Memory) -> tuple[Command, _Memory]:
         # A lane that has failed lags behind, and the scheduler ignores what it is told.
-        cycle, turn = self._next_turn(memory._replace(events=memory.events.max()))
-        decides = (turn < 0) & (cycle < self.rule.cycles)
+        cycles, turn = self._next_turn(memory)
+        cycle = cycles.max()
+        decides = (turn < 0) & (cycles == cycle) & (cycle < self.rule.cycles)
         # Under `vmap`, a condition that differs between members would take both branches.
         planned = jax.lax.cond(
-            anywhere(decides[None]), lambda: self._plan_cycle(seen, memory, cycle), lambda: memory
+            anywhere(decides), lambda: self._plan_cycle(seen, memory, cycle), lambda: memory
         )
-        memory = pick(decides, planned, memory)
-        impulse = jnp.sum(jnp.where((memory.turns == turn)[:, None], memory.delta_vs, 0.0), axis=0)
-        return Command(impulse=impulse), memory._replace(events=memory.events + 1)
+        memory = pick_lanes(decides, planned, memory)
+        is_now = (memory.turns == turn[None])[:, None]
+        impulse, asked = (
+            jnp.sum(jnp.where(is_now, x, 0.0), 0) for x in (memory.delta_vs, memory.asked)
+        )
+        return Delivered(impulse, asked=Command(asked)), memory._replace(events=memory.events + 1)
 
     def max_events(self, duration: float | None) -> int:
         return self.rule.cycles * (self.rule.slots + 1)

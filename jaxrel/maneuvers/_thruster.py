@@ -73,7 +73,9 @@ def mean_accelerations(thruster: Thruster | Field, durations: Float[Array, " bur
         return jnp.broadcast_to(thruster, durations.shape)
     shares = durations * initial_acceleration(thruster) / _exhaust_speed(thruster)
     # With no `cumsum` and no `log1p`, this can be part of `one_kernel`.
-    spent = jax.lax.scan(lambda total, share: (total + share,) * 2, jnp.zeros(()), shares)[1]
+    spent = jax.lax.scan(
+        lambda total, share: (total + share, total + share), jnp.zeros(()), shares
+    )[1]
     before, after = jnp.maximum(1 - spent + shares, 0.01), jnp.maximum(1 - spent, 0.01)
     fall = 1 - after / before
     rise = -jnp.log(after / before) / jnp.maximum(fall, 1e-4)

@@ -5,6 +5,7 @@ Lines differ by their style and not by colour alone, so that all of them read in
 
 from ._clouds import cloud
 from ._curves import control, ellipse_by_wait, error, history, primer
+from ._navigation import navigation_error
 from ._orbits import relative_orbit, roe
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "ellipse_by_wait",
     "error",
     "history",
+    "navigation_error",
     "primer",
     "relative_orbit",
     "roe",

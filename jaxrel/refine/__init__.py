@@ -6,6 +6,7 @@ from ._formation import Formation, formation
 from ._gains import Tuning, gains
 from ._plans import arcs, burns, impulses
 from ._refinement import Refinement
+from ._replanning import TunedReplanning, replanning
 from ._safe import SafePlan, safe_impulses
 from ._wait import wait
 
@@ -17,6 +18,7 @@ __all__ = [
     "PathConstraint",
     "Refinement",
     "SafePlan",
+    "TunedReplanning",
     "Tuning",
     "Waypoint",
     "arcs",
@@ -24,6 +26,7 @@ __all__ = [
     "formation",
     "gains",
     "impulses",
+    "replanning",
     "safe_impulses",
     "wait",
 ]

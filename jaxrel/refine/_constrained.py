@@ -279,7 +279,7 @@ def stack_craft(trees: Any) -> Any:
     return jax.tree.map(lambda *each: (np if is_concrete(each) else jnp).stack(each), *trees)
 
 
-def as_one_craft(problem: Reconfiguration, plan: Impulses | Burns) -> Any:
+def as_one_craft(problem: Reconfiguration, plan: Impulses | Burns) -> tuple[Any, Any]:
     return stack_craft([(problem, plan)])
 
 

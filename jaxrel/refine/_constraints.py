@@ -1,7 +1,7 @@
 """What a user may ask of a plan beside its target. `safety` has two more: `KeepOut` and `Cone`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from .._core import (
     Field,
     Numbers,
     Status,
+    as_float64,
     as_positive,
     as_shape,
     require,
@@ -22,11 +23,21 @@ from ..guidance import Reconfiguration
 from ..maneuvers._internal import Plan
 from ..safety import Cone, KeepOut
 
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 
 def as_time(value: Numbers, name: str) -> Field:
     time = as_shape(value, name, ())
     require(np.greater_equal, f"`{name}` is in seconds, and must not be negative.", time, 0.0)
     return time
+
+
+def later(time: Field, span: Field) -> Field:
+    """As an array, which the sum of two NumPy arrays with no axes is not."""
+    return as_float64(time + span, "time")
 
 
 def _as_optional(value: Numbers | None, name: str, size: int) -> Field | None:
@@ -186,9 +197,9 @@ class Worst(eqx.Module):
 class AbstractConstrained(AbstractOutcome):
     """A result whose message names the constraint that is most broken."""
 
-    margins: eqx.AbstractVar[Float[Array, "*batch constraints"] | None]
-    worst: eqx.AbstractVar[Int[Array, "*batch"] | None]
-    _worst: eqx.AbstractVar[Worst | None]
+    margins: AbstractVar[Float[Array, "*batch constraints"] | None]
+    worst: AbstractVar[Int[Array, "*batch"] | None]
+    _worst: AbstractVar[Worst | None]
 
     @property
     def message(self) -> str:

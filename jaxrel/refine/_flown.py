@@ -88,5 +88,7 @@ def _read(setting: Setting, paths: Paths, times: Field, places: Array) -> Flight
 
 
 def fly_plans(setting: Setting, plans: Impulses | Burns) -> Flight:
-    lanes, times, places = _lay_out(setting, plans)
-    return _read(setting, fly(*lanes, times, setting.forces, setting.options), times, places)
+    (chiefs, deputies), times, places = _lay_out(setting, plans)
+    return _read(
+        setting, fly(chiefs, deputies, times, setting.forces, setting.options), times, places
+    )

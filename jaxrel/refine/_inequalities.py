@@ -6,7 +6,7 @@ for each craft. The model samples each group at many times, and a flight gives i
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,9 +26,14 @@ from ..safety._internal import (
     stretch_of,
 )
 from ._barrier import margins_of
-from ._constraints import Hold, PassiveSafety, PathConstraint
+from ._constraints import Hold, PassiveSafety, PathConstraint, later
 from ._flown import Flight, Setting
 from ._path import Path, map_craft
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 Margins = Float[Array, "groups samples"]
 Rows = Float[Array, "groups samples width"]
@@ -94,8 +99,8 @@ class AbstractInequality(eqx.Module):
 class Corridor(AbstractInequality):
     """A function of the time and the first `components` of `rtn`, over a stretch of time."""
 
-    start: eqx.AbstractVar[Field]
-    end: eqx.AbstractVar[Field]
+    start: AbstractVar[Field]
+    end: AbstractVar[Field]
     components: ClassVar[int] = 3
 
     @abc.abstractmethod
@@ -301,9 +306,9 @@ class OutsideZoneAdrift(OutsideZone):
 
     def flown(self, setting: Setting, flight: Flight, paths: Path) -> Least:
         span = Span(setting.chief, self.end, setting.panels, self.end)
-        lanes = _failure_lanes(self, setting, paths.plan)
+        chiefs, deputies = _failure_lanes(self, setting, paths.plan)
         found, _ = propagate_with_approach(
-            *lanes, setting.forces, setting.options, None, self.zone, span
+            chiefs, deputies, setting.forces, setting.options, None, self.zone, span
         )
         return Least(self.from_clearance(found.clearance), found.time, any_failure(found.status))
 
@@ -378,14 +383,16 @@ class Apart(AbstractInequality):
 def as_inequality(
     constraint: Hold | KeepOut | Cone | PassiveSafety | PathConstraint, duration: Field
 ) -> AbstractInequality:
-    zero = np.zeros(())
+    zero: Any = np.zeros(())
     match constraint:
         case Hold():
-            return NearPoint(constraint, constraint.start, constraint.start + constraint.duration)
+            return NearPoint(
+                constraint, constraint.start, later(constraint.start, constraint.duration)
+            )
         case KeepOut():
             return OutsideZone(constraint, zero, duration)
         case PassiveSafety():
-            return OutsideZoneAdrift(constraint.keep_out, zero, duration + constraint.coast)
+            return OutsideZoneAdrift(constraint.keep_out, zero, later(duration, constraint.coast))
     end = duration if constraint.end is None else constraint.end
     if isinstance(constraint, Cone):
         return InsideCone(constraint, constraint.start, end)

@@ -57,7 +57,7 @@ class Solution(NamedTuple):
 
 class _Progress(NamedTuple):
     stage: Array
-    count: Array  # of steps in this stage
+    steps: Array  # in this stage
     variables: Variables
     multipliers: Float[Array, "craft errors 1"]
     weights: Float[Array, "craft burns"]
@@ -70,7 +70,12 @@ def _unit(program: Program, variables: Variables, error: Any = 0.0) -> Scalar:
 
 
 def _merit_at(
-    program: Program, slots: Slots, unit: Scalar, stage: Any, variables: Variables, *rest: Any
+    program: Program,
+    slots: Slots,
+    unit: Scalar,
+    stage: Any,
+    variables: Variables,
+    rest: tuple[Array, Array, Restraint],
 ) -> Merit:
     numbers = Stage(*jnp.asarray(_STAGES)[stage, :3])
     return Merit(program, slots, unit, numbers, *rest, program.encounters(slots.plans(variables)))
@@ -78,7 +83,7 @@ def _merit_at(
 
 def final_merit(program: Program, slots: Slots, variables: Variables, multipliers: Array) -> Merit:
     rest = multipliers, jnp.ones(variables.shape[:2]), Restraint(variables, 0.0)
-    return _merit_at(program, slots, _unit(program, variables), -1, variables, *rest)
+    return _merit_at(program, slots, _unit(program, variables), -1, variables, rest)
 
 
 def _time_gradient(model: Model, merit: Merit, progress: _Progress) -> Array:
@@ -185,30 +190,22 @@ def minimise(
 
     def merit_of(progress: _Progress) -> Merit:
         stage, _, variables, multipliers, weights = progress[:5]
-        return _merit_at(
-            program,
-            slots,
-            unit,
-            stage,
-            variables,
-            multipliers,
-            weights,
-            Restraint(start, stiffness),
-        )
+        rest = multipliers, weights, Restraint(start, stiffness)
+        return _merit_at(program, slots, unit, stage, variables, rest)
 
     def advance(progress: _Progress) -> _Progress:
         stage, merit = progress.stage, merit_of(progress)
-        moves = (first_stage < HELD) & (stage < _MOVING_STAGES) & (progress.count < time_steps)
+        moves = (first_stage < HELD) & (stage < _MOVING_STAGES) & (progress.steps < time_steps)
         progress, left = _step(merit, progress, optimizer, moves)
-        progress = progress._replace(count=progress.count + 1)
+        progress = progress._replace(steps=progress.steps + 1)
         ends = ~(left > jnp.asarray(_STAGES)[stage, 3] * merit.stage.barrier * len(start))
-        ends |= progress.count >= time_steps + _NEWTON_STEPS
+        ends |= progress.steps >= time_steps + _NEWTON_STEPS
 
         pull = program.errors(slots.plans(progress.variables)) / (unit * merit.stage.softness)
         shares = safe_norm(progress.variables[..., :3]) / unit + _LIGHTEST
         following = progress._replace(
             stage=stage + 1,
-            count=0 * progress.count,
+            steps=0 * progress.steps,
             multipliers=jnp.clip(
                 merit.multipliers + pull, -_LARGEST_MULTIPLIER, _LARGEST_MULTIPLIER
             ),

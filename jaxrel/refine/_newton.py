@@ -74,7 +74,12 @@ class Merit(NamedTuple):
 
     def value(self, variables: Variables, rows: Rows) -> Scalar:
         of_burns, of_rows = self.terms(variables, rows)
-        return sum((each.value.sum() for each in of_rows), of_burns.value.sum())
+        total = sum((each.value.sum() for each in of_rows), of_burns.value.sum())
+        if self.encounters is None:
+            return total
+        # A step must not part the craft that are watched by bringing others together.
+        shortfall = self.program.shortfall_of_pairs(self.slots.plans(variables)) / self.unit
+        return total + self.stage.price * (shortfall + jnp.minimum(rows[-1], 0.0).sum())
 
 
 class Model(NamedTuple):

@@ -78,7 +78,7 @@ def passages_of(
     )
 
 
-def with_pauses(problem: Reconfiguration, times: Array, pause: float) -> Reconfiguration:
+def with_pauses(problem: Reconfiguration, times: Array, pause: Array) -> Reconfiguration:
     """The problem with a short window after each time, so that no burn can move across one."""
     windows = jnp.concatenate([problem.forbidden, jnp.stack([times, times + pause], axis=1)])
     return eqx.tree_at(lambda each: each.forbidden, problem, windows)

@@ -104,6 +104,7 @@ def _conclude_arcs(
     after = fail(Status.successful, ~within, Status.arcs_over_limits)
     before = schedule_status(input_status(problem), given, problem)
     result = conclude(problem, space, run, before, after)
+    assert isinstance(result.plan, Burns)
     return dataclasses.replace(result, plan=space.in_given_slots(result.plan))
 
 

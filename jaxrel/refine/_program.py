@@ -79,6 +79,11 @@ class Program(eqx.Module):
                 return each.nearest(self.paths._replace(plan=plans), backoff)
         return None
 
+    def shortfall_of_pairs(self, plans: Impulses | Burns) -> Scalar:
+        """Summed over every pair and every span, m/s."""
+        margins = self.inequalities[-1].margins(self.paths._replace(plan=plans))
+        return self.rate * jnp.maximum(self.backoffs[-1][:, None] - margins, 0.0).sum()
+
     def relaxed(self) -> "Program":
         """For a grid of burn times. It has no use for the backoffs of another plan."""
         inequalities = tuple(c.relaxed() for c in self.inequalities if not isinstance(c, Apart))

@@ -131,13 +131,12 @@ class LikelyOutsideZone(OutsideZone):
     def of(cls, trials: Trials, errors: Sampler, chance: float, burns: int) -> "LikelyOutsideZone":
         most = MOST_FLIGHTS // (4 if trials.passive else 1)
         flights = int(np.clip(_TAIL_SAMPLES / chance, _FEWEST_FLIGHTS, most))
-        numbers = map(np.asarray, (chance, max(chance, _TAIL_SAMPLES / flights), flights))
+        numbers = chance, max(chance, _TAIL_SAMPLES / flights), flights
         spread = spread_of(draw_faults(errors, trials.seed, np.asarray(0), MOST_FLIGHTS, burns))
         failures = "missed" if "missed" in sources_of(errors, burns) else "none"
         watched = trials.zone, np.zeros(()), np.asarray(trials.problem.duration + trials.coast)
-        return cls(
-            *watched, spread, *numbers, trials, Boxed(errors), "all" if trials.passive else failures
-        )
+        parts: list[Any] = [*watched, spread, *map(np.asarray, numbers), trials, Boxed(errors)]
+        return cls(*parts, failures="all" if trials.passive else failures)
 
     def slack(self, tolerance: Scalar) -> Scalar:
         return _SLACK * self.least_size
@@ -199,7 +198,7 @@ class LikelyOutsideZone(OutsideZone):
         flown = np.sort(
             np.nan_to_num(self.trials.clearances(plan, self.errors.unbox(), range(flights)))
         )
-        quantile = flown[quantile_ranks(float(self.level), flights, np)].reshape(1)
+        quantile: Any = flown[quantile_ranks(float(self.level), flights, np)].reshape(1)
         return Least(_extrapolate(self, paths, quantile), jnp.zeros(1), Status.successful)
 
 

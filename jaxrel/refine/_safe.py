@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -156,7 +157,7 @@ def safe_impulses(
     spare = max(as_count(spare, "spare", 0) - unused, 0)
     spare += request.default_spare() if constraints else 0
     if errors is None:
-        kind = OutsideZoneAdrift if passive else OutsideZone
+        kind: Any = OutsideZoneAdrift if passive else OutsideZone
         zone = kind(keep_out, np.zeros(()), np.asarray(problem.duration + coast))
     else:
         burns = plan.times.size + spare

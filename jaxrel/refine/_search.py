@@ -184,8 +184,16 @@ def search_plans(
 
     def one_pass(found: Found) -> Found:
         def try_next(contest: _Contest) -> _Contest:
-            start, *mode = _entrant(found, starts, smallest, contest.tried)
-            solution = minimise(found.program, *start, *mode, search.optimizer, search.steps)
+            start, stage, stiffness = _entrant(found, starts, smallest, contest.tried)
+            solution = minimise(
+                found.program,
+                start.slots,
+                start.variables,
+                stage,
+                stiffness,
+                search.optimizer,
+                search.steps,
+            )
             return _judge(found, contest, start, solution)
 
         count = jnp.asarray(counts)[jnp.minimum(found.passes, _OPTIMISING_PASSES)]

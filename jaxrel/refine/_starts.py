@@ -71,7 +71,7 @@ class Engine(NamedTuple):
 def with_slots(plans: Impulses | Burns, count: int) -> Impulses | Burns:
     """Each craft's plan, with unused slots added up to this many."""
 
-    def pad(leaf: Array) -> Array:
+    def pad(leaf: Any) -> Array:
         return jnp.pad(leaf, [(0, 0), (0, count - leaf.shape[1]), *[(0, 0)] * (leaf.ndim - 2)])
 
     return jax.tree.map(pad, plans)
@@ -81,7 +81,7 @@ def _start_from(
     problems: Reconfiguration, plans: Impulses | Burns, engine: Engine | None, tolerance: Scalar
 ) -> Start:
     def around(problem: Reconfiguration, plan: Impulses | Burns) -> Any:
-        if engine is None:
+        if engine is None or isinstance(plan, Impulses):
             return around_impulses(problem, plan, tolerance)
         # An empty plan must still tell its slots their level.
         is_empty = (plan.durations <= SHORTEST)[:, None] | (plan._strengths == 0)[:, None]
@@ -168,7 +168,7 @@ def _gather_burns(
         left &= ~joined & (jnp.abs(times - time) >= spacing * (1 - 1e-9))
         return left, (time, exists * (joined @ delta_vs))
 
-    return Impulses(*jax.lax.scan(take_largest, sizes > 0, np.arange(count))[1])
+    return Impulses(*jax.lax.scan(take_largest, sizes > 0, jnp.arange(count))[1])
 
 
 @eqx.filter_jit
@@ -181,7 +181,7 @@ def _all_starts(
 ) -> Start:
     given, (normals, chances, shares) = program.paths.plan, random
     count = given.start_times.shape[1]
-    gathered = jax.vmap(lambda *each: _gather_burns(*each, count))(problems, on_grid)
+    gathered = jax.vmap(lambda problem, own: _gather_burns(problem, own, count))(problems, on_grid)
     if engine is not None:
         gathered = jax.vmap(engine.burns)(gathered)
     both = jax.tree.map(lambda *each: jnp.stack(each), gathered, given)
@@ -200,7 +200,7 @@ def _all_starts(
         return start._replace(variables=variables.at[..., 3].set(times))
 
     scales = np.append(_LEAST_KICK, np.linspace(_LEAST_KICK, _MOST_KICK, max(len(normals) - 1, 1)))
-    return jax.vmap(scatter)(starts, scales[: len(normals)], normals, chances, shares)
+    return jax.vmap(scatter)(starts, jnp.asarray(scales[: len(normals)]), normals, chances, shares)
 
 
 def first_starts(

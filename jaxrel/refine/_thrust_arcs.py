@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._core import Flag, Scalar, Vector6, is_concrete
+from .._core import Field, Flag, Scalar, Vector6, is_concrete
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
     FEWEST_SLOTS,
@@ -151,7 +151,7 @@ def _around_arcs(
 
 
 def around_arcs(
-    problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar
+    problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Field
 ) -> tuple[ArcVariables, ArcParameters]:
     """A flight's derivative pays for unused slots, so a concrete plan sheds most of them."""
     count = FEWEST_SLOTS if is_concrete(plan) else len(plan.starts)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 
-from .. import plot, refine, truth
+from .. import dispersion, plot, refine, truth
 from ..guidance._internal import start_from_target
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
@@ -21,7 +21,7 @@ from ._methods import firing_level
 from ._path import FlownPath
 from ._report import Picture
 from ._setup import Setup
-from ._summary import GuidanceEntry
+from ._summary import GuidanceEntry, NavigationHistory, Summary
 
 _PLANES = ("drift", "e", "i")
 
@@ -85,11 +85,31 @@ def _method_pictures(
         yield Picture("Refinement", caption, _render_png(lambda ax: plot.history(steps, ax=ax)))
 
 
+def _navigation_picture(history: NavigationHistory) -> Picture:
+    # One sample whose errors are the root mean squares stands for them all.
+    rows = (
+        history.times_s,
+        history.error_rms_rtn,
+        history.sigma_rtn,
+        history.normalised_error,
+        [0, 0],
+    )
+    found = dispersion.Navigation(*(jax.device_put(np.array([each], float)) for each in rows))
+    parts = (
+        lambda ax, part=part: plot.navigation_error(found, part, ax=ax)
+        for part in ("position", "velocity")
+    )
+    caption = (
+        f"The filter's real error over the first {history.samples:,} samples, and what it claims."
+    )
+    return Picture("Navigation", caption, _render_png(*parts))
+
+
 def pictures(
     setup: Setup,
     plan: Plan | truth.Feedback,
     path: FlownPath,
-    entry: GuidanceEntry,
+    summary: Summary,
     samples: pa.Table | None,
 ) -> Iterator[Picture]:
     """`samples` is the dispersion's first chunk."""
@@ -114,7 +134,9 @@ def pictures(
     )
     caption = "With no errors." + " A jump is a burn." * isinstance(plan, Impulses)
     yield Picture("Mean relative elements", caption, _render_png(*planes))
-    yield from _method_pictures(setup, plan, path, entry)
+    yield from _method_pictures(setup, plan, path, summary.guidance)
+    if summary.dispersion and summary.dispersion.navigation:
+        yield _navigation_picture(summary.dispersion.navigation.history)
     if samples is None:
         return
     misses = np.column_stack([samples[name][:MOST_POINTS].to_numpy() for name in MISS_COLUMNS])

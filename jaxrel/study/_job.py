@@ -12,9 +12,11 @@ from ..dispersion._internal import Flyable
 from ..guidance._internal import NEAR_CIRCULAR, allowed_intervals, linearise
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
+from ..navigation import Filter
 from ..refine._internal import with_unused_slots
 from ._keeping import keeping_of
 from ._messages import prefix_errors
+from ._navigation import filter_of, fly_quietly, navigation_columns
 from ._schema import KEEPING, Dispersion
 from ._setup import Setup, period_of
 
@@ -42,10 +44,11 @@ class Job(NamedTuple):
     seed: int
     approach: ApproachSearch | None
     drift_samples: int
+    navigation: Filter | None
 
     def chunk_size(self, first: int) -> int:
         """Some seconds of work, so that little is lost and a cluster has pieces to share."""
-        if isinstance(self.plan, truth.Feedback):
+        if isinstance(self.plan, truth.Feedback) or self.navigation:
             return 2**9
         if isinstance(self.plan, dispersion.StationKeeping):
             return 2**8
@@ -118,7 +121,14 @@ def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch |
         default = table.samples if limits.passive else _DRIFT_SAMPLES
         drift_samples = default if limits.drift_samples is None else limits.drift_samples
     return Job(
-        setup.problem, flown, errors_of(table), setup.forces, table.seed, approach, drift_samples
+        setup.problem,
+        flown,
+        errors_of(table),
+        setup.forces,
+        table.seed,
+        approach,
+        drift_samples,
+        filter_of(setup),
     )
 
 
@@ -165,12 +175,13 @@ def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict
 
 def fly_chunk(job: Job, indices: range) -> pa.Table:
     """A row for each of these samples. Either all of them have their free drifts flown, or none."""
-    flown = dispersion.monte_carlo(
+    flown = fly_quietly(
         *(job.problem, job.plan, job.errors),
         samples=len(indices),
         seed=job.seed,
         forces=job.forces,
         first=indices.start,
+        navigation=job.navigation,
         free_drift=indices.start < job.drift_samples,
         **(job.approach._asdict() if job.approach else {}),
     )
@@ -190,6 +201,7 @@ def fly_chunk(job: Job, indices: range) -> pa.Table:
                 if flown.box_margin is None
                 else {"box_margin_m": np.asarray(flown.box_margin).min(axis=1)}
             ),
+            **(navigation_columns(flown.navigation) if flown.navigation else {}),
             "failure": pa.array(names).take(pa.array(codes, mask=ok)),
         }
     )

@@ -110,6 +110,7 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> LinearPlanning:
     thruster, (key, level) = thruster_of(actuator), acceleration_of(actuator)
     with prefix_errors(f"{key}, {_constraining_keys(setup)}"):
         plan = guidance.finite_burns(setup.problem, impulses, thruster or level).plan
+    assert isinstance(plan, maneuvers.Burns)
     refinement = functools.partial(refine.burns, thruster=thruster)
     return impulsive._replace(plan=_with_level(plan, level), refine=refinement)
 

@@ -45,7 +45,9 @@ def _as_toml(tables: dict[str, Any], prefix: str = "") -> Iterator[str]:
         if isinstance(value, dict):
             inner += ["", f"[{prefix}{key}]", *_as_toml(value, f"{prefix}{key}.")]
         elif isinstance(value, list) and any(isinstance(each, dict) for each in value):
-            inner += [line for each in value for line in ("", f"[[{key}]]", *_as_toml(each))]
+            inner += [
+                line for each in value for line in ("", f"[[{prefix}{key}]]", *_as_toml(each))
+            ]
         else:
             yield f"{key} = " + json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
     yield from inner

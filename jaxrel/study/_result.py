@@ -100,7 +100,12 @@ class Result:
         _warn_of_import(summary)
         setup = _setup_of(summary)
         job = job_of(setup, restore_plan_or_loop(setup, summary.plan), None)
-        options = {"sample": as_count(sample, "sample", 0), "seed": job.seed, "forces": job.forces}
+        options = {
+            "sample": as_count(sample, "sample", 0),
+            "seed": job.seed,
+            "forces": job.forces,
+            "navigation": job.navigation,
+        }
         return dispersion.replay(job.problem, job.plan, job.errors, times, throw=throw, **options)
 
 

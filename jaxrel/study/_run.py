@@ -17,6 +17,7 @@ from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, lock_folder
 from ._job import ApproachSearch, Job, chunks_to_do, errors_of, job_of, trim_times
 from ._messages import prefix_errors
+from ._navigation import filter_of
 from ._nominal import Progress, fly_nominal, nominal_summary, plan_scenario
 from ._path import FlownPath
 from ._record import record_of, require_same_study
@@ -39,6 +40,7 @@ def _check_before_planning(setup: Setup) -> Setup:
     """Refuse now what would otherwise fail only after the planning."""
     stops_of(setup)
     cone_of(setup)
+    filter_of(setup)
     if table := setup.scenario.dispersion:
         errors_of(table)
         trim_times(setup, table)
@@ -123,7 +125,7 @@ def _write_files(
 
     progress("Reporting", 0, 1)
     summary.warnings += export(folder.path, setup, plan, path)
-    figures = pictures(setup, plan, path, summary.guidance, next(folder.chunks(), None))
+    figures = pictures(setup, plan, path, summary, next(folder.chunks(), None))
     write_whole(folder.path / REPORT, report(summary, figures, path.least_distance()))
     progress("Reporting", 1, 1)
 

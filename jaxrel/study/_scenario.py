@@ -86,8 +86,8 @@ def _describe(error: ValidationError) -> str:
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
         text = f"is not a known key. {_suggestion(fault['loc'])}"
-    elif fault["loc"] == ("waypoint",) and fault["type"] == "list_type":
-        text = "may come many times, so put its name in double square brackets: [[waypoint]]"
+    elif key in (".waypoint", ".navigation.sensor") and fault["type"] in ("list_type", "missing"):
+        text = f"is a list of tables. Give each under its name in double brackets: [[{key[1:]}]]"
     elif fault["type"] in _FAULTS:
         text = _FAULTS[fault["type"]].format(input=fault["input"], **fault.get("ctx", {}))
     else:

@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 FORMAT = 1
 REFINED_TOLERANCE = 0.01
 _MOST_SAMPLES = 10**9
-_MOST_WINDOWS, _MOST_WAYPOINTS = 1000, 100
+_MOST_WINDOWS, _MOST_WAYPOINTS, _MOST_SENSORS = 1000, 100, 8
 MOST_BURNS = 1000
 # Enforcing flies 60 over this many samples in one process, which cannot be resumed.
 _LEAST_ENFORCED = 1e-5
@@ -413,6 +413,44 @@ class Dispersion(Table):
         return self
 
 
+class Sensor(Table):
+    kind: Annotated[Literal["position", "range", "angles"], _AnyCase]
+    period_s: Positive
+    sigma_m: Sizes | None = None
+    sigma_arcsec: Annotated[float, Field(gt=0, le=36_000)] | None = None
+    sigma_growth_per_km: Sigma | None = None
+    bias_sigma_m: Positive | None = None
+    bias_sigma_arcsec: Positive | None = None
+    estimate_bias: bool | None = None
+    outages_s: Windows | None = None
+    blind_in_eclipse: bool | None = None
+    sun_exclusion_deg: Annotated[float, Field(gt=0, lt=180)] | None = None
+
+    @model_validator(mode="after")
+    def _suits_its_kind(self) -> "Sensor":
+        lengths = "sigma_m", "bias_sigma_m"
+        angles = "sigma_arcsec", "bias_sigma_arcsec", "blind_in_eclipse", "sun_exclusion_deg"
+        own, others = (angles, lengths) if self.kind == "angles" else (lengths, angles)
+        if keys := self.given_keys(*others):
+            raise ValueError(f'has {keys[0]}, which is not for kind = "{self.kind}". Remove it')
+        self.require_one_form(own[:1])
+        if self.kind == "range" and len(set(self.sigma_m or ())) > 1:
+            raise ValueError("measures one range, so its sigma_m must be one number")
+        if self.estimate_bias is not None and not self.given_keys(own[1]):
+            raise ValueError(f"has estimate_bias, so add {own[1]}")
+        if backward := [window for window in self.outages_s or [] if window[0] > window[1]]:
+            raise ValueError(f"has the window {backward[0]} in outages_s. Put its start first")
+        return self
+
+
+class Navigation(Table):
+    filter: Annotated[Literal["extended", "unscented"], _AnyCase] = "extended"
+    model: Annotated[Literal["simple", "full"], _AnyCase] = "simple"
+    process_noise_m2_s3: Sigma = 0.0
+    drag_sigma_m2_kg: Sigma | None = None
+    sensor: Annotated[list[Sensor], Field(min_length=1, max_length=_MOST_SENSORS)]
+
+
 class Cone(Table):
     axis: Three
     half_angle_deg: Annotated[float, Field(gt=0, le=90)]
@@ -484,6 +522,31 @@ class Scenario(Table):
     safety: Safety | None = None
     export: Export | None = None
     waypoint: Annotated[list[Waypoint], Field(max_length=_MOST_WAYPOINTS)] | None = None
+    navigation: Navigation | None = None
+
+    @model_validator(mode="after")
+    def _filter_can_fly(self) -> "Scenario":
+        if (table := self.navigation) is None:
+            return self
+        if self.dispersion is None:
+            raise ValueError("[navigation] flies in the samples, so it needs [dispersion]. Add it")
+        fixes = "navigation_position_sigma_m", "navigation_velocity_sigma_m_s"
+        if keys := self.dispersion.given_keys(*fixes):
+            raise ValueError(
+                f"dispersion.{keys[0]} is for single fixes, whose place the filter in "
+                '[navigation] takes. Remove it, and give a sensor of kind = "position"'
+            )
+        if self.guidance.method in FEEDBACK and not self.guidance.sample_period_s:
+            raise ValueError("[navigation] needs guidance.sample_period_s under feedback. Add it")
+        if table.drag_sigma_m2_kg is not None and not self.forces.drag:
+            raise ValueError("navigation.drag_sigma_m2_kg needs a [forces.drag] table. Add one")
+        for index, each in enumerate(table.sensor):
+            if (each.blind_in_eclipse or each.sun_exclusion_deg) and not self._is_dated:
+                raise ValueError(
+                    f"navigation.sensor[{index}] is blinded by the Sun or the shadow, which needs "
+                    "an epoch and the Earth. Add an epoch"
+                )
+        return self
 
     @property
     def _is_refined_with_constraints(self) -> bool:

@@ -12,6 +12,7 @@ from ..dispersion._internal import BUDGET_LEVEL, RESOLVED, shares_of, variances_
 from ..guidance._internal import YEAR
 from ._job import MISS_COLUMNS, Job
 from ._messages import in_scenario_terms
+from ._navigation import HISTORY_SAMPLES, fly_quietly, navigation_entry
 from ._schema import Safety
 from ._statistics import Largest, Moments, quantiles
 from ._summary import (
@@ -49,10 +50,10 @@ def _sources(
     job: Job, samples: int, variances: np.ndarray
 ) -> tuple[dict[str, VarianceShares] | None, list[str]]:
     """Each error's shares, or `None` and a warning if together they miss the `variances`."""
-    is_loop = isinstance(job.plan, truth.Feedback | dispersion.StationKeeping)
+    is_loop = isinstance(job.plan, truth.Feedback | dispersion.StationKeeping) or job.navigation
     count = min(samples, _SOURCE_LOOPS if is_loop else _SOURCE_SAMPLES)
     watch = job.approach._asdict() if job.approach else {}
-    flight = job.problem, job.plan, job.errors, count, job.seed, job.forces
+    flight = job.problem, job.plan, job.errors, count, job.seed, job.forces, job.navigation
     each = variances_by_source(*flight, **watch)
     largest = np.argmax(variances)
     explained = sum(np.asarray(part)[largest] for part in each.values())
@@ -112,6 +113,14 @@ def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[Dispersion
         entry.miss_covariance_roe_m2 = moments.covariance[:6, :6].tolist()
         entry.delta_v_std_m_s = float(std[6])
         entry.sources, doubts = _sources(job, samples, std[:6] ** 2)
+    if job.navigation:
+        options = {"seed": job.seed, "forces": job.forces, "navigation": job.navigation}
+        first = fly_quietly(
+            job.problem, job.plan, job.errors, samples=min(samples, HISTORY_SAMPLES), **options
+        )
+        assert first.navigation is not None
+        entry.navigation, texts = navigation_entry(first.navigation, chunks)
+        doubts += texts
     return entry, [
         f"{number} samples failed, and are left out of the statistics. "
         + in_scenario_terms(Status[getattr(Status, name)])

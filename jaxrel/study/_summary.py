@@ -197,10 +197,29 @@ class WorstSamples(_Entry):
     delta_v: list[int]
 
 
+class NavigationHistory(_Entry):
+    samples: int
+    times_s: list[float | None]
+    error_rms_rtn: list[list[float | None]]
+    sigma_rtn: list[list[float | None]]
+    normalised_error: list[float | None]
+
+
+class NavigationEntry(_Entry):
+    """A number is `None` if no sample gave one."""
+
+    error_rms_rtn: list[float | None]
+    sigma_rtn: list[float | None]
+    normalised_error: float | None
+    normalised_innovation: float | None
+    diverged: int
+    history: NavigationHistory
+
+
 class DispersionEntry(_Entry):
     """A statistic is `None` if too few samples succeeded."""
 
-    _optional = "box", "delta_v_per_year_quantiles_m_s"
+    _optional = "box", "delta_v_per_year_quantiles_m_s", "navigation"
 
     samples: int
     seed: int
@@ -219,6 +238,7 @@ class DispersionEntry(_Entry):
     worst: WorstSamples
     box: SampledDistance | None = None
     delta_v_per_year_quantiles_m_s: Vector | None = None
+    navigation: NavigationEntry | None = None
 
 
 class EarthCheckEntry(_Entry):

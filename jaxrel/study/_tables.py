@@ -8,6 +8,7 @@ from ._forces import is_lesser_earth_model
 from ._lengths import decimals_above, describe_bound, describe_length, integration_error_of
 from ._summary import (
     DispersionEntry,
+    NavigationEntry,
     PlanEntry,
     Risk,
     SafetyEntry,
@@ -162,6 +163,20 @@ def _sources_tables(sources: dict[str, VarianceShares]) -> list[Table]:
     return [Table(["% of variance", *ROE_NAMES], rows)] if rows else []
 
 
+def _navigation_blocks(entry: NavigationEntry) -> list[Table | str]:
+    def text(value: float | None) -> str:
+        return "unknown" if value is None else f"{value:.3g}"
+
+    rows = {"real, rms": entry.error_rms_rtn, "claimed": entry.sigma_rtn}
+    headings = ["final error", *(f"{axis} {unit}" for unit in ("m", "m/s") for axis in _AXES)]
+    return [
+        Table(headings, [[name, *map(text, row)] for name, row in rows.items()]),
+        f"The filter's normalised error is {text(entry.normalised_error)} at the end, and should "
+        f"be 6. Its normalised innovation is {text(entry.normalised_innovation)}, and should be 1. "
+        f"It diverged in {entry.diverged:,} samples.",
+    ]
+
+
 def _describe_risk(risk: Risk) -> str:
     return f"{risk.events:,} of {risk.samples:,} (95 % interval {risk.low:.2g} to {risk.high:.2g})"
 
@@ -235,6 +250,8 @@ def sections_of(summary: Summary) -> dict[str, list[Table | str]]:
         sections["Safety"] = [_safety_table(summary.safety)]
     if spread := summary.dispersion:
         sections["Samples"] = [*_sources_tables(spread.sources or {}), _describe_samples(spread)]
+        if spread.navigation:
+            sections["Navigation"] = _navigation_blocks(spread.navigation)
     return sections
 
 

@@ -1,5 +1,6 @@
 """A controller at work in every lane: its memory, its commands, and the watch for divergence."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -81,10 +82,10 @@ def _at_event(controller: AbstractController, seen: Observation, memory: Any) ->
         for name, shape in _COMMAND_SHAPES.items()
         if (value := getattr(found[0], name)) is not None
     }
-    return Command(**fields), found[1]
+    return dataclasses.replace(found[0], **fields), found[1]
 
 
-def _command(boxed: Any, own: Any, seen: Observations, memory: Any) -> tuple[Command, Any]:
+def command_in_lanes(boxed: Any, own: Any, seen: Observations, memory: Any) -> tuple[Command, Any]:
     if boxed.unbox()._acts_in_lanes:
         return eqx.combine(own, boxed.unbox()).at_event(seen, memory)
     return in_each_lane(_at_event, boxed, own, seen, memory)
@@ -131,7 +132,7 @@ def start_control(
     seen, boxed = observe(zero, state, zero), shared.controller
     assert boxed is not None
     memory = in_each_lane(lambda controller, seen: controller.init(seen), boxed, own, seen)
-    command, later = jax.eval_shape(lambda: _command(boxed, own, seen, memory))
+    command, later = jax.eval_shape(lambda: command_in_lanes(boxed, own, seen, memory))
     if command.ballistic_change is not None and shared.environment.atmosphere is None:
         raise ValueError("A `ballistic_change` needs an atmosphere. Pass truth.Forces(drag=...).")
 
@@ -185,7 +186,7 @@ def control_event(
     """The state after the lanes that are `due` have had their event, their impulse, and faults."""
     boxed, own, record = shared.controller, control.own, control.record
     seen = observe(t, state, record.last_event)
-    command, memory = _command(boxed, own, seen, record.memory)
+    command, memory = command_in_lanes(boxed, own, seen, record.memory)
     memory = jax.tree.map(lambda new, old: new.astype(old.dtype), memory, record.memory)
     spent, impulse = held_delta_v(record, t), command.impulse
     if impulse is not None:

@@ -49,6 +49,12 @@ class Command(eqx.Module):
     ballistic_change: Any = None
 
 
+class Delivered(Command):
+    """What an imperfect thruster made of the command `asked` of it, which a filter needs."""
+
+    asked: Any = None
+
+
 def offset_from_target(seen: Observation) -> Vector6:
     return rtn_from_offset(seen.target, seen.deputy - seen.target)
 

@@ -1,7 +1,9 @@
 """What `truth` offers to jaxrel's other packages, beside its public names."""
 
-from ._batching import anywhere, chunk_size, in_chunks
-from ._dynamics import Dynamics, Environment
+from ._batching import anywhere, chunk_size, in_chunks, pick_lanes, with_stand_ins
+from ._closed_loop import Observations, command_in_lanes, in_each_lane
+from ._controller import Delivered
+from ._dynamics import Dynamics, Environment, gravity, rtn_to_inertial
 from ._feedback import as_controller
 from ._fleet import take_rows
 from ._flight import Control, Paths, Spacecraft, fixed_step_first, fly
@@ -21,7 +23,7 @@ from ._forces import (
 from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options, as_refinement_options
 from ._plan_or_controller import as_keyword, cut_offs, events_of
 from ._propagate import require_one_or_each, require_plans
-from ._runge_kutta import coast_pairs
+from ._runge_kutta import coast_pairs, runge_kutta_step
 from ._sky import MOON_MU, SUN_MU, Discs, sun_position, tide
 from ._table import ForceTable
 from ._tabulation import MOST_SEGMENTS, count_segments, gains_from_table, tabulate
@@ -39,11 +41,13 @@ __all__ = [
     "AbstractSun",
     "AbstractTerm",
     "Control",
+    "Delivered",
     "Discs",
     "Dynamics",
     "Environment",
     "ForceTable",
     "Lanes",
+    "Observations",
     "Options",
     "Paths",
     "PerLane",
@@ -58,6 +62,7 @@ __all__ = [
     "chiefs_only",
     "chunk_size",
     "coast_pairs",
+    "command_in_lanes",
     "count_segments",
     "craft_of",
     "cut_offs",
@@ -66,12 +71,17 @@ __all__ = [
     "fixed_step_first",
     "fly",
     "gains_from_table",
+    "gravity",
     "in_chunks",
+    "in_each_lane",
+    "pick_lanes",
     "require_atmosphere_for",
     "require_one_coefficient",
     "require_one_deputy",
     "require_one_or_each",
     "require_plans",
+    "rtn_to_inertial",
+    "runge_kutta_step",
     "shift_epoch",
     "sun_position",
     "tabulate",
@@ -81,4 +91,5 @@ __all__ = [
     "user_accelerations",
     "with_ballistics",
     "with_model",
+    "with_stand_ins",
 ]

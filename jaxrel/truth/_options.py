@@ -58,7 +58,11 @@ class Options(eqx.Module):
         """Call it where the times are still concrete, if they are anywhere."""
         if controller is None:
             return self
-        bound = controller.max_events(float(np.max(times)) if is_concrete(times) else None)
+        return self.with_max_events(
+            controller.max_events(float(np.max(times)) if is_concrete(times) else None)
+        )
+
+    def with_max_events(self, bound: int | None) -> "Options":
         if bound is not None:
             # A few sizes serve every duration, so that a new one seldom compiles.
             bound = as_count(bound, "max_events(duration)", 0)

@@ -20,7 +20,7 @@ LAYERS = [
     ["truth"],
     ["models"],
     ["guidance"],
-    ["control", "safety"],
+    ["control", "navigation", "safety"],
     ["dispersion"],
     ["refine"],
     ["formats", "plot"],

@@ -13,7 +13,9 @@ from tests.support import ROOT
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # These run their kernels for longer than they compile them, so optimising the code pays.
-LONG_DESCENTS = ("bennett-schaub", "own-loss-and-force")
+LONG_DESCENTS = ("bennett-schaub", "own-loss-and-force", "angles-only", "six-craft")
+# These take minutes, and other tests take their solvers to a result.
+SLOW = ("angles-only", "six-craft")
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -46,7 +48,10 @@ def test_uses_only_public_names(path):
 
 
 @pytest.mark.example
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem in SLOW)) for p in NOTEBOOKS],
+)
 def test_runs(path, tmp_path):
     """As a script, which spares starting a kernel. Each notebook asserts what it claims."""
     script = tmp_path / f"{path.stem}.py"

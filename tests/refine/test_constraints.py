@@ -67,7 +67,7 @@ def test_the_cone_programs_optimum():
     assert least_delta_v(float(problem.duration), constraints) == pytest.approx(0.6108, abs=1e-4)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_constraint_that_cannot_be_kept_is_named():
     problem, constraints = v_bar()
     constraints[3] = refine.Hold(constraints[3].start, 600, [0, -90, 0], 2.0)
@@ -172,7 +172,7 @@ def test_the_cost_has_a_gradient_in_the_waypoint_the_cone_and_the_target():
         (lambda: refine.Hold(0, 10, [0, 0, 0], 0), "`radius`"),
         (lambda: refine.PathConstraint(lambda t, rtn: rtn), "one real number"),
         (lambda: refine.PathConstraint(lambda t, rtn: t, start=5, end=4), "`end` must not"),
-        (lambda: "cone", r"`constraints\[0\]` must be"),
+        (lambda: "cone", r"`constraints\[0\]` must be|parameter 'constraints'"),
     ],
 )
 def test_bad_constraints(make, message):

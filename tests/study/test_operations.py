@@ -35,7 +35,14 @@ def test_an_electric_transfer_costs_what_a_cone_program_finds(duration, least):
     target = {"roe_m": [0, -5000, 0, 1300, 0, 2300], "duration_s": duration}
     summary = study.run(example("electric", target=target, **ELECTRIC)).summary
     assert summary["plan"]["total_delta_v_m_s"] == pytest.approx(least, rel=0.01)
-    assert np.abs(summary["miss_roe_m"]).max() < 0.01 and len(summary["plan"]["burns"]) > 100
+    assert np.abs(summary["miss_roe_m"]).max() < 0.01
+
+
+@pytest.mark.slow
+def test_the_electric_example_has_over_a_hundred_pieces_and_is_dispersed():
+    summary = study.run(example("electric"), samples=32).summary
+    assert summary["target_met"] and summary["dispersion"]["failed"] == 0
+    assert len(summary["plan"]["burns"]) > 100
 
 
 @pytest.mark.slow

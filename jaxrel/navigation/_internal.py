@@ -1,0 +1,23 @@
+"""What `navigation` offers to jaxrel's other packages, beside its public names."""
+
+from ._filter import Assumptions, Knowledge, Layout
+from ._kalman import linearise_sensor, read_sensor, sensor_can_see
+from ._motion import Leg, effects_over, error_columns, noise_columns
+from ._navigator import Sensing, longest_leg, navigator_for, report_of
+
+__all__ = [
+    "Assumptions",
+    "Knowledge",
+    "Layout",
+    "Leg",
+    "Sensing",
+    "effects_over",
+    "error_columns",
+    "linearise_sensor",
+    "longest_leg",
+    "navigator_for",
+    "noise_columns",
+    "read_sensor",
+    "report_of",
+    "sensor_can_see",
+]
