@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,13 +30,13 @@ def closest_pair(problems: list[guidance.Reconfiguration], plans: object) -> flo
     return float(safety.pairwise_approach(*flight, plan=plans).distance.min())
 
 
-def _measure(count: int, radius: float, places: int, distance: float) -> Row:
+def _measure(count: int, radius: float, places: int, distance: float, **options: Any) -> Row:
     problems = ring(count, radius, places)
     alone = jax.tree.map(lambda *x: np.stack(x), *(guidance.optimal(p).plan for p in problems))
     seconds = []
     for _ in range(2):
         began = time.perf_counter()
-        together = refine.formation(problems, alone, distance)
+        together = refine.formation(problems, alone, distance, **options)
         seconds.append(time.perf_counter() - began)
     return Row(
         f"{count} craft on a {radius:g} m ring move {places} places, {distance:g} m apart",
@@ -47,4 +48,4 @@ def _measure(count: int, radius: float, places: int, distance: float) -> Row:
 
 def rows() -> Iterator[Row]:
     yield _measure(6, 200.0, 2, 50.0)
-    yield _measure(50, 1700.0, 2, 150.0)
+    yield _measure(50, 1700.0, 2, 50.0, spare=0, starts=1, steps=20)

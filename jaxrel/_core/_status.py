@@ -188,6 +188,11 @@ class Status(eqx.Enumeration):
         "The fit did not converge. Start from a closer guess, fit a shorter arc first, or raise "
         "`steps`."
     )
+    risk_not_trusted = (
+        "The chance cannot be trusted, and is not given: the search found no way to fail that it "
+        "could follow, or a few samples outweigh the rest. Raise `max_flights`, or count failures "
+        "with `monte_carlo`."
+    )
 
 
 class SolverError(RuntimeError):

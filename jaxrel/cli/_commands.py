@@ -10,6 +10,7 @@ import typer
 
 from .. import __version__
 from ._printing import (
+    print_conjunction,
     print_diagnostic,
     print_examples,
     print_inspection,
@@ -126,6 +127,33 @@ def inspect(
         print_inspection(found)
     for warning in found["warnings"]:
         print_diagnostic("Warning", warning)
+
+
+@app.command()
+def conjunction(
+    file: Annotated[Path, typer.Argument(help="A CCSDS conjunction data message.")],
+    radius_m: Annotated[
+        float | None, typer.Option(help="The sum of the two radii. By default the file's HBR.")
+    ] = None,
+    window_s: Annotated[
+        float | None, typer.Option(help="Seconds on each side of the closest approach.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Of the random numbers.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and no sentences.")] = False,
+) -> None:
+    """Find the chance of collision. Exits 1 if the estimate is not to be trusted."""
+    configure()
+    from .. import study
+
+    found = study.conjunction(file, radius=radius_m, window=window_s, seed=seed)
+    if as_json:
+        print(dumps(found, indent=2, allow_nan=False))
+    else:
+        print_conjunction(found)
+    for warning in found["warnings"]:
+        print_diagnostic("Warning", warning)
+    if found["probability"] is None:
+        raise typer.Exit(_EXIT_MISSED)
 
 
 @app.command()

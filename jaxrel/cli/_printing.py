@@ -51,6 +51,23 @@ def print_result(result: object, folder: Path) -> None:
     print(f"Report: {printable(str(report if report.exists() else folder / 'result.json'))}")
 
 
+def print_conjunction(found: dict[str, Any]) -> None:
+    (before, after), straight = found["window_s"], found["probability_2d"]
+    chance = "not known"
+    if found["probability"] is not None:
+        chance = "{probability:.3g} (95 % interval {low:.3g} to {high:.3g})".format_map(found)
+    lines = [
+        f"{' and '.join(found['objects'])} at {found['epoch']}: {found['distance_m']:,.1f} m "
+        f"apart, at {found['speed_m_s']:.5g} m/s.",
+        f"Chance of collision within {found['radius_m']:g} m: {chance}.",
+        f"That is by {found['method']}, from {found['flights']:,} flights, over a window from "
+        f"{before:,.0f} s before to {after:,.0f} s after.",
+        f"The 2-D value is {'not defined' if straight is None else f'{straight:.3g}'}.",
+        found["disagreement"],
+    ]
+    print("\n".join(map(printable, filter(None, lines))))
+
+
 def print_inspection(found: dict[str, Any]) -> None:
     from .._core import ROE_NAMES, Table, as_text
 

@@ -69,6 +69,13 @@ def _on_every_core(work: Callable[[Any], Any], items: np.ndarray) -> list:
         pool.shutdown(cancel_futures=True)
 
 
+def on_one_device(batch: Batch, arguments: Any, count: int, size: int) -> Any:
+    """The first `count` rows, as NumPy arrays, of a batch whose first index cannot be traced."""
+    firsts = np.arange(0, count, size)
+    parts = _on_every_core(lambda first: jax.device_get(batch(arguments, first, size)), firsts)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *parts)
+
+
 def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
     """Batches start at multiples of their size, so on a CPU even rounding ignores `indices`."""
     devices = tuple(jax.local_devices())

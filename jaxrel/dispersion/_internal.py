@@ -1,10 +1,11 @@
 """What `dispersion` offers to jaxrel's other packages, beside its public names."""
 
 from ._batches import as_seed
+from ._conjunction import encounter_window
 from ._draw import Faults, Sampler, draw_faults, only, sources_of
 from ._misfit import RESOLVED
 from ._monte_carlo import Flyable
-from ._navigation import filter_warnings
+from ._navigation import filter_warnings, with_knowledge_of
 from ._samples import BUDGET_LEVEL, fewest_samples, quantile_ranks
 from ._sources import shares_of, variances_by_source
 
@@ -16,6 +17,7 @@ __all__ = [
     "Sampler",
     "as_seed",
     "draw_faults",
+    "encounter_window",
     "fewest_samples",
     "filter_warnings",
     "only",
@@ -23,4 +25,5 @@ __all__ = [
     "shares_of",
     "sources_of",
     "variances_by_source",
+    "with_knowledge_of",
 ]

@@ -58,12 +58,13 @@ from ..truth._internal import (
     as_controller,
     as_options,
     chunk_size,
+    fly,
     take_rows,
     with_ballistics,
 )
 from ._actual import Actual, Tally, all_as_flown
 from ._batches import as_indices, as_seed, in_batches
-from ._draw import SOURCES, Sampler, draw_faults, only
+from ._draw import SOURCES, Faults, Sampler, draw_faults, only
 from ._mission import Mission, measure_samples, mission_of, require_not_too_long
 from ._navigation import Navigation, assumptions_for, navigation_of, with_sensor_noise
 from ._nominal import failure_tables, nominal_table, stack_by_failure, with_table
@@ -116,9 +117,12 @@ def _at_the_end(paths: Paths) -> Paths:
     return Paths(*ends, paths.status, None, paths.delta_v[:, -1:])
 
 
-def _draw_actual(study: _Study, first: Any, size: int, with_history: bool = True) -> _Drawn:
+def _faults_of(study: _Study, first: Any, size: int) -> Faults:
+    return draw_faults(study.sampler, study.seed, first, size, study.mission.burns)
+
+
+def _draw_actual(study: _Study, faults: Faults, with_history: bool = True) -> _Drawn:
     mission = study.mission
-    faults = draw_faults(study.sampler, study.seed, first, size, mission.burns)
     if study.rule is not None:
         return _Drawn(*fly_keeping(mission, study.rule, faults))
     if study.guide is not None:
@@ -159,16 +163,16 @@ def _by_sample(failures: Approach) -> FreeDrift:
 def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
     watch = watch._replace(cone=None)
 
-    def fly(failure: tuple[Array, Any]) -> Approach:
+    def fly_failure(failure: tuple[Array, Any]) -> Approach:
         firing, table = failure
         return _fly_watched(with_table(mission, table), watch, _only_firing(actual, firing))[0]
 
     assert mission.plan is not None and actual.plan is not None
     failures = firing_in_failures_of(mission.plan), watch.failure_tables
     if not is_concrete(mission, watch, actual):
-        return _by_sample(jax.lax.map(fly, failures))
+        return _by_sample(jax.lax.map(fly_failure, failures))
     flown = stack_by_failure(
-        lambda row: fly(_take_failure(failures, row)), failures[0], actual.plan
+        lambda row: fly_failure(_take_failure(failures, row)), failures[0], actual.plan
     )
     return _by_sample(flown)
 
@@ -224,12 +228,23 @@ def _blank_unless_flown(status: Any, outcomes: Any) -> Any:
 
 
 def _batch(study: _Study, first: Any, size: int) -> Samples:
-    actual, tally, ends, box_margin, navigation = _draw_actual(study, first, size)
+    return samples_with(study, _faults_of(study, first, size))
+
+
+def samples_with(study: _Study, faults: Faults) -> Samples:
+    actual, tally, ends, box_margin, navigation = _draw_actual(study, faults)
     samples = flown_samples(study.mission, actual, tally, ends, study.watch)
     samples = dataclasses.replace(samples, navigation=navigation)
     if box_margin is None:
         return samples
     return with_box(samples, box_margin, study.mission.problem.duration)
+
+
+def paths_with(study: _Study, faults: Faults, times: Any) -> Paths:
+    actual = _draw_actual(study, faults, False).actual
+    mission = study.mission
+    crafts, control = mission.spacecraft(actual, True), mission.control(actual)
+    return fly(crafts[0], crafts[1], times, mission.forces, mission.options, control)
 
 
 def _watch_of(
@@ -299,7 +314,7 @@ def plan_and_controller(
     return (plan.plan, None) if isinstance(plan, Replanning) else (None, as_controller(plan))
 
 
-def _study_of(
+def study_of(
     problem: Reconfiguration,
     flyable: Flyable,
     control: Controller | None,
@@ -428,7 +443,7 @@ def monte_carlo(
     indices = as_indices(samples, first)
     options = as_options(solver, tolerance, max_steps)
     watch = {"keep_out": keep_out, "coast": coast, "panels": panels, "free_drift": free_drift}
-    study, size = _study_of(
+    study, size = study_of(
         problem,
         plan,
         control,
@@ -485,7 +500,7 @@ def replay(
     """
     index = as_indices(1, as_count(sample, "sample", 0)).start
     options = as_options(solver, tolerance, max_steps)
-    study, size = _study_of(
+    study, size = study_of(
         problem,
         plan,
         control,
@@ -497,7 +512,9 @@ def replay(
         navigation=navigation,
     )
     mission, row = study.mission, index % size
-    actual, _, replanned, *_ = _draw_actual(study, np.asarray(index - row), size, False)
+    actual, _, replanned, *_ = _draw_actual(
+        study, _faults_of(study, np.asarray(index - row), size), False
+    )
     loop = mission.control(actual)
     chief, deputy, own, status = jax.tree.map(
         lambda leaf: leaf[row],

@@ -201,3 +201,14 @@ def assumptions_for(onboard: Filter, errors: Sampler, forces: Forces) -> Assumpt
     errors = errors.sampler if isinstance(errors, Only) else errors
     known = _knowledge(errors, forces) if isinstance(errors, Errors) else Knowledge()
     return Assumptions.of(onboard, onboard.sensors, forces, known)
+
+
+def with_knowledge_of(onboard: Filter, errors: Errors, forces: Forces) -> Filter:
+    """The same filter, told outright what it would take from these errors."""
+    known = _knowledge(errors, forces)._asdict()
+    told: dict[str, Any] = {
+        name: known[name] if getattr(onboard, name) is None else getattr(onboard, name)
+        for name in known
+    }
+    own = {"kind": onboard.kind, "process_noise": onboard.process_noise, "forces": onboard.forces}
+    return Filter(onboard.sensors, **own, **told)

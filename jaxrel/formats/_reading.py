@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePath
 
 from ._archives import unpack
 from ._catalogue import Catalogue, Orbit, catalogue_of
+from ._cdm import read_cdm
 from ._elements import element_set_of
 from ._eof import EOF_MARK, read_eof
 from ._fields import Fault, Fields, Item, fault_of
@@ -36,20 +37,24 @@ def _search(mark: str, text: str) -> re.Match[str] | None:
     return re.search(mark, text[:_HEAD], re.ASCII | re.IGNORECASE | re.MULTILINE)
 
 
-def _single_message(items: list[Item], name: str) -> Orbit:
+def _objects_in(items: list[Item], name: str) -> Sequence[Orbit]:
     where, kind = items[0].where, items[0].key[6:-5]
     if kind == "OCM":
-        return read_ocm(items, PurePath(name).stem)
-    if kind not in ("OMM", "OPM"):
-        raise ValueError(f"{where}: is a CCSDS {kind}. Give an OMM, an OPM, an OEM or an OCM.")
+        return [read_ocm(items, PurePath(name).stem)]
+    if kind not in ("OMM", "OPM", "CDM"):
+        raise ValueError(
+            f"{where}: is a CCSDS {kind}. Give an OMM, an OPM, an OEM, an OCM or a CDM."
+        )
     for item in items:
         if item.key == DAMAGE:
             raise ValueError(f"{item.where}: {item.value}")
         if not item.key:
             raise ValueError(f"{item.where}: has no equals sign. Write it as KEY = value.")
     if kind == "OPM":
-        return state_vector_of(where, items)
-    return element_set_of(Fields(where, [item for item in items if item.key[:5] != "USER_"]))
+        return [state_vector_of(where, items)]
+    if kind == "CDM":
+        return read_cdm(items)
+    return [element_set_of(Fields(where, [item for item in items if item.key[:5] != "USER_"]))]
 
 
 def _messages(items: list[Item], text: str, name: str) -> Iterator[Orbit | Fault]:
@@ -64,7 +69,7 @@ def _messages(items: list[Item], text: str, name: str) -> Iterator[Orbit | Fault
             ephemerides.append(items[start:stop])
             continue
         try:
-            yield _single_message(items[start:stop], name)
+            yield from _objects_in(items[start:stop], name)
         except ValueError as error:
             yield fault_of(error, items[start:stop])
     is_open = items and not text.rstrip(" ").endswith(("\n", ">"))
@@ -92,9 +97,9 @@ def _entries(text: str, path: Path, name: str) -> Iterator[Orbit | Fault]:
 def read(path: str | os.PathLike[str]) -> Catalogue:
     """Read an orbit file, whose kind is found from its content.
 
-    It may be a TLE or 3LE file; a CCSDS OMM, OPM, OEM or OCM, in KVN or XML; CelesTrak's JSON or
-    CSV; an SP3; a Sentinel EOF; or an STK or Starlink ephemeris. It may be inside gzip, bzip2, xz
-    or a zip of one file. Any common encoding and any line ends will do.
+    It may be a TLE or 3LE file; a CCSDS OMM, OPM, OEM, OCM or CDM, in KVN or XML; CelesTrak's JSON
+    or CSV; an SP3; a Sentinel EOF; or an STK or Starlink ephemeris. It may be inside gzip, bzip2,
+    xz or a zip of one file. Any common encoding and any line ends will do.
 
     Args:
         path: The file, of at most 64 MB when unpacked.

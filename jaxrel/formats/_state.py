@@ -1,4 +1,4 @@
-"""One state with its covariance and the spacecraft's parameters, from an OPM."""
+"""One state with its covariance and the spacecraft's parameters, from an OPM or a CDM."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .. import truth
 from .._core import SolverError
-from ._coast import coast
+from ._coast import coast, transition_matrix
 from ._covariance import AXES, COVARIANCE_KEYS, Covariance, covariance_frame
 from ._fields import Fields, Item
 from ._frames import between, frame_warnings
@@ -30,7 +30,7 @@ class StateVector:
 
     Attributes:
         name: From the file.
-        number: `None`: an OPM has no catalogue number.
+        number: The catalogue number in a CDM. An OPM has none.
         designator: Its OBJECT_ID, or empty.
         epoch: UTC.
         covariance: (6, 6) of the state, in m and m/s, in TEME of its epoch.
@@ -39,6 +39,7 @@ class StateVector:
         reflecting: Cr A / m, in m²/kg.
         parameters: Those of MASS, DRAG_AREA, DRAG_COEFF, SOLAR_RAD_AREA and SOLAR_RAD_COEFF that
             the file has, in kg and m², as `write_opm` takes them.
+        combined_radius: From a CDM's `COMMENT HBR`: the sum of the two objects' radii, m.
     """
 
     name: str
@@ -54,6 +55,7 @@ class StateVector:
     _state: np.ndarray = dataclasses.field(repr=False)
     _warnings: tuple[str, ...] = dataclasses.field(repr=False)
     _burns: tuple[tuple[int, int], ...] = dataclasses.field(repr=False)
+    combined_radius: float | None = None
 
     def state_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6"]:
         """The state in m and m/s, in TEME of `epoch`, which by default is its own.
@@ -80,6 +82,15 @@ class StateVector:
                 f"{self.name!r} cannot coast from {utc_text(self._instant)}: {cause}"
             ) from None
         return between("TEME", self._instant, "TEME", now) @ (np.asarray(flown) * sense)
+
+    def covariance_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6 6"] | None:
+        """`covariance` as carried along a coast to `epoch`, in TEME of that, or `None`."""
+        if self.covariance is None:
+            return None
+        now = instant_of(epoch or self.epoch)
+        _, transition = transition_matrix(self._state, (now - self._instant) / SECOND)
+        carry = between("TEME", self._instant, "TEME", now) @ transition
+        return carry @ self.covariance @ carry.T
 
     def warnings_at(self, epoch: datetime) -> list[str]:
         """What a user of `state_at` at this epoch should know, as sentences."""

@@ -7,7 +7,7 @@ import re
 from typing import Any
 from xml.parsers import expat
 
-from ._fields import NO_MASS, Item
+from ._fields import HBR, NO_MASS, Item
 from ._text import numbered_lines
 
 HEADER = re.compile(r"CCSDS_(\w+)_VERS")
@@ -33,14 +33,21 @@ _IMPLIED = {
 }
 
 
+def _comment_items(where: str, text: str) -> list[Item]:
+    radius = re.fullmatch(r"HBR\s*=\s*(.*)", text.strip(), re.IGNORECASE | re.DOTALL)
+    return [Item(where, HBR, radius[1])] if radius else []
+
+
 def kvn_items(text: str, name: str) -> list[Item]:
-    items = []
+    items, is_conjunction = [], False
     for where, line in numbered_lines(text, name):
         key, equals, value = line.partition("=")
         if line == NO_MASS:
             items.append(Item(where, NO_MASS, "true"))
         if line[:7].upper() == "COMMENT":
+            items += _comment_items(where, line[7:]) if is_conjunction else []
             continue
+        is_conjunction = is_conjunction or key.strip().upper() == "CCSDS_CDM_VERS"
         if not equals:
             is_marker = _MARKER.fullmatch(line.upper())
             items.append(Item(where, line.upper()) if is_marker else Item(where, "", line))
@@ -78,7 +85,7 @@ class _XmlReader:
         attributes = {k.lower(): v for k, v in attributes.items()}
         unit = attributes.get("units", attributes.get("unit", "")).strip()
         self._open, self._text = Item(self.where, "" if tag == "TRAJLINE" else tag, "", unit), []
-        if tag in ("OMM", "OPM", "OEM", "OCM") or HEADER.fullmatch(
+        if tag in ("OMM", "OPM", "OEM", "OCM", "CDM") or HEADER.fullmatch(
             attributes.get("id", "").upper()
         ):
             self._kind = tag
@@ -94,6 +101,8 @@ class _XmlReader:
             self.items.append(Item(self.where, f"{block}_STOP"))
         elif self._open and tag != "COMMENT":
             self.items.append(self._open._replace(value="".join(self._text).strip()))
+        elif self._kind == "CDM" and tag == "COMMENT":
+            self.items += _comment_items(self.where, "".join(self._text))
         elif self._kind == "OEM" and tag == "STATEVECTOR":
             found = {item.key: item for item in self.items[self._row :]}
             if odd := [

@@ -43,6 +43,8 @@ _TARGET_RISK_SHARE = 0.5
 # By default the check flies this number over `max_probability` samples. About 30 then enter the
 # zone, and the interval's upper end stays within `max_probability` for up to 44.
 _CHECK_EVENTS = 60
+# Below this chance the check is by importance sampling, and the plan may be aimed so many times.
+_LEAST_COUNTED, _MOST_AIMS = 1e-5, 3
 
 
 class SafePlan(AbstractConstrained):
@@ -53,7 +55,7 @@ class SafePlan(AbstractConstrained):
         miss: Flown minus target with no errors, in the problem's mean coordinates, m.
         clearance: The least `KeepOut.clearance` with no errors; if `passive`, in free drifts too.
         risk: The `dispersion.Probability` of entering the zone, on samples that played no part in
-            choosing the plan. `None` with no errors.
+            choosing the plan; or below 1e-5 its `dispersion.RareRisk`. `None` with no errors.
         status: A `Status`. See also `.ok` and `.message`.
         margins: As in `Refinement`, for the `constraints`. `None` if there are none.
         worst: Likewise.
@@ -62,7 +64,7 @@ class SafePlan(AbstractConstrained):
     plan: Impulses
     miss: np.ndarray
     clearance: np.ndarray
-    risk: dispersion.Probability | None
+    risk: dispersion.Probability | dispersion.RareRisk | None
     status: StatusItem
     margins: Float[Array, " constraints"] | None = None
     worst: Int[Array, ""] | None = None
@@ -79,6 +81,23 @@ def _check_size(samples: int | None, probability: float) -> int:
             "`samples` to check, and at most 100 million are flown. Change one of the two."
         )
     return samples
+
+
+def _check_chance(
+    trials: Trials, plan: Impulses, errors: Any, samples: int
+) -> dispersion.Probability | dispersion.RareRisk:
+    """By counting, or with no `samples` by importance sampling."""
+    if not samples:
+        watch: dict[str, Any] = {
+            "coast": trials.coast,
+            "free_drift": trials.passive,
+            "forces": trials.forces,
+        }
+        return dispersion.rare_risk(
+            trials.problem, plan, errors, trials.zone, seed=trials.seed, **watch
+        )
+    fresh = trials.clearances(plan, errors, range(MOST_FLIGHTS, MOST_FLIGHTS + samples))
+    return dispersion.probability(np.sum(fresh < 1), samples, unknown=np.isnan(fresh).sum())
 
 
 def safe_impulses(
@@ -125,7 +144,8 @@ def safe_impulses(
         passive: The zone must also be kept if any one burn is missed, or the plan abandoned.
         coast: It must be kept for this many seconds past the problem's end.
         spare: Unused slots are added until there are this many, since a detour takes more burns.
-        samples: How many fresh samples check the plan. By default 60 / `max_probability`.
+        samples: How many fresh samples check the plan. By default 60 / `max_probability`, but
+            below 1e-5 and with `Errors` the check is by `dispersion.rare_risk`.
         seed: Of the starts and the samples.
         tolerance: The miss allowed in each mean coordinate, m.
         starts: How many descents to run.
@@ -146,7 +166,8 @@ def safe_impulses(
     coast = as_shape(coast, "coast", ())
     require(lambda p: 0 < p < 0.5, "`max_probability` must be above 0 and below 0.5.", bound)
     require(np.greater_equal, "`coast` must not be negative.", coast, 0.0)
-    samples = 0 if errors is None else _check_size(samples, bound)
+    is_rare = samples is None and bound < _LEAST_COUNTED and isinstance(errors, dispersion.Errors)
+    samples = 0 if errors is None or is_rare else _check_size(samples, bound)
     starts, steps = as_count(starts, "starts"), as_count(steps, "steps", 2)
 
     unused = int(np.sum(~np.asarray(plan.delta_vs).any(axis=1)))
@@ -156,24 +177,32 @@ def safe_impulses(
     request = Request(*as_one_craft(problem, plan), None, forces, options, tolerance, constraints)
     spare = max(as_count(spare, "spare", 0) - unused, 0)
     spare += request.default_spare() if constraints else 0
-    if errors is None:
-        kind: Any = OutsideZoneAdrift if passive else OutsideZone
-        zone = kind(keep_out, np.zeros(()), np.asarray(problem.duration + coast))
-    else:
-        burns = plan.times.size + spare
-        zone = LikelyOutsideZone.of(trials, errors, _TARGET_RISK_SHARE * bound, burns)
-    search = Search(starts, seed, optimizer, steps)
-    found = refine_constrained(dataclasses.replace(request, further=(zone,)), search, spare, None)
-    plan, miss = jax.tree.map(lambda leaf: leaf[0], (found.plans, found.misses))
-
-    clearance, chance = np.asarray(np.nan), None
-    if np.isfinite(miss).all():
-        clearance = trials.clearances(plan, only(errors or dispersion.Errors()), range(1))[0, ...]
-    safe = clearance >= 1
-    if errors is not None and np.isfinite(clearance):
-        fresh = trials.clearances(plan, errors, range(MOST_FLIGHTS, MOST_FLIGHTS + samples))
-        chance = dispersion.probability(np.sum(fresh < 1), samples, unknown=np.isnan(fresh).sum())
-        safe &= chance.high <= bound
+    search, burns = Search(starts, seed, optimizer, steps), plan.times.size + spare
+    aim, aims_left = _TARGET_RISK_SHARE * bound, _MOST_AIMS
+    while True:
+        if errors is None:
+            kind: Any = OutsideZoneAdrift if passive else OutsideZone
+            zone = kind(keep_out, np.zeros(()), np.asarray(problem.duration + coast))
+        else:
+            zone = LikelyOutsideZone.of(trials, errors, aim, burns)
+        found = refine_constrained(
+            dataclasses.replace(request, further=(zone,)), search, spare, None
+        )
+        plan, miss = jax.tree.map(lambda leaf: leaf[0], (found.plans, found.misses))
+        clearance, chance = np.asarray(np.nan), None
+        if np.isfinite(miss).all():
+            clearance = trials.clearances(plan, only(errors or dispersion.Errors()), range(1))[
+                0, ...
+            ]
+        if errors is not None and np.isfinite(clearance):
+            chance = _check_chance(trials, plan, errors, samples)
+        # Far out in the tail the model can be off by a factor, which the next aim allows for.
+        if not (isinstance(chance, dispersion.RareRisk) and chance.high > bound and clearance >= 1):
+            break
+        if not (aims_left := aims_left - 1):
+            break
+        aim *= _TARGET_RISK_SHARE * bound / chance.high
+    safe = (clearance >= 1) & (chance is None or chance.high <= bound)
     # The fresh samples, and not the optimiser's own, say whether the zone is kept.
     status, kept = blame(found.status, ~safe, Status.not_safe), found.kept
     return throw_if_failed(

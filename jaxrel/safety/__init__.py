@@ -2,6 +2,7 @@
 
 from ._approach import Approach
 from ._cone import Cone
+from ._encounter_plane import collision_probability_2d
 from ._flights import FreeDrift, closest_approach, free_drift
 from ._keep_out import KeepOut
 from ._pairs import PairwiseApproach, pairwise_approach
@@ -14,6 +15,7 @@ __all__ = [
     "KeepOut",
     "PairwiseApproach",
     "closest_approach",
+    "collision_probability_2d",
     "free_drift",
     "pairwise_approach",
     "radial_normal_separation",

@@ -1,7 +1,14 @@
 """From a scenario file to a result folder: plan, refine, fly and disperse."""
 
+from ._conjunction import conjunction
 from ._inspect import inspect
 from ._result import Result, load
 from ._run import run
 
-__all__ = ["Result", "inspect", "load", "run"]
+__all__ = [
+    "Result",
+    "conjunction",
+    "inspect",
+    "load",
+    "run",
+]

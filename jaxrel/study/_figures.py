@@ -15,13 +15,14 @@ from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
 from ..plot._internal import MOST_POINTS
 from ._constraints import cone_of, stops_of, zone_of
-from ._job import MISS_COLUMNS
+from ._job import MISS_COLUMNS, Job
 from ._lengths import describe_bound, integration_error_for
 from ._methods import firing_level
 from ._path import FlownPath
+from ._rare import fly_likeliest
 from ._report import Picture
 from ._setup import Setup
-from ._summary import GuidanceEntry, NavigationHistory, Summary
+from ._summary import GuidanceEntry, NavigationHistory, RareEntry, Summary
 
 _PLANES = ("drift", "e", "i")
 
@@ -105,12 +106,25 @@ def _navigation_picture(history: NavigationHistory) -> Picture:
     return Picture("Navigation", caption, _render_png(*parts))
 
 
+def _failure_picture(flight: truth.Trajectory, rare: RareEntry, marks: dict[str, Any]) -> Picture:
+    views = (
+        lambda ax, view=view: plot.relative_orbit(flight, view, ax=ax, **marks)
+        for view in ("tr", "nr")
+    )
+    caption = (
+        f"The flight under the likeliest errors that break the limit. Together they are "
+        f"{rare.distance:.1f} standard deviations, and result.json lists them."
+    )
+    return Picture("The likeliest failure", caption, _render_png(*views))
+
+
 def pictures(
     setup: Setup,
     plan: Plan | truth.Feedback,
     path: FlownPath,
     summary: Summary,
     samples: pa.Table | None,
+    job: Job | None,
 ) -> Iterator[Picture]:
     """`samples` is the dispersion's first chunk."""
     limits, target = setup.scenario.safety, setup.problem.target
@@ -137,6 +151,10 @@ def pictures(
     yield from _method_pictures(setup, plan, path, summary.guidance)
     if summary.dispersion and summary.dispersion.navigation:
         yield _navigation_picture(summary.dispersion.navigation.history)
+    counts = summary.safety and summary.safety.samples
+    for sampled in (counts.closest, counts.cone) if counts and job else ():
+        if job and sampled and (rare := sampled.rare) and rare.likeliest:
+            yield _failure_picture(fly_likeliest(job, rare), rare, marks | {"plan": None})
     if samples is None:
         return
     misses = np.column_stack([samples[name][:MOST_POINTS].to_numpy() for name in MISS_COLUMNS])

@@ -32,7 +32,7 @@ def _fill_coefficients(table: Any, name: str, objects: dict[str, Orbit]) -> Any:
         key, source = f"{role}_{kind}_m2_kg", objects.get(role)
         found[key] = getattr(table, key)
         if found[key] is None and source:
-            found[key] = coefficient_per_mass(source.parameters, force)
+            found[key] = getattr(source, kind, coefficient_per_mass(source.parameters, force))
         if found[key] is None:
             raise ValueError(
                 f"forces.{name}.{key} is missing. Add it, or take the {role} from an OPM or OCM "

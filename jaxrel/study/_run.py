@@ -20,6 +20,7 @@ from ._messages import prefix_errors
 from ._navigation import filter_of
 from ._nominal import Progress, fly_nominal, nominal_summary, plan_scenario
 from ._path import FlownPath
+from ._rare import add_rare_risks
 from ._record import record_of, require_same_study
 from ._report import report
 from ._result import Result, restore_plan_or_loop
@@ -95,7 +96,7 @@ def _add_samples(
     store: Store,
     executor: Executor,
     progress: Progress,
-) -> None:
+) -> Job:
     table, limits = setup.scenario.dispersion, setup.scenario.safety
     assert table is not None
     approach = None
@@ -110,7 +111,9 @@ def _add_samples(
     summary.warnings += warnings
     if limits and summary.safety:
         summary.safety.samples = sampled_safety(job, limits, summary.dispersion, store.chunks)
+        add_rare_risks(job, limits, summary.safety.samples)
     progress("Statistics", 1, 1)
+    return job
 
 
 def _write_files(
@@ -118,6 +121,7 @@ def _write_files(
     setup: Setup,
     plan: Plan | truth.Feedback,
     path: FlownPath,
+    job: Job | None,
     folder: Folder,
     progress: Progress,
 ) -> None:
@@ -125,7 +129,7 @@ def _write_files(
 
     progress("Reporting", 0, 1)
     summary.warnings += export(folder.path, setup, plan, path)
-    figures = pictures(setup, plan, path, summary, next(folder.chunks(), None))
+    figures = pictures(setup, plan, path, summary, next(folder.chunks(), None), job)
     write_whole(folder.path / REPORT, report(summary, figures, path.least_distance()))
     progress("Reporting", 1, 1)
 
@@ -187,14 +191,15 @@ def run(
                 require_same_study(setup, store, store.record)
         with prefix_errors(name):
             summary, setup, plan, path = _run_nominal(setup, store, progress)
+        job = None
         if setup.scenario.dispersion:
-            _add_samples(summary, setup, plan, store, executor, progress)
+            job = _add_samples(summary, setup, plan, store, executor, progress)
         if (limits := setup.scenario.safety) and summary.safety:
             summary.safe, summary.safety.broken, doubts = verdict(limits, summary.safety)
             summary.warnings += doubts
         if isinstance(store, Folder):
             try:
-                _write_files(summary, setup, plan, path, store, progress)
+                _write_files(summary, setup, plan, path, job, store, progress)
             except (ValueError, SolverError) as error:
                 if isinstance(error.__cause__, OSError):
                     # `locked` gives the remedy for a folder that cannot be written.

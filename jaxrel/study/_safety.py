@@ -237,6 +237,13 @@ def verdict(limits: Safety, entry: SafetyEntry) -> Verdict:
                 warnings.append(f"{counted}. Set safety.passive = true to make that a limit.")
         elif breach:
             broken.append(breach)
+        elif (rare := sampled.rare) and rare.estimate > (limits.max_probability or 0):
+            broken.append(
+                f"{counted}, but by importance sampling the chance is {rare.estimate:.2g}: more "
+                "than safety.max_probability allows."
+            )
+        elif rare and rare.high <= (limits.max_probability or 0):
+            continue
         elif doubt := _doubt(counted, key, risk, limits.max_probability):
             doubts.append(doubt)
     shown = bool(limits.given_keys("keep_out_m", "min_radial_normal_m", "cone")) and not doubts

@@ -12,8 +12,8 @@ REFINED_TOLERANCE = 0.01
 _MOST_SAMPLES = 10**9
 _MOST_WINDOWS, _MOST_WAYPOINTS, _MOST_SENSORS = 1000, 100, 8
 MOST_BURNS = 1000
-# Enforcing flies 60 over this many samples in one process, which cannot be resumed.
-_LEAST_ENFORCED = 1e-5
+# Below this, the planner's Gaussian tail is too far from any sample that could correct it.
+_LEAST_ENFORCED = 1e-9
 
 Method = Literal[
     "optimal",
@@ -487,7 +487,7 @@ class Safety(Table):
         if self.enforce and self.keep_out_m and (self.max_probability or 1) < _LEAST_ENFORCED:
             raise ValueError(
                 f"has enforce, which takes a max_probability of {_LEAST_ENFORCED:g} or more. For "
-                "less, enforce a larger zone, and then show the risk with enough samples"
+                "less, enforce a larger zone, and see the risk that the run then shows"
             )
         needs = {
             "centre_m": ("keep_out_m",),

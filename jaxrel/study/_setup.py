@@ -190,6 +190,8 @@ def _file_covariance(role: str, each: Orbit, epoch: datetime) -> np.ndarray | No
         return each.covariance_at(epoch)
     if isinstance(each, formats.ElementSet) or each.covariance is None:
         return None
+    if each.number is not None or each.combined_radius:
+        return each.covariance_at(epoch)
     if abs(each.epoch - epoch) > timedelta(seconds=1):
         raise ValueError(f"The {role}'s covariance is for {each.epoch}. Make that the epoch.")
     return each.covariance
@@ -207,7 +209,7 @@ def _with_file_covariances(
             dispersion.Errors(covariance=rtn_covariance(chief, [covariance]))
     if not found:
         raise ValueError(
-            "Neither craft comes from an OPM, an OEM or a Starlink ephemeris that has a "
+            "Neither craft comes from an OPM, an OEM, a CDM or a Starlink ephemeris that has a "
             "covariance. Remove this key."
         )
     chiefs = rtn_covariance(chief, [found["chief"]]).tolist() if "chief" in found else None

@@ -151,10 +151,23 @@ class Risk(_Entry):
     unknown: int
 
 
+class RareEntry(_Entry):
+    estimate: float
+    low: float
+    high: float
+    flights: int
+    method: str
+    distance: float | None
+    likeliest: dict[str, Any] | None
+
+
 class SampledDistance(_Entry):
+    _optional = ("rare",)
+
     least_m: float | None
     risk: Risk | None
     worst: list[int]
+    rare: RareEntry | None = None
 
 
 class SampledApproach(SampledDistance):

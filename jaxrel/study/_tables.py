@@ -234,6 +234,17 @@ def verdict_of(summary: Summary) -> list[str]:
         nearest += f" Samples that enter the zone: {_describe_risk(risk)}."
     if entry.samples and entry.samples.cone and (risk := entry.samples.cone.risk):
         nearest += f" Samples that leave the cone: {_describe_risk(risk)}."
+    counts = entry.samples or SampledSafety()
+    for sampled, what in (
+        (counts.closest, "entering the zone"),
+        (counts.free_drift, "entering it in a free drift too"),
+        (counts.cone, "leaving the cone"),
+    ):
+        if sampled and (rare := sampled.rare):
+            nearest += (
+                f" By importance sampling, the chance of {what} is {rare.estimate:.2g} "
+                f"({rare.low:.2g} to {rare.high:.2g})."
+            )
     return [*target, _safety_verdict(summary, entry), nearest]
 
 

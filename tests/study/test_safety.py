@@ -137,3 +137,15 @@ def test_the_example_is_unsafe_as_planned_and_safe_as_refined():
     assert summary["guidance"]["closest_before"]["clearance"] < 0.01
     assert summary["safe"] and summary["target_met"]
     assert summary["safety"]["samples"]["closest"]["risk"]["high"] < 0.05
+
+
+@pytest.mark.slow
+def test_a_chance_that_the_samples_cannot_show_is_estimated_by_importance(tmp_path):
+    errors = ("magnitude_sigma_percent = 1", "magnitude_sigma_percent = 2")
+    path = write(
+        tmp_path, *safety("keep_out_m = 160\nmax_probability = 1e-3\ndrift_samples = 0"), errors
+    )
+    summary = study.run(path, tmp_path / "out").summary
+    closest = summary["safety"]["samples"]["closest"]
+    assert closest["risk"]["high"] > 1e-3 > closest["rare"]["high"] > 0 and summary["safe"]
+    assert "The likeliest failure" in (tmp_path / "out/report.html").read_text(encoding="utf-8")

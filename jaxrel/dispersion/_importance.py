@@ -1,0 +1,266 @@
+"""The chance that standard normal numbers make a flight fail, by importance sampling.
+
+The sampling density is a mixture of Gaussians about failures that were found, each as narrow as
+the zone is across the directions that move the closest point. Rounds of samples add to it and
+reweigh it, as in Cappé, Douc, Guillin, Marin and Robert, Statistics and Computing 18 (2008). Fresh
+samples from the last mixture give the estimate, which is therefore unbiased.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from ._failure_search import FURTHEST, Flights, Slopes, design_points, slopes_at, subset_failures
+from ._samples import probability
+
+# The constants are design choices.
+_PILOT, _ENOUGH_TO_COUNT, _STARTS, _START_SPREAD = 256, 10, 20, 3.0
+_ROUND, _MOST_ROUNDS, _NEW_SEEDS, _FEWEST_SAMPLES = 1024, 8, 24, 2048
+# Adapting stops once this many samples would give the standard error that is aimed at.
+_SETTLED_SAMPLES, AIM = 6000, 0.05
+# The closest point moves across the path, and so has two directions that matter. Each failure gives
+# a Gaussian for each row: its width in those, in radii of the zone, and its deviation in the two
+# that turn the path and move the time, along which the failures of a slow encounter bend away.
+_SHAPES = [(0.8, 1.0), (4.0, 1.0), (0.8, 0.3), (0.8, 0.08)]
+_DIRECTIONS = 4
+# These shares of the samples are drawn from the errors themselves, and evenly from all Gaussians.
+_PLAIN_SHARE, _EVEN_SHARE = 0.02, 0.3
+# An estimate is not trusted past this standard error, or if one sample is this share of it.
+_WORST_ERROR, _HEAVIEST_SHARE = 0.25, 0.1
+# Nor if subset simulation's own rough figure is this many times as large.
+_DISAGREEMENT = 10.0
+# A zone is small if one standard deviation moves the closest point by this many radii.
+_SMALL_ZONE = 3.0
+# If no failure is found down to this chance, that is taken as a bound.
+_NEGLIGIBLE = 1e-14
+_MOST_PAIRED = 12
+
+
+class Estimate(NamedTuple):
+    estimate: float
+    low: float
+    high: float
+    method: str
+    likeliest: np.ndarray | None
+    stream: int = 0
+    is_trusted: bool = True
+
+
+class _Mixture(NamedTuple):
+    means: np.ndarray  # (K, D)
+    bases: np.ndarray  # (K, 4, D) orthonormal rows, or zeros
+    widths: np.ndarray  # (K, 4) the deviation along each
+
+    @classmethod
+    def about(cls, failures: list[Slopes]) -> "_Mixture":
+        return cls(*map(np.array, zip(*itertools.chain(*map(_gaussians, failures)), strict=True)))
+
+    def log_ratios(self, normals: np.ndarray) -> np.ndarray:
+        """(N, K) of each Gaussian's density to the standard normal's."""
+        along = (normals @ self.bases.reshape(-1, normals.shape[1]).T).reshape(
+            len(normals), *self.widths.shape
+        )
+        along -= np.einsum("kjd,kd->kj", self.bases, self.means)[None]
+        narrowing = np.sum(along**2 * (self.widths**-2 - 1)[None], axis=2) / 2
+        constants = np.sum(self.means**2, axis=1) / 2 + np.log(self.widths).sum(axis=1)
+        return normals @ self.means.T - narrowing - constants[None]
+
+    def draw(self, shares: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+        normals = random.normal(size=(count, self.means.shape[1]))
+        chosen = random.choice(len(shares), count, p=shares)
+        along = np.einsum("njd,nd->nj", self.bases[chosen], normals) * (self.widths[chosen] - 1)
+        moved = self.means[chosen] + normals + np.einsum("njd,nj->nd", self.bases[chosen], along)
+        return np.where(random.uniform(size=(count, 1)) < _PLAIN_SHARE, normals, moved)
+
+    def log_weights(self, shares: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        parts = [
+            logsumexp(self.log_ratios(each), 1, shares[None])
+            for each in np.array_split(normals, len(normals) // 2048 + 1)
+        ]
+        return -np.logaddexp(np.log(_PLAIN_SHARE), np.log1p(-_PLAIN_SHARE) + np.concatenate(parts))  # pyright: ignore
+
+    def fitted_shares(self, normals: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+        """The shares that fit these weighted failures best, by expectation and maximisation."""
+        ratios, weights = self.log_ratios(normals), np.exp(log_weights - logsumexp(log_weights))
+        ratios, shares = np.exp(ratios - ratios.max(axis=1, keepdims=True)), self.even_shares
+        for _ in range(30):
+            shares = shares * (weights / (ratios @ shares) @ ratios) + 1e-300
+        return (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE * self.even_shares
+
+    @property
+    def even_shares(self) -> np.ndarray:
+        return np.full(len(self.means), 1 / len(self.means))
+
+
+def _gaussians(at: Slopes) -> list[tuple[np.ndarray, ...]]:
+    """Each has the failure's numbers in the directions that matter, and none in the others."""
+    if not at.rows.any():
+        return [(at.normals, np.zeros((_DIRECTIONS, len(at.normals))), np.ones(_DIRECTIONS))]
+    _, sizes, basis = np.linalg.svd(at.rows, full_matrices=False)
+    is_real = sizes > 1e-3 * min(sizes[0], 1.0)
+    basis, sizes = basis[is_real], (sizes * (len(at.values) > 1))[is_real][: at.rank]
+    timing = at.of_time - at.of_time @ basis.T @ basis
+    if np.linalg.norm(timing) > 1e-6 * np.linalg.norm(at.of_time):
+        basis = np.vstack([basis, timing / np.linalg.norm(timing)])
+    bends, spare, found = len(basis) - len(sizes), _DIRECTIONS - len(basis), []
+    for radii, deviation in _SHAPES[: 4 if bends else 1 + (len(at.values) > 1)]:
+        kept = basis if deviation < 1 else basis[: len(sizes)]
+        mean = at.normals @ kept.T @ kept + at.normals * at.held
+        widths = [*1 / np.hypot(1, sizes / radii), *[deviation] * bends, *[1.0] * spare]
+        found.append((mean, np.pad(basis, [(0, spare), (0, 0)]), np.array(widths)))
+    return found
+
+
+def _starts(flights: Flights, switches: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """No error; wide draws that come nearest, or at different times; and each switch or pair."""
+    normals = _START_SPREAD * random.normal(size=(_PILOT, flights.size)) * np.isinf(switches)[None]
+    margins, _, times = flights(normals)
+    order = np.argsort(np.nan_to_num(margins, nan=np.inf))
+    spread = np.argsort(random.normal(size=_PILOT) if times is None else np.nan_to_num(times))
+    by_time = [
+        min(group, key=lambda k: np.nan_to_num(margins[k], nan=np.inf))
+        for group in np.array_split(spread, _STARTS // 2)
+    ]
+    starts = [np.zeros(flights.size), *normals[np.union1d(order[: _STARTS // 2], by_time)]]
+    for group in _switch_groups(switches):
+        starts.append(np.where(np.isin(np.arange(flights.size), group), switches - 0.3, 0.0))
+    return np.array(starts)
+
+
+def _most_switches(switches: np.ndarray) -> int:
+    return 2 if np.isfinite(switches).sum() <= _MOST_PAIRED else 1
+
+
+def _switch_groups(switches: np.ndarray) -> list[tuple[int, ...]]:
+    each = np.flatnonzero(np.isfinite(switches)).tolist()
+    return [
+        group
+        for count in range(_most_switches(switches))
+        for group in itertools.combinations(each, count + 1)
+    ]
+
+
+def _unsearched_chance(switches: np.ndarray) -> float:
+    """That more switches trip together than any search began with."""
+    chances = np.ones(1)
+    for chance in ndtr(switches[np.isfinite(switches)]):
+        chances = np.convolve(chances, [1 - chance, chance])
+    return float(chances[_most_switches(switches) + 1 :].sum())
+
+
+def _by_counting(flights: Flights, count: int, random: np.random.Generator) -> Estimate:
+    normals, streams = random.normal(size=(count, flights.size)), flights.new_streams(count)
+    margins = flights(normals, streams).margins
+    found = probability(np.sum(margins < 0), count, unknown=np.isnan(margins).sum())
+    best = int(np.argmin(np.where(margins < 0, np.sum(normals**2, axis=1), np.inf)))
+    return Estimate(*found[:3], "counting", normals[best], int(streams[best]))
+
+
+def _adapt(
+    flights: Flights,
+    failures: list[Slopes],
+    switches: np.ndarray,
+    most: int,
+    random: np.random.Generator,
+) -> tuple[_Mixture, np.ndarray, float]:
+    """The mixture, its shares, and about how many of its samples the estimate needs."""
+    mixture, seen, needed = _Mixture.about(failures), [], np.inf
+    shares = mixture.even_shares
+    for count in range(_MOST_ROUNDS):
+        normals = mixture.draw(shares, _ROUND, random)
+        normals = normals[flights(normals).margins < 0]
+        if not len(normals):
+            continue
+        logs = mixture.log_weights(shares, normals)
+        weights = np.exp(logs - logs.max())
+        needed = (_ROUND * np.sum(weights**2) / weights.sum() ** 2 - 1) / AIM**2
+        seen.append((normals, logs))
+        is_settled = needed < _SETTLED_SAMPLES and count > 0
+        if is_settled or flights.count > most / 2:
+            break
+        if needed > _SETTLED_SAMPLES:
+            chosen = np.unique(random.choice(len(normals), _NEW_SEEDS, p=weights / weights.sum()))
+            failures = failures + slopes_at(flights, normals[chosen], switches)
+            mixture = _Mixture.about(failures)
+        shares = mixture.fitted_shares(*map(np.concatenate, zip(*seen, strict=True)))
+    return mixture, shares, needed
+
+
+def estimate_chance(
+    flights: Flights,
+    seed: int,
+    most: int,
+    switches: np.ndarray | None = None,
+    hints: Sequence[Slopes] = (),
+) -> Estimate:
+    """With about `most` flights at most. `switches` is as in `slopes_at`. `hints` are failures."""
+    random = np.random.default_rng(seed)
+    switches = np.full(flights.size, -np.inf) if switches is None else switches
+    hits = np.sum(flights(random.normal(size=(_PILOT, flights.size))).margins < 0)
+    if hits >= _ENOUGH_TO_COUNT:
+        return _by_counting(
+            flights, max(min(int(_PILOT / hits / AIM**2), most - _PILOT), _FEWEST_SAMPLES), random
+        )
+
+    method, unsearched = "gradient", _unsearched_chance(switches)
+    passes = [at.normals for at in hints[:: max(len(hints) // _STARTS, 1)]]
+    starts = np.vstack([_starts(flights, switches, random), *passes])
+    failures, is_clean = design_points(flights, starts, switches)
+    # A wide zone is entered at its edge, far from where a hint meets its centre.
+    hints = [
+        at for at in hints if np.linalg.norm(at.rows) > 1 and np.linalg.norm(at.normals) < FURTHEST
+    ]
+    failures, rough = [*failures, *hints], 0.0
+    # Past a small zone the failures lie on a thin, winding tube, which the gradient may not find.
+    is_winding = (
+        any(at.rank == 2 and np.linalg.norm(at.rows) > _SMALL_ZONE for at in failures) and not hints
+    )
+    if not (failures and is_clean) or is_winding:
+        normals, chance = subset_failures(flights, random)
+        if len(normals):
+            method, rough = "gradient and subset" if failures else "subset", chance
+            failures += slopes_at(flights, random.permutation(normals)[:_NEW_SEEDS], switches)
+        if not failures:
+            return Estimate(
+                0.0, 0.0, _NEGLIGIBLE + unsearched, "subset", None, 0, chance < _NEGLIGIBLE
+            )
+
+    mixture, shares, needed = _adapt(flights, failures, switches, most, random)
+    count = int(max(min(needed, most - flights.count - _PILOT), _FEWEST_SAMPLES))
+    normals, streams = mixture.draw(shares, count, random), flights.new_streams(count)
+    margins = flights(normals, streams).margins
+    if not (has_failed := margins < 0).any():
+        return Estimate(np.nan, np.nan, np.nan, method, None, 0, False)
+    logs = mixture.log_weights(shares, normals[has_failed])
+    weights = np.exp(logs - logs.max())
+    estimate = float(np.exp(logs.max()) * weights.sum() / count)
+    error = np.sqrt(max(np.sum(weights**2) / weights.sum() ** 2 - 1 / count, 0.0))
+    # A flight that could not be flown may have failed too.
+    lost = normals[np.isnan(margins)]
+    unknown = np.exp(mixture.log_weights(shares, lost)).sum() / count if len(lost) else 0.0
+    low, high = estimate * np.exp(np.array([-1.96, 1.96]) * error)
+    best = np.flatnonzero(has_failed)[np.argmin(np.sum(normals[has_failed] ** 2, axis=1))]
+    is_trusted = bool(error < _WORST_ERROR and 1 / weights.sum() < _HEAVIEST_SHARE)
+    is_trusted &= bool(rough < _DISAGREEMENT * high)
+    found = estimate, float(low), float(min(high + unknown + unsearched, 1.0))
+    return Estimate(
+        *found,
+        method,
+        *_likeliest(flights, failures, normals[best], int(streams[best])),
+        is_trusted,
+    )
+
+
+def _likeliest(
+    flights: Flights, failures: list[Slopes], sampled: np.ndarray, stream: int
+) -> tuple[np.ndarray, int]:
+    """A design point lies on the boundary, so each is tried a little beyond it."""
+    normals = np.array(
+        [at.normals * factor for at in failures[:_NEW_SEEDS] for factor in (1.0, 1.002, 1.02)]
+    )
+    normals, streams = np.vstack([normals, sampled]), np.append(np.zeros(len(normals), int), stream)
+    lengths = np.where(flights(normals, streams).margins < 0, np.sum(normals**2, axis=1), np.inf)
+    return normals[np.argmin(lengths)], int(streams[np.argmin(lengths)])

@@ -1,0 +1,259 @@
+"""A chance too small to count, from full flights."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtri
+
+from .._core import (
+    AbstractOutcome,
+    Numbers,
+    Status,
+    StatusItem,
+    as_count,
+    is_concrete,
+    require_type,
+    throw_if_failed,
+)
+from ..guidance import Reconfiguration
+from ..navigation import Filter
+from ..relative._internal import rtn_from_offset
+from ..safety import Cone, KeepOut
+from ..safety._internal import span_times, stretch_of
+from ..truth import Forces
+from ..truth._internal import Paths, as_options
+from ._batches import as_seed, on_one_device
+from ._collision_times import likely_collisions
+from ._draw import Draw, Faults, faults_of
+from ._errors import Errors, draw_from, noise_for
+from ._failure_search import Flights, Outcomes, Slopes
+from ._importance import Estimate, estimate_chance
+from ._monte_carlo import Controller, Flyable, paths_with, samples_with, study_of
+from ._samples import Samples
+
+MOST_FLIGHTS, _FEWEST_FLIGHTS = 100_000, 10_000
+# Standard deviations, by which each error is tried alone.
+_PROBE = 1.0
+
+
+class RareRisk(AbstractOutcome):
+    """What `rare_risk` returns. If the status is a failure, the three chances are NaN.
+
+    Attributes:
+        estimate: The chance. It is zero if no failure was found, even at a chance of 1e-14.
+        low: The lower end of its 95 % interval.
+        high: The upper end, which is the figure to quote.
+        flights: How many were flown in all.
+        method: How the failures were found: by "counting", "gradient", "subset" simulation, or
+            "gradient and subset". All but the first are then sampled by importance.
+        likeliest: The `Draw` of the likeliest failure that was found, or `None`. Give
+            `dispersion.replay` the sampler `lambda key, burns: risk.likeliest` to see that flight.
+        distance: How unlikely that draw is, in standard deviations of all the errors together.
+        status: A `Status`. See also `.ok` and `.message`.
+    """
+
+    estimate: float
+    low: float
+    high: float
+    flights: int
+    method: str = eqx.field(static=True)
+    likeliest: Draw | None
+    distance: float
+    status: StatusItem
+
+
+def result_of(found: Estimate, flights: Flights, likeliest: Draw | None) -> RareRisk:
+    chances = found[:3] if found.is_trusted else (np.nan,) * 3
+    distance = np.nan if found.likeliest is None else float(np.linalg.norm(found.likeliest))
+    status = Status.successful if found.is_trusted else Status.risk_not_trusted
+    return RareRisk(
+        chances[0], chances[1], chances[2], flights.count, found.method, likeliest, distance, status
+    )
+
+
+def _draw_of(errors: Errors, burns: int, normals: Any) -> Draw:
+    """From a standard normal number for each that `Errors` draws."""
+    noise = ravel_pytree(noise_for(errors, jax.random.key(0), burns))[1](normals)
+    return draw_from(
+        errors, noise | ({"missed": ndtr(noise["missed"])} if "missed" in noise else {})
+    )
+
+
+@eqx.filter_jit
+def _faults(
+    errors: Errors, burns: int, has_filter: bool, normals: Any, streams: Any, seed: Any
+) -> Faults:
+    def of_flight(normals: Array, stream: Array) -> Faults:
+        draw = _draw_of(errors, burns, normals)
+        draw = dataclasses.replace(draw, navigation=np.eye(6)) if has_filter else draw
+        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), stream)
+        return faults_of(draw, burns, key)
+
+    return jax.vmap(of_flight)(normals, streams)
+
+
+def _numbers_that_act(errors: Errors, burns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the random numbers change anything, and below what each misses a burn."""
+    noise = jax.tree.map(np.asarray, noise_for(errors, jax.random.key(0), burns))
+    limits = jax.tree.map(lambda leaf: np.full(leaf.shape, -np.inf), noise)
+    if errors.missed_probability is not None:
+        limits["missed"] = ndtri(np.clip(errors.missed_probability + np.zeros(burns), 0, 1 - 1e-16))
+    switches = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(limits)])
+    probes = np.vstack([np.zeros(len(switches)), np.eye(len(switches))])
+    draws = jax.vmap(lambda normals: ravel_pytree(_draw_of(errors, burns, normals))[0])(probes)
+    acts = np.asarray(draws[1:] != draws[:1]).any(axis=1) | np.isfinite(switches)
+    return acts, switches[acts]
+
+
+def _outcomes(flown: Samples, zone: KeepOut | None) -> Outcomes:
+    assert flown.approach is not None
+    if zone is None:
+        return Outcomes(
+            np.asarray(flown.approach.cone_margin), None, np.asarray(flown.approach.cone_time)
+        )
+    drifts = [flown.free_drift.missed, flown.free_drift.abandoned] if flown.free_drift else []
+    count = len(flown.miss)
+    clearances, times, places = (
+        np.concatenate(
+            [
+                np.reshape(getattr(each, name), (count, -1, *shape))
+                for each in (flown.approach, *drifts)
+            ],
+            axis=1,
+        )
+        for name, shape in (("clearance", ()), ("time", ()), ("position", (3,)))
+    )
+    rows = np.arange(count), np.argmin(np.nan_to_num(clearances, nan=np.inf), axis=1)
+    least = np.where(clearances[rows] < 1, clearances[rows], clearances.min(axis=1))
+    scale, centre = map(np.asarray, stretch_of(zone))
+    # The closest point is where the clearance is least only for a sphere about the chief.
+    if scale.min() < scale.max() or centre.any():
+        return Outcomes(least - 1, None, times[rows])
+    return Outcomes(least - 1, places[rows] * scale[None], times[rows])
+
+
+@jax.jit
+def _relative_states(paths: Paths) -> Array:
+    return jax.vmap(jax.vmap(rtn_from_offset))(paths.chiefs, paths.deputies - paths.chiefs)
+
+
+def _passes(rtn: np.ndarray, times: np.ndarray, zone: KeepOut) -> list[Slopes]:
+    """The likely ways into the zone at every time, from flights with no error and with each alone.
+
+    A flight's closest approach shows only its nearest pass, and another may be likelier to hit.
+    """
+    scale, centre = map(np.asarray, stretch_of(zone))
+    rtn = (rtn - np.pad(centre, (0, 3))[None, None]) * np.tile(scale, 2)[None, None]
+    path, slopes = (
+        PchipInterpolator(times, each, axis=1) for each in (rtn[:1], (rtn[1:] - rtn[:1]) / _PROBE)
+    )
+
+    def offsets(normals: np.ndarray, at: np.ndarray) -> np.ndarray:
+        distinct, rows = np.unique(at, return_inverse=True)
+        return path(distinct)[0, rows] + np.einsum("dni,nd->ni", slopes(distinct)[:, rows], normals)
+
+    return likely_collisions(offsets, len(rtn) - 1, 0.0, times[-1])
+
+
+def rare_risk(
+    problem: Reconfiguration,
+    plan: Flyable,
+    errors: Errors,
+    keep_out: KeepOut | Cone,
+    *,
+    seed: ArrayLike,
+    forces: Forces | None = None,
+    coast: Numbers = 0.0,
+    free_drift: bool = False,
+    panels: int | None = None,
+    control: Controller | None = None,
+    navigation: Filter | None = None,
+    max_flights: int = MOST_FLIGHTS,
+    throw: bool = False,
+) -> RareRisk:
+    """The chance of entering a zone, or of leaving a cone, however small, with its interval.
+
+    It seeks the likeliest errors that fail, from many starts and with each burn and pair of burns
+    missed, and samples about them by importance. Where the gradient does not lead to a failure,
+    subset simulation looks too. The estimate is unbiased, and aims at a standard error of 5 %.
+    But no search can prove that it found every way to fail.
+
+    A closed loop's navigation noise is drawn plainly in each flight. If that alone is what
+    makes a flight fail, and seldom, the status says that the estimate is not to be trusted.
+
+    This drives many compiled calls, and so cannot itself be traced.
+
+    Args:
+        problem: Gives the initial states, the duration and the target.
+        plan: As for `monte_carlo`.
+        errors: `Errors`.
+        keep_out: A `safety.KeepOut`, or a `safety.Cone`.
+        seed: A non-negative integer.
+        forces: By default those of the problem's `body` and `drag`.
+        coast: Watch the zone for this many seconds past the problem's end.
+        free_drift: A flight also fails if any of its free drifts enters the zone.
+        panels: As for `monte_carlo`.
+        control: The same.
+        navigation: The same.
+        max_flights: About the most to fly, and at least 10,000.
+        throw: Raise if the estimate is not to be trusted. By default the status says so.
+    """
+    require_type(errors, "errors", Errors)
+    require_type(keep_out, "keep_out", KeepOut, Cone)
+    if not is_concrete(problem, plan, errors, keep_out, forces, seed, jax.device_put(0)):
+        raise TypeError("`rare_risk` cannot be traced. Call it outside jit, vmap and grad.")
+    most, seed = as_count(max_flights, "max_flights", _FEWEST_FLIGHTS), as_seed(seed)
+    zone, cone = (keep_out, None) if isinstance(keep_out, KeepOut) else (None, keep_out)
+    watch: dict[str, Any] = {"coast": coast, "free_drift": free_drift, "panels": panels}
+    setting = problem, plan, control, errors, seed, forces, as_options()
+    study, size = study_of(*setting, keep_out=zone, cone=cone, navigation=navigation, **watch)
+    burns = study.mission.burns
+    acts, switches = _numbers_that_act(errors, burns)
+    if not acts.any():
+        raise ValueError(
+            "`errors` has none that could be sampled by importance. Use `monte_carlo`."
+        )
+
+    def in_full(normals: np.ndarray) -> np.ndarray:
+        return normals @ np.eye(len(acts))[acts]
+
+    def batch(numbers: tuple, first: Any, size: int) -> Samples:
+        normals, streams = (
+            np.take(each, int(first) + np.arange(size), 0, mode="clip") for each in numbers
+        )
+        return samples_with(
+            study, _faults(errors, burns, navigation is not None, normals, streams, seed)
+        )
+
+    def fly(normals: np.ndarray, streams: np.ndarray) -> Outcomes:
+        numbers = in_full(normals), streams.astype(np.uint32)
+        return _outcomes(on_one_device(batch, numbers, len(normals), size), zone)
+
+    flights, hints = Flights(fly, int(acts.sum())), []
+    if zone is not None and study.watch is not None:
+        span = study.watch.span
+        times = np.asarray(span_times(span.chief, problem.body.mu, span.duration, span.panels))
+
+        def along(numbers: np.ndarray, first: Any, size: int) -> Array:
+            normals = np.take(numbers, int(first) + np.arange(size), 0, mode="clip")
+            faults = _faults(
+                errors, burns, navigation is not None, normals, np.zeros(size, np.uint32), seed
+            )
+            return _relative_states(paths_with(study, faults, times))
+
+        probes = _PROBE * np.eye(flights.size + 1, flights.size, -1) * np.isinf(switches)[None]
+        rtn = on_one_device(along, in_full(probes), len(probes), size)
+        flights.count += len(probes)
+        hints = _passes(rtn, times, zone) if np.isfinite(rtn).all() else []
+    found = estimate_chance(flights, np.asarray(seed).item(), most, switches, hints)
+    likeliest = (
+        None if found.likeliest is None else _draw_of(errors, burns, in_full(found.likeliest))
+    )
+    return throw_if_failed(result_of(found, flights, likeliest), throw)

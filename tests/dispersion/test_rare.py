@@ -1,0 +1,117 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.rare_events import PROBLEMS, trials
+from jaxrel import Status, dispersion, guidance, refine, safety
+from jaxrel.dispersion import Errors
+from jaxrel.dispersion._failure_search import Flights, Outcomes
+from jaxrel.dispersion._importance import estimate_chance
+from jaxrel.maneuvers import Impulses
+from tests.refine import test_safe
+from tests.support import KEPLER, elements, period
+
+ORBIT = period(7000e3)
+BEHIND = guidance.Reconfiguration(
+    elements(e=0), [0, -1000, 0, 0, 0, 0], [0, -1000, 0, 0, 0, 0], ORBIT, KEPLER
+)
+COAST = Impulses([0.0], [[0, 0, 0]])
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_known_chances(name):
+    ratio, holds, flights, trusted = trials(PROBLEMS[name], 4).T
+    assert np.abs(ratio - 1).max() < 0.3 and holds.sum() >= 3 and trusted.all()
+    assert flights.max() <= (10_000 if name.startswith(("flat", "a wide")) else 100_000)
+
+
+def test_a_failure_that_nothing_leads_to_gets_no_number():
+    def cliff(normals, _):
+        return Outcomes(np.where(normals[:, 0] > 5, -1.0, 1.0))
+
+    assert not estimate_chance(Flights(cliff, 2), 0, 100_000).is_trusted
+
+
+@pytest.mark.solves("dispersion.rare_risk")
+@pytest.mark.parametrize("sigmas", [3.8, 6.0])
+def test_a_kick_along_the_track_that_reaches_the_zone(sigmas):
+    """In Hill's motion a kick v has moved the deputy 3 v t along the track after an orbit."""
+    sigma = 400 / (3 * ORBIT) / sigmas
+    errors, zone = Errors(velocity_sigma=[0, sigma, 0]), safety.KeepOut([np.inf, 600, np.inf])
+    # Its furthest is a little before that, where the cosine of the angle is three quarters.
+    angle = 2 * np.pi - np.arccos(0.75)
+    furthest = (3 * angle - 4 * np.sin(angle)) / (6 * np.pi)
+    risk = dispersion.rare_risk(BEHIND, COAST, errors, zone, seed=0)
+    assert risk.estimate == pytest.approx(stats.norm.sf(sigmas / furthest), rel=0.15)
+    assert risk.high < 1.25 * risk.low and risk.flights < 10_000 and risk.method == "gradient"
+    times = np.linspace(0, ORBIT, 200)
+    flight = dispersion.replay(
+        BEHIND, COAST, lambda key, burns: risk.likeliest, times, sample=0, seed=0
+    )
+    assert -600.05 < flight.rtn[:, 1].max() < -590
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("zone", [safety.KeepOut(3.0), safety.KeepOut([2, 6, 2])])
+def test_a_small_zone_over_several_passes_agrees_with_counting(zone):
+    ends = [0, -900, 0, 60, 0, 25], [0, 0, 0, 0, 0, 0]
+    problem = guidance.Reconfiguration(elements(), *ends, 4 * ORBIT)
+    errors = Errors(10, 0.01)
+    counted = dispersion.monte_carlo(
+        problem, COAST, errors, samples=60_000, seed=1, keep_out=zone
+    ).risk()
+    risk = dispersion.rare_risk(problem, COAST, errors, zone, seed=0)
+    assert counted.events > 10 and risk.low < counted.high and counted.low < risk.high
+
+
+@pytest.mark.slow
+def test_a_missed_burn_and_a_free_drift():
+    # It drifts through the chief unless its second burn stops it.
+    drift = 400 / (3 * ORBIT)
+    plan = Impulses([0.0, ORBIT], [[0, -drift, 0], [0, drift, 0]])
+    errors, zone = Errors(0.1, missed_probability=1e-7), safety.KeepOut([np.inf, 300, np.inf])
+    risk = dispersion.rare_risk(BEHIND, plan, errors, zone, seed=0, coast=ORBIT)
+    assert risk.estimate == pytest.approx(1e-7, rel=0.15)
+    assert np.asarray(risk.likeliest.missed).tolist() == [False, True]
+    drifting = dispersion.rare_risk(
+        BEHIND, plan, errors, zone, seed=0, coast=ORBIT, free_drift=True
+    )
+    assert drifting.estimate == 1 and drifting.method == "counting"
+
+
+@pytest.mark.slow
+def test_a_cone():
+    # A kick v across the track swings the deputy by v / n.
+    sigma = 1000 * np.tan(0.1) * 2 * np.pi / ORBIT / 5
+    errors, cone = Errors(velocity_sigma=[0, 0, sigma]), safety.Cone([0, -1, 0], 0.1)
+    risk = dispersion.rare_risk(BEHIND, COAST, errors, cone, seed=0)
+    assert risk.estimate == pytest.approx(2 * stats.norm.sf(5), rel=0.15)
+
+
+@pytest.mark.slow
+def test_replanning_on_single_fixes_agrees_with_counting():
+    plan = guidance.optimal(BEHIND).plan
+    loop = dispersion.Replanning(Impulses(ORBIT * np.array([0.3, 0.6, 0.9]), plan.delta_vs[:3]))
+    errors = Errors(1, 0.02, 0.02, navigation_covariance=np.diag([1] * 3 + [1e-3] * 3) ** 2)
+    zone = safety.KeepOut(720)
+    counted = dispersion.monte_carlo(
+        BEHIND, loop, errors, samples=60_000, seed=1, keep_out=zone
+    ).risk()
+    risk = dispersion.rare_risk(BEHIND, loop, errors, zone, seed=0)
+    assert counted.events > 5 and risk.low < counted.high and counted.low < risk.high
+
+
+@pytest.mark.slow
+def test_a_plan_is_made_safe_to_one_in_a_billion():
+    safe = test_safe.refined(test_safe.ERRORS, max_probability=1e-9)
+    assert safe.status == Status.successful and 1e-13 < safe.risk.high <= 1e-9
+    assert isinstance(safe, refine.SafePlan) and safe.clearance > 1.1
+
+
+def test_bad_input():
+    zone = safety.KeepOut(10)
+    with pytest.raises(ValueError, match="none that could be sampled"):
+        dispersion.rare_risk(BEHIND, COAST, Errors(), zone, seed=0)
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(lambda x: dispersion.rare_risk(BEHIND, COAST, Errors(x), zone, seed=0))(1.0)
