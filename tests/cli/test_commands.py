@@ -71,7 +71,7 @@ def test_ctrl_c_says_how_to_go_on(jaxrel, tmp_path, monkeypatch):
     [
         (["run", "absent.toml"], "absent.toml: no such file"),
         (["run"], "Give a scenario file or --example"),
-        (["run", "--example", "nope"], "Choose from cubesats"),
+        (["run", "--example", "nope"], "Choose from angles_only, cubesats"),
         (["run", "--example", "reconfiguration", "--samples", "-1"], "samples must be at least 1"),
         (["run", "--example", "eureca", "--workers", "0"], "`workers` must be"),
         (["run", "--example", "eureca", "--workers", "1", "--scheduler", "a"], "but not both"),

@@ -19,18 +19,19 @@ SIGMAS = np.array([10, 200, 20, 0.2, 0.01, 0.02])
 NAMES = "R", "T", "N", "RDOT", "TDOT", "NDOT"
 
 
-def object_keys(k, covariance):
+def object_keys(k, state, covariance):
     keys = {"OBJECT": f"OBJECT{k + 1}", "OBJECT_DESIGNATOR": 100 + k, "OBJECT_NAME": "AB"[k]}
     keys |= {"REF_FRAME": "EME2000", "CD_AREA_OVER_MASS": ("0.02", "NaN")[k]}
-    keys |= dict(zip(["X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT"], STATES[k] / 1e3, strict=True))
+    keys |= dict(zip(["X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT"], state / 1e3, strict=True))
     lower = zip(*np.tril_indices(6), strict=True)
     return keys | {f"C{NAMES[i]}_{NAMES[j]}": covariance[i, j] for i, j in lower}
 
 
-def message(tmp_path, comment="HBR = 10 [m]", correlation=0.0, xml=False):
+def message(tmp_path, comment="HBR = 10 [m]", correlation=0.0, xml=False, states=STATES):
     covariance = np.diag(SIGMAS**2)
     covariance[1, 0] = correlation * SIGMAS[0] * SIGMAS[1]
-    pairs = [("TCA", TCA), *(pair for k in range(2) for pair in object_keys(k, covariance).items())]
+    objects = [object_keys(k, state, covariance) for k, state in enumerate(states)]
+    pairs = [("TCA", TCA), *(pair for keys in objects for pair in keys.items())]
     text = "\n".join(
         ["CCSDS_CDM_VERS = 1.0", f"COMMENT {comment}", *(f"{k} = {v}" for k, v in pairs)]
     )
@@ -81,6 +82,28 @@ def test_a_fast_encounter_agrees_with_a_double_integral(tmp_path):
     chance = integrate.dblquad(density, -10, 10, *chord, epsabs=0, epsrel=1e-6)[0]
     assert found["probability_2d"] == pytest.approx(chance, rel=1e-4)
     assert found["probability"] == pytest.approx(chance, rel=0.15) and not found["disagreement"]
+
+
+@pytest.mark.slow
+def test_a_scenario_plans_an_avoidance_and_ends_with_the_messages_covariance(tmp_path):
+    states = np.array([[7000e3, 0, 0, 0, 5336.0, 5336.0], [7000e3 + 60, 0, 0, 0, 5336.0, 5335.9]])
+    path = str(message(tmp_path, states=states))
+    scenario = {
+        "epoch": "2026-05-31T20:00:00Z",
+        "chief": {"file": path, "object": "A"},
+        "deputy": {"file": path, "object": "B"},
+        "target": {"roe_m": [0, 3000, 0, 300, 0, 300], "duration_s": 4 * 3600},
+        "forces": {"earth_check": False},
+        "dispersion": {"samples": 1000, "covariance_from_files": True},
+    }
+    summary = study.run(scenario).summary
+    # In inertial components, a·δa is 2 (r + v_t / n) and a·δλ is -(t + 2 v_r / n), for each craft.
+    rate = 7546 / 7000e3
+    each = 2 * np.hypot(SIGMAS[0], SIGMAS[4] / rate), np.hypot(SIGMAS[1], 2 * SIGMAS[3] / rate)
+    assert summary["target_met"]
+    assert_allclose(
+        summary["dispersion"]["miss_std_roe_m"][:2], np.sqrt(2) * np.array(each), rtol=0.1
+    )
 
 
 def test_the_2d_value_under_jit_vmap_and_grad():

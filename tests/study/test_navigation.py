@@ -67,3 +67,35 @@ def test_sensors_are_written_back_as_toml():
 def test_bad_scenarios(tables, message):
     with pytest.raises(ValueError, match=message):
         study.run(example("angles_only", **tables))
+
+
+@pytest.mark.slow
+def test_a_filter_takes_the_miss_out_of_a_far_range_approach():
+    """Three days from 40 km. On single fixes of the same noise, a·δa misses by 43 m."""
+    chief = {"a_km": 6978.137, "e": 0.001, "i_deg": 97.79, "raan_deg": 30, "argp_deg": 90}
+    scenario = {
+        "epoch": "2026-06-01T00:00:00Z",
+        "chief": chief | {"mean_anomaly_deg": 0},
+        "deputy": {"roe_m": [-150, -40000, 0, 600, 0, 600]},
+        "target": {"roe_m": [0, 0, 0, 300, 0, 300], "duration_s": 259200},
+        "guidance": {
+            "forbidden_s": [[0, 21600], [64800, 108000], [151200, 194400], [237600, 250000]],
+            "max_delta_v_m_s": 0.05,
+            "min_spacing_s": 2400,
+            "max_burns": 16,
+        },
+        "forces": {"drag": {"chief_ballistic_m2_kg": 0.012, "deputy_ballistic_m2_kg": 0.020}},
+        "dispersion": {
+            "samples": 300,
+            "position_sigma_m": [10, 400, 10],
+            "velocity_sigma_m_s": 0.005,
+            "magnitude_sigma_percent": 3,
+            "pointing_sigma_deg": 1,
+            "density_sigma_percent": 30,
+            "replan": True,
+            "trim_s": [43200, 130000, 216000, 234000, 252000, 255000, 258000],
+        },
+        "navigation": {"sensor": [{"kind": "position", "sigma_m": [3, 30, 3], "period_s": 60}]},
+    }
+    entry = study.run(scenario).summary["dispersion"]
+    assert entry["miss_std_roe_m"][0] < 5 and entry["navigation"]["diverged"] == 0
