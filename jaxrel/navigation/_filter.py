@@ -52,7 +52,7 @@ class Filter(eqx.Module):
             atmosphere. `process_noise` must cover the difference.
 
     Examples:
-        >>> camera = navigation.AngleSensor(np.radians(40 / 3600), period=120)
+        >>> camera = navigation.AngleSensor(jnp.radians(40 / 3600), period=120)
         >>> onboard = navigation.Filter(camera, process_noise=1e-14)
     """
 

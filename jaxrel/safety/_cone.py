@@ -29,7 +29,7 @@ class Cone(eqx.Module):
         within: It applies only this near to the chief, m. By default at any range.
 
     Examples:
-        >>> cone = safety.Cone([0, -1, 0], np.radians(30))
+        >>> cone = safety.Cone([0, -1, 0], jnp.radians(30))
         >>> cone.margin([[0, -100, 0], [0, 20, 0]]).round(6).tolist()
         [50.0, -20.0]
     """

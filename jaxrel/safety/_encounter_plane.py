@@ -55,7 +55,7 @@ def collision_probability_2d(
         radius: The sum of their radii, m.
 
     Examples:
-        >>> spread = np.diag([25.0, 50.0, 1e3]) ** 2
+        >>> spread = jnp.diag(jnp.array([25.0, 50.0, 1e3])) ** 2
         >>> f"{safety.collision_probability_2d([0, 10, 0, 0, 0, 1e4], spread, 5):.4g}"
         '0.009742'
     """

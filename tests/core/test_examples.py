@@ -40,7 +40,8 @@ def test_the_manual_names_only_what_exists():
     keys = set((ROOT / "tests/released/interface.txt").read_text(encoding="utf-8").split())
     named = set(re.findall(rf"`({'|'.join(PACKAGES)})\.([A-Za-z]\w*)", text))
     missing = {".".join(each) for each in named if not hasattr(PACKAGES[each[0]], each[1])}
-    assert len(named) > 100 and missing - keys == {"study.json"}
+    in_a_result = {"study.json", "guidance.waypoints", "guidance.station_keeping"}
+    assert len(named) > 100 and missing - keys == in_a_result
 
 
 @pytest.mark.parametrize(
