@@ -37,6 +37,7 @@ from ._navigation import inner_paths
 # In mean motions. Correcting a metre of any element costs about one of those, at a good time.
 _PRICE = 10.0
 _REWEIGHTINGS = 12
+_ROUNDS = 4
 # The sizes, in m/s and m, below which a burn and a miss count as smooth.
 _SMALL_BURN, _SMALL_MISS = 1e-8, 1e-3
 
@@ -92,6 +93,9 @@ class Guide(NamedTuple):
     effects: Float[Array, "burns 6 3"]
     price: Scalar
     largest: Scalar
+    # Whether other burns make up for one that is cut to that size. Only with a filter, since a
+    # stored study on single fixes must replay as it was flown.
+    makes_up: Bool[Array, ""]
     smallest: Scalar | None
     corrects: Bool[Array, ""]  # false for the flight that finds those states
     fixed: Bool[Array, " burns"] | None
@@ -107,7 +111,7 @@ def _norms(vectors: Array, axis: int) -> Array:
     return safe_norm(jnp.moveaxis(vectors, axis, -1))
 
 
-def _cheapest(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> Array:
+def _cheapest_of_any_size(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> Array:
     """By iteratively reweighted least squares, with the miss as one more burn. Lanes are last.
 
     See Daubechies, DeVore, Fornasier and Güntürk, Comm. Pure Appl. Math. 63 (2010).
@@ -125,9 +129,27 @@ def _cheapest(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> 
     planned = jnp.einsum("kij,kjl->il", guide.effects, start * free[:, None])
     left = _norms(coasting_miss + planned, 0)
     first = start, _norms(start, 1) + left[None] * guide.price / _PRICE, left
-    delta_vs, sizes, _ = jax.lax.fori_loop(0, _REWEIGHTINGS, reweigh, first)
-    over = sizes > guide.largest
-    return delta_vs * (jnp.where(over, guide.largest, 1.0) / jnp.where(over, sizes, 1.0))[:, None]
+    return jax.lax.fori_loop(0, _REWEIGHTINGS, reweigh, first)[0]
+
+
+def _cheapest(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> Array:
+    """Hold each burn that comes out too large at the limit, and let the others make up for it."""
+
+    def solve(delta_vs: Array, held: Array, unsettled: Array) -> tuple[Array, Array, Array]:
+        miss = coasting_miss + jnp.einsum("kij,kjl->il", guide.effects, delta_vs * held[:, None])
+        found = _cheapest_of_any_size(guide, miss, delta_vs, free & ~held)
+        sizes = _norms(found, 1)
+        over = (sizes > guide.largest) & unsettled[None]
+        found *= (jnp.where(over, guide.largest, 1.0) / jnp.where(over, sizes, 1.0))[:, None]
+        stays = held | ~unsettled[None]
+        again = over.any(axis=0) & guide.makes_up
+        return jnp.where(stays[:, None], delta_vs, found), held | over, again
+
+    def one_round(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return jax.lax.cond(carry[2].any(), solve, lambda *same: same, *carry)
+
+    first = start, jnp.zeros(free.shape, bool), jnp.ones(free.shape[1:], bool)
+    return jax.lax.fori_loop(0, _ROUNDS, one_round, first)[0]
 
 
 def _keep_least_size(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> Array:
@@ -301,6 +323,7 @@ def guide_about(mission: Mission, nominal: Any, price: Field | None, fixed: Any)
         effects,
         jnp.asarray(_PRICE * linear.rates.n if price is None else price),
         jnp.asarray(np.inf if limits is None else limits.max_delta_v, float),
+        jnp.asarray(mission.navigator is not None),
         jnp.asarray(limits.min_delta_v) if limits and is_limited(limits, "min_delta_v") else None,
         jnp.asarray(nominal is not None),
         fixed,
@@ -309,9 +332,10 @@ def guide_about(mission: Mission, nominal: Any, price: Field | None, fixed: Any)
 
 def guide_for(mission: Mission, faultless: Faults, loop: Replanning) -> Guide:
     """The nominal flight is flown as a batch of samples is, and so needs no kernel of its own."""
+    unfiltered = mission._replace(navigator=None)
     if mission.navigator is not None:
-        faultless, mission = mission.without_sensors(faultless), mission._replace(navigator=None)
+        faultless = mission.without_sensors(faultless)
     nominal, _ = fly_replanning(
-        mission, guide_about(mission, None, loop.price, loop.fixed), faultless
+        unfiltered, guide_about(mission, None, loop.price, loop.fixed), faultless
     )
     return guide_about(mission, nominal, loop.price, loop.fixed)

@@ -99,5 +99,4 @@ def test_a_filter_takes_the_miss_out_of_a_far_range_approach():
     }
     entry = study.run(scenario).summary["dispersion"]
     assert entry["sources"]["navigation"]["miss"][0] < 0.1 and entry["navigation"]["diverged"] == 0
-    # The aim is 5 m. What is left is a tail on one side, with the last burns near their limit.
-    assert entry["miss_std_roe_m"][0] < 10
+    assert entry["miss_std_roe_m"][0] < 5
