@@ -26,7 +26,7 @@ def test_they_are_raised_to_a_least_size_and_still_meet_the_target():
     start = guidance.optimal(one_burn_would_do())
     refined = refine.impulses(problem, start.plan)
     assert_sendable(refined.plan, 2e-3)
-    assert len(used(refined.plan)[0]) > len(used(start.plan)[0])
+    assert np.linalg.norm(used(refined.plan)[1], axis=1).min() < 2.01e-3, "The limit must bind."
     assert refined.plan.total_delta_v < start.lower_bound + 3 * 2e-3
     chief, deputy = problem.initial_states()
     end, burns = [float(problem.duration)], list(zip(*used(refined.plan), strict=True))
