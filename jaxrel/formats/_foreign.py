@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 KINDS = (
-    "a TLE, a CCSDS OMM, OPM, OEM or OCM, an SP3, a Sentinel EOF, or an STK or Starlink ephemeris"
+    "a TLE, a CCSDS OMM, OPM, OEM, OCM or CDM, an SP3, a Sentinel EOF, or an STK or Starlink"
+    " ephemeris"
 )
 _UNPACK, _EXPORT = "Unpack it first", "Export the orbit as a CCSDS OEM"
 _PRECISE = "Give an SP3 file of the same satellites"
