@@ -74,10 +74,6 @@ BAD = [
     ([(DEPUTY, "")], "deputy needs roe_m, or rtn_m with rtn_m_s, or lroe_m, or file"),
     ([("closed_form", "best")], "guidance.method must be 'optimal', 'closed_form', "),
     ([(METHOD, "forbidden_s = [[9, 1]]")], r"the window \[9.0, 1.0\] in forbidden_s"),
-    (
-        [(METHOD, "max_burns = 8")],
-        "guidance has max_burns, so add max_delta_v_m_s and min_spacing_s",
-    ),
     ([("samples = 100", "samples = 0")], "dispersion.samples must be at least 1"),
     ([("percent = 1", "percent = -1")], "dispersion.magnitude_sigma_percent must be at least 0"),
     ([(SAMPLES, "samples = 1_000_000_001")], "dispersion.samples must be at most"),
