@@ -106,7 +106,7 @@ def test_replanning_on_single_fixes_agrees_with_counting():
 def test_a_plan_is_made_safe_to_one_in_a_billion():
     safe = test_safe.refined(test_safe.ERRORS, max_probability=1e-9)
     assert safe.status == Status.successful and 1e-13 < safe.risk.high <= 1e-9
-    assert isinstance(safe, refine.SafePlan) and safe.clearance > 1.1
+    assert isinstance(safe, refine.SafePlan) and test_safe.scipy_clearance(safe.plan) > 1
 
 
 def test_bad_input():
