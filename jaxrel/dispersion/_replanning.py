@@ -37,7 +37,7 @@ from ._navigation import inner_paths
 # In mean motions. Correcting a metre of any element costs about one of those, at a good time.
 _PRICE = 10.0
 _REWEIGHTINGS = 12
-_ROUNDS = 4
+_MOST_SOLVES_AT_LIMIT = 4
 # The sizes, in m/s and m, below which a burn and a miss count as smooth.
 _SMALL_BURN, _SMALL_MISS = 1e-8, 1e-3
 
@@ -111,6 +111,11 @@ def _norms(vectors: Array, axis: int) -> Array:
     return safe_norm(jnp.moveaxis(vectors, axis, -1))
 
 
+def _effect(guide: Guide, delta_vs: Array) -> Array:
+    """What these burns together add to the miss."""
+    return jnp.einsum("kij,kjl->il", guide.effects, delta_vs)
+
+
 def _cheapest_of_any_size(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> Array:
     """By iteratively reweighted least squares, with the miss as one more burn. Lanes are last.
 
@@ -126,7 +131,7 @@ def _cheapest_of_any_size(guide: Guide, coasting_miss: Array, start: Array, free
         delta_vs = -weights[:, None] * jnp.tensordot(guide.effects.swapaxes(1, 2), y, 1)
         return delta_vs, _norms(delta_vs, 1), slack * _norms(y, 0)
 
-    planned = jnp.einsum("kij,kjl->il", guide.effects, start * free[:, None])
+    planned = _effect(guide, start * free[:, None])
     left = _norms(coasting_miss + planned, 0)
     first = start, _norms(start, 1) + left[None] * guide.price / _PRICE, left
     return jax.lax.fori_loop(0, _REWEIGHTINGS, reweigh, first)[0]
@@ -136,7 +141,7 @@ def _cheapest(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> 
     """Hold each burn that comes out too large at the limit, and let the others make up for it."""
 
     def solve(delta_vs: Array, held: Array, unsettled: Array) -> tuple[Array, Array, Array]:
-        miss = coasting_miss + jnp.einsum("kij,kjl->il", guide.effects, delta_vs * held[:, None])
+        miss = coasting_miss + _effect(guide, delta_vs * held[:, None])
         found = _cheapest_of_any_size(guide, miss, delta_vs, free & ~held)
         sizes = _norms(found, 1)
         over = (sizes > guide.largest) & unsettled[None]
@@ -149,7 +154,7 @@ def _cheapest(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> 
         return jax.lax.cond(carry[2].any(), solve, lambda *same: same, *carry)
 
     first = start, jnp.zeros(free.shape, bool), jnp.ones(free.shape[1:], bool)
-    return jax.lax.fori_loop(0, _ROUNDS, one_round, first)[0]
+    return jax.lax.fori_loop(0, _MOST_SOLVES_AT_LIMIT, one_round, first)[0]
 
 
 def _keep_least_size(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> Array:
@@ -166,15 +171,12 @@ def _keep_least_size(guide: Guide, coasting_miss: Array, start: Array, free: Arr
         raised = jnp.maximum(smallest / jnp.maximum(sizes, smallest / 2), 1.0)
         return delta_vs * jnp.where(sizes > smallest / 2, raised, 0.0)[:, None]
 
-    def effect(delta_vs: Array) -> Array:
-        return jnp.einsum("kij,kjl->il", guide.effects, delta_vs)
-
     def with_small_as(fixed: Array) -> tuple[Array, Array]:
         small = free & (_norms(found, 1) < smallest)
         fixed *= small[:, None]
-        rest = _cheapest(guide, coasting_miss + effect(fixed), found, free & ~small)
+        rest = _cheapest(guide, coasting_miss + _effect(guide, fixed), found, free & ~small)
         delta_vs = rounded(fixed + rest)
-        left = _norms(coasting_miss + effect(delta_vs), 0)
+        left = _norms(coasting_miss + _effect(guide, delta_vs), 0)
         return delta_vs, _norms(delta_vs, 1).sum(axis=0) + guide.price * left
 
     plans, costs = jax.lax.map(with_small_as, jnp.stack([rounded(found), rounded(start)]))
@@ -195,7 +197,7 @@ def plan_again(
     free = (turns >= fired[None]) & (guide.corrects & ~as_given)[None]
     if guide.fixed is not None:
         to_come = (turns >= fired[None]) & guide.fixed[:, None]
-        miss += jnp.einsum("kij,kjl->il", guide.effects, delta_vs * to_come[:, None])
+        miss += _effect(guide, delta_vs * to_come[:, None])
         free &= ~guide.fixed[:, None]
     found = _keep_least_size(guide, miss, delta_vs, free)
     return jnp.where(free[:, None], found, delta_vs)
