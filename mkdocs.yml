@@ -38,34 +38,39 @@ plugins:
               warn_missing_types: false
 
 nav:
-  - Getting started: index.md
-  - conventions.md
-  - choosing.md
-  - sharp-edges.md
-  - The library:
+  - Start:
+      - Getting started: index.md
+      - conventions.md
+      - choosing.md
+      - sharp-edges.md
+  - Model the motion:
       - truth-model.md
       - real-earth.md
+  - Plan a manoeuvre:
       - guidance.md
       - finite-thrust.md
       - constraints.md
       - feedback.md
+  - Assess errors and risk:
       - dispersion.md
       - navigation.md
       - safety.md
-      - plots.md
-  - The command:
+  - Run a study:
       - scenarios.md
       - files.md
+      - plots.md
       - scaling.md
-  - The papers:
+  - Reproduce a paper:
       - papers.md
       - chernick-damico.md
       - bevilacqua-lovell.md
       - van-der-ha-mugellesi.md
       - bennett-schaub.md
       - sengupta-vadali.md
-  - performance.md
-  - architecture.md
+  - Look up:
+      - glossary.md
+      - performance.md
+      - architecture.md
   - Reference:
       - reference/orbits.md
       - reference/maneuvers.md
