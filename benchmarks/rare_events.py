@@ -13,6 +13,8 @@ from scipy import stats
 from jaxrel.dispersion._failure_search import Flights, Outcomes
 from jaxrel.dispersion._importance import estimate_chance
 
+HEADER = "| Problem | Probability | Mean over truth | Standard error | Held | Flights | Trusted |"
+
 
 class Problem(NamedTuple):
     size: int
@@ -61,17 +63,18 @@ def trials(problem: Problem, seeds: int) -> np.ndarray:
     return np.array(rows, float)
 
 
+def print_row(name: str, chance: float, rows: np.ndarray) -> float:
+    """`rows` are as from `trials`. Returns how often the interval held the truth."""
+    ratio, holds, flights, trusted = rows.T
+    figures = f"{ratio.mean():.3f} | {ratio.std():.1%} | {holds.mean():.1%} | {flights.max():,.0f}"
+    print(f"| {name} | {chance:.2g} | {figures} | {trusted.mean():.1%} |", flush=True)
+    return holds.mean()
+
+
 def main(seeds: int = 200) -> int:
-    print("| Problem | Chance | Mean over truth | Standard error | Held | Most flights | Trusted |")
-    worst = 1.0
-    for name, problem in PROBLEMS.items():
-        ratio, holds, flights, trusted = trials(problem, seeds).T
-        figures = (
-            f"{ratio.mean():.3f} | {ratio.std():.1%} | {holds.mean():.1%} | {flights.max():,.0f}"
-        )
-        print(f"| {name} | {problem.chance:.2g} | {figures} | {trusted.mean():.1%} |", flush=True)
-        worst = min(worst, holds.mean())
-    return int(worst < 0.9)
+    print(HEADER)
+    held = [print_row(name, each.chance, trials(each, seeds)) for name, each in PROBLEMS.items()]
+    return int(min(held) < 0.9)
 
 
 if __name__ == "__main__":

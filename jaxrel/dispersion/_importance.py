@@ -26,6 +26,8 @@ _SETTLED_SAMPLES, AIM = 6000, 0.05
 # that turn the path and move the time, along which the failures of a slow encounter bend away.
 _SHAPES = [(0.8, 1.0), (4.0, 1.0), (0.8, 0.3), (0.8, 0.08)]
 _DIRECTIONS = 4
+# A failure this many deviations from its gradient's line also gets a Gaussian centred on itself.
+_OFF_GRADIENT = 0.5
 # These shares of the samples are drawn from the errors themselves, and evenly from all Gaussians.
 _PLAIN_SHARE, _EVEN_SHARE = 0.02, 0.3
 # An estimate is not trusted past this standard error, or if one sample is this share of it.
@@ -97,8 +99,9 @@ class _Mixture(NamedTuple):
 
 def _gaussians(at: Slopes) -> list[tuple[np.ndarray, ...]]:
     """Each has the failure's numbers in the directions that matter, and none in the others."""
+    whole = at.normals, np.zeros((_DIRECTIONS, len(at.normals))), np.ones(_DIRECTIONS)
     if not at.rows.any():
-        return [(at.normals, np.zeros((_DIRECTIONS, len(at.normals))), np.ones(_DIRECTIONS))]
+        return [whole]
     _, sizes, basis = np.linalg.svd(at.rows, full_matrices=False)
     is_real = sizes > 1e-3 * min(sizes[0], 1.0)
     basis, sizes = basis[is_real], (sizes * (len(at.values) > 1))[is_real][: at.rank]
@@ -111,7 +114,9 @@ def _gaussians(at: Slopes) -> list[tuple[np.ndarray, ...]]:
         mean = at.normals @ kept.T @ kept + at.normals * at.held
         widths = [*1 / np.hypot(1, sizes / radii), *[deviation] * bends, *[1.0] * spare]
         found.append((mean, np.pad(basis, [(0, spare), (0, 0)]), np.array(widths)))
-    return found
+    # At a corner or a jump of the boundary, the gradient misses directions that matter.
+    is_off_gradient = np.linalg.norm(at.normals - found[0][0]) > _OFF_GRADIENT
+    return found + [whole] * bool(len(at.values) == 1 and is_off_gradient)
 
 
 def _starts(flights: Flights, switches: np.ndarray, random: np.random.Generator) -> np.ndarray:
