@@ -4,6 +4,7 @@ Packages load on first use, so importing jaxrel imports nothing else and changes
 """
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -24,9 +25,12 @@ if TYPE_CHECKING:
         study,
         truth,
     )
+    from ._cache import enable_cache
     from ._core import SolverError, Status
 
 __version__ = "0.2.0"
+# A source file that has changed since then may not be the code that runs.
+_IMPORTED_AT_NS = time.time_ns()
 
 __all__ = [
     "SolverError",
@@ -34,6 +38,7 @@ __all__ = [
     "control",
     "dispersion",
     "earth",
+    "enable_cache",
     "formats",
     "guidance",
     "maneuvers",
@@ -52,6 +57,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in ("SolverError", "Status"):
         return getattr(importlib.import_module("._core", __name__), name)
+    if name == "enable_cache":
+        return importlib.import_module("._cache", __name__).enable_cache
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

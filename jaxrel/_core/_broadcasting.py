@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._cache import cached_jit
+from .._device import on_cpu
 from ._checks import broadcastable, is_concrete, require_x64
 from ._components import by_components
 from ._kernels import one_kernel
@@ -67,7 +69,7 @@ def broadcasting(kernel: Callable[..., Any], signature: str) -> Callable[..., An
 
     for_many.defjvp(lambda primals, tangents: jax.jvp(by_vectorize, primals, tangents))
 
-    @jax.jit
+    @cached_jit
     @functools.wraps(kernel)
     def map_items(*arguments: Any) -> Any:
         shapes = leading_shapes(arguments)
@@ -75,7 +77,7 @@ def broadcasting(kernel: Callable[..., Any], signature: str) -> Callable[..., An
         shape = np.broadcast_shapes(*shapes)
         # Matrices have too many components.
         many = math.prod(shape) >= _MANY and set(shapes) <= {shape, ()} and _is_small(signature)
-        return (for_many if many and jax.default_backend() == "cpu" else by_vectorize)(*arguments)
+        return (for_many if many and on_cpu() else by_vectorize)(*arguments)
 
     return map_items
 

@@ -16,6 +16,7 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
+from .._device import on_cpu
 from ._kernels import ELEMENTWISE, all_equations, materialize
 
 # A value that is used twice is held in memory if it takes this many operations.
@@ -250,5 +251,5 @@ def map_lanes(function: Callable[..., Any], shared: Any, *arguments: Any) -> Any
 
     by_grids.defjvp(lambda primals, tangents: jax.jvp(by_vmap, primals, tangents))
     has_keys = any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves)
-    suits = lanes >= _FEWEST_LANES and jax.default_backend() == "cpu" and not has_keys
+    suits = lanes >= _FEWEST_LANES and on_cpu() and not has_keys
     return (by_grids if suits else by_vmap)(shared, leaves)

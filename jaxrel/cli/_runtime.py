@@ -2,11 +2,9 @@
 
 import atexit
 import gc
-import os
+import warnings
 
-import platformdirs
-
-from .._cache import replace_unreadable_entries
+from ._printing import print_diagnostic
 
 
 def configure() -> None:
@@ -16,12 +14,8 @@ def configure() -> None:
     atexit.register(gc.freeze)
     import jax
 
+    from .._cache import enable_cache
+
     jax.config.update("jax_enable_x64", True)
-    replace_unreadable_entries()
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        try:
-            folder = platformdirs.user_cache_path("jaxrel", appauthor=False, ensure_exists=True)
-        except OSError:
-            return  # A read-only home costs only time.
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.showwarning = lambda message, *_: print_diagnostic("Warning", str(message))
+    enable_cache()

@@ -4,11 +4,11 @@ import functools
 from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import (
     Field,
     Numbers,
@@ -85,7 +85,7 @@ def _lyapunov(euler: Euler, target: Euler, gains: Vector6, weight: Scalar) -> Sc
     return attitude + d_rate**2 / (2 * gains[3]) + weight * (gains[1] * d_r**2 + d_climb**2) / 2
 
 
-_coast_of = jax.jit(Coast.of)
+_coast_of = cached_jit(Coast.of)
 _TURN = broadcasting(_turn, "(7),(7)->(4)")
 _LYAPUNOV = broadcasting(_lyapunov, "(7),(7),(6),()->()")
 _COMMANDS = {

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import (
     Field,
     Numbers,
@@ -74,7 +75,7 @@ def _effort_from(t: Scalar, deputy: Vector6, target: Vector6, gains: Vector6, bo
 _EFFORT = broadcasting(_effort_from, "()->()")
 
 
-@jax.jit
+@cached_jit
 def _least(deputy: Vector6, target: Vector6, gains: Vector6, body: Body) -> Scalar:
     coasts = _coasts(deputy, target, body)
     frozen = jax.lax.stop_gradient((coasts, gains, body))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._cache import cached_jit
 from .._core import Vector6, require
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
@@ -21,7 +22,7 @@ _PASSES = 8
 _ARRIVED = 1e-2
 
 
-@jax.jit
+@cached_jit
 def _shoot(problem: Reconfiguration, forces: Forces) -> Vector6:
     """Newton's method on the initial coordinates, with the linear model's Jacobian throughout."""
     linear, coordinates, body = linearise(problem), coordinates_of(problem), problem.body

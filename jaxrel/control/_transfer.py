@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Numbers,
@@ -126,7 +127,7 @@ def _angle(coast: Coast, node: Vector3, position: Vector3) -> Scalar:
     return jnp.arctan2(jnp.cross(*coast.axes) @ jnp.cross(node, position), node @ position)
 
 
-@jax.jit
+@cached_jit
 def _plan(state: Vector6, terminal: EulerFeedback, duration: Scalar, gains: Vector6) -> Transfer:
     body = terminal.body
     own, target = Coast.of(state, body), Coast.of(terminal.target_state, body)

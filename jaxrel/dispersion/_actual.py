@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._cache import cached_filter_jit, cached_jit
 from .._core import Field
 from ..maneuvers import Burns, DragSwitches
 from ..maneuvers._internal import Plan, arc_of_each_slot
@@ -88,7 +88,7 @@ def _plan_as_flown(plan: Plan, faults: Faults, duration: Field) -> tuple[Plan, T
     return flown, Tally(jnp.sum(clipped), jnp.any(used & (times > latest)))
 
 
-@jax.jit
+@cached_jit
 def all_as_flown(
     plan: Plan | None, faults: Faults, duration: Field, control_start: Any = None
 ) -> tuple[Actual, Tally]:
@@ -122,7 +122,7 @@ def _in_this_air(
     )
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def spacecraft_of(
     actual: Actual, planned: Plan | None, starts: Any, air: Drag | None, own_chiefs: bool
 ) -> tuple[Spacecraft, Spacecraft]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from .._core import as_count, is_concrete
+from .._device import on_cpu
 
 # Sample indices are folded into the key as 32-bit integers.
 _MOST_INDEX = 2**32
@@ -79,7 +80,7 @@ def on_one_device(batch: Batch, arguments: Any, count: int, size: int) -> Any:
 def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
     """Batches start at multiples of their size, so on a CPU even rounding ignores `indices`."""
     devices = tuple(jax.local_devices())
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         # A GPU's batch can be far more than is asked for.
         size = min(size, max(1 << (len(indices) // len(devices) - 1).bit_length(), 64))
     skipped = indices.start % size
@@ -96,7 +97,7 @@ def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
         each = first + size * np.arange(len(devices))
         return jax.device_get(_one_on_each(devices, batch, arguments, each, size))
 
-    if len(devices) == 1 and jax.default_backend() == "cpu":
+    if len(devices) == 1 and on_cpu():
         parts = _on_every_core(on_host, firsts)
     else:
         parts = [on_host(first) for first in firsts[:: len(devices)]]

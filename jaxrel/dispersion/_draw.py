@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_filter_jit
 from .._core import Field, as_float64, require_type
 from ..truth._internal import chunk_size
 
@@ -144,7 +145,7 @@ def sample_keys(seed: Any, first: Any, size: int) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(root, indices.astype(np.uint32))
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def draw_faults(sampler: Sampler, seed: Any, first: Any, size: int, burns: int) -> Faults:
     def draw_one(key: Array) -> Faults:
         return faults_of(sampler(key, burns), burns, key)

@@ -3,12 +3,12 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._cache import cached_filter_jit, cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
@@ -99,7 +99,7 @@ def _outcomes(
     return rtn.at[:, -1].set(reached - problem.target[None]), status
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _flight_jacobian(
     mission: Mission, errors: Errors, times: Field, options: Options
 ) -> tuple[tuple[Array, Array], StatusItem]:
@@ -114,7 +114,7 @@ def _flight_jacobian(
     return (rows, jacobian), status
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _checks(
     mission: Mission, errors: Errors, times: Field, seed: Any, count: int, options: Options
 ) -> tuple[tuple[Array, Array], StatusItem]:
@@ -125,7 +125,7 @@ def _checks(
     return (noises, nan_unless(succeeded(status), rows)), any_failure(status)
 
 
-@jax.jit
+@cached_jit
 def _conclude(problem: Reconfiguration, times: Field, model: Any, checks: Any) -> LinearCovariance:
     ((rows, jacobian), status), (noises, flown) = model, checks
     n = keplerian_rate(problem.chief[0], problem.body)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import orbits
+from .._cache import cached_filter_jit
 from .._core import (
     AbstractOutcome,
     Boxed,
@@ -360,7 +361,7 @@ def _fly_ensemble(
     return ensemble, jnp.zeros((outputs, 3, 6, 6)).at[places].add(spreads, mode="drop")
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _propagate(
     mission: Mission,
     model: Assumptions,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import Boxed, Field, Status, StatusItem, fail, first_failure, require, succeeded
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
@@ -157,7 +158,7 @@ def mission_of(
     return mission
 
 
-@jax.jit
+@cached_jit
 def measure_samples(
     problem: Reconfiguration, chiefs: Array, deputies: Array, status: StatusItem, stand_in: Array
 ) -> tuple[Float[Array, "samples 6"], StatusItem]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._cache import cached_jit
 from .._core import (
     Boxed,
     Numbers,
@@ -110,7 +111,7 @@ class _Drawn(NamedTuple):
     navigation: Navigation | None = None
 
 
-@jax.jit
+@cached_jit
 def _at_the_end(paths: Paths) -> Paths:
     assert paths.delta_v is not None
     ends = paths.chiefs[:, -1:], paths.deputies[:, -1:]
@@ -145,17 +146,17 @@ def _fly_watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Appro
     )
 
 
-@jax.jit
+@cached_jit
 def _only_firing(actual: Actual, firing: Array) -> Actual:
     return actual._replace(plan=actual.plan and actual.plan.scale(firing[None]))
 
 
-@jax.jit
+@cached_jit
 def _take_failure(failures: Any, row: Array) -> Any:
     return take_rows(failures, row)
 
 
-@jax.jit
+@cached_jit
 def _by_sample(failures: Approach) -> FreeDrift:
     return drift_of(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1), failures), 1)
 
@@ -177,7 +178,7 @@ def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
     return _by_sample(flown)
 
 
-@jax.jit
+@cached_jit
 def _samples_of(
     problem: Reconfiguration, ends: Paths, plan: Plan | None, tally: Tally, chief: Array
 ) -> Samples:
@@ -216,7 +217,7 @@ def flown_samples(
     return dataclasses.replace(samples, approach=approach, free_drift=drift)
 
 
-@jax.jit
+@cached_jit
 def _blank_unless_flown(status: Any, outcomes: Any) -> Any:
     def blank(leaf: Array) -> Array:
         if eqx.is_inexact_array(leaf):

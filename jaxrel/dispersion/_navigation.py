@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import chdtri
 
+from .._cache import cached_jit
 from .._core import (
     Shown,
     Table,
@@ -127,7 +128,7 @@ def _root_mean_square(values: Array) -> Array:
     return jnp.sqrt(jnp.sum(jnp.where(is_known, values, 0.0) ** 2, axis=0) / is_known.sum(axis=0))
 
 
-@jax.jit
+@cached_jit
 def navigation_of(paths: Paths) -> Navigation:
     """From flights behind a `Navigator`."""
     assert paths.records is not None

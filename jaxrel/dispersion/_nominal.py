@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._cache import cached_jit
 from .._core import Field, is_concrete
 from ..maneuvers._internal import Plan
 from ..safety._internal import firing_in_failures_of
@@ -51,7 +52,7 @@ def _table_of(mission: Mission, until: Field, count: int | None = None) -> Force
     return tabulate(crafts, until, *how, count, _most_ballistic(mission))
 
 
-@jax.jit
+@cached_jit
 def _stack(trees: list) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
+from .._cache import cached_filter_jit, cached_jit
 from .._core import (
     AbstractOutcome,
     Numbers,
@@ -86,7 +87,7 @@ def _draw_of(errors: Errors, burns: int, normals: Any) -> Draw:
     )
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _faults(
     errors: Errors, burns: int, has_filter: bool, normals: Any, streams: Any, seed: Any
 ) -> Faults:
@@ -139,7 +140,7 @@ def _outcomes(flown: Samples, zone: KeepOut | None) -> Outcomes:
     return Outcomes(least - 1, places[rows] * scale[None], times[rows])
 
 
-@jax.jit
+@cached_jit
 def _relative_states(paths: Paths) -> Array:
     return jax.vmap(jax.vmap(rtn_from_offset))(paths.chiefs, paths.deputies - paths.chiefs)
 

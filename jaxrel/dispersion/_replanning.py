@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._cache import cached_filter_jit, cached_jit
 from .._core import (
     Boxed,
     Field,
@@ -267,7 +268,7 @@ def ranks_in_time(times: Array) -> Int[Array, " burns"]:
     return jnp.sum(fires_before(times), axis=1)
 
 
-@jax.jit
+@cached_jit
 def _own_parts(plan: Impulses, faults: Faults, duration: Field) -> _Replanner:
     times = delay_within(plan.times[None], faults.timing, duration)[0]
     errors = faults.strength, faults.pointing, faults.navigation_root, faults.navigation_key
@@ -296,13 +297,13 @@ def fly_replanning(mission: Mission, guide: Guide, faults: Faults) -> tuple[Path
     return paths, _commanded_plans(plan, inner_paths(paths))
 
 
-@jax.jit
+@cached_jit
 def _commanded_plans(plan: Impulses, paths: Any) -> Impulses:
     delta_vs = paths.records.memory.delta_vs[:, -1]
     return Impulses(jnp.broadcast_to(plan.times, delta_vs.shape[:-1]), delta_vs)
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def guide_about(mission: Mission, nominal: Any, price: Field | None, fixed: Any) -> Guide:
     """With no `nominal` flight, the guide with which to fly that."""
     problem, linear, plan = mission.problem, linearise(mission.problem), mission.plan

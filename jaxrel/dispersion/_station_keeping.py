@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._cache import cached_filter_jit, cached_jit
 from .._core import (
     Boxed,
     Field,
@@ -124,7 +125,7 @@ def rule_for(mission: Mission, keeping: StationKeeping, until: Field) -> Keeping
     return dataclasses.replace(rule, options=dataclasses.replace(options, table=table))
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _own_parts(faults: Faults, cycles: int) -> _DispersedKeeper:
     strength, pointing, timing = (
         each.reshape(len(each), cycles, -1, *each.shape[2:])
@@ -134,7 +135,7 @@ def _own_parts(faults: Faults, cycles: int) -> _DispersedKeeper:
     return _DispersedKeeper(None, strength, pointing, timing, *navigation)
 
 
-@jax.jit
+@cached_jit
 def _outcome(rule: KeepingRule, actual: Actual, paths: Paths, stand_in: Array) -> KeptFlights:
     plans, clipped, statuses = burns_kept(paths)
     # A plan that is on target but not proved the cheapest is flown all the same.
@@ -162,7 +163,7 @@ def fly_keeping(mission: Mission, rule: KeepingRule, faults: Faults) -> KeptFlig
     return kept._replace(navigation=mission.navigator and navigation_of(paths))
 
 
-@jax.jit
+@cached_jit
 def with_box(samples: Samples, box_margin: Array, duration: Field) -> Samples:
     return dataclasses.replace(
         samples,

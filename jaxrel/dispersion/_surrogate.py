@@ -15,6 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._cache import cached_filter_jit, cached_jit
 from .._core import (
     AbstractOutcome,
     Status,
@@ -148,7 +149,7 @@ class Surrogate(AbstractOutcome):
         return result
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _batch(arguments: tuple[Surrogate, Any], first: Any, size: int) -> Samples:
     model, seed = arguments
     faults = draw_faults(model._sampler, seed, first, size, model._mission.burns)
@@ -160,7 +161,7 @@ def _batch(arguments: tuple[Surrogate, Any], first: Any, size: int) -> Samples:
     return Samples(miss, None, delta_v, tally.clipped, status)
 
 
-@jax.jit
+@cached_jit
 def _stencil(faultless: Actual, draws: Actual) -> _Stencil:
     nominal = jax.tree.map(lambda leaf: leaf[0], faultless)
     offsets = jax.lax.stop_gradient(_columns(draws) - _columns(faultless)[:, :1])
@@ -169,7 +170,7 @@ def _stencil(faultless: Actual, draws: Actual) -> _Stencil:
     return _Stencil(nominal, far, jnp.where(opposite * far < -(far**2) / 4, opposite, far / 2))
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _points(stencil: _Stencil, first: Any, size: int) -> tuple[Actual, Tally]:
     no_tally = Tally(jnp.zeros(size, int), jnp.zeros(size, bool))
     return stencil.points(first + np.arange(size)), no_tally
@@ -179,7 +180,7 @@ def _fly_points(arguments: tuple[Mission, _Stencil], first: Any, size: int) -> S
     return flown_samples(arguments[0], *_points(arguments[1], first, size))
 
 
-@jax.jit
+@cached_jit
 def _fit_polynomial(stencil: _Stencil, misses: Float[Array, "points 6"]) -> _Polynomial:
     """The quadratic that interpolates the misses at the stencil's points."""
     count, (one, other) = len(stencil.far), np.triu_indices(len(stencil.far), 1)
@@ -195,7 +196,7 @@ def _fit_polynomial(stencil: _Stencil, misses: Float[Array, "points 6"]) -> _Pol
     return _Polynomial(origin, stencil.far, misses[0], far - squares, quadratic)
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _check_fit(
     polynomial: _Polynomial,
     actual: Actual,

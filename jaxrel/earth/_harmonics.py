@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._cache import cached_jit
 from .._core import Field, materialize, one_kernel
 from ..orbits._internal import dot
 from ..truth._internal import Lanes, chunk_size, in_chunks
@@ -132,7 +133,7 @@ def _sum_chunk(recurrence: Array, table: Array, position: Lanes) -> Float[Array,
     return jnp.sqrt(inverse_square)[None] * real
 
 
-@jax.jit
+@cached_jit
 def _sum_series(recurrence: Array, table: Array, position: Lanes) -> Float[Array, "parts lanes"]:
     sum_chunk = functools.partial(_sum_chunk, recurrence, table)
     return one_kernel(in_chunks)(sum_chunk, position, 2 * chunk_size(long_legs=False))

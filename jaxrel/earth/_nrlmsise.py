@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import Field, Numbers, Scalar, as_shape, materialize, require, require_type
 from ..formats._internal import instant_of, julian_ut1
 from ..orbits import Body
@@ -131,7 +132,7 @@ class NRLMSISE00(AbstractAtmosphere):
         return Activity(f107, f107_mean, ap + lacks_ap * self.ap)
 
 
-@jax.jit
+@cached_jit
 def _density_at_point(air: NRLMSISE00, t: Any, position: Any) -> Scalar:
     return air.scale * air._unscaled_density(t, position[:, None])[0]
 

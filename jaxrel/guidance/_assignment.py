@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
@@ -87,7 +88,7 @@ def _cheapest_choice(costs: Float[Array, "craft targets"]) -> Int[Array, " craft
     return targets[jnp.argsort(craft)].astype(int)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@cached_jit(static=["max_orbits"])
 def _assign(
     problems: Reconfiguration, targets: Field, max_orbits: int
 ) -> tuple[Array, Impulses, Array, StatusItem]:

@@ -1,11 +1,11 @@
 """Delta-v without a plan: a true lower bound, and the paper's estimate, which is not one."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._cache import cached_jit
 from .._core import Scalar, safe_norm, succeeded
 from ..models._internal import drift_matrix, largest_effects
 from ._linear import LinearProblem, linearise
@@ -46,7 +46,7 @@ class Estimate(eqx.Module):
     dominant: Int[Array, ""]
 
 
-@jax.jit
+@cached_jit
 def _estimate(problem: Reconfiguration) -> Estimate:
     linear = linearise(problem)
     n, e, eta = linear.rates.n, safe_norm(linear.chief.e_vector), linear.chief.eta

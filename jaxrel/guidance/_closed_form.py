@@ -1,16 +1,15 @@
 """Plans in closed form, by the schemes of Chernick and D'Amico."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
+from .._cache import cached_jit
 from .._core import Scalar, Status, fail, is_concrete, pick, throw_if_failed
 from ._bound import simple_bound
 from ._linear import LinearProblem, linearise
@@ -56,7 +55,7 @@ def _cross_track_alone(linear: LinearProblem, max_orbits: int, index: Array | No
     return cross_track(linear, max_orbits, index, leading=False)
 
 
-@functools.partial(jax.jit, static_argnames=("scheme", "axes", "max_orbits", "keplerian"))
+@cached_jit(static=["scheme", "axes", "max_orbits", "keplerian"])
 def _solve(
     problem: Reconfiguration,
     indices: Indices | None,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Flag,
@@ -104,7 +105,7 @@ def _merge_close_impulses(
     return plan_from_variables(merge_burns(variables_of(times, delta_vs), near))
 
 
-@jax.jit
+@cached_jit
 def _spread_impulses(
     problem: Reconfiguration, plan: Impulses, thruster: Thruster | Scalar
 ) -> Actuation:
@@ -176,7 +177,7 @@ def _drag_per_coefficient(problem: Reconfiguration, air: Drag) -> Scalar:
     return jnp.mean(dot(each, rtn_axes(position, velocity)[1]))
 
 
-@jax.jit
+@cached_jit
 def drag_authority(problem: Reconfiguration, air: Drag, ranges: Array) -> Scalar:
     """The largest relative acceleration that the two ranges give both forwards and backwards."""
     resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
@@ -184,7 +185,7 @@ def drag_authority(problem: Reconfiguration, air: Drag, ranges: Array) -> Scalar
     return -_drag_per_coefficient(problem, air) * reach.min()
 
 
-@jax.jit
+@cached_jit
 def _drag_switches(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Array) -> Actuation:
     # How much the deputy's coefficient must exceed the chief's. Lowering one costs less height.
     excess = plan.accelerations[:, 1] / _drag_per_coefficient(problem, air)

@@ -1,13 +1,12 @@
 """Move along track with on/off thrust, and choose what that does to the relative ellipse."""
 
-import functools
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
@@ -107,7 +106,7 @@ def build_shaping(shaper: Shaper, wait: Scalar, size: Scalar, status: StatusItem
     return Shaping(*nan_unless(succeeded(status), numbers), status)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@cached_jit(static=["rule"])
 def _shape(inputs: Inputs, rule: str, value: Scalar) -> Shaping:
     shaper = Shaper.of(*inputs)
     status = fail(shaper.status, ~jnp.isfinite(value), Status.invalid_input)
@@ -166,7 +165,7 @@ def input_shaping(
     return throw_if_failed(_shape(inputs, rule, value), throw)
 
 
-@jax.jit
+@cached_jit
 def _sizes(inputs: Inputs, waits: Waits) -> Waits:
     shaper = Shaper.of(*inputs)
     return jnp.where(succeeded(shaper.status) & (waits >= 0), shaper.size(waits), jnp.nan)
@@ -190,7 +189,7 @@ def shaping_ellipse(
     return _sizes(as_inputs(rtn, n, max_acceleration, target_offset), _as_waits(waits, "waits"))
 
 
-@jax.jit
+@cached_jit
 def _extrema(inputs: Inputs) -> Extrema:
     shaper = Shaper.of(*inputs)
     waits, found, rising = shaper.extrema()
@@ -223,7 +222,7 @@ def shaping_extrema(
     return throw_if_failed(_extrema(as_inputs(rtn, n, max_acceleration, target_offset)), throw)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@cached_jit(static=["exact"])
 def _interpolate_sizes(
     samples: Float[Array, " samples"], n: Scalar, waits: Waits, exact: bool
 ) -> Waits:
@@ -257,7 +256,7 @@ def shaping_ellipse_from_samples(
     return _interpolate_sizes(samples, n, _as_waits(waits, "waits"), bool(exact))
 
 
-@jax.jit
+@cached_jit
 def start_from_target(problem: Reconfiguration) -> tuple[Vector6, Scalar]:
     """The in-plane `rtn` at t = 0, relative to the coast that ends on the target. Also n."""
     linear = linearise(problem)

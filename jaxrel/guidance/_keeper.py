@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._cache import cached_jit
 from .._core import (
     Field,
     Numbers,
@@ -27,6 +28,7 @@ from .._core import (
     require,
     succeeded,
 )
+from .._device import on_cpu
 from ..maneuvers import Impulses
 from ..orbits._internal import propagate_secular
 from ..relative._internal import mean_orbit
@@ -150,7 +152,7 @@ def _back_to_centre(
     return pick(linear.allowed.exist.any(), Correction(plan, status), _no_correction(rule))
 
 
-@jax.jit
+@cached_jit
 def _decide(
     rule: KeepingRule,
     start: Scalar,
@@ -171,7 +173,7 @@ def _decide(
 
     # One at a time, a CPU plans only for the lanes that need it.
     lanes = would_leave, chiefs, ahead[:, _CHECKS_PER_CYCLE - 1]
-    is_cpu = jax.default_backend() == "cpu"
+    is_cpu = on_cpu()
     found = jax.lax.map(correct, lanes) if is_cpu else jax.vmap(correct)(lanes)
     return found._replace(status=first_failure(coast.status, found.status))
 

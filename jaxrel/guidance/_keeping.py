@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Numbers,
@@ -49,7 +50,7 @@ class Keeping(AbstractOutcome):
         return self.delta_v_per_day * (YEAR / _DAY)
 
 
-@jax.jit
+@cached_jit
 def _keeping_of(rule: KeepingRule, paths: Paths) -> Keeping:
     problem, (plans, _, statuses) = rule.problem, burns_kept(paths)
     states = paths.chiefs[0, 1:], paths.deputies[0, 1:]

@@ -1,7 +1,6 @@
 """Plans in several legs: through the user's waypoints, or through the paper's guidance layer."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
@@ -89,7 +89,7 @@ def transitions_to_end(problem: Reconfiguration, linear: LinearProblem, times: P
     return jax.vmap(carry)(times)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@cached_jit(static=["max_orbits"])
 def _plan_legs(problem: Reconfiguration, legs: Legs, max_orbits: int) -> Solution:
     """The cheapest plan for each leg's change, end to end. The bound is the sum of the legs'."""
     linear = linearise(problem)
@@ -108,7 +108,7 @@ def _plan_legs(problem: Reconfiguration, legs: Legs, max_orbits: int) -> Solutio
     return solution(linear, linear.allowed.clamp(times), delta_vs, bound, status)
 
 
-@jax.jit
+@cached_jit
 def _stages(problem: Reconfiguration) -> Stages:
     linear = linearise(problem)
     allowed = linear.allowed
@@ -130,7 +130,7 @@ def _stages(problem: Reconfiguration) -> Stages:
     return Stages(times, jumps, roe, status)
 
 
-@jax.jit
+@cached_jit
 def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]:
     linear = linearise(problem)
     changes = jnp.einsum(
@@ -143,7 +143,7 @@ def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]
     return Legs(starts, ends, changes, stages.status), simple_bound(linear)
 
 
-@jax.jit
+@cached_jit
 def _waypoint_legs(problem: Reconfiguration, times: Field, roe: Field) -> Legs:
     marks = jnp.concatenate([jnp.zeros(1), times, problem.duration[None]])
     path = jnp.concatenate([problem.initial[None], roe, problem.target[None]])

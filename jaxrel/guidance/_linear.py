@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._cache import cached_jit
 from .._core import Matrix6, Scalar, Vector6, product, safe_norm
 from ..models._internal import burn_effect, drag_effect, transition_matrix
 from ..orbits import Body
@@ -128,7 +129,7 @@ def drag_drift(problem: Reconfiguration, until: Scalar) -> Vector6:
     return drag_effect(chief, problem.drag, until, end, problem.body)
 
 
-@jax.jit
+@cached_jit
 def linearise(problem: Reconfiguration) -> LinearProblem:
     chief, duration = nodal_from_elements(jnp.asarray(problem.chief)), jnp.asarray(problem.duration)
     coordinates, final = coordinates_of(problem), propagate_secular(chief, duration, problem.body)

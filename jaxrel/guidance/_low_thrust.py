@@ -12,6 +12,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Float
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
@@ -32,6 +33,7 @@ from .._core import (
     succeeded,
     throw_if_failed,
 )
+from .._device import on_cpu
 from ..maneuvers import Burns, Thruster
 from ..maneuvers._internal import acceleration_after, initial_acceleration
 from ..truth._internal import as_epoch
@@ -108,12 +110,12 @@ def _find_one(linear: LinearProblem, thruster: Thruster, max_orbits: int) -> _Fo
     return _Found(table, arcs, variables, bound, is_infeasible, is_on_target)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@cached_jit(static=["max_orbits"])
 def _find(linear: LinearProblem, thruster: Thruster, max_orbits: int) -> _Found:
     """Outside `jit`, one compiled kernel serves any axes, limits, coordinates and few windows."""
     find = functools.partial(_find_one, max_orbits=max_orbits)
     # One at a time, a problem's cells stay in a CPU's cache and none waits for the slowest.
-    return (sequential_vmap(find) if jax.default_backend() == "cpu" else find)(linear, thruster)
+    return (sequential_vmap(find) if on_cpu() else find)(linear, thruster)
 
 
 @eqx.filter_custom_jvp
@@ -149,7 +151,7 @@ def _eclipses(problem: Reconfiguration, epoch: Field | None, max_orbits: int) ->
     return jnp.zeros((0, 2)) if epoch is None else shadows(problem, epoch, max_orbits)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@cached_jit(static=["max_orbits"])
 def _least_duration(
     problem: Reconfiguration, thruster: Thruster, epoch: Field | None, max_orbits: int
 ) -> Scalar:
@@ -157,7 +159,7 @@ def _least_duration(
     return least_duration(lit, thruster, max_orbits)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@cached_jit(static=["max_orbits"])
 def _linearise_in_light(
     problem: Reconfiguration, epoch: Field | None, max_orbits: int
 ) -> tuple[LinearProblem, Float[Array, "windows 2"]]:
@@ -178,7 +180,7 @@ def _plan(
     return _conclude(problem, linear, eclipses, thruster, found, status, must_be_cheapest)
 
 
-@jax.jit
+@cached_jit
 def _input_status(
     problem: Reconfiguration,
     linear: LinearProblem,
@@ -190,7 +192,7 @@ def _input_status(
     return fail(planning_status(problem, linear, max_orbits), ~is_valid, Status.invalid_input)
 
 
-@jax.jit
+@cached_jit
 def _conclude(
     problem: Reconfiguration,
     linear: LinearProblem,
@@ -220,7 +222,7 @@ def _conclude(
     return LowThrust(*nan_unless(succeeded(status), numbers), problem, status)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@cached_jit(static=["max_orbits"])
 def _weakness(
     problem: Reconfiguration, thruster: Thruster, epoch: Field | None, max_orbits: int
 ) -> Scalar:

@@ -6,7 +6,6 @@ using convex optimization techniques", Int. J. Robust and Nonlinear Control, 200
 equations, so at its optimum all but four cells are fully on or off.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._cache import cached_jit
 from .._core import (
     Field,
     Flag,
@@ -142,7 +142,7 @@ def _merge_into_firings(
     return plan, count <= slots
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@cached_jit(static=["max_orbits"])
 def _plan_firings(problem: Reconfiguration, level: Field, max_orbits: int) -> Actuation:
     linear = linearise(problem)
     cells = _cut_into_cells(linear, max_orbits)

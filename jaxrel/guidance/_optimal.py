@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import ArrayLike
 
+from .._cache import cached_jit
 from .._core import (
     Field,
     Matrix6,
@@ -28,6 +29,7 @@ from .._core import (
     safe_norm,
     throw_if_failed,
 )
+from .._device import on_cpu
 from ._adjust import loose_box, plan_from_variables, spread_unused, variables_of
 from ._exchange import exchange_burn_times
 from ._least_size import Search, keep_least_size
@@ -74,7 +76,7 @@ def optimum_of(linear: LinearProblem, max_orbits: int) -> Optimum:
     return _optimum(with_spare_intervals(linear), max_orbits)
 
 
-@jax.jit
+@cached_jit
 def with_spare_intervals(linear: LinearProblem) -> LinearProblem:
     spare = (0, -len(linear.allowed.starts) % 4)
     starts, ends = linear.allowed
@@ -82,11 +84,11 @@ def with_spare_intervals(linear: LinearProblem) -> LinearProblem:
     return jax.lax.stop_gradient(dataclasses.replace(linear, allowed=padded))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@cached_jit(static=["max_orbits"])
 def _optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
     solve = functools.partial(_one_optimum, max_orbits=max_orbits)
     # One at a time, a problem's cells stay in a CPU's cache and none waits for the slowest.
-    return (sequential_vmap(solve) if jax.default_backend() == "cpu" else solve)(linear)
+    return (sequential_vmap(solve) if on_cpu() else solve)(linear)
 
 
 def _one_optimum(linear: LinearProblem, max_orbits: int) -> Optimum:
@@ -179,7 +181,7 @@ def _solve(problem: Reconfiguration, max_orbits: int) -> Solution:
     return _solution_from_optimum(problem, linear, optimum_of(linear, max_orbits), max_orbits)
 
 
-@jax.jit
+@cached_jit
 def _solution_from_optimum(
     problem: Reconfiguration, linear: LinearProblem, optimum: Optimum, max_orbits: ArrayLike
 ) -> Solution:
@@ -188,7 +190,7 @@ def _solution_from_optimum(
     return solution(linear, plan.times, plan.delta_vs, bound, status)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@cached_jit(static=["max_orbits"])
 def _solve_each(problem: Reconfiguration, durations: Field, max_orbits: int) -> Solution:
     return jax.vmap(lambda duration: _solve(with_duration(problem, duration), max_orbits))(
         durations

@@ -4,12 +4,11 @@ See Lawden, "Optimal Trajectories for Space Navigation", 1963, and for plans tha
 Lion and Handelsman, "Primer vector on fixed-time impulsive trajectories", AIAA Journal, 1968.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
@@ -116,7 +115,7 @@ def _primer(linear: LinearProblem, optimum: Optimum, y: Vector6, times: Array) -
     return jnp.einsum("i,kia->ka", y, optimum.grid.whitened_effects(linear, times))
 
 
-@jax.jit
+@cached_jit
 def _primer_of(
     problem: Reconfiguration, optimum: Optimum, plan: Impulses, times: Field, status: StatusItem
 ) -> _Primer:
@@ -125,7 +124,7 @@ def _primer_of(
     return _Primer(nan_unless(succeeded(status), primer.reshape(*times.shape, 3)), status)
 
 
-@jax.jit
+@cached_jit
 def _judge(
     problem: Reconfiguration,
     optimum: Optimum,
@@ -157,7 +156,7 @@ def _judge(
     return Optimality(is_optimal, excess, miss, peak, peak_time, status)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@cached_jit(static=["steps", "max_orbits"])
 def _improve(problem: Reconfiguration, plan: Impulses, steps: int, max_orbits: int) -> Improvement:
     differentiable = linearise(problem)
     linear, plan = jax.lax.stop_gradient((differentiable, plan))
@@ -189,7 +188,7 @@ def _optimum(problem: Reconfiguration, max_orbits: int | None) -> tuple[Optimum,
     return optimum, _status(problem, linear, optimum, capacity)
 
 
-@jax.jit
+@cached_jit
 def _status(
     problem: Reconfiguration, linear: LinearProblem, optimum: Optimum, max_orbits: ArrayLike
 ) -> StatusItem:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import (
     Field,
     Numbers,
@@ -293,7 +294,7 @@ def _measure(
 mean_coordinates = broadcasting(_measure, "(6),(6)->(6)")
 
 
-@jax.jit
+@cached_jit
 def _initial_states(
     chief: Vector6, initial: Vector6, body: Body, coordinates: Coordinates
 ) -> tuple[Vector6, Vector6]:

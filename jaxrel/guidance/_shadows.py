@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import Field, bracketed_roots, safe_norm
 from ..orbits._internal import nodal_from_elements, propagate_secular, state_from_nodal
 from ..truth._internal import Discs, sun_position
@@ -50,4 +51,4 @@ def with_windows(problem: Reconfiguration, windows: Float[Array, "windows 2"]) -
     return eqx.tree_at(lambda each: each.forbidden, problem, forbidden)
 
 
-shadows = jax.jit(_shadows, static_argnums=2)
+shadows = cached_jit(_shadows, static=["max_orbits"])

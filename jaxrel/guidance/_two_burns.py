@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._cache import cached_jit
 from .._core import (
     Numbers,
     Scalar,
@@ -31,7 +32,7 @@ from ._solution import Solution, drop_rounding, solution, within_limits
 _SINGULAR = 1e-7
 
 
-@jax.jit
+@cached_jit
 def _burn_at_ends(problem: Reconfiguration) -> Solution:
     linear = linearise(problem)
     times = linear.allowed.clamp(jnp.stack([jnp.zeros(()), linear.duration]))
@@ -72,7 +73,7 @@ def two_impulse(problem: Reconfiguration, *, throw: bool = True) -> Solution:
     return throw_if_failed(_burn_at_ends(problem), throw)
 
 
-@jax.jit
+@cached_jit
 def _phased_transfer(problem: Reconfiguration) -> Solution:
     linear = linearise(problem)
     n, delta_a = linear.rates.n, linear.change[0]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .._cache import cached_jit
 from .._core import is_concrete, safe_norm, safe_unit
 from ._plans import Burns, Plan
 
@@ -17,7 +18,7 @@ Indices = Int[Array, " burns"]
 Mask = Bool[Array, " burns"]
 
 
-@jax.jit
+@cached_jit
 def pieces_in_order(plan: Burns) -> tuple[Indices, Mask, Mask]:
     """The slots by time, unused ones last; which are used; and which continue the one before."""
     plan = jax.lax.stop_gradient(plan)

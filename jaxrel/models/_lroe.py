@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_filter_jit
 from .._core import (
     AbstractOutcome,
     Field,
@@ -137,7 +137,7 @@ class LroeHistory(AbstractOutcome):
     status: StatusItem
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _propagate(
     start: Field, n: Field, times: Field, acceleration: Callable, classic: bool, max_steps: int
 ) -> LroeHistory:

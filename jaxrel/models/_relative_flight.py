@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._cache import cached_filter_jit
 from .._core import (
     AbstractOutcome,
     Numbers,
@@ -153,7 +153,7 @@ def _legs(stops: Array, plans: tuple[Burns, Burns]) -> tuple[Array, Array, Array
     return lengths, jnp.cumsum(changes, axis=0) - changes, jnp.argsort(order)[: len(stops)]
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _integrate(
     model: _Model,
     chief_state: Vector6,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Numbers,
@@ -63,7 +64,7 @@ class Estimates(AbstractOutcome):
     status: StatusItem
 
 
-@jax.jit
+@cached_jit
 def _estimates_of(paths: Paths, times: Any) -> Estimates:
     assert paths.records is not None
     memory, status = jax.tree.map(lambda leaf: leaf[0], (paths.records.memory, paths.status))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._cache import cached_filter_jit
 from .._core import (
     AbstractOutcome,
     Numbers,
@@ -203,7 +204,7 @@ def _decompose(jacobian: Array) -> tuple[Array, Array, Array]:
     return inverse, values[-1] / values[0], jnp.argmax(jnp.abs(right[-1]))
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _iterate(problem: _Problem, steps: int, options: Options) -> tuple[tuple[_Point, Array], Any]:
     """The best point, and whether it has settled. A step that does not help is tried shorter."""
     arrays, rest = eqx.partition(problem, eqx.is_array)
@@ -262,7 +263,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return best.changes, -inverse @ moved[1]
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _conclude(problem: _Problem, best: _Point, has_settled: Array) -> Fit:
     changes = _with_implicit_derivative(problem, best, as_options())
     (chief, deputy, forces), (raw, rms, status) = problem.craft(changes), best.details

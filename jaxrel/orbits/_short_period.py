@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import (
     Flag,
     Numbers,
@@ -64,7 +65,7 @@ def _short_period_terms(
     )
 
 
-@jax.jit
+@cached_jit
 def osculating_from_mean(state: Vector6, body: Body) -> Vector6:
     position, velocity = state[:3], state[3:]
     axes = radial, along, normal = rtn_axes(position, velocity)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._cache import cached_jit
 from .._core import Scalar, safe_norm
 from ..guidance import Reconfiguration
 from ..guidance._internal import Box, DeltaVs, Times, Variables, box_around, linearise
@@ -41,7 +42,7 @@ class CellParameters(DeltaVParameters):
         return self.cells.burns(variables[:, 3], variables[:, :3])
 
 
-@jax.jit
+@cached_jit
 def around_burns(
     problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar
 ) -> tuple[Variables, CellParameters]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_filter_jit
 from .._core import (
     Field,
     Status,
@@ -113,7 +114,7 @@ class Outcome(NamedTuple):
     status: StatusItem
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _set_up(request: Request, panels: int) -> tuple[Setting, Program]:
     problems, plans = request.problems, request.plans
     linears = jax.vmap(linearise)(problems)
@@ -163,7 +164,7 @@ def _slots_for(request: Request, slots: Slots) -> Slots:
     return eqx.tree_at(lambda each: each.spaces.cells.thruster, slots, moving)
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _keep_rows(found: Found, program: Program, slots: Slots, variables: Variables) -> Variables:
     """Its derivative is the step that makes up for a change in the last three."""
     merit = final_merit(found.program, *found.best, found.multipliers)
@@ -177,7 +178,7 @@ def _keep_rows(found: Found, program: Program, slots: Slots, variables: Variable
     return model.scales * model.cancel(merit.rows(variables))
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _follow_bounds(setting: Setting, slots: Slots, variables: Variables) -> Variables:
     def of_craft(problem: Reconfiguration, space: Any, own: Array) -> Array:
         return attach_to_bounds(linearise(problem), own, space.phase_rates(own))
@@ -243,7 +244,7 @@ def _as_sent(problem: Reconfiguration, plan: Impulses | Burns) -> tuple[Any, Sta
     return jax.tree.map(lambda leaf: leaf[order], plan), status
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _conclude(request: Request, variables: Variables, found: Found, entries: int) -> Outcome:
     checked, plans = found.checked, _slots_for(request, found.best.slots).plans(variables)
     plans, allowed = jax.vmap(_as_sent)(request.problems, plans)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._cache import cached_jit
 from .._core import Flag, Scalar, Vector6
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
@@ -135,7 +136,7 @@ def order_of(plan: Firings) -> Array:
     return jnp.argsort(jnp.where(plan._strengths > 0, plan.starts + plan.durations / 2, jnp.inf))
 
 
-@jax.jit
+@cached_jit
 def around_firings(
     problem: Reconfiguration, plan: Firings, nearest: Flag, tolerance: Scalar
 ) -> tuple[Times, SwitchTimeParameters]:

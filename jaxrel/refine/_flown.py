@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import Field, Scalar, StatusItem, Vector6, any_failure, succeeded
 from ..guidance import Reconfiguration
 from ..maneuvers import Burns, Impulses
@@ -53,7 +54,7 @@ class Flight(NamedTuple):
     status: StatusItem
 
 
-@jax.jit
+@cached_jit
 def _lay_out(
     setting: Setting, plans: Impulses | Burns
 ) -> tuple[tuple[Spacecraft, Spacecraft], Array, Array]:
@@ -66,7 +67,7 @@ def _lay_out(
     return setting.lanes(plans), jnp.take_along_axis(times, order, 1), jnp.argsort(order, axis=1)
 
 
-@jax.jit
+@cached_jit
 def _read(setting: Setting, paths: Paths, times: Field, places: Array) -> Flight:
     craft, cuts = np.arange(len(places))[:, None], np.cumsum([0, *setting.passages.times.shape[1:]])
     cuts += len(setting.grid)

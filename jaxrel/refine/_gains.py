@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from .._cache import cached_filter_jit
 from .._core import (
     AbstractOutcome,
     Boxed,
@@ -127,7 +128,7 @@ class _Task(NamedTuple):
         return safe_norm(error.reshape(2, 3)) / self.tolerances
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _search(
     task: _Task, optimizer: optax.GradientTransformation | None, starts: int, steps: int
 ) -> tuple[Variables, Array]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._cache import cached_filter_jit
 from .._core import Boxed, Field, Scalar, Status, StatusItem, Vector3, any_failure, safe_norm
 from ..maneuvers import Burns, Impulses
 from ..safety import Cone, KeepOut, pairwise_approach
@@ -170,7 +171,7 @@ class Corridor(AbstractInequality):
         return _least_along(self, flight)
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _least_along(corridor: Corridor, flight: Flight) -> Least:
     states = flight.on_nodes[..., : corridor.components]
     found = least_margin(corridor.margin, states, flight.nodes, corridor.start, corridor.end)
@@ -313,7 +314,7 @@ class OutsideZoneAdrift(OutsideZone):
         return Least(self.from_clearance(found.clearance), found.time, any_failure(found.status))
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _failure_lanes(zone: OutsideZoneAdrift, setting: Setting, plans: Impulses | Burns) -> Any:
     failures = jax.vmap(lambda plan: jax.vmap(plan.scale)(zone._firing(plan)))(plans)
     copies = failures.start_times.shape[1]

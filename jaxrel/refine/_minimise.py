@@ -8,7 +8,6 @@ Wright, "Numerical Optimization" (2006), section 15.6. The constants are design 
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ import optax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
+from .._cache import cached_filter_jit
 from .._core import Scalar, pick, safe_norm
 from ..guidance._internal import LARGEST_TURN, Box
 from ._barrier import Stage, margins_of
@@ -170,7 +170,7 @@ def _shortfalls(merit: Merit, variables: Variables) -> tuple[Scalar, Scalar]:
     return jnp.abs(errors).max() * merit.unit, -least * merit.unit
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def minimise(
     program: Program,
     slots: Slots,

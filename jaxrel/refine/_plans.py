@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from .._cache import cached_jit
 from .._core import (
     Numbers,
     Status,
@@ -65,7 +66,7 @@ _SCATTERED_STARTS = 8
 _MODELS = ("truth", "exact", "first_order", "curvilinear", "hcw")
 
 
-@jax.jit
+@cached_jit
 def _conclude_vectors(
     problem: Reconfiguration, given: Impulses | Burns, space: DeltaVParameters, run: Run
 ) -> Refinement:
@@ -82,7 +83,7 @@ def _conclude_vectors(
     return dataclasses.replace(result, plan=plan)
 
 
-@jax.jit
+@cached_jit
 def _conclude_edges(
     problem: Reconfiguration, given: Firings, space: SwitchTimeParameters, run: Run
 ) -> Refinement:
@@ -96,7 +97,7 @@ def _conclude_edges(
     return dataclasses.replace(result, plan=jax.tree.map(lambda leaf: leaf[slots], result.plan))
 
 
-@jax.jit
+@cached_jit
 def _conclude_arcs(
     problem: Reconfiguration, given: Burns, space: ArcParameters, run: Run
 ) -> Refinement:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._cache import cached_filter_jit
 from .._core import Flag, Scalar, pick
 from ..maneuvers import Burns, Impulses
 from ._flown import Flight
@@ -95,7 +96,7 @@ class Program(eqx.Module):
         )
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def anchor(program: Program, plans: Impulses | Burns, flight: Flight) -> Program:
     """The program whose path and errors, for these plans, are those of this flight."""
     paths = program.paths._replace(plan=plans)
@@ -104,7 +105,7 @@ def anchor(program: Program, plans: Impulses | Burns, flight: Flight) -> Program
     return dataclasses.replace(program, paths=paths._replace(residuals=residuals), biases=biases)
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def back_off(program: Program, flown: tuple[Least, ...], refocus: Flag) -> Program:
     """Move the samples to where the path is nearest to each limit, and allow for what is left.
 

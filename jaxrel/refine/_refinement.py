@@ -5,7 +5,6 @@ iterations. For the cost it is the sensitivity that the Lagrange multipliers giv
 Wright, "Numerical Optimization" (2006), section 12.8.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+from .._cache import cached_jit
 from .._core import (
     Status,
     StatusItem,
@@ -81,7 +81,7 @@ class Refinement(AbstractConstrained):
     _worst: Worst | None = None
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
+@cached_jit(static=["optimizer", "steps"])
 def _descend(
     miss_model: AbstractMissModel,
     variables: Variables,

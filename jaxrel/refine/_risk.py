@@ -19,6 +19,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from .. import dispersion
+from .._cache import cached_filter_jit, cached_jit
 from .._core import Boxed, Field, Scalar, Status, safe_unit
 from ..dispersion._internal import Faults, Sampler, draw_faults, quantile_ranks, sources_of
 from ..guidance import Reconfiguration
@@ -52,7 +53,7 @@ class Spread(NamedTuple):
     missed: Float[Array, " burns"]
 
 
-@jax.jit
+@cached_jit
 def spread_of(faults: Faults) -> Spread:
     missed = faults.strength == 0
     sizes = jnp.where(missed, 0.0, faults.strength - 1)
@@ -202,7 +203,7 @@ class LikelyOutsideZone(OutsideZone):
         return Least(_extrapolate(self, paths, quantile), jnp.zeros(1), Status.successful)
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _extrapolate(zone: LikelyOutsideZone, paths: Path, quantile: Field) -> Array:
     """The margin at the zone's chance, from the samples' clearance at its level."""
     levels = jnp.stack([zone.chance, zone.level])

@@ -15,6 +15,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from .._cache import cached_filter_jit, cached_jit
 from .._core import Flag, Scalar, StatusItem, first_failure, is_concrete, pick, succeeded
 from ..guidance._internal import least_spacing
 from ._flown import Setting, fly_plans
@@ -92,7 +93,7 @@ class _Contest(NamedTuple):
     is_feasible: Flag
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _entrant(found: Found, starts: Start, smallest: Array, tried: Array) -> Any:
     """The next plan to try in this pass, then the optimiser's first stage and stiffness."""
     pruned = prune(found.best, smallest, jnp.asarray(PRUNINGS)[tried])
@@ -110,7 +111,7 @@ def _next_pruning(best: Start, last: Start, tried: Array) -> Array:
     return jnp.argmax(jnp.append(is_fewer & (np.arange(len(PRUNINGS)) > tried), True))
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _judge(found: Found, contest: _Contest, start: Start, solution: Solution) -> _Contest:
     program, violation = found.program, solution.error + solution.violation
     usable = start.slots.spaces.usable
@@ -130,7 +131,7 @@ def _judge(found: Found, contest: _Contest, start: Start, solution: Solution) ->
     return winner._replace(tried=jnp.where(found.passes == 0, contest.tried + 1, pruning))
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _is_unfinished(found: Found) -> Flag:
     program, checked = found.program, found.checked
     errors = jnp.abs(checked.errors) * program.passages.metres * (program.passages.costs > 0)
@@ -142,7 +143,7 @@ def _is_unfinished(found: Found) -> Flag:
     return wants_more & succeeded(checked.status)
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _record(found: Found) -> Found:
     later = jnp.arange(MOST_PASSES + 1) >= found.passes
     total, miss = found.program.paths.plan.total_delta_v.sum(), found.checked.errors[:, -1]
@@ -152,10 +153,10 @@ def _record(found: Found) -> Found:
     )
 
 
-_plans_of = jax.jit(lambda start: start.slots.plans(start.variables))
+_plans_of = cached_jit(lambda start: start.slots.plans(start.variables))
 
 
-@jax.jit
+@cached_jit
 def paused_problems(setting: Setting) -> Any:
     """No burn may move across a waypoint, or follow one at once."""
     return jax.vmap(lambda problem, times: with_pauses(problem, times[:-1], least_spacing(None)))(

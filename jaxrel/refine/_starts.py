@@ -8,12 +8,12 @@ passed on any side, so then both starts are also scattered. The constants are de
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_filter_jit
 from .._core import Scalar, safe_norm
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
@@ -105,7 +105,7 @@ def detour_cost(program: Program) -> Scalar:
     return program.rate * jnp.max(jnp.array([0.0, *detours]))
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _on_grid(
     program: Program, problems: Reconfiguration, engine: Engine | None
 ) -> tuple[Program, Start]:
@@ -171,7 +171,7 @@ def _gather_burns(
     return Impulses(*jax.lax.scan(take_largest, sizes > 0, jnp.arange(count))[1])
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _all_starts(
     program: Program,
     problems: Reconfiguration,

@@ -1,12 +1,11 @@
 """A low-thrust plan as arcs that slide and stretch, in pieces that turn."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._cache import cached_jit
 from .._core import Field, Flag, Scalar, Vector6, is_concrete
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
@@ -130,7 +129,7 @@ class ArcParameters(AbstractSpace):
         )
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@cached_jit(static=["count"])
 def _around_arcs(
     problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar, count: int
 ) -> tuple[ArcVariables, ArcParameters]:

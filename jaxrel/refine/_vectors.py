@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._cache import cached_jit
 from .._core import Flag, Scalar, Vector3, Vector6, safe_norm
 from ..guidance import BurnLimits, Reconfiguration
 from ..guidance._internal import (
@@ -207,7 +208,7 @@ def space_of(
     )
 
 
-@jax.jit
+@cached_jit
 def around_impulses(
     problem: Reconfiguration, plan: Impulses, tolerance: Scalar
 ) -> tuple[Variables, DeltaVParameters]:

@@ -3,7 +3,6 @@
 The constants are design choices, and none is fitted.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import (
     Field,
     Numbers,
@@ -84,7 +84,7 @@ def _curve(inputs: Inputs, truth: _Truth | None) -> Callable[[Phases], tuple[Pha
     return lambda phases: _flown_sizes(shaper, inputs[0], truth, phases / shaper.n)
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
+@cached_jit(static=["optimizer", "steps"])
 def _search(setting: Any, optimizer: optax.GradientTransformation, steps: int) -> Scalar:
     inputs, truth, wanted = jax.lax.stop_gradient(setting)
     shaper, curve = Shaper.of(*inputs), _curve(inputs, truth)
@@ -106,7 +106,7 @@ def _search(setting: Any, optimizer: optax.GradientTransformation, steps: int) -
     return jnp.min(jnp.where(errors.min(axis=0) <= errors.min() + _TIE_TOLERANCE, found, jnp.inf))
 
 
-@jax.jit
+@cached_jit
 def _conclude(setting: Any, phase: Scalar) -> Shaping:
     inputs, truth, wanted = setting
     shaper, inside = (

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
+from .._cache import cached_jit
 from .._core import AbstractOutcome, Status, StatusItem, fail, nan_unless, safe_norm, succeeded
 from ..orbits._internal import dot, onto_axes, rtn_axes
 from ..truth._internal import STAND_IN, Paths, chunk_size
@@ -193,7 +194,7 @@ def _of_group(
     return dataclasses.replace(nan_unless(succeeded(status), found), status=status)
 
 
-@jax.jit
+@cached_jit
 def approach_of(
     paths: Paths, times: Float[Array, "pairs times"], zone: KeepOut | None, cone: Cone | None = None
 ) -> Approach:

@@ -6,6 +6,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import Numbers, Scalar, as_positive, as_shape, require, safe_unit
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(256)
@@ -30,7 +31,7 @@ def _over_disc(miss: Float[Array, "2"], covariance: Float[Array, "2 2"], radius:
     return (last - first) / 2 * jnp.sum(_WEIGHTS * density * inside * half_chord)
 
 
-@jax.jit
+@cached_jit
 def _in_encounter_plane(state: Array, covariance: Array, radius: Array) -> Scalar:
     forward = safe_unit(state[3:])
     first = safe_unit(jnp.cross(forward, jnp.eye(3)[jnp.argmin(jnp.abs(forward))]))

@@ -1,14 +1,13 @@
 """Fly a plan, or what is left of it after a failure, and find the closest approach."""
 
-import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._cache import cached_filter_jit, cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
@@ -69,7 +68,7 @@ class Span(NamedTuple):
     mark: Field  # a time within it at which the states are wanted too
 
 
-@eqx.filter_jit
+@cached_filter_jit
 def _stops(span: Span, mu: Field, crafts: tuple[Spacecraft, ...], control: Control | None) -> Array:
     count = len(crafts[-1].states)
     events = [each.plan._event_times() for each in crafts if each.plan is not None]
@@ -82,7 +81,7 @@ def _stops(span: Span, mu: Field, crafts: tuple[Spacecraft, ...], control: Contr
     return node_times(chief, mu, span.duration, jnp.concatenate(events, axis=1), span.panels)
 
 
-@jax.jit
+@cached_jit
 def _at_mark(paths: Paths, times: Array, mark: Field, approach: Approach) -> Paths:
     """The last row saved at that time, which is a panel's edge."""
     pair, row = np.arange(len(times)), jnp.sum(times <= mark, axis=1) - 1
@@ -138,7 +137,7 @@ def drift_of(failures: Approach, axis: int) -> FreeDrift:
     return FreeDrift(missed, abandoned, status)
 
 
-@jax.jit
+@cached_jit
 def _copies(states: Any, plans: Any, firing: Field) -> tuple[Spacecraft, Spacecraft]:
     (chiefs, deputies), (chief_plan, plan) = jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, (len(firing), *leaf.shape)), (states, plans)
@@ -192,7 +191,7 @@ def _approaches(
     return _first(found, count)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@cached_jit(static=["count"])
 def _first(approaches: Approach, count: int) -> Approach:
     return jax.tree.map(lambda leaf: leaf[:count], approaches)
 

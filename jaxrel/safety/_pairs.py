@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
@@ -126,7 +127,7 @@ class _Layout(NamedTuple):
         return node_times(jnp.asarray(self.chief), self.mu, self.duration, events, panels)
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@cached_jit(static=["panels"])
 def _lay_out(
     chief: Field, deputies: Field, duration: Field, mu: Field, plans: tuple, panels: int
 ) -> tuple[tuple[Spacecraft, Spacecraft], Array, _Layout]:
@@ -140,7 +141,7 @@ def _lay_out(
     return (chiefs, Spacecraft(deputies, plans[1])), times, layout
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@cached_jit(static=["panels"])
 def _of_all_pairs(flown: Paths, times: Array, layout: _Layout, panels: int) -> PairwiseApproach:
     values, count = panel_values(flown), len(times)
     errors = truncation_errors(values)

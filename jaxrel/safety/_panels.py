@@ -4,7 +4,6 @@ Panels end at every burn, so none holds a kink, and they shorten near perigee. E
 Chebyshev points.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import polynomial
 
+from .._cache import cached_jit
 from .._core import Scalar, Vector6, as_count, is_concrete, wrap
 from ..truth._internal import chunk_size
 
@@ -91,7 +91,7 @@ def _grid(chief: Vector6, mu: Scalar, duration: Scalar, panels: int) -> Float[Ar
     return jax.lax.fori_loop(0, 32, halve, jnp.zeros(panels - 1))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@cached_jit(static=["panels"])
 def span_times(chief: Vector6, mu: Any, duration: Any, panels: int) -> Float[Array, " times"]:
     """From 0 to the duration, and near enough together for the path to be almost straight."""
     inner = _grid(chief, jnp.asarray(mu), jnp.asarray(duration), _SPANS_PER_PANEL * panels)

@@ -14,7 +14,7 @@ import jax
 import pyarrow as pa
 
 from .. import __version__
-from .._cache import replace_unreadable_entries
+from .._cache import enable_cache
 from .._core import as_count
 from ._folder import RESUME
 from ._job import Job, fly_chunk
@@ -38,7 +38,8 @@ def _work(versions: str, job: bytes, first: int, stop: int) -> pa.Table:
             f"A worker has jaxrel {_versions()}, and this machine has {versions}, so their "
             "samples may differ. Install the same versions on both."
         )
-    replace_unreadable_entries()
+    if jax.config.values["jax_compilation_cache_dir"]:
+        enable_cache()
     with jax.enable_x64(True):
         try:
             unpacked = pickle.loads(job)

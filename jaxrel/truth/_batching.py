@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from .._core import Flag, LaneFunction, LaneInputs, pick
+from .._device import on_cpu
 
 Mask = Bool[Array, " lanes"]
 
@@ -19,7 +20,7 @@ def chunk_size(long_legs: bool = True) -> int:
 
     Short legs are flown by Runge-Kutta, whose stages for a whole formation take more room.
     """
-    return 65536 if jax.default_backend() != "cpu" else 256 if long_legs else 64
+    return 65536 if not on_cpu() else 256 if long_legs else 64
 
 
 def anywhere(mask: Mask) -> Flag:

@@ -9,7 +9,6 @@ through which JAX differentiates the plan and the controller in either mode.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +19,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
+from .._cache import cached_jit
 from .._core import (
     LaneFunction,
     LaneInputs,
@@ -269,7 +269,7 @@ def _replay(inputs: LaneInputs, flown: LaneInputs, tape: _Tape, moving: _Moving,
     return zero_unless(ok, Saved(rows.reshape(-1, count, len(ok)), record))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@cached_jit(static=["method", "max_events"])
 def _flight_jvp(
     method: Method, max_events: int | None, inputs: LaneInputs, tangents: LaneInputs
 ) -> tuple[LaneOutputs, LaneOutputs]:
@@ -299,7 +299,7 @@ def _flight_jvp(
     return LaneOutputs(saved, status), LaneOutputs(changes, jax.tree.map(lambda _: None, status))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@cached_jit(static=["method"])
 def _flight(method: Method, inputs: LaneInputs) -> LaneOutputs:
     return with_batches_as_lanes(_plain_flight(method))(inputs)
 

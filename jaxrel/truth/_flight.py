@@ -1,6 +1,5 @@
 """`fly`: the one way into the engine, for `propagate`, safety, dispersion and refinement."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._cache import cached_jit
 from .._core import (
     Boxed,
     Field,
@@ -22,6 +22,7 @@ from .._core import (
     is_concrete,
     succeeded,
 )
+from .._device import on_cpu
 from ..maneuvers._internal import Plan
 from . import _differences, _fixed_step
 from ._adaptive import AdaptiveIntegrator
@@ -83,7 +84,7 @@ class Paths(NamedTuple):
     records: ControlRecord | None = None  # leaves of shape (count, times, ...)
 
 
-@jax.jit
+@cached_jit
 def _pack_fleet(
     chiefs: Spacecraft,
     deputies: Spacecraft,
@@ -124,7 +125,7 @@ def _pack_fleet(
     return LaneInputs(fleet, shared, times)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@cached_jit(static=["leaders"])
 def _unpack_paths(flown: LaneOutputs, times: Field, leaders: int) -> Paths:
     saved: Saved = flown.timed
     rows, status = saved.rows.T, flown.untimed
@@ -142,7 +143,7 @@ def _unpack_paths(flown: LaneOutputs, times: Field, leaders: int) -> Paths:
     return Paths(rows[..., :6], rows[..., 6:12], status, targets, spent, records)
 
 
-@jax.jit
+@cached_jit
 def _needs_adaptive(status: StatusItem) -> Bool[Array, "..."]:
     return (status == Status.inaccurate) | (status == Status.max_steps_reached)
 
@@ -163,7 +164,7 @@ def fixed_step_first(
     return run(options)
 
 
-@jax.jit
+@cached_jit
 def _with_reference(inputs: LaneInputs) -> LaneInputs:
     first = jax.tree.map(lambda leaf: leaf[..., :1], inputs.lanes.members[0])
     return inputs._replace(shared=inputs.shared._replace(reference=jax.lax.stop_gradient(first)))
@@ -188,7 +189,7 @@ def _method(solver: Any, fixed_step: bool, long_legs: bool, environment: Environ
     return Method(integrator, fixed_step or long_legs, chunk_size(fixed_step or long_legs))
 
 
-@jax.jit
+@cached_jit
 def _wanted_first(inputs: LaneInputs, wanted: Mask) -> tuple[LaneInputs, Array]:
     """And the order that undoes it. A chunk with no wanted lane then costs nothing."""
     order = jnp.argsort(~wanted, stable=True)
@@ -197,7 +198,7 @@ def _wanted_first(inputs: LaneInputs, wanted: Mask) -> tuple[LaneInputs, Array]:
     return LaneInputs(lanes, inputs.shared, times), jnp.argsort(order)
 
 
-@jax.jit
+@cached_jit
 def _merge(retry: Mask, again: LaneOutputs, back: Array, flown: LaneOutputs) -> LaneOutputs:
     return pick_lanes(retry, jax.tree.map(lambda leaf: leaf[..., back], again), flown)
 
@@ -207,7 +208,7 @@ def _fly_again(
 ) -> LaneOutputs:
     if _is_needless(retry):
         return flown
-    if inputs.shared.environment.is_costly and jax.default_backend() == "cpu":
+    if inputs.shared.environment.is_costly and on_cpu():
         method = method._replace(chunk_size=_COSTLY_CHUNK)
     inputs, back = _wanted_first(inputs, retry)
     return _merge(retry, fly_differentiably(method, max_events, inputs), back, flown)

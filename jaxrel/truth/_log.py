@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core import Flag, StatusItem, fail, succeeded
+from .._device import on_cpu
 from ..orbits import Body
 from ..orbits._internal import dot
 from ._batching import Mask, anywhere, pick_lanes
@@ -87,7 +88,7 @@ def write_rows(buffers: Any, rows: Int[Array, " lanes"], writing: Mask, values: 
 
     def write_the_rest(buffers: Any) -> Any:
         # On a CPU, XLA's scatter is such a loop too, but cannot be part of one kernel.
-        if jax.default_backend() == "cpu":
+        if on_cpu():
             return jax.lax.fori_loop(0, len(rows), write_lane, buffers)
         return jax.tree.map(scatter, buffers, values)
 

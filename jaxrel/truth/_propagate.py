@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._cache import cached_jit
 from .._core import (
     Field,
     Numbers,
@@ -47,7 +47,7 @@ def require_plans(plan: Plan | None, chief_plan: Plan | None, forces: Forces) ->
         )
 
 
-@jax.jit
+@cached_jit
 def _as_forward_flight(
     chief: Field, deputies: Field, times: Field, forces: Forces, may_reverse: Any
 ) -> tuple[Array, Array, Array, Forces, Array]:

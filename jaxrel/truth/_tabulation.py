@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import Field, is_concrete
 from ..orbits._internal import conic, dot
 from ._accuracy import StepSettings, step_settings
@@ -41,7 +42,7 @@ class _Grid(NamedTuple):
     middles: Float[Array, " segments"]
 
 
-@jax.jit
+@cached_jit
 def _settings(environment: Environment, chief: Field, until: Field, tolerance: Field) -> Any:
     state, craft = (chief[:3, None], chief[3:, None]), FlownCraft(True, None, None)
     dynamics = Dynamics(environment._replace(atmosphere=None), craft, None)
@@ -67,7 +68,7 @@ def count_segments(forces: Forces, chief: Any, until: Any, tolerance: Any) -> in
     return step * math.ceil(needed / step)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@cached_jit(static=["count"])
 def _grid(padding: Array, until: Field, count: int) -> tuple[_Grid, Array]:
     """And the times at which the nominal flights are saved."""
     duration = (until + 2 * padding) / count
@@ -95,7 +96,7 @@ def _sample(environment: Environment, t: Array, positions: Array) -> Surrounding
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *t.shape), found)
 
 
-@jax.jit
+@cached_jit
 def _table_along(
     states: Float[Array, "paths segments 6"],
     grid: _Grid,

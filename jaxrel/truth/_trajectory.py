@@ -1,6 +1,5 @@
 """What a flight returns, put together from the spacecraft that flew."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import cached_jit
 from .._core import AbstractOutcome, Field, StatusItem, nan_unless, succeeded
 from ..relative._internal import rtn_from_offset
 from ._batching import freeze_unless, with_stand_ins
@@ -73,7 +73,7 @@ def _control_history(paths: Paths, times: Array, control: Control) -> tuple:
     return thrust, paths.delta_v, error, controller.unbox()._memory_to_report(paths.records.memory)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@cached_jit(static=["deputy_axes"])
 def trajectory_of(
     paths: Paths, times: Field, sense: Any, control: Control | None, deputy_axes: tuple[int, ...]
 ) -> Trajectory:

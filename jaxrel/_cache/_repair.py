@@ -1,4 +1,4 @@
-"""Repair JAX's compilation cache, in the processes that jaxrel runs: its command and its workers.
+"""Repair JAX's own cache, which holds single operations and the user's `jax.jit` functions.
 
 JAX writes an entry in place and never replaces one. So an entry that a kill or a full disk cut
 short would be compiled again, with a warning, on every later run.
@@ -10,13 +10,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
+
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
 
 def _remove_entries(kernel: str) -> bool:
     """JAX's warning names the kernel but not the entry, so all of that kernel's entries go."""
-    import jax
-
     folder = Path(jax.config.values["jax_compilation_cache_dir"])
     try:
         entries = list(folder.glob(f"{kernel}-*-cache"))
@@ -41,5 +41,6 @@ class _RepairOrShow:
 
 def replace_unreadable_entries() -> None:
     """From now on, remove an entry that JAX cannot read. JAX then compiles and stores it anew."""
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache entry")
     if not isinstance(warnings.showwarning, _RepairOrShow):
         warnings.showwarning = _RepairOrShow(warnings.showwarning)

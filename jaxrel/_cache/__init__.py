@@ -1,0 +1,7 @@
+"""Compiled programs, kept between runs. Only `enable_cache` is public, from `jaxrel`."""
+
+from ._enable import enable_cache
+from ._jit import cached_filter_jit, cached_jit
+from ._options import brief_work
+
+__all__ = ["brief_work", "cached_filter_jit", "cached_jit", "enable_cache"]
