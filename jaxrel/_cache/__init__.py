@@ -3,5 +3,6 @@
 from ._enable import enable_cache
 from ._jit import cached_filter_jit, cached_jit
 from ._options import brief_work
+from ._waiting import listening
 
-__all__ = ["brief_work", "cached_filter_jit", "cached_jit", "enable_cache"]
+__all__ = ["brief_work", "cached_filter_jit", "cached_jit", "enable_cache", "listening"]

@@ -23,7 +23,7 @@ _PACKAGE = Path(__file__).parent.parent
 _LIBRARIES = "diffrax", "equinox", "jax", "jaxlib", "numpy", "optax"
 _NAMED = {"builtins", "jaxrel", *_LIBRARIES}
 _DISTRIBUTIONS = *_LIBRARIES, "astropy-iers-data", "lineax", "optimistix", "pyerfa", "scipy"
-_VARIABLES = "XLA_", "EQX_"
+_VARIABLES = "XLA_FLAGS", "EQX_"
 _PROCESSOR_FIELDS = {"vendor_id", "model name", "flags", "CPU part", "Features"}
 
 

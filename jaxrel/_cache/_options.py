@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -36,5 +37,11 @@ def brief_work(is_brief: bool = True) -> Iterator[None]:
         _is_brief.reset(token)
 
 
+def is_brief_work() -> bool:
+    return _is_brief.get()
+
+
 def compiler_options() -> Options:
-    return _ALWAYS + _UNOPTIMISED if _is_brief.get() else _ALWAYS
+    """Less any that the user has set in `XLA_FLAGS`."""
+    options, flags = _ALWAYS + _UNOPTIMISED * is_brief_work(), os.environ.get("XLA_FLAGS", "")
+    return tuple(option for option in options if option[0] not in flags)

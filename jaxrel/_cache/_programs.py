@@ -20,7 +20,9 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from . import _keys
+from ._options import is_brief_work
 from ._store import Store
+from ._waiting import announced
 
 _WRITE_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _compiling = threading.RLock()
@@ -83,8 +85,8 @@ def _outside_jax_cache() -> Iterator[None]:
             jax.config.update(_WRITE_THRESHOLD, threshold)
 
 
-def _compile(store: Store, key: str, lowered: Any) -> Callable[..., list]:
-    with _outside_jax_cache():
+def _compile(store: Store, key: str, lowered: Any, module: str) -> Callable[..., list]:
+    with _outside_jax_cache(), announced(module, is_brief_work()):
         compiled = lowered.compile()
     # JAX cannot serialise every program, and one that it cannot still runs.
     with contextlib.suppress(Exception):
@@ -125,7 +127,7 @@ def find_program(
         return None
     # The module does not show which types are weak.
     executable = _keys.digest(compiler, module, repr((lowered.in_avals, lowered.out_info)))
-    run = _load(store, executable, device) or _compile(store, executable, lowered)
+    run = _load(store, executable, device) or _compile(store, executable, lowered, module)
     if key:
         _remember_call(store, key, executable, results)
     return Program(run, results)

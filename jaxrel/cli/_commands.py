@@ -1,6 +1,7 @@
 """Arguments and exit codes. JAX is imported only by the command that needs it."""
 
 import io
+import os
 import sys
 from json import dumps
 from pathlib import Path
@@ -15,8 +16,8 @@ from ._printing import (
     print_examples,
     print_inspection,
     print_result,
-    progress_bars,
 )
+from ._progress import progress_bars
 from ._runtime import configure
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -77,6 +78,9 @@ def run(
         scenario = _example(example)
     elif example is not None or scenario is None:
         raise ValueError("Give a scenario file or --example NAME, but not both.")
+    if workers is not None:
+        # This process only plans, and must leave a GPU's memory to the workers.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     configure()
     from .. import study
 

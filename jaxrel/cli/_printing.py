@@ -1,13 +1,8 @@
-"""What a person sees: progress on stderr, and a short table on stdout."""
+"""What a person sees: diagnostics on stderr, and a short table on stdout."""
 
-import contextlib
 import sys
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from .._printable import printable
 
@@ -16,26 +11,6 @@ _MOST_SHOWN = 20
 
 def print_diagnostic(label: str, message: str) -> None:
     print(f"{label}: {printable(message)}", file=sys.stderr)
-
-
-@contextlib.contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """Show bars in a terminal. Elsewhere, print a line as each stage ends."""
-    console = Console(stderr=True)
-    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    tasks = {}
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bars:
-
-        def report(stage: str, done: int, total: int) -> None:
-            if stage not in tasks:
-                tasks[stage] = bars.add_task(stage, total=total)
-            bars.update(tasks[stage], completed=done)
-            if done == total and not console.is_terminal:
-                print(f"{stage}: done", file=sys.stderr)
-
-        yield report
 
 
 def print_examples(examples: dict[str, Path]) -> None:

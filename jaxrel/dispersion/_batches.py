@@ -1,5 +1,6 @@
 """Work through samples in batches of one shape, on every local device."""
 
+import contextvars
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,14 +12,22 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from .._core import as_count, is_concrete
-from .._device import on_cpu
+from .._device import current_devices, on_cpu
+from ..truth._internal import chunk_size
 
 # Sample indices are folded into the key as 32-bit integers.
 _MOST_INDEX = 2**32
 _MOST_IN_MEMORY = 10**8
+# Of lanes, in a batch of open-loop samples.
+CHUNKS_IN_BATCH = 4
 
 # Takes its arguments, the index of its first sample, and its size.
 Batch = Callable[[Any, Any, int], Any]
+
+
+def samples_to_fill_devices() -> int:
+    """A whole number of the largest batches on every device, or 1 on a CPU."""
+    return 1 if on_cpu() else CHUNKS_IN_BATCH * chunk_size() * len(current_devices())
 
 
 def as_seed(seed: Any) -> Any:
@@ -56,10 +65,12 @@ def _one_on_each(devices: tuple, batch: Batch, arguments: Any, firsts: Any, size
 def _on_every_core(work: Callable[[Any], Any], items: np.ndarray) -> list:
     """One flight uses one core, and JAX releases the interpreter while it runs."""
 
+    device, context = jax.config.values["jax_default_device"], contextvars.copy_context()
+
     def in_thread(item: Any) -> Any:
-        # The caller's setting may hold for its own thread only.
-        with jax.enable_x64(True):
-            return work(item)
+        # The caller's settings may hold for its own thread only.
+        with jax.enable_x64(True), jax.default_device(device):
+            return context.copy().run(work, item)
 
     first = work(items[0])  # which compiles
     affinity = getattr(os, "sched_getaffinity", None)
@@ -79,7 +90,7 @@ def on_one_device(batch: Batch, arguments: Any, count: int, size: int) -> Any:
 
 def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
     """Batches start at multiples of their size, so on a CPU even rounding ignores `indices`."""
-    devices = tuple(jax.local_devices())
+    devices = current_devices()
     if not on_cpu():
         # A GPU's batch can be far more than is asked for.
         size = min(size, max(1 << (len(indices) // len(devices) - 1).bit_length(), 64))

@@ -109,11 +109,10 @@ def as_checked_draw(draw: Draw, burns: int) -> Draw:
     return Draw(*map(as_field, SOURCES, shapes))
 
 
+@cached_filter_jit
 def sources_of(sampler: Sampler, burns: int) -> list[str]:
     """The fields that it fills."""
-    draw = eqx.filter_eval_shape(
-        lambda each: as_checked_draw(each(jax.random.key(0), burns), burns), sampler
-    )
+    draw = as_checked_draw(sampler(jax.random.key(0), burns), burns)
     return [name for name in SOURCES if getattr(draw, name) is not None]
 
 

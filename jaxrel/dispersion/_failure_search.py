@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 # The constants are design choices. Lengths are in standard deviations.
 _DIFFERENCE, _LONGEST_STEP, _SETTLED, _SAME, _MOST_STEPS = 1e-2, 4.0, 0.05, 0.25, 15
@@ -93,7 +93,8 @@ def _nearest_failure(at: Slopes) -> np.ndarray:
         return np.sum((along / (1 + np.exp(logarithm) * sizes**2)) ** 2) - 1
 
     low, high = np.log([1e-12, 1e12] / sizes[0] ** 2)
-    weight = np.exp(brentq(excess, low, high) if excess(low) > 0 > excess(high) else high)  # pyright: ignore
+    is_bracketed = excess(low) > 0 > excess(high)
+    weight = np.exp(scipy.optimize.brentq(excess, low, high) if is_bracketed else high)  # pyright: ignore
     return held - (weight * sizes * along / (1 + weight * sizes**2)) @ right
 
 

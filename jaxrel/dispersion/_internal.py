@@ -1,11 +1,12 @@
 """What `dispersion` offers to jaxrel's other packages, beside its public names."""
 
-from ._batches import as_seed
+from ._batches import as_seed, samples_to_fill_devices
 from ._conjunction import encounter_window
 from ._draw import Faults, Sampler, draw_faults, only, sources_of
 from ._misfit import RESOLVED
 from ._monte_carlo import Flyable
 from ._navigation import filter_warnings, with_knowledge_of
+from ._rare import NothingToSample
 from ._samples import BUDGET_LEVEL, fewest_samples, quantile_ranks
 from ._sources import shares_of, variances_by_source
 
@@ -14,6 +15,7 @@ __all__ = [
     "RESOLVED",
     "Faults",
     "Flyable",
+    "NothingToSample",
     "Sampler",
     "as_seed",
     "draw_faults",
@@ -22,6 +24,7 @@ __all__ = [
     "filter_warnings",
     "only",
     "quantile_ranks",
+    "samples_to_fill_devices",
     "shares_of",
     "sources_of",
     "variances_by_source",

@@ -64,7 +64,7 @@ from ..truth._internal import (
     with_ballistics,
 )
 from ._actual import Actual, Tally, all_as_flown
-from ._batches import as_indices, as_seed, in_batches
+from ._batches import CHUNKS_IN_BATCH, as_indices, as_seed, in_batches
 from ._draw import SOURCES, Faults, Sampler, draw_faults, only
 from ._mission import Mission, measure_samples, mission_of, require_not_too_long
 from ._navigation import Navigation, assumptions_for, navigation_of, with_sensor_noise
@@ -282,7 +282,7 @@ def batch_size(mission: Mission, watch: _Watch | None = None, replanned: bool = 
     size = (
         chunk_size(False)
         if mission.controller or mission.navigator
-        else chunk_size() * (1 if replanned else 4)
+        else chunk_size() * (1 if replanned else CHUNKS_IN_BATCH)
     )
     if watch is None:
         return size

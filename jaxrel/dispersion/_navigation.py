@@ -44,10 +44,12 @@ def is_too_high(mean: Any, rows: Any) -> Any:
     )
 
 
-def filter_warnings(errors: Any, innovation: float, samples: int, diverged: int) -> list[str]:
-    """From the mean normalised errors at some times, and the mean normalised innovation."""
+def filter_warnings(
+    errors: Any, innovation: float, samples: int, innovations: Any, diverged: int
+) -> list[str]:
+    """From the mean normalised errors of `samples` at some times, and the mean of `innovations`."""
     texts, worst = [], np.nanmax(errors, initial=0.0)
-    if is_too_high(worst / 6, 6 * samples) or is_too_high(innovation, 6 * samples):
+    if is_too_high(worst / 6, 6 * samples) or is_too_high(innovation, innovations):
         texts.append(
             f"The filter is overconfident: its mean normalised error reaches {worst:.3g} in place "
             f"of 6, and its normalised innovation is {innovation:.3g} in place of 1. Give it more "
@@ -112,9 +114,8 @@ class Navigation(Shown):
         """A sentence if the filter is overconfident, and one if it diverged in any sample."""
         flown = int(np.sum(~np.isnan(self.times[:, -1])))
         errors = np.asarray(self.mean_normalised_error)
-        return filter_warnings(
-            errors, float(self.normalised_innovation), flown, int(self.diverged.sum())
-        )
+        counts = flown, np.nansum(np.asarray(self.innovations)[:, 1]), int(self.diverged.sum())
+        return filter_warnings(errors, float(self.normalised_innovation), *counts)
 
     def _blocks(self) -> list[Table | str]:
         rows = {"real": self.error_rms[-1], "claimed": self.sigma_rms[-1]}

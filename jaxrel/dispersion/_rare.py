@@ -5,11 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike
-from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
 from .._cache import cached_filter_jit, cached_jit
@@ -24,6 +25,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Reconfiguration
+from ..maneuvers import Impulses
 from ..navigation import Filter
 from ..relative._internal import rtn_from_offset
 from ..safety import Cone, KeepOut
@@ -37,11 +39,16 @@ from ._errors import Errors, draw_from, noise_for
 from ._failure_search import Flights, Outcomes, Slopes
 from ._importance import Estimate, estimate_chance
 from ._monte_carlo import Controller, Flyable, paths_with, samples_with, study_of
+from ._replanning import Replanning
 from ._samples import Samples
 
 MOST_FLIGHTS, _FEWEST_FLIGHTS = 100_000, 10_000
 # Standard deviations, by which each error is tried alone.
 _PROBE = 1.0
+
+
+class NothingToSample(ValueError):
+    """No error can be searched along."""
 
 
 class RareRisk(AbstractOutcome):
@@ -79,6 +86,7 @@ def result_of(found: Estimate, flights: Flights, likeliest: Draw | None) -> Rare
     )
 
 
+@cached_filter_jit
 def _draw_of(errors: Errors, burns: int, normals: Any) -> Draw:
     """From a standard normal number for each that `Errors` draws."""
     noise = ravel_pytree(noise_for(errors, jax.random.key(0), burns))[1](normals)
@@ -100,16 +108,44 @@ def _faults(
     return jax.vmap(of_flight)(normals, streams)
 
 
-def _numbers_that_act(errors: Errors, burns: int) -> tuple[np.ndarray, np.ndarray]:
+def _idle_slots(plan: Flyable, burns: int) -> np.ndarray:
+    """True for each slot that can never fire."""
+    is_given = np.ones(1, bool)
+    if isinstance(plan, Replanning):
+        plan, is_given = plan.plan, np.asarray(False if plan.fixed is None else plan.fixed)
+    if not isinstance(plan, Impulses):
+        return np.zeros(burns, bool)
+    idle = is_given & ~np.asarray(plan.delta_vs).any(axis=1)
+    return np.pad(idle, (0, burns - len(idle)))
+
+
+@cached_filter_jit
+def _changes_the_draw(errors: Errors, burns: int) -> Array:
+    size = len(ravel_pytree(noise_for(errors, jax.random.key(0), burns))[0])
+    probes = np.eye(size + 1, size, -1)
+    draws = jax.vmap(lambda normals: ravel_pytree(_draw_of(errors, burns, normals))[0])(probes)
+    return (draws[1:] != draws[:1]).any(axis=1)
+
+
+@cached_filter_jit
+def _blank_noise(errors: Errors, burns: int) -> Any:
+    return jax.tree.map(jnp.zeros_like, noise_for(errors, jax.random.key(0), burns))
+
+
+def _numbers_that_act(errors: Errors, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which of the random numbers change anything, and below what each misses a burn."""
-    noise = jax.tree.map(np.asarray, noise_for(errors, jax.random.key(0), burns))
-    limits = jax.tree.map(lambda leaf: np.full(leaf.shape, -np.inf), noise)
+    burns = len(idle)
+    limits = jax.tree.map(lambda leaf: np.full(leaf.shape, -np.inf), _blank_noise(errors, burns))
+    matters = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), limits)
+    matters["burns"][idle] = False
     if errors.missed_probability is not None:
         limits["missed"] = ndtri(np.clip(errors.missed_probability + np.zeros(burns), 0, 1 - 1e-16))
-    switches = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(limits)])
-    probes = np.vstack([np.zeros(len(switches)), np.eye(len(switches))])
-    draws = jax.vmap(lambda normals: ravel_pytree(_draw_of(errors, burns, normals))[0])(probes)
-    acts = np.asarray(draws[1:] != draws[:1]).any(axis=1) | np.isfinite(switches)
+        matters["missed"] = ~idle
+    switches, matters = (
+        np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(each)])
+        for each in (limits, matters)
+    )
+    acts = matters & (np.asarray(_changes_the_draw(errors, burns)) | np.isfinite(switches))
     return acts, switches[acts]
 
 
@@ -153,7 +189,8 @@ def _passes(rtn: np.ndarray, times: np.ndarray, zone: KeepOut) -> list[Slopes]:
     scale, centre = map(np.asarray, stretch_of(zone))
     rtn = (rtn - np.pad(centre, (0, 3))[None, None]) * np.tile(scale, 2)[None, None]
     path, slopes = (
-        PchipInterpolator(times, each, axis=1) for each in (rtn[:1], (rtn[1:] - rtn[:1]) / _PROBE)
+        scipy.interpolate.PchipInterpolator(times, each, axis=1)
+        for each in (rtn[:1], (rtn[1:] - rtn[:1]) / _PROBE)
     )
 
     def offsets(normals: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -216,9 +253,9 @@ def rare_risk(
     setting = problem, plan, control, errors, seed, forces, as_options()
     study, size = study_of(*setting, keep_out=zone, cone=cone, navigation=navigation, **watch)
     burns = study.mission.burns
-    acts, switches = _numbers_that_act(errors, burns)
+    acts, switches = _numbers_that_act(errors, _idle_slots(plan, burns))
     if not acts.any():
-        raise ValueError(
+        raise NothingToSample(
             "`errors` has none that could be sampled by importance. Use `monte_carlo`."
         )
 

@@ -1,11 +1,13 @@
 """Which error causes how much of the spread."""
 
+import dataclasses
 import warnings
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._cache import brief_work, cached_jit
 from .._core import as_count
 from ..guidance import Reconfiguration
 from ..navigation import Filter
@@ -15,9 +17,17 @@ from ._draw import Sampler, only, sources_of
 from ._mission import slot_count
 from ._monte_carlo import Flyable, monte_carlo, plan_and_controller
 from ._navigation import with_sensor_noise
+from ._samples import Samples
 
 # Below this variance, in m² or m²/s², a spread is the integrator's rounding.
 _NOISE = (1e-10,) * 6 + (1e-20,)
+
+
+@cached_jit
+def _variances(flown: Samples) -> Float[Array, "7"]:
+    spent = jnp.var(jnp.nan_to_num(flown.total_delta_v), where=flown.ok, ddof=1)
+    variance = jnp.append(flown.miss_std**2, spent)
+    return jnp.where(variance < jnp.array(_NOISE), 0.0, variance)
 
 
 def variances_by_source(
@@ -45,9 +55,8 @@ def variances_by_source(
             # A filter that is tuned for all the errors is not to be judged on one.
             warnings.filterwarnings("ignore", "The filter")
             flown = monte_carlo(problem, plan, only(errors, name), **options, **watch)
-        spent = jnp.var(jnp.nan_to_num(flown.total_delta_v), where=flown.ok, ddof=1)
-        variance = jnp.append(flown.miss_std**2, spent)
-        return jnp.where(variance < jnp.array(_NOISE), 0.0, variance)
+        with brief_work():
+            return _variances(dataclasses.replace(flown, approach=None, navigation=None))
 
     sampler = errors if navigation is None else with_sensor_noise(errors)
     return {
@@ -56,9 +65,14 @@ def variances_by_source(
     }
 
 
+@cached_jit
+def _shares(parts: list[Array]) -> list[Array]:
+    total = sum(parts)
+    return [part / jnp.where(total == 0, 1.0, total) for part in parts]
+
+
 def shares_of(variances: dict[str, Array]) -> dict[str, Array]:
-    total = sum(variances.values())
-    return {name: part / jnp.where(total == 0, 1.0, total) for name, part in variances.items()}
+    return dict(zip(variances, _shares(list(variances.values())), strict=True))
 
 
 def sources(

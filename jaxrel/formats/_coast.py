@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.integrate import solve_ivp
 
 from ..orbits import EARTH
 
@@ -37,7 +37,7 @@ def coast(
     for side in (times > 0, times < 0):
         if side.any():
             end = times[side][np.argmax(np.abs(times[side]))]
-            flight = solve_ivp(
+            flight = scipy.integrate.solve_ivp(
                 _rate, (0, end), state, "DOP853", dense_output=True, rtol=1e-13, atol=1e-9
             )
             states[side] = flight.sol(times[side]).T if flight.success else np.nan

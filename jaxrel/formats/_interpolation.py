@@ -12,8 +12,8 @@ Newton's form, since symmetry can null one of them.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy.interpolate import KroghInterpolator
 
 from ._coast import circular_period, coast
 
@@ -120,12 +120,16 @@ def _stencils(times: np.ndarray, residuals: np.ndarray, degree: int) -> list[_St
 
 
 def _lagrange(times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    curve = KroghInterpolator(times, values)
+    curve = scipy.interpolate.KroghInterpolator(times, values)
     return curve(0.0) if values.shape[1] == 6 else curve.derivatives(0.0, 2).ravel()
 
 
 def _hermite(times: np.ndarray, states: np.ndarray) -> np.ndarray:
-    return KroghInterpolator(np.repeat(times, 2), states.reshape(-1, 3)).derivatives(0.0, 2).ravel()
+    return (
+        scipy.interpolate.KroghInterpolator(np.repeat(times, 2), states.reshape(-1, 3))
+        .derivatives(0.0, 2)
+        .ravel()
+    )
 
 
 def _smooth_residual(

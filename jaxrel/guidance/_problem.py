@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._cache import cached_jit
+from .._cache import brief_work, cached_jit
 from .._core import (
     Field,
     Numbers,
@@ -265,7 +265,8 @@ class Reconfiguration(eqx.Module):
     def initial_states(self) -> tuple[Vector6, Vector6]:
         """The chief's and the deputy's osculating inertial states at t = 0, in m and m/s."""
         require_x64()
-        return _initial_states(self.chief, self.initial, self.body, coordinates_of(self))
+        with brief_work():
+            return _initial_states(self.chief, self.initial, self.body, coordinates_of(self))
 
     def measure(self, chief_state: Numbers, deputy_state: Numbers) -> Float[Array, "... 6"]:
         """The problem's mean coordinates, in metres, from osculating states. It broadcasts.

@@ -29,7 +29,8 @@ def primer(problem: guidance.Reconfiguration, plan: Impulses, *, ax: Any = None)
     times[np.searchsorted(times, burns).clip(0, _POINTS - 1)] = burns
     lengths = np.linalg.norm(guidance.primer_vector(problem, plan, times), axis=1)
     unit, label = time_unit(times)
-    for k, window in enumerate(np.clip(problem.forbidden, 0, problem.duration) / unit):
+    windows = np.clip(problem.forbidden, 0, problem.duration) / unit
+    for k, window in enumerate(windows[windows[:, 0] < windows[:, 1]]):
         ax.axvspan(*window, color="0.88", label="_" * bool(k) + "forbidden")
     ax.axhline(1, color=GREY, linestyle="--", linewidth=1)
     ax.plot(times / unit, lengths, color=PRIMARY, label="primer vector")

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial import ConvexHull
+import scipy
 
 from ..safety import Cone, KeepOut
 from ._style import ALLOWED, CIRCLE_ANGLES, GREY
@@ -62,7 +62,7 @@ def draw_cone(ax: Any, view: View, cone: Cone, reach: float, label: str) -> None
     cap = _directions(cone, np.linspace(0, 1, 13)).reshape(-1, 3)
     points = np.vstack([np.zeros(3), cap])
     # Joggling serves a cone so thin that it looks like a line.
-    corners = points[ConvexHull(points[:, view.shown], qhull_options="QJ").vertices]
+    corners = points[scipy.spatial.ConvexHull(points[:, view.shown], qhull_options="QJ").vertices]
     shares = np.linspace(0, 1, _WALL_PIECES)[None, :, None]
     edges = corners[:, None] * (1 - shares) + np.roll(corners, -1, axis=0)[:, None] * shares
     outline = view.place(length * edges.reshape(-1, 3))

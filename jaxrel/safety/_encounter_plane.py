@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._cache import cached_jit
 from .._core import Numbers, Scalar, as_positive, as_shape, require, safe_unit
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(256)
+_QUADRATURE_NODES = 256
 # Standard deviations beyond which the integrand is taken as nothing, from its greatest value.
 _REACH = 10.0
 
@@ -22,13 +22,14 @@ def _over_disc(miss: Float[Array, "2"], covariance: Float[Array, "2 2"], radius:
     nearest = jnp.clip(x, -radius, radius) + _REACH * jnp.sqrt(xx) * np.array([-1.0, 1.0])
     # The sine takes out the square root at the ends of the disc.
     first, last = jnp.arcsin(jnp.clip(jax.lax.stop_gradient(nearest / radius), -1, 1))
-    angles = (first + last) / 2 + (last - first) / 2 * _NODES
+    nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
+    angles = (first + last) / 2 + (last - first) / 2 * nodes
     along, half_chord = radius * jnp.sin(angles) - x, radius * jnp.cos(angles)
     middle, sigma = y + xy / xx * along, jnp.sqrt(yy - xy**2 / xx)
     middle = jnp.where(middle < 0, -middle, middle)
     inside = ndtr((half_chord - middle) / sigma) - ndtr((-half_chord - middle) / sigma)
     density = jnp.exp(-(along**2) / (2 * xx)) / jnp.sqrt(2 * np.pi * xx)
-    return (last - first) / 2 * jnp.sum(_WEIGHTS * density * inside * half_chord)
+    return (last - first) / 2 * jnp.sum(weights * density * inside * half_chord)
 
 
 @cached_jit

@@ -5,6 +5,7 @@ import contextlib
 import importlib.util
 import itertools
 import logging
+import os
 import pickle
 from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,10 +17,12 @@ import pyarrow as pa
 from .. import __version__
 from .._cache import enable_cache
 from .._core import as_count
+from ..dispersion._internal import samples_to_fill_devices
 from ._folder import RESUME
-from ._job import Job, fly_chunk
+from ._job import Job, chunks_to_do, fly_chunk
 
 _MOST_WORKERS = 256
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _CONNECT_SECONDS = 15
 
 
@@ -49,6 +52,13 @@ def _work(versions: str, job: bytes, first: int, stop: int) -> pa.Table:
                 "worker, or put it on their PYTHONPATH."
             ) from None
         return fly_chunk(unpacked, range(first, stop))
+
+
+def _fill_of_workers(client: Any) -> int:
+    """A cluster's workers may have GPUs where this machine has none."""
+    # One that cannot answer has another version of jaxrel, which its first chunk will report.
+    answers = client.run(samples_to_fill_devices, on_error="ignore").values()
+    return max((each for each in answers if isinstance(each, int)), default=1)
 
 
 def _serialize(job: Job) -> bytes:
@@ -136,15 +146,18 @@ class Executor(NamedTuple):
                 yield client
 
     def tables(
-        self, job: Job, chunks: list[range]
+        self, job: Job, samples: int, finished: list[range]
     ) -> Generator[tuple[range, pa.Table], None, None]:
-        """Each chunk's samples and rows, in the order in which the chunks finish."""
+        """The samples and rows of each chunk that is still to do, in the order of finishing."""
+        chunks = chunks_to_do(job, samples, finished, samples_to_fill_devices())
         if self == (None, None) or not chunks:
             yield from ((indices, fly_chunk(job, indices)) for indices in chunks)
             return
         packed = _serialize(job)
         with self._client() as client:
             try:
+                if self.scheduler:
+                    chunks = chunks_to_do(job, samples, finished, _fill_of_workers(client))
                 yield from _run_on_cluster(client, packed, chunks)
             except _UnfitWorker as error:
                 raise ValueError(f"{error} {RESUME}") from None
@@ -161,6 +174,8 @@ def _local_cluster(workers: int) -> Any:
 
     settings = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
     values = {name.upper(): jax.config.values[name] for name in settings}
+    # Otherwise each worker would claim three quarters of a GPU's memory.
+    values[_PREALLOCATE] = os.environ.get(_PREALLOCATE, "false")
     return distributed.LocalCluster(
         n_workers=workers,
         threads_per_worker=1,

@@ -13,6 +13,7 @@ from ._lengths import describe_length, integration_error_of
 from ._messages import collect_warnings, in_scenario_terms
 from ._schema import KEEPING
 from ._setup import Setup
+from ._shapes import pad_slots
 from ._summary import EarthCheckEntry, Summary
 
 
@@ -30,7 +31,7 @@ def _fly(setup: Setup, plan: Plan | truth.Feedback, summary: Summary) -> EarthCh
     with collect_warnings():
         forces = forces_of(*full_earth_model(setup.scenario.forces, setup.force_files), epoch)
     starts, end = problem.initial_states(), problem.duration[None]
-    flight = truth.propagate(*starts, end, forces, **as_keyword(plan))
+    flight = truth.propagate(*starts, end, forces, **as_keyword(pad_slots(plan)))
     ends = np.asarray(flight.chief)[0], np.asarray(flight.deputies)[0]
     miss = np.asarray(problem.measure(*ends)) - problem.target
     nominal: Any = relative.state_to_rtn(summary.final.chief_state, summary.final.deputy_state)

@@ -19,6 +19,7 @@ from ._messages import prefix_errors
 from ._navigation import filter_of, fly_quietly, navigation_columns
 from ._schema import KEEPING, Dispersion
 from ._setup import Setup, period_of
+from ._shapes import is_padding, pad_slots
 
 MISS_COLUMNS = [f"miss_{name}_m" for name in ROE_NAMES]
 _STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
@@ -47,7 +48,7 @@ class Job(NamedTuple):
     navigation: Filter | None
 
     def chunk_size(self, first: int) -> int:
-        """Some seconds of work, so that little is lost and a cluster has pieces to share."""
+        """Some seconds of a CPU's work, so that little is lost and a cluster has much to share."""
         if isinstance(self.plan, truth.Feedback) or self.navigation:
             return 2**9
         if isinstance(self.plan, dispersion.StationKeeping):
@@ -108,12 +109,14 @@ def trim_times(setup: Setup, table: Dispersion) -> np.ndarray:
 
 
 def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch | None) -> Job:
-    table, limits, flown = setup.scenario.dispersion, setup.scenario.safety, plan
+    table, limits, flown = setup.scenario.dispersion, setup.scenario.safety, pad_slots(plan)
     assert table is not None
     if table.replan and isinstance(plan, Impulses):
         trims = trim_times(setup, table)
         with prefix_errors("dispersion.replan and trim_orbits"):
-            flown = dispersion.Replanning(with_unused_slots(plan, trims))
+            # The check that some slot is left to replan must not count the padding.
+            slots = pad_slots(dispersion.Replanning(with_unused_slots(plan, trims)).plan)
+        flown = dispersion.Replanning(slots, fixed=is_padding(slots))
     drift_samples = 0
     if setup.scenario.guidance.method == KEEPING:
         flown = keeping_of(setup)
@@ -207,12 +210,12 @@ def fly_chunk(job: Job, indices: range) -> pa.Table:
     )
 
 
-def chunks_to_do(job: Job, samples: int, done: list[range]) -> list[range]:
+def chunks_to_do(job: Job, samples: int, done: list[range], least_size: int) -> list[range]:
     """The chunks still to fly. Each ends at a multiple of its size, or where the free drifts do."""
     chunks, first = [], 0
     for finished in [*sorted(done, key=lambda each: each.start), range(samples, samples)]:
         while first < finished.start:
-            size = job.chunk_size(first)
+            size = max(job.chunk_size(first), least_size)
             stop = min(first - first % size + size, finished.start)
             chunks.append(
                 range(first, job.drift_samples if first < job.drift_samples < stop else stop)

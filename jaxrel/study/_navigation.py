@@ -116,7 +116,8 @@ def navigation_entry(
         sigma_rtn=_finite(first.sigma_rms),
         normalised_error=_finite(errors),
     )
-    texts = filter_warnings(np.append(errors, means[12]), means[13], len(first.times), diverged)
+    counts = len(first.times), np.nansum(np.asarray(first.innovations)[:, 1])
+    texts = filter_warnings(np.append(errors, means[12]), means[13], *counts, diverged)
     entry = NavigationEntry(
         error_rms_rtn=_finite(np.sqrt(means[:6])),
         sigma_rtn=_finite(np.sqrt(means[6:12])),

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from .. import __version__, truth
+from .._cache import brief_work
 from .._core import Numbers, Status
 from ..guidance._internal import required_mask
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan, burns_in_order
 from ..refine import History, Refinement
+from ..truth._internal import as_options, gains_from_table
 from ._constraints import constraints_of, describe_worst, waypoint_entries
 from ._feedback import build_loop, loop_to_entry, loop_warnings, tune_loop
 from ._keeping import plan_keeping
@@ -21,8 +23,10 @@ from ._path import FlownPath, path_of
 from ._plans import plan_to_entry
 from ._safety import nominal_approach, plan_safely
 from ._schema import ALONG_TRACK, FEEDBACK, FORMAT, KEEPING, REFINED_TOLERANCE
-from ._setup import Setup, ending_at
+from ._setup import Setup, ending_at, is_short, period_of
 from ._summary import BodyEntry, GuidanceEntry, HistoryEntry, Planning, States, Summary
+
+_QUICK_SLOT_ORBITS = 200
 
 # Called with a stage's name, the steps done, and the total.
 Progress = Callable[[str, int, int], None]
@@ -40,6 +44,13 @@ def _history_entry(history: History) -> HistoryEntry:
     )
 
 
+def _is_quick_to_refine(setup: Setup, plan: Plan, constraints: dict) -> bool:
+    """The cost of a Jacobian grows with the slots times the orbits."""
+    work = plan.start_times.size * setup.problem.duration / period_of(setup.problem)
+    is_costly = constraints or gains_from_table(setup.forces, as_options())
+    return bool(work <= _QUICK_SLOT_ORBITS and not is_costly)
+
+
 def _refine(setup: Setup, first: LinearPlanning, entry: GuidanceEntry) -> tuple[Plan, str]:
     """The refined plan, and any warning. What the refinement showed is added to the entry."""
     limits, plan = setup.scenario.safety, first.plan
@@ -55,7 +66,7 @@ def _refine(setup: Setup, first: LinearPlanning, entry: GuidanceEntry) -> tuple[
     if limits and by_chance and isinstance(plan, Impulses):
         refined = plan_safely(setup, limits, plan, **options)
     else:
-        with prefix_errors("guidance"):
+        with prefix_errors("guidance"), brief_work(_is_quick_to_refine(setup, plan, constraints)):
             refined = first.refine(setup.problem, plan, setup.forces, **options)
     if np.isnan(np.asarray(refined.miss)).any():
         raise ValueError(f"deputy, target and forces: {in_scenario_terms(refined.message)}")
@@ -72,7 +83,8 @@ def _refine(setup: Setup, first: LinearPlanning, entry: GuidanceEntry) -> tuple[
 
 def _plan_open_loop(setup: Setup, progress: Progress) -> Planning:
     progress("Planning", 0, 1)
-    first = plan_by_method(setup)
+    with brief_work():
+        first = plan_by_method(setup)
     progress("Planning", 1, 1)
     plan, warning = first.plan, ""
     entry = GuidanceEntry(
@@ -99,7 +111,8 @@ def plan_scenario(setup: Setup, progress: Progress) -> Planning:
         planning = plan_keeping(setup)
         progress("Planning", 1, 1)
         return planning
-    loop = build_loop(setup)
+    with brief_work():
+        loop = build_loop(setup)
     progress("Planning", 1, 1)
     if table.refine:
         progress("Tuning", 0, 1)
@@ -116,7 +129,7 @@ def _keys_of_flight(setup: Setup) -> str:
 
 def fly_nominal(setup: Setup, plan: Plan | truth.Feedback, progress: Progress) -> FlownPath:
     progress("Flying", 0, 1)
-    with prefix_errors(_keys_of_flight(setup)):
+    with prefix_errors(_keys_of_flight(setup)), brief_work(is_short(setup)):
         path = path_of(setup, plan)
     progress("Flying", 1, 1)
     return path

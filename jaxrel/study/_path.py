@@ -10,6 +10,7 @@ from ..maneuvers._internal import Plan
 from ..safety._internal import nearest_shares
 from ..truth._internal import as_keyword, events_of
 from ._setup import Setup, period_of
+from ._shapes import pad_slots
 
 # At perigee's rate. Hermite's method of degree 7 then errs by under a part in 1e12.
 _PER_ORBIT, _UNDER_FEEDBACK = 64, 4
@@ -81,7 +82,8 @@ def path_of(setup: Setup, plan: Plan | truth.Feedback) -> FlownPath:
 
     # The end is saved in the same flight, since one with other times would be compiled anew.
     saved = _pad_to_few_sizes(np.append(times, problem.duration))
-    flight = truth.propagate(*problem.initial_states(), saved, setup.forces, **as_keyword(plan))
+    flown = as_keyword(pad_slots(plan))
+    flight = truth.propagate(*problem.initial_states(), saved, setup.forces, **flown)
 
     def rows(which: slice) -> truth.Trajectory:
         return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[which]) if x.ndim else x, flight)

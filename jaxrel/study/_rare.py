@@ -2,16 +2,24 @@
 
 import contextlib
 import dataclasses
+from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from .. import dispersion, truth
-from ..dispersion._internal import with_knowledge_of
+from .._cache import brief_work
+from ..dispersion._internal import NothingToSample, with_knowledge_of
+from ..maneuvers import Impulses
+from ..maneuvers._internal import Plan
 from ._job import Job
+from ._nominal import Progress
 from ._schema import Safety
+from ._shapes import is_padding
 from ._summary import RareEntry, SampledDistance, SampledSafety
 
 _SAVED = 2048
+_OF_EACH_SLOT = "magnitude", "pointing", "timing", "missed"
 
 
 def _is_open(sampled: SampledDistance | None, allowed: float) -> bool:
@@ -19,11 +27,31 @@ def _is_open(sampled: SampledDistance | None, allowed: float) -> bool:
     return bool(risk and not risk.unknown and risk.estimate <= allowed < risk.high)
 
 
-def _entry(found: dispersion.RareRisk) -> RareEntry | None:
+class _SameDraw(eqx.Module):
+    draw: dispersion.Draw
+
+    def __call__(self, key: Any, burns: int) -> dispersion.Draw:
+        return self.draw
+
+
+def _spare_slots(job: Job) -> int:
+    plan = job.plan.plan if isinstance(job.plan, dispersion.Replanning) else job.plan
+    return int(is_padding(plan).sum()) if isinstance(plan, Impulses) else 0
+
+
+def _with_more_slots(name: str, value: Any, change: int) -> np.ndarray:
+    """A field of a `Draw`, with this many more slots, or fewer."""
+    rows = np.asarray(value, float)
+    if name not in _OF_EACH_SLOT:
+        return rows
+    return np.concatenate([rows, np.zeros((abs(change), *rows.shape[1:]))])[: len(rows) + change]
+
+
+def _entry(found: dispersion.RareRisk, spare_slots: int) -> RareEntry | None:
     if not found.ok:
         return None
     likeliest = found.likeliest and {
-        field.name: np.asarray(value, float).tolist()
+        field.name: _with_more_slots(field.name, value, -spare_slots).tolist()
         for field in dataclasses.fields(found.likeliest)
         if (value := getattr(found.likeliest, field.name)) is not None
     }
@@ -34,7 +62,7 @@ def _entry(found: dispersion.RareRisk) -> RareEntry | None:
     )
 
 
-def add_rare_risks(job: Job, limits: Safety, samples: SampledSafety) -> None:
+def add_rare_risks(job: Job, limits: Safety, samples: SampledSafety, progress: Progress) -> None:
     """To each count that neither breaks `max_probability` nor shows that it holds."""
     if not (job.approach and limits.max_probability):
         return
@@ -49,15 +77,22 @@ def add_rare_risks(job: Job, limits: Safety, samples: SampledSafety) -> None:
             watch = {"coast": coast, "panels": panels, "free_drift": is_drift}
             flight = job.problem, job.plan, job.errors, region
             # With no error to search along it refuses, and the count's own doubt stands.
-            with contextlib.suppress(ValueError):
-                sampled.rare = _entry(dispersion.rare_risk(*flight, **options, **watch))  # pyright: ignore
+            with contextlib.suppress(NothingToSample):
+                progress("Estimating a rare risk", 0, 1)
+                found = dispersion.rare_risk(*flight, **options, **watch)  # pyright: ignore
+                sampled.rare = _entry(found, _spare_slots(job))
+            progress("Estimating a rare risk", 1, 1)
 
 
 def fly_likeliest(job: Job, entry: RareEntry) -> truth.Trajectory:
     """To the end of the coast. A closed loop's navigation noise is drawn afresh."""
     assert job.approach is not None and entry.likeliest is not None
-    draw = dispersion.Draw(**{name: np.array(value) for name, value in entry.likeliest.items()})
+    spare = _spare_slots(job)
+    fields = {name: _with_more_slots(name, x, spare) for name, x in entry.likeliest.items()}
+    sampler = _SameDraw(dispersion.Draw(**fields))
     times = np.linspace(0, job.problem.duration + job.approach.coast, _SAVED)
     onboard = job.navigation and with_knowledge_of(job.navigation, job.errors, job.forces)
     options = {"sample": 0, "seed": job.seed, "forces": job.forces, "navigation": onboard}
-    return dispersion.replay(job.problem, job.plan, lambda key, burns: draw, times, **options)
+    # A closed loop is replayed by the kernel that flew the samples.
+    with brief_work(isinstance(job.plan, Plan) and not job.navigation):
+        return dispersion.replay(job.problem, job.plan, sampler, times, **options)

@@ -8,9 +8,8 @@ import platform
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-import jax
-
 from .._core import Table, as_html
+from .._device import current_device
 from ._summary import Summary
 from ._tables import sections_of, verdict_of
 
@@ -69,7 +68,7 @@ def _reproduction_section(summary: Summary) -> str:
     setting = (
         f"Save this scenario and give it to jaxrel run. It was run by jaxrel "
         f"{summary.jaxrel_version} with {', '.join(versions)} and Python "
-        f"{platform.python_version()}, on {jax.devices()[0].device_kind}."
+        f"{platform.python_version()}, on {current_device().device_kind}."
     )
     initial = summary.initial
     starts = Table(

@@ -3,10 +3,12 @@
 import contextlib
 import os
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from .. import truth
+from .._cache import brief_work
 from .._core import SolverError, require_x64
 from ..formats._internal import write_whole
 from ..maneuvers._internal import Plan
@@ -15,7 +17,7 @@ from ._constraints import coast_time, cone_of, stops_of, zone_of
 from ._earth_check import check_under_earth, wants_earth_check
 from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, lock_folder
-from ._job import ApproachSearch, Job, chunks_to_do, errors_of, job_of, trim_times
+from ._job import ApproachSearch, Job, errors_of, job_of, trim_times
 from ._messages import prefix_errors
 from ._navigation import filter_of
 from ._nominal import Progress, fly_nominal, nominal_summary, plan_scenario
@@ -26,7 +28,7 @@ from ._report import report
 from ._result import Result, restore_plan_or_loop
 from ._safety import nominal_safety, require_measurable, verdict
 from ._scenario import read_tables, validate_scenario
-from ._setup import Setup, ending_at, set_up
+from ._setup import Setup, ending_at, is_short, set_up
 from ._spread import dispersion_entry, sampled_safety
 from ._summary import Planning, Summary
 
@@ -61,10 +63,12 @@ def _run_nominal(
     setup = ending_at(given, planning.guidance.least_duration_s)
     plan = restore_plan_or_loop(setup, planning.plan)
     path = fly_nominal(setup, plan, progress)
-    summary = nominal_summary(setup, planning, path.end)
+    with brief_work():
+        summary = nominal_summary(setup, planning, path.end)
     if wants_earth_check(setup):
         progress("Checking under the full model", 0, 1)
-        summary.earth_check, warnings = check_under_earth(setup, plan, summary)
+        with brief_work(is_short(setup)):
+            summary.earth_check, warnings = check_under_earth(setup, plan, summary)
         summary.warnings += warnings
         progress("Checking under the full model", 1, 1)
     if limits := setup.scenario.safety:
@@ -82,11 +86,17 @@ def _disperse(job: Job, samples: int, store: Store, executor: Executor, progress
         progress("Discarding damaged chunks", damaged, damaged)
     done = sum(map(len, finished))
     progress("Dispersing", done, samples)
-    with contextlib.closing(executor.tables(job, chunks_to_do(job, samples, finished))) as tables:
+    tables, writing = executor.tables(job, samples, finished), None
+    # A chunk is written while the next is flown. An interruption still waits for the writer.
+    with contextlib.closing(tables), ThreadPoolExecutor(1) as writer:
         for indices, table in tables:
-            store.add(indices, table)
+            if writing:
+                writing.result()
+            writing = writer.submit(store.add, indices, table)
             done += len(indices)
             progress("Dispersing", done, samples)
+    if writing:
+        writing.result()
 
 
 def _add_samples(
@@ -111,8 +121,9 @@ def _add_samples(
     summary.warnings += warnings
     if limits and summary.safety:
         summary.safety.samples = sampled_safety(job, limits, summary.dispersion, store.chunks)
-        add_rare_risks(job, limits, summary.safety.samples)
     progress("Statistics", 1, 1)
+    if limits and summary.safety and summary.safety.samples:
+        add_rare_risks(job, limits, summary.safety.samples, progress)
     return job
 
 
@@ -128,9 +139,10 @@ def _write_files(
     from ._figures import pictures  # matplotlib takes a second to load
 
     progress("Reporting", 0, 1)
-    summary.warnings += export(folder.path, setup, plan, path)
-    figures = pictures(setup, plan, path, summary, next(folder.chunks(), None), job)
-    write_whole(folder.path / REPORT, report(summary, figures, path.least_distance()))
+    with brief_work():
+        summary.warnings += export(folder.path, setup, plan, path)
+        figures = pictures(setup, plan, path, summary, next(folder.chunks(), None), job)
+        write_whole(folder.path / REPORT, report(summary, figures, path.least_distance()))
     progress("Reporting", 1, 1)
 
 
@@ -175,7 +187,7 @@ def run(
         tables, name, folder = scenario, "scenario", Path()
     else:
         tables, name, folder = read_tables(Path(scenario)), str(scenario), Path(scenario).parent
-    with prefix_errors(name):
+    with prefix_errors(name), brief_work():
         setup = _check_before_planning(
             set_up(validate_scenario(tables, samples=samples, seed=seed), folder)
         )

@@ -18,6 +18,7 @@ from ._job import errors_of, radial_normal_separations
 from ._messages import in_scenario_terms, prefix_errors
 from ._schema import Safety
 from ._setup import Setup
+from ._shapes import pad_slots
 from ._summary import (
     ApproachEntry,
     ConeEntry,
@@ -57,7 +58,8 @@ def _flight(setup: Setup, limits: Safety) -> _Flight:
 
 
 def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> ResolvedApproach:
-    found = resolve_approach(*_flight(setup, limits), plan, zone_of(limits), cone_of(setup))
+    regions = zone_of(limits), cone_of(setup)
+    found = resolve_approach(*_flight(setup, limits), pad_slots(plan), *regions)
     if message := found.approach.message:
         raise ValueError(f"safety.coast_orbits and guidance: {in_scenario_terms(message)}")
     return found
@@ -95,7 +97,7 @@ def _stage_separations(
     stages = np.sort([*cut_offs(plan), problem.duration])
     times = np.append(stages, np.linspace(0, flight.duration, _SEPARATION_SAMPLES - len(stages)))
     path = truth.propagate(
-        flight.chief_state, flight.deputy_state, times, setup.forces, **as_keyword(plan)
+        flight.chief_state, flight.deputy_state, times, setup.forces, **as_keyword(pad_slots(plan))
     )
     found = radial_normal_separations(
         problem, np.vstack([problem.initial, problem.measure(path.chief, path.deputies)])
@@ -115,7 +117,10 @@ def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
     if isinstance(plan, Plan) and (burns := plan.start_times.size):
         with prefix_errors("safety, for a free drift"):
             drift = safety.free_drift(
-                *_flight(setup, limits), plan=plan, keep_out=zone_of(limits), panels=panels
+                *_flight(setup, limits),
+                plan=pad_slots(plan),
+                keep_out=zone_of(limits),
+                panels=panels,
             )
         drifts = [
             FreeDriftEntry(

@@ -26,10 +26,12 @@ from ._schema import (
     Relative,
     Scenario,
 )
+from ._shapes import pad_windows
 
 _LOOSE_TOLERANCE = 1.0
 # A share of the radius at perigee.
 _LINEAR_RANGE = 0.01
+_SHORT_ORBITS = 64
 
 
 class Setup(NamedTuple):
@@ -96,7 +98,8 @@ def _duration_and_windows(scenario: Scenario, period: float) -> tuple[float, np.
         raise ValueError(
             f"{duration_key(scenario)} is over the limit of {MOST_ORBITS} orbits. Shorten it."
         )
-    return duration, np.array(table.forbidden_s or period * np.array(table.forbidden_orbits or []))
+    windows = np.array(table.forbidden_s or period * np.array(table.forbidden_orbits or []))
+    return duration, pad_windows(windows)
 
 
 def _time_flown(scenario: Scenario, chief: np.ndarray, body: orbits.Body) -> float:
@@ -280,3 +283,8 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     frame = "TEME" if epoch and scenario.forces.body == "earth" else "inertial"
     scenario = scenario.model_copy(update=resolved)
     return Setup(scenario, problem, forces, frame, names, warnings, objects, files)
+
+
+def is_short(setup: Setup) -> bool:
+    """Whether one flight takes so little time that it is not worth compiling well."""
+    return bool(setup.problem.duration <= _SHORT_ORBITS * period_of(setup.problem))
