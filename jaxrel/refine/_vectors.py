@@ -103,13 +103,7 @@ class DeltaVParameters(AbstractSpace):
         return take_step(point.variables, step, point.phase_rates, self.box)
 
     def slope(self, point: Point) -> tuple[Variables, Vector6]:
-        return self._project(point, -point.variables.at[:, 3].set(0.0))
-
-    def projected_gradient(self, point: Point, gradient: Variables) -> Variables:
-        """`slope`, for any cost in m/s that has this gradient."""
-        return self._project(point, -(self._scales(point, self.usable) ** 2) * gradient)[0]
-
-    def _project(self, point: Point, downhill: Variables) -> tuple[Variables, Vector6]:
+        downhill = -point.variables.at[:, 3].set(0.0)
         unit = self._variable_scales(point)
         along, multiplier = self._adjust(point, jnp.zeros(6), self.usable, downhill)
         return jnp.where(unit > 0, -along / jnp.where(unit > 0, unit, 1.0), 0.0), multiplier
@@ -193,11 +187,7 @@ def slots_of(
 
 
 def space_of(
-    linear: LinearProblem,
-    tolerance: Scalar,
-    box: Box,
-    usable: Mask,
-    limits: BurnLimits | None = None,
+    linear: LinearProblem, tolerance: Scalar, box: Box, usable: Mask, limits: BurnLimits | None
 ) -> DeltaVParameters:
     model = jax.lax.stop_gradient(linear) if is_limited(limits, "min_delta_v") else None
     rows = end_conditions(linear, linear.axes)
