@@ -59,17 +59,23 @@ def _with_target(problem: Reconfiguration, target: Field) -> Reconfiguration:
     return eqx.tree_at(lambda each: each.target, problem, target)
 
 
-def _stack(problems: Sequence[Reconfiguration]) -> Reconfiguration:
-    if not isinstance(problems, Sequence) or not problems:
-        raise ValueError("`problems` must be a list with a `Reconfiguration` for each craft.")
+def require_stackable(problems: Sequence[Reconfiguration]) -> None:
+    """Check that the problems of several craft can be stacked along a leading axis."""
     for problem in problems:
         require_problem(problem)
     forms = {(jax.tree.structure(each), each.forbidden.shape) for each in problems}
     if len(forms) > 1:
         raise ValueError(
-            "`problems` may differ only in their numbers. Give them the same coordinates, axes, "
-            "number of windows, and kinds of limits and drag."
+            "`problems` may differ only in their numbers. Give them the same options (coordinates, "
+            "axes, and kinds of limits and drag), and as many `forbidden` windows each. A window "
+            "of [0, 0] forbids nothing."
         )
+
+
+def _stack(problems: Sequence[Reconfiguration]) -> Reconfiguration:
+    if not isinstance(problems, Sequence) or not problems:
+        raise ValueError("`problems` must be a list with a `Reconfiguration` for each craft.")
+    require_stackable(problems)
     xp = np if is_concrete(problems) else jnp
     stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *problems)
     require(

@@ -21,6 +21,7 @@ from ._adjust import (
     variables_of,
 )
 from ._arcs import Arcs, ArcVariables, middles_of
+from ._assignment import require_stackable
 from ._bound import simple_bound
 from ._finite import OVERLAP_TOLERANCE, as_ranges, drag_authority, schedule_status
 from ._input_shaping import Inputs, as_inputs, as_size, build_shaping, start_from_target
@@ -109,6 +110,7 @@ __all__ = [
     "merge_neighbours",
     "middles_of",
     "require_problem",
+    "require_stackable",
     "required_mask",
     "schedule_status",
     "simple_bound",

@@ -20,7 +20,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Reconfiguration
-from ..guidance._internal import forces_for, require_problem
+from ..guidance._internal import forces_for, require_stackable
 from ..maneuvers import Burns, Impulses, Thruster
 from ..truth import Forces
 from ..truth._internal import (
@@ -73,14 +73,7 @@ class Formation(AbstractConstrained):
 def _as_problems(problems: Sequence[Reconfiguration] | Reconfiguration) -> Reconfiguration:
     """With a leading axis over the craft."""
     if isinstance(problems, Sequence) and len(problems) > 1:
-        for each in problems:
-            require_problem(each)
-        forms = {(jax.tree.structure(each), each.forbidden.shape) for each in problems}
-        if len(forms) > 1:
-            raise ValueError(
-                "`problems` must have the same options, and as many `forbidden` windows each. A "
-                "window of [0, 0] forbids nothing."
-            )
+        require_stackable(problems)
         problems = stack_craft(problems)
     if not (isinstance(problems, Reconfiguration) and problems.duration.shape[:1] > (1,)):
         raise ValueError(
