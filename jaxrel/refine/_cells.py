@@ -11,7 +11,7 @@ from .._core import Scalar, safe_norm
 from ..guidance import Reconfiguration
 from ..guidance._internal import Box, DeltaVs, Times, Variables, box_around, linearise
 from ..maneuvers import Burns, Thruster
-from ..maneuvers._internal import SHORTEST, burn_durations
+from ..maneuvers._internal import SHORTEST, burn_durations, initial_acceleration
 from ._vectors import DeltaVParameters, slots_of, space_of
 
 
@@ -71,7 +71,7 @@ def around_burns(
     share = (middles - lengths / 2 - opens) / jnp.maximum(widths - lengths, SHORTEST)
     variables = variables.at[:, 3].set(opens + jnp.clip(share, 0, 1) * widths)
     earliest, latest, largest, smallest = box_around(linear, variables, problem.limits, usable)
-    weakest = levels if thruster is None else thruster.thrust / thruster.mass
+    weakest = levels if thruster is None else initial_acceleration(thruster)
     box = Box(
         jnp.maximum(earliest, opens),
         jnp.minimum(latest, closes),

@@ -26,7 +26,7 @@ from ..guidance._internal import (
     with_limits,
 )
 from ..maneuvers import Burns, Impulses, Thruster
-from ..maneuvers._internal import SHORTEST, burn_durations
+from ..maneuvers._internal import SHORTEST, burn_durations, initial_acceleration
 from ._cells import around_burns
 from ._minimise import COLD, minimise
 from ._program import Program, Slots, Variables
@@ -59,7 +59,7 @@ class Engine(NamedTuple):
     def of(cls, plans: Impulses | Burns, thruster: Thruster | None) -> "Engine | None":
         if isinstance(plans, Impulses):
             return None
-        level = plans._strengths.max() if thruster is None else thruster.thrust / thruster.mass
+        level = plans._strengths.max() if thruster is None else initial_acceleration(thruster)
         return cls(thruster, jnp.asarray(level))
 
     def burns(self, impulses: Impulses) -> Burns:
