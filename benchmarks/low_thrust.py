@@ -22,7 +22,8 @@ from scipy import sparse
 from jaxrel import guidance, maneuvers, orbits
 
 from . import cone_program
-from .timing import Row, least_cpu_seconds, print_setting
+from .planner_speed import fastest_peer, largest_error, speed_row
+from .timing import Row, print_setting
 
 PROBLEMS, PER_ORBIT, MOST_ORBITS, BATCH, ACCURACY = 100, 512, 16, 256, 1e-3
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(2)
@@ -98,7 +99,7 @@ def least_acceleration(problem: guidance.Reconfiguration, per_orbit: int) -> flo
     return solve(arguments, 1e-6) / lengths.sum()
 
 
-def lasting(problem: guidance.Reconfiguration, duration: float) -> guidance.Reconfiguration:
+def with_duration(problem: guidance.Reconfiguration, duration: float) -> guidance.Reconfiguration:
     return eqx.tree_at(lambda each: each.duration, problem, np.asarray(duration))
 
 
@@ -107,8 +108,10 @@ def least_time(case: Case, near: float, per_orbit: int) -> float:
     short, long = near / 2, near
     while long > 1.001 * short:
         middle = (short + long) / 2
-        will_do = least_acceleration(lasting(case.problem, middle), per_orbit) <= case.acceleration
-        short, long = (short, middle) if will_do else (middle, long)
+        is_feasible = (
+            least_acceleration(with_duration(case.problem, middle), per_orbit) <= case.acceleration
+        )
+        short, long = (short, middle) if is_feasible else (middle, long)
     return short
 
 
@@ -158,36 +161,23 @@ def _acceleration_for(problem: guidance.Reconfiguration, duty: float) -> float:
     return acceleration
 
 
-def _compare_speed(max_orbits: int, count: int = BATCH) -> Row:
-    cases = list(random_cases(count, 1, (max_orbits / 2, max_orbits)))
+def _compare_speed(max_orbits: int) -> Row:
+    cases = list(random_cases(BATCH, 1, (max_orbits / 2, max_orbits)))
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
     plan = jax.jit(
         jax.vmap(lambda case: guidance.low_thrust(*case, max_orbits=max_orbits, throw=False))
     )
     exact = np.array([solve(program(case, PER_ORBIT)) for case in cases])
-
-    def error(costs: list[float] | jax.Array) -> float:
-        return np.abs(np.asarray(costs) / exact - 1).max()
-
-    grids = (32, 48, 64, 96, 128, 192, 256, 384)
-    for per_orbit, tolerance in itertools.product(grids, (1e-4, 1e-5)):
-        programs = [program(case, per_orbit) for case in cases]
-
-        def theirs(programs: list = programs, tolerance: float = tolerance) -> list[float]:
-            return [solve(each, tolerance) for each in programs]
-
-        if (their_error := error(theirs())) < ACCURACY:
-            break
-
-    seconds = least_cpu_seconds({"jaxrel": lambda: plan(batch), "clarabel": theirs}, rounds=2)
-    each = {name: 1e3 * spent / count for name, spent in seconds.items()}
-    return Row(
-        f"`guidance.low_thrust`, {max_orbits / 2:g} to {max_orbits} orbits",
-        f"{each['jaxrel']:.2f} ms, {error(plan(batch).lower_bound):.0e}",
-        f"Clarabel {each['clarabel']:.1f} ms, {their_error:.0e} ({per_orbit} cells an orbit)",
-        each["clarabel"] / each["jaxrel"],
-        30,
+    peer = fastest_peer(
+        lambda per_orbit: [program(case, per_orbit) for case in cases],
+        solve,
+        itertools.product((32, 48, 64, 96, 128, 192, 256, 384), (1e-4, 1e-5)),
+        exact,
+        ACCURACY,
     )
+    work = f"`guidance.low_thrust`, {max_orbits / 2:g} to {max_orbits} orbits"
+    error = largest_error(plan(batch).lower_bound, exact)
+    return speed_row(work, lambda: plan(batch), error, peer, grid_unit="cells", rounds=2, least=30)
 
 
 def rows() -> Iterator[Row]:
@@ -198,12 +188,15 @@ def errors_of(case: Case) -> list[float]:
     """Of the bound, the cost and the least time, over Clarabel's; the duty; the largest miss."""
     problem, options = case.problem, {"max_orbits": MOST_ORBITS}
     cheapest = guidance.low_thrust(*case, **options)
-    longer = lasting(
+    longer = with_duration(
         problem, min(1.1 * problem.duration, MOST_ORBITS * orbits.period(problem.chief[0]))
     )
     soonest = guidance.low_thrust(longer, case.acceleration, objective="time", **options)
     cost, theirs = float(cheapest.plan.total_delta_v), solve(program(case, PER_ORBIT))
-    misses = [miss(problem, cheapest.plan), miss(lasting(problem, soonest.duration), soonest.plan)]
+    misses = [
+        miss(problem, cheapest.plan),
+        miss(with_duration(problem, soonest.duration), soonest.plan),
+    ]
     return [
         float(cheapest.lower_bound) / theirs - 1,
         cost / theirs - 1,
