@@ -16,9 +16,17 @@ from ..maneuvers import Burns, Thruster
 from ..maneuvers._internal import mean_accelerations
 from ._adjust import LARGEST_TURN
 from ._interior_point import primer_of, solve_damped
-from ._lanes import count_up_to, largest_of, reduced, running, sums_before, total_of, units
 from ._linear import Times
 from ._problem import BurnLimits
+from ._reductions import (
+    count_up_to,
+    cumulative,
+    largest_of,
+    reduce_in_blocks,
+    sum_of,
+    sums_before,
+    unit_vectors,
+)
 from ._windows import Intervals
 
 ArcVariables = Float[Array, "burns 5"]
@@ -60,7 +68,7 @@ class Arcs(NamedTuple):
     ) -> tuple["Arcs", ArcVariables]:
         """From the start and end of each piece, and whether it `continues` the one before."""
         count, edges = len(used), jax.lax.stop_gradient(edges)
-        begun, pieces = running(1 * (used & ~continues)), running(1 * used)[-1]
+        begun, pieces = cumulative(1 * (used & ~continues)), cumulative(1 * used)[-1]
         owners = jnp.where(used, begun - 1, count - 1)
         firsts = materialize(jnp.minimum(count_up_to(begun, jnp.arange(count + 1)), pieces))
         exist = firsts[1:] > firsts[:-1]
@@ -99,7 +107,7 @@ class Arcs(NamedTuple):
         """An unused slot lies at the end of the allowed time, where it costs a flight nothing."""
         starts, durations, levels = self._timing(variables)
         last = jax.lax.stop_gradient(jnp.maximum(self.allowed.ends.max(), 0.0))
-        accelerations = units(variables[:, :3].T).T * levels[:, None]
+        accelerations = unit_vectors(variables[:, :3].T).T * levels[:, None]
         return Burns(jnp.where(self.used, starts, last), durations, accelerations)
 
     def _sizes(self, variables: ArcVariables) -> tuple[Times, Times]:
@@ -128,7 +136,7 @@ class Arcs(NamedTuple):
 
     def _confine(self, variables: ArcVariables, bounds: Edges) -> ArcVariables:
         edges = jnp.clip(variables[:, 3:], bounds[:, :1], bounds[:, 1:])
-        return jnp.concatenate([units(variables[:, :3].T).T, edges], axis=1)
+        return jnp.concatenate([unit_vectors(variables[:, :3].T).T, edges], axis=1)
 
     def on_bounds(self, variables: ArcVariables) -> Bool[Array, "burns 2"]:
         return jnp.abs(variables[:, 3:] - self._bounds(variables)) <= _ON_BOUND
@@ -213,8 +221,8 @@ class Mobility(NamedTuple):
         rows, moved = materialize(
             (jacobian.reshape(6, -1), jax.vmap(self)(jacobian).reshape(6, -1))
         )
-        wanted = -residual - total_of(moved * force.reshape(1, -1))
-        normal = reduced(lambda a, b: a[:, None] * b[None], moved, rows)
+        wanted = -residual - sum_of(moved * force.reshape(1, -1))
+        normal = reduce_in_blocks(lambda a, b: a[:, None] * b[None], moved, rows)
         multiplier = materialize(solve_damped(normal, wanted[:, None])[:, 0])
         return self(force) + primer_of(moved, multiplier).reshape(force.shape), multiplier
 

@@ -17,7 +17,7 @@ from ..maneuvers import Thruster
 from ..maneuvers._internal import acceleration_after, initial_acceleration, mean_accelerations
 from ._effect_table import EffectTable, Mesh, PerElement
 from ._interior_point import Vectors, allocate, primer_of
-from ._lanes import dot, largest_of, norms, running, sums_before, total_of
+from ._reductions import cumulative, dot, largest_of, norms, sum_of, sums_before
 
 ELEMENTS_PER_CELL = 3
 # The mesh is redrawn until the gap is this share of the cost, or for this many passes.
@@ -90,7 +90,7 @@ def _redraw(points: Array, gaps: PerElement, cells: int) -> Array:
 
 def _strongest(thruster: Thruster, durations: PerElement) -> PerElement:
     """No plan has a greater acceleration in an element than one that never stopped."""
-    spent = running(mean_accelerations(thruster, durations) * durations)
+    spent = cumulative(mean_accelerations(thruster, durations) * durations)
     return jnp.minimum(acceleration_after(thruster, spent), 100 * initial_acceleration(thruster))
 
 
@@ -107,7 +107,7 @@ def _solve(
     durations, effects = materialize((table.durations(mesh), table.means(mesh)))
     strongest = materialize(_strongest(thruster, durations))
     levels = jnp.where(last.passes == 0, strongest, acceleration_after(thruster, spent))
-    place = running(durations) / jnp.maximum(total_of(durations), 1e-300)
+    place = cumulative(durations) / jnp.maximum(sum_of(durations), 1e-300)
     prices = 1 - _TIE_BREAK * ((place - 0.45) / 0.55) ** 2
     capacities = materialize(levels * durations)
     found = allocate(effects, change / scale, capacities / scale, prices)
@@ -121,13 +121,13 @@ def _solve(
     heights = _primer_ceilings(table, mesh, y)
     excess = materialize(durations * _mean_excess(heights))
     impulsive = worth / jnp.maximum(largest_of(heights), 1e-300)
-    bound = jnp.minimum(jnp.maximum(worth - total_of(ceiling * excess), impulsive), cost)
+    bound = jnp.minimum(jnp.maximum(worth - sum_of(ceiling * excess), impulsive), cost)
     bound = jnp.where(bound > last.throttles.bound, bound, last.throttles.bound)
-    proved = jnp.maximum(bound, worth - total_of(levels * excess))
+    proved = jnp.maximum(bound, worth - sum_of(levels * excess))
 
     gaps = levels * excess - (dot(primer_of(effects, y), delta_vs) - sizes)
     flown = acceleration_after(thruster, (spent[1:] + spent[:-1]) / 2)
-    is_stale = total_of(sizes * jnp.abs(levels / flown - 1)) > _MASS_TOLERANCE * cost
+    is_stale = sum_of(sizes * jnp.abs(levels / flown - 1)) > _MASS_TOLERANCE * cost
     going = (is_stale | (cost - proved > _GAP * cost)) & ~found.is_infeasible
     throttles = Throttles(mesh, delta_vs, capacities, y, bound, found.is_infeasible)
     passes = last.passes + 1

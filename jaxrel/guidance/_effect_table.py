@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core import Matrix6, by_components, materialize, one_kernel
-from ._lanes import count_up_to, sums_before
 from ._linear import LinearProblem, Times
 from ._primer_grid import PerCell, combine_rows, empty_grid, whitener_of
+from ._reductions import count_up_to, sums_before
 
 # Chebyshev points, on a cell that runs from -1 to 1.
 _NODES = -np.cos(np.pi * (np.arange(5) + 0.5) / 5)

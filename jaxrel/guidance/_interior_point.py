@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core import Flag, Scalar, Vector6, materialize, one_kernel, product, solve_without_pivoting
 from ._effect_table import PerElement
-from ._lanes import dot, largest_of, padded, reduced, total_of
+from ._reductions import dot, largest_of, pad_to_blocks, reduce_in_blocks, sum_of
 
 Effects = Float[Array, "6 3 elements"]
 Vectors = Float[Array, "3 elements"]
@@ -77,14 +77,14 @@ def primer_of(effects: Float[Array, "6 *rest"], multiplier: Vector6) -> Float[Ar
 
 
 def _achieved(effects: Effects, delta_vs: Vectors) -> Vector6:
-    return reduced(lambda each, v: dot(each.swapaxes(0, 1), v[:, None]), effects, delta_vs)
+    return reduce_in_blocks(lambda each, v: dot(each.swapaxes(0, 1), v[:, None]), effects, delta_vs)
 
 
 def gram(effects: Effects, weighted: Effects) -> Float[Array, "6 6"]:
     def outer(a: Array, b: Array) -> Array:
         return dot(a.swapaxes(0, 1)[:, :, None], b.swapaxes(0, 1)[:, None])
 
-    return reduced(outer, effects, weighted)
+    return reduce_in_blocks(outer, effects, weighted)
 
 
 def solve_damped(normal: Float[Array, "6 6"], right: Float[Array, "6 k"]) -> Float[Array, "6 k"]:
@@ -131,7 +131,7 @@ def _step(
     zero = jnp.zeros_like(rent)
     affine = direction(_Cone(zero, 0 * burn.tail), zero)
     left = 1 - 1 / jnp.maximum(nearness(affine), 1.0)
-    centre = jnp.maximum(left**2, 1e-3) * total_of(burn.dot(slack) + room * rent) / (2 * len(rent))
+    centre = jnp.maximum(left**2, 1e-3) * sum_of(burn.dot(slack) + room * rent) / (2 * len(rent))
 
     scaled = materialize(middle.boost(slack))
     first = materialize(middle.mirrored().boost(affine.burn))
@@ -151,7 +151,7 @@ def _step(
 def _allocate(
     effects: Effects, change: Vector6, capacities: PerElement, prices: PerElement
 ) -> Allocation:
-    count, most = len(capacities), total_of(capacities * prices)
+    count, most = len(capacities), sum_of(capacities * prices)
     # An element that has no time gets a capacity, but no effect.
     effects = materialize(effects * (capacities > 0)[None, None])
     capacities = materialize(jnp.where(capacities > 0, capacities, 1 / count))
@@ -159,7 +159,7 @@ def _allocate(
     start = _Iterate(_Cone(sizes, zeros), sizes / (capacities - sizes), zeros, jnp.zeros(6))
 
     def dual_value(now: _Iterate) -> Scalar:
-        return product(now.multiplier, change) - total_of(now.rent * capacities)
+        return product(now.multiplier, change) - sum_of(now.rent * capacities)
 
     def advance(carry: tuple[_Iterate, Scalar, Int[Array, ""], Flag]) -> tuple:
         now, missing, steps, _ = carry
@@ -167,7 +167,7 @@ def _allocate(
         # Rounding can end the search only once it is all but done, and the last iterate stands.
         is_sound = length > 0
         now = jax.tree.map(lambda x, by: jnp.where(is_sound, x + length * by, x), now, step)
-        cost, dual = total_of(now.burn.head * prices), dual_value(now)
+        cost, dual = sum_of(now.burn.head * prices), dual_value(now)
         missing *= 1 - length
         going = ((jnp.abs(cost - dual) > _GAP * cost) | (missing > 1e-4)) & (dual <= most)
         return now, missing, steps + 1, going & is_sound & (steps < _MOST_STEPS)
@@ -182,6 +182,6 @@ def allocate(
 ) -> Allocation:
     """For whitened effects, a change of unit length and prices near 1."""
     found = one_kernel(_allocate)(
-        padded(effects), change, padded(capacities), 1 + padded(prices - 1)
+        pad_to_blocks(effects), change, pad_to_blocks(capacities), 1 + pad_to_blocks(prices - 1)
     )
     return found._replace(delta_vs=found.delta_vs[:, : len(prices)])

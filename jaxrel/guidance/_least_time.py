@@ -27,9 +27,9 @@ from ..maneuvers._internal import mean_accelerations
 from ._bounded_thrust import ELEMENTS_PER_CELL
 from ._effect_table import EffectTable, Mesh, effect_table
 from ._interior_point import gram, primer_of, solve_damped
-from ._lanes import norms, total_of
 from ._linear import NEGLIGIBLE, LinearProblem, linearise
 from ._problem import Reconfiguration, with_duration
+from ._reductions import norms, sum_of
 
 # The share of the thrust that is held back, for pieces of fixed direction and for refinement.
 RESERVE = 0.01
@@ -75,11 +75,11 @@ def weakness(
 
     def reweight(carry: tuple) -> tuple:
         sizes, _, ratio, _, count = carry
-        weights = capacities / (sizes + 1e-4 * total_of(sizes) / len(sizes) + 1e-300)
+        weights = capacities / (sizes + 1e-4 * sum_of(sizes) / len(sizes) + 1e-300)
         y = solve_damped(gram(effects, effects * weights[None, None]), change[:, None])[:, 0]
         y /= jnp.maximum(safe_norm(y), 1e-300)
         sizes = norms(primer_of(effects, y))
-        reach = jnp.maximum(total_of(capacities * sizes), 1e-300)
+        reach = jnp.maximum(sum_of(capacities * sizes), 1e-300)
         return sizes, y, product(y, change) / reach, ratio, count + 1
 
     def is_rising(carry: tuple) -> Array:

@@ -12,8 +12,8 @@ from ..maneuvers._internal import SHARPEST_TURN
 from ._arcs import ArcJacobian, Arcs, ArcVariables, middles_of
 from ._bounded_thrust import Throttles
 from ._effect_table import EffectTable, PerElement
-from ._lanes import count_up_to, dot, norms, running, sums_before, total_of, units
 from ._linear import LinearProblem, Times
+from ._reductions import count_up_to, cumulative, dot, norms, sum_of, sums_before, unit_vectors
 
 # Thrust, or a lack of it, below this share of the total delta-v is the solver's rounding.
 _DUST = 3e-5
@@ -48,15 +48,15 @@ def _next(values: Array) -> Array:
 
 def _latest(flags: Array) -> Array:
     """For each element, the last one up to it whose flag is set, or else the first of all."""
-    return running(jnp.where(flags, jnp.arange(len(flags)), 0), jnp.maximum)
+    return cumulative(jnp.where(flags, jnp.arange(len(flags)), 0), jnp.maximum)
 
 
 def _firings(table: EffectTable, throttles: Throttles, block: Scalar) -> _Firings:
     """An element that is partly on fires at the end where its neighbour does."""
     mesh, sizes = throttles.mesh, materialize(norms(throttles.delta_vs))
-    directions = materialize(units(throttles.delta_vs))
+    directions = materialize(unit_vectors(throttles.delta_vs))
     duty = sizes / jnp.maximum(throttles.capacities, 1e-300)
-    is_clear = jnp.minimum(sizes, throttles.capacities - sizes) <= _DUST * total_of(sizes)
+    is_clear = jnp.minimum(sizes, throttles.capacities - sizes) <= _DUST * sum_of(sizes)
     duty = materialize(jnp.where(is_clear, jnp.round(duty), duty))
 
     opens, widths = materialize((table.times(mesh.low, mesh.cells), table.durations(mesh)))
@@ -87,7 +87,7 @@ def _gathered(firings: _Firings) -> PerElement:
     """The starts, with no gap in an arc. Where the primer is flat, it was a row of pulses."""
     starts, lengths, _, continues = firings
     leads = (lengths > 0) & ~continues
-    first, begun = _latest(leads), running(1 * leads)
+    first, begun = _latest(leads), cumulative(1 * leads)
     beyond = count_up_to(begun, begun)
     last = _latest(lengths > 0)[beyond - 1]
     fired = sums_before(lengths)
@@ -113,12 +113,12 @@ def _arcs_of(
 
     # A piece that turns by an angle loses its square over 24, which the primer's size multiplies.
     worth = product(throttles.multiplier, product(table.whitener, linear.change))
-    leverage = worth / jnp.maximum(total_of(norms(throttles.delta_vs)), 1e-300)
+    leverage = worth / jnp.maximum(sum_of(norms(throttles.delta_vs)), 1e-300)
     angle = jnp.sqrt(24 * _TURNING_LOSS / jnp.maximum(leverage, 1.0))
-    turned, spare = running(turns), jnp.maximum(slots - total_of(1.0 * opens) - 1, 1)
+    turned, spare = cumulative(turns), jnp.maximum(slots - sum_of(1.0 * opens) - 1, 1)
     since = turned - turned[_latest(opens)]
     stage = materialize(jnp.floor(since / jnp.maximum(angle, turned[-1] / spare)))
-    begun = running(1 * (opens | (continues & (stage != _previous(stage)))))
+    begun = cumulative(1 * (opens | (continues & (stage != _previous(stage)))))
 
     firsts = count_up_to(begun, jnp.arange(slots + 1))
     sums = sums_before(jnp.concatenate([throttles.delta_vs * (lengths > 0)[None], lengths[None]]).T)
@@ -144,7 +144,7 @@ def with_jacobian(
     with_end = late * arcs.shares[None, :, 1] - early * arcs.shares[None, :, 0]
     sliding = arcs.sums(materialize(jnp.stack([late - early - with_end, with_end]).T))
     jacobian = jnp.concatenate([turning.transpose(1, 2, 0), sliding.swapaxes(0, 1)], axis=2)
-    return total_of(effects), materialize(jacobian)
+    return sum_of(effects), materialize(jacobian)
 
 
 def _put_on_target(

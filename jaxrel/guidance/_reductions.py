@@ -13,14 +13,14 @@ from .._core import materialize
 BLOCK = 32
 
 
-def padded(values: Array) -> Array:
+def pad_to_blocks(values: Array) -> Array:
     """With zeros, to whole blocks."""
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % BLOCK)])
 
 
-def reduced(term: Callable[..., Array], *arrays: Array, combine: Any = jnp.add) -> Array:
+def reduce_in_blocks(term: Callable[..., Array], *arrays: Array, combine: Any = jnp.add) -> Array:
     """`term(*arrays)`, combined over the last axis, starting from zero."""
-    arrays = materialize(tuple(map(padded, arrays)))
+    arrays = materialize(tuple(map(pad_to_blocks, arrays)))
 
     def of_block(index: Any) -> Array:
         return term(*(jax.lax.dynamic_slice_in_dim(x, index * BLOCK, BLOCK, -1) for x in arrays))
@@ -32,7 +32,7 @@ def reduced(term: Callable[..., Array], *arrays: Array, combine: Any = jnp.add) 
     return total.sum(axis=-1) if combine is jnp.add else total.max(axis=-1)
 
 
-def running(values: Array, combine: Any = jnp.add) -> Array:
+def cumulative(values: Array, combine: Any = jnp.add) -> Array:
     """Cumulative, along the first axis and from zero."""
 
     def step(total: Array, value: Array) -> tuple[Array, Array]:
@@ -41,18 +41,18 @@ def running(values: Array, combine: Any = jnp.add) -> Array:
     return jax.lax.scan(step, jnp.zeros_like(values[0]), values)[1]
 
 
-def total_of(values: Array) -> Array:
-    return reduced(lambda x: x, values)
+def sum_of(values: Array) -> Array:
+    return reduce_in_blocks(lambda x: x, values)
 
 
 def largest_of(values: Array) -> Array:
     """Or zero, if that is larger."""
-    return reduced(lambda x: x, values.reshape(-1), combine=jnp.maximum)
+    return reduce_in_blocks(lambda x: x, values.reshape(-1), combine=jnp.maximum)
 
 
 def sums_before(values: Array) -> Array:
     """Along the first axis. The last is the sum of all."""
-    return materialize(jnp.concatenate([jnp.zeros_like(values[:1]), running(values)]))
+    return materialize(jnp.concatenate([jnp.zeros_like(values[:1]), cumulative(values)]))
 
 
 def count_up_to(rising: Array, values: Array) -> Array:
@@ -77,6 +77,6 @@ def norms(vectors: Array) -> Array:
     return jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
 
 
-def units(vectors: Array) -> Array:
+def unit_vectors(vectors: Array) -> Array:
     sizes = norms(vectors)
     return vectors * materialize(1 / jnp.where(sizes == 0, 1.0, sizes))[None]
