@@ -40,7 +40,7 @@ from ..relative._internal import rtn_from_offset
 from ..truth import AbstractLaw, Observation
 
 
-def _turn(euler: Euler, target: Euler) -> Quaternion:
+def _attitude_error(euler: Euler, target: Euler) -> Quaternion:
     """Eq 6."""
     return quaternion_product(target[3:] * np.array([1.0, -1, -1, -1]), euler[3:])
 
@@ -50,9 +50,9 @@ def tracking_command(
 ) -> Vector3:
     """Eq 14 with no disturbance. `goal` is r, ṙ and ω_h, and `goal_rates` are its `responses`."""
     c1, c2, c3, c4, c50, k = gains
-    (r, _, turn_rate), (d_r, d_climb, d_rate) = euler[:3], euler[:3] - goal
+    (r, _, turn_rate), (d_r, d_r_dot, d_rate) = euler[:3], euler[:3] - goal
     c5 = c50 * jnp.exp(-k * jnp.abs(turn[2]))
-    restoring = jnp.stack([c1 * d_climb + c2 * d_r, c3 * d_rate + c4 * turn[3], c5 * turn[1]])
+    restoring = jnp.stack([c1 * d_r_dot + c2 * d_r, c3 * d_rate + c4 * turn[3], c5 * turn[1]])
     needed = goal_rates - restoring - radial_and_angular_rates(euler, jnp.zeros(3), body)
     return needed * jnp.stack([jnp.ones(()), r, r * turn_rate])
 
@@ -68,25 +68,25 @@ def command(
     unwind: bool = False,
 ) -> Vector3:
     """Eq 14 for a thrust-free target. J2 enters by the craft's own term and the target's rates."""
-    turn = _turn(euler, target)
+    turn = _attitude_error(euler, target)
     if not unwind:
         turn *= jnp.where(turn[0] < 0, -1.0, 1.0)
     rates = radial_and_angular_rates(
         target, j2_acceleration(target, body) if target_j2 else jnp.zeros(3), body
     )
-    push = tracking_command(euler, target[:3], rates, turn, gains, body)
-    return push - j2_acceleration(euler, body) if own_j2 else push
+    acceleration = tracking_command(euler, target[:3], rates, turn, gains, body)
+    return acceleration - j2_acceleration(euler, body) if own_j2 else acceleration
 
 
 def _lyapunov(euler: Euler, target: Euler, gains: Vector6, weight: Scalar) -> Scalar:
-    turn, (d_r, d_climb, d_rate) = _turn(euler, target), euler[:3] - target[:3]
+    turn, (d_r, d_r_dot, d_rate) = _attitude_error(euler, target), euler[:3] - target[:3]
     # 2 (1 - |Δβ0|), in the form that does not cancel.
     attitude = 2 * jnp.sum(turn[1:] ** 2) / (1 + jnp.abs(turn[0]))
-    return attitude + d_rate**2 / (2 * gains[3]) + weight * (gains[1] * d_r**2 + d_climb**2) / 2
+    return attitude + d_rate**2 / (2 * gains[3]) + weight * (gains[1] * d_r**2 + d_r_dot**2) / 2
 
 
 _coast_of = cached_jit(Coast.of)
-_TURN = broadcasting(_turn, "(7),(7)->(4)")
+_ATTITUDE_ERROR = broadcasting(_attitude_error, "(7),(7)->(4)")
 _LYAPUNOV = broadcasting(_lyapunov, "(7),(7),(6),()->()")
 _COMMANDS = {
     (j2, unwind): broadcasting(
@@ -134,7 +134,7 @@ def euler_error(euler: Numbers, target: Numbers) -> Float[Array, "... 4"]:
         A unit quaternion, scalar first, with its sign as it comes. Its last three components are
             about half the angles, in radians, about R, T and N.
     """
-    return _TURN(as_euler(euler, "euler"), as_euler(target, "target"))
+    return _ATTITUDE_ERROR(as_euler(euler, "euler"), as_euler(target, "target"))
 
 
 def euler_acceleration(

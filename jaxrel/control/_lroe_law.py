@@ -148,10 +148,10 @@ class LroeFeedback(AbstractLaw):
         # n² BᵀB is [[5, -6ν, 0], [-6ν, 8 + 9ν², 0], [0, 0, 1]] at the angle ν from the epoch.
         angle = self.n * age
         in_plane = jnp.stack([(8 + 9 * angle**2) * x + 6 * angle * y, 6 * angle * x + 5 * y])
-        push = -(self.n**2) * jnp.append(in_plane / (40 + 9 * angle**2), z)
+        acceleration = -(self.n**2) * jnp.append(in_plane / (40 + 9 * angle**2), z)
         if self.path is not None:
-            push += self._feed_forward(seen.t)
-        inertial = from_axes(push, rtn_axes(seen.chief[:3], seen.chief[3:]))
+            acceleration += self._feed_forward(seen.t)
+        inertial = from_axes(acceleration, rtn_axes(seen.chief[:3], seen.chief[3:]))
         return onto_axes(inertial, rtn_axes(seen.deputy[:3], seen.deputy[3:]))
 
     def coasting_target(self) -> Field | None:
@@ -166,5 +166,5 @@ class LroeFeedback(AbstractLaw):
         coast = Coast.of(chief_state, body)
         # The limit is on the mean e, about which J2 swings the osculating one.
         circular = jnp.sum(coast.orbit.e_vector**2) < (NEAR_CIRCULAR + 2 * body.j2) ** 2
-        serves = circular & (jnp.abs(coast.n / self.n - 1) < NEAR_CIRCULAR)
-        return fail(Status.successful, ~serves, Status.law_out_of_range)
+        is_in_range = circular & (jnp.abs(coast.n / self.n - 1) < NEAR_CIRCULAR)
+        return fail(Status.successful, ~is_in_range, Status.law_out_of_range)

@@ -76,7 +76,7 @@ _EFFORT = broadcasting(_effort_from, "()->()")
 
 
 @cached_jit
-def _least(deputy: Vector6, target: Vector6, gains: Vector6, body: Body) -> Scalar:
+def _least_effort_time(deputy: Vector6, target: Vector6, gains: Vector6, body: Body) -> Scalar:
     coasts = _coasts(deputy, target, body)
     frozen = jax.lax.stop_gradient((coasts, gains, body))
     own = jax.tree.map(lambda pair: pair[0], frozen[0])
@@ -140,4 +140,4 @@ def least_effort_start(
     Returns:
         Seconds from t = 0, for the `start` of a `truth.Feedback`.
     """
-    return _least(*_as_inputs(deputy_state, target_state, gains, body), body)
+    return _least_effort_time(*_as_inputs(deputy_state, target_state, gains, body), body)

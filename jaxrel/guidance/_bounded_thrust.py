@@ -88,7 +88,7 @@ def _redraw(points: Array, gaps: PerElement, cells: int) -> Array:
     return jnp.sort(jnp.concatenate([jnp.arange(cells + 1.0), moved]))
 
 
-def _strongest(thruster: Thruster, durations: PerElement) -> PerElement:
+def _acceleration_ceilings(thruster: Thruster, durations: PerElement) -> PerElement:
     """No plan has a greater acceleration in an element than one that never stopped."""
     spent = cumulative(mean_accelerations(thruster, durations) * durations)
     return jnp.minimum(acceleration_after(thruster, spent), 100 * initial_acceleration(thruster))
@@ -105,7 +105,7 @@ def _solve(
     """`spent` is the delta-v that is expected by each element. The first pass has no use for it."""
     mesh, scale = materialize(Mesh.between(points)), safe_norm(change)
     durations, effects = materialize((table.durations(mesh), table.means(mesh)))
-    strongest = materialize(_strongest(thruster, durations))
+    strongest = materialize(_acceleration_ceilings(thruster, durations))
     levels = jnp.where(last.passes == 0, strongest, acceleration_after(thruster, spent))
     place = cumulative(durations) / jnp.maximum(sum_of(durations), 1e-300)
     prices = 1 - _TIE_BREAK * ((place - 0.45) / 0.55) ** 2
@@ -138,12 +138,12 @@ def least_throttles(table: EffectTable, change: Vector6, thruster: Thruster) -> 
     """`change` is whitened, and must not be zero."""
     cells = len(table.starts)
 
-    def redrawn(last: _Pass) -> tuple[Array, Array]:
+    def next_mesh(last: _Pass) -> tuple[Array, Array]:
         points = _redraw(last.points, last.gaps, cells)
         return points, jnp.interp((points[1:] + points[:-1]) / 2, last.points, last.spent)
 
     def next_pass(last: _Pass) -> _Pass:
-        mesh = jax.lax.cond(last.passes > 0, redrawn, lambda last: (last.points, last.gaps), last)
+        mesh = jax.lax.cond(last.passes > 0, next_mesh, lambda last: (last.points, last.gaps), last)
         return one_kernel(_solve)(table, change, thruster, last, *mesh)
 
     points = jnp.asarray(np.arange(ELEMENTS_PER_CELL * cells + 1) / ELEMENTS_PER_CELL)

@@ -164,7 +164,7 @@ def finite_burns(
     return throw_if_failed(_spread_impulses(problem, as_one_plan(plan), thruster), throw)
 
 
-def _drag_per_coefficient(problem: Reconfiguration, air: Drag) -> Scalar:
+def _drag_per_coefficient(problem: Reconfiguration, drag: Drag) -> Scalar:
     """The along-track acceleration of a unit Cd A / m, averaged round the chief's first orbit."""
 
     def state(chief: Array) -> Array:
@@ -172,24 +172,24 @@ def _drag_per_coefficient(problem: Reconfiguration, air: Drag) -> Scalar:
 
     position, velocity = jnp.split(jax.vmap(state)(problem.chief[None] + _AROUND_THE_ORBIT).T, 2)
     each = drag_acceleration(
-        0.0, position, velocity, jnp.ones(position.shape[1]), air.atmosphere, problem.body
+        0.0, position, velocity, jnp.ones(position.shape[1]), drag.atmosphere, problem.body
     )
     return jnp.mean(dot(each, rtn_axes(position, velocity)[1]))
 
 
 @cached_jit
-def drag_authority(problem: Reconfiguration, air: Drag, ranges: Array) -> Scalar:
+def drag_authority(problem: Reconfiguration, drag: Drag, ranges: Array) -> Scalar:
     """The largest relative acceleration that the two ranges give both forwards and backwards."""
-    resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
+    resting = jnp.stack([drag.chief_ballistic, drag.deputy_ballistic])
     reach = (ranges[:, 1] - resting) + (resting - ranges[:, 0])[::-1]
-    return -_drag_per_coefficient(problem, air) * reach.min()
+    return -_drag_per_coefficient(problem, drag) * reach.min()
 
 
 @cached_jit
-def _drag_switches(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Array) -> Actuation:
+def _drag_switches(problem: Reconfiguration, plan: Burns, drag: Drag, ranges: Array) -> Actuation:
     # How much the deputy's coefficient must exceed the chief's. Lowering one costs less height.
-    excess = plan.accelerations[:, 1] / _drag_per_coefficient(problem, air)
-    resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
+    excess = plan.accelerations[:, 1] / _drag_per_coefficient(problem, drag)
+    resting = jnp.stack([drag.chief_ballistic, drag.deputy_ballistic])
     below, above = resting - ranges[:, 0], ranges[:, 1] - resting
     signs = jnp.stack([-excess, excess])
     lowered = jnp.clip(-signs, 0, below[:, None])
@@ -201,7 +201,7 @@ def _drag_switches(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Arr
     return Actuation(nan_unless(succeeded(status), switches), status)
 
 
-def as_ranges(air: Drag, chief_range: Numbers, deputy_range: Numbers) -> Array:
+def as_ranges(drag: Drag, chief_range: Numbers, deputy_range: Numbers) -> Array:
     ranges = []
     for role, value in (("chief", chief_range), ("deputy", deputy_range)):
         ranges.append(as_shape(value, f"{role}_range", (2,)))
@@ -209,7 +209,7 @@ def as_ranges(air: Drag, chief_range: Numbers, deputy_range: Numbers) -> Array:
             lambda ends, resting: (ends[0] >= 0) & (ends[0] <= resting) & (resting <= ends[1]),
             f"`{role}_range` must run from zero or more to its largest, and hold the {role}'s "
             "coefficient in the forces.",
-            *(ranges[-1], getattr(air, f"{role}_ballistic")),
+            *(ranges[-1], getattr(drag, f"{role}_ballistic")),
         )
     return jnp.stack(ranges)
 
@@ -240,8 +240,8 @@ def differential_drag(
     """
     require_problem(problem)
     require_one_plan(plan, "plan", Burns)
-    air = forces_for(problem, forces).drag
-    if air is None:
+    drag = forces_for(problem, forces).drag
+    if drag is None:
         raise ValueError("`forces` must have drag. Pass truth.Forces(drag=...).")
-    ranges = as_ranges(air, chief_range, deputy_range)
-    return throw_if_failed(_drag_switches(problem, plan, air, ranges), throw)
+    ranges = as_ranges(drag, chief_range, deputy_range)
+    return throw_if_failed(_drag_switches(problem, plan, drag, ranges), throw)

@@ -64,10 +64,10 @@ class _Cone(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """Also a step in these. `rent` is the multiplier of each capacity."""
+    """Also a step in these. `capacity_dual` is the multiplier of each capacity."""
 
     burn: _Cone
-    rent: PerElement
+    capacity_dual: PerElement
     primer: Vectors
     multiplier: Vector6
 
@@ -96,16 +96,16 @@ def _step(
     effects: Effects, change: Vector6, capacities: PerElement, prices: PerElement, now: _Iterate
 ) -> tuple[_Iterate, Scalar]:
     """The direction, and how far to go along it."""
-    burn, rent, room = now.burn, now.rent, capacities - now.burn.head
-    slack = _Cone(prices + rent, -now.primer)
+    burn, capacity_dual, room = now.burn, now.capacity_dual, capacities - now.burn.head
+    slack = _Cone(prices + capacity_dual, -now.primer)
     burn_size, slack_size = materialize((jnp.sqrt(burn.determinant), jnp.sqrt(slack.determinant)))
     unit_burn, unit_slack = burn.times(1 / burn_size), slack.times(1 / slack_size)
     halving = materialize(jax.lax.rsqrt(2 + 2 * unit_burn.dot(unit_slack)))
     middle = _Cone(unit_burn.head + unit_slack.head, unit_burn.tail - unit_slack.tail)
     middle, gain = materialize((middle.times(halving), burn_size / slack_size))
-    per_pivot = materialize(1 / (gain * (2 * middle.head**2 - 1) + room / rent))
+    per_pivot = materialize(1 / (gain * (2 * middle.head**2 - 1) + room / capacity_dual))
     coupling = materialize(2 * gain * middle.head)
-    stiffening = materialize(2 * (room / rent - gain) * per_pivot)
+    stiffening = materialize(2 * (room / capacity_dual - gain) * per_pivot)
 
     along = materialize(stiffening[None] * dot(effects.swapaxes(0, 1), middle.tail[:, None]))
     weighted = gain[None, None] * (effects + along[:, None] * middle.tail[None])
@@ -118,31 +118,38 @@ def _step(
         multiplier = materialize(product(inverse, change - _achieved(effects, held)))
         primer = primer_of(effects, multiplier)
         turn = materialize(dot(middle.tail, primer))
-        more_rent = materialize(excess + coupling * per_pivot * turn)
+        capacity_dual_step = materialize(excess + coupling * per_pivot * turn)
         tail = held - burn.tail + gain[None] * (primer + (stiffening * turn)[None] * middle.tail)
-        head = room - room_aim + room / rent * more_rent
-        return _Iterate(materialize(_Cone(head, tail)), more_rent, primer, multiplier)
+        head = room - room_aim + room / capacity_dual * capacity_dual_step
+        return _Iterate(materialize(_Cone(head, tail)), capacity_dual_step, primer, multiplier)
 
     def nearness(step: _Iterate) -> Scalar:
         primal = jnp.maximum(burn.nearness(step.burn), step.burn.head / room)
-        dual = jnp.maximum(slack.nearness(_Cone(step.rent, -step.primer)), -step.rent / rent)
+        dual = jnp.maximum(
+            slack.nearness(_Cone(step.capacity_dual, -step.primer)),
+            -step.capacity_dual / capacity_dual,
+        )
         return largest_of(jnp.maximum(primal, dual))
 
-    zero = jnp.zeros_like(rent)
+    zero = jnp.zeros_like(capacity_dual)
     affine = direction(_Cone(zero, 0 * burn.tail), zero)
     left = 1 - 1 / jnp.maximum(nearness(affine), 1.0)
-    centre = jnp.maximum(left**2, 1e-3) * sum_of(burn.dot(slack) + room * rent) / (2 * len(rent))
+    centre = (
+        jnp.maximum(left**2, 1e-3)
+        * sum_of(burn.dot(slack) + room * capacity_dual)
+        / (2 * len(capacity_dual))
+    )
 
     scaled = materialize(middle.boost(slack))
     first = materialize(middle.mirrored().boost(affine.burn))
-    second = materialize(middle.boost(_Cone(affine.rent, -affine.primer)))
+    second = materialize(middle.boost(_Cone(affine.capacity_dual, -affine.primer)))
     # The corrector is trusted as far as the step that it comes from could be taken.
     trust = 1 - left**2
     tail = -trust * (first.head[None] * second.tail + second.head[None] * first.tail)
     wanted = materialize(_Cone(centre - trust * first.dot(second), tail))
     head = materialize(scaled.mirrored().dot(wanted) / slack_size**2)
     quotient = _Cone(head, (wanted.tail - head[None] * scaled.tail) / scaled.head[None])
-    room_aim = (centre + trust * affine.burn.head * affine.rent) / rent
+    room_aim = (centre + trust * affine.burn.head * affine.capacity_dual) / capacity_dual
     step = direction(*materialize((middle.boost(materialize(quotient)), room_aim)))
     length = 1 / jnp.maximum(nearness(step) / _TO_BOUNDARY, 1.0)
     return step, jnp.where(jnp.isfinite(step.multiplier).all(), length, 0.0)
@@ -159,7 +166,7 @@ def _allocate(
     start = _Iterate(_Cone(sizes, zeros), sizes / (capacities - sizes), zeros, jnp.zeros(6))
 
     def dual_value(now: _Iterate) -> Scalar:
-        return product(now.multiplier, change) - sum_of(now.rent * capacities)
+        return product(now.multiplier, change) - sum_of(now.capacity_dual * capacities)
 
     def advance(carry: tuple[_Iterate, Scalar, Int[Array, ""], Flag]) -> tuple:
         now, missing, steps, _ = carry

@@ -53,7 +53,7 @@ class Search(NamedTuple):
     spacing: Scalar
 
 
-class _Priced(NamedTuple):
+class _Candidate(NamedTuple):
     variables: Variables
     cost: Scalar  # infinite for a plan that is off target, or not allowed
 
@@ -71,7 +71,7 @@ def _step(search: Search, variables: Variables, descent: Scalar) -> Variables:
     return take_step(variables, step / jnp.maximum(turn / LARGEST_TURN, 1.0), rates, box)
 
 
-def _restore(search: Search, variables: Variables, descent: Scalar) -> _Priced:
+def _restore(search: Search, variables: Variables, descent: Scalar) -> _Candidate:
     def is_met(variables: Variables) -> Flag:
         return on_target(search.linear, plan_from_variables(variables))
 
@@ -83,16 +83,16 @@ def _restore(search: Search, variables: Variables, descent: Scalar) -> _Priced:
 
     variables, _ = jax.lax.while_loop(is_unfinished, improve, (variables, jnp.asarray(0)))
     allowed = is_met(variables) & ~are_crowded(variables, search.spacing)
-    return _Priced(variables, jnp.where(allowed, total_of(variables), np.inf))
+    return _Candidate(variables, jnp.where(allowed, total_of(variables), np.inf))
 
 
 class _Descent(NamedTuple):
-    best: _Priced
+    best: _Candidate
     length: Scalar
     steps_left: Int[Array, ""]
 
 
-def _descend(search: Search, start: Variables, steps: Array) -> _Priced:
+def _descend(search: Search, start: Variables, steps: Array) -> _Candidate:
     def improve(last: _Descent) -> _Descent:
         is_first = jnp.isinf(last.best.cost)
         trial = _restore(search, last.best.variables, jnp.where(is_first, 0.0, last.length))
@@ -103,7 +103,7 @@ def _descend(search: Search, start: Variables, steps: Array) -> _Priced:
         ends |= jnp.abs(saving) <= _STATIONARY * best.cost
         return _Descent(best, length, jnp.where(ends, 0, last.steps_left - 1))
 
-    first = _Descent(_Priced(start, jnp.asarray(np.inf)), jnp.asarray(0.6), steps)
+    first = _Descent(_Candidate(start, jnp.asarray(np.inf)), jnp.asarray(0.6), steps)
     return jax.lax.while_loop(lambda last: last.steps_left > 0, improve, first).best
 
 
@@ -136,10 +136,10 @@ def keep_least_size(search: Search, variables: Variables, needed: Flag) -> tuple
     """The cheapest such plan found, and whether there is one. Otherwise the plan as given."""
     enough = total_of(variables) * _GOOD_ENOUGH
 
-    def is_unfinished(carry: tuple[_Priced, Array]) -> Flag:
+    def is_unfinished(carry: tuple[_Candidate, Array]) -> Flag:
         return needed & ~(carry[0].cost <= enough) & (carry[1] < len(_STARTS))
 
-    def try_start(carry: tuple[_Priced, Array]) -> tuple[_Priced, Array]:
+    def try_start(carry: tuple[_Candidate, Array]) -> tuple[_Candidate, Array]:
         best, index = carry
         start, is_new = _start(search, variables, index)
         least_cost = start[:, :3].any(axis=1).sum() * search.box.smallest
@@ -147,6 +147,6 @@ def keep_least_size(search: Search, variables: Variables, needed: Flag) -> tuple
         found = _descend(search, start, jnp.where(worthwhile, _DESCENT_STEPS, 0))
         return pick(found.cost < best.cost, found, best), index + 1
 
-    nothing = _Priced(variables, jnp.asarray(np.inf))
+    nothing = _Candidate(variables, jnp.asarray(np.inf))
     best, _ = jax.lax.while_loop(is_unfinished, try_start, (nothing, jnp.asarray(0)))
     return best.variables, jnp.isfinite(best.cost)

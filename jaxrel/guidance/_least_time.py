@@ -64,7 +64,7 @@ def _even_mesh(table: EffectTable) -> Mesh:
     return Mesh.between(jnp.asarray(np.arange(count + 1) / ELEMENTS_PER_CELL))
 
 
-def weakness(
+def required_thrust_ratio(
     linear: LinearProblem, table: EffectTable, thruster: Thruster
 ) -> tuple[Scalar, Vector6]:
     """How many times as strong the thruster must be, and the whitened multipliers that show it."""
@@ -102,11 +102,11 @@ def _search(
         short, long, duration, count = carry
         linear = linearise(with_duration(problem, duration))
         table = effect_table(linear, max_orbits)
-        ratio, y = weakness(linear, table, thruster)
+        ratio, y = required_thrust_ratio(linear, table, thruster)
         shortfall = jnp.log(ratio / (1 - reserve) + 1e-30)
         trial = _Trial(duration, shortfall, y @ table.whitener, reserve)
-        will_do = trial.shortfall <= 0
-        short, long = pick(will_do, (short, trial), (trial, long))
+        is_feasible = trial.shortfall <= 0
+        short, long = pick(is_feasible, (short, trial), (trial, long))
         # The reach of a thruster grows no faster than about the square of the time.
         onward = duration * jnp.clip(jnp.exp(trial.shortfall / 2), 1.03, 1.5)
         back = duration * jnp.clip(jnp.exp(trial.shortfall), 0.01, 0.9)

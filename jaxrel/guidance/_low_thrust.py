@@ -40,7 +40,7 @@ from ..truth._internal import as_epoch
 from ._arcs import Arcs, ArcVariables, middles_of
 from ._bounded_thrust import least_throttles
 from ._effect_table import EffectTable, effect_table
-from ._least_time import RESERVE, is_reachable, least_duration, weakness
+from ._least_time import RESERVE, is_reachable, least_duration, required_thrust_ratio
 from ._linear import NEGLIGIBLE, LinearProblem, linearise
 from ._optimal import with_spare_intervals
 from ._pieces import arcs_on_target, with_jacobian
@@ -160,7 +160,7 @@ def _least_duration(
 
 
 @cached_jit(static=["max_orbits"])
-def _linearise_in_light(
+def _linearise_with_eclipses(
     problem: Reconfiguration, epoch: Field | None, max_orbits: int
 ) -> tuple[LinearProblem, Float[Array, "windows 2"]]:
     eclipses = _eclipses(problem, epoch, max_orbits)
@@ -174,7 +174,7 @@ def _plan(
     max_orbits: int,
     must_be_cheapest: bool,
 ) -> LowThrust:
-    linear, eclipses = _linearise_in_light(problem, epoch, max_orbits)
+    linear, eclipses = _linearise_with_eclipses(problem, epoch, max_orbits)
     found = _find(with_spare_intervals(linear), jax.lax.stop_gradient(thruster), max_orbits)
     status = _input_status(problem, linear, thruster, epoch, max_orbits)
     return _conclude(problem, linear, eclipses, thruster, found, status, must_be_cheapest)
@@ -223,14 +223,14 @@ def _conclude(
 
 
 @cached_jit(static=["max_orbits"])
-def _weakness(
+def _required_thrust_ratio(
     problem: Reconfiguration, thruster: Thruster, epoch: Field | None, max_orbits: int
 ) -> Scalar:
-    linear, _ = _linearise_in_light(problem, epoch, max_orbits)
-    return weakness(linear, effect_table(linear, max_orbits), thruster)[0]
+    linear, _ = _linearise_with_eclipses(problem, epoch, max_orbits)
+    return required_thrust_ratio(linear, effect_table(linear, max_orbits), thruster)[0]
 
 
-def _rounded_up(value: Any) -> str:
+def _format_rounded_up(value: Any) -> str:
     unit = 10 ** (np.floor(np.log10(float(value))) - 2)
     return f"{np.ceil(float(value) / unit) * unit:,.10g}"
 
@@ -239,7 +239,7 @@ def _advice(
     problem: Reconfiguration, thruster: Thruster, epoch: Field | None, max_orbits: int, unit: str
 ) -> str:
     """The thrust and the duration that would do, each with the other as it is."""
-    factor = float(_weakness(problem, thruster, epoch, max_orbits)) / (1 - RESERVE)
+    factor = float(_required_thrust_ratio(problem, thruster, epoch, max_orbits)) / (1 - RESERVE)
     if factor <= 1:
         return ""
     advice = f" A thrust of {_rounded_up(factor * thruster.thrust)} {unit} would do"

@@ -16,7 +16,7 @@ from ._linear import LinearProblem, Times
 from ._reductions import count_up_to, cumulative, dot, norms, sum_of, sums_before, unit_vectors
 
 # Thrust, or a lack of it, below this share of the total delta-v is the solver's rounding.
-_DUST = 3e-5
+_NEGLIGIBLE_SHARE = 3e-5
 # The share of the delta-v that holding each piece's direction fixed may waste.
 _TURNING_LOSS = 2e-3
 # The whitened miss at which Newton's method stops, as a share of the change.
@@ -56,7 +56,7 @@ def _firings(table: EffectTable, throttles: Throttles, block: Scalar) -> _Firing
     mesh, sizes = throttles.mesh, materialize(norms(throttles.delta_vs))
     directions = materialize(unit_vectors(throttles.delta_vs))
     duty = sizes / jnp.maximum(throttles.capacities, 1e-300)
-    is_clear = jnp.minimum(sizes, throttles.capacities - sizes) <= _DUST * sum_of(sizes)
+    is_clear = jnp.minimum(sizes, throttles.capacities - sizes) <= _NEGLIGIBLE_SHARE * sum_of(sizes)
     duty = materialize(jnp.where(is_clear, jnp.round(duty), duty))
 
     opens, widths = materialize((table.times(mesh.low, mesh.cells), table.durations(mesh)))
@@ -83,7 +83,7 @@ def _firings(table: EffectTable, throttles: Throttles, block: Scalar) -> _Firing
     return materialize(_Firings(starts, lengths, turns * touches, continues))
 
 
-def _gathered(firings: _Firings) -> PerElement:
+def _gapless_starts(firings: _Firings) -> PerElement:
     """The starts, with no gap in an arc. Where the primer is flat, it was a row of pulses."""
     starts, lengths, _, continues = firings
     leads = (lengths > 0) & ~continues
@@ -108,7 +108,7 @@ def _arcs_of(
     block: Scalar,
 ) -> tuple[Arcs, ArcVariables]:
     firings = _firings(table, throttles, block)
-    starts, (_, lengths, turns, continues) = materialize(_gathered(firings)), firings
+    starts, (_, lengths, turns, continues) = materialize(_gapless_starts(firings)), firings
     opens = (lengths > 0) & ~continues
 
     # A piece that turns by an angle loses its square over 24, which the primer's size multiplies.
@@ -185,11 +185,11 @@ def arcs_on_target(
         found = attempt(count)
         return count + 1, pick((count == 0) | (found[1] < best[1]), found, best)
 
-    def is_wanting(carry: tuple) -> Array:
+    def should_retry(carry: tuple) -> Array:
         count, (_, cost) = carry
         is_wasteful = (cost > throttles.bound * (1 + _MOST_WASTE)) & ~throttles.is_infeasible
         return (count == 0) | (is_wasteful & (count < _GATHERINGS))
 
     attempt, first = jax.jit(attempt), jnp.asarray(0)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, first))
-    return jax.lax.while_loop(is_wanting, try_again, (first, blank))[1][0]
+    return jax.lax.while_loop(should_retry, try_again, (first, blank))[1][0]

@@ -125,7 +125,7 @@ def _primer_of(
 
 
 @cached_jit
-def _judge(
+def _optimality(
     problem: Reconfiguration,
     optimum: Optimum,
     plan: Impulses,
@@ -251,7 +251,9 @@ def optimality(
     tolerance = as_positive(tolerance, "tolerance", "parts of the bound")
     miss_tolerance = as_positive(miss_tolerance, "miss_tolerance", "metres")
     plan, (optimum, status) = as_one_plan(plan), _optimum(problem, max_orbits)
-    return throw_if_failed(_judge(problem, optimum, plan, tolerance, miss_tolerance, status), throw)
+    return throw_if_failed(
+        _optimality(problem, optimum, plan, tolerance, miss_tolerance, status), throw
+    )
 
 
 def improve(

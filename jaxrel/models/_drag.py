@@ -29,7 +29,7 @@ _STRETCHES = 8
 
 
 def _effect_over_arc(
-    chief: Nodal, air: Drag, body: Body, start: Scalar, length: Scalar, end: Scalar
+    chief: Nodal, drag: Drag, body: Body, start: Scalar, length: Scalar, end: Scalar
 ) -> Vector6:
     """Gauss-Legendre quadrature over at most one orbit.
 
@@ -49,9 +49,9 @@ def _effect_over_arc(
         )
     )(times)
     position, velocity = jnp.split(states.T, 2)
-    excess = jnp.full(len(times), air.deputy_ballistic - air.chief_ballistic)
+    excess = jnp.full(len(times), drag.deputy_ballistic - drag.chief_ballistic)
     accelerations = onto_axes(
-        drag_acceleration(times, position, velocity, excess, air.atmosphere, body),
+        drag_acceleration(times, position, velocity, excess, drag.atmosphere, body),
         rtn_axes(position, velocity),
     )
     effects = jax.vmap(lambda t: burn_effect(chief, t, end, body))(times)
@@ -60,7 +60,7 @@ def _effect_over_arc(
     )
 
 
-def drag_effect(chief: Nodal, air: Drag, until: Scalar, end: Scalar, body: Body) -> Vector6:
+def drag_effect(chief: Nodal, drag: Drag, until: Scalar, end: Scalar, body: Body) -> Vector6:
     """What drag up to the time `until` has done to the modified elements by the time `end`.
 
     Whole orbits differ only slowly, so the middle one or two of each stretch stand for them all.
@@ -71,16 +71,16 @@ def drag_effect(chief: Nodal, air: Drag, until: Scalar, end: Scalar, body: Body)
     middles, counts = (edges[:-1] + edges[1:] - 1) / 2, jnp.diff(edges)
     starts = period * jnp.concatenate([jnp.floor(middles), jnp.ceil(middles), orbits[None]])
     lengths = jnp.append(jnp.full(2 * _STRETCHES, period), until - orbits * period)
-    arcs = jax.vmap(lambda start, length: _effect_over_arc(chief, air, body, start, length, end))(
+    arcs = jax.vmap(lambda start, length: _effect_over_arc(chief, drag, body, start, length, end))(
         starts, lengths
     )
     return jnp.concatenate([counts / 2, counts / 2, jnp.ones(1)]) @ arcs
 
 
-def _drift(chief: Vector6, t: Scalar, air: Drag, body: Body) -> Vector6:
+def _drift(chief: Vector6, t: Scalar, drag: Drag, body: Body) -> Vector6:
     orbit = nodal_from_elements(chief)
     return roe_from_modified(propagate_secular(orbit, t, body)) @ drag_effect(
-        orbit, air, t, t, body
+        orbit, drag, t, t, body
     )
 
 

@@ -19,8 +19,8 @@ def _apply_burn(orbit: Nodal, delta_v: Vector3, body: Body) -> Nodal:
 def _rates(
     chief: Vector6, roe: Vector6, acceleration: Vector3, chief_acceleration: Vector3, body: Body
 ) -> Vector6:
-    leader = nodal_from_elements(chief)
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), leader, deputy_orbit(leader, roe))
+    chief_orbit = nodal_from_elements(chief)
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), chief_orbit, deputy_orbit(chief_orbit, roe))
 
     def roe_at(t: Scalar) -> Vector6:
         moved = jax.vmap(

@@ -17,23 +17,23 @@ _R, _T, _N = np.eye(3)
 
 
 class Chief(NamedTuple):
-    """`push` is the chief's acceleration other than point-mass gravity, in its own RTN axes."""
+    """`perturbation` is the chief's acceleration other than point-mass gravity, in its own RTN axes."""
 
     radius: Scalar
     radial_speed: Scalar
     turn_rate: Scalar
-    push: Vector3
+    perturbation: Vector3
     mu: Scalar
 
     @classmethod
-    def at(cls, state: Vector6, push: Vector3, mu: Scalar) -> "Chief":
+    def at(cls, state: Vector6, perturbation: Vector3, mu: Scalar) -> "Chief":
         squared, momentum = dot(state[:3], state[:3]), jnp.cross(state[:3], state[3:])
         radius, turn_rate = jnp.sqrt(squared), jnp.sqrt(dot(momentum, momentum)) / squared
-        return cls(radius, dot(state[:3], state[3:]) / radius, turn_rate, push, mu)
+        return cls(radius, dot(state[:3], state[3:]) / radius, turn_rate, perturbation, mu)
 
     @property
     def roll_rate(self) -> Scalar:
-        return self.push[2] / (self.radius * self.turn_rate)
+        return self.perturbation[2] / (self.radius * self.turn_rate)
 
     def to_dimensionless(self, rtn: Vector6) -> Vector6:
         """[ξ, η, ζ] and their derivatives with respect to ν."""
@@ -60,7 +60,7 @@ def _roll_terms(state: Vector6, roll_rate: Scalar, turn_rate: Scalar) -> Vector6
 def time_rates(rtn: Vector6, difference: Vector3, chief: Chief) -> Vector6:
     """Eq 4 and 5. `difference` is the deputy's push less the chief's, in the chief's axes."""
     position, velocity, r, rate = rtn[:3], rtn[3:], chief.radius, chief.turn_rate
-    angular_acceleration = (chief.push[1] - 2 * chief.radial_speed * rate) / r
+    angular_acceleration = (chief.perturbation[1] - 2 * chief.radial_speed * rate) / r
     gravity = (
         -chief.mu / r**3 * (position + (r * _R + position) * _gravity_ratio_minus_one(position / r))
     )
@@ -76,7 +76,9 @@ def angle_rates(state: Vector6, difference: Vector3, chief: Chief, *, circular: 
     gravity = 1.0 if circular else chief.mu / (chief.radius**2 * centripetal)
     forcing = difference
     if not circular:
-        forcing -= chief.push[0] * position + chief.push[1] * (slope + jnp.cross(_N, position))
+        forcing -= chief.perturbation[0] * position + chief.perturbation[1] * (
+            slope + jnp.cross(_N, position)
+        )
     differential_gravity = (
         gravity * _gravity_ratio_minus_one(position) * (_R + position) + _N * position
     )

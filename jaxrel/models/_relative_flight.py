@@ -78,7 +78,7 @@ class _Model(NamedTuple):
     def central(self, position: Vector3) -> Vector3:
         return -self.forces.body.mu * position * jax.lax.rsqrt(dot(position, position)) ** 3
 
-    def push(self, craft: int, t: Scalar, state: Vector6, thrusts: Thrusts) -> Vector3:
+    def perturbation(self, craft: int, t: Scalar, state: Vector6, thrusts: Thrusts) -> Vector3:
         """The inertial acceleration of one craft, but for the point mass."""
         own, extra = craft_of(self.forces, craft == 0, 1), self.extras[craft]
         dynamics = Dynamics(Environment.of(self.forces), own, thrusts[craft, :, None])
@@ -87,9 +87,9 @@ class _Model(NamedTuple):
             total += as_shape(extra(t, state), "acceleration(t, state)", (3,))
         return total - self.central(state[:3])
 
-    def chief(self, state: Vector6, push: Vector3 | None = None) -> Chief:
-        push = jnp.zeros(3) if push is None else push
-        return Chief.at(state, push, jnp.asarray(self.forces.body.mu))
+    def chief(self, state: Vector6, perturbation: Vector3 | None = None) -> Chief:
+        perturbation = jnp.zeros(3) if perturbation is None else perturbation
+        return Chief.at(state, perturbation, jnp.asarray(self.forces.body.mu))
 
     def from_rtn(self, chief: Chief, rtn: Vector6) -> Vector6:
         if self.curvilinear:
@@ -103,19 +103,26 @@ class _Model(NamedTuple):
         return rtn
 
     def rates(self, packed: Packed, thrusts: Thrusts) -> Packed:
-        leader, state, t = packed[:6], packed[6:12], packed[12]
-        axes, push = rtn_axes(leader[:3], leader[3:]), self.push(0, t, leader, thrusts)
-        chief = self.chief(leader, onto_axes(push, axes))
+        chief_inertial, state, t = packed[:6], packed[6:12], packed[12]
+        axes, perturbation = (
+            rtn_axes(chief_inertial[:3], chief_inertial[3:]),
+            self.perturbation(0, t, chief_inertial, thrusts),
+        )
+        chief = self.chief(chief_inertial, onto_axes(perturbation, axes))
 
         def difference(craft: int, state: Vector6) -> Vector3:
             offset = offset_from_rtn(
-                leader, chief.in_metres(state) if self.is_dimensionless else state
+                chief_inertial, chief.in_metres(state) if self.is_dimensionless else state
             )
-            return onto_axes(self.push(craft, t, leader + offset, thrusts) - push, axes)
+            return onto_axes(
+                self.perturbation(craft, t, chief_inertial + offset, thrusts) - perturbation, axes
+            )
 
         def in_angle(state: Vector6) -> Vector6:
-            pushed = difference(0 if self.curvilinear else 1, state)
-            return angle_rates(state, pushed, chief, circular=self.equations == "circular")
+            forcing_difference = difference(0 if self.curvilinear else 1, state)
+            return angle_rates(
+                state, forcing_difference, chief, circular=self.equations == "circular"
+            )
 
         if not self.is_dimensionless:
             relative = time_rates(state, difference(1, state), chief)
@@ -128,8 +135,8 @@ class _Model(NamedTuple):
             if self.curvilinear:
                 constant = angle_rates(0 * state, difference(1, 0 * state), chief, circular=True)
             relative = chief.turn_rate * (constant + change)
-        pull = self.central(leader[:3]) + push
-        rates = jnp.concatenate([leader[3:], pull, relative, jnp.ones(1)])
+        pull = self.central(chief_inertial[:3]) + perturbation
+        rates = jnp.concatenate([chief_inertial[3:], pull, relative, jnp.ones(1)])
         return rates / chief.turn_rate if self.by_angle else rates
 
     def underground(self, packed: Packed) -> Array:

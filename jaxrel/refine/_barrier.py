@@ -34,7 +34,7 @@ class Terms(NamedTuple):
     curvature: Float[Array, "*batch width width"]
 
 
-def _wall(margin: Array, weight: Any, price: Any) -> tuple[Array, Array, Array]:
+def _elastic_barrier(margin: Array, weight: Any, price: Any) -> tuple[Array, Array, Array]:
     """The least over s of price * s - weight * log(s * (margin + s)), with slope and curvature.
 
     Where the margin is negative the curvature is raised, so that Newton's step ends at the wall.
@@ -68,11 +68,13 @@ def margins_of(rows: Rows) -> Float[Array, "*batch"]:
 def inequality_terms(rows: Rows, stage: Stage) -> Terms:
     weight = stage.barrier * min(1.0, _SAMPLES_WEIGHT / rows.shape[1])
     if rows.shape[-1] == 1:
-        value, slope, curvature = _wall(rows, weight, stage.price)
+        value, slope, curvature = _elastic_barrier(rows, weight, stage.price)
         return Terms(value[..., 0], slope, curvature[..., None])
     # With a wall on the far side too, the sum is smooth on the axis.
     length, direction = _polar(rows[..., 1:])
-    near, far = (_wall(rows[..., 0] + sign * length, weight, stage.price) for sign in (-1, 1))
+    near, far = (
+        _elastic_barrier(rows[..., 0] + sign * length, weight, stage.price) for sign in (-1, 1)
+    )
     inward, outward = (jnp.insert(sign * direction, 0, 1.0, axis=-1) for sign in (-1, 1))
     around = _across(direction, jnp.maximum(far[1] - near[1], 0.0) / length)
     around = jnp.pad(around, [(0, 0)] * length.ndim + [(1, 0)] * 2)
@@ -104,7 +106,7 @@ def burn_terms(
     value = weights * (root - barrier * jnp.log(barrier + root))
     slope, curvature = turning * size, turning * barrier / root
     for limit, sign, applies in [(largest, -1, 1), (largest, 1, 1), (-smallest, 1, smallest > 0)]:
-        wall = [applies * each for each in _wall(limit + sign * size, barrier, price)]
+        wall = [applies * each for each in _elastic_barrier(limit + sign * size, barrier, price)]
         value, slope, curvature = value + wall[0], slope + sign * wall[1], curvature + wall[2]
     # The wall at the least size is not convex.
     turning = jnp.maximum(slope / size, turning / 4)

@@ -234,7 +234,7 @@ def _input_status(request: Request) -> StatusItem:
     return fail(any_failure(jax.vmap(input_status)(request.problems)), ~valid, Status.invalid_input)
 
 
-def _as_sent(problem: Reconfiguration, plan: Impulses | Burns) -> tuple[Any, StatusItem]:
+def _sort_and_check(problem: Reconfiguration, plan: Impulses | Burns) -> tuple[Any, StatusItem]:
     """In order of time, with unused slots last. And whether it keeps to the problem's rules."""
     status = limit_status(problem, plan)
     if isinstance(plan, Burns):
@@ -247,7 +247,7 @@ def _as_sent(problem: Reconfiguration, plan: Impulses | Burns) -> tuple[Any, Sta
 @cached_filter_jit
 def _conclude(request: Request, variables: Variables, found: Found, entries: int) -> Outcome:
     checked, plans = found.checked, _slots_for(request, found.best.slots).plans(variables)
-    plans, allowed = jax.vmap(_as_sent)(request.problems, plans)
+    plans, allowed = jax.vmap(_sort_and_check)(request.problems, plans)
     metres, times, scales = _least_margins(request, found)
     further = checked.least[len(checked.least) - len(request.further) :]
     status = first_failure(_input_status(request), checked.status)

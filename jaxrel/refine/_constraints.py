@@ -35,7 +35,7 @@ def as_time(value: Numbers, name: str) -> Field:
     return time
 
 
-def later(time: Field, span: Field) -> Field:
+def time_after(time: Field, span: Field) -> Field:
     """As an array, which the sum of two NumPy arrays with no axes is not."""
     return as_float64(time + span, "time")
 

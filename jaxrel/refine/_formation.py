@@ -33,7 +33,14 @@ from ..truth._internal import (
     with_ballistics,
 )
 from ._constrained import Request, blame, refine_constrained, stack_craft
-from ._constraints import AbstractConstrained, Constraint, Worst, as_constraints, as_time, later
+from ._constraints import (
+    AbstractConstrained,
+    Constraint,
+    Worst,
+    as_constraints,
+    as_time,
+    time_after,
+)
 from ._inequalities import Apart
 from ._minimise import PLAIN_DESCENT
 from ._search import Search
@@ -171,7 +178,7 @@ def formation(
         options=as_refinement_options(solver, integration_tolerance, max_steps),
         tolerance=as_positive(tolerance, "tolerance", "metres"),
         constraints=as_constraints(constraints, duration),
-        further=(Apart(min_distance, later(duration, as_time(coast, "coast"))),),
+        further=(Apart(min_distance, time_after(duration, as_time(coast, "coast"))),),
     )
     search = Search(as_count(starts, "starts"), 0, optimizer, as_count(steps, "steps"))
     found = refine_constrained(request, search, spare, panels)

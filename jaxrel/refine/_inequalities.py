@@ -27,7 +27,7 @@ from ..safety._internal import (
     stretch_of,
 )
 from ._barrier import margins_of
-from ._constraints import Hold, PassiveSafety, PathConstraint, later
+from ._constraints import Hold, PassiveSafety, PathConstraint, time_after
 from ._flown import Flight, Setting
 from ._path import Path, map_craft
 
@@ -388,12 +388,14 @@ def as_inequality(
     match constraint:
         case Hold():
             return NearPoint(
-                constraint, constraint.start, later(constraint.start, constraint.duration)
+                constraint, constraint.start, time_after(constraint.start, constraint.duration)
             )
         case KeepOut():
             return OutsideZone(constraint, zero, duration)
         case PassiveSafety():
-            return OutsideZoneAdrift(constraint.keep_out, zero, later(duration, constraint.coast))
+            return OutsideZoneAdrift(
+                constraint.keep_out, zero, time_after(duration, constraint.coast)
+            )
     end = duration if constraint.end is None else constraint.end
     if isinstance(constraint, Cone):
         return InsideCone(constraint, constraint.start, end)

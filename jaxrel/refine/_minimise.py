@@ -46,7 +46,7 @@ _LARGEST_MULTIPLIER = 1e3
 _CONCAVITY, _LIGHTEST = 0.05, 0.01
 
 
-class Solution(NamedTuple):
+class Minimum(NamedTuple):
     """The largest error and the most that an inequality is broken by are in m/s."""
 
     variables: Variables
@@ -179,7 +179,7 @@ def minimise(
     stiffness: Any,
     optimizer: optax.GradientTransformation | None,
     steps: int = 0,
-) -> Solution:
+) -> Minimum:
     """From `COLD`, `WARM` or `HELD`, with about `steps` changes of the times at most.
 
     `stiffness` restrains the delta-vs from leaving the start. With no optimizer the times
@@ -221,4 +221,4 @@ def minimise(
     box = slots.spaces.box._replace(smallest=slots.smallest)
     variables = jax.vmap(Box.confine)(box, end.variables)
     merit = merit_of(end._replace(variables=variables))
-    return Solution(variables, end.multipliers, *_shortfalls(merit, variables))
+    return Minimum(variables, end.multipliers, *_shortfalls(merit, variables))

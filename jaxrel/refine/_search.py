@@ -20,7 +20,7 @@ from .._core import Flag, Scalar, StatusItem, first_failure, is_concrete, pick, 
 from ..guidance._internal import least_spacing
 from ._flown import Setting, fly_plans
 from ._inequalities import Least
-from ._minimise import COLD, HELD, WARM, Solution, minimise
+from ._minimise import COLD, HELD, WARM, Minimum, minimise
 from ._passages import with_pauses
 from ._program import Program, anchor, back_off
 from ._starts import PRUNINGS, Engine, Start, first_starts, prune
@@ -36,9 +36,9 @@ _FOCUSING_PASSES = 5
 _STIFFNESSES = np.array([0.0, 0.0, 1.0, 5.0, 25.0])
 # A burn is worth dropping if that raises the cost by less than this share. In a plan of many
 # burns, all of them together are worth the second share.
-_FEE, _ALL_FEES = 1e-3, 1e-2
+_BURN_PENALTY, _TOTAL_BURN_PENALTY = 1e-3, 1e-2
 # When starts are compared, a metre of violation costs this many mean motions.
-_PRICE = 100.0
+_VIOLATION_PENALTY = 100.0
 
 
 class Search(NamedTuple):
@@ -85,7 +85,7 @@ def _repeat_while(
     return eqx.combine(arrays, rest)
 
 
-class _Contest(NamedTuple):
+class _Selection(NamedTuple):
     tried: Array
     merit: Scalar
     start: Start
@@ -94,7 +94,7 @@ class _Contest(NamedTuple):
 
 
 @cached_filter_jit
-def _entrant(found: Found, starts: Start, smallest: Array, tried: Array) -> Any:
+def _next_candidate(found: Found, starts: Start, smallest: Array, tried: Array) -> Any:
     """The next plan to try in this pass, then the optimiser's first stage and stiffness."""
     pruned = prune(found.best, smallest, jnp.asarray(PRUNINGS)[tried])
     is_first, is_optimising = found.passes == 0, found.passes < _OPTIMISING_PASSES
@@ -112,23 +112,29 @@ def _next_pruning(best: Start, last: Start, tried: Array) -> Array:
 
 
 @cached_filter_jit
-def _judge(found: Found, contest: _Contest, start: Start, solution: Solution) -> _Contest:
+def _keep_better(
+    found: Found, selection: _Selection, start: Start, solution: Minimum
+) -> _Selection:
     program, violation = found.program, solution.error + solution.violation
     usable = start.slots.spaces.usable
     cost = start.slots.plans(solution.variables).total_delta_v.sum()
-    fees = min(_FEE, _ALL_FEES / usable.shape[1]) * usable.sum(axis=1).mean() * (found.passes > 0)
-    merit = cost * (1 + fees) + _PRICE * violation
+    penalty = (
+        min(_BURN_PENALTY, _TOTAL_BURN_PENALTY / usable.shape[1])
+        * usable.sum(axis=1).mean()
+        * (found.passes > 0)
+    )
+    merit = cost * (1 + penalty) + _VIOLATION_PENALTY * violation
     # No saving makes up for a plan that misses, or that breaks the corrected model's limits.
     is_off = solution.error > program.rate * program.tolerance / 20
     is_short = (found.passes > 0) & (violation > program.rate * program.tolerance / 4)
     merit = jnp.nan_to_num(merit * (1 + 1e6 * is_off + is_short), nan=np.inf)
     start = start._replace(variables=solution.variables)
-    entry = _Contest(contest.tried, merit, start, solution.multipliers, ~(is_off | is_short))
-    winner = pick((contest.tried == 0) | (merit < contest.merit), entry, contest)
+    entry = _Selection(selection.tried, merit, start, solution.multipliers, ~(is_off | is_short))
+    winner = pick((selection.tried == 0) | (merit < selection.merit), entry, selection)
     # Fewer burns cannot do what these could not, unless it is their least size that hinders.
     may_go_on = entry.is_feasible | (~winner.is_feasible & start.slots.smallest.any())
-    pruning = jnp.where(may_go_on, _next_pruning(found.best, start, contest.tried), len(PRUNINGS))
-    return winner._replace(tried=jnp.where(found.passes == 0, contest.tried + 1, pruning))
+    pruning = jnp.where(may_go_on, _next_pruning(found.best, start, selection.tried), len(PRUNINGS))
+    return winner._replace(tried=jnp.where(found.passes == 0, selection.tried + 1, pruning))
 
 
 @cached_filter_jit
@@ -184,8 +190,8 @@ def search_plans(
     counts = np.array([search.starts, *[len(PRUNINGS)] * (_OPTIMISING_PASSES - 1), 1])
 
     def one_pass(found: Found) -> Found:
-        def try_next(contest: _Contest) -> _Contest:
-            start, stage, stiffness = _entrant(found, starts, smallest, contest.tried)
+        def try_next(selection: _Selection) -> _Selection:
+            start, stage, stiffness = _next_candidate(found, starts, smallest, selection.tried)
             solution = minimise(
                 found.program,
                 start.slots,
@@ -195,17 +201,17 @@ def search_plans(
                 search.optimizer,
                 search.steps,
             )
-            return _judge(found, contest, start, solution)
+            return _keep_better(found, selection, start, solution)
 
         count = jnp.asarray(counts)[jnp.minimum(found.passes, _OPTIMISING_PASSES)]
-        contest = _Contest(
+        selection = _Selection(
             jnp.zeros((), int), jnp.zeros(()), found.best, found.multipliers, found.is_feasible
         )
-        contest = _repeat_while(lambda contest: contest.tried < count, try_next, contest)
-        program, checked = _check(setting, found.program, _plans_of(contest.start))
+        selection = _repeat_while(lambda selection: selection.tried < count, try_next, selection)
+        program, checked = _check(setting, found.program, _plans_of(selection.start))
         program = back_off(program, checked.least, found.passes < _FOCUSING_PASSES)
-        updated = program, contest.start, contest.multipliers, checked, found.passes + 1
-        return _record(Found(*updated, contest.is_feasible, found.total_delta_vs, found.misses))
+        updated = program, selection.start, selection.multipliers, checked, found.passes + 1
+        return _record(Found(*updated, selection.is_feasible, found.total_delta_vs, found.misses))
 
     first = jax.tree.map(lambda leaf: leaf[0], starts)
     entries, blank = jnp.zeros(MOST_PASSES + 1), jnp.zeros((craft, program.biases[0].size, 1))

@@ -93,7 +93,7 @@ def _start_from(
     return Start(Slots(spaces, jnp.zeros(len(variables))), variables)
 
 
-def _kicks(start: Start, size: Any, normals: Any) -> Variables:
+def _perturb_delta_vs(start: Start, size: Any, normals: Any) -> Variables:
     spaces = start.slots.spaces
     kicks = normals * spaces.usable[..., None] * spaces.axes[:, None] * size / 2
     return start.variables.at[..., :3].add(kicks)
@@ -140,7 +140,7 @@ def _on_grid(
     variables, spaces = jax.vmap(space_of)(problems)
     start, program = Start(Slots(spaces, jnp.zeros(len(variables))), variables), program.relaxed()
     normals = np.random.default_rng(0).normal(size=(*variables.shape[:2], 3)) / np.sqrt(count)
-    variables = _kicks(start, _LEAST_KICK * detour_cost(program), normals)
+    variables = _perturb_delta_vs(start, _LEAST_KICK * detour_cost(program), normals)
     return program, start._replace(variables=variables)
 
 
@@ -179,7 +179,7 @@ def _all_starts(
     on_grid: Variables,
     random: tuple[Any, Any, Any],
 ) -> Start:
-    given, (normals, chances, shares) = program.paths.plan, random
+    given, (normals, retiming_draws, shares) = program.paths.plan, random
     count = given.start_times.shape[1]
     gathered = jax.vmap(lambda problem, own: _gather_burns(problem, own, count))(problems, on_grid)
     if engine is not None:
@@ -188,19 +188,21 @@ def _all_starts(
     both = jax.vmap(lambda plans: _start_from(problems, plans, engine, program.tolerance))(both)
     starts = jax.tree.map(lambda leaf: leaf[np.arange(len(normals)) % 2], both)
 
-    def scatter(start: Start, scale: Scalar, normals: Array, chance: Array, share: Array) -> Start:
+    def scatter(start: Start, scale: Scalar, normals: Array, draw: Array, share: Array) -> Start:
         box, variables = (
             start.slots.spaces.box,
-            _kicks(start, scale * detour_cost(program), normals),
+            _perturb_delta_vs(start, scale * detour_cost(program), normals),
         )
         is_idle = ~start.variables[..., :3].any(axis=-1)
-        is_retimed = (chance < scale - 0.3) | (is_idle & (scale > _LEAST_KICK))
+        is_retimed = (draw < scale - 0.3) | (is_idle & (scale > _LEAST_KICK))
         anywhere = box.earliest + share * (box.latest - box.earliest)
         times = jnp.where(is_retimed, anywhere, variables[..., 3])
         return start._replace(variables=variables.at[..., 3].set(times))
 
     scales = np.append(_LEAST_KICK, np.linspace(_LEAST_KICK, _MOST_KICK, max(len(normals) - 1, 1)))
-    return jax.vmap(scatter)(starts, jnp.asarray(scales[: len(normals)]), normals, chances, shares)
+    return jax.vmap(scatter)(
+        starts, jnp.asarray(scales[: len(normals)]), normals, retiming_draws, shares
+    )
 
 
 def first_starts(

@@ -53,7 +53,7 @@ _NEGLIGIBLE_SHARE = 1e-3
 # Likewise, burns this close in phase are merged, rad.
 _SAME_PHASE = 0.05
 # A burn is dust if it moves the end by less than this share of the tolerance.
-_DUST_SHARE = 0.25
+_NEGLIGIBLE_EFFECT = 0.25
 
 
 class DeltaVParameters(AbstractSpace):
@@ -123,12 +123,14 @@ class DeltaVParameters(AbstractSpace):
         """Pruning fails if it drops a small burn that is needed. These attempts drop less."""
         variables, feasible = point.variables, self.feasible(point)
         effects = jnp.sum(point.jacobian[..., :3] * variables[None, :, :3], axis=2)
-        dust = jnp.abs(effects).max(axis=0) < _DUST_SHARE * self.tolerance
-        dust &= variables[:, :3].any(axis=1) & (attempt < 2)
-        needed = feasible & (dust.any() | are_crowded(variables, self._least_spacing))
+        negligible = jnp.abs(effects).max(axis=0) < _NEGLIGIBLE_EFFECT * self.tolerance
+        negligible &= variables[:, :3].any(axis=1) & (attempt < 2)
+        needed = feasible & (negligible.any() | are_crowded(variables, self._least_spacing))
 
         reach = jnp.where(attempt == 0, _SAME_PHASE, 0.0) * (self._least_spacing > 0)
-        fewer = merge_neighbours(variables.at[:, :3].multiply(~dust[:, None]), self._least_spacing)
+        fewer = merge_neighbours(
+            variables.at[:, :3].multiply(~negligible[:, None]), self._least_spacing
+        )
         fewer = merge_and_prune(fewer, point.phase_rates, self.box, reach, 0.0)
         if self.linear is None:
             return fewer, needed

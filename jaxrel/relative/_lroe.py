@@ -45,7 +45,7 @@ def rtn_from_lroe(lroe: Vector6, n: Scalar, t: Scalar) -> Vector6:
     return rtn_from_regular(jnp.stack([-2 * a1, -2 * a2, x_d, y_d, -b2, b1]), n)
 
 
-def classic_from_lroe(lroe: Vector6) -> Vector6:
+def _classic_from_lroe(lroe: Vector6) -> Vector6:
     alpha, beta = (safe_angle(lroe[k], lroe[k + 1], 0.0, NO_PHASE) for k in (0, 4))
     return jnp.stack([safe_norm(lroe[:2]), alpha, lroe[2], lroe[3], safe_norm(lroe[4:]), beta])
 
@@ -60,7 +60,7 @@ _TO_LROE, _TO_RTN, _SHIFT_EPOCH = (
     broadcasting(kernel, "(6),(),()->(6)")
     for kernel in (lroe_from_rtn, rtn_from_lroe, _shift_epoch)
 )
-_TO_CLASSIC = broadcasting(classic_from_lroe, "(6)->(6)")
+_TO_CLASSIC = broadcasting(_classic_from_lroe, "(6)->(6)")
 _FROM_CLASSIC = broadcasting(lroe_from_classic, "(6)->(6)")
 
 
