@@ -48,7 +48,7 @@ def _attitude_error(euler: Euler, target: Euler) -> Quaternion:
 def tracking_command(
     euler: Euler, goal: Vector3, goal_rates: Vector3, turn: Quaternion, gains: Vector6, body: Body
 ) -> Vector3:
-    """Eq 14 with no disturbance. `goal` is r, ṙ and ω_h, and `goal_rates` are its `responses`."""
+    """Eq 14 with no disturbance. `goal` is r, ṙ and ω_h, and `goal_rates` is r̈, ω_h' and ω_r."""
     c1, c2, c3, c4, c50, k = gains
     (r, _, turn_rate), (d_r, d_r_dot, d_rate) = euler[:3], euler[:3] - goal
     c5 = c50 * jnp.exp(-k * jnp.abs(turn[2]))
@@ -124,14 +124,14 @@ def euler_gains(bandwidth: Numbers, k: Numbers = 0.0) -> Float[Array, "... 6"]:
 
 
 def euler_error(euler: Numbers, target: Numbers) -> Float[Array, "... 4"]:
-    """The turn from the target's RTN axes to the craft's: Δβ of Sengupta and Vadali's Eq 6.
+    """The rotation from the target's RTN axes to the craft's: Δβ of Sengupta and Vadali's Eq 6.
 
     Args:
-        euler: (..., 7) the craft's state, of `orbits.state_to_euler`.
-        target: (..., 7) the target's.
+        euler: (..., 7) the spacecraft's state, as returned by `orbits.state_to_euler`.
+        target: (..., 7) the target's state, in the same form.
 
     Returns:
-        A unit quaternion, scalar first, with its sign as it comes. Its last three components are
+        A unit quaternion, scalar first, whose sign is not normalised. Its last three components are
             about half the angles, in radians, about R, T and N.
     """
     return _ATTITUDE_ERROR(as_euler(euler, "euler"), as_euler(target, "target"))
@@ -149,13 +149,13 @@ def euler_acceleration(
     """The command of Sengupta and Vadali's Eq 14, for a thrust-free target. It broadcasts.
 
     Args:
-        euler: (..., 7) the craft's state, of `orbits.state_to_euler`.
-        target: (..., 7) the target's.
-        gains: (..., 6). See `euler_gains`.
+        euler: (..., 7) the spacecraft's state, as returned by `orbits.state_to_euler`.
+        target: (..., 7) the target's state, in the same form.
+        gains: (..., 6) the feedback gains. See `euler_gains`.
         body: The central body.
-        j2: Cancel the difference in J2 between the two.
-        unwind: Take the sign of Δβ as it comes, as the paper does. When Δβ0 is negative that law
-            turns the orbit through a whole revolution, at a cost of tens of km/s.
+        j2: Cancel the difference in J2 acceleration between the spacecraft and the target.
+        unwind: Do not normalise the sign of Δβ, which gives the paper's law. When Δβ0 is negative
+            that law turns the orbit through a whole revolution, at a cost of tens of km/s.
 
     Returns:
         The acceleration in the craft's own RTN axes, m/s².
@@ -171,13 +171,15 @@ def euler_lyapunov(
     """V of Sengupta and Vadali's Eq 10, for either sign of Δβ.
 
     Args:
-        euler: (..., 7) the craft's state, of `orbits.state_to_euler`.
-        target: (..., 7) the target's.
-        gains: (..., 6). See `euler_gains`. c4 must be positive, since V divides by it.
-        radial_weight: K3, in s²/m². Any positive value will do; 1/(c2 r²) makes the terms alike.
+        euler: (..., 7) the spacecraft's state, as returned by `orbits.state_to_euler`.
+        target: (..., 7) the target's state, in the same form.
+        gains: (..., 6) the feedback gains. See `euler_gains`. c4 must be positive, since V divides
+            by it.
+        radial_weight: K3, in s²/m². Any positive value is valid, and 1/(c2 r²) gives the terms
+            similar sizes.
 
     Returns:
-        V, which has no unit. It never grows under the law, if that has the true forces.
+        V, which has no unit. It never grows under the law, if the law models the true forces.
     """
     states = as_euler(euler, "euler"), as_euler(target, "target")
     return _LYAPUNOV(*states, as_gains(gains), as_numbers(radial_weight, "radial_weight"))
@@ -191,7 +193,7 @@ class EulerFeedback(AbstractLaw):
 
     Args:
         target_state: (6,) osculating and inertial at t = 0, m and m/s. See `natural_target`.
-        gains: (6,). See `euler_gains`. By default its rule at the target's mean motion.
+        gains: (6,) the feedback gains. The default is `euler_gains` at the target's mean motion.
         body: The body that the law assumes.
         j2: Cancel the difference in J2 between deputy and target. The cost barely changes.
         target_motion: How the target moves. "integrated": under the loop's own forces, without
@@ -240,7 +242,7 @@ class EulerFeedback(AbstractLaw):
         return command(*states, gains, self.body, own_j2=self.j2, target_j2=target_j2)
 
     def error(self, seen: Observation) -> Vector6:
-        """`rtn` from the target, as the law has it, m and m/s."""
+        """The deputy's `rtn` relative to the law's model of the target, m and m/s."""
         target = self._target(seen)
         return rtn_from_offset(target, seen.deputy - target)
 

@@ -28,13 +28,13 @@ def floquet_multipliers(
     Args:
         chief_state: (6,) inertial, m and m/s.
         control: A law whose goal is the chief's own motion, or a `truth.Feedback` that holds one.
-        period: Of that motion, s.
+        period: The period of the chief's motion, s.
         forces: Point mass and J2 by default.
         throw: Raise if the flight fails. Otherwise the result is NaN.
 
     Returns:
-        Six complex numbers, largest in size first. The loop is stable if all lie inside the unit
-            circle.
+        Six complex numbers, in order of decreasing modulus. The loop is stable if all lie inside
+            the unit circle.
     """
     require_type(forces, "forces", Forces)
     chief = jnp.asarray(as_state(chief_state, "chief_state", forces.body))

@@ -52,7 +52,7 @@ class LroeFeedback(AbstractLaw):
     Args:
         n: The chief's mean motion, rad/s.
         target_lroe: (6,) constant elements in metres, as in the paper. Under J2 the law must then
-            fight the difference between HCW motion and the real one for ever.
+            thrust continually against the difference between HCW motion and the real motion.
         target_state: (6,) an inertial state at t = 0, m and m/s, whose natural motion is to be
             joined. See `natural_target`.
         path: A function of time that gives the wanted RTN position, (3,) in metres. The thrust
@@ -60,7 +60,8 @@ class LroeFeedback(AbstractLaw):
         gains: K / n, as its diagonal or as a symmetric positive-definite matrix. The default is
             the paper's.
         reset_orbits: The epoch of the error moves to the start of control, and again after each
-            such span. `None` gives the paper's law, whose hold on x_off fades, so that it drifts.
+            such span. `None` gives the paper's law, whose control of x_off weakens with time, so
+            that the deputy drifts.
         epoch: The time from which `target_lroe` counts, and the error if there is no reset, s.
 
     Examples:
@@ -122,7 +123,7 @@ class LroeFeedback(AbstractLaw):
         return rates[3:] - free[3:]
 
     def error(self, seen: Observation) -> Vector6:
-        """`rtn` less that of the reference, m and m/s."""
+        """The deputy's `rtn` minus that of the reference, m and m/s."""
         if self.path is not None:
             return seen.rtn - self._on_path(seen.t)
         if self.target_lroe is not None:

@@ -43,13 +43,14 @@ def start_latitude(
     π - `phase` (Eq 30). It broadcasts.
 
     Args:
-        radius: Of the present circle, m.
-        phase: Of the present circle, rad.
-        new_radius: Of the wanted one, m.
-        new_phase: Of the wanted one, rad.
+        radius: The radius of the current circle, m.
+        phase: The phase of the current circle, rad.
+        new_radius: The radius of the desired circle, m.
+        new_phase: The phase of the desired circle, rad.
 
     Returns:
-        The argument of latitude, in radians in [0, π). It serves again half an orbit later.
+        The argument of latitude, in radians in [0, π). The point half an orbit later is equally
+            good.
 
     Examples:
         >>> round(float(jnp.degrees(control.start_latitude(1000, 0, 2000, jnp.pi / 2))), 2)
@@ -109,9 +110,9 @@ def euler_effort(
     """The squared first command, were control to start at each time (Sengupta and Vadali, Eq 25).
 
     Args:
-        deputy_state: (6,) inertial at t = 0, m and m/s.
-        target_state: (6,) the same.
-        gains: (6,). See `euler_gains`.
+        deputy_state: (6,) the deputy's inertial state at t = 0, m and m/s.
+        target_state: (6,) the target's inertial state at t = 0, m and m/s.
+        gains: (6,) the feedback gains. See `euler_gains`.
         times: Start times, s, of any shape. Both craft coast on conics until then.
         body: The central body. Its J2 plays no part.
 
@@ -125,16 +126,16 @@ def euler_effort(
 def least_effort_start(
     deputy_state: Numbers, target_state: Numbers, gains: Numbers, body: Body = EARTH
 ) -> Scalar:
-    """When `euler_effort` is least, in the deputy's first revolution.
+    """The time in the deputy's first revolution at which `euler_effort` is smallest.
 
-    It stands for Sengupta and Vadali's Eq 26 to 29, with both orbits propagated exactly. On a very
-    eccentric orbit a start there can cost a seventieth of one at perigee. It is a rule of thumb,
-    and not the cheapest start: `refine.gains` finds that.
+    It replaces Sengupta and Vadali's Eq 26 to 29, with both orbits propagated exactly. On a very
+    eccentric orbit a start there can cost a seventieth as much as a start at perigee. It is a rule
+    of thumb, and not the cheapest start: `refine.gains` finds that.
 
     Args:
-        deputy_state: (6,) inertial at t = 0, m and m/s.
-        target_state: (6,) the same.
-        gains: (6,). See `euler_gains`.
+        deputy_state: (6,) the deputy's inertial state at t = 0, m and m/s.
+        target_state: (6,) the target's inertial state at t = 0, m and m/s.
+        gains: (6,) the feedback gains. See `euler_gains`.
         body: The central body. Its J2 plays no part.
 
     Returns:

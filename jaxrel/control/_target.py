@@ -52,7 +52,8 @@ def natural_target(problem: Reconfiguration, forces: Forces | None = None) -> Ve
 
     Args:
         problem: Its chief, target and duration are used.
-        forces: Of the coast. By default those of the problem's `body` and `drag`.
+        forces: The forces that act during the coast. The default is those of the problem's `body`
+            and `drag`.
 
     Returns:
         (6,) osculating and inertial at t = 0, m and m/s: a law's `target_state`.

@@ -59,7 +59,7 @@ def spiral(
     """The slow spiral from a circular orbit under steady thrust (Sengupta and Vadali, Eq 17).
 
     Args:
-        radius: Of that orbit, m.
+        radius: The radius of the initial orbit, m.
         acceleration: Circumferential, m/s², of either sign or zero.
         t: Seconds since the thrust began.
         body: The central body.
@@ -104,7 +104,8 @@ class Transfer(AbstractOutcome):
 
     Attributes:
         control: Both stages, for `truth.propagate`. Its `.start` is when the spiral begins.
-        start_angle: Where that is, in radians from the line on which the two planes cross.
+        start_angle: Where the spiral begins, in radians from the line on which the two planes
+            cross.
         acceleration: The spiral's circumferential thrust, m/s².
         arrival: When the spiral ends and the full law takes over, s.
         status: A `Status`. See also `.ok` and `.message`.
@@ -186,14 +187,16 @@ def two_stage_transfer(
             from an eccentric one takes a large first thrust.
         target_state: (6,) inertial at t = 0. If its e is above 0.01 it is met at an apogee, and the
             spiral lasts longer than `duration` by up to its period and four of the deputy's.
-        duration: Of the spiral, s.
+        duration: The duration of the spiral, s.
         body: The central body. Its J2 plays no part in the plan or the law.
-        gains: Of the second stage. By default `euler_gains` at the target's mean motion, k = 100.
-        spiral_gains: Of the first, which uses c1, c2 and c3. The default is the paper's.
+        gains: The gains of the second stage. The default is `euler_gains` at the target's mean
+            motion, with k = 100.
+        spiral_gains: The gains of the first stage, which uses c1, c2 and c3. The default is the
+            paper's.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
 
     Returns:
-        The loop to fly, as `.control`, and the spiral's numbers.
+        A `Transfer`, with the controller as `.control` and the spiral's parameters.
     """
     state = as_state(deputy_state, "deputy_state", body)
     terminal = EulerFeedback(target_state, gains, body)

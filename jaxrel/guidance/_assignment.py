@@ -42,7 +42,7 @@ class Assignment(AbstractOutcome):
     Attributes:
         choice: (N,) the index of each craft's target.
         problems: The problems as given, each with its chosen target.
-        plan: `Impulses` with a leading axis N: the `optimal` plan for each of those.
+        plan: `Impulses` with a leading axis N: the `optimal` plan for each problem.
         costs: (N, M) the delta-v from each craft to each target, m/s. Infinite where no plan was
             found. It is kept on failure, to show which craft or target is at fault.
         status: A `Status`. See also `.ok` and `.message`.
@@ -135,7 +135,7 @@ def assign(
         problems: One for each of N craft, with one chief and one duration. They may differ in any
             other number, such as their drag or limits.
         targets: (M, 6) mean coordinates in metres, with M at least N. By default the problems' own
-            targets, which are then shared out afresh.
+            targets, which are then reassigned.
         max_orbits: As for `optimal`.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 

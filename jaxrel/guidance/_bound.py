@@ -61,11 +61,11 @@ def delta_v_estimate(problem: Reconfiguration) -> Estimate:
     """Chernick and D'Amico's estimate of the in-plane delta-v (Eq 21 and 22).
 
     The paper calls it a lower bound, but it is not: it can be a fifth above the optimum for an
-    eccentric chief, and a third of it when δa and δλ pull against each other. It ignores δi,
-    windows and limits. For a true bound see `.lower_bound` of any planner.
+    eccentric chief, and as low as a third of the optimum when the changes of δa and δλ conflict. It
+    ignores δi, windows and limits. For a true bound see `.lower_bound` of any planner.
 
     Args:
-        problem: What a plan would have to do.
+        problem: The reconfiguration to estimate.
 
     Returns:
         An `Estimate`, in m/s.

@@ -1,4 +1,4 @@
-"""The least delta-v with bounded thrust in the linear model, and the bound that proves it.
+"""The minimum delta-v with bounded thrust in the linear model, and its lower bound.
 
 For any multipliers y, with the primer vector p = Bᵀy, no plan costs less than
 y·change - ∫ a max(‖p‖ - 1, 0) dt. The best y comes from a cone program on a mesh, which is drawn

@@ -99,12 +99,12 @@ def closed_form(
     """One cross-track burn and three tangential ones, each at the cheapest allowed opportunity.
 
     These are the schemes of Chernick and D'Amico's Sections V and VI. In the linear model the plan
-    is exact for a circular chief with J2, and for an eccentric one without. With both, `.miss`
-    gives what is left. It is optimal when the change of δe dominates on a circular orbit; in
-    general `optimal` is cheaper.
+    is exact for a circular chief with J2, and for an eccentric one without. With both eccentricity
+    and J2, `.miss` gives the remaining error. It is optimal when the change of δe dominates on a
+    circular orbit; in general `optimal` is cheaper.
 
     Args:
-        problem: What to plan.
+        problem: The reconfiguration to plan.
         keplerian: Allow for J2 only in the free drift of the initial state, and plan the burns as
             if there were none. This is the older method that the paper improves on.
         max_orbits: Sizes the table of opportunities. By default the duration rounded up to a power
@@ -143,7 +143,7 @@ def tangential_burns(
     and 41). There are two each orbit, counted from 0 at or after t = 0 by the paper's k.
 
     Args:
-        problem: What to plan.
+        problem: The reconfiguration to plan.
         slots: The k of three opportunities, both odd and even. By default the cheapest three, and
             the earliest of those that tie.
         keplerian: As for `closed_form`.
@@ -170,9 +170,9 @@ def cross_track_burn(
     """One cross-track burn that meets δi (Chernick and D'Amico, Eq 24 and 35).
 
     Args:
-        problem: What to plan.
+        problem: The reconfiguration to plan.
         slot: The burn can fall at two points of each orbit, counted from 0 at or after t = 0. This
-            picks one. By default the cheapest.
+            index selects one of them. The default is the cheapest.
         keplerian: As for `closed_form`. For a circular chief it gives Eq 23.
         max_orbits: As for `closed_form`.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.

@@ -140,14 +140,15 @@ def finite_burns(
 
     A burn that would cross t = 0, the end or the edge of a window is moved to just inside it.
     Impulses within 0.1 rad of the orbit share one burn, in the larger's slot, if theirs would
-    overlap. Other burns that would overlap or not fit get a status. An unused slot lasts 0.1 µs
-    with no thrust, which keeps its derivative.
+    overlap. If other burns would overlap or not fit, the status is a failure. An unused slot lasts
+    0.1 µs with no thrust, which keeps its derivative.
 
     Args:
         problem: Gives the allowed time.
         plan: `Impulses`. Each burn keeps its impulse's direction in the deputy's own RTN frame.
-        thruster: An acceleration in m/s², or a `maneuvers.Thruster`. For that, each burn has its
-            true duration, and the mean acceleration over it.
+        thruster: An acceleration in m/s², or a `maneuvers.Thruster`. With a `Thruster`, each burn
+            has the duration that the rocket equation gives, and the mean acceleration over that
+            time.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
     Examples:
@@ -226,16 +227,16 @@ def differential_drag(
     """The switches of ballistic coefficient that give a plan's along-track accelerations.
 
     Between firings each craft rests at its coefficient in `forces`. For a firing, the one that must
-    gain speed lowers its own as far as it can, and the other raises its own for the rest. Levels
-    are set for the mean drag on the chief's first orbit; `refine.arcs` allows for how it varies. A
-    level that the ranges cannot give gets a status.
+    gain speed lowers its own as far as it can, and the other raises its own to make up the
+    remainder. Levels are set for the mean drag on the chief's first orbit; `refine.arcs` allows for
+    how it varies. If the ranges cannot give a level, the status is a failure.
 
     Args:
         problem: Gives the chief, which must be near-circular.
         plan: Along-track `Burns`, as from `input_shaping`.
-        forces: With drag.
-        chief_range: The least and the largest Cd A / m that the chief can take, m²/kg.
-        deputy_range: The same for the deputy.
+        forces: The force model, which must include drag.
+        chief_range: The smallest and largest Cd A / m that the chief can take, m²/kg.
+        deputy_range: The smallest and largest Cd A / m that the deputy can take, m²/kg.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
     """
     require_problem(problem)

@@ -142,9 +142,9 @@ def input_shaping(
         max_acceleration: m/s². The firings are at this level and half of it. The paper's c is
             twice it.
         target_offset: The final y_d, m.
-        wait: Use this wait, s.
-        ellipse: Or choose the wait, within one period, for the "smallest" or "largest" final
-            ellipse, or for this a_e in metres. A size out of reach gets a status.
+        wait: The wait to use, s. Give this or `ellipse`, but not both.
+        ellipse: Choose the wait, within one period, for the "smallest" or "largest" final ellipse,
+            or for this a_e in metres. If that size cannot be reached, the status is a failure.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
 
     Examples:
@@ -247,7 +247,7 @@ def shaping_ellipse_from_samples(
         n: The circular chief's mean motion, rad/s.
         waits: Seconds, of any shape.
         exact: Use the harmonics of a_e², for which five samples give the curve exactly. Otherwise
-            interpolate linearly as the paper does, which wants 25 or more.
+            interpolate linearly as the paper does, which needs 25 or more.
     """
     samples, least = as_numbers(samples, "samples"), 5 if exact else 2
     if samples.ndim != 1 or len(samples) < least:

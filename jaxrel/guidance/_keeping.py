@@ -28,13 +28,13 @@ _DAY = 86400.0
 
 
 class Keeping(AbstractOutcome):
-    """What `keep_formation` returns. If the deputy left the box, the numbers still hold.
+    """What `keep_formation` returns. If the deputy left the box, the numbers are still valid.
 
     Attributes:
         plan: Every burn, in seconds from the start. Unused slots hold zero delta-v.
         times: (T,) when the deputy was checked, s: at the start, and 16 times in each cycle.
-        roe: (T, 6) its mean coordinates then, as flown, m.
-        delta_v_per_day: m/s.
+        roe: (T, 6) the deputy's mean coordinates at those times, as flown, m.
+        delta_v_per_day: The mean delta-v per day, m/s.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -46,7 +46,7 @@ class Keeping(AbstractOutcome):
 
     @property
     def delta_v_per_year(self) -> Scalar:
-        """The same rate over 365.25 days, m/s."""
+        """The mean delta-v per year of 365.25 days, m/s."""
         return self.delta_v_per_day * (YEAR / _DAY)
 
 
@@ -83,7 +83,7 @@ def keep_formation(
         problem: The chief, the initial state, the centre of the box and the total time.
         box: (6,) half-widths about the target in each mean coordinate, m.
         forces: By default those of the problem's `body` and `drag`. Another body is an error.
-        cycles: How many cycles. Each should last at least an orbit or two.
+        cycles: The number of cycles. Each should last at least an orbit or two.
         max_orbits: As for `optimal`, but for one cycle.
         throw: Raise if a plan or flight fails, or if the deputy leaves the box.
 

@@ -95,7 +95,7 @@ def required_thrust_ratio(
 def _search(
     problem: Reconfiguration, thruster: Thruster, max_orbits: int, reserve: Scalar
 ) -> _Trial:
-    """Lengthen the duration until it will do, then close in. The problem's own is the longest."""
+    """Bracket the minimum duration, which is at most the problem's, then narrow the bracket."""
     longest = jnp.asarray(problem.duration)
 
     def try_next(carry: tuple[_Trial, _Trial, Scalar, Int[Array, ""]]) -> tuple:

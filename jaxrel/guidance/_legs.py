@@ -52,8 +52,8 @@ class Stages(AbstractOutcome):
 
     Attributes:
         times: When each stretch ends, s.
-        jumps: What its burns must add by then, in the problem's mean coordinates, m. Zero for an
-            empty stretch.
+        jumps: The change that each stretch's burns must make by its end, in the problem's mean
+            coordinates, m. Zero for an empty stretch.
         roe: The deputy's mean coordinates just after, m.
         status: A `Status`. See also `.ok` and `.message`.
     """
@@ -163,10 +163,10 @@ def intermediate_roe(problem: Reconfiguration, *, throw: bool = True) -> Stages:
     """Chernick and D'Amico's guidance layer (Eq 15 to 17): where to be at each forbidden window.
 
     The change is shared among the allowed stretches so that the sum of the squared jumps is least.
-    That is not the least fuel: `optimal` is typically a tenth cheaper than `staged`.
+    That does not minimise fuel: `optimal` is typically a tenth cheaper than `staged`.
 
     Args:
-        problem: What to plan. Its `forbidden` windows divide the stretches.
+        problem: The reconfiguration to plan. Its `forbidden` windows divide the stretches.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
 
     Returns:
@@ -184,7 +184,7 @@ def staged(
     These are the two layers of Chernick and D'Amico's Eq 15.
 
     Args:
-        problem: What to plan.
+        problem: The reconfiguration to plan.
         max_orbits: As for `optimal`.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
@@ -209,11 +209,12 @@ def through_waypoints(
 ) -> Solution:
     """The cheapest plan that passes through waypoints on its way to the target.
 
-    The plan remembers its waypoints, and `refine.impulses` keeps them. One that is rebuilt, as by
-    passing into or out of `jit` or `vmap`, forgets them: give that `refine.Waypoint` constraints.
+    The plan remembers its waypoints, and `refine.impulses` keeps them. A plan that is rebuilt, as
+    by passing into or out of `jit` or `vmap`, loses them, so refine it with `refine.Waypoint`
+    constraints.
 
     Args:
-        problem: What to plan.
+        problem: The reconfiguration to plan.
         times: (M,) seconds, rising and strictly within the duration.
         roe: (M, 6) where to be then, in the problem's mean coordinates, m.
         max_orbits: As for `optimal`.
@@ -221,7 +222,7 @@ def through_waypoints(
 
     Returns:
         A `Solution`. Its `.lower_bound` is for plans through these waypoints that, like this one,
-        do not burn in the second after each.
+            do not burn within one second after a waypoint.
     """
     capacity = orbit_capacity(problem, max_orbits)
     times = as_numbers(times, "times")

@@ -65,9 +65,9 @@ class LowThrust(AbstractOutcome):
 
     Attributes:
         plan: `Burns` at full thrust, in order of time. Those that touch are the pieces of one arc.
-            Unused slots come last and have no thrust. Those of them that have a duration mark
-            the eclipses, which `refine.burns` then keeps clear of.
-        duration: When the target is met, s: the problem's own, or the least that was found.
+            Unused slots come last and have no thrust. Unused slots with a duration mark the
+            eclipses, which `refine.burns` then keeps clear of.
+        duration: When the target is met, s: the problem's own, or the minimum time found.
         lower_bound: No plan for this thruster and this `duration` costs less in the linear model,
             however it steers or throttles, m/s.
         problem: The one given, with this `duration`. Refine and fly the plan with it.
@@ -112,7 +112,7 @@ def _find_one(linear: LinearProblem, thruster: Thruster, max_orbits: int) -> _Fo
 
 @cached_jit(static=["max_orbits"])
 def _find(linear: LinearProblem, thruster: Thruster, max_orbits: int) -> _Found:
-    """Outside `jit`, one compiled kernel serves any axes, limits, coordinates and few windows."""
+    """Outside `jit`, all axes, limits, coordinates and small window counts share one kernel."""
     find = functools.partial(_find_one, max_orbits=max_orbits)
     # One at a time, a problem's cells stay in a CPU's cache and none waits for the slowest.
     return (sequential_vmap(find) if on_cpu() else find)(linear, thruster)
@@ -238,7 +238,7 @@ def _format_rounded_up(value: Any) -> str:
 def _advice(
     problem: Reconfiguration, thruster: Thruster, epoch: Field | None, max_orbits: int, unit: str
 ) -> str:
-    """The thrust and the duration that would do, each with the other as it is."""
+    """A sufficient thrust for this duration, and a sufficient duration for this thrust."""
     factor = float(_required_thrust_ratio(problem, thruster, epoch, max_orbits)) / (1 - RESERVE)
     if factor <= 1:
         return ""
@@ -262,30 +262,32 @@ def low_thrust(
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> LowThrust:
-    """The plan of least delta-v, or of least time, for a thruster that is either off or full on.
+    """The minimum-delta-v or minimum-time plan for a thruster that is either off or fully on.
 
-    Thrust follows the primer vector wherever that is longer than 1, in pieces of fixed direction.
+    Thrust follows the primer vector wherever its magnitude exceeds 1, in pieces of fixed direction.
     The plan meets the target in the linear model, for any ellipse, and keeps to the problem's
-    windows and axes. `refine.burns` puts it on target as flown. Its cost is within 1 % of
-    `.lower_bound`, plus the share of the mass that it burns; the status is a failure if it is not.
-    If the thruster is too weak, `.message` gives a thrust and a duration that would do, unless the
-    call is traced. The problem's `limits` are checked, with an arc as one burn, not planned around.
+    windows and axes. `refine.burns` puts it on target as flown. With the "delta_v" objective, the
+    status is a failure unless the cost is within 1 % of `.lower_bound`, plus the fraction of the
+    mass that is burned. That test is not applied with the "time" objective. If the thruster is too
+    weak, `.message` gives a sufficient thrust and a sufficient duration, unless the call is traced.
+    The problem's `limits` are checked, with each arc counted as one burn, but they do not constrain
+    the optimisation.
 
     The cost and the duration can be differentiated with respect to the problem and the thruster.
-    The burns follow by the least change that keeps them on target.
+    The derivative of the burns is the smallest change that keeps the plan on target.
 
     Args:
-        problem: What to plan.
+        problem: The reconfiguration to plan.
         thruster: An acceleration in m/s², or a `maneuvers.Thruster`, whose mass falls.
-        objective: The least "delta_v" in the problem's duration, or the least "time" up to it.
-            That is the least for a thruster 1 % weaker, which leaves refinement room to work, or
-            0.4 % weaker if that saves over 1.5 % of the time. The plan is the cheapest for that
-            time, though not always proved so. If the target drifts, a brief earlier chance to
-            meet it can be overlooked.
-        eclipse: When t = 0 is, as a `datetime` or in seconds of TT from J2000. That places the
-            Sun, and no thrust then falls in the Earth's shadow or its penumbra.
-        max_orbits: Sizes the grid and the plan, which has 32 slots an orbit. By default the
-            duration rounded up to a power of two, or 32 if the problem is traced.
+        objective: Minimise "delta_v" in the problem's duration, or "time" up to that duration. The
+            minimum time is that of a thruster 1 % weaker, which leaves a reserve for refinement, or
+            0.4 % weaker if that saves over 1.5 % of the time. The plan then minimises delta-v for
+            that time, though its optimality is not checked. If the target drifts, the search can
+            overlook a brief earlier interval in which it is reachable.
+        eclipse: The epoch of t = 0, as a `datetime` or in seconds of TT from J2000. It gives the
+            Sun's position, and no thrust then falls in the Earth's shadow or its penumbra.
+        max_orbits: Sizes the grid and the plan, which has 32 slots per orbit, and at least 128. By
+            default the duration rounded up to a power of two, or 32 if the problem is traced.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
     Returns:

@@ -42,7 +42,7 @@ Effects = Float[Array, "4 cells"]
 _CELLS_PER_ORBIT = 24
 # Left free at each end, in orbits, so that refinement can move every switch either way.
 _MARGIN = 0.25
-# Many plans often tie. Making mid-flight dearer by this share picks one with few, long firings.
+# Many plans often tie. This extra weight on mid-flight cost picks one with few, long firings.
 _MID_FLIGHT_SURCHARGE = 0.3
 # A cell this near to off or to full, as a share of the busiest cell's delta-v, is taken to be so.
 _SNAP = 1e-5
@@ -168,15 +168,16 @@ def on_off(
     """Along-track firings at one level, forwards or backwards, that meet δa, δλ and δe together.
 
     The flight is cut into 24 cells an orbit, and a linear programme chooses those in which to fire.
-    It seeks the least time spent firing, but counts mid-flight as up to 30 % dearer, which gives
-    fewer and longer firings. The first and last quarter orbit stay free. The cells make it miss by
-    a little, which `refine.arcs` removes. `differential_drag` turns it into switches of drag.
+    It minimises the firing time, with up to 30 % more weight in mid-flight, which gives fewer and
+    longer firings. There is no firing in the first and last quarter orbit. The discretisation
+    leaves a small miss, which `refine.arcs` removes. `differential_drag` turns it into switches of
+    drag.
 
-    It keeps out of the problem's forbidden windows. Its `limits` are checked, but not planned
-    around. Derivatives hold fixed which cells are off, partly on and fully on.
+    It keeps out of the problem's forbidden windows. Its `limits` are checked, but do not constrain
+    the optimisation. Derivatives hold fixed which cells are off, partly on and fully on.
 
     Args:
-        problem: What to plan, about a near-circular chief, with `in_plane=True`.
+        problem: The reconfiguration to plan, about a near-circular chief, with `in_plane=True`.
         acceleration: The level of every firing, m/s².
         max_orbits: As for `optimal`. The plan has twice as many slots, and six more.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.

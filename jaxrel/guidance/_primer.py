@@ -55,11 +55,12 @@ class Optimality(AbstractOutcome):
 
     Attributes:
         is_optimal: The plan is allowed, meets the target, and is within tolerance of the bound.
-        excess: Its cost over the certified lower bound, as a fraction of that bound.
+        excess: The amount by which its cost exceeds the certified lower bound, as a fraction of
+            that bound.
         miss: Where it ends in the linear model, minus the target, m.
         largest_primer: The peak size of its primer vector in the allowed time. Above 1, a burn at
             `peak_time` would save fuel.
-        peak_time: Seconds.
+        peak_time: The time of that peak, s.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -77,8 +78,8 @@ class Improvement(AbstractOutcome):
     Attributes:
         plan: `Impulses` in order of time, with six slots more than were given.
         miss: Where it ends in the linear model, minus the target, m.
-        total_delta_v_history: Of the best plan after each iteration, m/s. It is NaN for as long as
-            the burn times cannot reach the target.
+        total_delta_v_history: The cost of the best plan after each iteration, m/s. It is NaN for as
+            long as the burn times cannot reach the target.
         largest_primer_history: The peak of that plan's primer vector, which falls to 1.
         status: A `Status`. See also `.ok` and `.message`.
     """
@@ -243,7 +244,7 @@ def optimality(
         miss_tolerance: How far it may miss in each coordinate, m. A refined plan misses by more in
             the linear model, since it is right in the truth model.
         max_orbits: As for `optimal`.
-        throw: Raise if the problem has no solution. A plan that is not optimal is no failure.
+        throw: Raise if the problem has no solution. A suboptimal plan is not a failure.
 
     Returns:
         An `Optimality`.
@@ -268,12 +269,13 @@ def improve(
 
     Each iteration finds the cheapest burns at the present times, drops one that the primer vector
     shows to be useless, and adds one at its peak. The cost falls towards that of `optimal`, which
-    is the faster way there. The result then keeps any `min_delta_v`; other limits are only checked.
+    finds the optimum faster. The result then keeps any `min_delta_v`; other limits are only
+    checked.
 
     Args:
         problem: What the plan must achieve.
-        plan: `Impulses`, whose times are where it starts.
-        steps: How many iterations. It sets the length of the histories.
+        plan: `Impulses`, whose times are the initial guess.
+        steps: The number of iterations. It sets the length of the histories.
         max_orbits: As for `optimal`.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 

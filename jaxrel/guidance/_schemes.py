@@ -122,7 +122,7 @@ def tangential(
     linear: LinearProblem, change: Vector6, max_orbits: int, indices: Int[Array, "3"] | None = None
 ) -> Scheme:
     """Three along-track burns that supply δa, δλ_e and δẽ (Eq 27 and 37)."""
-    # With no change of δẽ any heading serves, and a first burn at t = 0 gives the longest drift.
+    # With no change of δẽ any heading is valid, and a first burn at t = 0 gives the longest drift.
     at_start = linear.effects(jnp.zeros(1))[0, 2:4, 1]
     default = safe_angle(at_start[0], at_start[1], 0.0, NEGLIGIBLE)
     heading = safe_angle(change[2], change[3], default, NEGLIGIBLE)

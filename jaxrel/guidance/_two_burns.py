@@ -53,10 +53,11 @@ def two_impulse(problem: Reconfiguration, *, throw: bool = True) -> Solution:
     """The classic transfer: one burn at the first allowed time, and one at the last.
 
     It solves Chernick and D'Amico's Eq 19 at those times, so it holds for any ellipse, with or
-    without J2. The cost soars as the duration nears a whole or half orbit.
+    without J2. The cost rises steeply as the duration nears a whole or half orbit.
 
     Args:
-        problem: What to plan. To reach an `rtn` state, build it with `Reconfiguration.from_rtn`.
+        problem: The reconfiguration to plan. To reach an `rtn` state, build it with
+            `Reconfiguration.from_rtn`.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
     Returns:
@@ -100,7 +101,7 @@ def phased_hohmann(problem: Reconfiguration, *, throw: bool = True) -> Solution:
     meets δa and δλ. It leaves δe and δi to drift, and `.miss` reports them.
 
     Args:
-        problem: What to plan. The chief's e must be below 0.01.
+        problem: The reconfiguration to plan. The chief's e must be below 0.01.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
     Returns:
@@ -155,7 +156,7 @@ def hohmann(
         delta_a: The change of semi-major axis, m.
         delta_e: The change of eccentricity.
         body: The central body. Its J2 plays no part.
-        first_order: To first order in the changes (Eq 48 and 49), and not exactly (Eq 46).
+        first_order: Solve to first order in the changes (Eq 48 and 49), instead of exactly (Eq 46).
 
     Returns:
         Two `Impulses`, in seconds and in m/s along the spacecraft's own RTN axes.

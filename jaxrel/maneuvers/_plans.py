@@ -265,7 +265,7 @@ class Burns(_AbstractFirings):
 
     @property
     def total_delta_v(self) -> Float[Array, "..."]:
-        """The sum of size times duration, m/s: overlapping firings each pay in full."""
+        """The sum of size times duration, m/s: overlapping firings each count in full."""
         require_x64()
         return jnp.sum(self._strengths * self.durations, axis=-1)
 
@@ -285,7 +285,7 @@ class Burns(_AbstractFirings):
 
 
 class DragSwitches(_AbstractFirings):
-    """Spells for which the two craft change their ballistic coefficients, as by turning a panel.
+    """Intervals in which the two craft change ballistic coefficient, as by turning a panel.
 
     Each change adds to that craft's coefficient in `truth.Drag`, and overlapping ones add up.
 
@@ -293,7 +293,7 @@ class DragSwitches(_AbstractFirings):
         starts: (K,) seconds.
         durations: (K,) seconds.
         chief_changes: (K,) signed changes of the chief's Cd A / m, in m²/kg.
-        deputy_changes: The same for the deputy.
+        deputy_changes: (K,) signed changes of the deputy's Cd A / m, in m²/kg.
     """
 
     starts: Field

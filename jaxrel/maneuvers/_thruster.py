@@ -17,9 +17,9 @@ class Thruster(eqx.Module):
     """A thruster of fixed force on a spacecraft that gets lighter as it burns.
 
     Args:
-        thrust: Newtons.
-        mass: Of the whole spacecraft at t = 0, kg.
-        specific_impulse: Seconds.
+        thrust: The force, N.
+        mass: The mass of the whole spacecraft at t = 0, kg.
+        specific_impulse: The specific impulse, s.
 
     Examples:
         >>> round(float(maneuvers.Thruster(70, 3400, 220).propellant(5.758)), 2)

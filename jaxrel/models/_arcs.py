@@ -159,7 +159,7 @@ def thrust_arcs(
 
     Args:
         rtn: (..., 6) the state at the start in the chief's RTN frame, m and m/s.
-        radius: Of the chief's circular orbit, m.
+        radius: The radius of the chief's circular orbit, m.
         accelerations: (..., K, 3) in m/s² along the deputy's own radial, circumferential and
             normal axes, with zeros for a coast.
         durations: (..., K) seconds.
@@ -209,8 +209,8 @@ def constant_thrust(
 
     Args:
         rtn: (..., 6) the state at t = 0 in the chief's RTN frame, m and m/s.
-        radius: Of the chief's circular orbit, m.
-        acceleration: Signed, m/s².
+        radius: The radius of the chief's circular orbit, m.
+        acceleration: The signed thrust acceleration, m/s².
         t: Seconds. A negative time gives the earlier state, under the same thrust.
         direction: "circumferential" or "radial".
         body: The central body. Its J2 plays no part.
@@ -269,8 +269,8 @@ def thrust_roots(
     infinite slope is given as zero.
 
     Args:
-        radius: Of the chief's circular orbit, m.
-        acceleration: Signed, m/s².
+        radius: The radius of the chief's circular orbit, m.
+        acceleration: The signed thrust acceleration, m/s².
         direction: "circumferential" or "radial".
         body: The central body. Its J2 plays no part.
 
@@ -290,7 +290,7 @@ def radial_thrust_limit(radius: Numbers, body: Body = EARTH) -> Float[Array, "..
     It is a limit of that linear model, not of the orbit.
 
     Args:
-        radius: Of the chief's circular orbit, m.
+        radius: The radius of the chief's circular orbit, m.
         body: The central body.
     """
     radius = as_orbit_size(radius, "radius", body)

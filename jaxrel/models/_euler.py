@@ -44,11 +44,11 @@ def euler_j2(euler: Numbers, body: Body = EARTH) -> Float[Array, "... 3"]:
     """The acceleration of J2: Sengupta and Vadali's Eq 5, with its normal component corrected.
 
     Args:
-        euler: (..., 7) a state of `orbits.state_to_euler`.
+        euler: (..., 7) a state as returned by `orbits.state_to_euler`.
         body: The central body.
 
     Returns:
-        m/s² in the craft's own RTN axes.
+        The acceleration in the spacecraft's own RTN axes, m/s².
     """
     require_type(body, "body", Body)
     return _J2(as_euler(euler, "euler"), body)
@@ -60,7 +60,7 @@ def euler_rates(
     """The motion of the Euler-parameter state (Sengupta and Vadali, Eq 1 and 2). It broadcasts.
 
     Args:
-        euler: (..., 7) a state of `orbits.state_to_euler`.
+        euler: (..., 7) a state as returned by `orbits.state_to_euler`.
         acceleration: (..., 3) m/s² along the craft's own RTN axes.
         body: The central body, whose point mass and J2 act too.
 

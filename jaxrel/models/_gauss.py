@@ -51,9 +51,9 @@ def roe_rates(
     Args:
         chief: The chief's mean classical elements now, m and rad.
         roe: Mean `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
-        acceleration: The deputy's, in its own RTN frame, m/s².
+        acceleration: The deputy's acceleration, in its own RTN frame, m/s².
         body: The central body.
-        chief_acceleration: The chief's, in its own RTN frame, m/s².
+        chief_acceleration: The chief's acceleration, in its own RTN frame, m/s².
 
     Returns:
         The rate of each element of `roe`, m/s.

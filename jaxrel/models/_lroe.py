@@ -42,7 +42,7 @@ _SYMPLECTIC = np.kron([[0.0, 1], [-1, 0]], np.eye(3))
 
 
 def lroe_control(n: Scalar, t: Scalar) -> Control:
-    """A push changes only the velocity, so B is the elements' derivative with respect to that."""
+    """A thrust changes only the velocity, so B is the elements' derivative with respect to that."""
     return jax.vmap(lambda push: lroe_from_rtn(push, n, t), out_axes=1)(jnp.eye(6)[3:])
 
 
@@ -129,7 +129,7 @@ class LroeHistory(AbstractOutcome):
     """What `propagate_lroe` returns. If it failed, the numbers are NaN.
 
     Attributes:
-        lroe: (T, 6) of the set that was given, in metres and radians.
+        lroe: (T, 6) the elements at each time, in the set that was given, in metres and radians.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -191,11 +191,11 @@ def propagate_lroe(
     """Integrate the variational equations (Bennett and Schaub, Eq 16) under any acceleration.
 
     Args:
-        lroe: (6,) at t = 0, which is their epoch, m.
+        lroe: (6,) the elements at t = 0, which is their epoch, m.
         n: The circular chief's mean motion, rad/s.
         times: (T,) seconds at which to save, in any order.
         acceleration: A smooth function of the time and `rtn`. It returns the deputy's acceleration
-            less the chief's, but for the point mass, as (3,) m/s² in the chief's axes.
+            minus the chief's, excluding point-mass gravity, as (3,) m/s² in the chief's axes.
         classic: `lroe` and the result are the classic set. That fails where an amplitude that the
             acceleration changes is zero.
         max_steps: The most steps to take. An orbit takes at least 25.

@@ -58,7 +58,7 @@ def _roll_terms(state: Vector6, roll_rate: Scalar, turn_rate: Scalar) -> Vector6
 
 
 def time_rates(rtn: Vector6, difference: Vector3, chief: Chief) -> Vector6:
-    """Eq 4 and 5. `difference` is the deputy's push less the chief's, in the chief's axes."""
+    """Eq 4 and 5. `difference` is the deputy's perturbation minus the chief's, in `rtn` axes."""
     position, velocity, r, rate = rtn[:3], rtn[3:], chief.radius, chief.turn_rate
     angular_acceleration = (chief.perturbation[1] - 2 * chief.radial_speed * rate) / r
     gravity = (

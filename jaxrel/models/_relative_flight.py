@@ -79,7 +79,7 @@ class _Model(NamedTuple):
         return -self.forces.body.mu * position * jax.lax.rsqrt(dot(position, position)) ** 3
 
     def perturbation(self, craft: int, t: Scalar, state: Vector6, thrusts: Thrusts) -> Vector3:
-        """The inertial acceleration of one craft, but for the point mass."""
+        """The inertial acceleration of one craft, excluding point-mass gravity."""
         own, extra = craft_of(self.forces, craft == 0, 1), self.extras[craft]
         dynamics = Dynamics(Environment.of(self.forces), own, thrusts[craft, :, None])
         total = dynamics.acceleration(t, state[:3, None], state[3:, None])[:, 0]
@@ -244,7 +244,8 @@ def integrate_relative(
     """Integrate Van der Ha and Mugellesi's equations of relative motion, with diffrax's Dopri8.
 
     The exact ones agree with `truth.propagate`, which is much faster for a batch. Use these to
-    see what linearising costs, or to fly by angle. `jax.grad` and `jax.jacfwd` both work.
+    measure the linearisation error, or to integrate in the orbital angle. `jax.grad` and
+    `jax.jacfwd` both work.
 
     Args:
         chief_state: (6,) inertial, m and m/s.
@@ -253,16 +254,16 @@ def integrate_relative(
         forces: Point mass and J2 by default.
         plan: The deputy's `Burns`, along its own axes (Eq 6). In the angle form their starts and
             durations are in radians.
-        chief_plan: The chief's.
+        chief_plan: The chief's `Burns`, along its own axes.
         acceleration: A smooth function of the time in seconds and the deputy's inertial state,
             which returns a further inertial acceleration, (3,) in m/s².
-        chief_acceleration: The same for the chief.
+        chief_acceleration: A function like `acceleration`, which acts on the chief.
         form: The independent variable. The angle is ν, which grows from zero at h/r².
         equations: "exact" (Eq 4 and 5, or 10 to 12); "linear" in the separation, for any chief
             (Eq 14); or linear about a "circular" one (Eq 15 and 16).
         curvilinear: Solve the linear equations in curvilinear coordinates, which removes the error
             due to along-track range. `rtn` and the result stay rectilinear.
-        relative_tolerance: The error allowed in one step, over the size of the orbit.
+        relative_tolerance: The error allowed in one step, as a fraction of the orbit's radius.
         max_steps: The most steps between two stops or switches. An orbit takes about 60.
         throw: Raise on failure. Otherwise the status says so.
 

@@ -74,7 +74,7 @@ def yamanaka_ankersen_stm(
         body: The central body. Only its `mu` enters the result.
 
     Returns:
-        Φ, for `rtn` in m and m/s in the chief's turning frame. `Φ @ rtn` is the state at `t`.
+        Φ, for `rtn` in m and m/s in the chief's rotating frame. `Φ @ rtn` is the state at `t`.
     """
     require_type(body, "body", Body)
     return _STM(as_elements(chief, "chief", body), as_numbers(t, "t"), body)

@@ -47,12 +47,12 @@ def _as_optional(value: Numbers | None, name: str, size: int) -> Field | None:
 class Waypoint(eqx.Module):
     """Where the deputy must be at a time, just after any impulse at that time.
 
-    Give a `position`, a `velocity` or both, or else `roe`. What is left out is free.
+    Give a `position`, a `velocity` or both, or else `roe`. Anything omitted is unconstrained.
 
     Args:
         time: Seconds, within the problem's duration.
         position: (3,) in the chief's RTN frame, m.
-        velocity: (3,) as seen in that turning frame, m/s.
+        velocity: (3,) as seen in that rotating frame, m/s.
         roe: (6,) in the problem's mean coordinates, m.
     """
 
@@ -83,10 +83,10 @@ class Hold(eqx.Module):
     """Stay near a point for a while. To arrive at the point itself, add a `Waypoint`.
 
     Args:
-        start: Seconds.
-        duration: Seconds. It may run past the problem's end, where the deputy coasts.
+        start: When the hold begins, s.
+        duration: How long it lasts, s. It may run past the problem's end, where the deputy coasts.
         position: (3,) in the chief's RTN frame, m.
-        radius: How far from it the deputy may stray, m.
+        radius: The largest allowed distance from that position, m.
     """
 
     start: Field
@@ -107,8 +107,8 @@ class PassiveSafety(eqx.Module):
     """Keep out of a zone as planned, if any one burn is missed, and if the plan is abandoned.
 
     Args:
-        keep_out: The zone.
-        coast: It must be kept for this many seconds past the problem's end.
+        keep_out: The keep-out zone.
+        coast: How long after the problem's end the deputy must also stay out of the zone, s.
     """
 
     keep_out: KeepOut
@@ -127,8 +127,8 @@ class PathConstraint(eqx.Module):
         margin: `margin(t, rtn)` takes seconds and the (6,) state in the chief's frame, and returns
             a number in any unit. JAX must be able to differentiate it. To change its own numbers
             without recompiling, or to differentiate in them, make it an `equinox.Module`.
-        start: It applies from this time, s.
-        end: And until this one, s. By default to the problem's end.
+        start: When the constraint begins to apply, s.
+        end: When it stops applying, s. The default is the problem's end.
 
     Examples:
         >>> slow = refine.PathConstraint(lambda t, rtn: 0.1 - jnp.linalg.norm(rtn[3:]), start=600)
@@ -195,7 +195,7 @@ class Worst(eqx.Module):
 
 
 class AbstractConstrained(AbstractOutcome):
-    """A result whose message names the constraint that is most broken."""
+    """A result whose message names the most violated constraint."""
 
     margins: AbstractVar[Float[Array, "*batch constraints"] | None]
     worst: AbstractVar[Int[Array, "*batch"] | None]

@@ -41,7 +41,7 @@ class History(eqx.Module):
     """The best plan so far at each step, starting with the plan as given.
 
     Attributes:
-        total_delta_v: m/s.
+        total_delta_v: The plan's total delta-v, m/s.
         miss: The largest component of the miss as flown, m.
         steps: How many entries follow the first. Later ones repeat the last.
     """

@@ -54,8 +54,9 @@ class Formation(AbstractConstrained):
         miss: (N, 6) flown minus target, in the problems' mean coordinates, m.
         distance: (N, N) the closest approach of each two craft, m. The diagonal is infinite.
         status: A `Status`. See also `.ok` and `.message`.
-        margins: As in `Refinement`, and the least over all craft. `None` with no constraints.
-        worst: Likewise.
+        margins: Each constraint's margin as in `Refinement`, at its minimum over all craft. `None`
+            with no constraints.
+        worst: The index of the constraint with the smallest margin, as in `Refinement`.
     """
 
     plan: Impulses | Burns
@@ -145,16 +146,16 @@ def formation(
 ) -> Formation:
     """Refine the plans of several deputies together, so that no two come within a distance.
 
-    It seeks the least delta-v of all the craft, by the method of `impulses` with constraints, and
-    has the same derivatives. The plans are good ones, and not a proven optimum.
+    It minimises the total delta-v of all the craft, by the method of `impulses` with constraints,
+    and has the same derivatives. The result is not guaranteed to be the global optimum.
 
     Args:
         problems: One for each craft, as a list or a batch, with the same chief and duration.
-        plans: Where to start: `Impulses` or `Burns`, as a list or with a row for each craft.
+        plans: The initial guess: `Impulses` or `Burns`, as a list or with a row for each craft.
         min_distance: No two deputies may come nearer than this, m. To keep them from the chief
             too, add a `safety.KeepOut` to the constraints.
         forces: By default those of the problems. Drag may have a coefficient for each deputy.
-        thruster: For `Burns`, as in `burns`. Every craft has the same.
+        thruster: For `Burns`, as in `burns`. Every craft has the same thruster.
         constraints: As for `impulses`. Each holds for every craft.
         coast: The distance must be kept for this many seconds past the problems' end.
         spare: How many slots to add to each plan. By default 6, and more for constraints.

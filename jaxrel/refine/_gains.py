@@ -67,7 +67,7 @@ class Tuning(AbstractOutcome):
 
     Attributes:
         control: The `truth.Feedback`, with its tuned gains and start.
-        total_delta_v: As flown, m/s.
+        total_delta_v: The delta-v that the tuned controller uses in the truth model, m/s.
         error: (6,) the law's final error in position and velocity, m and m/s.
         history: (steps, starts) the delta-v at each step, m/s. NaN for a failed flight.
         status: A `Status`. See also `.ok` and `.message`.
@@ -208,18 +208,19 @@ def gains(
     """The gains and start time of least delta-v that bring a law's final error within bounds.
 
     optax descends through the closed loop from several start times across one orbit, all at once.
-    It scales each of the law's `gains`, so their signs and zeros stay. The cheapest that met the
-    bounds is then flown again at full accuracy. It is a good choice, and not a proven optimum.
-    Derivatives of the result hold the tuned factors and start fixed.
+    It scales each of the law's `gains`, so their signs and zeros stay. The cheapest controller that
+    met the bounds is then flown again at full accuracy. It is not guaranteed to be the global
+    optimum. Derivatives of the result hold the tuned factors and start fixed.
 
     Args:
-        chief_state: (6,) inertial, m and m/s.
-        deputy_state: (6,).
-        control: Where to begin. The law needs a field `gains`: a vector, or a symmetric matrix.
+        chief_state: (6,) the chief's inertial state at t = 0, m and m/s.
+        deputy_state: (6,) the deputy's inertial state at t = 0, m and m/s.
+        control: The controller to start from. The law needs a field `gains`: a vector, or a
+            symmetric matrix.
         duration: When the error is measured, in seconds from t = 0.
         forces: Point mass and J2 by default.
         position_tolerance: The bound on the size of the final error in position, m.
-        velocity_tolerance: The same in velocity, m/s.
+        velocity_tolerance: The bound on the size of the final error in velocity, m/s.
         starts: How many descents to run.
         steps: How many steps each takes.
         optimizer: Any optax optimizer that needs only gradients. It moves the logarithms of the

@@ -145,25 +145,26 @@ def impulses(
     integration_tolerance: Numbers = TOLERANCE,
     max_steps: Numbers = MAX_STEPS,
 ) -> Refinement:
-    """Move a plan's times and delta-vs until it meets the target as flown, at least cost nearby.
+    """Adjust a plan's times and delta-vs to meet the target as flown, at locally minimum cost.
 
     Newton's method first puts the plan on target through the truth model. optax then descends on
     the total delta-v along the end conditions, which Newton's method restores after each step.
     Burns keep to the problem's axes and limits, and each stays between the same two forbidden
     windows; one given outside the allowed time moves to its nearest edge.
 
-    With `constraints`, any plan will do as a start: the best one on a grid of times is tried too.
-    The constraints hold as flown, between saved points as well, or the status names the worst. The
-    plan that `guidance.through_waypoints` returned keeps its waypoints, unless you give others.
+    With `constraints`, the initial guess can be any plan, because the best plan on a grid of times
+    is also tried. The constraints hold as flown, between saved points as well, or the status names
+    the worst. The plan that `guidance.through_waypoints` returned keeps its waypoints, unless you
+    give others.
 
-    The result can be differentiated in `problem`, `forces` and `constraints`. The burns then follow
-    by the least change that keeps them on target, which gives the true first derivative of
-    `total_delta_v`, but not of each optimal burn, since those are seldom unique. The problem's
+    The result can be differentiated in `problem`, `forces` and `constraints`. The derivative of the
+    burns is the smallest change that keeps the plan on target. That gives the true first derivative
+    of `total_delta_v`, but not of each optimal burn, since those are seldom unique. The problem's
     `limits` are held fixed.
 
     Args:
         problem: What the plan must achieve.
-        plan: Where to start, usually from `guidance`. Unused slots may be brought into use.
+        plan: The initial guess, usually from `guidance`. Unused slots may be brought into use.
         forces: By default those of the problem's `body` and `drag`. Another body is an error.
         constraints: Any of `Waypoint`, `Hold`, `safety.KeepOut`, `safety.Cone`, `PassiveSafety`
             and `PathConstraint`.
@@ -237,9 +238,10 @@ def burns(
 
     Args:
         problem: What the plan must achieve.
-        plan: Where to start, usually from `guidance.finite_burns` or `guidance.low_thrust`.
+        plan: The initial guess, usually from `guidance.finite_burns` or `guidance.low_thrust`.
         forces: By default those of the problem's `body` and `drag`. Another body is an error.
-        thruster: The one that the planner had. Durations then follow its mass.
+        thruster: The thruster that the planner was given. Burn durations then allow for the falling
+            mass.
         constraints: As in `impulses`.
         spare: As in `impulses`.
         panels: As in `impulses`.
@@ -290,7 +292,8 @@ def arcs(
 
     Every firing keeps its level, its direction and its place in the order, and none may overlap. It
     may shrink to nothing. Along-track firings cannot steer δi, so give the problem `in_plane=True`.
-    Windows and limits are checked, but not planned around. The method is that of `impulses`.
+    Windows and limits are checked, but do not constrain the optimisation. The method is that of
+    `impulses`.
 
     Args:
         problem: What the plan must achieve.
@@ -300,9 +303,9 @@ def arcs(
             or "curvilinear"); or `models.on_off_response` ("hcw"). Those are Keplerian and need a
             near-circular chief. They fly from the first ignition to the last cut-off, with exact
             coasts before and after. `.miss` is then the model's own, and not as flown.
-        objective: The least "delta_v" nearby (for drag, the least change times its duration), or
-            the switching times "nearest" to those given, which keeps a profile's shape. For the
-            second, derivatives neglect terms that grow with the distance moved.
+        objective: Find a local minimum of "delta_v" (for drag, of the change in coefficient times
+            its duration), or the switching times "nearest" to those given, which keeps a profile's
+            shape. For the second, derivatives neglect terms that grow with the distance moved.
         tolerance: The miss allowed in each mean coordinate, m.
         optimizer: As in `impulses`.
         steps: The most steps to take.

@@ -66,10 +66,10 @@ class Refinement(AbstractConstrained):
         miss: Flown minus target, in the problem's mean coordinates, m.
         history: Delta-v and miss at each step.
         status: A `Status`. See also `.ok` and `.message`.
-        margins: By how much each of the `constraints` is kept as flown, at its worst time.
-            Negative if it is broken. In metres, but a `PathConstraint`'s is in its own unit, and
-            a waypoint's is the tolerance less its miss. `None` with no constraints.
-        worst: The index of the constraint that is most broken, or else most nearly so.
+        margins: The minimum margin of each of the `constraints`, as flown. It is negative if the
+            constraint is violated. It is in metres, but a `PathConstraint`'s is in its own unit,
+            and a waypoint's is the tolerance minus its miss. `None` with no constraints.
+        worst: The index of the constraint that is most violated, or else closest to violation.
     """
 
     plan: Plan

@@ -34,9 +34,10 @@ class TunedReplanning(AbstractOutcome):
     """What `replanning` returns.
 
     Attributes:
-        plan: The `dispersion.Replanning` with the least cost that was met.
+        plan: The `dispersion.Replanning` with the lowest cost found.
         costs: (steps + 1,) the cost at each step, starting with that of the plan given.
-        spread: Its `dispersion.ClosedLoopCovariance`, from fresh random numbers, and checked.
+        spread: Its `dispersion.ClosedLoopCovariance`, computed from new random numbers and checked
+            against full flights.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -72,24 +73,25 @@ def replanning(
 ) -> TunedReplanning:
     """Move the times of a loop's burns and trims, and its `fixed` burns, to lower a cost.
 
-    A fixed burn is how a plan buys what its sensors can see: a camera learns the range only from a
-    burn that is known. Slots keep to the problem's windows, axes and largest burn, and stay in
-    order. The result is a local optimum, so place the slots sensibly first.
+    A fixed burn can improve observability: angles-only navigation can determine the range only from
+    a known burn. Slots keep to the problem's windows, axes and largest burn, and stay in order. The
+    result is a local optimum, so place the slots sensibly first.
 
     Args:
         problem: Gives the initial states, the duration and the target.
-        plan: Where to start.
-        errors: `Errors`.
+        plan: The `dispersion.Replanning` to start from.
+        errors: The error sources, as `dispersion.Errors`.
         cost: A positive number from a `dispersion.ClosedLoopCovariance`, such as its `miss_rms`,
-            its `delta_v_budget`, or a weighted sum. Either alone neglects the other.
-        navigation: A `navigation.Filter`. With none, the loop has single fixes or the truth.
+            its `delta_v_budget`, or a weighted sum. Minimising either one alone ignores the other.
+        navigation: A `navigation.Filter`. Without one, the loop uses single navigation fixes or the
+            true state.
         forces: By default those of the problem's `body` and `drag`.
-        steps: How many to take.
+        steps: The number of optimizer steps.
         optimizer: Any optax optimizer that needs only gradients. It descends on the cost's
             logarithm, with times in radians and burns in twentieths of the plan's delta-v.
-        members: Of the ensemble, during the descent.
+        members: The size of the ensemble during the descent.
         checks: How many full flights check the result.
-        seed: Of the random numbers, which stay the same from step to step.
+        seed: The seed of the random numbers, which stay the same from step to step.
         throw: Raise if the flight with no errors fails. Otherwise the status says so.
     """
     require_problem(problem)

@@ -52,7 +52,7 @@ _SMOOTHING_SHARE = 1e-5
 _NEGLIGIBLE_SHARE = 1e-3
 # Likewise, burns this close in phase are merged, rad.
 _SAME_PHASE = 0.05
-# A burn is dust if it moves the end by less than this share of the tolerance.
+# A burn is negligible if it moves the end by less than this share of the tolerance.
 _NEGLIGIBLE_EFFECT = 0.25
 
 

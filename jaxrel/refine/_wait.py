@@ -171,7 +171,7 @@ def wait(
             elements. Otherwise it is flown in closed form.
         forces: For the truth model. Point mass and J2 by default.
         optimizer: Any optax optimizer that needs only gradients. It moves n times the wait.
-        steps: How many steps it takes.
+        steps: The number of optimizer steps.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
         solver: As for `truth.propagate`, but not `Float32Differences`.
         integration_tolerance: The `tolerance` of `truth.propagate`, m.
@@ -187,7 +187,7 @@ def wait(
     if chief_state is not None:
         forces = Forces() if forces is None else forces
         chief = as_state(chief_state, "chief_state", forces.body)
-        # The chief is near-circular, so the Störmer method alone will serve.
+        # The chief is near-circular, so the Störmer method alone is enough.
         solver = Stormer() if solver is None else solver
         truth = _Truth(
             chief, forces, as_refinement_options(solver, integration_tolerance, max_steps)

@@ -1,6 +1,6 @@
 """Two orbits: the deputy as seen from the chief.
 
-`rtn` is radial, along-track and normal position, then velocity as seen in the turning frame.
+`rtn` is radial, along-track and normal position, then velocity as seen in the rotating frame.
 `roe` is `[δa, δλ, δex, δey, δix, δiy]`, Chernick and D'Amico's Eq 4 times the chief's a, in metres.
 `geometric` is Lovell's `[a_e, x_d, y_d, beta, z_max, gamma]`, about a circular chief.
 `lroe` is Bennett and Schaub's `[A1, A2, x_off, y_off, B1, B2]`, in metres, also for a circular one.

@@ -75,7 +75,7 @@ def rtn_to_curvilinear(
     Args:
         rtn: (..., 6) in the chief's RTN frame, m and m/s.
         radius: The chief's distance from the body's centre, m.
-        radial_speed: The rate of that, m/s.
+        radial_speed: The rate of change of `radius`, m/s.
 
     Returns:
         (..., 6) the height and the two arcs in m, then their rates in m/s.
@@ -95,7 +95,7 @@ def curvilinear_to_rtn(
     Args:
         curvilinear: (..., 6) the height and the arcs along and across in m, then their rates.
         radius: The chief's distance from the body's centre, m.
-        radial_speed: The rate of that, m/s.
+        radial_speed: The rate of change of `radius`, m/s.
 
     Returns:
         (..., 6) in the chief's RTN frame, m and m/s.

@@ -73,7 +73,7 @@ def roe_to_rtn(chief: Numbers, roe: Numbers, body: Body = EARTH) -> Float[Array,
         body: The central body. Only its `mu` enters the result.
 
     Returns:
-        Radial, along-track and normal position, then velocity in the turning frame, m and m/s.
+        Radial, along-track and normal position, then velocity in the rotating frame, m and m/s.
 
     Examples:
         >>> chief = [7000e3, 0, 1.7, 0, 0, 0]
@@ -92,7 +92,7 @@ def rtn_to_roe(chief: Numbers, rtn: Numbers, body: Body = EARTH) -> Float[Array,
 
     Args:
         chief: The chief's `[a, e, i, raan, argp, mean_anomaly]`, m and rad, at that moment.
-        rtn: The deputy in the chief's turning frame, m and m/s.
+        rtn: The deputy in the chief's rotating frame, m and m/s.
         body: The central body. Only its `mu` enters the result.
 
     Returns:

@@ -68,7 +68,7 @@ def rtn_to_lroe(rtn: Numbers, n: Numbers, t: Numbers, *, classic: bool = False) 
     """The constants of the HCW motion through a relative state (Bennett and Schaub, Eq 12).
 
     Args:
-        rtn: (..., 6) m and m/s, in the chief's turning frame.
+        rtn: (..., 6) m and m/s, in the chief's rotating frame.
         n: The circular chief's mean motion, rad/s.
         t: Seconds since the elements' epoch.
         classic: Return the classic set (Eq 5). See `lroe_to_classic`.
@@ -132,7 +132,7 @@ def shift_lroe_epoch(lroe: Numbers, n: Numbers, shift: Numbers) -> Elements:
     Args:
         lroe: (..., 6) `[A1, A2, x_off, y_off, B1, B2]`, m.
         n: The circular chief's mean motion, rad/s.
-        shift: The new epoch less the old, s.
+        shift: The new epoch minus the old, s.
     """
     return _SHIFT_EPOCH(as_vectors(lroe, "lroe", 6), as_mean_motion(n), as_numbers(shift, "shift"))
 
@@ -167,7 +167,7 @@ def lroe_to_roe(chief: Numbers, lroe: Numbers, body: Body = EARTH) -> Elements:
     """`roe` at the epoch, in metres, to first order in the separation. See `rtn_to_roe`.
 
     Args:
-        chief: (..., 6) its classical elements at the epoch, m and rad.
+        chief: (..., 6) the chief's classical elements at the epoch, m and rad.
         lroe: (..., 6) `[A1, A2, x_off, y_off, B1, B2]`, m.
         body: The central body.
     """
@@ -178,8 +178,8 @@ def roe_to_lroe(chief: Numbers, roe: Numbers, body: Body = EARTH) -> Elements:
     """The inverse of `lroe_to_roe`, in metres.
 
     Args:
-        chief: (..., 6) its classical elements at the epoch, m and rad.
-        roe: (..., 6) at the epoch, m.
+        chief: (..., 6) the chief's classical elements at the epoch, m and rad.
+        roe: (..., 6) the relative orbit elements at the epoch, m.
         body: The central body.
     """
     return rtn_to_lroe(roe_to_rtn(chief, roe, body), _chief_mean_motion(chief, body), 0.0)

@@ -77,7 +77,7 @@ def projected_circle(
 
     Args:
         chief: (..., 6) mean classical elements, m and rad.
-        radius: Of the circle, m.
+        radius: The radius of the circle, m.
         phase: The paper's α₀, rad.
         body: The central body.
 
@@ -103,12 +103,12 @@ def projected_circle_differences(
 
     Args:
         chief: (..., 6) mean classical elements, m and rad.
-        radius: Of the circle, m.
+        radius: The radius of the circle, m.
         phase: The paper's α₀, rad.
         body: The central body.
 
     Returns:
-        The deputy's mean `[a, e, i, raan, argp, mean_anomaly]` less the chief's, m and rad.
+        The deputy's mean `[a, e, i, raan, argp, mean_anomaly]` minus the chief's, m and rad.
     """
     inputs = _as_inputs(chief, radius, phase, body)
     require(

@@ -123,7 +123,7 @@ def elements_to_roe(chief: Numbers, deputy: Numbers) -> Float[Array, "... 6"]:
 
     Args:
         chief: The chief's `[a, e, i, raan, argp, mean_anomaly]`, m and rad.
-        deputy: The deputy's.
+        deputy: The deputy's classical elements, m and rad.
 
     Returns:
         `[δa, δλ, δex, δey, δix, δiy]` times the chief's a, m.
@@ -178,7 +178,7 @@ def state_to_roe(
 
     Args:
         chief_state: The chief's osculating inertial state, m and m/s.
-        deputy_state: The deputy's.
+        deputy_state: The deputy's osculating inertial state, m and m/s.
         body: The central body. With `j2=0` the result is osculating `roe`.
 
     Returns:

@@ -1,4 +1,4 @@
-"""The chief's turning frame: radial, along-track, normal."""
+"""The chief's rotating frame: radial, along-track, normal."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,19 +65,19 @@ def _as_acceleration(value: Numbers | None) -> Field:
 def state_to_rtn(
     chief_state: Numbers, deputy_state: Numbers, *, chief_acceleration: Numbers | None = None
 ) -> Float[Array, "... 6"]:
-    """The deputy's position and velocity in the chief's turning frame, with no approximation.
+    """The deputy's position and velocity in the chief's rotating frame, with no approximation.
 
     R points away from the body, N along r × v, and T completes the set. The frame turns at h/r²
     about N.
 
     Args:
         chief_state: The chief's inertial state, m and m/s.
-        deputy_state: The deputy's.
+        deputy_state: The deputy's inertial state, m and m/s.
         chief_acceleration: The chief's inertial acceleration, m/s². With it the frame also rolls
             about R, and the velocity is the exact rate of the position under any force.
 
     Returns:
-        Radial, along-track and normal position, then velocity in the turning frame, m and m/s.
+        Radial, along-track and normal position, then velocity in the rotating frame, m and m/s.
 
     Examples:
         >>> chief = [7000e3, 0, 0, 0, 7500, 0]
@@ -98,7 +98,7 @@ def rtn_to_state(
 
     Args:
         chief_state: The chief's inertial state, m and m/s.
-        rtn: The deputy in the chief's turning frame, m and m/s.
+        rtn: The deputy in the chief's rotating frame, m and m/s.
         chief_acceleration: As in `state_to_rtn`, m/s².
 
     Returns:
