@@ -48,7 +48,7 @@ def _attitude_error(euler: Euler, target: Euler) -> Quaternion:
 def tracking_command(
     euler: Euler, goal: Vector3, goal_rates: Vector3, turn: Quaternion, gains: Vector6, body: Body
 ) -> Vector3:
-    """Eq 14 with no disturbance. `goal` is r, ṙ and ω_h, and `goal_rates` is r̈, ω_h' and ω_r."""
+    """Eq 14, undisturbed. `goal` is r, ṙ and ω_h; `goal_rates` its `radial_and_angular_rates`."""
     c1, c2, c3, c4, c50, k = gains
     (r, _, turn_rate), (d_r, d_r_dot, d_rate) = euler[:3], euler[:3] - goal
     c5 = c50 * jnp.exp(-k * jnp.abs(turn[2]))

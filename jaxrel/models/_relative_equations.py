@@ -17,7 +17,7 @@ _R, _T, _N = np.eye(3)
 
 
 class Chief(NamedTuple):
-    """`perturbation` is the chief's acceleration other than point-mass gravity, in its own RTN axes."""
+    """`perturbation` is the chief's acceleration other than point-mass gravity, in RTN axes."""
 
     radius: Scalar
     radial_speed: Scalar
