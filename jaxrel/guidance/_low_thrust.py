@@ -242,14 +242,14 @@ def _advice(
     factor = float(_required_thrust_ratio(problem, thruster, epoch, max_orbits)) / (1 - RESERVE)
     if factor <= 1:
         return ""
-    advice = f" A thrust of {_rounded_up(factor * thruster.thrust)} {unit} would do"
+    advice = f" A thrust of {_format_rounded_up(factor * thruster.thrust)} {unit} would do"
     period = 2 * np.pi * np.sqrt(problem.chief[0] ** 3 / problem.body.mu)
     orbits = 2 ** int(np.ceil(np.log2(max(2 * factor * problem.duration / period, 1))))
     orbits = min(max(orbits, max_orbits), MOST_ORBITS)
     longer = with_duration(problem, np.asarray(orbits * period))
     duration = _least_duration(longer, thruster, epoch, orbits)
     if np.isfinite(duration):
-        return f"{advice}, or a duration of {_rounded_up(duration)} s."
+        return f"{advice}, or a duration of {_format_rounded_up(duration)} s."
     return f"{advice}. At this thrust, no duration up to {longer.duration:,.0f} s would."
 
 
