@@ -42,7 +42,7 @@ class Assignment(AbstractOutcome):
     Attributes:
         choice: (N,) the index of each craft's target.
         problems: The problems as given, each with its chosen target.
-        plan: `Impulses` with a leading axis N: the `optimal` plan for each of those.
+        plan: `Impulses` with a leading axis N: the `optimal` plan for each problem.
         costs: (N, M) the delta-v from each craft to each target, m/s. Infinite where no plan was
             found. It is kept on failure, to show which craft or target is at fault.
         status: A `Status`. See also `.ok` and `.message`.
@@ -59,17 +59,23 @@ def _with_target(problem: Reconfiguration, target: Field) -> Reconfiguration:
     return eqx.tree_at(lambda each: each.target, problem, target)
 
 
-def _stack(problems: Sequence[Reconfiguration]) -> Reconfiguration:
-    if not isinstance(problems, Sequence) or not problems:
-        raise ValueError("`problems` must be a list with a `Reconfiguration` for each craft.")
+def require_stackable(problems: Sequence[Reconfiguration]) -> None:
+    """Check that the problems of several craft can be stacked along a leading axis."""
     for problem in problems:
         require_problem(problem)
     forms = {(jax.tree.structure(each), each.forbidden.shape) for each in problems}
     if len(forms) > 1:
         raise ValueError(
-            "`problems` may differ only in their numbers. Give them the same coordinates, axes, "
-            "number of windows, and kinds of limits and drag."
+            "`problems` may differ only in their numbers. Give them the same options (coordinates, "
+            "axes, and kinds of limits and drag), and as many `forbidden` windows each. A window "
+            "of [0, 0] forbids nothing."
         )
+
+
+def _stack(problems: Sequence[Reconfiguration]) -> Reconfiguration:
+    if not isinstance(problems, Sequence) or not problems:
+        raise ValueError("`problems` must be a list with a `Reconfiguration` for each craft.")
+    require_stackable(problems)
     xp = np if is_concrete(problems) else jnp
     stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *problems)
     require(
@@ -129,7 +135,7 @@ def assign(
         problems: One for each of N craft, with one chief and one duration. They may differ in any
             other number, such as their drag or limits.
         targets: (M, 6) mean coordinates in metres, with M at least N. By default the problems' own
-            targets, which are then shared out afresh.
+            targets, which are then reassigned.
         max_orbits: As for `optimal`.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 

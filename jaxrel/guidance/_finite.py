@@ -140,14 +140,15 @@ def finite_burns(
 
     A burn that would cross t = 0, the end or the edge of a window is moved to just inside it.
     Impulses within 0.1 rad of the orbit share one burn, in the larger's slot, if theirs would
-    overlap. Other burns that would overlap or not fit get a status. An unused slot lasts 0.1 µs
-    with no thrust, which keeps its derivative.
+    overlap. If other burns would overlap or not fit, the status is a failure. An unused slot lasts
+    0.1 µs with no thrust, which keeps its derivative.
 
     Args:
         problem: Gives the allowed time.
         plan: `Impulses`. Each burn keeps its impulse's direction in the deputy's own RTN frame.
-        thruster: An acceleration in m/s², or a `maneuvers.Thruster`. For that, each burn has its
-            true duration, and the mean acceleration over it.
+        thruster: An acceleration in m/s², or a `maneuvers.Thruster`. With a `Thruster`, each burn
+            has the duration that the rocket equation gives, and the mean acceleration over that
+            time.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
 
     Examples:
@@ -164,7 +165,7 @@ def finite_burns(
     return throw_if_failed(_spread_impulses(problem, as_one_plan(plan), thruster), throw)
 
 
-def _drag_per_coefficient(problem: Reconfiguration, air: Drag) -> Scalar:
+def _drag_per_coefficient(problem: Reconfiguration, drag: Drag) -> Scalar:
     """The along-track acceleration of a unit Cd A / m, averaged round the chief's first orbit."""
 
     def state(chief: Array) -> Array:
@@ -172,24 +173,24 @@ def _drag_per_coefficient(problem: Reconfiguration, air: Drag) -> Scalar:
 
     position, velocity = jnp.split(jax.vmap(state)(problem.chief[None] + _AROUND_THE_ORBIT).T, 2)
     each = drag_acceleration(
-        0.0, position, velocity, jnp.ones(position.shape[1]), air.atmosphere, problem.body
+        0.0, position, velocity, jnp.ones(position.shape[1]), drag.atmosphere, problem.body
     )
     return jnp.mean(dot(each, rtn_axes(position, velocity)[1]))
 
 
 @cached_jit
-def drag_authority(problem: Reconfiguration, air: Drag, ranges: Array) -> Scalar:
+def drag_authority(problem: Reconfiguration, drag: Drag, ranges: Array) -> Scalar:
     """The largest relative acceleration that the two ranges give both forwards and backwards."""
-    resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
+    resting = jnp.stack([drag.chief_ballistic, drag.deputy_ballistic])
     reach = (ranges[:, 1] - resting) + (resting - ranges[:, 0])[::-1]
-    return -_drag_per_coefficient(problem, air) * reach.min()
+    return -_drag_per_coefficient(problem, drag) * reach.min()
 
 
 @cached_jit
-def _drag_switches(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Array) -> Actuation:
+def _drag_switches(problem: Reconfiguration, plan: Burns, drag: Drag, ranges: Array) -> Actuation:
     # How much the deputy's coefficient must exceed the chief's. Lowering one costs less height.
-    excess = plan.accelerations[:, 1] / _drag_per_coefficient(problem, air)
-    resting = jnp.stack([air.chief_ballistic, air.deputy_ballistic])
+    excess = plan.accelerations[:, 1] / _drag_per_coefficient(problem, drag)
+    resting = jnp.stack([drag.chief_ballistic, drag.deputy_ballistic])
     below, above = resting - ranges[:, 0], ranges[:, 1] - resting
     signs = jnp.stack([-excess, excess])
     lowered = jnp.clip(-signs, 0, below[:, None])
@@ -201,7 +202,7 @@ def _drag_switches(problem: Reconfiguration, plan: Burns, air: Drag, ranges: Arr
     return Actuation(nan_unless(succeeded(status), switches), status)
 
 
-def as_ranges(air: Drag, chief_range: Numbers, deputy_range: Numbers) -> Array:
+def as_ranges(drag: Drag, chief_range: Numbers, deputy_range: Numbers) -> Array:
     ranges = []
     for role, value in (("chief", chief_range), ("deputy", deputy_range)):
         ranges.append(as_shape(value, f"{role}_range", (2,)))
@@ -209,7 +210,7 @@ def as_ranges(air: Drag, chief_range: Numbers, deputy_range: Numbers) -> Array:
             lambda ends, resting: (ends[0] >= 0) & (ends[0] <= resting) & (resting <= ends[1]),
             f"`{role}_range` must run from zero or more to its largest, and hold the {role}'s "
             "coefficient in the forces.",
-            *(ranges[-1], getattr(air, f"{role}_ballistic")),
+            *(ranges[-1], getattr(drag, f"{role}_ballistic")),
         )
     return jnp.stack(ranges)
 
@@ -226,22 +227,22 @@ def differential_drag(
     """The switches of ballistic coefficient that give a plan's along-track accelerations.
 
     Between firings each craft rests at its coefficient in `forces`. For a firing, the one that must
-    gain speed lowers its own as far as it can, and the other raises its own for the rest. Levels
-    are set for the mean drag on the chief's first orbit; `refine.arcs` allows for how it varies. A
-    level that the ranges cannot give gets a status.
+    gain speed lowers its own as far as it can, and the other raises its own to make up the
+    remainder. Levels are set for the mean drag on the chief's first orbit; `refine.arcs` allows for
+    how it varies. If the ranges cannot give a level, the status is a failure.
 
     Args:
         problem: Gives the chief, which must be near-circular.
         plan: Along-track `Burns`, as from `input_shaping`.
-        forces: With drag.
-        chief_range: The least and the largest Cd A / m that the chief can take, m²/kg.
-        deputy_range: The same for the deputy.
+        forces: The force model, which must include drag.
+        chief_range: The smallest and largest Cd A / m that the chief can take, m²/kg.
+        deputy_range: The smallest and largest Cd A / m that the deputy can take, m²/kg.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
     """
     require_problem(problem)
     require_one_plan(plan, "plan", Burns)
-    air = forces_for(problem, forces).drag
-    if air is None:
+    drag = forces_for(problem, forces).drag
+    if drag is None:
         raise ValueError("`forces` must have drag. Pass truth.Forces(drag=...).")
-    ranges = as_ranges(air, chief_range, deputy_range)
-    return throw_if_failed(_drag_switches(problem, plan, air, ranges), throw)
+    ranges = as_ranges(drag, chief_range, deputy_range)
+    return throw_if_failed(_drag_switches(problem, plan, drag, ranges), throw)

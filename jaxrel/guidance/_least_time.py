@@ -27,9 +27,9 @@ from ..maneuvers._internal import mean_accelerations
 from ._bounded_thrust import ELEMENTS_PER_CELL
 from ._effect_table import EffectTable, Mesh, effect_table
 from ._interior_point import gram, primer_of, solve_damped
-from ._lanes import norms, total_of
 from ._linear import NEGLIGIBLE, LinearProblem, linearise
 from ._problem import Reconfiguration, with_duration
+from ._reductions import norms, sum_of
 
 # The share of the thrust that is held back, for pieces of fixed direction and for refinement.
 RESERVE = 0.01
@@ -64,7 +64,7 @@ def _even_mesh(table: EffectTable) -> Mesh:
     return Mesh.between(jnp.asarray(np.arange(count + 1) / ELEMENTS_PER_CELL))
 
 
-def weakness(
+def required_thrust_ratio(
     linear: LinearProblem, table: EffectTable, thruster: Thruster
 ) -> tuple[Scalar, Vector6]:
     """How many times as strong the thruster must be, and the whitened multipliers that show it."""
@@ -75,11 +75,11 @@ def weakness(
 
     def reweight(carry: tuple) -> tuple:
         sizes, _, ratio, _, count = carry
-        weights = capacities / (sizes + 1e-4 * total_of(sizes) / len(sizes) + 1e-300)
+        weights = capacities / (sizes + 1e-4 * sum_of(sizes) / len(sizes) + 1e-300)
         y = solve_damped(gram(effects, effects * weights[None, None]), change[:, None])[:, 0]
         y /= jnp.maximum(safe_norm(y), 1e-300)
         sizes = norms(primer_of(effects, y))
-        reach = jnp.maximum(total_of(capacities * sizes), 1e-300)
+        reach = jnp.maximum(sum_of(capacities * sizes), 1e-300)
         return sizes, y, product(y, change) / reach, ratio, count + 1
 
     def is_rising(carry: tuple) -> Array:
@@ -95,18 +95,18 @@ def weakness(
 def _search(
     problem: Reconfiguration, thruster: Thruster, max_orbits: int, reserve: Scalar
 ) -> _Trial:
-    """Lengthen the duration until it will do, then close in. The problem's own is the longest."""
+    """Bracket the minimum duration, which is at most the problem's, then narrow the bracket."""
     longest = jnp.asarray(problem.duration)
 
     def try_next(carry: tuple[_Trial, _Trial, Scalar, Int[Array, ""]]) -> tuple:
         short, long, duration, count = carry
         linear = linearise(with_duration(problem, duration))
         table = effect_table(linear, max_orbits)
-        ratio, y = weakness(linear, table, thruster)
+        ratio, y = required_thrust_ratio(linear, table, thruster)
         shortfall = jnp.log(ratio / (1 - reserve) + 1e-30)
         trial = _Trial(duration, shortfall, y @ table.whitener, reserve)
-        will_do = trial.shortfall <= 0
-        short, long = pick(will_do, (short, trial), (trial, long))
+        is_feasible = trial.shortfall <= 0
+        short, long = pick(is_feasible, (short, trial), (trial, long))
         # The reach of a thruster grows no faster than about the square of the time.
         onward = duration * jnp.clip(jnp.exp(trial.shortfall / 2), 1.03, 1.5)
         back = duration * jnp.clip(jnp.exp(trial.shortfall), 0.01, 0.9)

@@ -20,7 +20,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Reconfiguration
-from ..guidance._internal import forces_for, require_problem
+from ..guidance._internal import forces_for, require_stackable
 from ..maneuvers import Burns, Impulses, Thruster
 from ..truth import Forces
 from ..truth._internal import (
@@ -33,7 +33,14 @@ from ..truth._internal import (
     with_ballistics,
 )
 from ._constrained import Request, blame, refine_constrained, stack_craft
-from ._constraints import AbstractConstrained, Constraint, Worst, as_constraints, as_time, later
+from ._constraints import (
+    AbstractConstrained,
+    Constraint,
+    Worst,
+    as_constraints,
+    as_time,
+    time_after,
+)
 from ._inequalities import Apart
 from ._minimise import PLAIN_DESCENT
 from ._search import Search
@@ -47,8 +54,9 @@ class Formation(AbstractConstrained):
         miss: (N, 6) flown minus target, in the problems' mean coordinates, m.
         distance: (N, N) the closest approach of each two craft, m. The diagonal is infinite.
         status: A `Status`. See also `.ok` and `.message`.
-        margins: As in `Refinement`, and the least over all craft. `None` with no constraints.
-        worst: Likewise.
+        margins: Each constraint's margin as in `Refinement`, at its minimum over all craft. `None`
+            with no constraints.
+        worst: The index of the constraint with the smallest margin, as in `Refinement`.
     """
 
     plan: Impulses | Burns
@@ -73,14 +81,7 @@ class Formation(AbstractConstrained):
 def _as_problems(problems: Sequence[Reconfiguration] | Reconfiguration) -> Reconfiguration:
     """With a leading axis over the craft."""
     if isinstance(problems, Sequence) and len(problems) > 1:
-        for each in problems:
-            require_problem(each)
-        forms = {(jax.tree.structure(each), each.forbidden.shape) for each in problems}
-        if len(forms) > 1:
-            raise ValueError(
-                "`problems` must have the same options, and as many `forbidden` windows each. A "
-                "window of [0, 0] forbids nothing."
-            )
+        require_stackable(problems)
         problems = stack_craft(problems)
     if not (isinstance(problems, Reconfiguration) and problems.duration.shape[:1] > (1,)):
         raise ValueError(
@@ -145,16 +146,16 @@ def formation(
 ) -> Formation:
     """Refine the plans of several deputies together, so that no two come within a distance.
 
-    It seeks the least delta-v of all the craft, by the method of `impulses` with constraints, and
-    has the same derivatives. The plans are good ones, and not a proven optimum.
+    It minimises the total delta-v of all the craft, by the method of `impulses` with constraints,
+    and has the same derivatives. The result is not guaranteed to be the global optimum.
 
     Args:
         problems: One for each craft, as a list or a batch, with the same chief and duration.
-        plans: Where to start: `Impulses` or `Burns`, as a list or with a row for each craft.
+        plans: The initial guess: `Impulses` or `Burns`, as a list or with a row for each craft.
         min_distance: No two deputies may come nearer than this, m. To keep them from the chief
             too, add a `safety.KeepOut` to the constraints.
         forces: By default those of the problems. Drag may have a coefficient for each deputy.
-        thruster: For `Burns`, as in `burns`. Every craft has the same.
+        thruster: For `Burns`, as in `burns`. Every craft has the same thruster.
         constraints: As for `impulses`. Each holds for every craft.
         coast: The distance must be kept for this many seconds past the problems' end.
         spare: How many slots to add to each plan. By default 6, and more for constraints.
@@ -178,7 +179,7 @@ def formation(
         options=as_refinement_options(solver, integration_tolerance, max_steps),
         tolerance=as_positive(tolerance, "tolerance", "metres"),
         constraints=as_constraints(constraints, duration),
-        further=(Apart(min_distance, later(duration, as_time(coast, "coast"))),),
+        further=(Apart(min_distance, time_after(duration, as_time(coast, "coast"))),),
     )
     search = Search(as_count(starts, "starts"), 0, optimizer, as_count(steps, "steps"))
     found = refine_constrained(request, search, spare, panels)

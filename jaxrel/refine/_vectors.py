@@ -52,8 +52,8 @@ _SMOOTHING_SHARE = 1e-5
 _NEGLIGIBLE_SHARE = 1e-3
 # Likewise, burns this close in phase are merged, rad.
 _SAME_PHASE = 0.05
-# A burn is dust if it moves the end by less than this share of the tolerance.
-_DUST_SHARE = 0.25
+# A burn is negligible if it moves the end by less than this share of the tolerance.
+_NEGLIGIBLE_EFFECT = 0.25
 
 
 class DeltaVParameters(AbstractSpace):
@@ -103,13 +103,7 @@ class DeltaVParameters(AbstractSpace):
         return take_step(point.variables, step, point.phase_rates, self.box)
 
     def slope(self, point: Point) -> tuple[Variables, Vector6]:
-        return self._project(point, -point.variables.at[:, 3].set(0.0))
-
-    def projected_gradient(self, point: Point, gradient: Variables) -> Variables:
-        """`slope`, for any cost in m/s that has this gradient."""
-        return self._project(point, -(self._scales(point, self.usable) ** 2) * gradient)[0]
-
-    def _project(self, point: Point, downhill: Variables) -> tuple[Variables, Vector6]:
+        downhill = -point.variables.at[:, 3].set(0.0)
         unit = self._variable_scales(point)
         along, multiplier = self._adjust(point, jnp.zeros(6), self.usable, downhill)
         return jnp.where(unit > 0, -along / jnp.where(unit > 0, unit, 1.0), 0.0), multiplier
@@ -129,12 +123,14 @@ class DeltaVParameters(AbstractSpace):
         """Pruning fails if it drops a small burn that is needed. These attempts drop less."""
         variables, feasible = point.variables, self.feasible(point)
         effects = jnp.sum(point.jacobian[..., :3] * variables[None, :, :3], axis=2)
-        dust = jnp.abs(effects).max(axis=0) < _DUST_SHARE * self.tolerance
-        dust &= variables[:, :3].any(axis=1) & (attempt < 2)
-        needed = feasible & (dust.any() | are_crowded(variables, self._least_spacing))
+        negligible = jnp.abs(effects).max(axis=0) < _NEGLIGIBLE_EFFECT * self.tolerance
+        negligible &= variables[:, :3].any(axis=1) & (attempt < 2)
+        needed = feasible & (negligible.any() | are_crowded(variables, self._least_spacing))
 
         reach = jnp.where(attempt == 0, _SAME_PHASE, 0.0) * (self._least_spacing > 0)
-        fewer = merge_neighbours(variables.at[:, :3].multiply(~dust[:, None]), self._least_spacing)
+        fewer = merge_neighbours(
+            variables.at[:, :3].multiply(~negligible[:, None]), self._least_spacing
+        )
         fewer = merge_and_prune(fewer, point.phase_rates, self.box, reach, 0.0)
         if self.linear is None:
             return fewer, needed
@@ -193,11 +189,7 @@ def slots_of(
 
 
 def space_of(
-    linear: LinearProblem,
-    tolerance: Scalar,
-    box: Box,
-    usable: Mask,
-    limits: BurnLimits | None = None,
+    linear: LinearProblem, tolerance: Scalar, box: Box, usable: Mask, limits: BurnLimits | None
 ) -> DeltaVParameters:
     model = jax.lax.stop_gradient(linear) if is_limited(limits, "min_delta_v") else None
     rows = end_conditions(linear, linear.axes)
