@@ -9,7 +9,6 @@ import erfa
 import numpy as np
 
 from .._core import (
-    Field,
     Numbers,
     as_float64,
     as_positive,
@@ -44,13 +43,6 @@ def _as_days(days: Any) -> float:
     if not is_concrete(days) or as_positive(days, "days", "days") > _MOST_DAYS:
         raise ValueError(f"`days` must be a plain number, of at most {_MOST_DAYS}.")
     return float(days)
-
-
-def _span(days: float, drag: Drag | None) -> Field:
-    span = np.array([-days, days]) * erfa.DAYSEC
-    if (of_air := getattr(drag and drag.atmosphere, "_span", None)) is None:
-        return as_float64(span, "span")
-    return of_air.clip(*span)
 
 
 def forces(
@@ -132,9 +124,8 @@ def forces(
         )
     almanac = tabulate_almanac(instant, days, field if solid_tides else None)
     term = EarthGravity(gravity, almanac, solid_tides, sun, moon)
-    return with_model(
-        others, [term], radiation, TabulatedSun(sun_alone(almanac)), _span(days, drag)
-    )
+    span = as_float64(np.array([-days, days]) * erfa.DAYSEC, "span")
+    return with_model(others, [term], radiation, TabulatedSun(sun_alone(almanac)), span)
 
 
 def body_forces(

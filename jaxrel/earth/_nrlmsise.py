@@ -17,12 +17,12 @@ from ..orbits._internal import Vectors, dot
 from ..truth import AbstractAtmosphere
 from ._nrlmsise_profile import density_by_height, logistic
 from ._nrlmsise_variations import YEAR_DAYS, Activity, Clock, PerLane, Place, base_conditions
+from ._rotation import SPIN
 from ._space_weather import AP_RANGE, F107_RANGE, SpaceWeather, daily_indices
 
 _DAY = erfa.DAYSEC
 _RADIUS, _FLATTENING = map(float, erfa.eform(erfa.WGS84))
 _ECCENTRICITY_SQUARED = _FLATTENING * (2 - _FLATTENING)
-_SPIN = 2 * np.pi * 1.00273781191135448 / _DAY
 _AFTER_LEAP_YEAR, _LEAP_CYCLE = datetime(2001, 1, 1, tzinfo=UTC), 4 * YEAR_DAYS + 1
 _DAYS_BEFORE, _DAYS_AFTER = 32, 1120
 # An index makes 80 % of its change within 44 minutes of midnight, and by noon the rest to rounding.
@@ -114,7 +114,7 @@ class NRLMSISE00(AbstractAtmosphere):
         place = _geodetic(jnp.asarray(position, float))
         seconds = self._seconds + jnp.broadcast_to(jnp.asarray(t, float), place.height.shape)
         days = seconds / _DAY
-        sidereal = self._sidereal + _SPIN * (seconds - self._seconds)
+        sidereal = self._sidereal + SPIN * (seconds - self._seconds)
         clock = Clock(_day_of_year(self._days + days), 2 * np.pi * days, sidereal)
         return density_by_height(place, base_conditions(place, clock, self._activity(days)))
 

@@ -11,7 +11,7 @@ import erfa
 import numpy as np
 from jaxtyping import Float
 
-from ..formats._internal import between, daily_orientation, julian_tt, table_days
+from ..formats._internal import between, daily_orientation, julian_tt, table_dates, table_days
 
 Days = Float[np.ndarray, " days"]
 
@@ -52,13 +52,11 @@ def _orientation(days: Days) -> Float[np.ndarray, "days 5"]:
 
 
 def warn_if_unknown(day: float) -> None:
-    first, last = table_days()[0], table_days()[-1]
-    if not first <= day <= last:
-        dates = ("{}-{:02}-{:02}".format(*erfa.jd2cal(erfa.DJM0, each)) for each in (first, last))
+    if not table_days()[0] <= day <= table_days()[-1]:
         warnings.warn(
             "The Earth's orientation is known only from {} to {}. At this epoch UTC stands in for "
             "UT1, which turns the gravity field by up to 0.5 km. For later dates, upgrade "
-            "astropy-iers-data.".format(*dates),
+            "astropy-iers-data.".format(*table_dates()),
             stacklevel=3,
         )
 

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from ._covariance import AXES, Covariance
+from ._covariance import AXES, Covariance, symmetric_matrix
 from ._fields import HBR, Fields, Item, errors_at, parse_number
 from ._frames import between, frame_warnings
 from ._state import StateVector
@@ -73,9 +73,7 @@ def _object(items: list[Item], instant: int) -> StateVector:
             f"{fields.where}: a state or a covariance is out of range. Check its units."
         )
     state = between(frame, instant, "TEME", instant) @ given
-    matrix = np.zeros((6, 6))
-    matrix[np.tril_indices(6)] = matrix.T[np.tril_indices(6)] = triangle
-    matrix, warnings = _repaired(matrix, name, fields.item("CR_R").where)
+    matrix, warnings = _repaired(symmetric_matrix(triangle), name, fields.item("CR_R").where)
     # Its RTN axes are those of the object itself, and do not turn.
     covariance = Covariance(instant, matrix[np.tril_indices(6)].tolist(), "RSW_INERTIAL").in_teme(
         state

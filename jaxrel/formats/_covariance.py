@@ -20,6 +20,13 @@ COVARIANCE_KEYS = {
 }
 
 
+def symmetric_matrix(triangle: list[float]) -> Float[np.ndarray, "6 6"]:
+    """The matrix with this lower triangle, given by rows."""
+    matrix = np.zeros((6, 6))
+    matrix[_LOWER] = matrix.T[_LOWER] = triangle
+    return matrix
+
+
 def _local_axes(state: np.ndarray, frame: str) -> np.ndarray:
     first, normal = state[3:] if "TNW" in frame else state[:3], np.cross(state[:3], state[3:])
     axes = np.column_stack([first, np.cross(normal, first), normal])
@@ -40,8 +47,7 @@ class Covariance(NamedTuple):
 
     def in_teme(self, state: Float[np.ndarray, "6"]) -> Float[np.ndarray, "6 6"]:
         """In m and m/s, in TEME of its instant, given the state then."""
-        matrix = np.zeros((6, 6))
-        matrix[_LOWER] = matrix.T[_LOWER] = self.triangle
+        matrix = symmetric_matrix(self.triangle)
         if self.frame in _LOCAL_FRAMES:
             turn = _local_axes(state, self.frame)
         else:

@@ -9,7 +9,7 @@ from typing import Any
 import erfa
 import numpy as np
 
-from ._orientation import Orientation, table_days
+from ._orientation import Orientation, table_dates
 from ._time import earth_orientation, instant_of, julian_tt, julian_ut1, julian_utc
 
 INERTIAL_FRAMES = ("GCRF", "ICRF", "EME2000")
@@ -40,9 +40,7 @@ def _orientation_warnings(frame: str, instant: int) -> list[str]:
     if frame not in EARTH_FIXED_FRAMES:
         return []
     if (known := earth_orientation(instant)) is None:
-        first, last = (
-            "{}-{:02}-{:02}".format(*erfa.jd2cal(erfa.DJM0, table_days()[k])) for k in (0, -1)
-        )
+        first, last = table_dates()
         return [
             f"The Earth's orientation is known only from {first} to {last}, so {frame} is "
             "converted without it, which turns it by up to 0.5 km in low orbit. For later dates, "

@@ -4,7 +4,7 @@ from ._archives import unpack
 from ._catalogue import Orbit, first_few, join_catalogues, one_of_each
 from ._ephemeris import covariance_warnings
 from ._frames import between
-from ._orientation import daily_orientation, table_days
+from ._orientation import daily_orientation, table_dates, table_days
 from ._state import coefficient_per_mass
 from ._text import decode_text, numbered_lines, read_bytes, read_text, remedy_for, write_whole
 from ._time import instant_of, julian_tt, julian_ut1
@@ -26,6 +26,7 @@ __all__ = [
     "read_bytes",
     "read_text",
     "remedy_for",
+    "table_dates",
     "table_days",
     "unpack",
     "write_whole",

@@ -53,6 +53,13 @@ def table_days() -> range:
     return range(first, first + len(final) + len(rapid))
 
 
+def table_dates() -> tuple[str, str]:
+    """The first and the last of `table_days`, as YYYY-MM-DD."""
+    days = table_days()
+    first, last = ("{}-{:02}-{:02}".format(*erfa.jd2cal(erfa.DJM0, days[k])) for k in (0, -1))
+    return first, last
+
+
 @functools.cache
 def daily_orientation(day: int) -> np.ndarray:
     first, final, rapid = _tables()

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from datetime import datetime
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -101,7 +101,25 @@ class AbstractSensor(eqx.Module):
         return ~jnp.any((seen.t >= self.outages[:, 0]) & (seen.t <= self.outages[:, 1]))
 
 
-class PositionSensor(AbstractSensor):
+class _FixedSizeSensor(AbstractSensor):
+    _components: ClassVar[int]
+
+    def __init__(
+        self,
+        sigma: Numbers,
+        period: Numbers,
+        *,
+        sigma_per_metre: Numbers = 0.0,
+        bias_sigma: Numbers | None = None,
+        estimate_bias: bool = True,
+        outages: Numbers | None = None,
+    ) -> None:
+        self._set_up(
+            self._components, sigma, period, sigma_per_metre, bias_sigma, estimate_bias, outages
+        )
+
+
+class PositionSensor(_FixedSizeSensor):
     """The deputy's position in the chief's RTN frame, as from differential GNSS, m.
 
     Args:
@@ -116,36 +134,16 @@ class PositionSensor(AbstractSensor):
         >>> gnss = navigation.PositionSensor(0.1, period=60, outages=[[3000, 3600]])
     """
 
-    def __init__(
-        self,
-        sigma: Numbers,
-        period: Numbers,
-        *,
-        sigma_per_metre: Numbers = 0.0,
-        bias_sigma: Numbers | None = None,
-        estimate_bias: bool = True,
-        outages: Numbers | None = None,
-    ) -> None:
-        self._set_up(3, sigma, period, sigma_per_metre, bias_sigma, estimate_bias, outages)
+    _components: ClassVar[int] = 3
 
     def _true_value(self, seen: Observation) -> Reading:
         return seen.rtn[:3]
 
 
-class RangeSensor(AbstractSensor):
+class RangeSensor(_FixedSizeSensor):
     """The distance between the two craft, m. The arguments are those of `PositionSensor`."""
 
-    def __init__(
-        self,
-        sigma: Numbers,
-        period: Numbers,
-        *,
-        sigma_per_metre: Numbers = 0.0,
-        bias_sigma: Numbers | None = None,
-        estimate_bias: bool = True,
-        outages: Numbers | None = None,
-    ) -> None:
-        self._set_up(1, sigma, period, sigma_per_metre, bias_sigma, estimate_bias, outages)
+    _components: ClassVar[int] = 1
 
     def _true_value(self, seen: Observation) -> Reading:
         return safe_norm((seen.deputy - seen.chief)[:3])[None]

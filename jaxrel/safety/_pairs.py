@@ -223,7 +223,7 @@ def pairwise_approach(
     require_one_or_each(plan, forces, deputies.shape[:-1])
     duration = as_shape(duration, "duration", ())
     require(np.greater_equal, "`duration` must not be negative.", duration, 0.0)
-    options = as_options(solver, tolerance, max_steps).for_controller(None, duration)
+    options = as_options(solver, tolerance, max_steps)
     if isinstance(options.solver, Float32Differences):
         raise ValueError("A closest approach is flown in float64. Leave out `solver`.")
 

@@ -131,9 +131,12 @@ class AbstractController(eqx.Module):
         return Status.successful
 
     def _divergence_test(self) -> Literal["error", "escape"] | None:
-        """A controller that does not say where it is going is lost only once it escapes."""
-        has_goal = type(self).error is not AbstractController.error
-        return "error" if has_goal or self.coasting_target() is not None else "escape"
+        """With no goal to measure an error from, only an escape counts as divergence."""
+        has_goal = self._overrides_error() or self.coasting_target() is not None
+        return "error" if has_goal else "escape"
+
+    def _overrides_error(self) -> bool:
+        return type(self).error is not AbstractController.error
 
     def _event_times(self) -> Any:
         """(K,) the events that are known beforehand, at which the path may have a corner."""

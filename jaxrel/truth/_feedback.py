@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -186,9 +186,8 @@ class Feedback(AbstractController):
     def check(self, chief_state: Vector6, body: Body) -> StatusItem:
         return self.law.check(chief_state, body)
 
-    def _divergence_test(self) -> Literal["error", "escape"]:
-        has_goal = type(self.law).error is not AbstractLaw.error
-        return "error" if has_goal or self.coasting_target() is not None else "escape"
+    def _overrides_error(self) -> bool:
+        return type(self.law).error is not AbstractLaw.error
 
     def _event_times(self) -> Array:
         return jnp.asarray(self.start)[..., None]
