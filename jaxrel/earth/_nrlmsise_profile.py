@@ -99,10 +99,10 @@ def _corrections(height: PerLane, base: Base, turbopause: PerLane) -> Float[Arra
     return functools.reduce(jnp.add, (_IS_GAS[gas] * each[None] for gas, each in by_gas.items()))
 
 
-def _mixing(climb_from_turbopause: PerLane) -> Float[Array, "7 lanes"]:
+def _mixing(above_turbopause: PerLane) -> Float[Array, "7 lanes"]:
     """What is left of the mixing below the turbopause, in the logarithms of the densities."""
     depths = np.array([0.0, _NITROGEN_DEPTH])[:, None]
-    left = jnp.log(1 + _exp(-_MIXING_SHARPNESS * (climb_from_turbopause[None] + depths)))
+    left = jnp.log(1 + _exp(-_MIXING_SHARPNESS * (above_turbopause[None] + depths)))
     others, nitrogen = materialize(left)[:, None]
     by_gas = (1 - _IS_GAS[_N2]) * others + _IS_GAS[_N2] * nitrogen
     return (_MIXED_MASS - _MASSES) / _MIXING_SHARPNESS * by_gas
@@ -122,16 +122,18 @@ def _thermosphere(place: Place, base: Base) -> PerLane:
     temperature = exosphere - rise * jnp.exp(-base.gradient * geopotential / rise)
     warming = materialize(jnp.log(temperature / base.temperature))
     # Integrals of g / RT from 120 km: the scale heights climbed by a gas of unit mass.
-    climb = materialize(base_gravity / exosphere * (geopotential + warming * rise / base.gradient))
+    scale_heights = materialize(
+        base_gravity / exosphere * (geopotential + warming * rise / base.gradient)
+    )
     turbopause = materialize(base_gravity * _turbopause_integral(base))
-    thinning = _MASSES * climb[None] + (1 + _THERMAL_DIFFUSION) * warming[None]
-    corrections = _mixing(climb - turbopause) + _corrections(height, base, turbopause)
+    thinning = _MASSES * scale_heights[None] + (1 + _THERMAL_DIFFUSION) * warming[None]
+    corrections = _mixing(scale_heights - turbopause) + _corrections(height, base, turbopause)
     gases = _MASSES * jnp.exp(base.log_numbers[:-1] - thinning + corrections)
 
     hot_gravity = attraction / (radius + _HOT_HEIGHT) ** 2
     depletion = _HOT_SCALE_HEIGHT * (jnp.exp((_HOT_HEIGHT - height) / _HOT_SCALE_HEIGHT) - 1)
-    hot_climb = (base_gravity * geopotential + hot_gravity * depletion) / _HOT_TEMPERATURE
-    hot = _MASSES[_O, 0] * jnp.exp(base.log_numbers[-1] - _MASSES[_O, 0] * hot_climb)
+    hot_scale_heights = (base_gravity * geopotential + hot_gravity * depletion) / _HOT_TEMPERATURE
+    hot = _MASSES[_O, 0] * jnp.exp(base.log_numbers[-1] - _MASSES[_O, 0] * hot_scale_heights)
     return _ATOMIC_MASS * functools.reduce(jnp.add, materialize(gases), hot)
 
 

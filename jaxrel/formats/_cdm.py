@@ -37,7 +37,7 @@ def _radius(items: list[Item]) -> float | None:
     return radius * (1e3 if match and (match[2] or match[3] or "").lower() == "km" else 1.0)
 
 
-def _repaired(matrix: np.ndarray, name: str, where: str) -> tuple[np.ndarray, list[str]]:
+def _repair_covariance(matrix: np.ndarray, name: str, where: str) -> tuple[np.ndarray, list[str]]:
     """With any negative eigenvalue of its correlations raised to zero."""
     remedy = "Ask its maker for another message."
     if (np.diag(matrix) < 0).any():
@@ -73,7 +73,9 @@ def _object(items: list[Item], instant: int) -> StateVector:
             f"{fields.where}: a state or a covariance is out of range. Check its units."
         )
     state = between(frame, instant, "TEME", instant) @ given
-    matrix, warnings = _repaired(symmetric_matrix(triangle), name, fields.item("CR_R").where)
+    matrix, warnings = _repair_covariance(
+        symmetric_matrix(triangle), name, fields.item("CR_R").where
+    )
     # Its RTN axes are those of the object itself, and do not turn.
     covariance = Covariance(instant, matrix[np.tril_indices(6)].tolist(), "RSW_INERTIAL").in_teme(
         state

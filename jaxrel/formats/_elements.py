@@ -14,7 +14,8 @@ from sgp4.api import SGP4_ERRORS, WGS72, Satrec
 from ._fields import Fields
 from ._time import epoch_of, instant_of
 
-_WAY = np.geomspace(1e-4, 1, 200).tolist()
+# The fractions of a propagation at which to check for decay.
+_DECAY_CHECKS = np.geomspace(1e-4, 1, 200).tolist()
 _SGP4_ORIGIN = datetime(1949, 12, 31, tzinfo=UTC)
 # An element set drifts by some kilometres a day.
 _STALE = timedelta(days=3)
@@ -60,7 +61,8 @@ class ElementSet:
         minutes, satellite = (epoch - self.epoch) / timedelta(minutes=1), self._satellite()
         # Long after an object has decayed SGP4 reports success again, so look along the way too.
         errors = (
-            satellite.sgp4_tsince(minutes * share)[0] for share in _WAY[-1 if minutes == 0 else 0 :]
+            satellite.sgp4_tsince(minutes * share)[0]
+            for share in _DECAY_CHECKS[-1 if minutes == 0 else 0 :]
         )
         _, position, velocity = satellite.sgp4_tsince(minutes)
         state = 1e3 * np.array([*position, *velocity])

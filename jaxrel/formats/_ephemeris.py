@@ -17,7 +17,7 @@ from ._segment import Segment
 from ._time import MICROSECOND, SECOND, epoch_of, instant_of, utc_text
 
 # An interpolated state that may be off by more metres than this is refused.
-_USELESS = 100.0
+_MAX_POSITION_ERROR = 100.0
 # Records that could hide a burn of more m/s than this get a warning.
 _HIDDEN_BURN = 0.005
 # A covariance serves for this long on either side, and two are blended if no further apart.
@@ -69,7 +69,8 @@ class Ephemeris:
         segment = self._segments_at(now)[0]
         estimate = segment.estimate(now)
         if not (
-            estimate.error[0] <= _USELESS and np.isfinite([*estimate.state, *estimate.bound]).all()
+            estimate.error[0] <= _MAX_POSITION_ERROR
+            and np.isfinite([*estimate.state, *estimate.bound]).all()
         ):
             record = min(segment.records, key=lambda each: abs(each.instant - now))
             remedy = f"Choose the time of one of its records, such as {utc_text(record.instant)}"

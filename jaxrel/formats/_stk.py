@@ -103,6 +103,7 @@ def read_stk(text: str, path: str, name: str) -> Iterator[Ephemeris]:
     def parse_time(stamp: str) -> int:
         return _parse_epoch(stamp) if origin is None else parse_offset(stamp, origin)
 
+    # POS, POSVEL and POSVELACC have as many letters as their rows have values.
     records = [
         parse_row(
             row.where, _GREGORIAN.sub(_iso_stamp, row.value), parse_time, unit, len(layout[2])

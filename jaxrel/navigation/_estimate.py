@@ -1,4 +1,4 @@
-"""Run a filter over readings that were recorded."""
+"""Run a filter over measurements that were recorded."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -41,7 +41,7 @@ from ._navigator import Sensing, navigator_for, report_of
 
 
 class Estimates(AbstractOutcome):
-    """What `estimate` returns, just after each reading.
+    """What `estimate` returns, just after each measurement.
 
     Attributes:
         times: (T,) those of all the measurements, in order, s.

@@ -56,11 +56,11 @@ from ._measurements import Measurements, along_flight, as_measurements
 from ._sensors import FunctionSensor
 
 # Design choices. The fit has converged once a step is this many standard deviations.
-_SETTLED = 1e-2
+_CONVERGED_STEP = 1e-2
 # A combination of the parameters is unknown if it moves the residuals this much less than another.
 _SINGULAR = 1e-11
 # Or if its standard deviation is over this share of the range, and over this many metres.
-_VAGUE, _NEAR = 0.5, 100.0
+_MAX_SIGMA_OVER_RANGE, _ACCEPTED_SIGMA = 0.5, 100.0
 _RTN = [
     f"{axis} {kind}"
     for kind in ("position", "velocity")
@@ -78,7 +78,7 @@ class Fit(AbstractOutcome):
         parameters: (P,) all that was fitted, in SI units. The first six are the deputy's `rtn`.
         covariance: (P, P) of those, if the noise is as the sensors say and the forces are exact.
         names: What each parameter is.
-        residuals: For each sensor, (T, M) its readings as fitted less those measured. A camera's
+        residuals: For each sensor, (T, M) its measurements as fitted less those measured. A camera's
             are two angles, rad.
         normalised_rms: Their root mean square, each over its noise. Well above 1, the covariance
             is too small.
@@ -93,7 +93,7 @@ class Fit(AbstractOutcome):
     residuals: tuple[Array, ...]
     normalised_rms: Scalar
     status: StatusItem
-    _vaguest: Int[Array, "*batch"]
+    _least_observable: Int[Array, "*batch"]
     names: tuple[str, ...] = eqx.field(static=True)
 
     @property
@@ -102,7 +102,7 @@ class Fit(AbstractOutcome):
         unknown = np.argwhere(np.asarray(self.status == Status.not_observable))
         if not len(unknown):
             return super().message
-        name = self.names[np.asarray(self._vaguest)[*unknown[0]]]
+        name = self.names[np.asarray(self._least_observable)[*unknown[0]]]
         return f"{super().message} What they fix least is mostly the {name}."
 
 
@@ -229,12 +229,12 @@ def _iterate(problem: _Problem, steps: int, options: Options) -> tuple[tuple[_Po
         step = -_decompose(best.jacobian)[0][:, : len(best.residuals)] @ best.residuals
         size = safe_norm(best.jacobian @ step) / jnp.maximum(best.details[1], 1.0)
         # Near the answer, the integration's own error can spoil a step of under one deviation.
-        has_settled = (size < _SETTLED) | (~is_better & (count > 0) & (size < 1))
+        has_converged = (size < _CONVERGED_STEP) | (~is_better & (count > 0) & (size < 1))
         return (
             best,
             step,
             jnp.where(is_better | (count == 0), 1.0, share / 4),
-            has_settled,
+            has_converged,
             count + 1,
         )
 
@@ -244,8 +244,8 @@ def _iterate(problem: _Problem, steps: int, options: Options) -> tuple[tuple[_Po
     zero = jnp.zeros(sum(map(len, problem.groups.values())))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(point_at, zero))
     start = blank, zero, jnp.ones(()), jnp.array(False), jnp.zeros((), int)
-    best, _, _, has_settled, _ = jax.lax.while_loop(goes_on, improve, start)
-    return (best, has_settled), best.details[2]
+    best, _, _, has_converged, _ = jax.lax.while_loop(goes_on, improve, start)
+    return (best, has_converged), best.details[2]
 
 
 @eqx.filter_custom_jvp
@@ -264,27 +264,29 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @cached_filter_jit
-def _conclude(problem: _Problem, best: _Point, has_settled: Array) -> Fit:
+def _conclude(problem: _Problem, best: _Point, has_converged: Array) -> Fit:
     changes = _with_implicit_derivative(problem, best, as_options())
     (chief, deputy, forces), (raw, rms, status) = problem.craft(changes), best.details
-    inverse, conditioning, vaguest = _decompose(best.jacobian)
+    inverse, conditioning, least_observable = _decompose(best.jacobian)
     covariance, parts = inverse @ inverse.T, problem.split(changes)
     parts["deputy"] = rtn_from_offset(chief, deputy - chief)
     if problem.fits_drag and forces.drag is not None:
         ballistics = jnp.stack([forces.drag.deputy_ballistic, forces.drag.chief_ballistic])
         parts["drag"] = ballistics[: len(parts["drag"])]
     variances = jnp.diag(covariance)[:3]
-    is_vague = jnp.sqrt(variances.max()) > jnp.maximum(
-        _VAGUE * safe_norm(parts["deputy"][:3]), _NEAR
+    is_uncertain = jnp.sqrt(variances.max()) > jnp.maximum(
+        _MAX_SIGMA_OVER_RANGE * safe_norm(parts["deputy"][:3]), _ACCEPTED_SIGMA
     )
     is_singular = ~(conditioning > _SINGULAR)
-    status = fail(status, is_singular | is_vague, Status.not_observable)
-    status = fail(status, ~has_settled, Status.fit_not_converged)
+    status = fail(status, is_singular | is_uncertain, Status.not_observable)
+    status = fail(status, ~has_converged, Status.fit_not_converged)
     numbers = chief, deputy, jnp.concatenate(list(parts.values())), covariance, raw, rms
     chief, deputy, parameters, covariance, raw, rms = nan_unless(succeeded(status), numbers)
     names = tuple(name for group in problem.groups.values() for name in group)
-    vaguest = jnp.where(is_singular, vaguest, jnp.argmax(variances))
-    return Fit(chief, deputy, forces, parameters, covariance, raw, rms, status, vaguest, names)
+    least_observable = jnp.where(is_singular, least_observable, jnp.argmax(variances))
+    return Fit(
+        chief, deputy, forces, parameters, covariance, raw, rms, status, least_observable, names
+    )
 
 
 def fit(

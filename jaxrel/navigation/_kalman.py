@@ -1,6 +1,6 @@
 """The steps of a square-root Kalman filter, extended or unscented. Lanes are the last axis.
 
-The covariance is the root times its transpose, and so is never negative. Readings are taken one
+The covariance is the root times its transpose, and so is never negative. Measurements are taken one
 row at a time by Potter's update, and noise is added by Gram-Schmidt: see Bierman, "Factorization
 Methods for Discrete Sequential Estimation" (1977). The sigma points are those of Julier and
 Uhlmann, Proc. IEEE 92 (2004), with a positive central weight, so that no downdate is needed.
@@ -39,7 +39,7 @@ class Belief(NamedTuple):
     root: Float[Array, "states states ..."]
 
 
-def _triangular(*columns: Array) -> Float[Array, "states states lanes"]:
+def _triangularise(*columns: Array) -> Float[Array, "states states lanes"]:
     """A square root with the covariance of all these columns. Rows that one lacks are zero."""
     size = len(columns[0])
     padded = [jnp.pad(each, [(0, size - len(each)), (0, 0), (0, 0)]) for each in columns]
@@ -56,7 +56,9 @@ def _triangular(*columns: Array) -> Float[Array, "states states lanes"]:
     return jax.lax.scan(remove_row, rows, jnp.arange(size))[1].swapaxes(0, 1)
 
 
-def _unscented(function: Callable[[Points], Points], belief: Belief) -> tuple[Rows, Array, Array]:
+def _unscented_transform(
+    function: Callable[[Points], Points], belief: Belief
+) -> tuple[Rows, Array, Array]:
     """The function's mean, then the columns of its root that are of first and of second order."""
     size = len(belief.mean)
     reach, mean = np.sqrt(size + 1.0), belief.mean[:, None]
@@ -71,8 +73,10 @@ def _unscented(function: Callable[[Points], Points], belief: Belief) -> tuple[Ro
 def predict(model: Assumptions, layout: Layout, belief: Belief, leg: Leg) -> Belief:
     noise = noise_columns(model.process_noise, leg.span)
     if model.is_unscented:
-        mean, *columns = _unscented(lambda each: fly_points(model, layout, leg, each)[0], belief)
-        return Belief(mean, _triangular(*columns, noise))
+        mean, *columns = _unscented_transform(
+            lambda each: fly_points(model, layout, leg, each)[0], belief
+        )
+        return Belief(mean, _triangularise(*columns, noise))
     points, chief = fly_points(model, layout, leg, belief.mean[:, None])
     mean, root = materialize(points[:, 0]), belief.root
     ends = leg.chief + belief.mean[:6], chief + mean[:6]
@@ -82,7 +86,7 @@ def predict(model: Assumptions, layout: Layout, belief: Belief, leg: Leg) -> Bel
         errors = times_columns(error_columns(leg.thrust), root[layout.thrust])
         causes = materialize(jnp.concatenate([causes, errors]))
     return Belief(
-        mean, _triangular(jnp.concatenate([times_columns(effects, causes), root[6:]]), noise)
+        mean, _triangularise(jnp.concatenate([times_columns(effects, causes), root[6:]]), noise)
     )
 
 
@@ -106,40 +110,44 @@ def after_burn(
         root = root.at[layout.thrust].multiply(~starts_arc[None, None])
         fresh = jnp.diag(model.burn_sigmas)[..., None] * starts_arc[None, None]
         columns.append(jnp.pad(fresh, [(layout.thrust.start, 0), (0, 0), (0, 0)]))
-    return Belief(mean, _triangular(root, *columns))
+    return Belief(mean, _triangularise(root, *columns))
 
 
-def _read(sensor: AbstractSensor, seen: Observation, bias: Any, normals: Array) -> Array:
-    return sensor._reading(seen, 0.0 if bias is None else bias, normals)
+def _simulate(sensor: AbstractSensor, seen: Observation, bias: Any, normals: Array) -> Array:
+    return sensor._measurement(seen, 0.0 if bias is None else bias, normals)
 
 
 def read_sensor(sensor: AbstractSensor, seen: Observations, bias: Any, normals: Array) -> Rows:
-    return in_each_lane(_read, Boxed(sensor), None, seen, bias, normals)
+    return in_each_lane(_simulate, Boxed(sensor), None, seen, bias, normals)
 
 
 def sensor_can_see(sensor: AbstractSensor, seen: Observations) -> Bool[Array, " lanes"]:
     return in_each_lane(type(sensor)._can_see, Boxed(sensor), None, seen)
 
 
-def _residual_at(sensor: AbstractSensor, seen: Observation, point: Array, reading: Array) -> Array:
+def _residual_at(
+    sensor: AbstractSensor, seen: Observation, point: Array, measurement: Array
+) -> Array:
     """`point` is the deputy's offset, then any bias."""
     seen = dataclasses.replace(seen, deputy=seen.chief + point[:6])
-    return sensor._residual(seen, point[6:] if len(point) > 6 else 0.0, reading)
+    return sensor._residual(seen, point[6:] if len(point) > 6 else 0.0, measurement)
 
 
-def _linearised(sensor: AbstractSensor, seen: Observation, point: Array, reading: Array) -> tuple:
+def _linearise(
+    sensor: AbstractSensor, seen: Observation, point: Array, measurement: Array
+) -> tuple:
     jacobian, residual = jax.jacfwd(
-        lambda each: (_residual_at(sensor, seen, each, reading),) * 2, has_aux=True
+        lambda each: (_residual_at(sensor, seen, each, measurement),) * 2, has_aux=True
     )(point)
     variances = sensor._variances(dataclasses.replace(seen, deputy=seen.chief + point[:6]))
     return residual, jacobian, variances
 
 
 def linearise_sensor(
-    sensor: AbstractSensor, seen: Observations, point: Array, reading: Array
+    sensor: AbstractSensor, seen: Observations, point: Array, measurement: Array
 ) -> tuple[Rows, Float[Array, "rows causes lanes"], Rows]:
     """The residual, its Jacobian in the offset and any bias that `point` has, and its variances."""
-    return in_each_lane(_linearised, Boxed(sensor), None, seen, point, reading)
+    return in_each_lane(_linearise, Boxed(sensor), None, seen, point, measurement)
 
 
 def update(
@@ -148,22 +156,22 @@ def update(
     belief: Belief,
     index: int,
     seen: Observations,
-    reading: Array,
+    measurement: Array,
     counts: Bool[Array, " lanes"],
 ) -> tuple[Belief, Float[Array, "2 lanes"]]:
-    """Where the reading `counts`. Also its squared normalised innovation, and its rows."""
+    """Where the measurement `counts`. Also its squared normalised innovation, and its rows."""
     sensor, (mean, root) = model.sensors[index], belief
 
     def causes(rows: Array) -> Array:
         return jnp.concatenate([rows[:6], rows[layout.biases[index]]])
 
-    residual, jacobian, variances = linearise_sensor(sensor, seen, causes(mean), reading)
+    residual, jacobian, variances = linearise_sensor(sensor, seen, causes(mean), measurement)
     if model.is_unscented:
 
         def at_point(point: Array) -> Array:
-            return in_each_lane(_residual_at, Boxed(sensor), None, seen, causes(point), reading)
+            return in_each_lane(_residual_at, Boxed(sensor), None, seen, causes(point), measurement)
 
-        residual, rows, bends = _unscented(jax.vmap(at_point, 1, 1), belief)
+        residual, rows, bends = _unscented_transform(jax.vmap(at_point, 1, 1), belief)
         variances += sum_over(bends**2, 1)
     else:
         rows = times_columns(jacobian, causes(root))

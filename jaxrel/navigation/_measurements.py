@@ -1,4 +1,4 @@
-"""A sensor's readings, recorded or simulated."""
+"""A sensor's measurements, recorded or simulated."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -27,7 +27,7 @@ class Measurements(eqx.Module):
     Args:
         sensor: It gives their meaning and their noise. Its `period` plays no part.
         times: (T,) seconds, rising.
-        values: (T, M) a reading at each.
+        values: (T, M) a measurement at each.
     """
 
     sensor: AbstractSensor
@@ -66,10 +66,10 @@ def along_flight(function: Any, times: Any, chiefs: Any, deputies: Any, *rows: A
 
 
 def measure(sensor: AbstractSensor, flight: Trajectory, seed: ArrayLike) -> Measurements:
-    """Simulate a sensor's readings at the saved times of one deputy's flight.
+    """Simulate a sensor's measurements at the saved times of one deputy's flight.
 
     Args:
-        sensor: Its noise is drawn for each reading, and its bias once.
+        sensor: Its noise is drawn for each measurement, and its bias once.
         flight: From `truth.propagate`, with rising times.
         seed: An integer.
     """
@@ -80,5 +80,7 @@ def measure(sensor: AbstractSensor, flight: Trajectory, seed: ArrayLike) -> Meas
     normals = jax.random.normal(jax.random.key(seed), (len(flight.times) + 1, sensor._size))
     bias = 0.0 if sensor.bias_sigma is None else sensor.bias_sigma * normals[0]
     states = jnp.asarray(flight.times), flight.chief, flight.deputies
-    values = along_flight(lambda seen, row: sensor._reading(seen, bias, row), *states, normals[1:])
+    values = along_flight(
+        lambda seen, row: sensor._measurement(seen, bias, row), *states, normals[1:]
+    )
     return Measurements(sensor, flight.times, values)

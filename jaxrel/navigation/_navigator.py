@@ -1,6 +1,6 @@
 """A filter as a controller of the truth model, which any other controller can stand behind.
 
-It has an event at each reading and at each edge of a plan, and passes on those of the controller
+It has an event at each measurement and at each edge of a plan, and passes on those of the controller
 behind it, which sees the estimate in place of the truth.
 """
 
@@ -38,8 +38,8 @@ from ._motion import Leg
 
 # The longest leg, as an angle at perigee's rate. Its transition matrix then errs by under 1e-6.
 _LONGEST_TURN = 0.15
-# Seconds within which readings are taken together.
-_TOGETHER = 1e-6
+# Seconds within which measurements are taken together.
+_SIMULTANEOUS = 1e-6
 
 
 class Sensing(NamedTuple):
@@ -58,7 +58,7 @@ class _Memory(NamedTuple):
     offset: Any  # the true one, which is only for reports
     belief: Belief
     innovations: Any  # the sum of their normalised squares, and how many there are
-    counts: Any  # of each sensor's readings, of ticks, and of the end
+    counts: Any  # of each sensor's measurements, of ticks, and of the end
     biases: tuple  # the true ones
     planned_until: Any
     inner: Any
@@ -71,7 +71,7 @@ def _next_event_of(controller: AbstractController, memory: Any) -> Array:
 
 
 class Navigator(AbstractController):
-    """`sensing` and `inner_own` are each sample's own. Readings are simulated, or `recorded`."""
+    """`sensing` and `inner_own` are each sample's own. Measurements are simulated, or `recorded`."""
 
     model: Any
     first_rtn: Any
@@ -118,9 +118,9 @@ class Navigator(AbstractController):
     def init(self, seen: Observation) -> _Memory:
         to_inertial = jax.jacfwd(offset_from_rtn, 1)(seen.chief, jnp.zeros(6))
         offset = to_inertial @ self.first_rtn
-        believed = dataclasses.replace(seen, deputy=seen.chief + offset)
-        inner = self.inner and self._controller.init(believed)
-        held = self._idle_command(believed, inner)
+        estimated = dataclasses.replace(seen, deputy=seen.chief + offset)
+        inner = self.inner and self._controller.init(estimated)
+        held = self._idle_command(estimated, inner)
         layout, (key, scale, _) = self._layout(held), self.sensing
         root = self.model.initial_root(to_inertial, layout)
         biases = tuple(
@@ -184,7 +184,7 @@ class Navigator(AbstractController):
         totals = (sum(each[1:], each[0]) if each else None for each in (thrusts, changes))
         return Leg(memory.t, t - memory.t, memory.chief, *totals)
 
-    def _reading(self, index: int, seen: Observations, memory: _Memory) -> Array:
+    def _measurement(self, index: int, seen: Observations, memory: _Memory) -> Array:
         sensor, count, (key, scale, _) = (
             self.model.sensors[index],
             memory.counts[index],
@@ -199,17 +199,19 @@ class Navigator(AbstractController):
         normals = scale[None] * jax.vmap(draw, -1, -1)(key, count.astype(np.uint32))
         return read_sensor(sensor, seen, memory.biases[index], normals)
 
-    def _take_readings(self, seen: Observations, memory: _Memory, may_read: Array) -> _Memory:
-        is_due = (self._clocks(memory.counts) <= seen.t[None] + _TOGETHER) & may_read[None]
+    def _take_measurements(
+        self, seen: Observations, memory: _Memory, may_measure: Array
+    ) -> _Memory:
+        is_due = (self._clocks(memory.counts) <= seen.t[None] + _SIMULTANEOUS) & may_measure[None]
         belief, innovations, layout = memory.belief, memory.innovations, self._layout(memory.held)
-        # Recorded readings come with no truth to look at.
+        # Recorded measurements come with no truth to look at.
         actual = (
             seen if self.recorded is None else seen._replace(deputy=seen.chief + belief.mean[:6])
         )
         for index, sensor in enumerate(self.model.sensors):
             can_see = sensor_can_see(sensor, actual)
-            reading, counts = self._reading(index, seen, memory), is_due[index] & can_see
-            belief, more = update(self.model, layout, belief, index, seen, reading, counts)
+            measurement, counts = self._measurement(index, seen, memory), is_due[index] & can_see
+            belief, more = update(self.model, layout, belief, index, seen, measurement, counts)
             innovations += more
         return memory._replace(
             belief=belief, innovations=innovations, counts=memory.counts + is_due
@@ -217,14 +219,14 @@ class Navigator(AbstractController):
 
     def _consult(self, seen: Observations, memory: _Memory, is_due: Array) -> tuple[Any, _Memory]:
         """The inner controller's impulse, as delivered and as commanded, and the new memory."""
-        believed = seen._replace(
+        estimated = seen._replace(
             deputy=seen.chief + memory.belief.mean[:6], switched=memory.inner_event
         )
         inner = memory.inner
         if self.inner.unbox()._acts_in_lanes:
             # A lane whose turn it is not must set off no costly step.
             inner = with_stand_ins(is_due, inner)
-        command, inner = command_in_lanes(self.inner, self.inner_own, believed, inner)
+        command, inner = command_in_lanes(self.inner, self.inner_own, estimated, inner)
         assert isinstance(command, Delivered)
         inner = jax.tree.map(lambda new, old: new.astype(old.dtype), inner, memory.inner)
         before = memory.inner, memory.inner_event, memory.held
@@ -268,7 +270,7 @@ class Navigator(AbstractController):
             belief=belief,
             planned_until=jnp.where(is_planned, edge, memory.planned_until),
         )
-        memory, impulses = self._take_readings(seen, memory, ~is_planned), None
+        memory, impulses = self._take_measurements(seen, memory, ~is_planned), None
         if self.inner is not None:
             turn = in_each_lane(_next_event_of, self.inner, self.inner_own, memory.inner)
             is_due = (turn <= seen.t) & ~is_planned
@@ -298,7 +300,7 @@ class Navigator(AbstractController):
         if options.max_events is None or not is_concrete(until, self.tick, periods):
             return options.with_max_events(None)
         clocks = [each * np.arange(1, until / each + 1) for each in (self.tick, *periods)]
-        count = 2 + len(np.unique(np.round(np.concatenate(clocks) / _TOGETHER)))
+        count = 2 + len(np.unique(np.round(np.concatenate(clocks) / _SIMULTANEOUS)))
         count += sum(len(times) for times, _ in self.recorded or ())
         count += 0 if self.plan is None else 2 * self.plan._event_times().size
         return options.with_max_events(options.max_events + count)
@@ -366,7 +368,7 @@ def navigator_for(
     chief, deputy = map(jnp.asarray, states)
     tick, periods = longest_leg(states[0], model.forces.body.mu), []
     if recorded is None and model.sensors:
-        # Ticks then fall on the readings of the fastest sensor, and often add no event.
+        # Ticks then fall on the measurements of the fastest sensor, and often add no event.
         periods = [each.period for each in model.sensors]
         xp = np if is_concrete(periods, tick) else jnp
         shortest = xp.stack(periods).min()

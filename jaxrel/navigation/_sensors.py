@@ -26,7 +26,7 @@ from ..orbits import EARTH
 from ..truth import Observation
 from ..truth._internal import Discs, as_epoch, sun_position
 
-Reading = Float[Array, " values"]
+Measurement = Float[Array, " values"]
 
 
 def _as_sigmas(value: Numbers, name: str, size: int) -> Field:
@@ -79,18 +79,20 @@ class AbstractSensor(eqx.Module):
         return len(self.sigma)
 
     @abc.abstractmethod
-    def _true_value(self, seen: Observation) -> Reading: ...
+    def _true_value(self, seen: Observation) -> Measurement: ...
 
-    def _sigmas(self, seen: Observation) -> Reading:
+    def _sigmas(self, seen: Observation) -> Measurement:
         offset = (seen.deputy - seen.chief)[:3]
         return jnp.sqrt(self.sigma**2 + self.sigma_per_metre**2 * jnp.sum(offset**2))
 
-    def _reading(self, seen: Observation, bias: Any, normals: Any) -> Reading:
+    def _measurement(self, seen: Observation, bias: Any, normals: Any) -> Measurement:
         return self._true_value(seen) + bias + self._sigmas(seen) * normals
 
-    def _residual(self, seen: Observation, bias: Any, reading: Reading) -> Float[Array, " rows"]:
-        """What this state and bias predict, less the reading. Its rows have independent noise."""
-        return self._true_value(seen) + bias - reading
+    def _residual(
+        self, seen: Observation, bias: Any, measurement: Measurement
+    ) -> Float[Array, " rows"]:
+        """What this state and bias predict, less the measurement. Its rows have independent noise."""
+        return self._true_value(seen) + bias - measurement
 
     def _variances(self, seen: Observation) -> Float[Array, " rows"]:
         return self._sigmas(seen) ** 2
@@ -123,12 +125,12 @@ class PositionSensor(_FixedSizeSensor):
     """The deputy's position in the chief's RTN frame, as from differential GNSS, m.
 
     Args:
-        sigma: Of the white noise in each reading. One number, or one for each of its values.
+        sigma: Of the white noise in each measurement. One number, or one for each of its values.
         period: It measures at this time, at twice that, and so on, s.
         sigma_per_metre: Further noise for each metre of range. The two add as variances.
         bias_sigma: Of an error that stays the same through a flight.
         estimate_bias: Whether a filter or a fit estimates that bias, or knows nothing of it.
-        outages: (W, 2) the start and end of each time with no reading, s.
+        outages: (W, 2) the start and end of each time with no measurement, s.
 
     Examples:
         >>> gnss = navigation.PositionSensor(0.1, period=60, outages=[[3000, 3600]])
@@ -136,7 +138,7 @@ class PositionSensor(_FixedSizeSensor):
 
     _components: ClassVar[int] = 3
 
-    def _true_value(self, seen: Observation) -> Reading:
+    def _true_value(self, seen: Observation) -> Measurement:
         return seen.rtn[:3]
 
 
@@ -145,11 +147,11 @@ class RangeSensor(_FixedSizeSensor):
 
     _components: ClassVar[int] = 1
 
-    def _true_value(self, seen: Observation) -> Reading:
+    def _true_value(self, seen: Observation) -> Measurement:
         return safe_norm((seen.deputy - seen.chief)[:3])[None]
 
 
-def _axes_across(direction: Reading) -> tuple[Array, Array]:
+def _axes_across(direction: Measurement) -> tuple[Array, Array]:
     """Two unit vectors square to this one and to each other, for any direction.
 
     See Duff and others, "Building an orthonormal basis, revisited", JCGT 6 (2017).
@@ -162,7 +164,7 @@ def _axes_across(direction: Reading) -> tuple[Array, Array]:
 
 
 class AngleSensor(AbstractSensor):
-    """A camera on the deputy. A reading is the unit vector to the chief, in the chief's RTN axes.
+    """A camera on the deputy. A measurement is the unit vector to the chief, in the chief's RTN axes.
 
     That has no pole, as two angles would. Noise and bias are in radians about each of two axes
     across the line of sight, and the bias is fixed in the RTN axes.
@@ -174,7 +176,7 @@ class AngleSensor(AbstractSensor):
         bias_sigma: Radians.
         estimate_bias: Whether that bias is estimated.
         outages: (W, 2) seconds.
-        blind_in_eclipse: There is no reading while the chief is in the Earth's shadow.
+        blind_in_eclipse: There is no measurement while the chief is in the Earth's shadow.
         sun_exclusion: Nor while the Sun is within this angle of the line of sight, rad.
         epoch: When t = 0 is, for those two: a `datetime`, or seconds of TT from J2000.
     """
@@ -208,15 +210,19 @@ class AngleSensor(AbstractSensor):
             require(np.less, "`sun_exclusion` is in radians, below π.", self.sun_exclusion, np.pi)
         self.epoch = as_epoch(epoch) if blind_in_eclipse or sun_exclusion is not None else None
 
-    def _true_value(self, seen: Observation) -> Reading:
+    def _true_value(self, seen: Observation) -> Measurement:
         return -safe_unit(seen.rtn[:3])
 
-    def _reading(self, seen: Observation, bias: Any, normals: Any) -> Reading:
-        return safe_unit(super()._reading(seen, bias, normals))
+    def _measurement(self, seen: Observation, bias: Any, normals: Any) -> Measurement:
+        return safe_unit(super()._measurement(seen, bias, normals))
 
-    def _residual(self, seen: Observation, bias: Any, reading: Reading) -> Float[Array, " rows"]:
+    def _residual(
+        self, seen: Observation, bias: Any, measurement: Measurement
+    ) -> Float[Array, " rows"]:
         predicted = safe_unit(self._true_value(seen) + bias)
-        return jnp.stack([jnp.sum(axis * predicted) for axis in _axes_across(safe_unit(reading))])
+        return jnp.stack(
+            [jnp.sum(axis * predicted) for axis in _axes_across(safe_unit(measurement))]
+        )
 
     def _variances(self, seen: Observation) -> Float[Array, " rows"]:
         return super()._variances(seen)[:2]
@@ -271,5 +277,5 @@ class FunctionSensor(AbstractSensor):
         options = sigma_per_metre, bias_sigma, estimate_bias, outages
         self._set_up(returned.size, sigma, period, *options)
 
-    def _true_value(self, seen: Observation) -> Reading:
+    def _true_value(self, seen: Observation) -> Measurement:
         return self.function(seen)

@@ -22,7 +22,7 @@ from ._panels import DEGREE, NODES, by_panel, powers_of
 # The last two terms of the series, each about as large as all that is left out.
 _TO_TAIL = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE))[-2:] * np.array([[0.25], [1.0]])
 _NEWTON_STEPS = 5
-# A path is unresolved if it is in doubt by this many metres, and by this share of the distance.
+# A path is unresolved if its error is over this many metres, and this fraction of the distance.
 _FLOOR, _SHARE = 1e-3, 1e-4
 
 Values = Float[Array, "13 3 pairs panels"]
@@ -71,7 +71,7 @@ class Approach(AbstractOutcome):
 class _Nearest(NamedTuple):
     point: Float[Array, "3 pairs"]
     time: Float[Array, " pairs"]
-    doubt: Float[Array, " pairs"]
+    error_estimate: Float[Array, " pairs"]
 
 
 def allowed_error(distance: Array) -> Array:
@@ -118,7 +118,7 @@ def _search(values: Values) -> tuple[Float[Array, "2 pairs panels"], Array]:
     return jnp.where(better, found, x), jnp.minimum(dot(point, point), halves.min(axis=0))
 
 
-def _nearest(values: Values, edges: Float[Array, "pairs edges"], tails: Array) -> _Nearest:
+def nearest_point(values: Values, edges: Float[Array, "pairs edges"], tails: Array) -> _Nearest:
     places, squares = _search(jax.lax.stop_gradient(values))
     least, places = squares.min(axis=0), jnp.where(squares[1] < squares[0], places[1], places[0])
     pair, panel = np.arange(len(edges)), jnp.argmin(least, axis=1)
@@ -132,8 +132,8 @@ def _nearest(values: Values, edges: Float[Array, "pairs edges"], tails: Array) -
     time = (edges[pair, panel] * (1 - x) + edges[pair, panel + 1] * (1 + x)) / 2
 
     lengths = jnp.sqrt(least)
-    doubt = jnp.max(tails - (lengths - lengths.min(axis=1, keepdims=True)), axis=1)
-    return _Nearest(_at(powers, x[None])[0], time, doubt)
+    error_estimate = jnp.max(tails - (lengths - lengths.min(axis=1, keepdims=True)), axis=1)
+    return _Nearest(_at(powers, x[None])[0], time, error_estimate)
 
 
 def _positions(paths: Paths) -> Float[Array, "3 pairs times"]:
@@ -155,14 +155,16 @@ def truncation_errors(values: Values) -> Float[Array, "3 pairs panels"]:
 def _against_cone(
     cone: Cone, positions: Array, times: Array, tails: Array
 ) -> tuple[LeastMargin, Array, Array]:
-    """The least margin, the doubt in it, and whether that is too much for the range."""
+    """The least margin, its estimated error, and whether that is too large for the range."""
     found, of_panels = least_margin_by_panel(
         lambda _, position: cone_margin(cone, position),
         *(jnp.moveaxis(positions, 0, 2), times, cone.start, cone.end),
     )
-    doubts = jnp.where(of_panels < np.inf, tails - (of_panels - of_panels.min(axis=1)[:, None]), 0)
+    error_estimates = jnp.where(
+        of_panels < np.inf, tails - (of_panels - of_panels.min(axis=1)[:, None]), 0
+    )
     ranges = by_panel(jnp.sqrt(dot(*2 * [jax.lax.stop_gradient(positions)]))[None]).min(axis=(0, 1))
-    return found, doubts.max(axis=1), (doubts > allowed_error(ranges)).any(axis=1)
+    return found, error_estimates.max(axis=1), (error_estimates > allowed_error(ranges)).any(axis=1)
 
 
 def _of_group(
@@ -173,22 +175,26 @@ def _of_group(
     tails = truncation_errors(values)
 
     tail_lengths = jnp.sqrt(dot(tails, tails))
-    nearest = _nearest(values, edges, tail_lengths)
-    distance, error = safe_norm(nearest.point.T), nearest.doubt
+    nearest = nearest_point(values, edges, tail_lengths)
+    distance, error = safe_norm(nearest.point.T), nearest.error_estimate
     clearance, unresolved = None, error > allowed_error(distance)
     if zone is not None and is_plain_sphere(zone):
         clearance = distance / zone.size
     elif zone is not None:
         scale, centre = (each[:, None, None] for each in stretch_of(zone))
         tails = jax.lax.stop_gradient(tails * scale)
-        touch = _nearest((values - centre[None]) * scale[None], edges, jnp.sqrt(dot(tails, tails)))
+        touch = nearest_point(
+            (values - centre[None]) * scale[None], edges, jnp.sqrt(dot(tails, tails))
+        )
         clearance, metres = safe_norm(touch.point.T), jax.lax.stop_gradient(1 / scale.max())
-        unresolved |= touch.doubt > jnp.maximum(_FLOOR / metres, _SHARE * clearance)
-        error = jnp.maximum(error, touch.doubt * metres)
+        unresolved |= touch.error_estimate > jnp.maximum(_FLOOR / metres, _SHARE * clearance)
+        error = jnp.maximum(error, touch.error_estimate * metres)
     in_cone = ()
     if cone is not None:
-        in_cone, doubt, is_doubtful = _against_cone(cone, positions, times, tail_lengths)
-        error, unresolved = jnp.maximum(error, doubt), unresolved | is_doubtful
+        in_cone, error_estimate, unresolved_in_cone = _against_cone(
+            cone, positions, times, tail_lengths
+        )
+        error, unresolved = jnp.maximum(error, error_estimate), unresolved | unresolved_in_cone
     status = fail(paths.status, unresolved, Status.unresolved)
     found = Approach(distance, nearest.time, nearest.point.T, clearance, error, None, *in_cone)
     return dataclasses.replace(nan_unless(succeeded(status), found), status=status)

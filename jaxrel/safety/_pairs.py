@@ -45,7 +45,7 @@ from ..truth._internal import (
     require_one_or_each,
     require_plans,
 )
-from ._approach import _nearest, allowed_error, panel_values, truncation_errors
+from ._approach import allowed_error, nearest_point, panel_values, truncation_errors
 from ._panels import DEGREE, NODES, node_times, panel_count, powers_of
 
 # Seconds. On a shorter panel a polynomial's slope is rounding error.
@@ -96,7 +96,7 @@ class _Polynomials(NamedTuple):
 
     def nearest(self, pairs: Pairs, edges: Float[Array, "pairs edges"]) -> Any:
         positions, errors = jax.vmap(self.on_panels, (1, None))(pairs, edges)
-        return _nearest(positions[0] - positions[1], edges, errors.sum(axis=0))
+        return nearest_point(positions[0] - positions[1], edges, errors.sum(axis=0))
 
 
 def _closest_panels(paths: _Polynomials, pairs: Pairs, edges: Array) -> tuple[Array, Array]:

@@ -21,12 +21,12 @@ from ._fleet import Shared
 from ._leg import Leg, add_optional
 from ._log import Formation, IntegratorState, Times, ground, met_surface, next_stop, record_stop
 from ._runge_kutta import Change, Members, dopri8_step, next_step_size, relative_error
-from ._shadow_edge import make_up_for_edge
+from ._shadow_edge import correct_for_edge
 from ._terms import PerLane
 
 # In radians of the orbit. A continuous law whose steps fall below it has met a jump.
 _SHORTEST_STEP = 1e-9
-_STEPS_A_SOLVE = 64
+_STEPS_PER_SOLVE = 64
 
 
 class _Attempt(NamedTuple):
@@ -38,7 +38,7 @@ class _Attempt(NamedTuple):
     is_finite: Mask
 
 
-def _seconds_a_radian(members: Members, mu: Any) -> PerLane:
+def _seconds_per_radian(members: Members, mu: Any) -> PerLane:
     squared = functools.reduce(jnp.minimum, [dot(position, position) for position, _ in members])
     return jax.lax.stop_gradient(jnp.sqrt(squared * jnp.sqrt(squared) / mu))
 
@@ -61,7 +61,7 @@ class AdaptiveIntegrator:
         def advance(now: PerLane, state: Formation, log: IntegratorState) -> tuple:
             log = ground(log, log.steps >= shared.max_steps, Status.max_steps_reached)
             stop, is_save = next_stop(log, leg.start, leg.end, times)
-            radian = _seconds_a_radian(state.members, body.mu)
+            radian = _seconds_per_radian(state.members, body.mu)
             # Within a radian of the local orbit, no perigee can pass unseen.
             longest = log.step_size if self.solver is None else radian
             reaches = now + longest >= stop
@@ -102,7 +102,7 @@ class AdaptiveIntegrator:
             )
             members = []
             for dynamics, member in zip(leg.dynamics(shared), state.members, strict=True):
-                brief, member = make_up_for_edge(brief, arrived, dynamics, leg.start, now, member)
+                brief, member = correct_for_edge(brief, arrived, dynamics, leg.start, now, member)
                 members.append(member)
             at_stop, log = state._replace(members=tuple(members)), brief._replace(saved=log.saved)
             return now, state, record_stop(log, arrived, is_save, at_stop)
@@ -159,7 +159,7 @@ def _solve(solver: Any, shared: Shared, *lane: Any) -> _Attempt:
         zero,
         stepsize_controller=diffrax.PIDController(rtol=0.0, atol=1.0, norm=norm),
         adjoint=diffrax.ForwardMode(),
-        max_steps=_STEPS_A_SOLVE,
+        max_steps=_STEPS_PER_SOLVE,
         throw=False,
     )
     change = jax.tree.map(lambda leaf: leaf[0, ..., 0], solution.ys)

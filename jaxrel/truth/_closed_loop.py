@@ -107,7 +107,7 @@ def control_error(boxed: Any, own: Any, record: ControlRecord, seen: Observation
     return in_each_lane(error, boxed, own, seen, record.memory)
 
 
-def _like(memory: Any, later: Any) -> Any:
+def _promote_memory(memory: Any, later: Any) -> Any:
     """The first memory in the types of later ones, so that a zero may stand for a float."""
     before, after = (jax.tree.map(lambda leaf: leaf.shape[:-1], each) for each in (memory, later))
     if before != after:
@@ -137,7 +137,7 @@ def start_control(
         raise ValueError("A `ballistic_change` needs an atmosphere. Pass truth.Forces(drag=...).")
 
     held = jax.tree.map(jnp.zeros_like, command)
-    record = ControlRecord(_like(memory, later), zero, held.thrust, zero)
+    record = ControlRecord(_promote_memory(memory, later), zero, held.thrust, zero)
     first = in_each_lane(_next_event, boxed, own, record.memory)
     control = ControlState(own, record, first, held.ballistic_change, zero + np.inf)
     continuous = jax.eval_shape(lambda: continuous_thrust(boxed, own, record, seen)) is not None
@@ -168,8 +168,8 @@ def divergence(
         control_error(shared.controller, control.own, control.record, seen), 2
     )
     chief = state.members[CHIEF]
-    seconds_a_radian_squared = dot(chief[0], chief[0]) / dot(chief[1], chief[1])
-    size = jnp.sqrt(dot(position, position) + dot(velocity, velocity) * seconds_a_radian_squared)
+    seconds_per_radian_squared = dot(chief[0], chief[0]) / dot(chief[1], chief[1])
+    size = jnp.sqrt(dot(position, position) + dot(velocity, velocity) * seconds_per_radian_squared)
     return ~(size <= control.allowed_error), size
 
 

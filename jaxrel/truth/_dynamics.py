@@ -11,7 +11,7 @@ from ..orbits._internal import dot
 from ._atmosphere import AbstractAtmosphere, span_of
 from ._forces import Forces
 from ._sky import Discs, light_pressure
-from ._table import ForceTable, Surroundings
+from ._table import CostlyValues, ForceTable
 from ._terms import (
     AbstractSun,
     AbstractTerm,
@@ -52,6 +52,11 @@ class Environment(NamedTuple):
         return self.origin + self.sense * t
 
     @property
+    def is_j2_only(self) -> bool:
+        """Whether no force acts but the point mass and J2, so that nothing depends on time."""
+        return self.origin is None
+
+    @property
     def has_costly_air(self) -> bool:
         return self.atmosphere is not None and self.atmosphere._is_costly
 
@@ -80,14 +85,14 @@ class Environment(NamedTuple):
         air = None if self.has_costly_air else self.atmosphere
         return self._replace(terms=self.cheap_terms, atmosphere=air, sun=None)
 
-    def surroundings(self, t: PerLane, position: Lanes, craft: FlownCraft) -> Surroundings:
-        """The costly parts, at the terms' own time."""
+    def costly_values(self, t: PerLane, position: Lanes, craft: FlownCraft) -> CostlyValues:
+        """From the table if there is one. `t` is the terms' own time."""
         if self.table is not None:
             return self.table.look_up(t, position, craft.path)
         at = t, position, 0 * position, craft, self.body
         pulls = [term.acceleration(*at) for term in self.costly_terms]
         air = self.atmosphere if self.has_costly_air else None
-        return Surroundings(
+        return CostlyValues(
             add_up(pulls, position) if pulls else None,
             air and air._factors(t, position, self.body),
             self.sun and self.sun.position(t),
@@ -103,8 +108,8 @@ class Dynamics(NamedTuple):
 
     @property
     def is_conservative(self) -> bool:
-        """Whether the point mass and J2 are all."""
-        return self.environment.origin is None and self.thrust is None
+        """Whether the energy, with J2's potential, is constant."""
+        return self.environment.is_j2_only and self.thrust is None
 
     def acceleration(self, t: Any, position: Lanes, velocity: Lanes) -> Lanes:
         total = gravity(position, self.environment.body)
@@ -118,36 +123,39 @@ class Dynamics(NamedTuple):
         return add_up(self.perturbations(t, position, velocity), position)
 
     @property
-    def has_more_than_fields(self) -> bool:
+    def has_non_field_forces(self) -> bool:
+        """Whether any perturbation acts other than the costly gravity fields."""
         others = self.environment.atmosphere, self.environment.sun, self.thrust
         return bool(self.environment.cheap_terms) or any(each is not None for each in others)
 
     def perturbations(self, t: Any, position: Lanes, velocity: Lanes) -> list[Lanes]:
-        """The parts of that. The pull of any costly fields is the first."""
+        """The summands of `perturbation`. That of any costly fields is the first."""
         environment, parts = self.environment, []
-        if environment.origin is not None:
+        if not environment.is_j2_only:
             t = jnp.broadcast_to(environment.time_for_terms(t), position.shape[1:])
             true_velocity = environment.sense * velocity
-            near = environment.surroundings(t, position, self.craft)
-            parts += self.accelerations_in(near, position, true_velocity)
+            costly = environment.costly_values(t, position, self.craft)
+            parts += self.costly_accelerations(costly, position, true_velocity)
             at = t, position, true_velocity, self.craft, environment.body
             parts += [term.acceleration(*at) for term in environment.cheap_terms]
-            if (air := environment.atmosphere) is not None and near.air is None:
+            if (air := environment.atmosphere) is not None and costly.air is None:
                 drag = t, position, true_velocity, self.craft.ballistic, air, environment.body
                 parts.append(drag_acceleration(*drag))
         if self.thrust is not None:
             parts.append(rtn_to_inertial(self.thrust, position, velocity))
         return parts
 
-    def accelerations_in(self, near: Surroundings, position: Lanes, velocity: Lanes) -> list[Lanes]:
-        """Those that come of the costly parts."""
+    def costly_accelerations(
+        self, costly: CostlyValues, position: Lanes, velocity: Lanes
+    ) -> list[Lanes]:
+        """Those of the costly fields, of drag in a costly atmosphere, and of radiation."""
         craft, body = self.craft, self.environment.body
-        parts = [] if near.pull is None else [near.pull]
-        if near.air is not None:
-            parts.append(drag_in_air(position, velocity, craft.ballistic, near.air, body))
-        if near.sun is not None:
-            lit = craft.light.share if craft.light else sunlit_share(position, near.sun, body)
-            parts.append(light_pressure(position, near.sun, lit * craft.reflecting))
+        parts = [] if costly.pull is None else [costly.pull]
+        if costly.air is not None:
+            parts.append(drag_in_air(position, velocity, craft.ballistic, costly.air, body))
+        if costly.sun is not None:
+            lit = craft.light.share if craft.light else sunlit_share(position, costly.sun, body)
+            parts.append(light_pressure(position, costly.sun, lit * craft.reflecting))
         return parts
 
 

@@ -98,8 +98,8 @@ def _light_ahead(
     perigee = a * (1 - e)
     # J2 changes the osculating period by up to 1 % near perigee, but not the energy.
     twice_energy = 2 * minus_energy_of(state, body)
-    seconds_a_radian = materialize(body.mu * jax.lax.rsqrt(twice_energy) / twice_energy)
-    limit = jnp.minimum(limit, jnp.minimum(horizon * seconds_a_radian, _LONGEST_HORIZON))
+    seconds_per_radian = materialize(body.mu * jax.lax.rsqrt(twice_energy) / twice_energy)
+    limit = jnp.minimum(limit, jnp.minimum(horizon * seconds_per_radian, _LONGEST_HORIZON))
     span = jnp.where(limit > 1, limit, 1.0)
     times = environment.time_for_terms(jnp.stack([t, t + span]))
     sun, later_sun = materialize(jax.lax.map(source.position, times))
@@ -110,14 +110,14 @@ def _light_ahead(
         push += jnp.sqrt(dot(dynamics.thrust, dynamics.thrust))
     drift = _OBLATENESS_MARGIN * abs(body.j2) * (body.radius / (perigee * (1 + e))) ** 2 * a
     # Through one passage of perigee the craft keeps to the osculating period all the same.
-    period_error = abs(a**2 / (orbit.momentum * seconds_a_radian) - 1)
+    period_error = abs(a**2 / (orbit.momentum * seconds_per_radian) - 1)
     slip = e * period_error * jnp.sqrt(2 * body.mu / perigee)
     passage = 4 * jnp.sqrt(perigee**3 / body.mu)
     push, drift, slip, passage = materialize((push, drift, slip, passage))
 
     def try_next(search: _Search) -> _Search:
         ahead, r, mean_anomaly = materialize(orbit.after_turn(search.anomaly))
-        seconds = mean_anomaly * seconds_a_radian
+        seconds = mean_anomaly * seconds_per_radian
         then = materialize(sun + (seconds / span)[None] * (later_sun - sun))
         longest = materialize(0.5 * r * jax.lax.rsqrt(dot(ahead[1], ahead[1])))
         pull = body.mu / jnp.maximum(perigee, r / 2) ** 2 + push
@@ -125,7 +125,7 @@ def _light_ahead(
         # A push moves a craft along its orbit by three times as far as it would in free space.
         gap -= drift * search.anomaly + 1.5 * push * seconds**2
         gap = materialize(gap - slip * jnp.minimum(seconds, passage))
-        rate = rate - drift * a / (r * seconds_a_radian) - 3 * push * seconds - slip
+        rate = rate - drift * a / (r * seconds_per_radian) - 3 * push * seconds - slip
         safe = (rate + jnp.sqrt(rate**2 + 2 * bend * jnp.maximum(gap, 0))) / bend
         step = materialize(jnp.minimum(0.99 * safe, longest))
         is_clear = search.going & (gap > 0)
@@ -133,7 +133,7 @@ def _light_ahead(
         clear = jnp.where(is_clear, jnp.minimum(seconds + step, limit), search.clear)
         window = materialize(jnp.where(is_clear, _window_at(ahead, body.mu), search.window))
         going = is_clear & ~reaches & (step > 0.1 * window)
-        turn = step / seconds_a_radian * a / (r * (1 + e / 2))
+        turn = step / seconds_per_radian * a / (r * (1 + e / 2))
         return _Search(jnp.where(going, search.anomaly + turn, 0.0), clear, window, going)
 
     start = _Search(0 * t, 0 * t, _window_at(state, body.mu), (share == 0) | (share == 1))
@@ -191,7 +191,7 @@ class ThroughEclipses:
             span = leg._replace(start=start, end=end, crafts=tuple(crafts))
             log = self.integrator(log._replace(flying=unfinished), span, shared, times)
             reached = jnp.where(unfinished, jnp.minimum(end, times[-1]), start)
-            # Past the time up to which the light was foreseen, `make_up_for_edge` has checked it.
+            # Past the time up to which the light was foreseen, `correct_for_edge` has checked it.
             for dynamics, member in zip(span.dynamics(shared), log.state.members, strict=True):
                 known = jax.lax.stop_gradient((dynamics, reached, member[0]))
                 missed = unfinished & one_kernel(_has_missed_edge)(*known)

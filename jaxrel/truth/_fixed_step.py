@@ -22,7 +22,7 @@ from ._log import (
     record_stop,
 )
 from ._regularised import ENERGY, LAG, OTHER_ENERGY, Regularised
-from ._shadow_edge import make_up_for_edge
+from ._shadow_edge import correct_for_edge
 from ._stormer import (
     DenseOutput,
     History,
@@ -150,10 +150,10 @@ def _fly_spacecraft(
         count, first = stride.taken + sub_steps / STEPS, stride.history.first
         y, error, history = take_sub_steps(term, stride.taken, stride.history, h, None, sub_steps)
         y = materialize(y)
-        elapsed, seconds_a_step, _ = equations.clock(count, y)
+        elapsed, seconds_per_step, _ = equations.clock(count, y)
         if is_centred:
             error = materialize(error)
-            elapsed -= seconds_a_step / 4
+            elapsed -= seconds_per_step / 4
 
             def anchor(sums: PositionVelocity) -> PositionVelocity:
                 return anchor_middle(first, history._replace(sums=sums), h, first_y).sums
@@ -201,7 +201,7 @@ def _fly_spacecraft(
         state = materialize(pick((due == 0)[None], unchanged, state))
         log = ground(log, arrived & ~(stride.error <= 1), Status.inaccurate)
         log = ground(log, arrived & crashed_by(stride, y), Status.hit_surface)
-        log, state = make_up_for_edge(log, arrived, dynamics, leg.start, due, state)
+        log, state = correct_for_edge(log, arrived, dynamics, leg.start, due, state)
         after = record_stop(log, arrived & log.flying, is_save, state)
         return after._replace(error=jnp.where(log.flying & ~after.flying, stride.error, log.error))
 

@@ -120,7 +120,7 @@ class Regularised(NamedTuple):
         u = _spinor(position)
         minus_energy = minus_energy_of(state, body)
         unit = jax.lax.stop_gradient(turn * jax.lax.rsqrt(2 * minus_energy))
-        tracks_others = dynamics.environment.has_short_waves and dynamics.has_more_than_fields
+        tracks_others = dynamics.environment.has_short_waves and dynamics.has_non_field_forces
         padding = [(0, 1 if dynamics.is_conservative else 2 + tracks_others), (0, 0)]
         y = u, jnp.pad(_transposed_product(u, velocity) * (unit / 2)[None], padding)
         return cls(
@@ -133,9 +133,8 @@ class Regularised(NamedTuple):
     def elapsed(self, count: Any, y: PositionVelocity) -> PerLane:
         """Seconds into the leg."""
         mu, r_dot_v = self.dynamics.environment.body.mu, _inner(*y) * (2 / self.unit)
-        return (mu * self.unit * count - (r_dot_v - self.r_dot_v)) * self.half_inverse_energy + y[
-            1
-        ][LAG]
+        keplerian = (mu * self.unit * count - (r_dot_v - self.r_dot_v)) * self.half_inverse_energy
+        return keplerian + y[1][LAG]
 
     def clock(self, count: Any, y: PositionVelocity) -> tuple[PerLane, PerLane, PerLane]:
         """`elapsed`, and its first two derivatives in the solver's time."""

@@ -108,7 +108,7 @@ def _edge_response(
     return change, Discs(*(each[0] for each in discs)).sunlit_share
 
 
-def make_up_for_edge(
+def correct_for_edge(
     log: IntegratorState,
     arrived: Mask,
     dynamics: Dynamics,

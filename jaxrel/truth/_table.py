@@ -21,18 +21,18 @@ from ._terms import Lanes, PerLane
 # less than the one before.
 DEGREES = 7, 5, 3
 PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
-_UNSERVED = np.iinfo(np.int32).max
+_NO_SEGMENT = np.iinfo(np.int32).max
 
 
-class Surroundings(NamedTuple):
-    """What costs most to work out at a time and place. Each is `None` if the forces lack it."""
+class CostlyValues(NamedTuple):
+    """What a force table replaces, at one time and place. Each is `None` if the forces lack it."""
 
-    pull: Lanes | None
+    pull: Lanes | None  # the acceleration of the costly gravity fields
     air: tuple[Any, PerLane] | None  # the two factors of an atmosphere's density
-    sun: Lanes | None
+    sun: Lanes | None  # the Sun's position, for radiation pressure
 
     @classmethod
-    def from_table(cls, air_scale: Any, pull: Any, air: Any, sun: Any) -> "Surroundings":
+    def from_table(cls, air_scale: Any, pull: Any, air: Any, sun: Any) -> "CostlyValues":
         factors = None if air is None else (air_scale, jnp.exp(air))
         return cls(pull and jnp.stack(pull), factors, sun and jnp.stack(sun))
 
@@ -93,20 +93,20 @@ class ForceTable(NamedTuple):
     # How far a craft may be from each path, along it and across it, for the table to be true, m.
     reach: Float[Array, "paths 2"]
 
-    def look_up(self, t: PerLane, position: Lanes, path: Int[Array, " lanes"]) -> Surroundings:
-        """NaN for a craft that has strayed beyond the table, which makes its flight fail.
+    def look_up(self, t: PerLane, position: Lanes, path: Int[Array, " lanes"]) -> CostlyValues:
+        """NaN for a craft that is beyond the table's reach, which makes its flight fail.
 
-        Lanes keep nearly in step. So a pass serves all that share a segment, whose coefficients
+        Lanes keep nearly in step. So a pass takes all that share a segment, whose coefficients
         are then plain numbers, and there are seldom more than two passes.
         """
         count = self.segments.centre.shape[1]
         place = (t - self.start) * (1 / self.duration)
         number = jnp.floor(jax.lax.stop_gradient(place))
         key = path.astype(np.int32) * count + number.astype(np.int32)
-        key = jnp.where((number >= 0) & (number < count), key, _UNSERVED)
+        key = jnp.where((number >= 0) & (number < count), key, _NO_SEGMENT)
         x, key = materialize((2 * (place - number) - 1, key))
 
-        def serve_earliest(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        def evaluate_earliest(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
             earliest, key, found = carry
             row, column = (
                 jax.lax.div(earliest, np.int32(count)),
@@ -115,20 +115,20 @@ class ForceTable(NamedTuple):
             segment = materialize(jax.tree.map(lambda leaf: leaf[row, column], self.segments))
             offset = materialize(list(map(jnp.subtract, position, _rows(segment.centre, x))))
             is_due = key == earliest
-            is_served = materialize(is_due & _is_within(segment, self.reach[row], offset))
-            found = materialize(pick_lanes(is_served, evaluate(segment, x, offset), found))
-            key = jnp.where(is_due, _UNSERVED, key)
+            is_in_reach = materialize(is_due & _is_within(segment, self.reach[row], offset))
+            found = materialize(pick_lanes(is_in_reach, evaluate(segment, x, offset), found))
+            key = jnp.where(is_due, _NO_SEGMENT, key)
             return _least(key), key, found
 
         # Made from the position, these have its tangents, which spares JAX a second trace.
         nothing, (_, pull, air, sun) = np.nan + 0 * position[0] + 0 * x, self.segments
         blank = pull and [nothing] * 3, air and nothing, None if sun is None else [nothing] * 3
         found = jax.lax.while_loop(
-            lambda carry: anywhere(carry[0][None] < _UNSERVED),
-            serve_earliest,
+            lambda carry: anywhere(carry[0][None] < _NO_SEGMENT),
+            evaluate_earliest,
             (_least(key), key, blank),
         )[2]
-        return Surroundings.from_table(self.air_scale, *found)
+        return CostlyValues.from_table(self.air_scale, *found)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, polynomial
 
-from ._table import DEGREES, PAIRS, Quadratic, Segment, Surroundings
+from ._table import DEGREES, PAIRS, CostlyValues, Quadratic, Segment
 
 # Chosen. The stencil's size over the radius: 300 m in low orbit.
 _SIZE = 4.3e-5
@@ -48,7 +48,7 @@ def _fit(values: Float[Array, "points segments"], size: Float[Array, " segments"
     )
 
 
-def fit_segments(centre: Array, found: Surroundings, radius: Float[Array, " segments"]) -> Segment:
+def fit_segments(centre: Array, found: CostlyValues, radius: Float[Array, " segments"]) -> Segment:
     """`found` has the stencil's points and the segments as its last two axes."""
     (pull, air, sun), size = found, _SIZE * radius
     if sun is not None:

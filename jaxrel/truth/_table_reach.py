@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from ..orbits._internal import dot, rtn_axes
 from ._accuracy import StepSettings
 from ._dynamics import Dynamics
-from ._table import Segment, Surroundings, evaluate
+from ._table import CostlyValues, Segment, evaluate
 
 # Chosen. A probe's distance over the radius: 3 km in low orbit.
 _DISTANCE = 4.3e-4
@@ -30,7 +30,7 @@ AtProbes = Float[Array, "3 12 segments"]
 class Probes(NamedTuple):
     state: tuple[AtProbes, AtProbes]  # of the path, at each one's time
     offsets: AtProbes
-    found: Surroundings
+    found: CostlyValues
     in_flight: Bool[Array, " segments"]  # and not in the padding before or after it
     duration: Any  # of a segment
 
@@ -64,11 +64,11 @@ def reach_of(
 ) -> Float[Array, "2"]:
     """Along the path and across it, in metres. It is zero if the table errs on the path itself."""
 
-    def error_at(x: Array, state: tuple[Array, Array], offset: Array, true: Surroundings) -> Array:
+    def error_at(x: Array, state: tuple[Array, Array], offset: Array, true: CostlyValues) -> Array:
         values = evaluate(segments, x, list(offset))
         parts = [
-            dynamics.accelerations_in(each._replace(sun=None), state[0] + offset, state[1])
-            for each in (Surroundings.from_table(true.air and true.air[0], *values), true)
+            dynamics.costly_accelerations(each._replace(sun=None), state[0] + offset, state[1])
+            for each in (CostlyValues.from_table(true.air and true.air[0], *values), true)
         ]
         return jnp.where(probes.in_flight[None], sum(map(jnp.subtract, *parts), 0 * offset), 0.0)
 

@@ -20,9 +20,9 @@ from ._forces import Forces
 from ._lagrange import Osculating
 from ._options import Float32Differences, Options
 from ._table import (
+    CostlyValues,
     ForceTable,
     Segment,
-    Surroundings,
     centre_at,
 )
 from ._table_fit import STENCIL_TIMES, fit_segments, stencil_offsets
@@ -31,7 +31,7 @@ from ._terms import FlownCraft
 from ._weights import STEPS
 
 # Chosen. A segment lasts this many of the shortest Störmer sub-steps.
-_STEPS_A_SEGMENT = 2
+_STEPS_PER_SEGMENT = 2
 # The segments of a flight whose length is traced, and the most to hold for a pair: 500 MB.
 _TRACED_SEGMENTS, MOST_SEGMENTS = 2048, 2**17
 
@@ -52,7 +52,7 @@ def _settings(environment: Environment, chief: Field, until: Field, tolerance: F
     e, step = conic(*state, environment.body.mu)[0], settings.turn / settings.mean_motion
     # The Störmer method looks a dozen sub-steps past each end.
     padding = ((STEPS + 2) * step * (1 + e))[0]
-    return settings, padding, (until + 2 * padding) / (_STEPS_A_SEGMENT * step * (1 - e))[0]
+    return settings, padding, (until + 2 * padding) / (_STEPS_PER_SEGMENT * step * (1 - e))[0]
 
 
 def count_segments(forces: Forces, chief: Any, until: Any, tolerance: Any) -> int:
@@ -85,11 +85,11 @@ def _centres(states: Array, beyond: Array, half: Array, environment: Environment
     return jnp.stack(powers, axis=-1).swapaxes(0, 1)
 
 
-def _sample(environment: Environment, t: Array, positions: Array) -> Surroundings:
+def _sample(environment: Environment, t: Array, positions: Array) -> CostlyValues:
     """At times (points, segments) and positions (3, points, segments), with those axes last."""
 
-    def of_chunk(chunk: tuple[Array, Array]) -> Surroundings:
-        found = environment.surroundings(*chunk, FlownCraft(None, None, None))
+    def of_chunk(chunk: tuple[Array, Array]) -> CostlyValues:
+        found = environment.costly_values(*chunk, FlownCraft(None, None, None))
         return found._replace(air=found.air and tuple(jnp.broadcast_arrays(*found.air)))
 
     found = in_chunks(of_chunk, (t.reshape(-1), positions.reshape(3, -1)))
