@@ -1,4 +1,4 @@
-"""The real Earth: its gravity field, orientation, tides and air, with the Sun and the Moon."""
+"""The real Earth: gravity field, orientation, tides and atmosphere, with the Sun and the Moon."""
 
 from ._field import GravityField
 from ._forces import body_forces, forces

@@ -20,7 +20,7 @@ class GravityField(eqx.Module):
         radius: The reference radius to which they are scaled, m.
         cosines: (N + 1, N + 1). The fully normalised C of degree n and order m is at `[n, m]`,
             and `[0, 0]` is 1.
-        sines: The same for S.
+        sines: (N + 1, N + 1). The fully normalised S, arranged as `cosines` is.
         tide_system: How much of the permanent tide C20 holds: "tide_free", "zero_tide",
             "mean_tide" or "unknown". Only the Earth's solid tides need it.
 

@@ -70,19 +70,19 @@ def forces(
     epoch does not recompile. `ballistic`, `reflecting`, `f107` and `ap` may be traced.
 
     Args:
-        epoch: When t = 0 is, with a time zone. Outside the IERS's table of the Earth's orientation
+        epoch: The date of t = 0, with a time zone. Outside the IERS's table of Earth orientation
             there is a `UserWarning`.
         degree: The highest degree and order of the field: from 2 to 120 for EGM2008.
         ballistic: Cd A / m of (chief, deputy), in m²/kg. The deputy's may be (N,), one for each.
         reflecting: Cr A / m of (chief, deputy), in m²/kg.
-        f107: The solar flux for `NRLMSISE00`, which also serves as its own 81-day mean.
-        ap: The geomagnetic index for it.
+        f107: The solar flux for `NRLMSISE00`, which is also used as its 81-day mean.
+        ap: The daily geomagnetic index for `NRLMSISE00`.
         space_weather: A `SpaceWeather` in place of those two numbers.
         atmosphere: Another atmosphere in place of `NRLMSISE00`.
         field: A `GravityField` in place of EGM2008.
         solid_tides: The tides that the Sun, the Moon and polar motion raise in the solid Earth.
-        sun: The Sun's own pull.
-        moon: The Moon's own pull.
+        sun: Include the Sun's gravity.
+        moon: Include the Moon's gravity.
         days: How far a flight may go from the epoch, forward or backward. The default covers 1,024
             geostationary orbits. Changing it recompiles.
         extra: As for `truth.Forces`.
@@ -138,10 +138,10 @@ def body_forces(
     extra: Callable[..., Any] | None = None,
     terms: Sequence[AbstractForce] = (),
 ) -> Forces:
-    """The gravity field of a body that turns evenly about z, as the Moon and Mars nearly do.
+    """The gravity field of a body that rotates uniformly about z, as the Moon and Mars nearly do.
 
-    Gravity is the field's alone. The body gives the rate of turning, and the J2 of mean elements.
-    No other body pulls: about the Moon, add the Earth as one of `terms`.
+    Gravity is the field's alone. The body gives the rotation rate, and the J2 of mean elements.
+    There is no third body: about the Moon, add the Earth as one of `terms`.
 
     Args:
         body: Such as `orbits.MOON` or `orbits.MARS`.

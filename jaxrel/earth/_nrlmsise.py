@@ -31,7 +31,7 @@ _DEFAULT_F107, _FOREVER = 150, 1e30
 
 
 class NRLMSISE00(AbstractAtmosphere):
-    """The Earth's air by NRLMSISE-00, for positions in TEME of the epoch.
+    """The Earth's atmosphere by NRLMSISE-00, for positions in TEME of the epoch.
 
     It gives the total mass density for drag, which includes anomalous oxygen, under a daily Ap.
     The model's steps in time and height are smoothed away. Below 120 km it passes into one mean
@@ -39,9 +39,9 @@ class NRLMSISE00(AbstractAtmosphere):
 
     Args:
         epoch: The time t = 0, with a time zone.
-        f107: The solar flux at 10.7 cm, from 50 to 400 solar flux units. It serves as its own
+        f107: The solar flux at 10.7 cm, from 50 to 400 solar flux units. It is also used as its
             81-day mean. Leave it out if you give `space_weather`.
-        ap: The daily geomagnetic index, from 0 to 400. With `space_weather`, it serves only on the
+        ap: The daily geomagnetic index, from 0 to 400. With `space_weather`, it is used only on the
             days that have none, which are those of the monthly predictions.
         space_weather: Indices for each day, from `read_space_weather`. They are held from 32 days
             before the epoch to 1,120 days after it.

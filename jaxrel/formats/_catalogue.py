@@ -102,14 +102,14 @@ def _fault_warning(fault: Fault) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Catalogue:
-    """What `read` returns.
+    """The objects in an orbit file, as `read` returns them.
 
     Attributes:
         path: The file.
         objects: Each an `ElementSet`, a `StateVector` or an `Ephemeris`, in the file's order. All
             have `.name`, `.number`, `.designator`, `.epoch`, `.parameters`, `.state_at(epoch)` and
             `.warnings_at(epoch)`.
-        warnings: About the file as a whole, such as an entry that could not be read.
+        warnings: Warnings about the file as a whole, such as an entry that could not be read.
     """
 
     path: Path

@@ -36,9 +36,9 @@ class ElementSet:
     """One object's mean elements for SGP4. They place it to about a kilometre.
 
     Attributes:
-        name: From the file, or else the catalogue number.
+        name: The object's name in the file, or else the catalogue number.
         number: The catalogue number, if the file has one.
-        epoch: UTC.
+        epoch: The epoch of the elements, UTC.
         designator: Its OBJECT_ID, such as 2026-001A, or empty.
         parameters: An OMM's mass, areas and coefficients, as in `StateVector`.
     """
@@ -75,7 +75,7 @@ class ElementSet:
         return state
 
     def warnings_at(self, epoch: datetime) -> list[str]:
-        """What a user of `state_at` at this epoch should know, as sentences."""
+        """The warnings that apply to `state_at` at this epoch, as sentences."""
         warnings = ["Element sets are good to about a kilometre, and so are the states from them."]
         if (apart := abs(epoch - self.epoch)) > _STALE:
             warnings.append(

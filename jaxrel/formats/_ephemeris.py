@@ -36,11 +36,11 @@ class Ephemeris:
     """One object's states over a span of time, in one or more segments.
 
     Attributes:
-        name: From the file, or else the file's own.
+        name: The object's name in the file, or else the file's own name.
         number: The catalogue number, if the file has one.
         designator: Its OBJECT_ID, or empty.
-        epoch: When it starts, UTC.
-        end: When it stops.
+        epoch: The start of the ephemeris, UTC.
+        end: The end of the ephemeris, UTC.
         parameters: An OCM's mass, areas and coefficients, as in `StateVector`.
     """
 
@@ -89,10 +89,10 @@ class Ephemeris:
         return self._estimate(instant_of(epoch or self.epoch)).state
 
     def states_from(self, epoch: datetime, times: Numbers) -> Float[np.ndarray, "times 6"]:
-        """The states so many seconds after `epoch`, all in TEME of it, as a flight has them.
+        """The states at `times` after `epoch`, all in TEME of that epoch, as a flight uses.
 
         Args:
-            epoch: When t = 0 is.
+            epoch: The date of t = 0.
             times: (T,) seconds.
         """
         first = instant_of(epoch)
@@ -126,10 +126,10 @@ class Ephemeris:
         )
 
     def covariance_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6 6"] | None:
-        """That of the state, in m and m/s, in TEME of `epoch`. `None` if the file has none.
+        """The state's covariance, in m and m/s, in TEME of `epoch`. `None` if the file has none.
 
         OEMs and Starlink's files have them. Between two that are up to an hour apart, each is
-        carried to the epoch along a coast, and they are blended in proportion.
+        propagated to the epoch under J2, and the two are weighted linearly in time.
 
         Raises:
             ValueError: If it has them only for other times.
@@ -148,7 +148,7 @@ class Ephemeris:
         return np.sum(parts, axis=0) if parts else None
 
     def warnings_at(self, epoch: datetime) -> list[str]:
-        """What a user of `state_at` at this epoch should know, as sentences."""
+        """The warnings that apply to `state_at` at this epoch, as sentences."""
         now = instant_of(epoch)
         (segment, *others), estimate = self._segments_at(now), self._estimate(now)
         warnings, bound = frame_warnings(segment.frame, now), _error_text(estimate.bound)

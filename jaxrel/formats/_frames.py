@@ -106,7 +106,7 @@ def change_frame(states: Any, epoch: datetime, source: str, target: str = "TEME"
 
     Args:
         states: (..., 6) in m and m/s.
-        epoch: When they hold, with a time zone.
+        epoch: The time of the states, with a time zone.
         source: Their frame. One of "TEME", "GCRF", "ICRF" (centred on the Earth, and so GCRF),
             "EME2000", "MOD", "TOD", "ITRF" and "TDR" (Earth-fixed, with no polar motion).
         target: The frame wanted, from the same list.

@@ -29,12 +29,12 @@ class StateVector:
     """One object's osculating state. What the file leaves out is `None`.
 
     Attributes:
-        name: From the file.
+        name: The object's name in the file.
         number: The catalogue number in a CDM. An OPM has none.
         designator: Its OBJECT_ID, or empty.
-        epoch: UTC.
-        covariance: (6, 6) of the state, in m and m/s, in TEME of its epoch.
-        mass: kg.
+        epoch: The time of the state, UTC.
+        covariance: (6, 6) the state's covariance, in m and m/s, in TEME of its epoch.
+        mass: The spacecraft's mass, kg.
         ballistic: Cd A / m, in m²/kg.
         reflecting: Cr A / m, in m²/kg.
         parameters: Those of MASS, DRAG_AREA, DRAG_COEFF, SOLAR_RAD_AREA and SOLAR_RAD_COEFF that
@@ -84,7 +84,7 @@ class StateVector:
         return between("TEME", self._instant, "TEME", now) @ (np.asarray(flown) * sense)
 
     def covariance_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6 6"] | None:
-        """`covariance` as carried along a coast to `epoch`, in TEME of that, or `None`."""
+        """`covariance` propagated under J2 to `epoch`, in TEME of that epoch, or `None`."""
         if self.covariance is None:
             return None
         now = instant_of(epoch or self.epoch)
@@ -93,7 +93,7 @@ class StateVector:
         return carry @ self.covariance @ carry.T
 
     def warnings_at(self, epoch: datetime) -> list[str]:
-        """What a user of `state_at` at this epoch should know, as sentences."""
+        """The warnings that apply to `state_at` at this epoch, as sentences."""
         warnings = []
         hours = (epoch - self.epoch).total_seconds() / 3600
         if abs(hours) * 60 > 1:

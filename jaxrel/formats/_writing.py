@@ -124,15 +124,15 @@ def write_oem(
 
     Args:
         path: The file, which appears whole or not at all.
-        name: The craft's. Characters that KVN cannot hold become "?".
-        epoch: When t = 0 is, with a time zone.
+        name: The craft's name. Characters that KVN cannot hold become "?".
+        epoch: The date of t = 0, with a time zone.
         times: (T,) ascending seconds from then. A time given twice ends one segment and starts
             the next: do so at each burn, with the states before and after it.
         states: (T, 6) in m and m/s, in TEME of the epoch, as `truth.propagate` gives them.
-        frame: That of the file. "GCRF", "ICRF" or "EME2000".
+        frame: The frame of the file: "GCRF", "ICRF" or "EME2000".
         designator: The craft's OBJECT_ID, if it is known.
-        version: Of the standard. "1.0", "2.0" or "3.0".
-        interpolation: What readers are advised to use. "HERMITE" or "LAGRANGE".
+        version: The version of the standard: "1.0", "2.0" or "3.0".
+        interpolation: The method that readers are advised to use: "HERMITE" or "LAGRANGE".
     """
     if version not in ("1.0", "2.0", "3.0"):
         raise ValueError(f'`version` must be "1.0", "2.0" or "3.0", not {version!r}.')
@@ -193,13 +193,13 @@ def write_opm(
 
     Args:
         path: The file, which appears whole or not at all.
-        name: The craft's. Characters that KVN cannot hold become "?".
-        epoch: When t = 0 is, with a time zone.
-        state: (6,) then, in m and m/s, in TEME of the epoch.
+        name: The craft's name. Characters that KVN cannot hold become "?".
+        epoch: The date of t = 0, with a time zone.
+        state: (6,) the state at `epoch`, in m and m/s, in TEME of the epoch.
         plan: `Impulses` or `Burns`. Unused slots are left out.
         thruster: Gives the mass, and each manoeuvre's change of it. With none, the changes are
             zero.
-        frame: That of the file. "GCRF", "ICRF" or "EME2000".
+        frame: The frame of the file: "GCRF", "ICRF" or "EME2000".
         designator: The craft's OBJECT_ID, if it is known.
         parameters: Any of MASS, DRAG_AREA, DRAG_COEFF, SOLAR_RAD_AREA and SOLAR_RAD_COEFF, in kg
             and m². A thruster's mass replaces this one. The standard wants a mass with manoeuvres,
@@ -240,9 +240,9 @@ def write_csv(path: str | os.PathLike[str], name: str, epoch: datetime | None, p
 
     Args:
         path: The file, which appears whole or not at all. It is UTF-8.
-        name: The craft's. One that a spreadsheet would take for a formula gets an apostrophe in
-            front.
-        epoch: When t = 0 is, which gives each row its UTC time too. Or `None`.
+        name: The craft's name. One that a spreadsheet would take for a formula gets a leading
+            apostrophe.
+        epoch: The date of t = 0, which gives each row its UTC time too. Or `None`.
         plan: `Impulses`, `Burns` or `DragSwitches`.
     """
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)

@@ -1,4 +1,4 @@
-"""What a craft knows of its relative orbit: sensors, Kalman filters, and batch fits."""
+"""Relative navigation: sensors, Kalman filters, and batch fits."""
 
 from ._estimate import Estimates, estimate
 from ._filter import Filter

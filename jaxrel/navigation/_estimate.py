@@ -1,4 +1,4 @@
-"""Run a filter over measurements that were recorded."""
+"""Run a filter over recorded measurements."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -41,17 +41,18 @@ from ._navigator import Sensing, navigator_for, report_of
 
 
 class Estimates(AbstractOutcome):
-    """What `estimate` returns, just after each measurement.
+    """The result of `estimate`: the filter's state just after each measurement.
 
     Attributes:
-        times: (T,) those of all the measurements, in order, s.
-        rtn: (T, 6) the estimate, m and m/s.
-        covariance: (T, 6, 6) of its error, as the filter claims.
-        parameters: (T, P) what else it estimates: any correction to the deputy's Cd A / m; under
-            `Burns`, the current one's error in size and its rotation vector; and any biases.
-        parameter_sigmas: (T, P) their standard deviations.
-        normalised_innovation: The mean square of the innovations, each over its predicted
-            variance. It is about 1 if the filter is well tuned, and more if it is overconfident.
+        times: (T,) the times of all the measurements, in order, s.
+        rtn: (T, 6) the estimated relative state, m and m/s.
+        covariance: (T, 6, 6) the formal covariance of `rtn`.
+        parameters: (T, P) the other estimated parameters, in this order: any correction to the
+            deputy's Cd A / m; under `Burns`, the current burn's magnitude error and its pointing
+            error as a rotation vector; and any sensor biases.
+        parameter_sigmas: (T, P) the formal standard deviations of `parameters`.
+        normalised_innovation: The mean normalised innovation squared (NIS). It is about 1 if the
+            filter is consistent, and more if it is overconfident.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -91,8 +92,8 @@ def estimate(
     Args:
         onboard: The filter. It needs a `covariance`.
         chief_state: (6,) inertial at t = 0, m and m/s. The chief is flown from it under `forces`.
-        deputy_state: (6,) the filter's first guess of the deputy's.
-        measurements: Those of one sensor, or a list of several.
+        deputy_state: (6,) the initial estimate of the deputy's inertial state.
+        measurements: The `Measurements` of one sensor, or a list of them for several.
         forces: Point mass and J2 by default.
         plan: The burns that were commanded.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.

@@ -35,21 +35,21 @@ def _as_optional(value: Numbers | None, name: str) -> Field | None:
 class Filter(eqx.Module):
     """A square-root Kalman filter of the deputy's state relative to a chief whose orbit is known.
 
-    It is told each burn as it was commanded, and when it fires. In a dispersion it starts from the
-    nominal state, and what is left as `None` is taken from the `Errors`.
+    The filter knows each burn as it was commanded, and the time at which it fires. In a dispersion
+    it starts from the nominal state, and any argument left as `None` is taken from the `Errors`.
 
     Args:
         sensors: One sensor or several. `estimate` uses those of its measurements instead.
-        kind: "extended", or "unscented", which costs some ten times as much.
-        covariance: (6, 6) of the error of the first `rtn`, in m and m/s.
+        kind: "extended", or "unscented", which costs about ten times as much.
+        covariance: (6, 6) the covariance of the initial `rtn` estimate, in m and m/s.
         process_noise: The spectral density of a white acceleration on each axis, m²/s³.
-        magnitude_sigma: Of each burn's size, as a fraction of it.
-        pointing_sigma: Of each burn's direction, rad.
-        drag_sigma: Of a constant error in the deputy's Cd A / m, which it then estimates as the
-            differential drag, m²/kg.
-        forces: Its model. By default the flight's own, less what is costly: a gravity field, tides,
-            the Sun, the Moon and radiation are left out, and NRLMSISE-00 gives way to the standard
-            atmosphere. `process_noise` must cover the difference.
+        magnitude_sigma: The standard deviation of each burn's magnitude, as a fraction of it.
+        pointing_sigma: The standard deviation of each burn's pointing error, rad.
+        drag_sigma: The standard deviation of a constant error in the deputy's Cd A / m, m²/kg. The
+            filter then estimates that error as differential drag.
+        forces: The filter's force model. By default it is the flight's own without the expensive
+            forces: a gravity field, tides, the Sun, the Moon and radiation are left out, and the
+            standard atmosphere replaces NRLMSISE-00. `process_noise` must cover the difference.
 
     Examples:
         >>> camera = navigation.AngleSensor(jnp.radians(40 / 3600), period=120)

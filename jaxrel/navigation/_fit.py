@@ -69,19 +69,20 @@ _RTN = [
 
 
 class Fit(AbstractOutcome):
-    """What `fit` and `fit_ephemerides` return. If the status is a failure, the numbers are NaN.
+    """The result of `fit` or `fit_ephemerides`. If the status is a failure, the numbers are NaN.
 
     Attributes:
-        chief_state: (6,) inertial at t = 0, m and m/s.
-        deputy_state: (6,) likewise.
-        forces: Those given, with any Cd A / m as it was fitted.
-        parameters: (P,) all that was fitted, in SI units. The first six are the deputy's `rtn`.
-        covariance: (P, P) of those, if the noise is as the sensors say and the forces are exact.
-        names: What each parameter is.
-        residuals: For each sensor, (T, M) its measurements as fitted less those measured. A camera's
-            are two angles, rad.
-        normalised_rms: Their root mean square, each over its noise. Well above 1, the covariance
-            is too small.
+        chief_state: (6,) the chief's inertial state at t = 0, m and m/s.
+        deputy_state: (6,) the deputy's inertial state at t = 0, m and m/s.
+        forces: The given forces, with any fitted Cd A / m.
+        parameters: (P,) the fitted parameters, in SI units. The first six are the deputy's `rtn`.
+        covariance: (P, P) the formal covariance of `parameters`. It assumes the sensors' stated
+            noise and an exact force model.
+        names: The name of each parameter.
+        residuals: For each sensor, (T, M) the fitted minus the measured values. A camera's
+            residuals are two angles, rad.
+        normalised_rms: The root mean square of the residuals, each divided by its sigma. If it is
+            well above 1, the covariance is too small.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -206,7 +207,7 @@ def _decompose(jacobian: Array) -> tuple[Array, Array, Array]:
 
 @cached_filter_jit
 def _iterate(problem: _Problem, steps: int, options: Options) -> tuple[tuple[_Point, Array], Any]:
-    """The best point, and whether it has settled. A step that does not help is tried shorter."""
+    """The best point, and whether it has converged. A step that does not help is tried shorter."""
     arrays, rest = eqx.partition(problem, eqx.is_array)
     problem = eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
@@ -302,21 +303,23 @@ def fit(
     steps: int = 20,
     throw: bool = True,
 ) -> Fit:
-    """The deputy's state at t = 0 whose flight fits the measurements best, with its covariance.
+    """Fit the deputy's state at t = 0 to measurements by batch least squares, with its covariance.
 
-    It also fits the bias of each sensor that asks for that. The states and parameters have first
-    derivatives in the measurements and the forces, which leave out terms in the residuals.
+    It also fits the bias of each sensor that has a `bias_sigma` and `estimate_bias`. The states and
+    parameters have first derivatives with respect to the measurements and the forces. These use the
+    Gauss-Newton approximation, which omits terms proportional to the residuals.
 
     Args:
-        chief_state: (6,) inertial at t = 0, m and m/s.
-        deputy_state: (6,) a first guess, which should be right to a tenth or so of the range.
-        measurements: Those of one sensor, or a list of several.
+        chief_state: (6,) the chief's inertial state at t = 0, m and m/s.
+        deputy_state: (6,) an initial guess, which should be within about a tenth of the range.
+        measurements: The `Measurements` of one sensor, or a list of them for several.
         forces: Point mass and J2 by default.
         plan: The burns, which are taken as exact.
-        covariance: (6, 6) of the error in the first guess's `rtn`, to use it as a measurement too.
+        covariance: (6, 6) the a priori covariance of the initial guess's `rtn`. With it, the guess
+            counts as a measurement too.
         drag: Fit the deputy's Cd A / m, and with `chief` the chief's too.
-        chief: Fit the chief's state too. That takes measurements of its own position.
-        steps: The most flights to try.
+        chief: Fit the chief's state too. This needs measurements of the chief's own position.
+        steps: The maximum number of iterations.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
     """
     require_one_deputy(forces)
@@ -364,19 +367,19 @@ def fit_ephemerides(
 ) -> Fit:
     """Fit both craft's states at t = 0 to their ephemerides, and their Cd A / m if there is drag.
 
-    Much of what the forces leave out moves both craft alike. So it fits the chief's position and,
-    more closely, the difference of the two. Those are the two `residuals`, in the inertial axes.
+    Most unmodelled forces move both craft alike. The fit therefore uses the chief's position and,
+    with more weight, the relative position. These give the two `residuals`, in inertial axes.
 
     Args:
         chief_states: (T, 6) inertial, in the one frame of the forces, m and m/s. For a file, use
             `formats.Ephemeris.states_from`.
-        deputy_states: (T, 6) likewise.
-        times: (T,) seconds, rising from zero.
+        deputy_states: (T, 6) the deputy's states, in the same frame and units.
+        times: (T,) seconds, ascending from zero.
         forces: Point mass and J2 by default. Real orbits need `earth.forces`.
         plan: The deputy's burns, which are taken as exact.
         chief_sigma: The error expected in each component of the chief's position, m.
-        relative_sigma: And of the difference, m.
-        steps: The most flights to try.
+        relative_sigma: The error expected in each component of the relative position, m.
+        steps: The maximum number of iterations.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
     """
     require_type(forces, "forces", Forces)

@@ -22,12 +22,12 @@ def require_sensor(sensor: Any, name: str) -> None:
 
 
 class Measurements(eqx.Module):
-    """What one sensor read. Those made while it was blind or in an outage are passed over.
+    """One sensor's measurements. Those made while it was blind or in an outage are ignored.
 
     Args:
-        sensor: It gives their meaning and their noise. Its `period` plays no part.
-        times: (T,) seconds, rising.
-        values: (T, M) a measurement at each.
+        sensor: The sensor, which defines the values and their noise. Its `period` is not used.
+        times: (T,) seconds, strictly ascending.
+        values: (T, M) the measurement at each time.
     """
 
     sensor: AbstractSensor
@@ -69,9 +69,9 @@ def measure(sensor: AbstractSensor, flight: Trajectory, seed: ArrayLike) -> Meas
     """Simulate a sensor's measurements at the saved times of one deputy's flight.
 
     Args:
-        sensor: Its noise is drawn for each measurement, and its bias once.
-        flight: From `truth.propagate`, with rising times.
-        seed: An integer.
+        sensor: The sensor. Its noise is drawn for each measurement, and its bias once.
+        flight: From `truth.propagate`, with ascending times.
+        seed: An integer that seeds the random draws.
     """
     require_sensor(sensor, "sensor")
     require_type(flight, "flight", Trajectory)

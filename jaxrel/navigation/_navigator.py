@@ -1,7 +1,7 @@
-"""A filter as a controller of the truth model, which any other controller can stand behind.
+"""A filter as a controller of the truth model, which can wrap any other controller.
 
-It has an event at each measurement and at each edge of a plan, and passes on those of the controller
-behind it, which sees the estimate in place of the truth.
+It has an event at each measurement and at each edge of a plan, and passes on those of the inner
+controller, which sees the estimate in place of the truth.
 """
 
 import dataclasses
@@ -71,7 +71,7 @@ def _next_event_of(controller: AbstractController, memory: Any) -> Array:
 
 
 class Navigator(AbstractController):
-    """`sensing` and `inner_own` are each sample's own. Measurements are simulated, or `recorded`."""
+    """`sensing` and `inner_own` differ by sample. Measurements are simulated, or `recorded`."""
 
     model: Any
     first_rtn: Any
@@ -137,7 +137,7 @@ class Navigator(AbstractController):
         )
 
     def _clocks(self, counts: Array) -> Array:
-        """When each sensor next reads, then the next tick and the end."""
+        """The time of each sensor's next measurement, then the next tick and the end."""
         if self.recorded is None:
             due = [
                 (n + 1) * each.period for n, each in zip(counts, self.model.sensors, strict=False)

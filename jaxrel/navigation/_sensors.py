@@ -91,7 +91,7 @@ class AbstractSensor(eqx.Module):
     def _residual(
         self, seen: Observation, bias: Any, measurement: Measurement
     ) -> Float[Array, " rows"]:
-        """What this state and bias predict, less the measurement. Its rows have independent noise."""
+        """The predicted minus the actual measurement. Its rows have independent noise."""
         return self._true_value(seen) + bias - measurement
 
     def _variances(self, seen: Observation) -> Float[Array, " rows"]:
@@ -122,15 +122,16 @@ class _FixedSizeSensor(AbstractSensor):
 
 
 class PositionSensor(_FixedSizeSensor):
-    """The deputy's position in the chief's RTN frame, as from differential GNSS, m.
+    """Measures the deputy's position in the chief's RTN frame, in m, as differential GNSS does.
 
     Args:
-        sigma: Of the white noise in each measurement. One number, or one for each of its values.
-        period: It measures at this time, at twice that, and so on, s.
-        sigma_per_metre: Further noise for each metre of range. The two add as variances.
-        bias_sigma: Of an error that stays the same through a flight.
-        estimate_bias: Whether a filter or a fit estimates that bias, or knows nothing of it.
-        outages: (W, 2) the start and end of each time with no measurement, s.
+        sigma: The standard deviation of the white noise: one number, or one for each component.
+        period: The time between measurements, s. The first is one period after t = 0.
+        sigma_per_metre: Further noise for each metre of range. Its variance adds to that of
+            `sigma`.
+        bias_sigma: The standard deviation of a bias that is constant through a flight.
+        estimate_bias: Whether a filter or a fit estimates that bias, or ignores it.
+        outages: (W, 2) the start and end of each interval with no measurements, s.
 
     Examples:
         >>> gnss = navigation.PositionSensor(0.1, period=60, outages=[[3000, 3600]])
@@ -143,7 +144,7 @@ class PositionSensor(_FixedSizeSensor):
 
 
 class RangeSensor(_FixedSizeSensor):
-    """The distance between the two craft, m. The arguments are those of `PositionSensor`."""
+    """Measures the range between the craft, m. The arguments are those of `PositionSensor`."""
 
     _components: ClassVar[int] = 1
 
@@ -164,21 +165,24 @@ def _axes_across(direction: Measurement) -> tuple[Array, Array]:
 
 
 class AngleSensor(AbstractSensor):
-    """A camera on the deputy. A measurement is the unit vector to the chief, in the chief's RTN axes.
+    """A camera on the deputy. It measures the unit vector to the chief, in the chief's RTN axes.
 
-    That has no pole, as two angles would. Noise and bias are in radians about each of two axes
-    across the line of sight, and the bias is fixed in the RTN axes.
+    Unlike two angles, a unit vector has no singularity. Noise and bias are in radians about each of
+    two axes across the line of sight, and the bias is fixed in the RTN axes.
 
     Args:
-        sigma: One number, rad. It and the next five are otherwise as for `PositionSensor`.
-        period: Seconds.
-        sigma_per_metre: Radians for each metre of range.
-        bias_sigma: Radians.
-        estimate_bias: Whether that bias is estimated.
-        outages: (W, 2) seconds.
-        blind_in_eclipse: There is no measurement while the chief is in the Earth's shadow.
-        sun_exclusion: Nor while the Sun is within this angle of the line of sight, rad.
-        epoch: When t = 0 is, for those two: a `datetime`, or seconds of TT from J2000.
+        sigma: The standard deviation of the white noise, as one number, rad.
+        period: The time between measurements, s. The first is one period after t = 0.
+        sigma_per_metre: Further noise for each metre of range, rad/m. Its variance adds to that of
+            `sigma`.
+        bias_sigma: The standard deviation of a bias that is constant through a flight, rad.
+        estimate_bias: Whether a filter or a fit estimates that bias, or ignores it.
+        outages: (W, 2) the start and end of each interval with no measurements, s.
+        blind_in_eclipse: If true, there is no measurement while the chief is in the Earth's shadow.
+        sun_exclusion: There is no measurement while the Sun is within this angle of the line of
+            sight, rad.
+        epoch: The date of t = 0, which `blind_in_eclipse` and `sun_exclusion` need: a `datetime`,
+            or seconds of TT from J2000.
     """
 
     sun_exclusion: Field | None
@@ -241,11 +245,11 @@ class AngleSensor(AbstractSensor):
 
 
 class FunctionSensor(AbstractSensor):
-    """Your own measurement. The other arguments are those of `PositionSensor`, in its units.
+    """Your own sensor. The other arguments are those of `PositionSensor`, in its units.
 
     Args:
-        function: From a `truth.Observation` to a vector. It must be smooth, so an angle must not
-            wrap. Numbers that are to be differentiated go in an `equinox.Module`.
+        function: Maps a `truth.Observation` to the measured vector. It must be smooth, so an angle
+            must not wrap. To differentiate its parameters, make it an `equinox.Module`.
 
     Examples:
         >>> def range_rate(seen):

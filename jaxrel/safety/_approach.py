@@ -33,15 +33,15 @@ class Approach(AbstractOutcome):
 
     Attributes:
         distance: The least distance between the two craft, m.
-        time: When that is, s.
+        time: The time of closest approach, s.
         position: (3,) the deputy in the chief's RTN frame then, m.
         clearance: The least `KeepOut.clearance`, which is below 1 if the zone is entered. For an
             ellipsoid it comes at another time. `None` with no zone.
-        error: An estimate of what interpolation adds to the truth model's error in those, m.
+        error: The estimated interpolation error in those, beyond the truth model's own, m.
         status: A `Status`. See also `.ok` and `.message`.
         cone_margin: The least `Cone.margin` while the cone applies, m. It is negative if the deputy
             leaves the cone. `None` with no cone.
-        cone_time: When that is, s. It has no derivative.
+        cone_time: The time of `cone_margin`, s. It has no derivative.
     """
 
     distance: Float[Array, "*flights"]

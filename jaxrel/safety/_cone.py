@@ -25,8 +25,8 @@ class Cone(eqx.Module):
             approach along the V-bar from behind.
         half_angle: From the axis to the wall, in radians, and at most a right angle.
         start: The cone applies from this time, s.
-        end: And until this one, s. By default to the end of the problem or flight.
-        within: It applies only this near to the chief, m. By default at any range.
+        end: The cone applies until this time, s. By default, to the end of the problem or flight.
+        within: The cone applies only within this range of the chief, m. By default, at any range.
 
     Examples:
         >>> cone = safety.Cone([0, -1, 0], jnp.radians(30))

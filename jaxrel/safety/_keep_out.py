@@ -37,7 +37,7 @@ class KeepOut(eqx.Module):
         self.centre = None if centre is None else as_shape(centre, "centre", (3,))
 
     def clearance(self, position: Numbers) -> Float[Array, "..."]:
-        """How many times larger the zone would have to be to reach a point.
+        """The factor by which the zone would have to be scaled to reach a point.
 
         It is below 1 inside the zone. For a sphere it is the distance in radii.
 

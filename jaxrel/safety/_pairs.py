@@ -57,15 +57,15 @@ Pairs = Int[Array, "pairs 2"]
 
 
 class PairwiseApproach(AbstractOutcome):
-    """What `pairwise_approach` returns: symmetric matrices, with a row for each deputy.
+    """The result of `pairwise_approach`: symmetric matrices, with a row for each deputy.
 
     A craft that failed has NaN in its row and column, and so has a pair that was not resolved.
 
     Attributes:
         distance: The least distance between each two craft, m. The diagonal is infinite, so
             `distance.min()` is that of the nearest pair, and `distance.min(axis=1)` each craft's.
-        time: When that is, s. The diagonal is zero.
-        error: An estimate of what interpolation adds to the truth model's error in `distance`, m.
+        time: The time of each pair's closest approach, s. The diagonal is zero.
+        error: The estimated interpolation error in `distance`, beyond the truth model's own, m.
         status: A failure if any craft or pair failed. See also `.ok` and `.message`.
     """
 
@@ -192,14 +192,14 @@ def pairwise_approach(
     Args:
         chief_state: (6,) inertial, m and m/s.
         deputy_states: (N, 6), for two craft or more.
-        duration: Seconds to watch, which may run past the last burn.
+        duration: The seconds to search, which may run past the last burn.
         forces: Point mass and J2 by default. Drag may have a coefficient for each deputy.
         plan: `Impulses` or `Burns` with a leading axis N, or one plan that every deputy flies.
         panels: As for `closest_approach`.
         throw: Raise on failure. Otherwise the status says so, and the pairs concerned are NaN.
         chief_plan: `Impulses` or `Burns` for the chief.
         solver: As for `truth.propagate`, but not `Float32Differences`.
-        tolerance: Of the integration, as for `truth.propagate`, m.
+        tolerance: The integration tolerance, as for `truth.propagate`, m.
         max_steps: The most steps that one spacecraft may take.
 
     Examples:

@@ -50,7 +50,8 @@ _STANDARD = np.polynomial.Chebyshev.fit(
 class AbstractAtmosphere(eqx.Module):
     """A model of the air's density, for `Drag`. Subclass it and write `density_at`.
 
-    Its numbers are fields, of any shape, and `jax.grad` reaches them. The air turns with the body.
+    Its parameters are fields of any shape, and `jax.grad` can differentiate with respect to them.
+    The atmosphere rotates with the body.
 
     Examples:
         >>> class Storm(truth.AbstractAtmosphere):
@@ -119,12 +120,12 @@ class ExponentialAtmosphere(_StaticAtmosphere):
     """Density that falls by e every `scale_height` above a sphere of the body's radius.
 
     One exponential fits within a scale height or two of `altitude`, so choose that near the orbit
-    (near perigee, if it is eccentric). The air turns with the body.
+    (near perigee, if it is eccentric). The atmosphere rotates with the body.
 
     Args:
-        density: kg/m³ at `altitude`.
+        density: The density at `altitude`, kg/m³.
         altitude: Reference altitude, m.
-        scale_height: m.
+        scale_height: The height over which the density falls by a factor of e, m.
     """
 
     density: Field
@@ -147,11 +148,11 @@ class StandardAtmosphere(_StaticAtmosphere):
 
     It is a smooth fit in the height above the ellipsoid: within 0.5 % from 150 to 1,000 km, 1.2 %
     from 86 km, and 4 % below. The standard ends at 1,000 km, and above that the density falls as a
-    power of the height. The air turns with the Earth.
+    power of the height. The atmosphere rotates with the Earth.
 
     Args:
         scale: Multiplies the density. The standard is for moderate solar activity, and over a solar
-            cycle the truth is from a tenth of it to ten times.
+            cycle the real density is from a tenth of it to ten times it.
     """
 
     scale: Field

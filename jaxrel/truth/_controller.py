@@ -12,12 +12,12 @@ from ..relative._internal import rtn_from_offset
 
 
 class Observation(eqx.Module):
-    """What a law or a controller is given at one instant.
+    """The input of a law or a controller at one instant.
 
     Attributes:
         t: Seconds from the start of the flight.
         chief: (6,) inertial state, m and m/s.
-        deputy: (6,) inertial state.
+        deputy: (6,) inertial state, m and m/s.
         target: (6,) the `coasting_target` as it is now; the chief's state, if there is none.
         switched: For a law, when the control started, or the latest `next_switch` time since. For
             a controller, the time of its previous event, or 0 before the first. Seconds.
@@ -36,12 +36,12 @@ class Observation(eqx.Module):
 
 
 class Command(eqx.Module):
-    """What a controller has the deputy do. A field that is `None` costs nothing.
+    """A controller's command to the deputy. A field that is `None` costs nothing.
 
     Attributes:
         impulse: (3,) a delta-v to apply at once, in m/s along the deputy's own RTN axes.
         thrust: (3,) an acceleration to hold until the next event, in m/s² along those axes.
-        ballistic_change: What to add to its Cd A / m until the next event, m²/kg.
+        ballistic_change: An increment to the deputy's Cd A / m until the next event, m²/kg.
     """
 
     impulse: Any = None
@@ -63,8 +63,8 @@ class AbstractController(eqx.Module):
     """A controller with memory. Subclass it and write `init`, `next_event` and `at_event`.
 
     The flight stops at each of its events, and asks it for a `Command`. Each deputy has its own
-    memory: any pytree of arrays, whose shapes never change. The controller's numbers are fields,
-    and `jax.grad` reaches them.
+    memory: any pytree of arrays, whose shapes never change. The controller's parameters are fields,
+    and `jax.grad` can differentiate with respect to them.
 
     Examples:
         >>> class Damper(truth.AbstractController):
@@ -108,10 +108,10 @@ class AbstractController(eqx.Module):
         return None
 
     def max_events(self, duration: float | None) -> int | None:
-        """The most events in a flight of so many seconds, which is `None` if it is being traced.
+        """An upper bound on the events in `duration` seconds. A traced `duration` is `None`.
 
-        With this bound, a gradient costs a few flights, however many numbers the controller has.
-        With none, it costs a flight for each number.
+        With this bound, a gradient costs a few flights, however many parameters the controller has.
+        With none, it costs a flight for each parameter.
         """
         return None
 
@@ -120,14 +120,14 @@ class AbstractController(eqx.Module):
         return None
 
     def error(self, seen: Observation, memory: Any) -> Vector6:
-        """Position and velocity less their goal, m and m/s. By default, `rtn` from the target.
+        """Position and velocity minus their goal, m and m/s. By default, `rtn` from the target.
 
-        If it is written, or there is a target, the flight watches it for divergence.
+        If you override it, or there is a target, the flight monitors it for divergence.
         """
         return offset_from_target(seen)
 
     def check(self, chief_state: Vector6, body: Body) -> StatusItem:
-        """A failed `Status` if it cannot serve a chief with this inertial state at t = 0."""
+        """A failed `Status` if the controller does not apply to this initial chief state."""
         return Status.successful
 
     def _divergence_test(self) -> Literal["error", "escape"] | None:

@@ -35,7 +35,8 @@ from ._controller import AbstractController, Command, Observation, offset_from_t
 class AbstractLaw(eqx.Module):
     """A feedback law. Subclass it and write `__call__`; the other methods are optional.
 
-    Its numbers are fields, so `jax.grad` reaches them. `refine.gains` tunes one named `gains`.
+    Its parameters are fields, so `jax.grad` can differentiate with respect to them. `refine.gains`
+    tunes a field named `gains`.
 
     Examples:
         >>> class Hover(truth.AbstractLaw):
@@ -61,18 +62,18 @@ class AbstractLaw(eqx.Module):
         return None
 
     def next_switch(self, switched: Scalar) -> Numbers:
-        """When the jump after the one at `switched` is, s. The loop stops exactly there."""
+        """The time of the next jump after `switched`, s. The loop stops exactly there."""
         return np.inf
 
     def error(self, seen: Observation) -> Vector6:
-        """Position and velocity less their goal, m and m/s. By default, `rtn` from the target.
+        """Position and velocity minus their goal, m and m/s. By default, `rtn` from the target.
 
-        Tuning bounds it, and the loop watches it for divergence. Write it for any other goal.
+        Tuning bounds it, and the loop monitors it for divergence. Override it for any other goal.
         """
         return offset_from_target(seen)
 
     def check(self, chief_state: Vector6, body: Body) -> StatusItem:
-        """A failed `Status` if the law cannot serve a chief with this inertial state at t = 0."""
+        """A failed `Status` if the law does not apply to this inertial chief state at t = 0."""
         return Status.successful
 
 
@@ -96,7 +97,7 @@ class Feedback(AbstractController):
         sample_period: Hold each command, in the deputy's RTN axes, for this many seconds. By
             default the control is continuous.
         max_acceleration: A larger command is scaled down to this size, m/s².
-        dead_band: A smaller command gives no thrust, and a larger one is less by this much, m/s².
+        dead_band: A smaller command gives no thrust, and a larger one is reduced by this, m/s².
             The thrust thus has no jump, at which a continuous loop would chatter.
         max_events: The most samples and switches in a flight. With this bound, the gradient of a
             sampled loop costs a few flights for any number of weights. It is found for you, unless

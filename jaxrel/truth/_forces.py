@@ -58,11 +58,11 @@ class Drag(eqx.Module):
 
 
 class Radiation(eqx.Module):
-    """The pressure of sunlight on a sphere, in the Earth's shadow too, with its penumbra.
+    """Solar radiation pressure on a sphere, with the Earth's umbra and penumbra.
 
     Args:
         chief_reflecting: The chief's Cr A / m, in m²/kg: about 0.01 for a small satellite.
-        deputy_reflecting: The same for every deputy.
+        deputy_reflecting: The Cr A / m of every deputy, in m²/kg.
     """
 
     chief_reflecting: Field
@@ -90,16 +90,16 @@ def as_epoch(epoch: datetime | Numbers | None) -> Field:
 class Forces(eqx.Module):
     """The body's point mass and J2, and any further force that is turned on.
 
-    A force that is off costs nothing. Switching one recompiles; changing its numbers does not.
+    A force that is off costs nothing. Switching one recompiles; changing its values does not.
 
     Args:
         body: The central body.
         drag: A `Drag`.
         zonals: J3, J4 and so on, unnormalised, such as `truth.EARTH_ZONALS`.
-        sun: The Sun's pull. This, the Moon's and `radiation` are for orbits of the Earth.
-        moon: The Moon's pull.
+        sun: Include the Sun's gravity. `sun`, `moon` and `radiation` are for Earth orbits only.
+        moon: Include the Moon's gravity.
         radiation: A `Radiation`.
-        epoch: When t = 0 is, for those three: a `datetime`, or seconds of TT from J2000.
+        epoch: The date of t = 0, for those three: a `datetime`, or seconds of TT from J2000.
         extra: Your own smooth function `(t, state) -> (3,)`, the inertial acceleration of any craft
             in m/s². It is the short way to write one term.
         terms: Your own `AbstractForce`s.

@@ -21,7 +21,7 @@ class Float32Differences(eqx.Module):
 
     The chief coasts in float64, and every craft's difference from it is integrated in float32.
     `tolerance` does not apply: over ten orbits the error is about 1e-4 of the largest separation at
-    most. A craft with e above 0.15, or that strays by over 3 % of the orbit's radius, gets
+    most. A craft with e above 0.15, or further from the chief than 3 % of the orbit's radius, gets
     `Status.inaccurate`. The forces may be J2, drag in a steady atmosphere, and a plan.
 
     Examples:

@@ -104,7 +104,7 @@ def propagate(
 
     Args:
         chief_state: (6,) inertial state, m and m/s.
-        deputy_states: (6,) or (N, 6).
+        deputy_states: (6,) or (N, 6) inertial states, m and m/s.
         times: (T,) seconds at which to save, in any order. A state saved at an impulse's time is
             the state after it. With no plan and no control they may be negative, to fly backward;
             if they are traced, they must then all be of one sign.
@@ -115,7 +115,7 @@ def propagate(
         control: For every deputy: a feedback law, a `Feedback` that holds one, or your own
             `AbstractController`. What it commands adds to the `plan`.
         solver: By default the Störmer method, and Dopri8 under `control` or for any spacecraft
-            that the first cannot serve. Pass `Stormer()` to use that alone; any of diffrax's
+            on which Störmer fails. Pass `Stormer()` to use that alone; any of diffrax's
             adaptive explicit solvers, to fly by `diffeqsolve`; or `Float32Differences()`, on a GPU
             that is slow in float64.
         tolerance: The error allowed in relative position over ten orbits, in metres. It is ten

@@ -28,7 +28,7 @@ _X, _Y, _POLE = np.eye(3, dtype=np.int8)[:, :, None]
 
 
 class Craft(eqx.Module):
-    """What a force is told of the spacecraft on which it acts.
+    """The properties of the spacecraft on which a force acts.
 
     Attributes:
         is_chief: True for the chief, and false for a deputy or a law's coasting target.
@@ -58,7 +58,7 @@ class FlownCraft(Craft):
 class AbstractForce(eqx.Module):
     """A force of your own, for the `terms` of `Forces`. Subclass it and write `acceleration`.
 
-    Its numbers are fields, of any shape, and `jax.grad` reaches them.
+    Its parameters are fields of any shape, and `jax.grad` can differentiate with respect to them.
 
     Examples:
         >>> class Leak(truth.AbstractForce):
@@ -79,7 +79,7 @@ class AbstractForce(eqx.Module):
         """
 
     def steps_per_orbit(self) -> Numbers:
-        """The fewest steps an orbit that resolve it: about 15 for each cycle that it makes.
+        """The fewest steps per orbit that resolve the force: about 15 for each of its cycles.
 
         A force that the steps do not resolve is flown by the slower, adaptive solver.
         """

@@ -20,7 +20,7 @@ STAND_IN = np.array([1.0, 0.0, 0.0, 0.0, 1.0, 0.0])
 
 
 class Trajectory(AbstractOutcome):
-    """What `propagate` returns. A deputy that failed is NaN at every time.
+    """The result of `propagate`. A deputy that failed is NaN at every time.
 
     Attributes:
         times: (T,) seconds, as they were asked for.
@@ -30,9 +30,9 @@ class Trajectory(AbstractOutcome):
         status: A `Status` for each deputy; the chief's, if the chief failed. See also `.ok` and
             `.message`.
         control: Under a controller, each deputy's (T, 3) thrust from it, in its own RTN axes, m/s².
-        delta_v: Each one's (T,) total of that thrust and of the controller's impulses, m/s. A
-            plan's is not included.
-        error: Each one's (T, 6) position and velocity less the controller's goal.
+        delta_v: Each deputy's (T,) cumulative delta-v from that thrust and from the controller's
+            impulses, m/s. A plan's is not included.
+        error: Each deputy's (T, 6) position and velocity minus the controller's goal.
         memory: Under your own `AbstractController`, its memory. Each leaf gains the axes (T,) or
             (N, T) in front.
     """
