@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from datetime import datetime
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -103,25 +103,7 @@ class AbstractSensor(eqx.Module):
         return ~jnp.any((seen.t >= self.outages[:, 0]) & (seen.t <= self.outages[:, 1]))
 
 
-class _FixedSizeSensor(AbstractSensor):
-    _components: ClassVar[int]
-
-    def __init__(
-        self,
-        sigma: Numbers,
-        period: Numbers,
-        *,
-        sigma_per_metre: Numbers = 0.0,
-        bias_sigma: Numbers | None = None,
-        estimate_bias: bool = True,
-        outages: Numbers | None = None,
-    ) -> None:
-        self._set_up(
-            self._components, sigma, period, sigma_per_metre, bias_sigma, estimate_bias, outages
-        )
-
-
-class PositionSensor(_FixedSizeSensor):
+class PositionSensor(AbstractSensor):
     """Measures the deputy's position in the chief's RTN frame, in m, as differential GNSS does.
 
     Args:
@@ -137,16 +119,37 @@ class PositionSensor(_FixedSizeSensor):
         >>> gnss = navigation.PositionSensor(0.1, period=60, outages=[[3000, 3600]])
     """
 
-    _components: ClassVar[int] = 3
+    def __init__(
+        self,
+        sigma: Numbers,
+        period: Numbers,
+        *,
+        sigma_per_metre: Numbers = 0.0,
+        bias_sigma: Numbers | None = None,
+        estimate_bias: bool = True,
+        outages: Numbers | None = None,
+    ) -> None:
+        self._set_up(3, sigma, period, sigma_per_metre, bias_sigma, estimate_bias, outages)
 
     def _true_value(self, seen: Observation) -> Measurement:
         return seen.rtn[:3]
 
 
-class RangeSensor(_FixedSizeSensor):
+class RangeSensor(AbstractSensor):
     """Measures the range between the craft, m. The arguments are those of `PositionSensor`."""
 
-    _components: ClassVar[int] = 1
+    # Not shared with `PositionSensor`: type checkers ignore a module's inherited constructor.
+    def __init__(
+        self,
+        sigma: Numbers,
+        period: Numbers,
+        *,
+        sigma_per_metre: Numbers = 0.0,
+        bias_sigma: Numbers | None = None,
+        estimate_bias: bool = True,
+        outages: Numbers | None = None,
+    ) -> None:
+        self._set_up(1, sigma, period, sigma_per_metre, bias_sigma, estimate_bias, outages)
 
     def _true_value(self, seen: Observation) -> Measurement:
         return safe_norm((seen.deputy - seen.chief)[:3])[None]
