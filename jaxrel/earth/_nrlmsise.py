@@ -17,12 +17,12 @@ from ..orbits._internal import Vectors, dot
 from ..truth import AbstractAtmosphere
 from ._nrlmsise_profile import density_by_height, logistic
 from ._nrlmsise_variations import YEAR_DAYS, Activity, Clock, PerLane, Place, base_conditions
+from ._rotation import SPIN
 from ._space_weather import AP_RANGE, F107_RANGE, SpaceWeather, daily_indices
 
 _DAY = erfa.DAYSEC
 _RADIUS, _FLATTENING = map(float, erfa.eform(erfa.WGS84))
 _ECCENTRICITY_SQUARED = _FLATTENING * (2 - _FLATTENING)
-_SPIN = 2 * np.pi * 1.00273781191135448 / _DAY
 _AFTER_LEAP_YEAR, _LEAP_CYCLE = datetime(2001, 1, 1, tzinfo=UTC), 4 * YEAR_DAYS + 1
 _DAYS_BEFORE, _DAYS_AFTER = 32, 1120
 # An index makes 80 % of its change within 44 minutes of midnight, and by noon the rest to rounding.
@@ -31,7 +31,7 @@ _DEFAULT_F107, _FOREVER = 150, 1e30
 
 
 class NRLMSISE00(AbstractAtmosphere):
-    """The Earth's air by NRLMSISE-00, for positions in TEME of the epoch.
+    """The Earth's atmosphere by NRLMSISE-00, for positions in TEME of the epoch.
 
     It gives the total mass density for drag, which includes anomalous oxygen, under a daily Ap.
     The model's steps in time and height are smoothed away. Below 120 km it passes into one mean
@@ -39,9 +39,9 @@ class NRLMSISE00(AbstractAtmosphere):
 
     Args:
         epoch: The time t = 0, with a time zone.
-        f107: The solar flux at 10.7 cm, from 50 to 400 solar flux units. It serves as its own
+        f107: The solar flux at 10.7 cm, from 50 to 400 solar flux units. It is also used as its
             81-day mean. Leave it out if you give `space_weather`.
-        ap: The daily geomagnetic index, from 0 to 400. With `space_weather`, it serves only on the
+        ap: The daily geomagnetic index, from 0 to 400. With `space_weather`, it is used only on the
             days that have none, which are those of the monthly predictions.
         space_weather: Indices for each day, from `read_space_weather`. They are held from 32 days
             before the epoch to 1,120 days after it.
@@ -114,7 +114,7 @@ class NRLMSISE00(AbstractAtmosphere):
         place = _geodetic(jnp.asarray(position, float))
         seconds = self._seconds + jnp.broadcast_to(jnp.asarray(t, float), place.height.shape)
         days = seconds / _DAY
-        sidereal = self._sidereal + _SPIN * (seconds - self._seconds)
+        sidereal = self._sidereal + SPIN * (seconds - self._seconds)
         clock = Clock(_day_of_year(self._days + days), 2 * np.pi * days, sidereal)
         return density_by_height(place, base_conditions(place, clock, self._activity(days)))
 

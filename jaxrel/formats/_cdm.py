@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from ._covariance import AXES, Covariance
+from ._covariance import AXES, Covariance, symmetric_matrix
 from ._fields import HBR, Fields, Item, errors_at, parse_number
 from ._frames import between, frame_warnings
 from ._state import StateVector
@@ -37,7 +37,7 @@ def _radius(items: list[Item]) -> float | None:
     return radius * (1e3 if match and (match[2] or match[3] or "").lower() == "km" else 1.0)
 
 
-def _repaired(matrix: np.ndarray, name: str, where: str) -> tuple[np.ndarray, list[str]]:
+def _repair_covariance(matrix: np.ndarray, name: str, where: str) -> tuple[np.ndarray, list[str]]:
     """With any negative eigenvalue of its correlations raised to zero."""
     remedy = "Ask its maker for another message."
     if (np.diag(matrix) < 0).any():
@@ -73,9 +73,9 @@ def _object(items: list[Item], instant: int) -> StateVector:
             f"{fields.where}: a state or a covariance is out of range. Check its units."
         )
     state = between(frame, instant, "TEME", instant) @ given
-    matrix = np.zeros((6, 6))
-    matrix[np.tril_indices(6)] = matrix.T[np.tril_indices(6)] = triangle
-    matrix, warnings = _repaired(matrix, name, fields.item("CR_R").where)
+    matrix, warnings = _repair_covariance(
+        symmetric_matrix(triangle), name, fields.item("CR_R").where
+    )
     # Its RTN axes are those of the object itself, and do not turn.
     covariance = Covariance(instant, matrix[np.tril_indices(6)].tolist(), "RSW_INERTIAL").in_teme(
         state

@@ -14,7 +14,8 @@ from sgp4.api import SGP4_ERRORS, WGS72, Satrec
 from ._fields import Fields
 from ._time import epoch_of, instant_of
 
-_WAY = np.geomspace(1e-4, 1, 200).tolist()
+# The fractions of a propagation at which to check for decay.
+_DECAY_CHECKS = np.geomspace(1e-4, 1, 200).tolist()
 _SGP4_ORIGIN = datetime(1949, 12, 31, tzinfo=UTC)
 # An element set drifts by some kilometres a day.
 _STALE = timedelta(days=3)
@@ -35,9 +36,9 @@ class ElementSet:
     """One object's mean elements for SGP4. They place it to about a kilometre.
 
     Attributes:
-        name: From the file, or else the catalogue number.
+        name: The object's name in the file, or else the catalogue number.
         number: The catalogue number, if the file has one.
-        epoch: UTC.
+        epoch: The epoch of the elements, UTC.
         designator: Its OBJECT_ID, such as 2026-001A, or empty.
         parameters: An OMM's mass, areas and coefficients, as in `StateVector`.
     """
@@ -60,7 +61,8 @@ class ElementSet:
         minutes, satellite = (epoch - self.epoch) / timedelta(minutes=1), self._satellite()
         # Long after an object has decayed SGP4 reports success again, so look along the way too.
         errors = (
-            satellite.sgp4_tsince(minutes * share)[0] for share in _WAY[-1 if minutes == 0 else 0 :]
+            satellite.sgp4_tsince(minutes * share)[0]
+            for share in _DECAY_CHECKS[-1 if minutes == 0 else 0 :]
         )
         _, position, velocity = satellite.sgp4_tsince(minutes)
         state = 1e3 * np.array([*position, *velocity])
@@ -73,7 +75,7 @@ class ElementSet:
         return state
 
     def warnings_at(self, epoch: datetime) -> list[str]:
-        """What a user of `state_at` at this epoch should know, as sentences."""
+        """The warnings that apply to `state_at` at this epoch, as sentences."""
         warnings = ["Element sets are good to about a kilometre, and so are the states from them."]
         if (apart := abs(epoch - self.epoch)) > _STALE:
             warnings.append(

@@ -56,11 +56,11 @@ from ._measurements import Measurements, along_flight, as_measurements
 from ._sensors import FunctionSensor
 
 # Design choices. The fit has converged once a step is this many standard deviations.
-_SETTLED = 1e-2
+_CONVERGED_STEP = 1e-2
 # A combination of the parameters is unknown if it moves the residuals this much less than another.
 _SINGULAR = 1e-11
 # Or if its standard deviation is over this share of the range, and over this many metres.
-_VAGUE, _NEAR = 0.5, 100.0
+_MAX_SIGMA_OVER_RANGE, _ACCEPTED_SIGMA = 0.5, 100.0
 _RTN = [
     f"{axis} {kind}"
     for kind in ("position", "velocity")
@@ -69,19 +69,20 @@ _RTN = [
 
 
 class Fit(AbstractOutcome):
-    """What `fit` and `fit_ephemerides` return. If the status is a failure, the numbers are NaN.
+    """The result of `fit` or `fit_ephemerides`. If the status is a failure, the numbers are NaN.
 
     Attributes:
-        chief_state: (6,) inertial at t = 0, m and m/s.
-        deputy_state: (6,) likewise.
-        forces: Those given, with any Cd A / m as it was fitted.
-        parameters: (P,) all that was fitted, in SI units. The first six are the deputy's `rtn`.
-        covariance: (P, P) of those, if the noise is as the sensors say and the forces are exact.
-        names: What each parameter is.
-        residuals: For each sensor, (T, M) its readings as fitted less those measured. A camera's
-            are two angles, rad.
-        normalised_rms: Their root mean square, each over its noise. Well above 1, the covariance
-            is too small.
+        chief_state: (6,) the chief's inertial state at t = 0, m and m/s.
+        deputy_state: (6,) the deputy's inertial state at t = 0, m and m/s.
+        forces: The given forces, with any fitted Cd A / m.
+        parameters: (P,) the fitted parameters, in SI units. The first six are the deputy's `rtn`.
+        covariance: (P, P) the formal covariance of `parameters`. It assumes the sensors' stated
+            noise and an exact force model.
+        names: The name of each parameter.
+        residuals: For each sensor, (T, M) the fitted minus the measured values. A camera's
+            residuals are two angles, rad.
+        normalised_rms: The root mean square of the residuals, each divided by its sigma. If it is
+            well above 1, the covariance is too small.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -93,7 +94,7 @@ class Fit(AbstractOutcome):
     residuals: tuple[Array, ...]
     normalised_rms: Scalar
     status: StatusItem
-    _vaguest: Int[Array, "*batch"]
+    _least_observable: Int[Array, "*batch"]
     names: tuple[str, ...] = eqx.field(static=True)
 
     @property
@@ -102,7 +103,7 @@ class Fit(AbstractOutcome):
         unknown = np.argwhere(np.asarray(self.status == Status.not_observable))
         if not len(unknown):
             return super().message
-        name = self.names[np.asarray(self._vaguest)[*unknown[0]]]
+        name = self.names[np.asarray(self._least_observable)[*unknown[0]]]
         return f"{super().message} What they fix least is mostly the {name}."
 
 
@@ -206,7 +207,7 @@ def _decompose(jacobian: Array) -> tuple[Array, Array, Array]:
 
 @cached_filter_jit
 def _iterate(problem: _Problem, steps: int, options: Options) -> tuple[tuple[_Point, Array], Any]:
-    """The best point, and whether it has settled. A step that does not help is tried shorter."""
+    """The best point, and whether it has converged. A step that does not help is tried shorter."""
     arrays, rest = eqx.partition(problem, eqx.is_array)
     problem = eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
@@ -229,12 +230,12 @@ def _iterate(problem: _Problem, steps: int, options: Options) -> tuple[tuple[_Po
         step = -_decompose(best.jacobian)[0][:, : len(best.residuals)] @ best.residuals
         size = safe_norm(best.jacobian @ step) / jnp.maximum(best.details[1], 1.0)
         # Near the answer, the integration's own error can spoil a step of under one deviation.
-        has_settled = (size < _SETTLED) | (~is_better & (count > 0) & (size < 1))
+        has_converged = (size < _CONVERGED_STEP) | (~is_better & (count > 0) & (size < 1))
         return (
             best,
             step,
             jnp.where(is_better | (count == 0), 1.0, share / 4),
-            has_settled,
+            has_converged,
             count + 1,
         )
 
@@ -244,8 +245,8 @@ def _iterate(problem: _Problem, steps: int, options: Options) -> tuple[tuple[_Po
     zero = jnp.zeros(sum(map(len, problem.groups.values())))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(point_at, zero))
     start = blank, zero, jnp.ones(()), jnp.array(False), jnp.zeros((), int)
-    best, _, _, has_settled, _ = jax.lax.while_loop(goes_on, improve, start)
-    return (best, has_settled), best.details[2]
+    best, _, _, has_converged, _ = jax.lax.while_loop(goes_on, improve, start)
+    return (best, has_converged), best.details[2]
 
 
 @eqx.filter_custom_jvp
@@ -264,27 +265,29 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @cached_filter_jit
-def _conclude(problem: _Problem, best: _Point, has_settled: Array) -> Fit:
+def _conclude(problem: _Problem, best: _Point, has_converged: Array) -> Fit:
     changes = _with_implicit_derivative(problem, best, as_options())
     (chief, deputy, forces), (raw, rms, status) = problem.craft(changes), best.details
-    inverse, conditioning, vaguest = _decompose(best.jacobian)
+    inverse, conditioning, least_observable = _decompose(best.jacobian)
     covariance, parts = inverse @ inverse.T, problem.split(changes)
     parts["deputy"] = rtn_from_offset(chief, deputy - chief)
     if problem.fits_drag and forces.drag is not None:
         ballistics = jnp.stack([forces.drag.deputy_ballistic, forces.drag.chief_ballistic])
         parts["drag"] = ballistics[: len(parts["drag"])]
     variances = jnp.diag(covariance)[:3]
-    is_vague = jnp.sqrt(variances.max()) > jnp.maximum(
-        _VAGUE * safe_norm(parts["deputy"][:3]), _NEAR
+    is_uncertain = jnp.sqrt(variances.max()) > jnp.maximum(
+        _MAX_SIGMA_OVER_RANGE * safe_norm(parts["deputy"][:3]), _ACCEPTED_SIGMA
     )
     is_singular = ~(conditioning > _SINGULAR)
-    status = fail(status, is_singular | is_vague, Status.not_observable)
-    status = fail(status, ~has_settled, Status.fit_not_converged)
+    status = fail(status, is_singular | is_uncertain, Status.not_observable)
+    status = fail(status, ~has_converged, Status.fit_not_converged)
     numbers = chief, deputy, jnp.concatenate(list(parts.values())), covariance, raw, rms
     chief, deputy, parameters, covariance, raw, rms = nan_unless(succeeded(status), numbers)
     names = tuple(name for group in problem.groups.values() for name in group)
-    vaguest = jnp.where(is_singular, vaguest, jnp.argmax(variances))
-    return Fit(chief, deputy, forces, parameters, covariance, raw, rms, status, vaguest, names)
+    least_observable = jnp.where(is_singular, least_observable, jnp.argmax(variances))
+    return Fit(
+        chief, deputy, forces, parameters, covariance, raw, rms, status, least_observable, names
+    )
 
 
 def fit(
@@ -300,21 +303,23 @@ def fit(
     steps: int = 20,
     throw: bool = True,
 ) -> Fit:
-    """The deputy's state at t = 0 whose flight fits the measurements best, with its covariance.
+    """Fit the deputy's state at t = 0 to measurements by batch least squares, with its covariance.
 
-    It also fits the bias of each sensor that asks for that. The states and parameters have first
-    derivatives in the measurements and the forces, which leave out terms in the residuals.
+    It also fits the bias of each sensor that has a `bias_sigma` and `estimate_bias`. The states and
+    parameters have first derivatives with respect to the measurements and the forces. These use the
+    Gauss-Newton approximation, which omits terms proportional to the residuals.
 
     Args:
-        chief_state: (6,) inertial at t = 0, m and m/s.
-        deputy_state: (6,) a first guess, which should be right to a tenth or so of the range.
-        measurements: Those of one sensor, or a list of several.
+        chief_state: (6,) the chief's inertial state at t = 0, m and m/s.
+        deputy_state: (6,) an initial guess, which should be within about a tenth of the range.
+        measurements: The `Measurements` of one sensor, or a list of them for several.
         forces: Point mass and J2 by default.
         plan: The burns, which are taken as exact.
-        covariance: (6, 6) of the error in the first guess's `rtn`, to use it as a measurement too.
+        covariance: (6, 6) the a priori covariance of the initial guess's `rtn`. With it, the guess
+            counts as a measurement too.
         drag: Fit the deputy's Cd A / m, and with `chief` the chief's too.
-        chief: Fit the chief's state too. That takes measurements of its own position.
-        steps: The most flights to try.
+        chief: Fit the chief's state too. This needs measurements of the chief's own position.
+        steps: The maximum number of iterations.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
     """
     require_one_deputy(forces)
@@ -362,19 +367,19 @@ def fit_ephemerides(
 ) -> Fit:
     """Fit both craft's states at t = 0 to their ephemerides, and their Cd A / m if there is drag.
 
-    Much of what the forces leave out moves both craft alike. So it fits the chief's position and,
-    more closely, the difference of the two. Those are the two `residuals`, in the inertial axes.
+    Most unmodelled forces move both craft alike. The fit therefore uses the chief's position and,
+    with more weight, the relative position. These give the two `residuals`, in inertial axes.
 
     Args:
         chief_states: (T, 6) inertial, in the one frame of the forces, m and m/s. For a file, use
             `formats.Ephemeris.states_from`.
-        deputy_states: (T, 6) likewise.
-        times: (T,) seconds, rising from zero.
+        deputy_states: (T, 6) the deputy's states, in the same frame and units.
+        times: (T,) seconds, ascending from zero.
         forces: Point mass and J2 by default. Real orbits need `earth.forces`.
         plan: The deputy's burns, which are taken as exact.
         chief_sigma: The error expected in each component of the chief's position, m.
-        relative_sigma: And of the difference, m.
-        steps: The most flights to try.
+        relative_sigma: The error expected in each component of the relative position, m.
+        steps: The maximum number of iterations.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
     """
     require_type(forces, "forces", Forces)

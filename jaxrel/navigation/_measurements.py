@@ -1,4 +1,4 @@
-"""A sensor's readings, recorded or simulated."""
+"""A sensor's measurements, recorded or simulated."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,12 +22,12 @@ def require_sensor(sensor: Any, name: str) -> None:
 
 
 class Measurements(eqx.Module):
-    """What one sensor read. Those made while it was blind or in an outage are passed over.
+    """One sensor's measurements. Those made while it was blind or in an outage are ignored.
 
     Args:
-        sensor: It gives their meaning and their noise. Its `period` plays no part.
-        times: (T,) seconds, rising.
-        values: (T, M) a reading at each.
+        sensor: The sensor, which defines the values and their noise. Its `period` is not used.
+        times: (T,) seconds, strictly ascending.
+        values: (T, M) the measurement at each time.
     """
 
     sensor: AbstractSensor
@@ -66,12 +66,12 @@ def along_flight(function: Any, times: Any, chiefs: Any, deputies: Any, *rows: A
 
 
 def measure(sensor: AbstractSensor, flight: Trajectory, seed: ArrayLike) -> Measurements:
-    """Simulate a sensor's readings at the saved times of one deputy's flight.
+    """Simulate a sensor's measurements at the saved times of one deputy's flight.
 
     Args:
-        sensor: Its noise is drawn for each reading, and its bias once.
-        flight: From `truth.propagate`, with rising times.
-        seed: An integer.
+        sensor: The sensor. Its noise is drawn for each measurement, and its bias once.
+        flight: From `truth.propagate`, with ascending times.
+        seed: An integer that seeds the random draws.
     """
     require_sensor(sensor, "sensor")
     require_type(flight, "flight", Trajectory)
@@ -80,5 +80,7 @@ def measure(sensor: AbstractSensor, flight: Trajectory, seed: ArrayLike) -> Meas
     normals = jax.random.normal(jax.random.key(seed), (len(flight.times) + 1, sensor._size))
     bias = 0.0 if sensor.bias_sigma is None else sensor.bias_sigma * normals[0]
     states = jnp.asarray(flight.times), flight.chief, flight.deputies
-    values = along_flight(lambda seen, row: sensor._reading(seen, bias, row), *states, normals[1:])
+    values = along_flight(
+        lambda seen, row: sensor._measurement(seen, bias, row), *states, normals[1:]
+    )
     return Measurements(sensor, flight.times, values)

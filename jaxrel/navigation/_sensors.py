@@ -26,7 +26,7 @@ from ..orbits import EARTH
 from ..truth import Observation
 from ..truth._internal import Discs, as_epoch, sun_position
 
-Reading = Float[Array, " values"]
+Measurement = Float[Array, " values"]
 
 
 def _as_sigmas(value: Numbers, name: str, size: int) -> Field:
@@ -79,18 +79,20 @@ class AbstractSensor(eqx.Module):
         return len(self.sigma)
 
     @abc.abstractmethod
-    def _true_value(self, seen: Observation) -> Reading: ...
+    def _true_value(self, seen: Observation) -> Measurement: ...
 
-    def _sigmas(self, seen: Observation) -> Reading:
+    def _sigmas(self, seen: Observation) -> Measurement:
         offset = (seen.deputy - seen.chief)[:3]
         return jnp.sqrt(self.sigma**2 + self.sigma_per_metre**2 * jnp.sum(offset**2))
 
-    def _reading(self, seen: Observation, bias: Any, normals: Any) -> Reading:
+    def _measurement(self, seen: Observation, bias: Any, normals: Any) -> Measurement:
         return self._true_value(seen) + bias + self._sigmas(seen) * normals
 
-    def _residual(self, seen: Observation, bias: Any, reading: Reading) -> Float[Array, " rows"]:
-        """What this state and bias predict, less the reading. Its rows have independent noise."""
-        return self._true_value(seen) + bias - reading
+    def _residual(
+        self, seen: Observation, bias: Any, measurement: Measurement
+    ) -> Float[Array, " rows"]:
+        """The predicted minus the actual measurement. Its rows have independent noise."""
+        return self._true_value(seen) + bias - measurement
 
     def _variances(self, seen: Observation) -> Float[Array, " rows"]:
         return self._sigmas(seen) ** 2
@@ -102,15 +104,16 @@ class AbstractSensor(eqx.Module):
 
 
 class PositionSensor(AbstractSensor):
-    """The deputy's position in the chief's RTN frame, as from differential GNSS, m.
+    """Measures the deputy's position in the chief's RTN frame, in m, as differential GNSS does.
 
     Args:
-        sigma: Of the white noise in each reading. One number, or one for each of its values.
-        period: It measures at this time, at twice that, and so on, s.
-        sigma_per_metre: Further noise for each metre of range. The two add as variances.
-        bias_sigma: Of an error that stays the same through a flight.
-        estimate_bias: Whether a filter or a fit estimates that bias, or knows nothing of it.
-        outages: (W, 2) the start and end of each time with no reading, s.
+        sigma: The standard deviation of the white noise: one number, or one for each component.
+        period: The time between measurements, s. The first is one period after t = 0.
+        sigma_per_metre: Further noise for each metre of range. Its variance adds to that of
+            `sigma`.
+        bias_sigma: The standard deviation of a bias that is constant through a flight.
+        estimate_bias: Whether a filter or a fit estimates that bias, or ignores it.
+        outages: (W, 2) the start and end of each interval with no measurements, s.
 
     Examples:
         >>> gnss = navigation.PositionSensor(0.1, period=60, outages=[[3000, 3600]])
@@ -128,13 +131,14 @@ class PositionSensor(AbstractSensor):
     ) -> None:
         self._set_up(3, sigma, period, sigma_per_metre, bias_sigma, estimate_bias, outages)
 
-    def _true_value(self, seen: Observation) -> Reading:
+    def _true_value(self, seen: Observation) -> Measurement:
         return seen.rtn[:3]
 
 
 class RangeSensor(AbstractSensor):
-    """The distance between the two craft, m. The arguments are those of `PositionSensor`."""
+    """Measures the range between the craft, m. The arguments are those of `PositionSensor`."""
 
+    # Not shared with `PositionSensor`: type checkers ignore a module's inherited constructor.
     def __init__(
         self,
         sigma: Numbers,
@@ -147,11 +151,11 @@ class RangeSensor(AbstractSensor):
     ) -> None:
         self._set_up(1, sigma, period, sigma_per_metre, bias_sigma, estimate_bias, outages)
 
-    def _true_value(self, seen: Observation) -> Reading:
+    def _true_value(self, seen: Observation) -> Measurement:
         return safe_norm((seen.deputy - seen.chief)[:3])[None]
 
 
-def _axes_across(direction: Reading) -> tuple[Array, Array]:
+def _axes_across(direction: Measurement) -> tuple[Array, Array]:
     """Two unit vectors square to this one and to each other, for any direction.
 
     See Duff and others, "Building an orthonormal basis, revisited", JCGT 6 (2017).
@@ -164,21 +168,24 @@ def _axes_across(direction: Reading) -> tuple[Array, Array]:
 
 
 class AngleSensor(AbstractSensor):
-    """A camera on the deputy. A reading is the unit vector to the chief, in the chief's RTN axes.
+    """A camera on the deputy. It measures the unit vector to the chief, in the chief's RTN axes.
 
-    That has no pole, as two angles would. Noise and bias are in radians about each of two axes
-    across the line of sight, and the bias is fixed in the RTN axes.
+    Unlike two angles, a unit vector has no singularity. Noise and bias are in radians about each of
+    two axes across the line of sight, and the bias is fixed in the RTN axes.
 
     Args:
-        sigma: One number, rad. It and the next five are otherwise as for `PositionSensor`.
-        period: Seconds.
-        sigma_per_metre: Radians for each metre of range.
-        bias_sigma: Radians.
-        estimate_bias: Whether that bias is estimated.
-        outages: (W, 2) seconds.
-        blind_in_eclipse: There is no reading while the chief is in the Earth's shadow.
-        sun_exclusion: Nor while the Sun is within this angle of the line of sight, rad.
-        epoch: When t = 0 is, for those two: a `datetime`, or seconds of TT from J2000.
+        sigma: The standard deviation of the white noise, as one number, rad.
+        period: The time between measurements, s. The first is one period after t = 0.
+        sigma_per_metre: Further noise for each metre of range, rad/m. Its variance adds to that of
+            `sigma`.
+        bias_sigma: The standard deviation of a bias that is constant through a flight, rad.
+        estimate_bias: Whether a filter or a fit estimates that bias, or ignores it.
+        outages: (W, 2) the start and end of each interval with no measurements, s.
+        blind_in_eclipse: If true, there is no measurement while the chief is in the Earth's shadow.
+        sun_exclusion: There is no measurement while the Sun is within this angle of the line of
+            sight, rad.
+        epoch: The date of t = 0, which `blind_in_eclipse` and `sun_exclusion` need: a `datetime`,
+            or seconds of TT from J2000.
     """
 
     sun_exclusion: Field | None
@@ -210,15 +217,19 @@ class AngleSensor(AbstractSensor):
             require(np.less, "`sun_exclusion` is in radians, below π.", self.sun_exclusion, np.pi)
         self.epoch = as_epoch(epoch) if blind_in_eclipse or sun_exclusion is not None else None
 
-    def _true_value(self, seen: Observation) -> Reading:
+    def _true_value(self, seen: Observation) -> Measurement:
         return -safe_unit(seen.rtn[:3])
 
-    def _reading(self, seen: Observation, bias: Any, normals: Any) -> Reading:
-        return safe_unit(super()._reading(seen, bias, normals))
+    def _measurement(self, seen: Observation, bias: Any, normals: Any) -> Measurement:
+        return safe_unit(super()._measurement(seen, bias, normals))
 
-    def _residual(self, seen: Observation, bias: Any, reading: Reading) -> Float[Array, " rows"]:
+    def _residual(
+        self, seen: Observation, bias: Any, measurement: Measurement
+    ) -> Float[Array, " rows"]:
         predicted = safe_unit(self._true_value(seen) + bias)
-        return jnp.stack([jnp.sum(axis * predicted) for axis in _axes_across(safe_unit(reading))])
+        return jnp.stack(
+            [jnp.sum(axis * predicted) for axis in _axes_across(safe_unit(measurement))]
+        )
 
     def _variances(self, seen: Observation) -> Float[Array, " rows"]:
         return super()._variances(seen)[:2]
@@ -237,11 +248,11 @@ class AngleSensor(AbstractSensor):
 
 
 class FunctionSensor(AbstractSensor):
-    """Your own measurement. The other arguments are those of `PositionSensor`, in its units.
+    """Your own sensor. The other arguments are those of `PositionSensor`, in its units.
 
     Args:
-        function: From a `truth.Observation` to a vector. It must be smooth, so an angle must not
-            wrap. Numbers that are to be differentiated go in an `equinox.Module`.
+        function: Maps a `truth.Observation` to the measured vector. It must be smooth, so an angle
+            must not wrap. To differentiate its parameters, make it an `equinox.Module`.
 
     Examples:
         >>> def range_rate(seen):
@@ -273,5 +284,5 @@ class FunctionSensor(AbstractSensor):
         options = sigma_per_metre, bias_sigma, estimate_bias, outages
         self._set_up(returned.size, sigma, period, *options)
 
-    def _true_value(self, seen: Observation) -> Reading:
+    def _true_value(self, seen: Observation) -> Measurement:
         return self.function(seen)
