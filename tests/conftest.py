@@ -3,6 +3,7 @@ import functools
 import gc
 import operator
 import os
+import warnings
 
 import hypothesis
 import jax
@@ -10,9 +11,11 @@ import numpy as np
 import pytest
 
 import jaxrel
+from tests import cuda_lowering
 
 # Tracing and compiling take nearly all the time, so trade the speed of the code for them.
 _XLA_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+_XLA_FLAGS.append("--xla_disable_hlo_passes=simplify-while-loops,while-loop-invariant-code-motion")
 # JAX 0.10's older code generator compiles in half the time, and later versions refuse the flag.
 if jax.__version__.startswith("0.10."):
     _XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
@@ -31,7 +34,13 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--lower-for-cuda", action="store_true", help=cuda_lowering.__doc__)
+
+
 def pytest_configure(config):
+    if config.getoption("--lower-for-cuda"):
+        cuda_lowering.lower_every_kernel(pytest.MonkeyPatch())
     # Nearly all the time goes on compiling, so workers and subprocesses share their kernels.
     if cache := getattr(config, "cache", None):
         folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache.mkdir("jax")))
@@ -50,6 +59,14 @@ def pytest_collection_modifyitems(items):
         quick = not item.get_closest_marker("slow")
         group = "studies" if shares and quick else f"{item.path.parent.name}.{item.path.stem}"
         item.add_marker(pytest.mark.xdist_group(group))
+
+
+@pytest.fixture(autouse=True)
+def _no_stored_programs(monkeypatch):
+    """A command or a worker in this process would leave the store open for later tests."""
+    for module in ("jaxrel._cache", "jaxrel.study._cluster"):
+        monkeypatch.setattr(f"{module}.enable_cache", lambda: None)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
 
 
 @pytest.fixture

@@ -87,7 +87,8 @@ class _Kernel:
         self._function, self._jitted, self._static = function, jitted, static
         self._is_array = eqx.is_array if is_filtered else _is_number_or_array
         self._programs: dict[Any, Program | None] = {}
-        self._finding, self._with_options = threading.Lock(), functools.cache(self._jit_with)
+        self._jitted_with: dict[tuple, Callable] = {}
+        self._finding = threading.Lock()
 
     def __get__(self, instance: Any, _: type | None = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
@@ -150,7 +151,9 @@ class _Kernel:
         call, store = _Call(skeleton, static), _enable.store
         if store and (program := self._program(store, call, arrays, device)):
             return program.results.fill(program.run(*arrays))
-        found, results = self._with_options(compiler_options())(call, *arrays)
+        if (options := compiler_options()) not in self._jitted_with:
+            self._jitted_with[options] = self._jit_with(options)
+        found, results = self._jitted_with[options](call, *arrays)
         return results.value.fill(found)
 
 

@@ -1,5 +1,6 @@
 """Digests of all that a compiled program depends on. A stale program would be a wrong answer."""
 
+import dataclasses
 import enum
 import functools
 import hashlib
@@ -90,9 +91,10 @@ def _source_files() -> list[Path]:
 def source_is_as_imported() -> bool:
     """After an edit or an upgrade, this process may run code that is no longer in the files."""
     try:
-        return all(path.stat().st_ctime_ns < _IMPORTED_AT_NS for path in _source_files())
+        files = [path.stat() for path in _source_files()]
     except OSError:
         return False
+    return all(max(each.st_mtime_ns, each.st_ctime_ns) < _IMPORTED_AT_NS for each in files)
 
 
 @functools.cache
@@ -106,7 +108,9 @@ def source_key() -> str | None:
         return None
     if not (files and source_is_as_imported()):
         return None
-    return digest(*files, *map(_installed, _DISTRIBUTIONS))
+    # A library that was upgraded under this process has one version on disk and another loaded.
+    loaded = [importlib.import_module(name).__version__ for name in _LIBRARIES]
+    return digest(*files, *loaded, *map(_installed, _DISTRIBUTIONS))
 
 
 def _require_named(module: str) -> None:
@@ -116,6 +120,8 @@ def _require_named(module: str) -> None:
 
 def _describe_class(kind: type) -> str:
     _require_named(kind.__module__)
+    if kind in (types.FunctionType, types.MethodType, types.NoneType):
+        return kind.__name__
     # A class that is made in a function may differ from call to call.
     if getattr(sys.modules[kind.__module__], kind.__qualname__, None) is not kind:
         raise Unnamed(kind.__qualname__)
@@ -144,10 +150,10 @@ def describe(value: Any) -> str:
         return _describe_function(value)
     if isinstance(value, jax.tree_util.PyTreeDef):
         node = value.node_data()
-        if node is not None and node[0] is type(None):
-            return "None"
         return "*" if node is None else describe((*node, *value.children()))
-    if isinstance(value, functools.partial):
+    if kind is jax.custom_jvp:
+        return "custom_jvp" + describe((value.fun, value.jvp, value.nondiff_argnums))
+    if kind is functools.partial:
         return "partial" + describe((value.func, value.args, value.keywords))
     if isinstance(value, tuple | list):
         return f"{_describe_class(kind)}({', '.join(map(describe, value))})"
@@ -159,6 +165,6 @@ def describe(value: Any) -> str:
         return "method" + describe((value.__func__, value.__self__))
     if value is UNSET_FIELD:
         return "unset"
-    if isinstance(value, eqx.Module):
+    if dataclasses.is_dataclass(value):
         return _describe_class(kind) + describe(sorted(vars(value).items()))
     raise Unnamed(kind.__qualname__)

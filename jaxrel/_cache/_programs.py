@@ -2,8 +2,8 @@
 
 The store has two kinds of entry. An *executable* is keyed by the StableHLO module that it was
 compiled from, so it cannot be stale. A *call* is keyed by jaxrel's source and the structure of the
-arguments. It names an executable, and so spares tracing. A call that holds a user's code gets no
-such entry, and is traced in every process.
+arguments. It names an executable, and so spares tracing. A call that holds a user's code gets
+neither: it is traced in every process, and left to JAX's own cache.
 """
 
 import contextlib
@@ -113,10 +113,11 @@ def _remember_call(store: Store, key: str, executable: str, results: Any) -> Non
 def find_program(
     store: Store, call: Any, options: Any, device: Any, lower: Callable[[], tuple[Any, Any]]
 ) -> Program | None:
-    """`call` holds all that `lower` depends on. A program with a host callback gives `None`."""
+    """`call` holds all that `lower` depends on. `None` for a user's code, or a host callback."""
     compiler = _keys.digest(_keys.compiler_key(), repr((_keys.settings(), options, device)))
-    key = _call_key(call, compiler)
-    if key and (entry := store.get(key)):
+    if (key := _call_key(call, compiler)) is None:
+        return None
+    if entry := store.get(key):
         executable, results = _unpickle(entry)
         if run := _load(store, executable, device):
             return Program(run, results)
@@ -128,6 +129,5 @@ def find_program(
     # The module does not show which types are weak.
     executable = _keys.digest(compiler, module, repr((lowered.in_avals, lowered.out_info)))
     run = _load(store, executable, device) or _compile(store, executable, lowered, module)
-    if key:
-        _remember_call(store, key, executable, results)
+    _remember_call(store, key, executable, results)
     return Program(run, results)

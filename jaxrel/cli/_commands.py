@@ -11,6 +11,7 @@ import typer
 
 from .. import __version__
 from ._printing import (
+    print_check,
     print_conjunction,
     print_diagnostic,
     print_examples,
@@ -157,6 +158,25 @@ def conjunction(
     for warning in found["warnings"]:
         print_diagnostic("Warning", warning)
     if found["probability"] is None:
+        raise typer.Exit(_EXIT_MISSED)
+
+
+@app.command()
+def check(
+    parts: Annotated[list[str] | None, typer.Argument(help="By default all of them.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and no table.")] = False,
+) -> None:
+    """Compare this device's results with a CPU's, and time it. Exits 1 if they differ."""
+    configure()
+    from ..study._internal import check_installation
+
+    with progress_bars() as progress:
+        found = check_installation(parts or (), progress)
+    if as_json:
+        print(dumps(found, indent=2, allow_nan=False))
+    else:
+        print_check(found)
+    if not found["passed"]:
         raise typer.Exit(_EXIT_MISSED)
 
 

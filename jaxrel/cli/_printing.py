@@ -26,6 +26,32 @@ def print_result(result: object, folder: Path) -> None:
     print(f"Report: {printable(str(report if report.exists() else folder / 'result.json'))}")
 
 
+def print_check(found: dict[str, Any]) -> None:
+    from .._core import Table, as_text
+
+    parts, speed = found["parts"], found["samples_per_second"]
+    rows = [
+        [
+            name,
+            "-" if each["difference"] is None else "{difference:.1e} {unit}".format_map(each),
+            "{allowed:g} {unit}".format_map(each),
+            "passed" if each["passed"] else "FAILED",
+        ]
+        for name, each in parts.items()
+    ]
+    blocks = [
+        f"jaxrel {found['jaxrel_version']} with JAX {found['jax_version']}, on "
+        f"{', '.join(found['devices'])}.",
+        Table(["part", "difference from a CPU's result", "allowed", ""], rows),
+        *(f"{name}: {each['error']}" for name, each in parts.items() if "error" in each),
+    ]
+    if speed:
+        blocks.append(f"It flies {speed:,.0f} samples a second, each of four burns in ten orbits.")
+    if not found["passed"]:
+        blocks.append("Do not rely on this installation. Please report the output of --json.")
+    print(as_text(blocks))
+
+
 def print_conjunction(found: dict[str, Any]) -> None:
     (before, after), straight = found["window_s"], found["probability_2d"]
     chance = "not known"

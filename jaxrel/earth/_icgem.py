@@ -53,9 +53,11 @@ def _parse_date(word: str) -> datetime:
 def _parse_header(lines: list[str]) -> dict[str, str]:
     """Free text may come first, so the last line that starts with a keyword counts."""
     header = {}
-    for key, value, *_ in (words for line in lines if len(words := line.split()) > 1):
+    for key, value, *_ in ([*words, ""] for line in lines if (words := line.split())):
         if key == "begin_of_head":
             header.clear()
+        elif not value:
+            continue
         elif key.endswith("gravity_constant"):
             header["gravity_constant"] = value
         elif key in _KEYS:

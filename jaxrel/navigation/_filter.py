@@ -84,7 +84,9 @@ class Filter(eqx.Module):
         require_type(forces, "forces", Forces, type(None))
         self.kind, self.forces = kind, forces
         self.covariance = as_covariance(covariance, "covariance")
-        self.process_noise = _as_optional(process_noise, "process_noise")
+        self.process_noise = _as_optional(
+            0.0 if process_noise is None else process_noise, "process_noise"
+        )
         self.magnitude_sigma = _as_optional(magnitude_sigma, "magnitude_sigma")
         self.pointing_sigma = _as_optional(pointing_sigma, "pointing_sigma")
         self.drag_sigma = _as_optional(drag_sigma, "drag_sigma")

@@ -1,5 +1,6 @@
 """What `study` offers to jaxrel's other packages, beside its public names."""
 
+from ._check import check_installation
 from ._schema import as_utc
 
-__all__ = ["as_utc"]
+__all__ = ["as_utc", "check_installation"]

@@ -3,10 +3,14 @@ import os
 import subprocess
 import sys
 import tomllib
+from types import SimpleNamespace
 
 import pytest
 
 from jaxrel import cli
+from jaxrel._cache._waiting import announced
+from jaxrel.cli._progress import progress_bars
+from jaxrel.study import _check
 from tests.formats.test_tle import PAIR
 from tests.study.scenarios import from_file, write
 
@@ -136,6 +140,9 @@ COUNTING = """
 import atexit, collections, json, sys, jax.monitoring
 events = collections.Counter()
 jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
+jax.monitoring.register_event_duration_secs_listener(
+    lambda *_, **details: events.update([details.get("fun_name", "")])
+)
 atexit.register(lambda: print(json.dumps(events), file=sys.stderr))
 import jaxrel.__main__
 """
@@ -146,7 +153,53 @@ def test_a_second_run_of_the_example_loads_every_kernel_from_the_cache(tmp_path)
     command = COUNTING, "run", "--example", "reconfiguration", "--json", "--overwrite"
     first, second = (python(*command, cwd=tmp_path) for _ in range(2))
     events = json.loads(second.stderr.splitlines()[-1])
-    assert events["cache_hits"] == events["compile_requests_use_cache"] > 10
+    assert events.get("cache_hits") == events.get("compile_requests_use_cache")
+    assert not [name for name in events if "stored_" in name]
     assert first.stdout == second.stdout
     summary = json.loads(second.stdout)
     assert summary["target_met"] and summary["dispersion"]["samples"] == 10_000
+
+
+@pytest.mark.ci
+def test_check_passes_here_and_fails_if_a_result_differs_by_a_centimetre(jaxrel, monkeypatch):
+    monkeypatch.setattr(_check, "_TIMED_SAMPLES", 1024)
+    code, out, _ = jaxrel("check", "dispersion")
+    assert code == 0 and "passed" in out and "samples a second" in out
+    compute, *limits = _check.PARTS["dispersion"]
+    monkeypatch.setitem(_check.PARTS, "dispersion", (lambda: [compute()[0] + 0.01], *limits))
+    code, out, _ = jaxrel("check", "dispersion", "--json")
+    assert code == 1 and json.loads(out)["parts"]["dispersion"]["difference"] > 0.009
+    assert jaxrel("check", "everything")[0] == 2
+
+
+AS_A_GPU = """
+import types, jaxrel._device
+jaxrel._device.current_device = lambda: types.SimpleNamespace(platform="gpu", device_kind="none")
+import jaxrel.study._check as check
+check._samples_per_second = lambda: None
+import jaxrel.__main__
+"""
+
+
+@pytest.mark.slow
+def test_the_code_for_other_devices_gives_the_stored_results_too():
+    assert json.loads(python(AS_A_GPU, "check", "--json").stdout)["passed"]
+
+
+def test_a_long_stage_says_what_it_is_doing_and_how_long_is_left(monkeypatch, capsys):
+    clock = SimpleNamespace(monotonic=lambda: now)
+    monkeypatch.setattr("jaxrel.cli._progress.time", clock)
+    monkeypatch.setattr("jaxrel._cache._waiting._totals", {"expected": 1.0, "taken": 1.0})
+    with progress_bars() as progress:
+        now = 0
+        progress("Dispersing", 0, 4000)
+        with announced(" " * 2_000_000, is_brief=False):
+            now = 30
+        progress("Dispersing", 1000, 4000)
+        now = 50
+        progress("Dispersing", 2000, 4000)
+    assert capsys.readouterr().err.splitlines() == [
+        "Dispersing: compiling, about 18 s left",
+        "Dispersing: 1,000 of 4,000",
+        "Dispersing: 2,000 of 4,000, about 40 s left",
+    ]

@@ -71,7 +71,8 @@ def scenario_keys(table, prefix=""):
 def interface():
     yield "SolverError"
     yield from (f"Status.{name}" for name in jaxrel.Status._name_to_item)
-    for package in filter(str.islower, jaxrel.__all__):
+    yield "enable_cache" + signature(jaxrel.enable_cache)
+    for package in set(filter(str.islower, jaxrel.__all__)) - {"enable_cache"}:
         module = getattr(jaxrel, package)
         for name in module.__all__:
             item, path = getattr(module, name), f"{package}.{name}"

@@ -64,7 +64,9 @@ def test_a_package_offers_only_what_another_uses():
         assert {(module, name) for name in offered} <= used
 
 
-@pytest.mark.parametrize("package", sorted(set(jaxrel.__all__) - {"Status", "SolverError", "enable_cache"}))
+@pytest.mark.parametrize(
+    "package", sorted(set(jaxrel.__all__) - {"Status", "SolverError", "enable_cache"})
+)
 def test_every_public_name_is_documented(package):
     module = importlib.import_module(f"jaxrel.{package}")
     assert all(getattr(module, name).__doc__ for name in module.__all__)

@@ -1,22 +1,19 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
+from benchmarks import rare_orbits
 from benchmarks.rare_events import PROBLEMS, trials
+from benchmarks.rare_orbits import COAST, ORBIT
 from jaxrel import Status, dispersion, guidance, refine, safety
 from jaxrel.dispersion import Errors
 from jaxrel.dispersion._failure_search import Flights, Outcomes
 from jaxrel.dispersion._importance import estimate_chance
 from jaxrel.maneuvers import Impulses
 from tests.refine import test_safe
-from tests.support import KEPLER, elements, period
+from tests.support import elements
 
-ORBIT = period(7000e3)
-BEHIND = guidance.Reconfiguration(
-    elements(e=0), [0, -1000, 0, 0, 0, 0], [0, -1000, 0, 0, 0, 0], ORBIT, KEPLER
-)
-COAST = Impulses([0.0], [[0, 0, 0]])
+BEHIND = rare_orbits.behind()
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -34,16 +31,10 @@ def test_a_failure_that_nothing_leads_to_gets_no_number():
 
 
 @pytest.mark.solves("dispersion.rare_risk")
-@pytest.mark.parametrize("sigmas", [3.8, 6.0])
-def test_a_kick_along_the_track_that_reaches_the_zone(sigmas):
-    """In Hill's motion a kick v has moved the deputy 3 v t along the track after an orbit."""
-    sigma = 400 / (3 * ORBIT) / sigmas
-    errors, zone = Errors(velocity_sigma=[0, sigma, 0]), safety.KeepOut([np.inf, 600, np.inf])
-    # Its furthest is a little before that, where the cosine of the angle is three quarters.
-    angle = 2 * np.pi - np.arccos(0.75)
-    furthest = (3 * angle - 4 * np.sin(angle)) / (6 * np.pi)
-    risk = dispersion.rare_risk(BEHIND, COAST, errors, zone, seed=0)
-    assert risk.estimate == pytest.approx(stats.norm.sf(sigmas / furthest), rel=0.15)
+@pytest.mark.parametrize("probability", [1e-4, 1e-9])
+def test_a_kick_along_the_track_that_reaches_the_zone(probability):
+    risk = rare_orbits.along_track_kick(probability).estimate(seed=0)
+    assert risk.estimate == pytest.approx(probability, rel=0.15, abs=0)
     assert risk.high < 1.25 * risk.low and risk.flights < 10_000 and risk.method == "gradient"
     times = np.linspace(0, ORBIT, 200)
     flight = dispersion.replay(
@@ -67,26 +58,18 @@ def test_a_small_zone_over_several_passes_agrees_with_counting(zone):
 
 @pytest.mark.slow
 def test_a_missed_burn_and_a_free_drift():
-    # It drifts through the chief unless its second burn stops it.
-    drift = 400 / (3 * ORBIT)
-    plan = Impulses([0.0, ORBIT], [[0, -drift, 0], [0, drift, 0]])
-    errors, zone = Errors(0.1, missed_probability=1e-7), safety.KeepOut([np.inf, 300, np.inf])
-    risk = dispersion.rare_risk(BEHIND, plan, errors, zone, seed=0, coast=ORBIT)
-    assert risk.estimate == pytest.approx(1e-7, rel=0.15)
+    case = rare_orbits.missed_burn()
+    risk = case.estimate(seed=0)
+    assert risk.estimate == pytest.approx(1e-7, rel=0.15, abs=0)
     assert np.asarray(risk.likeliest.missed).tolist() == [False, True]
-    drifting = dispersion.rare_risk(
-        BEHIND, plan, errors, zone, seed=0, coast=ORBIT, free_drift=True
-    )
+    drifting = case.estimate(seed=0, free_drift=True)
     assert drifting.estimate == 1 and drifting.method == "counting"
 
 
 @pytest.mark.slow
-def test_a_cone():
-    # A kick v across the track swings the deputy by v / n.
-    sigma = 1000 * np.tan(0.1) * 2 * np.pi / ORBIT / 5
-    errors, cone = Errors(velocity_sigma=[0, 0, sigma]), safety.Cone([0, -1, 0], 0.1)
-    risk = dispersion.rare_risk(BEHIND, COAST, errors, cone, seed=0)
-    assert risk.estimate == pytest.approx(2 * stats.norm.sf(5), rel=0.15)
+@pytest.mark.parametrize("make", [rare_orbits.cone, rare_orbits.small_sphere])
+def test_a_cone_and_a_small_sphere(make):
+    assert make().estimate(seed=0).estimate == pytest.approx(make().probability, rel=0.15, abs=0)
 
 
 @pytest.mark.slow

@@ -137,3 +137,8 @@ def test_damage_gives_a_field_or_a_plain_error(read, start, length, insert):
         text = SECOND_FORMAT[:start] + insert + SECOND_FORMAT[start + length :]
         field = read(text, epoch=datetime(2010, 1, 1, tzinfo=UTC))
         assert np.isfinite(field.cosines).all() and field.cosines[0, 0] == 1
+
+
+def test_free_text_before_a_bare_begin_of_head_is_not_part_of_the_header(read):
+    field = read("format described elsewhere\n" + HEAD.format("") + ROWS)
+    assert field.radius == 6378136.3
