@@ -59,6 +59,7 @@ nav:
       - scenarios.md
       - files.md
       - plots.md
+      - waiting.md
       - scaling.md
   - Reproduce a paper:
       - papers.md

@@ -15,9 +15,9 @@ import numpy as np
 import optax
 import pytest
 
-import jaxrel
 from jaxrel import truth
 from jaxrel._cache import _keys
+from jaxrel._cache._enable import enable_cache
 from jaxrel._cache._store import Store
 from tests.support import ROOT
 
@@ -73,9 +73,9 @@ def test_a_changed_source_file_or_jax_never_reuses_a_program(tmp_path):
     assert run(folder, before="jax.__version__ += '.1'", cwd=tmp_path) == [7e6, 1, 1]
 
     # The kernel's own text stays the same, and only a function that it calls changes.
-    path = copy / "orbits" / "_equinoctial.py"
-    edit = "\n_was = state_from_equinoctial\n"
-    edit += "def state_from_equinoctial(*given):\n    return 2 * _was(*given)\n"
+    path = copy / "orbits" / "_kepler.py"
+    edit = "\n_was = into_space\n"
+    edit += "def into_space(*given):\n    return 2 * _was(*given)\n"
     during = f"import jaxrel.orbits; open({str(path)!r}, 'a').write({edit!r})"
     # This process runs the old code beside the new file, and must not store one as the other.
     assert run(folder, before=during, cwd=tmp_path)[0] == 7e6
@@ -159,6 +159,6 @@ def test_a_folder_that_others_can_write_is_refused(tmp_path):
     (tmp_path / "programs").mkdir()
     (tmp_path / "programs").chmod(0o777)
     with pytest.warns(UserWarning, match="other users can write"):
-        assert jaxrel.enable_cache(tmp_path) is None
+        assert enable_cache(tmp_path) is None
     with pytest.raises(ValueError, match="`max_bytes` must be"):
-        jaxrel.enable_cache(tmp_path, max_bytes=0)
+        enable_cache(tmp_path, max_bytes=0)

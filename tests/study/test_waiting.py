@@ -23,11 +23,11 @@ def scenario(**tables):
 
 
 def test_one_more_burn_or_window_compiles_nothing(compilations):
-    in_plane = study.run(scenario(target={"roe_m": [0, 200, 0, 180, 0, 500]}))
+    fewer = study.run(scenario())
     compilations.clear()
     windows = [[0, 3000], [9000, 9500]]
     more = study.run(scenario(guidance={"forbidden_s": windows}, target={"roe_m": [9] * 6}))
-    assert more.plan.times.size == in_plane.plan.times.size + 1 and more.plan.times.min() >= 3000
+    assert more.plan.times.size == fewer.plan.times.size + 1 and more.plan.times.min() >= 3000
     assert not [name for name in compilations if "jit(_" in name and "_where" not in name]
 
 
