@@ -1,7 +1,7 @@
 """`jax.jit` and `eqx.filter_jit` for jaxrel's kernels.
 
-Inside a transformation they are just those. Called from Python on a CPU, they also pass XLA the
-options of `_options`, and use the store of programs if `enable_cache` has opened one.
+Inside `jit` they are just those. Called from Python on a CPU, they also pass XLA the options of
+`_options`, and use the store of programs if `enable_cache` has opened one.
 """
 
 import dataclasses
@@ -26,6 +26,9 @@ from ._store import Store
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # With any of these, JAX must see the function itself.
 _DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+# JAX's traces, by name. Those of `vmap` and `jvp` run each call at once. Those of `grad` record a
+# call on their own values, and JAX refuses compiler options in a record. Any other is like `jit`.
+_STEP_BY_STEP, _RECORDING = {"BatchTrace", "JVPTrace"}, {"LinearizeTrace", "JaxprTrace"}
 
 
 class _Skeleton(NamedTuple):
@@ -60,8 +63,12 @@ class _Call(NamedTuple):
     static: tuple[tuple[int | str, type, Any], ...]
 
 
-def _is_outside_transformations() -> bool:
-    return type(jax.extend.core.find_top_trace(())).__name__ == "EvalTrace"
+def _transformations() -> tuple[set[str], Any]:
+    """The kinds of those now running, and the trace at their bottom, which evaluates."""
+    kinds, trace = set(), jax.extend.core.find_top_trace(())
+    while (kind := type(trace).__name__) in _STEP_BY_STEP | _RECORDING:
+        kinds, trace = kinds | {kind}, getattr(trace, "parent_trace", None)
+    return kinds, trace if kind == "EvalTrace" else None
 
 
 def _is_number_or_array(leaf: Any) -> bool:
@@ -74,9 +81,8 @@ def _type_of(leaf: Any) -> tuple:
 
 
 def _is_on(device: Any, leaf: Any) -> bool:
-    return not isinstance(leaf, jax.Array) or (
-        not isinstance(leaf, jax.core.Tracer) and leaf.sharding.device_set == {device}
-    )
+    is_placed = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return not is_placed or leaf.sharding.device_set == {device}
 
 
 class _Kernel:
@@ -110,6 +116,12 @@ class _Kernel:
         kernel.__name__ = self._function.__name__
         return jax.jit(kernel, static_argnums=0, compiler_options=dict(options))
 
+    def _run_with_options(self, call: _Call, arrays: list) -> Any:
+        if (options := compiler_options()) not in self._jitted_with:
+            self._jitted_with[options] = self._jit_with(options)
+        found, results = self._jitted_with[options](call, *arrays)
+        return results.value.fill(found)
+
     def _lower(self, call: _Call, arrays: list) -> tuple[Any, _Skeleton]:
         skeletons = []
 
@@ -137,7 +149,8 @@ class _Kernel:
             return self._programs[signature]
 
     def __call__(self, *positional: Any, **named: Any) -> Any:
-        if not _is_outside_transformations() or any(getattr(jax.config, x) for x in _DEBUGGING):
+        kinds, evaluation = _transformations()
+        if evaluation is None or any(getattr(jax.config, x) for x in _DEBUGGING):
             return self._jitted(*positional, **named)
         given, device = [*enumerate(positional), *named.items()], current_device()
         static = tuple((place, type(x), x) for place, x in given if place in self._static)
@@ -146,15 +159,17 @@ class _Kernel:
             {name: x for name, x in named.items() if name not in self._static},
         )
         arrays, skeleton = _split(moving, self._is_array)
-        if device.platform != "cpu" or not all(_is_on(device, array) for array in arrays):
+        is_traced = any(isinstance(array, jax.core.Tracer) for array in arrays)
+        is_local = device.platform == "cpu" and all(_is_on(device, array) for array in arrays)
+        if not is_local or (is_traced and not (kinds and kinds <= _STEP_BY_STEP)):
             return self._jitted(*positional, **named)
         call, store = _Call(skeleton, static), _enable.store
-        if store and (program := self._program(store, call, arrays, device)):
-            return program.results.fill(program.run(*arrays))
-        if (options := compiler_options()) not in self._jitted_with:
-            self._jitted_with[options] = self._jit_with(options)
-        found, results = self._jitted_with[options](call, *arrays)
-        return results.value.fill(found)
+        if is_traced:
+            return self._run_with_options(call, arrays)
+        with jax.extend.core.set_current_trace(evaluation):
+            if store and (program := self._program(store, call, arrays, device)):
+                return program.results.fill(program.run(*arrays))
+            return self._run_with_options(call, arrays)
 
 
 @overload

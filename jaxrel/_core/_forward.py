@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._cache import cached_jit
+
 # More tangents than this are carried in turn, which bounds the memory.
 _MOST_TANGENTS = 64
 
@@ -36,6 +38,8 @@ class LaneOutputs(NamedTuple):
 
 LaneFunction = Callable[[LaneInputs], LaneOutputs]
 Transform = Callable[[LaneFunction], LaneFunction]
+# The index of each leaf that moves, and the shape of its shift, which all lanes and times share.
+Shifts = tuple[tuple[int, tuple[int, ...]], ...]
 
 
 def _is_none(leaf: Any) -> bool:
@@ -53,35 +57,48 @@ def count_tangents(tangents: LaneInputs) -> int:
     return own + shared + (tangents.times is not None)
 
 
-def forward_jvp(
-    function: LaneFunction, inputs: LaneInputs, tangents: LaneInputs, transform: Transform
-) -> tuple[LaneOutputs, LaneOutputs]:
-    """The outputs and their tangents, which are linear in `tangents` through a Jacobian."""
+def shifts_of(inputs: LaneInputs, tangents: LaneInputs) -> Shifts:
     leaves, structure = jax.tree.flatten(inputs, is_leaf=_is_none)
-    changes = structure.flatten_up_to(tangents)
     own, last = len(jax.tree.leaves(inputs.lanes, is_leaf=_is_none)), len(leaves) - 1
-    # The shape of each leaf's shift, which all lanes and all times share.
-    shapes = {
-        k: (*leaves[k].shape[:-1], 1) if k < own else () if k == last else leaves[k].shape
-        for k, change in enumerate(changes)
+    return tuple(
+        (k, (*leaves[k].shape[:-1], 1) if k < own else () if k == last else leaves[k].shape)
+        for k, change in enumerate(structure.flatten_up_to(tangents))
         if change is not None and change.size
-    }
-    bounds = np.cumsum([0, *map(math.prod, shapes.values())])
-    spans = dict(zip(shapes, map(slice, bounds, bounds[1:]), strict=True))
+    )
+
+
+def leaves_that_move(inputs: LaneInputs, shifts: Shifts) -> Any:
+    """The inputs' structure, with true for each leaf that has a shift."""
+    leaves, structure = jax.tree.flatten(inputs, is_leaf=_is_none)
+    moved = dict(shifts)
+    return structure.unflatten([None if x is None else k in moved for k, x in enumerate(leaves)])
+
+
+def _spans(shifts: Shifts) -> tuple[dict[int, slice], int]:
+    """Each leaf's columns in the Jacobian, and how many there are in all."""
+    bounds = np.cumsum([0, *(math.prod(shape) for _, shape in shifts)]).tolist()
+    return dict(zip(dict(shifts), map(slice, bounds, bounds[1:]), strict=True)), bounds[-1]
+
+
+def forward_jacobian(
+    function: LaneFunction, inputs: LaneInputs, shifts: Shifts, transform: Transform
+) -> LaneOutputs:
+    """Each part of the outputs, paired with its Jacobian."""
+    structure, (spans, count) = jax.tree.structure(inputs, is_leaf=_is_none), _spans(shifts)
 
     def with_jacobian(inputs: LaneInputs) -> LaneOutputs:
         def shift(offsets: Array) -> tuple[LaneOutputs, LaneOutputs]:
             leaves = structure.flatten_up_to(inputs)
-            for k, shape in shapes.items():
+            for k, shape in shifts:
                 leaves[k] += offsets[spans[k]].reshape(shape).astype(leaves[k].dtype)
             outputs = function(structure.unflatten(leaves))
             return eqx.filter(outputs, eqx.is_inexact_array), outputs
 
         def column(index: Array) -> tuple[LaneOutputs, LaneOutputs]:
-            direction = (jnp.arange(bounds[-1]) == index).astype(float)
-            return jax.jvp(shift, (jnp.zeros(bounds[-1]),), (direction,), has_aux=True)[1:]
+            direction = (jnp.arange(count) == index).astype(float)
+            return jax.jvp(shift, (jnp.zeros(count),), (direction,), has_aux=True)[1:]
 
-        columns, count = jax.vmap(column, out_axes=(0, None)), int(bounds[-1])
+        columns = jax.vmap(column, out_axes=(0, None))
         if count <= _MOST_TANGENTS:
             jacobian, outputs = columns(jnp.arange(count))
         else:
@@ -92,7 +109,17 @@ def forward_jvp(
             outputs = jax.tree.map(lambda leaf: leaf[0], outputs)
         return LaneOutputs((outputs.timed, jacobian.timed), (outputs.untimed, jacobian.untimed))
 
-    (timed, by_timed), (untimed, by_untimed) = with_both_modes(with_jacobian, transform)(inputs)
+    return with_both_modes(with_jacobian, transform)(inputs)
+
+
+@cached_jit(static=["shifts"])
+def apply_jacobian(
+    found: LaneOutputs, tangents: LaneInputs, shifts: Shifts
+) -> tuple[LaneOutputs, LaneOutputs]:
+    """The outputs of `forward_jacobian` and their tangents, which are linear in `tangents`."""
+    (timed, by_timed), (untimed, by_untimed) = found
+    changes, spans = jax.tree.leaves(tangents, is_leaf=_is_none), _spans(shifts)[0]
+    last = len(changes) - 1
 
     def multiply(jacobian: Array, is_timed: bool) -> Array:
         total = jnp.zeros(jacobian.shape[1:], jacobian.dtype)
@@ -113,10 +140,14 @@ def forward_jvp(
 
 def with_both_modes(function: LaneFunction, transform: Transform = _identity) -> LaneFunction:
     """`function`, differentiable to any order in either mode. Each order gets the `transform`."""
+
+    def jvp(inputs: Any, tangents: Any) -> tuple[LaneOutputs, LaneOutputs]:
+        shifts = shifts_of(inputs[0], tangents[0])
+        found = forward_jacobian(function, inputs[0], shifts, transform)
+        return apply_jacobian(found, tangents[0], shifts)
+
     wrapped = eqx.filter_custom_jvp(transform(function))
-    wrapped.def_jvp(
-        lambda inputs, tangents: forward_jvp(function, inputs[0], tangents[0], transform)
-    )
+    wrapped.def_jvp(jvp)
     return wrapped
 
 

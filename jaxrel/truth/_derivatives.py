@@ -24,11 +24,15 @@ from .._core import (
     LaneFunction,
     LaneInputs,
     LaneOutputs,
+    Shifts,
     Status,
+    apply_jacobian,
     count_tangents,
     fail,
-    forward_jvp,
+    forward_jacobian,
     is_concrete,
+    leaves_that_move,
+    shifts_of,
     succeeded,
     with_both_modes,
 )
@@ -97,6 +101,11 @@ class _Moving(NamedTuple):
 
     environment: Any
     times: bool
+
+    @classmethod
+    def of(cls, inputs: LaneInputs, shifts: Shifts) -> "_Moving":
+        has_tangent = leaves_that_move(inputs, shifts)
+        return cls(has_tangent.shared.environment, bool(has_tangent.times))
 
 
 def _shift_leg(leg: Leg, state: Formation, by: _LegInputs) -> tuple[Leg, Formation]:
@@ -269,34 +278,52 @@ def _replay(inputs: LaneInputs, flown: LaneInputs, tape: _Tape, moving: _Moving,
     return zero_unless(ok, Saved(rows.reshape(-1, count, len(ok)), record))
 
 
-@cached_jit(static=["method", "max_events"])
-def _flight_jvp(
-    method: Method, max_events: int | None, inputs: LaneInputs, tangents: LaneInputs
-) -> tuple[LaneOutputs, LaneOutputs]:
+@cached_jit(static=["method", "max_events", "shifts", "count"])
+def _linearise(
+    method: Method, max_events: int | None, shifts: Shifts, count: int, inputs: LaneInputs
+) -> LaneOutputs | tuple[LaneOutputs, _Tape]:
+    """The whole flight's Jacobian in `count` inputs, or else the flight and the tape of its legs.
+
+    It sees no tangent, and so outside `jit` it is a kernel like any other.
+    """
     fleet, shared, _ = inputs
     scheduler, progress, state, _ = Scheduler.start(fleet, shared)
-    has_tangent = jax.tree.map(
-        lambda _, x: x is not None, shared.environment, tangents.shared.environment
-    )
-    moving, leg = _Moving(has_tangent, tangents.times is not None), scheduler.next_leg(progress)
+    moving, leg = _Moving.of(inputs, shifts), scheduler.next_leg(progress)
     width, directions = (
         _stack_inputs(leg, state).shape[1],
         len(_no_shift(leg, state, shared, moving)[0]),
     )
     # A continuous law's numbers enter every leg, and a tape needs a bound on its length.
-    if scheduler.is_continuous or max_events is None or count_tangents(tangents) <= directions:
-        return forward_jvp(_plain_flight(method), inputs, tangents, with_batches_as_lanes)
+    if scheduler.is_continuous or max_events is None or count <= directions:
+        return forward_jacobian(_plain_flight(method), inputs, shifts, with_batches_as_lanes)
 
     legs = count_planned_legs(fleet) + max_events
     flight = with_both_modes(
         _taped_flight(method, moving, legs, width, directions), with_batches_as_lanes
     )
     (saved, by_saved), (status, tape) = flight(inputs)
-    tape, ok = tape._replace(saved_jacobians=by_saved), succeeded(status)
+    return LaneOutputs(saved, status), tape._replace(saved_jacobians=by_saved)
+
+
+@cached_jit(static=["shifts"])
+def _apply_tape(
+    flown: LaneOutputs, tape: _Tape, inputs: LaneInputs, tangents: LaneInputs, shifts: Shifts
+) -> LaneOutputs:
+    moving, ok = _Moving.of(inputs, shifts), succeeded(flown.untimed)
     _, changes = eqx.filter_jvp(
         lambda x: _replay(x, inputs, tape, moving, ok), (inputs,), (tangents,)
     )
-    return LaneOutputs(saved, status), LaneOutputs(changes, jax.tree.map(lambda _: None, status))
+    return LaneOutputs(changes, jax.tree.map(lambda _: None, flown.untimed))
+
+
+def _flight_jvp(
+    method: Method, max_events: int | None, inputs: LaneInputs, tangents: LaneInputs
+) -> tuple[LaneOutputs, LaneOutputs]:
+    shifts = shifts_of(inputs, tangents)
+    found = _linearise(method, max_events, shifts, count_tangents(tangents), inputs)
+    if isinstance(found, LaneOutputs):
+        return apply_jacobian(found, tangents, shifts)
+    return found[0], _apply_tape(*found, inputs, tangents, shifts)
 
 
 @cached_jit(static=["method"])
