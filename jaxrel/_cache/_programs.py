@@ -7,92 +7,17 @@ neither: it is traced in every process, and left to JAX's own cache.
 """
 
 import contextlib
-import functools
-import io
-import pickle
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.experimental import serialize_executable
-
 from . import _keys
-from ._options import is_brief_work
+from ._executables import Executable, compile_and_store, from_bytes, load, to_bytes
 from ._store import Store
-from ._waiting import announced
-
-_WRITE_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
-_compiling = threading.RLock()
 
 
 class Program(NamedTuple):
-    run: Callable[..., list]  # from the arrays among the arguments to those among the results
-    results: Any  # the rest of the results
-
-
-class _Pickler(pickle.Pickler):
-    def persistent_id(self, obj: Any) -> str | None:
-        return "unset" if obj is _keys.UNSET_FIELD else None
-
-
-class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, pid: Any) -> Any:
-        return _keys.UNSET_FIELD
-
-
-def _pickle(value: Any) -> bytes:
-    file = io.BytesIO()
-    _Pickler(file).dump(value)
-    return file.getvalue()
-
-
-def _unpickle(entry: bytes) -> Any:
-    return _Unpickler(io.BytesIO(entry)).load()
-
-
-@functools.cache
-def _initialise_lapack() -> None:
-    """JAX does so only when it lowers a call, and a loaded program would crash without it."""
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
-
-
-def _load(store: Store, key: str, device: Any) -> Callable[..., list] | None:
-    if (entry := store.get(key)) is None:
-        return None
-    if b"lapack_" in entry:
-        _initialise_lapack()
-    try:
-        return serialize_executable.deserialize_and_load(*_unpickle(entry), device.client, [device])
-    except Exception:
-        return None
-
-
-@contextlib.contextmanager
-def _outside_jax_cache() -> Iterator[None]:
-    """An executable that came from JAX's cache serialises without its code, and fails when run.
-
-    Stored programs have module names of their own, so if JAX never writes one it never reads one.
-    """
-    with _compiling:
-        threshold = jax.config.values[_WRITE_THRESHOLD]
-        jax.config.update(_WRITE_THRESHOLD, float("inf"))
-        try:
-            yield
-        finally:
-            jax.config.update(_WRITE_THRESHOLD, threshold)
-
-
-def _compile(store: Store, key: str, lowered: Any, module: str) -> Callable[..., list]:
-    with _outside_jax_cache(), announced(module, is_brief_work()):
-        compiled = lowered.compile()
-    # JAX cannot serialise every program, and one that it cannot still runs.
-    with contextlib.suppress(Exception):
-        store.put(key, _pickle(serialize_executable.serialize(compiled)))
-    store.prune()
-    return compiled
+    run: Executable
+    results: Any  # all but their arrays
 
 
 def _call_key(call: Any, compiler: str) -> str | None:
@@ -105,8 +30,8 @@ def _call_key(call: Any, compiler: str) -> str | None:
 
 def _remember_call(store: Store, key: str, executable: str, results: Any) -> None:
     with contextlib.suppress(Exception):
-        entry = _pickle((executable, results))
-        if _unpickle(entry)[1] == results and _keys.source_is_as_imported():
+        entry = to_bytes((executable, results))
+        if from_bytes(entry)[1] == results and _keys.source_is_as_imported():
             store.put(key, entry)
 
 
@@ -118,8 +43,8 @@ def find_program(
     if (key := _call_key(call, compiler)) is None:
         return None
     if entry := store.get(key):
-        executable, results = _unpickle(entry)
-        if run := _load(store, executable, device):
+        executable, results = from_bytes(entry)
+        if run := load(store, executable, device):
             return Program(run, results)
 
     lowered, results = lower()
@@ -128,6 +53,6 @@ def find_program(
         return None
     # The module does not show which types are weak.
     executable = _keys.digest(compiler, module, repr((lowered.in_avals, lowered.out_info)))
-    run = _load(store, executable, device) or _compile(store, executable, lowered, module)
+    run = load(store, executable, device) or compile_and_store(store, executable, lowered, module)
     _remember_call(store, key, executable, results)
     return Program(run, results)

@@ -83,12 +83,14 @@ def run(
         # This process only plans, and must leave a GPU's memory to the workers.
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     configure()
-    from .. import study
+    from .._cache import loading_ahead
 
     folder = out or Path(f"{scenario.stem}-result")
     options = {"overwrite": overwrite, "scheduler": scheduler, "workers": workers}
     try:
-        with progress_bars() as progress:
+        with loading_ahead(), progress_bars() as progress:
+            from .. import study
+
             result = study.run(
                 scenario, folder, samples=samples, seed=seed, progress=progress, **options
             )
