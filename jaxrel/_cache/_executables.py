@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .._device import current_device
 from . import _enable, _keys
@@ -65,7 +65,8 @@ def _read(store: Store, key: str, device: Any) -> _Loaded | None:
     if (entry := store.get(key)) is None:
         return None
     try:
-        run = serialize_executable.deserialize_and_load(*from_bytes(entry), device.client, [device])
+        code, inputs, outputs = from_bytes(entry)
+        run = deserialize_and_load(code, inputs, outputs, device.client, [device])
     except Exception:
         return None
     return _Loaded(run, b"lapack_" in entry)
@@ -120,6 +121,6 @@ def compile_and_store(store: Store, key: str, lowered: Any, module: str) -> Exec
         compiled = lowered.compile()
     # JAX cannot serialise every program, and one that it cannot still runs.
     with contextlib.suppress(Exception):
-        store.put(key, to_bytes(serialize_executable.serialize(compiled)))
+        store.put(key, to_bytes(serialize(compiled)))
     store.prune()
     return compiled

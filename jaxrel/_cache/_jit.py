@@ -9,7 +9,7 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar, cast, overload
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -172,11 +172,7 @@ class _Kernel:
             return self._run_with_options(call, arrays)
 
 
-@overload
-def cached_jit(function: _Function, *, static: Sequence[str] = ()) -> _Function: ...
-@overload
-def cached_jit(*, static: Sequence[str]) -> Callable[[_Function], _Function]: ...
-def cached_jit(function: Any = None, *, static: Sequence[str] = ()) -> Any:
+def cached_jit(function: Any = None, *, static: Sequence[str] = ()) -> Callable[..., Any]:
     """`jax.jit`, with the arguments that `static` names held static."""
     if function is None:
         return functools.partial(cached_jit, static=static)

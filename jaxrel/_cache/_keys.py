@@ -14,7 +14,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jaxlib
+import jaxlib.version
 import numpy as np
 
 from .. import _IMPORTED_AT_NS
@@ -67,7 +67,7 @@ def _installed(name: str) -> str:
 def compiler_key() -> str:
     """What turns one StableHLO module into machine code, apart from JAX's settings."""
     variables = sorted(item for item in os.environ.items() if item[0].startswith(_VARIABLES))
-    versions = sys.version, jax.__version__, jaxlib.__version__
+    versions = sys.version, jax.__version__, jaxlib.version.__version__
     machine = platform.machine(), _processor(), os.cpu_count(), jax.device_count()
     return digest(repr((versions, machine, variables)))
 
@@ -121,7 +121,7 @@ def _require_named(module: str) -> None:
 def _describe_class(kind: type) -> str:
     _require_named(kind.__module__)
     if kind in (types.FunctionType, types.MethodType, types.NoneType):
-        return kind.__name__
+        return str(kind)
     # A class that is made in a function may differ from call to call.
     if getattr(sys.modules[kind.__module__], kind.__qualname__, None) is not kind:
         raise Unnamed(kind.__qualname__)
@@ -142,7 +142,9 @@ def describe(value: Any) -> str:
     kind = type(value)
     if value is None or kind in (bool, int, float, str, bytes) or isinstance(value, np.dtype):
         return repr(value)
-    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.hasobject:
+            raise Unnamed("an array of objects")
         return f"{kind.__name__}({value.dtype}, {value.shape}, {digest(value.tobytes())})"
     if isinstance(value, type):
         return _describe_class(value)
