@@ -191,12 +191,12 @@ def test_a_long_stage_says_what_it_is_doing_and_how_long_is_left(monkeypatch, ca
     monkeypatch.setattr("jaxrel.cli._progress.time", clock)
     monkeypatch.setattr("jaxrel._cache._waiting._totals", {"expected": 1.0, "taken": 1.0})
     with progress_bars() as progress:
-        now = 0
+        now = 0.0
         progress("Dispersing", 0, 4000)
         with announced(" " * 2_000_000, is_brief=False):
-            now = 30
+            now = 30.0
         progress("Dispersing", 1000, 4000)
-        now = 50
+        now = 50.0
         progress("Dispersing", 2000, 4000)
     assert capsys.readouterr().err.splitlines() == [
         "Dispersing: compiling, about 18 s left",
