@@ -64,8 +64,9 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _no_stored_programs(monkeypatch):
     """A command or a worker in this process would leave the store open for later tests."""
+    switched_off = functools.wraps(jaxrel.enable_cache)(lambda: None)
     for module in ("jaxrel._cache", "jaxrel.study._cluster"):
-        monkeypatch.setattr(f"{module}.enable_cache", lambda: None)
+        monkeypatch.setattr(f"{module}.enable_cache", switched_off)
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
 
 

@@ -12,7 +12,7 @@ NOT_ALWAYS_RUN = {"slow", "skip", "skipif", "xfail"}
 
 
 def public_solvers():
-    for package in filter(str.islower, jaxrel.__all__):
+    for package in set(filter(str.islower, jaxrel.__all__)) - {"enable_cache"}:
         module = getattr(jaxrel, package)
         for name in module.__all__:
             item = getattr(module, name)

@@ -19,14 +19,16 @@ from tests.support import ROOT
 
 def scenario(**tables):
     base = tomllib.loads(BASE)
-    return base | {key: base[key] | changes for key, changes in tables.items()}
+    return base | {key: base.get(key, {}) | changes for key, changes in tables.items()}
 
 
 def test_one_more_burn_or_window_compiles_nothing(compilations):
-    fewer = study.run(scenario())
+    # Without J2, a change within the plane needs no burn across it.
+    kepler = {"j2": False}
+    fewer = study.run(scenario(forces=kepler, target={"roe_m": [0, 200, 0, 180, 0, 500]}))
     compilations.clear()
-    windows = [[0, 3000], [9000, 9500]]
-    more = study.run(scenario(guidance={"forbidden_s": windows}, target={"roe_m": [9] * 6}))
+    windows, tilted = [[0, 3000], [9000, 9500]], {"roe_m": [0, 200, 0, 180, 90, 500]}
+    more = study.run(scenario(forces=kepler, guidance={"forbidden_s": windows}, target=tilted))
     assert more.plan.times.size == fewer.plan.times.size + 1 and more.plan.times.min() >= 3000
     assert not [name for name in compilations if "jit(_" in name and "_where" not in name]
 
