@@ -29,7 +29,8 @@ def test_one_more_burn_or_window_compiles_nothing(compilations):
     compilations.clear()
     windows, tilted = [[0, 3000], [9000, 9500]], {"roe_m": [0, 200, 0, 180, 90, 500]}
     more = study.run(scenario(forces=kepler, guidance={"forbidden_s": windows}, target=tilted))
-    assert more.plan.times.size == fewer.plan.times.size + 1 and more.plan.times.min() >= 3000
+    assert more.plan.times.size == fewer.plan.times.size + 1
+    assert not any(start < time < end for time in more.plan.times for start, end in windows)
     assert not [name for name in compilations if "jit(_" in name and "_where" not in name]
 
 
