@@ -1,13 +1,16 @@
 """Fly a plan to its miss, in the truth model or a linear one."""
 
 import abc
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from .._core import Field, Scalar, Status, StatusItem, Vector3, Vector6
+from .._core import Field, Scalar, Status, StatusItem, Vector3, Vector6, fail
 from ..guidance import Reconfiguration
 from ..guidance._internal import LinearProblem, coordinates_of
 from ..maneuvers import Burns
@@ -17,7 +20,20 @@ from ..orbits import Body
 from ..orbits._internal import keplerian_rate
 from ..relative._internal import Coordinates, offset_from_rtn, rtn_from_offset
 from ..truth import Forces, propagate
-from ..truth._internal import Options
+from ..truth._internal import Environment, Options, cheap_forces
+
+# With more variables than this, six passes in reverse cost less than one forward for each.
+_MOST_TANGENTS = 200
+# The Jacobian of one flight serves another that ends within this fraction of the orbit's radius.
+# Its relative error is about that fraction, and the excess in the cost about the square of it.
+_NEAR_ENOUGH = 0.02
+
+_Jacobian = Float[Array, "6 ..."]
+
+
+def _jacobian(function: Callable[[Any], Any], variables: Array) -> tuple[_Jacobian, Any]:
+    differentiate = jax.jacrev if variables.size > _MOST_TANGENTS else jax.jacfwd
+    return differentiate(function, has_aux=True)(variables)
 
 
 def end_conditions(linear: LinearProblem, axes: Vector3) -> Vector6:
@@ -38,6 +54,18 @@ class AbstractMissModel(eqx.Module):
     def miss(self, plan: Plan, *, plan_only: bool) -> tuple[Vector6, StatusItem]:
         """`plan_only` promises that nothing else is being differentiated."""
 
+    def linearise(
+        self, plan_of: Callable[[Any], Plan], variables: Array
+    ) -> tuple[Vector6, _Jacobian, StatusItem]:
+        """The miss, and its Jacobian in the variables of the plan."""
+
+        def miss_and_status(variables: Array) -> tuple[Vector6, tuple[Vector6, StatusItem]]:
+            miss, status = self.miss(plan_of(variables), plan_only=True)
+            return miss, (miss, status)
+
+        jacobian, (miss, status) = _jacobian(miss_and_status, variables)
+        return miss, jacobian, status
+
 
 class TruthMiss(AbstractMissModel):
     starts: tuple[Vector6, Vector6]
@@ -50,13 +78,57 @@ class TruthMiss(AbstractMissModel):
         return cls(*ends, problem.initial_states(), forces, options)
 
     def miss(self, plan: Plan, *, plan_only: bool) -> tuple[Vector6, StatusItem]:
+        return self.fly(plan, self.forces, plan_only)[:2]
+
+    def fly(
+        self, plan: Plan, forces: Forces, plan_only: bool
+    ) -> tuple[Vector6, StatusItem, Float[Array, "2 3"]]:
+        """The miss under these forces, the status, and where the two craft end."""
         end, options = self.duration[None], self.options.as_keywords()
-        flight = propagate(*self.starts, end, self.forces, plan=plan, throw=False, **options)
+        flight = propagate(*self.starts, end, forces, plan=plan, throw=False, **options)
         chief = flight.chief[0]
         if plan_only and not plan._moves_chief:
             chief = jax.lax.stop_gradient(chief)
-        reached = self.coordinates.measure(chief, flight.deputies[0], self.forces.body)
-        return reached - self.target, flight.status
+        reached = self.coordinates.measure(chief, flight.deputies[0], forces.body)
+        return reached - self.target, flight.status, jnp.stack([chief, flight.deputies[0]])[:, :3]
+
+
+class QuasiNewtonMiss(AbstractMissModel):
+    """The true miss, with the Jacobian of a flight without the costly forces.
+
+    That Jacobian is many times quicker to compile and to run. If the two flights end too far apart
+    for it to serve, the status is `not_converged`.
+    """
+
+    exact: TruthMiss
+
+    @classmethod
+    def of(cls, exact: TruthMiss) -> "QuasiNewtonMiss":
+        return cls(exact.duration, exact.coordinates, exact.target, exact)
+
+    @staticmethod
+    def suits(plan: Plan, forces: Forces) -> bool:
+        """A plan that moves the chief steers by drag, so its Jacobian needs the true air."""
+        environment = Environment.of(forces)
+        is_slow = environment.has_short_waves or environment.has_costly_air
+        return is_slow and not plan._moves_chief
+
+    def miss(self, plan: Plan, *, plan_only: bool) -> tuple[Vector6, StatusItem]:
+        return self.exact.miss(plan, plan_only=plan_only)
+
+    def linearise(
+        self, plan_of: Callable[[Any], Plan], variables: Array
+    ) -> tuple[Vector6, _Jacobian, StatusItem]:
+        def cheap_flight(variables: Array) -> tuple[Vector6, Any]:
+            miss, _, ends = self.exact.fly(
+                plan_of(variables), cheap_forces(self.exact.forces), True
+            )
+            return miss, ends
+
+        miss, status, ends = self.exact.fly(plan_of(variables), self.exact.forces, True)
+        jacobian, cheap_ends = _jacobian(cheap_flight, variables)
+        is_near = jnp.linalg.norm(cheap_ends - ends) < _NEAR_ENOUGH * jnp.linalg.norm(ends)
+        return miss, jacobian, fail(status, ~is_near, Status.not_converged)
 
 
 class LinearMiss(AbstractMissModel):

@@ -21,6 +21,7 @@ from .._core import (
     fail,
     first_failure,
     first_order_only,
+    is_concrete,
     nan_unless,
     pick,
     succeeded,
@@ -33,10 +34,7 @@ from ..truth import Forces
 from ..truth._internal import Options, fixed_step_first
 from ._constraints import AbstractConstrained, Worst
 from ._descent import AbstractSpace, History, Point, Variables, descend
-from ._miss import AbstractMissModel, LinearMiss, TruthMiss
-
-# With more variables than this, six passes in reverse cost less than one forward for each.
-_MOST_TANGENTS = 200
+from ._miss import AbstractMissModel, LinearMiss, QuasiNewtonMiss, TruthMiss
 
 
 class Descent(NamedTuple):
@@ -91,13 +89,8 @@ def _descend(
 ) -> tuple[Point, History]:
     miss_model, space = jax.lax.stop_gradient((miss_model, space))
 
-    def miss_and_status(variables: Variables) -> tuple[Vector6, tuple[Vector6, StatusItem]]:
-        miss, status = miss_model.miss(space.plan(variables), plan_only=True)
-        return miss, (miss, status)
-
     def fly(variables: Variables) -> Point:
-        differentiate = jax.jacrev if variables.size > _MOST_TANGENTS else jax.jacfwd
-        jacobian, (miss, status) = differentiate(miss_and_status, has_aux=True)(variables)
+        miss, jacobian, status = miss_model.linearise(space.plan, variables)
         return Point(variables, miss, jacobian, space.phase_rates(variables), status)
 
     return descend(fly, variables, space, optimizer, steps)
@@ -111,12 +104,23 @@ def through_model(problem: Reconfiguration, model: str, descent: Descent) -> Run
 def through_truth(
     problem: Reconfiguration, forces: Forces, options: Options, descent: Descent
 ) -> Run:
-    def run(options: Options) -> tuple[Run, StatusItem]:
-        miss_model = TruthMiss.of(problem, forces, options)
-        best, history = _descend(miss_model, *descent)
-        return Run(miss_model, best, history), best.status
+    inputs = problem, forces, descent.variables, descent.space
+    # The result's derivative needs the exact Jacobian, and a traced call cannot try twice.
+    is_quasi_newton = is_concrete(inputs, options) and QuasiNewtonMiss.suits(
+        descent.space.plan(descent.variables), forces
+    )
 
-    return fixed_step_first(run, options, problem, forces, descent.variables, descent.space)[0]
+    def run(options: Options) -> tuple[Run, StatusItem]:
+        exact = TruthMiss.of(problem, forces, options)
+        if is_quasi_newton:
+            best, history = _descend(QuasiNewtonMiss.of(exact), *descent)
+            has_flown = succeeded(best.status) | (best.status == Status.not_converged)
+            if descent.space.feasible(best) or not has_flown:
+                return Run(exact, best, history), best.status
+        best, history = _descend(exact, *descent)
+        return Run(exact, best, history), best.status
+
+    return fixed_step_first(run, options, *inputs)[0]
 
 
 @eqx.filter_custom_jvp

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -97,6 +98,17 @@ class Environment(NamedTuple):
             air and air._factors(t, position, self.body),
             self.sun and self.sun.position(t),
         )
+
+
+def cheap_forces(forces: Forces) -> Forces:
+    """`Environment.without_costly_parts`, for a caller of `propagate`."""
+    cheap = Environment.of(forces).without_costly_parts()
+    return eqx.tree_at(
+        lambda each: (each._terms, each.drag, each.radiation, each._sun, each._span),
+        forces,
+        (cheap.terms, cheap.atmosphere and forces.drag, None, None, None),
+        is_leaf=lambda node: node is None or node is forces._terms,
+    )
 
 
 class Dynamics(NamedTuple):

@@ -3,7 +3,7 @@
 from ._batching import anywhere, chunk_size, in_chunks, pick_lanes, with_stand_ins
 from ._closed_loop import Observations, command_in_lanes, in_each_lane
 from ._controller import Delivered
-from ._dynamics import Dynamics, Environment, gravity, rtn_to_inertial
+from ._dynamics import Dynamics, Environment, cheap_forces, gravity, rtn_to_inertial
 from ._feedback import as_controller
 from ._fleet import take_rows
 from ._flight import Control, Paths, Spacecraft, fixed_step_first, fly
@@ -59,6 +59,7 @@ __all__ = [
     "as_keyword",
     "as_options",
     "as_refinement_options",
+    "cheap_forces",
     "chiefs_only",
     "chunk_size",
     "coast_pairs",

@@ -24,7 +24,7 @@ from tests.study.scenarios import UNCHECKED
 from tests.support import ROOT
 
 RELEASED = ROOT / "tests" / "released"
-FORMAT_1 = RELEASED / "format-1"
+FORMAT_1, NEW_KEYS = RELEASED / "format-1", RELEASED / "format-1-new-keys"
 # Results are made by jaxrel, so their constructors are not for users.
 MADE_BY_JAXREL = ("Catalogue", "ElementSet", "Ephemeris", "Result", "StateVector")
 
@@ -99,28 +99,38 @@ def keys_of(entry):
             yield from keys_of(inner)
 
 
-def test_the_manual_names_every_key_and_column():
+@pytest.mark.parametrize("release", [FORMAT_1, NEW_KEYS], ids=lambda path: path.name)
+def test_the_manual_names_every_key_and_column(release):
     page = (ROOT / "docs" / "scenarios.md").read_text(encoding="utf-8")
     words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page))))
-    stored = study.load(FORMAT_1 / "result")
+    stored = study.load(release / "result")
     keys = {key.split(".")[-1] for key in scenario_keys(Scenario)}
     assert keys | set(keys_of(stored.summary)) | set(stored.samples.column_names) <= words
 
 
-def test_a_result_of_format_1_opens_whole():
-    folder = FORMAT_1 / "result"
+@pytest.mark.parametrize("release", [FORMAT_1, NEW_KEYS], ids=lambda path: path.name)
+def test_a_stored_result_opens_whole(release):
+    folder = release / "result"
     result = study.load(folder)
     assert result.summary == json.loads((folder / "result.json").read_text(encoding="utf-8"))
     assert result.samples.to_pydict() == pq.read_table(folder / "samples").to_pydict()
     assert_allclose(result.plan.total_delta_v, result.summary["plan"]["total_delta_v_m_s"])
     assert "delta-v" in repr(result).lower()
+
+
+@pytest.mark.parametrize(
+    "release", [FORMAT_1, pytest.param(NEW_KEYS, marks=pytest.mark.slow)], ids=lambda p: p.name
+)
+def test_a_stored_sample_replays_as_it_was_flown(release):
+    result = study.load(release / "result")
     flight = result.replay(5, [result.summary["duration_s"]])
     stored = [result.samples[name][5].as_py() for name in ("x_m", "y_m", "z_m")]
     assert_allclose(flight.deputies[0, :3], stored, rtol=0, atol=1e-3)
 
 
-def test_the_typed_fields_write_the_released_json_to_the_byte():
-    text = (FORMAT_1 / "result" / "result.json").read_text(encoding="utf-8")
+@pytest.mark.parametrize("release", [FORMAT_1, NEW_KEYS], ids=lambda path: path.name)
+def test_the_typed_fields_write_the_released_json_to_the_byte(release):
+    text = (release / "result" / "result.json").read_text(encoding="utf-8")
     assert json.dumps(Summary.from_json(json.loads(text)).model_dump(), indent=2) + "\n" == text
 
 
