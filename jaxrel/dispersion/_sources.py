@@ -41,8 +41,9 @@ def variances_by_source(
     **watch: Any,
 ) -> dict[str, Float[Array, "7"]]:
     """`watch` has the arguments with which a study has already sought closest approaches."""
-    # Under costly forces, seeking them again is quicker than compiling flights without them.
-    watch = watch if forces is not None and gains_from_table(forces, as_options()) else {}
+    # With a filter or costly forces, seeking them again is quicker than compiling other flights.
+    is_costly = forces is not None and gains_from_table(forces, as_options())
+    watch = watch if is_costly or navigation is not None else {}
     options = {
         "samples": as_count(samples, "samples", 2),
         "seed": seed,

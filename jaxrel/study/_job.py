@@ -47,6 +47,11 @@ class Job(NamedTuple):
     drift_samples: int
     navigation: Filter | None
 
+    @property
+    def watch(self) -> dict[str, Any]:
+        """The arguments with which `monte_carlo` seeks the closest approach, if any."""
+        return self.approach._asdict() if self.approach else {}
+
     def chunk_size(self, first: int) -> int:
         """Some seconds of a CPU's work, so that little is lost and a cluster has much to share."""
         if isinstance(self.plan, truth.Feedback) or self.navigation:
@@ -186,7 +191,7 @@ def fly_chunk(job: Job, indices: range) -> pa.Table:
         first=indices.start,
         navigation=job.navigation,
         free_drift=indices.start < job.drift_samples,
-        **(job.approach._asdict() if job.approach else {}),
+        **job.watch,
     )
     names, codes = status_names(flown.status)
     ok = codes == 0

@@ -52,9 +52,8 @@ def _sources(
     """Each error's shares, or `None` and a warning if together they miss the `variances`."""
     is_loop = isinstance(job.plan, truth.Feedback | dispersion.StationKeeping) or job.navigation
     count = min(samples, _SOURCE_LOOPS if is_loop else _SOURCE_SAMPLES)
-    watch = job.approach._asdict() if job.approach else {}
     flight = job.problem, job.plan, job.errors, count, job.seed, job.forces, job.navigation
-    each = variances_by_source(*flight, **watch)
+    each = variances_by_source(*flight, **job.watch)
     largest = np.argmax(variances)
     explained = sum(np.asarray(part)[largest] for part in each.values())
     if variances[largest] > RESOLVED**2 and not 0.4 < explained / variances[largest] < 2.5:
@@ -115,6 +114,7 @@ def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[Dispersion
         entry.sources, doubts = _sources(job, samples, std[:6] ** 2)
     if job.navigation:
         options = {"seed": job.seed, "forces": job.forces, "navigation": job.navigation}
+        options |= job.watch  # which shares the compiled flights of the samples
         first = fly_quietly(
             job.problem, job.plan, job.errors, samples=min(samples, HISTORY_SAMPLES), **options
         )
