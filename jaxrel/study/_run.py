@@ -87,16 +87,19 @@ def _disperse(job: Job, samples: int, store: Store, executor: Executor, progress
     done = sum(map(len, finished))
     progress("Dispersing", done, samples)
     tables, writing = executor.tables(job, samples, finished), None
+
+    def report_once_stored() -> None:
+        if writing:
+            writing.result()
+            progress("Dispersing", done, samples)
+
     # A chunk is written while the next is flown. An interruption still waits for the writer.
     with contextlib.closing(tables), ThreadPoolExecutor(1) as writer:
         for indices, table in tables:
-            if writing:
-                writing.result()
+            report_once_stored()
             writing = writer.submit(store.add, indices, table)
             done += len(indices)
-            progress("Dispersing", done, samples)
-    if writing:
-        writing.result()
+    report_once_stored()
 
 
 def _add_samples(
