@@ -1,14 +1,18 @@
 """Find the compiled program of a call in the store, or compile it and put it there.
 
-The store has two kinds of entry. An *executable* is keyed by the StableHLO module that it was
-compiled from, so it cannot be stale. A *call* is keyed by jaxrel's source and the structure of the
-arguments. It names an executable, and so spares tracing. A call that holds a user's code gets
-neither: it is traced in every process, and left to JAX's own cache.
+The store has two kinds of entry. An *executable* is keyed by the StableHLO module and constants
+that it was compiled from, so it cannot be stale. A *call* is keyed by jaxrel's source and the
+structure of the arguments. It names an executable, and so spares tracing. A call that holds a
+user's code gets neither: it is traced in every process, and left to JAX's own cache.
 """
 
 import contextlib
+import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 from . import _keys
 from ._executables import Executable, compile_and_store, from_bytes, load, to_bytes
@@ -35,6 +39,18 @@ def _remember_call(store: Store, key: str, executable: str, results: Any) -> Non
             store.put(key, entry)
 
 
+def _constants_outside(lowered: Any) -> list[str] | None:
+    """Newer JAX passes closed-over arrays to the module as arguments, and stores them with it.
+
+    Their values must then be in the key. `None` if the module has an argument that is unexplained.
+    """
+    constants = [np.asarray(each) for each in getattr(lowered._lowering, "const_args", ())]
+    main = next(iter(lowered.compiler_ir().body.operations))
+    if len(main.arguments) != len(jax.tree.leaves(lowered.args_info)) + len(constants):
+        return None
+    return [hashlib.sha256(each.tobytes()).hexdigest() for each in constants]
+
+
 def find_program(
     store: Store, call: Any, options: Any, device: Any, lower: Callable[[], tuple[Any, Any]]
 ) -> Program | None:
@@ -49,10 +65,11 @@ def find_program(
 
     lowered, results = lower()
     module = lowered.as_text()
-    if "_callback" in module:
+    if "_callback" in module or (constants := _constants_outside(lowered)) is None:
         return None
     # The module does not show which types are weak.
-    executable = _keys.digest(compiler, module, repr((lowered.in_avals, lowered.out_info)))
+    types = repr((lowered.args_info, lowered.out_info))
+    executable = _keys.digest(compiler, module, types, *constants)
     run = load(store, executable, device) or compile_and_store(store, executable, lowered, module)
     _remember_call(store, key, executable, results)
     return Program(run, results)

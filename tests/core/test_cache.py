@@ -18,6 +18,7 @@ import pytest
 from jaxrel import truth
 from jaxrel._cache import _keys
 from jaxrel._cache._enable import enable_cache
+from jaxrel._cache._programs import find_program
 from jaxrel._cache._store import Store
 from tests.support import ROOT
 
@@ -90,6 +91,18 @@ def test_a_changed_force_of_the_same_name_never_reuses_a_program(tmp_path):
         return run(tmp_path, f"truth.propagate({flight}).chief[0, 2]", force)[0]
 
     assert [fly(1e-6), fly(2e-6)] == pytest.approx([5e-5, 1e-4], rel=1e-3)
+
+
+def test_programs_that_differ_only_in_a_table_of_constants_are_kept_apart(tmp_path):
+    def run_with(last):
+        table = np.append(np.zeros(5000), last)
+        lowered = jax.jit(lambda x: [x * table]).lower(np.ones(()))
+        found = find_program(
+            Store(tmp_path, 10**7), last, (), jax.devices()[0], lambda: (lowered, 0)
+        )
+        return found.run(np.ones(()))[0][-1]
+
+    assert [run_with(1.0), run_with(2.0)] == [1, 2]
 
 
 def test_only_code_that_has_a_version_is_known_by_name():
