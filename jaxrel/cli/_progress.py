@@ -25,8 +25,8 @@ class _Stage:
         self._first_step: tuple[float, int] | None = None
         self._finished_by: float | None = None
 
-    def advance(self, done: int, now: float) -> None:
-        self.done = done
+    def advance(self, done: int, total: int, now: float) -> None:
+        self.done, self.total = done, total
         if self._first_step is None and done > self._steps_at_start:
             self._first_step = now, done
         elif self._first_step and done > self._first_step[1]:
@@ -66,11 +66,11 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
 
     def report(name: str, done: int, total: int) -> None:
         now = time.monotonic()
-        if not stages or stages[-1].name != name:
+        if not stages or stages[-1].name != name or not done:
             stages.append(_Stage(name, done, total, now))
             tasks[name] = bars.add_task(name, total=total, stage=stages[-1])
-        stages[-1].advance(done, now)
-        bars.update(tasks[name], completed=done)
+        stages[-1].advance(done, total, now)
+        bars.update(tasks[name], completed=done, total=total)
         if done == total or (done and now - stages[-1].logged > 2 * _WORTH_A_LINE):
             log(stages[-1])
 

@@ -16,6 +16,7 @@ _DIFFERENCE, _LONGEST_STEP, _SETTLED, _SAME, _MOST_STEPS = 1e-2, 4.0, 0.05, 0.25
 # A design point this far out has a chance below 1e-300.
 FURTHEST = 37.0
 _CHAINS, _CHAIN_LENGTH, MOST_LEVELS = 128, 8, 17
+MOST_SUBSET_FLIGHTS = _CHAINS * (_CHAIN_LENGTH + MOST_LEVELS * (_CHAIN_LENGTH - 1))
 
 
 class Outcomes(NamedTuple):
@@ -29,8 +30,18 @@ class Outcomes(NamedTuple):
 class Flights:
     """Counts the flights. `fly(normals, streams)` draws any other numbers from the streams."""
 
-    def __init__(self, fly: Callable[[np.ndarray, np.ndarray], Outcomes], size: int) -> None:
+    def __init__(
+        self,
+        fly: Callable[[np.ndarray, np.ndarray], Outcomes],
+        size: int,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> None:
         self._fly, self.size, self.count = fly, size, 0
+        self._progress, self._expected = progress, 0
+
+    def expect(self, more: float) -> None:
+        """About this many are still to be flown."""
+        self._expected = self.count + int(more)
 
     def new_streams(self, count: int) -> np.ndarray:
         return self.count + 1 + np.arange(count)
@@ -38,7 +49,10 @@ class Flights:
     def __call__(self, normals: np.ndarray, streams: np.ndarray | None = None) -> Outcomes:
         streams = self.new_streams(len(normals)) if streams is None else streams
         self.count += len(normals)
-        return self._fly(normals, streams)
+        outcomes = self._fly(normals, streams)
+        if self._progress:
+            self._progress(self.count, max(self._expected, self.count + 1))
+        return outcomes
 
 
 class Slopes(NamedTuple):

@@ -13,7 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
-from ._failure_search import FURTHEST, Flights, Slopes, design_points, slopes_at, subset_failures
+from ._failure_search import (
+    FURTHEST,
+    MOST_SUBSET_FLIGHTS,
+    Flights,
+    Slopes,
+    design_points,
+    slopes_at,
+    subset_failures,
+)
 from ._samples import probability
 
 # The constants are design choices.
@@ -39,6 +47,8 @@ _SMALL_ZONE = 3.0
 # If no failure is found down to this chance, that is taken as a bound.
 _NEGLIGIBLE = 1e-14
 _MOST_PAIRED = 12
+# These two only say how many flights to expect.
+_USUAL_SEARCH_STEPS, _USUAL_SAMPLES = 4, 2 * _ROUND + _FEWEST_SAMPLES
 
 
 class Estimate(NamedTuple):
@@ -157,6 +167,7 @@ def _unsearched_chance(switches: np.ndarray) -> float:
 
 
 def _by_counting(flights: Flights, count: int, random: np.random.Generator) -> Estimate:
+    flights.expect(count)
     normals, streams = random.normal(size=(count, flights.size)), flights.new_streams(count)
     margins = flights(normals, streams).margins
     found = probability(np.sum(margins < 0), count, unknown=np.isnan(margins).sum())
@@ -204,6 +215,7 @@ def estimate_chance(
     """With about `most` flights at most. `switches` is as in `slopes_at`. `hints` are failures."""
     random = np.random.default_rng(seed)
     switches = np.full(flights.size, -np.inf) if switches is None else switches
+    flights.expect(_USUAL_SEARCH_STEPS * _STARTS * flights.size + _USUAL_SAMPLES)
     hits = np.sum(flights(random.normal(size=(_PILOT, flights.size))).margins < 0)
     if hits >= _ENOUGH_TO_COUNT:
         return _by_counting(
@@ -224,6 +236,7 @@ def estimate_chance(
         any(at.rank == 2 and np.linalg.norm(at.rows) > _SMALL_ZONE for at in failures) and not hints
     )
     if not (failures and is_clean) or is_winding:
+        flights.expect(MOST_SUBSET_FLIGHTS)
         normals, chance = subset_failures(flights, random)
         if len(normals):
             method, rough = "gradient and subset" if failures else "subset", chance
@@ -233,8 +246,10 @@ def estimate_chance(
                 0.0, 0.0, _NEGLIGIBLE + unsearched, "subset", None, 0, chance < _NEGLIGIBLE
             )
 
+    flights.expect(_USUAL_SAMPLES)
     mixture, shares, needed = _adapt(flights, failures, switches, most, random)
     count = int(max(min(needed, most - flights.count - _PILOT), _FEWEST_SAMPLES))
+    flights.expect(count)
     normals, streams = mixture.draw(shares, count, random), flights.new_streams(count)
     margins = flights(normals, streams).margins
     if not (has_failed := margins < 0).any():

@@ -1,6 +1,7 @@
 """A chance too small to count, from full flights."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -214,6 +215,7 @@ def rare_risk(
     control: Controller | None = None,
     navigation: Filter | None = None,
     max_flights: int = MOST_FLIGHTS,
+    progress: Callable[[int, int], None] | None = None,
     throw: bool = False,
 ) -> RareRisk:
     """The chance of entering a zone, or of leaving a cone, however small, with its interval.
@@ -241,6 +243,7 @@ def rare_risk(
         control: The same.
         navigation: The same.
         max_flights: About the most to fly, and at least 10,000.
+        progress: Called with the flights flown, and a guess at their final number.
         throw: Raise if the estimate is not to be trusted. By default the status says so.
     """
     require_type(errors, "errors", Errors)
@@ -274,7 +277,7 @@ def rare_risk(
         numbers = in_full(normals), streams.astype(np.uint32)
         return _outcomes(on_one_device(batch, numbers, len(normals), size), zone)
 
-    flights, hints = Flights(fly, int(acts.sum())), []
+    flights, hints = Flights(fly, int(acts.sum()), progress), []
     if zone is not None and study.watch is not None:
         span = study.watch.span
         times = np.asarray(span_times(span.chief, problem.body.mu, span.duration, span.panels))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -68,6 +69,7 @@ def add_rare_risks(job: Job, limits: Safety, samples: SampledSafety, progress: P
         return
     zone, coast, panels, cone = job.approach
     options = {"seed": job.seed, "forces": job.forces, "navigation": job.navigation}
+    options["progress"] = report = functools.partial(progress, "Estimating a rare risk")
     for sampled, region, is_drift in (
         (samples.closest, zone, False),
         (samples.free_drift if limits.passive else None, zone, True),
@@ -78,10 +80,10 @@ def add_rare_risks(job: Job, limits: Safety, samples: SampledSafety, progress: P
             flight = job.problem, job.plan, job.errors, region
             # With no error to search along it refuses, and the count's own doubt stands.
             with contextlib.suppress(NothingToSample):
-                progress("Estimating a rare risk", 0, 1)
+                report(0, 1)
                 found = dispersion.rare_risk(*flight, **options, **watch)  # pyright: ignore
                 sampled.rare = _entry(found, _spare_slots(job))
-            progress("Estimating a rare risk", 1, 1)
+            report(1, 1)
 
 
 def fly_likeliest(job: Job, entry: RareEntry) -> truth.Trajectory:

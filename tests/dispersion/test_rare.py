@@ -23,6 +23,16 @@ def test_known_chances(name):
     assert flights.max() <= (10_000 if name.startswith(("flat", "a wide")) else 100_000)
 
 
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_progress_foresees_the_number_of_flights(name):
+    problem, reports = PROBLEMS[name], []
+    flights = Flights(lambda x, _: problem.fly(x), problem.size, lambda *both: reports.append(both))
+    estimate_chance(flights, 0, 100_000)
+    flown, expected = np.array(reports).T
+    assert flown[-1] == flights.count and (np.diff(flown) > 0).all() and (flown < expected).all()
+    assert (expected > flights.count / 15).all() and (expected < 5 * flights.count).all()
+
+
 def test_a_failure_that_nothing_leads_to_gets_no_number():
     def cliff(normals, _):
         return Outcomes(np.where(normals[:, 0] > 5, -1.0, 1.0))
