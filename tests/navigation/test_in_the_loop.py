@@ -212,9 +212,8 @@ def test_the_spread_has_a_gradient_in_a_trim_and_in_the_sensor(linear):
         )
         return found.total_delta_v.mean()
 
-    gradient, steps = jax.jit(jax.value_and_grad(budget)), np.array([2.0, 1e-2])
-    slopes = differences(lambda x: gradient(x)[0], np.zeros(2), steps)
-    assert_allclose(gradient(np.zeros(2))[1], slopes, rtol=0.1)
+    slopes = differences(budget, np.zeros(2), np.array([2.0, 1e-2]))
+    assert_allclose(jax.jit(jax.grad(budget))(np.zeros(2)), slopes, rtol=0.1)
 
 
 @pytest.mark.solves("refine.replanning")
