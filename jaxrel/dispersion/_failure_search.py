@@ -136,11 +136,13 @@ def design_points(
                 is_on_boundary = margin <= _SETTLED * np.linalg.norm(at.rows)
                 found += [at] * bool(is_on_boundary)
                 is_clean &= bool(is_on_boundary)
-            elif np.linalg.norm(at.normals) < FURTHEST:
+            else:
                 # Later steps are shortened, since on a curved boundary whole ones can circle.
                 share = 1.0 if count < _MOST_STEPS // 3 else 0.5
                 reach = max(_LONGEST_STEP, float(np.linalg.norm(at.normals))) * (1 + (count == 0))
                 following.append(at.normals + step * min(share, reach / length))
+        # Flights that far out would count for nothing, and are the slowest to fly.
+        following = [point for point in following if np.linalg.norm(point) < FURTHEST]
         if not (moving := _distinct(following, [at.normals for at in found])):
             break
     return found, is_clean and not moving
