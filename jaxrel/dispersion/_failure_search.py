@@ -15,6 +15,8 @@ import scipy
 _DIFFERENCE, _LONGEST_STEP, _SETTLED, _SAME, _MOST_STEPS = 1e-2, 4.0, 0.05, 0.25, 15
 # A design point this far out has a chance below 1e-300.
 FURTHEST = 37.0
+# A search is given up if a step took it this far out, and the next would too: a chance of 1e-50.
+_HOPELESS = 15.0
 _CHAINS, _CHAIN_LENGTH, MOST_LEVELS = 128, 8, 17
 MOST_SUBSET_FLIGHTS = _CHAINS * (_CHAIN_LENGTH + MOST_LEVELS * (_CHAIN_LENGTH - 1))
 
@@ -129,14 +131,15 @@ def design_points(
         slopes, following = slopes_at(flights, np.array(moving), switches), []
         is_clean &= len(slopes) == len(moving)
         for at in slopes:
-            step = _nearest_failure(at) - at.normals
+            aim = _nearest_failure(at)
+            step = aim - at.normals
             length = np.linalg.norm(step)
             margin = at.values[0] if len(at.values) == 1 else np.linalg.norm(at.values) - 1
             if length < _SETTLED:
                 is_on_boundary = margin <= _SETTLED * np.linalg.norm(at.rows)
                 found += [at] * bool(is_on_boundary)
                 is_clean &= bool(is_on_boundary)
-            else:
+            elif not count or np.linalg.norm([at.normals, aim], axis=1).min() < _HOPELESS:
                 # Later steps are shortened, since on a curved boundary whole ones can circle.
                 share = 1.0 if count < _MOST_STEPS // 3 else 0.5
                 reach = max(_LONGEST_STEP, float(np.linalg.norm(at.normals))) * (1 + (count == 0))
