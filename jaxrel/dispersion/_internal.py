@@ -6,7 +6,7 @@ from ._draw import Faults, Sampler, draw_faults, only, sources_of
 from ._misfit import RESOLVED
 from ._monte_carlo import Flyable
 from ._navigation import filter_warnings, with_knowledge_of
-from ._rare import NothingToSample
+from ._rare import NothingToSample, risk_of_failing
 from ._samples import BUDGET_LEVEL, fewest_samples, quantile_ranks
 from ._sources import shares_of, variances_by_source
 
@@ -24,6 +24,7 @@ __all__ = [
     "filter_warnings",
     "only",
     "quantile_ranks",
+    "risk_of_failing",
     "samples_to_fill_devices",
     "shares_of",
     "sources_of",

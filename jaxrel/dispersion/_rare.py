@@ -250,11 +250,43 @@ def rare_risk(
     require_type(keep_out, "keep_out", KeepOut, Cone)
     if not is_concrete(problem, plan, errors, keep_out, forces, seed, jax.device_put(0)):
         raise TypeError("`rare_risk` cannot be traced. Call it outside jit, vmap and grad.")
-    most, seed = as_count(max_flights, "max_flights", _FEWEST_FLIGHTS), as_seed(seed)
-    zone, cone = (keep_out, None) if isinstance(keep_out, KeepOut) else (None, keep_out)
-    watch: dict[str, Any] = {"coast": coast, "free_drift": free_drift, "panels": panels}
+    found = risk_of_failing(
+        problem,
+        plan,
+        errors,
+        seed=seed,
+        forces=forces,
+        control=control,
+        navigation=navigation,
+        most=as_count(max_flights, "max_flights", _FEWEST_FLIGHTS),
+        progress=progress,
+        keep_out=keep_out if isinstance(keep_out, KeepOut) else None,
+        cone=keep_out if isinstance(keep_out, Cone) else None,
+        coast=coast,
+        free_drift=free_drift,
+        panels=panels,
+    )
+    return throw_if_failed(found, throw)
+
+
+def risk_of_failing(
+    problem: Reconfiguration,
+    plan: Flyable,
+    errors: Errors,
+    *,
+    seed: ArrayLike,
+    forces: Forces | None,
+    navigation: Filter | None,
+    control: Controller | None = None,
+    most: int = MOST_FLIGHTS,
+    progress: Callable[[int, int], None] | None = None,
+    margins: Callable[[Samples], np.ndarray] | None = None,
+    **watch: Any,
+) -> RareRisk:
+    """That `margins` is negative; without it, that a flight breaks the zone or cone in `watch`."""
+    seed, zone = as_seed(seed), None if margins else watch["keep_out"]
     setting = problem, plan, control, errors, seed, forces, as_options()
-    study, size = study_of(*setting, keep_out=zone, cone=cone, navigation=navigation, **watch)
+    study, size = study_of(*setting, navigation=navigation, **watch)
     burns = study.mission.burns
     acts, switches = _numbers_that_act(errors, _idle_slots(plan, burns))
     if not acts.any():
@@ -275,7 +307,8 @@ def rare_risk(
 
     def fly(normals: np.ndarray, streams: np.ndarray) -> Outcomes:
         numbers = in_full(normals), streams.astype(np.uint32)
-        return _outcomes(on_one_device(batch, numbers, len(normals), size), zone)
+        flown = on_one_device(batch, numbers, len(normals), size)
+        return Outcomes(margins(flown)) if margins else _outcomes(flown, zone)
 
     flights, hints = Flights(fly, int(acts.sum()), progress), []
     if zone is not None and study.watch is not None:
@@ -297,4 +330,4 @@ def rare_risk(
     likeliest = (
         None if found.likeliest is None else _draw_of(errors, burns, in_full(found.likeliest))
     )
-    return throw_if_failed(result_of(found, flights, likeliest), throw)
+    return result_of(found, flights, likeliest)

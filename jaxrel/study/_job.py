@@ -149,6 +149,13 @@ def radial_normal_separations(problem: guidance.Reconfiguration, states: np.ndar
     return np.concatenate([safety.radial_normal_separation(each) for each in blocks])[: len(states)]
 
 
+def final_separations(problem: guidance.Reconfiguration, flown: dispersion.Samples) -> np.ndarray:
+    """Radial-normal, and NaN for a sample that failed."""
+    reached = np.nan_to_num(flown.miss) + np.asarray(problem.target)[None]
+    is_known = np.isfinite(flown.miss).all(axis=1)
+    return np.where(is_known, radial_normal_separations(problem, reached), np.nan)
+
+
 def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict[str, np.ndarray]:
     def nan_if_failed(values: Any) -> np.ndarray:
         return np.where(ok, values, np.nan)
@@ -162,8 +169,7 @@ def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict
     if flown.approach.cone_margin is not None:
         columns["cone_margin_m"] = nan_if_failed(flown.approach.cone_margin)
     if job.problem.chief[1] < NEAR_CIRCULAR:
-        reached = np.nan_to_num(flown.miss) + job.problem.target[None]
-        columns["radial_normal_m"] = nan_if_failed(radial_normal_separations(job.problem, reached))
+        columns["radial_normal_m"] = nan_if_failed(final_separations(job.problem, flown))
     if job.drift_samples:
         columns |= dict.fromkeys(("drift_distance_m", "drift_clearance"), np.full(len(ok), np.nan))
     if drift := flown.free_drift:

@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import dispersion, truth
 from .._cache import brief_work
-from ..dispersion._internal import NothingToSample, with_knowledge_of
+from ..dispersion._internal import NothingToSample, risk_of_failing, with_knowledge_of
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
-from ._job import Job
+from ._job import Job, final_separations
 from ._nominal import Progress
 from ._schema import Safety
 from ._shapes import is_padding
@@ -67,21 +67,25 @@ def add_rare_risks(job: Job, limits: Safety, samples: SampledSafety, progress: P
     """To each count that neither breaks `max_probability` nor shows that it holds."""
     if not (job.approach and limits.max_probability):
         return
-    zone, coast, panels, cone = job.approach
-    options = {"seed": job.seed, "forces": job.forces, "navigation": job.navigation}
-    options["progress"] = report = functools.partial(progress, "Estimating a rare risk")
-    for sampled, region, is_drift in (
-        (samples.closest, zone, False),
-        (samples.free_drift if limits.passive else None, zone, True),
-        (samples.cone, cone, False),
-    ):
-        if sampled and region and _is_open(sampled, limits.max_probability):
-            watch = {"coast": coast, "panels": panels, "free_drift": is_drift}
-            flight = job.problem, job.plan, job.errors, region
+    report = functools.partial(progress, "Estimating a rare risk")
+    options = {"seed": job.seed, "forces": job.forces, "navigation": job.navigation, **job.watch}
+
+    def separation_margins(flown: dispersion.Samples) -> np.ndarray:
+        return final_separations(job.problem, flown) - (limits.min_radial_normal_m or 0.0)
+
+    failures: list[tuple[SampledDistance | None, dict[str, Any]]] = [
+        (samples.closest, {}),
+        (samples.free_drift if limits.passive else None, {"free_drift": True}),
+        (samples.cone, {"keep_out": None}),
+        (samples.radial_normal, {"margins": separation_margins}),
+    ]
+    for sampled, failure in failures:
+        if sampled and _is_open(sampled, limits.max_probability):
+            report(0, 1)
             # With no error to search along it refuses, and the count's own doubt stands.
             with contextlib.suppress(NothingToSample):
-                report(0, 1)
-                found = dispersion.rare_risk(*flight, **options, **watch)  # pyright: ignore
+                flight = job.problem, job.plan, job.errors
+                found = risk_of_failing(*flight, progress=report, **options | failure)
                 sampled.rare = _entry(found, _spare_slots(job))
             report(1, 1)
 

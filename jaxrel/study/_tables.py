@@ -239,6 +239,7 @@ def verdict_of(summary: Summary) -> list[str]:
         (counts.closest, "entering the zone"),
         (counts.free_drift, "entering it in a free drift too"),
         (counts.cone, "leaving the cone"),
+        (counts.radial_normal, "ending under the radial-normal limit"),
     ):
         if sampled and (rare := sampled.rare):
             nearest += (

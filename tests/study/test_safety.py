@@ -38,7 +38,21 @@ def test_the_nominal_flight_and_the_samples_are_reported(tmp_path):
     assert entry["samples"]["closest"]["risk"] == dispersion.probability(0, 100)._asdict()
     assert np.isnan(table["drift_distance_m"]).tolist() == [False] * 40 + [True] * 60
     assert entry["samples"]["free_drift"]["risk"]["samples"] == 40
-    assert summary["safe"] is None and "Raise dispersion.samples to 370" in summary["warnings"][-1]
+    for sampled in (entry["samples"][name] for name in ("closest", "radial_normal")):
+        assert sampled["risk"]["high"] > 0.01 > sampled["rare"]["high"]
+    assert summary["safe"]
+
+
+@pytest.mark.slow
+def test_a_small_chance_of_ending_too_close_agrees_with_a_count_of_more_samples(tmp_path):
+    keys = "keep_out_m = [100, 200, 100]\nmin_radial_normal_m = 176.8\ndrift_samples = 0\n"
+    counted, estimated = (
+        run(tmp_path, keys + limit, samples=samples).summary["safety"]["samples"]["radial_normal"]
+        for limit, samples in (("", 8000), ("max_probability = 0.02", 100))
+    )
+    risk, rare = counted["risk"], estimated["rare"]
+    assert risk["events"] > 30 and rare["method"] == "gradient"
+    assert rare["low"] < risk["high"] and risk["low"] < rare["high"]
 
 
 @pytest.mark.parametrize(
@@ -67,22 +81,31 @@ def test_a_broken_limit_exits_1_and_is_named(jaxrel, tmp_path, keys, cause):  # 
     assert code == 1 and "UNSAFE" in out and cause in out
 
 
+def entry_with(count, drifted):
+    sampled = {"least_m": 1, "worst": [], "quantiles_m": None}
+    samples = {
+        name: sampled | {"risk": dispersion.probability(events, count)._asdict()}
+        for name, events in (("closest", 0), ("free_drift", drifted))
+    }
+    closest = {"distance_m": 200, "time_s": 0, "position_rtn_m": [200, 0, 0], "clearance": 2}
+    return SafetyEntry(
+        closest=closest, free_drift=[], radial_normal=None, panels=4, samples=samples
+    )
+
+
+def test_too_few_samples_and_no_estimate_show_nothing():
+    limits = Safety(keep_out_m=[100.0] * 3, max_probability=0.01)
+    holds, _, warnings = verdict(limits, entry_with(100, 0))
+    assert holds is None and "Raise dispersion.samples to 370" in warnings[-1]
+
+
 @pytest.mark.parametrize(
     ("passive", "drifted", "safe", "warned"),
     [(False, 748, True, True), (False, 5, True, False), (True, 748, False, False)],
 )
 def test_samples_that_drift_into_the_zone_are_never_passed_over(passive, drifted, safe, warned):
     limits = Safety(keep_out_m=[100.0] * 3, max_probability=0.002, passive=passive)
-    sampled = {"least_m": 1, "worst": [], "quantiles_m": None}
-    samples = {
-        name: sampled | {"risk": dispersion.probability(events, 10_000)._asdict()}
-        for name, events in (("closest", 0), ("free_drift", drifted))
-    }
-    closest = {"distance_m": 200, "time_s": 0, "position_rtn_m": [200, 0, 0], "clearance": 2}
-    entry = SafetyEntry(
-        closest=closest, free_drift=[], radial_normal=None, panels=4, samples=samples
-    )
-    holds, _, warnings = verdict(limits, entry)
+    holds, _, warnings = verdict(limits, entry_with(10_000, drifted))
     assert holds is safe and any("748 of 10,000" in each for each in warnings) is warned
     assert len(warnings) == warned
 
