@@ -193,6 +193,9 @@ class Status(eqx.Enumeration):
         "could follow, or a few samples outweigh the rest. Raise `max_flights`, or count failures "
         "with `monte_carlo`."
     )
+    unlike_problems = (
+        "`problems` must share one `chief` and one `duration`, for a target to suit any craft."
+    )
 
 
 class SolverError(RuntimeError):

@@ -14,7 +14,6 @@ from .._core import (
     as_positive,
     as_shape,
     is_concrete,
-    require,
     require_type,
 )
 from ..formats._internal import instant_of, julian_tt
@@ -97,21 +96,21 @@ def forces(
         require_type(switch, name, bool)
     field = egm2008() if field is None else field
     gravity = Gravity(field, degree, EARTH)
+    has_weather = space_weather is not None or not (
+        is_concrete(f107, ap) and np.array_equal(f107, 150) and np.array_equal(ap, 15)
+    )
+    if ballistic is None and (has_weather or atmosphere is not None):
+        raise ValueError("There is no drag without `ballistic`. Pass Cd A / m of (chief, deputy).")
+    if has_weather and atmosphere is not None:
+        raise ValueError(
+            "`f107`, `ap` and `space_weather` do not reach an `atmosphere` that you pass. "
+            "Give them to it, or leave it out."
+        )
     drag = None
     if ballistic is not None:
         if atmosphere is None:
             atmosphere = NRLMSISE00(epoch, f107=f107, ap=ap, space_weather=space_weather)
-        else:
-            message = "`f107`, `ap` and `space_weather` do not reach an `atmosphere` that you pass."
-            require(
-                lambda f107, ap: (f107 == 150) & (ap == 15) & (space_weather is None),
-                f"{message} Give them to it, or leave it out.",
-                f107,
-                ap,
-            )
         drag = Drag(atmosphere, *_as_pair(ballistic, "ballistic"))
-    elif atmosphere is not None or space_weather is not None:
-        raise ValueError("There is no drag without `ballistic`. Pass Cd A / m of (chief, deputy).")
     radiation = None if reflecting is None else Radiation(*_as_pair(reflecting, "reflecting"))
     others = Forces(EARTH, drag=drag, extra=extra, terms=terms)
 

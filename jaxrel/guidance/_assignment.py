@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from .._core import (
     StatusItem,
     any_failure,
     as_vectors,
+    fail,
     first_failure,
     is_concrete,
     nan_unless,
@@ -72,17 +74,17 @@ def require_stackable(problems: Sequence[Reconfiguration]) -> None:
         )
 
 
+def _like_the_first(chiefs: Any, durations: Any) -> Any:
+    return (chiefs == chiefs[:1]).all(axis=1) & (durations == durations[0])
+
+
 def _stack(problems: Sequence[Reconfiguration]) -> Reconfiguration:
     if not isinstance(problems, Sequence) or not problems:
         raise ValueError("`problems` must be a list with a `Reconfiguration` for each craft.")
     require_stackable(problems)
     xp = np if is_concrete(problems) else jnp
     stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *problems)
-    require(
-        lambda chiefs, durations: (chiefs == chiefs[0]).all(axis=1) & (durations == durations[0]),
-        "`problems` must share one `chief` and one `duration`, for a target to suit any craft.",
-        *(stacked.chief, stacked.duration),
-    )
+    require(_like_the_first, Status[Status.unlike_problems], stacked.chief, stacked.duration)
     return stacked
 
 
@@ -112,6 +114,8 @@ def _assign(
     chosen = jax.tree.map(lambda leaf: leaf[np.arange(len(choice)), choice], every)
     unknown = any_failure(pick(no_plan, Status.successful, every.status))
     status = first_failure(unknown, any_failure(chosen.status))
+    is_alike = _like_the_first(problems.chief, problems.duration).all()
+    status = fail(status, ~is_alike, Status.unlike_problems)
     return choice, nan_unless(succeeded(status), chosen.plan), costs, status
 
 

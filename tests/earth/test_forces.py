@@ -248,6 +248,7 @@ def test_a_field_with_no_tide_system_is_warned_of():
         ({"reflecting": (0.01, 0.01, 0.01)}, "must be a pair"),
         ({"atmosphere": truth.StandardAtmosphere(), "ballistic": (0, 0), "ap": 4}, "do not reach"),
         ({"atmosphere": truth.StandardAtmosphere()}, "no drag without `ballistic`"),
+        ({"f107": 200}, "no drag without `ballistic`"),
     ],
 )
 def test_bad_input_names_the_cause(options, message):

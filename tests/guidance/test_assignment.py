@@ -80,6 +80,15 @@ def test_its_gradient_under_jit_and_vmap_beside_pairs_with_no_plan():
     assert_gradient(cost, np.zeros(2), [1.0, 1.0], 2e-3)
 
 
+@pytest.mark.slow
+def test_problems_with_another_duration_get_a_status_under_jit():
+    first = fleet(scattered(0, 1))
+    later = guidance.Reconfiguration(elements(), np.zeros(6), np.zeros(6), 12e3, KEPLER, axes="rt")
+    assign = jax.jit(lambda problems: guidance.assign(problems, max_orbits=4, throw=False))
+    found = assign([*first, later])
+    assert found.status == Status.unlike_problems and np.isnan(found.plan.delta_vs).all()
+
+
 def test_bad_input():
     problems = fleet(scattered(0, 3))
     later = guidance.Reconfiguration(elements(), np.zeros(6), np.zeros(6), 9e3, KEPLER, axes="rt")
