@@ -105,8 +105,9 @@ def test_under_the_real_earth():
 def test_the_delta_v_has_a_gradient_in_the_errors():
     problem = guidance.Reconfiguration(elements(6878), CENTRE, CENTRE + 10 * np.eye(6)[3], 3e4)
 
+    # Not in the magnitude: equally cheap plans use other slots, and so the delta-v spent jumps.
     def cost(x):
-        errors, keeping = Errors(magnitude_sigma=x[0]), StationKeeping(1e-2 * BOX, cycles=2)
+        errors, keeping = Errors(pointing_sigma=x[0]), StationKeeping(1e-2 * BOX, cycles=2)
         return fly(errors, problem, keeping, None, 4).total_delta_v.mean()
 
     slope = jax.grad(cost)(np.array([0.05]))
