@@ -46,6 +46,8 @@ _DISAGREEMENT = 10.0
 _SMALL_ZONE = 3.0
 # If no failure is found down to this chance, that is taken as a bound.
 _NEGLIGIBLE = 1e-14
+# The bound then also covers a failure beyond this many deviations, whose chance is about 1e-23.
+_WORTH_SAMPLING = 10.0
 _MOST_PAIRED = 12
 # These two only say how many flights to expect.
 _USUAL_SEARCH_STEPS, _USUAL_SAMPLES = 4, 2 * _ROUND + _FEWEST_SAMPLES
@@ -241,6 +243,8 @@ def estimate_chance(
         if len(normals):
             method, rough = "gradient and subset" if failures else "subset", chance
             failures += slopes_at(flights, random.permutation(normals)[:_NEW_SEEDS], switches)
+        elif chance < _NEGLIGIBLE:
+            failures = [at for at in failures if np.linalg.norm(at.normals) < _WORTH_SAMPLING]
         if not failures:
             return Estimate(
                 0.0, 0.0, _NEGLIGIBLE + unsearched, "subset", None, 0, chance < _NEGLIGIBLE

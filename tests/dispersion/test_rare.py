@@ -33,6 +33,14 @@ def test_the_progress_foresees_the_number_of_flights(name):
     assert (expected > flights.count / 15).all() and (expected < 5 * flights.count).all()
 
 
+def test_a_remote_failure_gets_the_bound_once_subset_simulation_has_shown_it():
+    def remote(normals, _):  # The search from zero is lost, so subset simulation runs too.
+        return Outcomes(np.where(normals.any(axis=1), 12 - normals[:, 0], np.nan))
+
+    found = estimate_chance(Flights(remote, 2), 0, 100_000)
+    assert found.is_trusted and (found.estimate, found.high) == (0, 1e-14)
+
+
 def test_a_failure_that_nothing_leads_to_gets_no_number():
     def cliff(normals, _):
         return Outcomes(np.where(normals[:, 0] > 5, -1.0, 1.0))
