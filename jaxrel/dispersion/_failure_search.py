@@ -15,7 +15,7 @@ import scipy
 _DIFFERENCE, _LONGEST_STEP, _SETTLED, _SAME, _MOST_STEPS = 1e-2, 4.0, 0.05, 0.25, 15
 # A design point this far out has a chance below 1e-300.
 FURTHEST = 37.0
-# A search is given up if a step took it this far out, and the next would too: a chance of 1e-50.
+# A search ends once its point and its predicted design point both lie beyond this (chance 1e-50).
 _HOPELESS = 15.0
 _CHAINS, _CHAIN_LENGTH, MOST_LEVELS = 128, 8, 17
 MOST_SUBSET_FLIGHTS = _CHAINS * (_CHAIN_LENGTH + MOST_LEVELS * (_CHAIN_LENGTH - 1))

@@ -49,7 +49,7 @@ _NEGLIGIBLE = 1e-14
 # The bound then also covers a failure beyond this many deviations, whose chance is about 1e-23.
 _WORTH_SAMPLING = 10.0
 _MOST_PAIRED = 12
-# These two only say how many flights to expect.
+# These two only predict the number of flights, for the progress display.
 _USUAL_SEARCH_STEPS, _USUAL_SAMPLES = 4, 2 * _ROUND + _FEWEST_SAMPLES
 
 

@@ -283,7 +283,11 @@ def risk_of_failing(
     margins: Callable[[Samples], np.ndarray] | None = None,
     **watch: Any,
 ) -> RareRisk:
-    """That `margins` is negative; without it, that a flight breaks the zone or cone in `watch`."""
+    """The chance that a flight fails. `watch` holds `monte_carlo`'s zone, cone and their options.
+
+    A flight fails where `margins` is negative. Without `margins`, it fails by entering the zone,
+    or by leaving the cone if there is no zone.
+    """
     seed, zone = as_seed(seed), None if margins else watch["keep_out"]
     setting = problem, plan, control, errors, seed, forces, as_options()
     study, size = study_of(*setting, navigation=navigation, **watch)

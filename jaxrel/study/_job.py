@@ -150,7 +150,7 @@ def radial_normal_separations(problem: guidance.Reconfiguration, states: np.ndar
 
 
 def final_separations(problem: guidance.Reconfiguration, flown: dispersion.Samples) -> np.ndarray:
-    """Radial-normal, and NaN for a sample that failed."""
+    """Each sample's radial-normal separation at the target's time, m. NaN if it failed."""
     reached = np.nan_to_num(flown.miss) + np.asarray(problem.target)[None]
     is_known = np.isfinite(flown.miss).all(axis=1)
     return np.where(is_known, radial_normal_separations(problem, reached), np.nan)
