@@ -41,9 +41,9 @@ class Flights:
         self._fly, self.size, self.count = fly, size, 0
         self._progress, self._expected = progress, 0
 
-    def expect(self, more: float) -> None:
+    def expect(self, more: int) -> None:
         """About this many are still to be flown."""
-        self._expected = self.count + int(more)
+        self._expected = self.count + more
 
     def new_streams(self, count: int) -> np.ndarray:
         return self.count + 1 + np.arange(count)
