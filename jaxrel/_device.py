@@ -1,5 +1,6 @@
 """Where JAX will run the next computation."""
 
+import os
 from typing import Any
 
 import jax
@@ -19,3 +20,8 @@ def current_device() -> Any:
 
 def on_cpu() -> bool:
     return current_device().platform == "cpu"
+
+
+def usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1

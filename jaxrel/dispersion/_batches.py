@@ -1,8 +1,7 @@
 """Work through samples in batches of one shape, on every local device."""
 
 import contextvars
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from .._core import as_count, is_concrete
-from .._device import current_devices, on_cpu
+from .._device import current_devices, on_cpu, usable_cores
 from ..truth._internal import chunk_size
 
 # Sample indices are folded into the key as 32-bit integers.
@@ -62,9 +61,10 @@ def _one_on_each(devices: tuple, batch: Batch, arguments: Any, firsts: Any, size
     )(firsts)
 
 
-def _on_every_core(work: Callable[[Any], Any], items: np.ndarray) -> list:
+def on_every_core(work: Callable[[Any], Any], items: Sequence | np.ndarray) -> list:
     """One flight uses one core, and JAX releases the interpreter while it runs."""
-
+    if len(items) == 1:
+        return [work(items[0])]
     device, context = jax.config.values["jax_default_device"], contextvars.copy_context()
 
     def in_thread(item: Any) -> Any:
@@ -72,19 +72,18 @@ def _on_every_core(work: Callable[[Any], Any], items: np.ndarray) -> list:
         with jax.enable_x64(True), jax.default_device(device):
             return context.copy().run(work, item)
 
-    first = work(items[0])  # which compiles
-    affinity = getattr(os, "sched_getaffinity", None)
-    pool = ThreadPoolExecutor(len(affinity(0)) if affinity else os.cpu_count())
+    pool = ThreadPoolExecutor(usable_cores())
     try:
-        return [first, *pool.map(in_thread, items[1:])]
+        return list(pool.map(in_thread, items))
     finally:
-        pool.shutdown(cancel_futures=True)
+        # An interruption must not wait for a compilation.
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def on_one_device(batch: Batch, arguments: Any, count: int, size: int) -> Any:
     """The first `count` rows, as NumPy arrays, of a batch whose first index cannot be traced."""
     firsts = np.arange(0, count, size)
-    parts = _on_every_core(lambda first: jax.device_get(batch(arguments, first, size)), firsts)
+    parts = on_every_core(lambda first: jax.device_get(batch(arguments, first, size)), firsts)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *parts)
 
 
@@ -109,7 +108,7 @@ def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
         return jax.device_get(_one_on_each(devices, batch, arguments, each, size))
 
     if len(devices) == 1 and on_cpu():
-        parts = _on_every_core(on_host, firsts)
+        parts = on_every_core(on_host, firsts)
     else:
         parts = [on_host(first) for first in firsts[:: len(devices)]]
     return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[kept]), *parts)

@@ -4,15 +4,18 @@ import dataclasses
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._cache import brief_work, cached_jit
-from .._core import as_count
+from .._core import as_count, is_concrete
+from .._device import on_cpu
 from ..guidance import Reconfiguration
 from ..navigation import Filter
 from ..truth import Forces
 from ..truth._internal import as_options, gains_from_table
+from ._batches import on_every_core
 from ._draw import Sampler, only, sources_of
 from ._mission import slot_count
 from ._monte_carlo import Flyable, monte_carlo, plan_and_controller
@@ -52,18 +55,20 @@ def variances_by_source(
     }
 
     def variances(name: str) -> Array:
-        with warnings.catch_warnings():
-            # A filter that is tuned for all the errors is not to be judged on one.
-            warnings.filterwarnings("ignore", "The filter")
-            flown = monte_carlo(problem, plan, only(errors, name), **options, **watch)
+        flown = monte_carlo(problem, plan, only(errors, name), **options, **watch)
         with brief_work():
             return _variances(dataclasses.replace(flown, approach=None, navigation=None))
 
     sampler = errors if navigation is None else with_sensor_noise(errors)
-    return {
-        name: variances(name)
-        for name in sources_of(sampler, slot_count(*plan_and_controller(problem, plan)))
-    }
+    names = list(sources_of(sampler, slot_count(*plan_and_controller(problem, plan))))
+    # Under `jit`, even a constant comes out of JAX as a tracer.
+    is_eager = is_concrete(problem, plan, errors, options, watch, jax.device_put(0))
+    with warnings.catch_warnings():
+        # A filter that is tuned for all the errors is not to be judged on one.
+        warnings.filterwarnings("ignore", "The filter")
+        # A closed loop's samples fill too few batches to share among the cores.
+        found = on_every_core(variances, names) if is_eager and on_cpu() else map(variances, names)
+        return dict(zip(names, found, strict=True))
 
 
 @cached_jit

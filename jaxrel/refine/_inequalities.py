@@ -67,6 +67,10 @@ class AbstractInequality(eqx.Module):
     def flown(self, setting: Setting, flight: Flight, paths: Path) -> Least:
         """In the truth model, between saved points too."""
 
+    def flown_at_start(self, setting: Setting, flight: Flight, paths: Path) -> Least:
+        """For the plan as given, of which the search uses only the status."""
+        return self.flown(setting, flight, paths)
+
     @property
     @abc.abstractmethod
     def until(self) -> Field: ...

@@ -194,6 +194,9 @@ class LikelyOutsideZone(OutsideZone):
     def _own_rows(self, path: Path) -> Rows:
         return self.from_clearance(self._clearances(path, self.chance)).reshape(1, -1, 1)
 
+    def flown_at_start(self, setting: Setting, flight: Flight, paths: Path) -> Least:
+        return Least(jnp.full(1, np.nan), jnp.zeros(1), Status.successful)
+
     def flown(self, setting: Setting, flight: Flight, paths: Path) -> Least:
         plan, flights = jax.tree.map(lambda leaf: leaf[0], paths.plan), int(self.flights)
         flown = np.sort(

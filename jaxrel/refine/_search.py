@@ -170,10 +170,15 @@ def paused_problems(setting: Setting) -> Any:
     )
 
 
-def _check(setting: Setting, program: Program, plans: Any) -> tuple[Program, Checked]:
+def _check(
+    setting: Setting, program: Program, plans: Any, at_start: bool = False
+) -> tuple[Program, Checked]:
     flight = fly_plans(setting, plans)
     program = anchor(program, plans, flight)
-    least = tuple(each.flown(setting, flight, program.paths) for each in program.inequalities)
+    least = tuple(
+        (each.flown_at_start if at_start else each.flown)(setting, flight, program.paths)
+        for each in program.inequalities
+    )
     status = first_failure(flight.status, *(each.status for each in least))
     least = tuple(each._replace(status=None) for each in least)
     return program, Checked(flight.errors, least, status)
@@ -183,7 +188,7 @@ def search_plans(
     setting: Setting, program: Program, engine: Engine | None, search: Search
 ) -> Found:
     """`program.paths.plan` is where to start. Nothing here is differentiated."""
-    program, checked = _check(setting, program, program.paths.plan)
+    program, checked = _check(setting, program, program.paths.plan, at_start=True)
     starts = first_starts(program, paused_problems(setting), engine, search.starts, search.seed)
     limits, craft = setting.problems.limits, len(setting.deputies)
     smallest = jnp.zeros(craft) if limits is None else limits.min_delta_v

@@ -120,6 +120,7 @@ def firing_in_failures(times: Field) -> Float[Array, "failures burns"]:
     return jnp.concatenate([1 - jnp.eye(len(times)), fires_before(times).astype(float)])
 
 
+@cached_jit
 def firing_in_failures_of(plan: Plan) -> Float[Array, "failures burns"]:
     """`firing_in_failures`, in which an arc fails whole with any of its pieces."""
     arcs = arc_of_each_slot(plan)

@@ -13,11 +13,11 @@ from .._core import SolverError, require_x64
 from ..formats._internal import write_whole
 from ..maneuvers._internal import Plan
 from ._cluster import Executor
-from ._constraints import coast_time, cone_of, stops_of, zone_of
+from ._constraints import cone_of, stops_of
 from ._earth_check import check_under_earth, wants_earth_check
 from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, lock_folder
-from ._job import ApproachSearch, Job, errors_of, job_of, trim_times
+from ._job import Job, errors_of, job_of, trim_times
 from ._messages import prefix_errors
 from ._navigation import filter_of
 from ._nominal import Progress, fly_nominal, nominal_summary, plan_scenario
@@ -26,7 +26,7 @@ from ._rare import add_rare_risks
 from ._record import record_of, require_same_study
 from ._report import report
 from ._result import Result, restore_plan_or_loop
-from ._safety import nominal_safety, require_measurable, verdict
+from ._safety import approach_search, nominal_safety, require_measurable, verdict
 from ._scenario import read_tables, validate_scenario
 from ._setup import Setup, ending_at, is_short, set_up
 from ._spread import dispersion_entry, sampled_safety
@@ -35,7 +35,7 @@ from ._summary import Planning, Summary
 Store = Folder | InMemory
 
 
-def _ignore_progress(stage: str, done: int, total: int) -> None:
+def ignore_progress(stage: str, done: int, total: int) -> None:
     pass
 
 
@@ -52,7 +52,7 @@ def _check_before_planning(setup: Setup) -> Setup:
     return setup
 
 
-def _run_nominal(
+def run_nominal(
     given: Setup, store: Store, progress: Progress
 ) -> tuple[Summary, Setup, Plan | truth.Feedback, FlownPath]:
     """A resumed study keeps its plan to the last bit, even on another machine."""
@@ -112,12 +112,8 @@ def _add_samples(
 ) -> Job:
     table, limits = setup.scenario.dispersion, setup.scenario.safety
     assert table is not None
-    approach = None
-    if limits and summary.safety:
-        approach = ApproachSearch(
-            zone_of(limits), coast_time(setup, limits), summary.safety.panels, cone_of(setup)
-        )
-    job = job_of(setup, plan, approach)
+    panels = summary.safety.panels if summary.safety else None
+    job = job_of(setup, plan, approach_search(setup, plan, panels))
     _disperse(job, table.samples, store, executor, progress)
     progress("Statistics", 0, 1)
     summary.dispersion, warnings = dispersion_entry(job, table.samples, store.chunks)
@@ -184,7 +180,7 @@ def run(
             that cannot be used.
     """
     require_x64()
-    executor, progress = Executor(scheduler, workers), progress or _ignore_progress
+    executor, progress = Executor(scheduler, workers), progress or ignore_progress
     executor.check()
     if isinstance(scenario, Mapping):
         tables, name, folder = scenario, "scenario", Path()
@@ -205,7 +201,7 @@ def run(
             if store.record:
                 require_same_study(setup, store, store.record)
         with prefix_errors(name):
-            summary, setup, plan, path = _run_nominal(setup, store, progress)
+            summary, setup, plan, path = run_nominal(setup, store, progress)
         job = None
         if setup.scenario.dispersion:
             job = _add_samples(summary, setup, plan, store, executor, progress)

@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import dispersion, refine, safety, truth
+from .._cache import brief_work
 from .._core import Numbers, Vector6
 from ..dispersion._internal import fewest_samples
 from ..guidance._internal import MOST_ORBITS, NEAR_CIRCULAR
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
-from ..safety._internal import ResolvedApproach, resolve_approach
+from ..safety._internal import ResolvedApproach, panel_count, resolve_approach
 from ..truth._internal import as_keyword, cut_offs
 from ._constraints import coast_time, cone_of, zone_of
-from ._job import errors_of, radial_normal_separations
+from ._job import ApproachSearch, errors_of, radial_normal_separations
 from ._messages import in_scenario_terms, prefix_errors
 from ._schema import Safety
-from ._setup import Setup
+from ._setup import Setup, is_short
 from ._shapes import pad_slots
 from ._summary import (
     ApproachEntry,
@@ -55,6 +56,17 @@ class _Flight(NamedTuple):
 def _flight(setup: Setup, limits: Safety) -> _Flight:
     duration = setup.problem.duration + coast_time(setup, limits)
     return _Flight(*setup.problem.initial_states(), duration, setup.forces)
+
+
+def approach_search(
+    setup: Setup, plan: Plan | truth.Feedback, panels: int | None = None
+) -> ApproachSearch | None:
+    """For the samples. By default it has the panels that the nominal flight tries first."""
+    if (limits := setup.scenario.safety) is None:
+        return None
+    chief, _, duration, forces = _flight(setup, limits)
+    panels = panel_count(chief, forces.body.mu, duration, panels, isinstance(plan, truth.Feedback))
+    return ApproachSearch(zone_of(limits), coast_time(setup, limits), panels, cone_of(setup))
 
 
 def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> ResolvedApproach:
@@ -129,6 +141,8 @@ def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
             )
             for k in range(burns)
         ]
+    with brief_work(is_short(setup)):
+        separations = _stage_separations(setup, limits, plan)
     cone = None
     if found.cone_margin is not None and found.cone_time is not None:
         cone = ConeEntry(margin_m=float(found.cone_margin), time_s=float(found.cone_time))
@@ -136,7 +150,7 @@ def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
         cone=cone,
         closest=_approach_entry(found, limits),
         free_drift=drifts,
-        radial_normal=_stage_separations(setup, limits, plan),
+        radial_normal=separations,
         panels=panels,
     )
 
