@@ -16,12 +16,10 @@ from .._core import (
     Numbers,
     Status,
     as_count,
-    as_shape,
     fail,
     first_failure,
     is_concrete,
     nan_unless,
-    require,
     require_type,
     succeeded,
     throw_if_failed,
@@ -32,15 +30,9 @@ from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._internal import Plan
 from ..navigation import Filter
 from ..navigation._internal import navigator_for
-from ..safety import Approach, Cone, FreeDrift, KeepOut
+from ..safety import Cone, KeepOut
 from ..safety._internal import (
-    Span,
-    cone_for_flight,
-    drift_of,
-    firing_in_failures_of,
     pairs_per_batch,
-    panel_count,
-    propagate_with_approach,
 )
 from ..truth import (
     AbstractController,
@@ -60,15 +52,14 @@ from ..truth._internal import (
     as_options,
     chunk_size,
     fly,
-    take_rows,
     with_ballistics,
 )
 from ._actual import Actual, Tally, all_as_flown
 from ._batches import CHUNKS_IN_BATCH, as_indices, as_seed, in_batches
 from ._draw import SOURCES, Faults, Sampler, draw_faults, only
-from ._mission import Mission, measure_samples, mission_of, require_not_too_long
+from ._mission import Mission, measure_samples, mission_of
 from ._navigation import Navigation, assumptions_for, navigation_of, with_sensor_noise
-from ._nominal import failure_tables, nominal_table, stack_by_failure, with_table
+from ._nominal import failure_tables, nominal_table, with_table
 from ._replanning import Guide, Replanning, fly_replanning, guide_for
 from ._samples import Samples
 from ._station_keeping import (
@@ -79,17 +70,10 @@ from ._station_keeping import (
     unused_slots,
     with_box,
 )
+from ._watch import Watch, fly_watched, watch_of
 
 Controller = AbstractController | AbstractLaw
 Flyable = Plan | Replanning | StationKeeping | Controller
-
-
-class _Watch(NamedTuple):
-    zone: KeepOut | None
-    cone: Cone | None
-    span: Span
-    free_drift: bool
-    failure_tables: Any = None
 
 
 class _Study(NamedTuple):
@@ -97,7 +81,7 @@ class _Study(NamedTuple):
     sampler: Sampler
     seed: Any
     guide: Guide | None
-    watch: _Watch | None
+    watch: Watch | None
     rule: KeepingRule | None = None
 
 
@@ -139,45 +123,6 @@ def _draw_actual(study: _Study, faults: Faults, with_history: bool = True) -> _D
     )
 
 
-def _fly_watched(mission: Mission, watch: _Watch, actual: Actual) -> tuple[Approach, Paths]:
-    flight = mission.forces, mission.options, mission.control(actual)
-    return propagate_with_approach(
-        *mission.spacecraft(actual, True), *flight, watch.zone, watch.span, watch.cone
-    )
-
-
-@cached_jit
-def _only_firing(actual: Actual, firing: Array) -> Actual:
-    return actual._replace(plan=actual.plan and actual.plan.scale(firing[None]))
-
-
-@cached_jit
-def _take_failure(failures: Any, row: Array) -> Any:
-    return take_rows(failures, row)
-
-
-@cached_jit
-def _by_sample(failures: Approach) -> FreeDrift:
-    return drift_of(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1), failures), 1)
-
-
-def _free_drifts(mission: Mission, watch: _Watch, actual: Actual) -> FreeDrift:
-    watch = watch._replace(cone=None)
-
-    def fly_failure(failure: tuple[Array, Any]) -> Approach:
-        firing, table = failure
-        return _fly_watched(with_table(mission, table), watch, _only_firing(actual, firing))[0]
-
-    assert mission.plan is not None and actual.plan is not None
-    failures = firing_in_failures_of(mission.plan), watch.failure_tables
-    if not is_concrete(mission, watch, actual):
-        return _by_sample(jax.lax.map(fly_failure, failures))
-    flown = stack_by_failure(
-        lambda row: fly_failure(_take_failure(failures, row)), failures[0], actual.plan
-    )
-    return _by_sample(flown)
-
-
 @cached_jit
 def _samples_of(
     problem: Reconfiguration, ends: Paths, plan: Plan | None, tally: Tally, chief: Array
@@ -196,12 +141,11 @@ def flown_samples(
     actual: Actual,
     tally: Tally,
     replanned: Paths | None = None,
-    watch: _Watch | None = None,
+    watch: Watch | None = None,
 ) -> Samples:
     problem, approach, drift = mission.problem, None, None
     if watch is not None:
-        approach, ends = _fly_watched(mission, watch, actual)
-        drift = _free_drifts(mission, watch, actual) if watch.free_drift else None
+        approach, ends, drift = fly_watched(mission, watch, actual)
     elif replanned is None or isinstance(mission.options.solver, Float32Differences):
         ends = mission.fly(actual, problem.duration[None])
     else:
@@ -248,37 +192,7 @@ def paths_with(study: _Study, faults: Faults, times: Any) -> Paths:
     return fly(crafts[0], crafts[1], times, mission.forces, mission.options, control)
 
 
-def _watch_of(
-    mission: Mission,
-    zone: KeepOut | None,
-    cone: Cone | None,
-    coast: Numbers,
-    panels: int | None,
-    free_drift: bool,
-) -> _Watch | None:
-    require_type(zone, "keep_out", KeepOut, type(None))
-    problem, coast = mission.problem, as_shape(coast, "coast", ())
-    closed = mission.controller is not None
-    is_timed = panels is not None or (is_concrete(coast) and coast)
-    if zone is None and (free_drift or (is_timed and cone is None)):
-        raise ValueError("`coast`, `panels` and `free_drift` are for a zone. Pass `keep_out`.")
-    if zone is None and cone is None:
-        return None
-    if free_drift and (closed or not mission.burns):
-        raise ValueError(
-            "`free_drift` needs a plan with burns that could fail, and no controller. Leave it out."
-        )
-    if isinstance(mission.options.solver, Float32Differences):
-        raise ValueError("`keep_out` is flown in float64, as is `cone`. Leave out `solver`.")
-    require(np.greater_equal, "`coast` must not be negative.", coast, 0.0)
-    require_not_too_long(problem, coast, "`coast`")
-    until = as_shape(problem.duration + coast, "coast", ())
-    panels = panel_count(mission.starts[0], problem.body.mu, until, panels, closed)
-    span = Span(mission.starts[0], until, panels, problem.duration)
-    return _Watch(zone, cone_for_flight(cone, problem.duration, until), span, bool(free_drift))
-
-
-def batch_size(mission: Mission, watch: _Watch | None = None, replanned: bool = False) -> int:
+def batch_size(mission: Mission, watch: Watch | None = None, replanned: bool = False) -> int:
     size = (
         chunk_size(False)
         if mission.controller or mission.navigator
@@ -339,7 +253,7 @@ def study_of(
     mission = mission_of(problem, plan, errors, forces, options, controller=controller, **loops)
     if is_kept and free_drift:
         raise ValueError("`free_drift` needs a plan, which `StationKeeping` lacks. Leave it out.")
-    watch = _watch_of(mission, keep_out, cone, coast, panels, free_drift)
+    watch = watch_of(mission, keep_out, cone, coast, panels, free_drift)
     until = problem.duration if watch is None else watch.span.duration
     mission = mission._replace(options=options.for_controller(controller, until))
     navigator = None

@@ -89,6 +89,28 @@ def _at_mark(paths: Paths, times: Array, mark: Field, approach: Approach) -> Pat
     return ends._replace(status=first_failure(paths.status, approach.status))
 
 
+def fly_panels(
+    chiefs: Spacecraft,
+    deputies: Spacecraft,
+    forces: Forces,
+    options: Options,
+    control: Control | None,
+    span: Span,
+) -> tuple[Paths, Float[Array, "pairs times"]]:
+    """Fly pairs, and save them at the times that `approach_of` needs, which are returned too."""
+    times = _stops(span, forces.body.mu, (chiefs, deputies), control)
+    paths = fly(chiefs, deputies, times, forces, options, control)
+    return paths._replace(targets=None, records=None), times
+
+
+def approach_and_mark(
+    paths: Paths, times: Array, zone: KeepOut | None, span: Span, cone: Cone | None
+) -> tuple[Approach, Paths]:
+    """Each pair's closest approach, and its path at the span's mark alone."""
+    approach = approach_of(paths._replace(delta_v=None), times, zone, cone)
+    return approach, _at_mark(paths, times, span.mark, approach)
+
+
 def propagate_with_approach(
     chiefs: Spacecraft,
     deputies: Spacecraft,
@@ -99,13 +121,8 @@ def propagate_with_approach(
     span: Span,
     cone: Cone | None = None,
 ) -> tuple[Approach, Paths]:
-    """Fly pairs, and find each one's closest approach. The paths are saved at the span's mark."""
-    times = _stops(span, forces.body.mu, (chiefs, deputies), control)
-    paths = fly(chiefs, deputies, times, forces, options, control)._replace(
-        targets=None, records=None
-    )
-    approach = approach_of(paths._replace(delta_v=None), times, zone, cone)
-    return approach, _at_mark(paths, times, span.mark, approach)
+    paths, times = fly_panels(chiefs, deputies, forces, options, control, span)
+    return approach_and_mark(paths, times, zone, span, cone)
 
 
 def fires_before(times: Field) -> Bool[Array, "burns burns"]:

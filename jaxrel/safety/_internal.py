@@ -4,10 +4,12 @@ from ._approach import approach_of, nearest_shares
 from ._cone import cone_for_flight
 from ._flights import (
     Span,
+    approach_and_mark,
     drift_of,
     fires_before,
     firing_in_failures,
     firing_in_failures_of,
+    fly_panels,
     propagate_with_approach,
 )
 from ._keep_out import stretch_of
@@ -18,12 +20,14 @@ from ._resolution import ResolvedApproach, resolve_approach
 __all__ = [
     "ResolvedApproach",
     "Span",
+    "approach_and_mark",
     "approach_of",
     "cone_for_flight",
     "drift_of",
     "fires_before",
     "firing_in_failures",
     "firing_in_failures_of",
+    "fly_panels",
     "least_margin",
     "nearest_shares",
     "node_times",

@@ -51,6 +51,7 @@ class Spacecraft(NamedTuple):
     states: Float[Array, "count 6"] | Field
     plan: Plan | None = None
     ballistic: Any = None  # in place of that in the forces
+    path: Any = None  # which of a force table's paths each is near, if not that of its role
 
 
 class Control(NamedTuple):
@@ -86,7 +87,7 @@ class Paths(NamedTuple):
 
 @cached_jit
 def _pack_fleet(
-    chiefs: Spacecraft,
+    chiefs: Spacecraft | None,
     deputies: Spacecraft,
     times: Field,
     forces: Forces,
@@ -95,16 +96,19 @@ def _pack_fleet(
     table: ForceTable | None,
 ) -> LaneInputs:
     def member(crafts: Spacecraft, role: int, count: int) -> Any:
-        craft = craft_of(forces, role == CHIEF, count, crafts.ballistic, table and np.int32(role))
+        path = np.int32(role) if crafts.path is None else crafts.path
+        craft = craft_of(forces, role == CHIEF, count, crafts.ballistic, table and path)
         return member_of(jnp.broadcast_to(crafts.states, (count, 6)), craft, crafts.plan)
 
     count, own, plan = len(deputies.states), None, deputies.plan
     # In open loop a chief flies on its deputies' legs if it can, and so shares their errors.
-    if chiefs.plan is None and plan is not None:
+    if chiefs is not None and chiefs.plan is None and plan is not None:
         fits = plan.start_times.shape[:-1] in ((), (len(chiefs.states),))
         if plan._moves_chief or (fits and control is None):
             chiefs = chiefs._replace(plan=plan._for_chief())
-    if control is None:
+    if chiefs is None:
+        members, times = (member(deputies, DEPUTY, count),), times.T
+    elif control is None:
         pair = member(chiefs, CHIEF, len(chiefs.states)), member(deputies, DEPUTY, count)
         members = (concatenate_members(*pair),)
         times = times if times.ndim == 1 else jnp.tile(times.T, (1, 2))
@@ -134,7 +138,7 @@ def _unpack_paths(flown: LaneOutputs, times: Field, leaders: int) -> Paths:
             jax.tree.map(lambda x, part=part: x[part], status)
             for part in (slice(leaders, None), slice(leaders))
         )
-        return Paths(rows[:leaders], rows[leaders:], first_failure(chiefs, own))
+        return Paths(rows[:leaders], rows[leaders:], first_failure(chiefs, own) if leaders else own)
     members, continuous = divmod(rows.shape[-1], 6)
     spent = held_delta_v(saved.control, times.reshape(len(times), -1)).T
     records = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-1, -2), (0, 1)), saved.control)
@@ -215,7 +219,7 @@ def _fly_again(
 
 
 def fly(
-    chiefs: Spacecraft,
+    chiefs: Spacecraft | None,
     deputies: Spacecraft,
     times: Field,
     forces: Forces,
@@ -227,6 +231,8 @@ def fly(
     `times` ascend. If each deputy has its own chief, they may have a row for each pair. With a
     table in the options, the lanes that fail are flown again under the whole forces. With no solver
     in them, those that the Störmer method cannot serve are then flown again by Dopri8.
+
+    In open loop, a caller that already has the chiefs' paths may pass no `chiefs`.
     """
     solver, max_events = options.solver, 0 if control is None else options.max_events
     limits = options.tolerance, options.max_steps
@@ -249,4 +255,4 @@ def fly(
     if fixed_step and solver is None:
         adaptive = _method(None, False, True, environment)
         flown = _fly_again(_needs_adaptive(flown.untimed), adaptive, max_events, inputs, flown)
-    return _unpack_paths(flown, inputs.times, len(chiefs.states))
+    return _unpack_paths(flown, inputs.times, 0 if chiefs is None else len(chiefs.states))

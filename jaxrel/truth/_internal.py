@@ -5,7 +5,7 @@ from ._closed_loop import Observations, command_in_lanes, in_each_lane
 from ._controller import Delivered
 from ._dynamics import Dynamics, Environment, cheap_forces, gravity, rtn_to_inertial
 from ._feedback import as_controller
-from ._fleet import take_rows
+from ._fleet import DEPUTY, take_rows
 from ._flight import Control, Paths, Spacecraft, fixed_step_first, fly
 from ._forces import (
     DEFAULT_FORCES,
@@ -32,6 +32,7 @@ from ._trajectory import STAND_IN, trajectory_of
 
 __all__ = [
     "DEFAULT_FORCES",
+    "DEPUTY",
     "MAX_STEPS",
     "MOON_MU",
     "MOST_SEGMENTS",
