@@ -18,6 +18,11 @@ def is_concrete(*values: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_eager(*values: Any) -> bool:
+    """Whether they are concrete and no `jit` is tracing, under which even a constant is traced."""
+    return is_concrete(values, jax.device_put(0))
+
+
 def require_x64() -> None:
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise ValueError(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from .._core import as_count, is_concrete
+from .._core import as_count, is_concrete, is_eager
 from .._device import current_devices, on_cpu, usable_cores
 from ..truth._internal import chunk_size
 
@@ -96,8 +96,7 @@ def in_batches(batch: Batch, arguments: Any, indices: range, size: int) -> Any:
     skipped = indices.start % size
     kept = slice(skipped, skipped + len(indices))
     firsts = np.arange(indices.start - skipped, indices.stop, size)
-    # Under `jit`, even a constant comes out of JAX as a tracer.
-    if not is_concrete(arguments, jax.device_put(0)):
+    if not is_eager(arguments):
         stacked = jax.lax.map(lambda first: batch(arguments, first, size), firsts)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[kept], stacked)
 

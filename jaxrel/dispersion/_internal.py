@@ -1,6 +1,6 @@
 """What `dispersion` offers to jaxrel's other packages, beside its public names."""
 
-from ._batches import as_seed, samples_to_fill_devices
+from ._batches import as_seed, on_every_core, samples_to_fill_devices
 from ._conjunction import encounter_window
 from ._draw import Faults, Sampler, draw_faults, only, sources_of
 from ._misfit import RESOLVED
@@ -22,6 +22,7 @@ __all__ = [
     "encounter_window",
     "fewest_samples",
     "filter_warnings",
+    "on_every_core",
     "only",
     "quantile_ranks",
     "risk_of_failing",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._cache import cached_jit
-from .._core import Field, is_concrete
+from .._core import Field, is_concrete, is_eager
 from ..maneuvers._internal import Plan
 from ..safety._internal import firing_in_failures_of
 from ..truth._internal import (
@@ -103,8 +103,7 @@ def _fingerprint(tree: Any) -> tuple[Any, bytes]:
 def _recall_or_make(make: Callable, mission: Mission, until: Field) -> ForceTable | None:
     if not gains_from_table(mission.forces, mission.options):
         return None
-    # Under `jit`, even a constant comes out of JAX as a tracer.
-    if not is_concrete(mission, until, jax.device_put(0)):
+    if not is_eager(mission, until):
         return make(mission, until)
     key, known = _fingerprint((mission, until)), _latest.get(make)
     if known is None or known[0] != key:

@@ -21,7 +21,7 @@ from .._core import (
     Status,
     StatusItem,
     as_count,
-    is_concrete,
+    is_eager,
     require_type,
     throw_if_failed,
 )
@@ -248,7 +248,7 @@ def rare_risk(
     """
     require_type(errors, "errors", Errors)
     require_type(keep_out, "keep_out", KeepOut, Cone)
-    if not is_concrete(problem, plan, errors, keep_out, forces, seed, jax.device_put(0)):
+    if not is_eager(problem, plan, errors, keep_out, forces, seed):
         raise TypeError("`rare_risk` cannot be traced. Call it outside jit, vmap and grad.")
     found = risk_of_failing(
         problem,

@@ -4,12 +4,11 @@ import dataclasses
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._cache import brief_work, cached_jit
-from .._core import as_count, is_concrete
+from .._core import as_count, is_eager
 from .._device import on_cpu
 from ..guidance import Reconfiguration
 from ..navigation import Filter
@@ -61,13 +60,12 @@ def variances_by_source(
 
     sampler = errors if navigation is None else with_sensor_noise(errors)
     names = list(sources_of(sampler, slot_count(*plan_and_controller(problem, plan))))
-    # Under `jit`, even a constant comes out of JAX as a tracer.
-    is_eager = is_concrete(problem, plan, errors, options, watch, jax.device_put(0))
+    may_share = on_cpu() and is_eager(problem, plan, errors, options, watch)
     with warnings.catch_warnings():
         # A filter that is tuned for all the errors is not to be judged on one.
         warnings.filterwarnings("ignore", "The filter")
         # A closed loop's samples fill too few batches to share among the cores.
-        found = on_every_core(variances, names) if is_eager and on_cpu() else map(variances, names)
+        found = on_every_core(variances, names) if may_share else map(variances, names)
         return dict(zip(names, found, strict=True))
 
 

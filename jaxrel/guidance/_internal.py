@@ -26,7 +26,7 @@ from ._bound import simple_bound
 from ._finite import OVERLAP_TOLERANCE, as_ranges, drag_authority, schedule_status
 from ._input_shaping import Inputs, as_inputs, as_size, build_shaping, start_from_target
 from ._keeper import YEAR, Keeper, KeepingRule, as_box, burns_kept, earliest_failure, keeping_rule
-from ._least_size import Search, keep_least_size
+from ._least_size import AllowedPlans, keep_least_size
 from ._legs import transitions_to_end
 from ._linear import DeltaVs, LinearPlan, LinearProblem, Times, linearise
 from ._low_thrust import FEWEST_SLOTS
@@ -64,6 +64,7 @@ __all__ = [
     "SENDABLE_SPACING",
     "YEAR",
     "Adjustment",
+    "AllowedPlans",
     "ArcVariables",
     "Arcs",
     "Box",
@@ -74,7 +75,6 @@ __all__ = [
     "LinearPlan",
     "LinearProblem",
     "PhaseClock",
-    "Search",
     "Shaper",
     "Times",
     "Variables",

@@ -43,7 +43,7 @@ _STATIONARY, _SHORTEST_STEP = 1e-6, 0.02
 _GOOD_ENOUGH = 1 + 1e-3
 
 
-class Search(NamedTuple):
+class AllowedPlans(NamedTuple):
     """The plans that are allowed. `whitener` scales the end conditions to like sizes."""
 
     linear: LinearProblem
@@ -58,12 +58,12 @@ class _Candidate(NamedTuple):
     cost: Scalar  # infinite for a plan that is off target, or not allowed
 
 
-def _step(search: Search, variables: Variables, descent: Scalar) -> Variables:
+def _step(plans: AllowedPlans, variables: Variables, descent: Scalar) -> Variables:
     """Newton's step to the target, with this much of a unit step downhill."""
-    sizes, rates = safe_norm(variables[:, :3]), search.linear.clock.rates(variables[:, 3])
-    box = keep_apart(search.box, variables, search.spacing)
-    residual, jacobian = linearise_end_conditions(search.linear, search.whitener, variables)
-    scales = step_scales(sizes, rates, search.linear.axes)
+    sizes, rates = safe_norm(variables[:, :3]), plans.linear.clock.rates(variables[:, 3])
+    box = keep_apart(plans.box, variables, plans.spacing)
+    residual, jacobian = linearise_end_conditions(plans.linear, plans.whitener, variables)
+    scales = step_scales(sizes, rates, plans.linear.axes)
     downhill = -descent * variables.at[:, 3].set(0.0)
     step = adjust(variables, jacobian, residual, scales, box, downhill).step
     turns = safe_norm(jnp.cross(safe_unit(variables[:, :3]), step[:, :3])) / (sizes + 1e-300)
@@ -71,18 +71,18 @@ def _step(search: Search, variables: Variables, descent: Scalar) -> Variables:
     return take_step(variables, step / jnp.maximum(turn / LARGEST_TURN, 1.0), rates, box)
 
 
-def _restore(search: Search, variables: Variables, descent: Scalar) -> _Candidate:
+def _restore(plans: AllowedPlans, variables: Variables, descent: Scalar) -> _Candidate:
     def is_met(variables: Variables) -> Flag:
-        return on_target(search.linear, plan_from_variables(variables))
+        return on_target(plans.linear, plan_from_variables(variables))
 
     def is_unfinished(carry: tuple[Variables, Array]) -> Flag:
         return (carry[1] == 0) | (~is_met(carry[0]) & (carry[1] < _NEWTON_STEPS))
 
     def improve(carry: tuple[Variables, Array]) -> tuple[Variables, Array]:
-        return _step(search, carry[0], jnp.where(carry[1] == 0, descent, 0.0)), carry[1] + 1
+        return _step(plans, carry[0], jnp.where(carry[1] == 0, descent, 0.0)), carry[1] + 1
 
     variables, _ = jax.lax.while_loop(is_unfinished, improve, (variables, jnp.asarray(0)))
-    allowed = is_met(variables) & ~are_crowded(variables, search.spacing)
+    allowed = is_met(variables) & ~are_crowded(variables, plans.spacing)
     return _Candidate(variables, jnp.where(allowed, total_of(variables), np.inf))
 
 
@@ -92,10 +92,10 @@ class _Descent(NamedTuple):
     steps_left: Int[Array, ""]
 
 
-def _descend(search: Search, start: Variables, steps: Array) -> _Candidate:
+def _descend(plans: AllowedPlans, start: Variables, steps: Array) -> _Candidate:
     def improve(last: _Descent) -> _Descent:
         is_first = jnp.isinf(last.best.cost)
-        trial = _restore(search, last.best.variables, jnp.where(is_first, 0.0, last.length))
+        trial = _restore(plans, last.best.variables, jnp.where(is_first, 0.0, last.length))
         saving = last.best.cost - trial.cost
         length = last.length * jnp.where(saving > 0, 1.5, 0.3)
         best = pick(saving > 0, trial, last.best)
@@ -107,9 +107,9 @@ def _descend(search: Search, start: Variables, steps: Array) -> _Candidate:
     return jax.lax.while_loop(lambda last: last.steps_left > 0, improve, first).best
 
 
-def _start(search: Search, variables: Variables, index: Array) -> tuple[Variables, Flag]:
+def _start(plans: AllowedPlans, variables: Variables, index: Array) -> tuple[Variables, Flag]:
     """One of `_STARTS`, and whether it differs from those before it."""
-    box, slots = search.box, len(variables)
+    box, slots = plans.box, len(variables)
     dropped, burns, turn = jnp.asarray(_STARTS)[index]
     # Fixed draws, so that one problem always gets one plan.
     draws = np.random.default_rng(0).uniform(-1, 1, (slots, len(_STARTS), 4))
@@ -118,11 +118,11 @@ def _start(search: Search, variables: Variables, index: Array) -> tuple[Variable
     sizes, small = safe_norm(variables[:, :3]), box.is_floored(variables)
     rank = jnp.argsort(jnp.argsort(jnp.where(small, sizes, np.inf)))
     kept = (sizes > 0) & ~(small & (rank < dropped))
-    spare = search.usable & ~kept
+    spare = plans.usable & ~kept
     added = spare & (kept.sum() + jnp.cumsum(spare) <= burns)
 
     turned = safe_unit(variables[:, :3]) * kept[:, None] + turn * draws[:, :3]
-    raised = box.smallest * safe_unit(turned * search.linear.axes[None])
+    raised = box.smallest * safe_unit(turned * plans.linear.axes[None])
     delta_vs = jnp.where((small | added)[:, None], raised, variables[:, :3])
     anywhere = box.earliest + (box.latest - box.earliest) * (draws[:, 3] + 1) / 2
     times = jnp.where(added, anywhere, variables[:, 3])
@@ -132,7 +132,9 @@ def _start(search: Search, variables: Variables, index: Array) -> tuple[Variable
     return variables_of(times, delta_vs * (kept | added)[:, None]), is_new
 
 
-def keep_least_size(search: Search, variables: Variables, needed: Flag) -> tuple[Variables, Flag]:
+def keep_least_size(
+    plans: AllowedPlans, variables: Variables, needed: Flag
+) -> tuple[Variables, Flag]:
     """The cheapest such plan found, and whether there is one. Otherwise the plan as given."""
     enough = total_of(variables) * _GOOD_ENOUGH
 
@@ -141,10 +143,10 @@ def keep_least_size(search: Search, variables: Variables, needed: Flag) -> tuple
 
     def try_start(carry: tuple[_Candidate, Array]) -> tuple[_Candidate, Array]:
         best, index = carry
-        start, is_new = _start(search, variables, index)
-        least_cost = start[:, :3].any(axis=1).sum() * search.box.smallest
+        start, is_new = _start(plans, variables, index)
+        least_cost = start[:, :3].any(axis=1).sum() * plans.box.smallest
         worthwhile = is_new & (least_cost * _GOOD_ENOUGH < best.cost)
-        found = _descend(search, start, jnp.where(worthwhile, _DESCENT_STEPS, 0))
+        found = _descend(plans, start, jnp.where(worthwhile, _DESCENT_STEPS, 0))
         return pick(found.cost < best.cost, found, best), index + 1
 
     nothing = _Candidate(variables, jnp.asarray(np.inf))

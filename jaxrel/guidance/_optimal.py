@@ -32,7 +32,7 @@ from .._core import (
 from .._device import on_cpu
 from ._adjust import loose_box, plan_from_variables, spread_unused, variables_of
 from ._exchange import exchange_burn_times
-from ._least_size import Search, keep_least_size
+from ._least_size import AllowedPlans, keep_least_size
 from ._linear import NEGLIGIBLE, LinearPlan, LinearProblem, linearise
 from ._polish import on_target, polish, simplify, with_implicit_derivative
 from ._primer_grid import PrimerGrid, primer_grid
@@ -135,9 +135,9 @@ def without_small_burns(
         return plan
     variables = variables_of(spread_unused(linear, plan.times, plan.used), plan.delta_vs)
     box = loose_box(linear, variables[:, 3], limits)
-    search = Search(linear, whitener, box, jnp.ones_like(plan.used), least_spacing(limits))
+    plans = AllowedPlans(linear, whitener, box, jnp.ones_like(plan.used), least_spacing(limits))
     too_small = plan.used & (plan.sizes < box.smallest)
-    return plan_from_variables(keep_least_size(search, variables, too_small.any())[0])
+    return plan_from_variables(keep_least_size(plans, variables, too_small.any())[0])
 
 
 def optimum_status(linear: LinearProblem, optimum: Optimum) -> StatusItem:

@@ -1,7 +1,7 @@
 """What `maneuvers` offers to jaxrel's other packages, beside its public names."""
 
 from ._pieces import SHARPEST_TURN, arc_of_each_slot, count_pieces, has_pieces, pieces_in_order
-from ._plans import Actuation, Firings, Plan, burns_in_order, require_one_plan
+from ._plans import Firings, Plan, PlanInputs, burns_in_order, require_one_plan
 from ._thruster import (
     SHORTEST,
     acceleration_after,
@@ -13,9 +13,9 @@ from ._thruster import (
 __all__ = [
     "SHARPEST_TURN",
     "SHORTEST",
-    "Actuation",
     "Firings",
     "Plan",
+    "PlanInputs",
     "acceleration_after",
     "arc_of_each_slot",
     "burn_durations",

@@ -38,7 +38,7 @@ _ROUNDING = 1e-9
 Rotation = Callable[[Array], Array]
 
 
-class Actuation(NamedTuple):
+class PlanInputs(NamedTuple):
     """What any plan comes to for the craft that flies it. What it does not use is `None`."""
 
     impulse_times: Field | None = None
@@ -106,7 +106,7 @@ class _AbstractPlan(Shown):
         """How hard each burn pushes, in the plan's own unit. Zero for an unused slot."""
 
     @abc.abstractmethod
-    def _actuation(self) -> Actuation: ...
+    def _actuation(self) -> PlanInputs: ...
 
     @abc.abstractmethod
     def _event_times(self) -> Float[Array, "... events"]:
@@ -223,8 +223,8 @@ class Impulses(_AbstractPlan):
     def _strengths(self) -> Float[Array, "... burns"]:
         return safe_norm(self.delta_vs)
 
-    def _actuation(self) -> Actuation:
-        return Actuation(self.times, self.delta_vs)
+    def _actuation(self) -> PlanInputs:
+        return PlanInputs(self.times, self.delta_vs)
 
     def _event_times(self) -> Float[Array, "... events"]:
         return jnp.asarray(self.times)
@@ -277,8 +277,8 @@ class Burns(_AbstractFirings):
     def _strengths(self) -> Float[Array, "... burns"]:
         return safe_norm(self.accelerations)
 
-    def _actuation(self) -> Actuation:
-        return Actuation(None, None, self.starts, self.durations, self.accelerations)
+    def _actuation(self) -> PlanInputs:
+        return PlanInputs(None, None, self.starts, self.durations, self.accelerations)
 
     def _perturb(self, start_times: Array, rotate: Rotation) -> "Burns":
         return Burns(start_times, self.durations, rotate(self.accelerations))
@@ -325,8 +325,8 @@ class DragSwitches(_AbstractFirings):
     def _strengths(self) -> Float[Array, "... burns"]:
         return jnp.abs(self.chief_changes) + jnp.abs(self.deputy_changes)
 
-    def _actuation(self) -> Actuation:
-        return Actuation(None, None, self.starts, self.durations, None, self.deputy_changes)
+    def _actuation(self) -> PlanInputs:
+        return PlanInputs(None, None, self.starts, self.durations, None, self.deputy_changes)
 
     def _perturb(self, start_times: Array, rotate: Rotation) -> "DragSwitches":
         return DragSwitches(start_times, self.durations, self.chief_changes, self.deputy_changes)

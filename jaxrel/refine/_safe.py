@@ -18,7 +18,7 @@ from .._core import (
     as_count,
     as_positive,
     as_shape,
-    is_concrete,
+    is_eager,
     require,
     require_type,
     throw_if_failed,
@@ -160,7 +160,7 @@ def safe_impulses(
     require_type(keep_out, "keep_out", KeepOut)
     constraints = constraints_for(problem, plan, constraints)
     plan, forces, seed = as_one_plan(plan), forces_for(problem, forces), int(as_seed(seed))
-    if not is_concrete(problem, plan, keep_out, errors, forces, constraints, jax.device_put(0)):
+    if not is_eager(problem, plan, keep_out, errors, forces, constraints):
         raise TypeError("`safe_impulses` cannot be traced. Call it outside jit, vmap and grad.")
     bound = float(as_shape(max_probability, "max_probability", ()))
     coast = as_shape(coast, "coast", ())

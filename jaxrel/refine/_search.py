@@ -16,7 +16,9 @@ import optax
 from jaxtyping import Array, Float
 
 from .._cache import cached_filter_jit, cached_jit
-from .._core import Flag, Scalar, StatusItem, first_failure, is_concrete, pick, succeeded
+from .._core import Flag, Scalar, StatusItem, first_failure, is_concrete, is_eager, pick, succeeded
+from .._device import on_cpu
+from ..dispersion._internal import on_every_core
 from ..guidance._internal import least_spacing
 from ._flown import Setting, fly_plans
 from ._inequalities import Least
@@ -195,8 +197,8 @@ def search_plans(
     counts = np.array([search.starts, *[len(PRUNINGS)] * (_OPTIMISING_PASSES - 1), 1])
 
     def one_pass(found: Found) -> Found:
-        def try_next(selection: _Selection) -> _Selection:
-            start, stage, stiffness = _next_candidate(found, starts, smallest, selection.tried)
+        def descend(tried: Array) -> tuple[Start, Minimum]:
+            start, stage, stiffness = _next_candidate(found, starts, smallest, tried)
             solution = minimise(
                 found.program,
                 start.slots,
@@ -206,6 +208,16 @@ def search_plans(
                 search.optimizer,
                 search.steps,
             )
+            return start, solution
+
+        # The first starts do not depend on each other, as the later prunings do.
+        ready = None
+        if is_eager(found) and on_cpu() and found.passes == 0:
+            each = [jnp.asarray(k, int) for k in range(search.starts)]
+            ready = on_every_core(lambda tried: jax.block_until_ready(descend(tried)), each)
+
+        def try_next(selection: _Selection) -> _Selection:
+            start, solution = ready[int(selection.tried)] if ready else descend(selection.tried)
             return _keep_better(found, selection, start, solution)
 
         count = jnp.asarray(counts)[jnp.minimum(found.passes, _OPTIMISING_PASSES)]

@@ -15,11 +15,11 @@ from ..guidance import BurnLimits, Reconfiguration
 from ..guidance._internal import (
     SENDABLE_SPACING,
     Adjustment,
+    AllowedPlans,
     Box,
     DeltaVs,
     LinearProblem,
     PhaseClock,
-    Search,
     Times,
     Variables,
     adjust,
@@ -150,8 +150,8 @@ class DeltaVParameters(AbstractSpace):
             linear, gap=linear.gap + linear.from_coordinates @ error, required=required
         )
         spacing = jnp.asarray(self._least_spacing)
-        search = Search(linear, jnp.diag(linear.row_scale), self.box, self.usable, spacing)
-        return keep_least_size(search, point.variables, is_wanted)
+        plans = AllowedPlans(linear, jnp.diag(linear.row_scale), self.box, self.usable, spacing)
+        return keep_least_size(plans, point.variables, is_wanted)
 
     def follow_bounds(self, point: Point, problem: Reconfiguration) -> Variables:
         return attach_to_bounds(linearise(problem), point.variables, point.phase_rates)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core import Boxed, Field
-from ..maneuvers._internal import Actuation, Plan
+from ..maneuvers._internal import Plan, PlanInputs
 from ._batching import Mask
 from ._dynamics import Environment
 from ._terms import FlownCraft
@@ -28,7 +28,7 @@ class Member(NamedTuple):
 
     state: Float[Array, "6 lanes"]
     craft: FlownCraft
-    actuation: Actuation
+    actuation: PlanInputs
 
 
 class Fleet(NamedTuple):
@@ -66,7 +66,7 @@ class Schedule(NamedTuple):
 
 def member_of(states: Float[Array, "count 6"], craft: FlownCraft, plan: Plan | None) -> Member:
     """The plan is shared, or has a leading axis with one for each."""
-    actuation, shared = Actuation(), True
+    actuation, shared = PlanInputs(), True
     if plan is not None:
         actuation, shared = plan._actuation(), plan.start_times.ndim == 1
 
@@ -74,7 +74,7 @@ def member_of(states: Float[Array, "count 6"], craft: FlownCraft, plan: Plan | N
         values = jnp.asarray(values)[None] if shared else values
         return jnp.moveaxis(jnp.broadcast_to(values, (len(states), *values.shape[1:])), 0, -1)
 
-    actuation = Actuation(*(x if x is not None and x.size else None for x in actuation))
+    actuation = PlanInputs(*(x if x is not None and x.size else None for x in actuation))
     return Member(states.T, craft, jax.tree.map(as_lanes, actuation))
 
 
@@ -104,7 +104,7 @@ def finite_lanes(tree: Any) -> Mask:
     return jnp.stack(flags).all(axis=0)
 
 
-def _event_times(actuation: Actuation) -> list[Array]:
+def _event_times(actuation: PlanInputs) -> list[Array]:
     times = [] if actuation.impulse_times is None else [actuation.impulse_times]
     if actuation.starts is not None and actuation.durations is not None:
         times += [actuation.starts, actuation.starts + actuation.durations]
@@ -112,7 +112,7 @@ def _event_times(actuation: Actuation) -> list[Array]:
 
 
 def count_planned_legs(fleet: Fleet) -> int:
-    def count(actuation: Actuation) -> int:
+    def count(actuation: PlanInputs) -> int:
         rows = actuation.impulse_times, actuation.starts, actuation.durations
         return sum(len(each) for each in rows if each is not None)
 

@@ -27,7 +27,7 @@ from ..maneuvers._internal import Plan
 from . import _differences, _fixed_step
 from ._adaptive import AdaptiveIntegrator
 from ._atmosphere import is_static
-from ._batching import Mask, chunk_size, pick_lanes
+from ._batching import Mask, anywhere, chunk_size, pick_lanes
 from ._closed_loop import ControlRecord, held_delta_v
 from ._controller import AbstractController
 from ._derivatives import Method, fly_differentiably
@@ -154,7 +154,9 @@ def _needs_adaptive(status: StatusItem) -> Bool[Array, "..."]:
 
 def _is_needless(retry: Bool[Array, "..."]) -> bool:
     """Outside `jit`, the adaptive solver is compiled only once some lane needs it."""
-    return is_concrete(retry) and not np.any(np.asarray(retry))
+    # Under `vmap` alone, whether any member of the batch does is still known.
+    any_lane = retry if is_concrete(retry) else anywhere(retry.ravel())
+    return is_concrete(any_lane) and not np.any(np.asarray(any_lane))
 
 
 def fixed_step_first(

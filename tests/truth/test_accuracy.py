@@ -77,6 +77,22 @@ def test_a_drag_pulse_is_resolved_or_handed_to_the_adaptive_solver(e, scale_heig
     assert relative_error(truth.propagate(chief, chief, times, forces), *theirs) < 1e-2
 
 
+@pytest.mark.slow
+def test_under_vmap_the_one_member_that_needs_the_adaptive_solver_gets_it():
+    forces, on_chief, on_deputy = drag(2e-9, 150e3, 4e3)
+    calm, sharp = (textbook_state(elements(r / 0.2, 0.8, mean=180)) for r in (7000, 6528))
+    times, states = [1e3, 1e4, 2e4, 3e4], np.stack([calm, sharp])
+
+    def fly(**options):
+        return jax.vmap(lambda x: truth.propagate(x, x, times, forces, throw=False, **options))(
+            states
+        )
+
+    assert fly(solver=truth.Stormer()).ok.tolist() == [True, False]
+    theirs = scipy_flight(sharp, times, **on_chief), scipy_flight(sharp, times, **on_deputy)
+    assert relative_error(jax.tree.map(lambda leaf: leaf[1], fly()), *theirs) < 1e-2
+
+
 @pytest.mark.parametrize(
     ("orbit", "tolerance"), [(elements(700_000, 0.99), 1e-3), (elements(), 1e-8)]
 )
