@@ -17,7 +17,7 @@ from ._runtime import configure
 
 # A run that has compiled less than this many seconds' worth probably has the rest in its cache.
 _WORTH_A_PROCESS = 0.3
-_LOWEST_PRIORITY = 19
+_LOWEST_PRIORITY, _FIRST_TO_BE_KILLED = 19, "1000"
 
 
 def _start(scenario: Path, samples: int | None) -> subprocess.Popen | None:
@@ -65,10 +65,17 @@ def _exit_with_the_run() -> None:
     os._exit(0)
 
 
-def _main(scenario: str, samples: str | None = None) -> None:
-    threading.Thread(target=_exit_with_the_run, daemon=True).start()
+def _give_way() -> None:
+    """To every other process: for the cores, and on Linux also if memory runs out."""
     if hasattr(os, "nice"):
         os.nice(_LOWEST_PRIORITY)
+    with contextlib.suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text(_FIRST_TO_BE_KILLED)
+
+
+def _main(scenario: str, samples: str | None = None) -> None:
+    threading.Thread(target=_exit_with_the_run, daemon=True).start()
+    _give_way()
     configure()
     from ..study._internal import rehearse
 

@@ -328,7 +328,7 @@ def monte_carlo(
         first: The index of the first sample, to continue a study or fly one sample again.
         keep_out: Also find each sample's closest approach, and its clearance of this zone.
         coast: Watch the zone for this many seconds past the problem's end. Feedback stays on.
-        free_drift: Also fly each sample's `safety.free_drift`, which is two flights for each burn.
+        free_drift: Also fly each sample's `safety.free_drift`, two more flights for each burn.
             The burns that fire are those that the sample flew, and are not planned again.
         panels: As for `safety.closest_approach`.
         solver: As for `truth.propagate`. `truth.Float32Differences()` takes no `keep_out`.
