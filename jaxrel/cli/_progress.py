@@ -10,6 +10,8 @@ from rich.progress import BarColumn, Progress, ProgressColumn, Task, TimeElapsed
 
 # In a log, a wait shorter than this is not worth a line.
 _WORTH_A_LINE = 5.0
+# A stage that will end this much later than it said gets a new line at once.
+_LONG_DELAY = 60.0
 
 
 def _about(seconds: float) -> str:
@@ -25,13 +27,15 @@ class _Stage:
         self._first_step: tuple[float, int] | None = None
         self._finished_by: float | None = None
 
-    def advance(self, done: int, total: int, now: float) -> None:
-        self.done, self.total = done, total
+    def advance(self, done: int, total: int, now: float) -> float:
+        """Return by how many seconds this puts off the expected end."""
+        self.done, self.total, before = done, total, self._finished_by
         if self._first_step is None and done > self._steps_at_start:
             self._first_step = now, done
         elif self._first_step and done > self._first_step[1]:
             each = (now - self._first_step[0]) / (done - self._first_step[1])
             self._finished_by = now + each * (self.total - done)
+        return self._finished_by - before if before and self._finished_by else 0.0
 
     def status(self, now: float) -> str:
         if self.done == self.total:
@@ -69,9 +73,10 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
         if not stages or stages[-1].name != name or not done:
             stages.append(_Stage(name, done, total, now))
             tasks[name] = bars.add_task(name, total=total, stage=stages[-1])
-        stages[-1].advance(done, total, now)
+        delay = stages[-1].advance(done, total, now)
         bars.update(tasks[name], completed=done, total=total)
-        if done == total or (done and now - stages[-1].logged > 2 * _WORTH_A_LINE):
+        is_due = now - stages[-1].logged > 2 * _WORTH_A_LINE or delay > _LONG_DELAY
+        if done == total or (done and is_due):
             log(stages[-1])
 
     def on_compilation(seconds: float | None) -> None:

@@ -44,6 +44,11 @@ class Flights:
     def expect(self, more: int) -> None:
         """About this many are still to be flown."""
         self._expected = self.count + more
+        self._report()
+
+    def _report(self) -> None:
+        if self._progress and self.count:
+            self._progress(self.count, max(self._expected, self.count + 1))
 
     def new_streams(self, count: int) -> np.ndarray:
         return self.count + 1 + np.arange(count)
@@ -52,8 +57,7 @@ class Flights:
         streams = self.new_streams(len(normals)) if streams is None else streams
         self.count += len(normals)
         outcomes = self._fly(normals, streams)
-        if self._progress:
-            self._progress(self.count, max(self._expected, self.count + 1))
+        self._report()
         return outcomes
 
 

@@ -48,6 +48,8 @@ _SMALL_ZONE = 3.0
 _NEGLIGIBLE = 1e-14
 # The bound then also covers a failure beyond this many deviations, whose chance is about 1e-23.
 _WORTH_SAMPLING = 10.0
+# A predicted failure that no sample confirms gives a bound, if that is below this chance.
+_LOOSEST_BOUND = 1e-6
 _MOST_PAIRED = 12
 # These two only predict the number of flights, for the progress display.
 _USUAL_SEARCH_STEPS, _USUAL_SAMPLES = 4, 2 * _ROUND + _FEWEST_SAMPLES
@@ -183,11 +185,12 @@ def _adapt(
     switches: np.ndarray,
     most: int,
     random: np.random.Generator,
-) -> tuple[_Mixture, np.ndarray, float]:
-    """The mixture, its shares, and about how many of its samples the estimate needs."""
+) -> tuple[_Mixture, np.ndarray, float] | None:
+    """The mixture, its shares, and about how many samples the estimate needs, if any failed."""
     mixture, seen, needed = _Mixture.about(failures), [], np.inf
     shares = mixture.even_shares
     for count in range(_MOST_ROUNDS):
+        flights.expect(_USUAL_SAMPLES)
         normals = mixture.draw(shares, _ROUND, random)
         normals = normals[flights(normals).margins < 0]
         if not len(normals):
@@ -204,7 +207,15 @@ def _adapt(
             failures = failures + slopes_at(flights, normals[chosen], switches)
             mixture = _Mixture.about(failures)
         shares = mixture.fitted_shares(*map(np.concatenate, zip(*seen, strict=True)))
-    return mixture, shares, needed
+    return (mixture, shares, needed) if seen else None
+
+
+def _without_a_failure(predicted: list[Slopes], unsearched: float, is_ruled_out: bool) -> Estimate:
+    """Zero, with subset simulation's bound, raised to cover each failure that was predicted."""
+    # A hint is at the zone's centre, which is up to one standard deviation beyond its edge.
+    bound = max([_NEGLIGIBLE, *(float(ndtr(1 - np.linalg.norm(at.normals))) for at in predicted)])
+    is_trusted = is_ruled_out and bound < _LOOSEST_BOUND
+    return Estimate(0.0, 0.0, bound + unsearched, "subset", None, 0, is_trusted)
 
 
 def estimate_chance(
@@ -232,26 +243,28 @@ def estimate_chance(
     hints = [
         at for at in hints if np.linalg.norm(at.rows) > 1 and np.linalg.norm(at.normals) < FURTHEST
     ]
-    failures, rough = [*failures, *hints], 0.0
+    failures, rough, adapted = [*failures, *hints], 0.0, None
     # Past a small zone the failures lie on a thin, winding tube, which the gradient may not find.
     is_winding = (
         any(at.rank == 2 and np.linalg.norm(at.rows) > _SMALL_ZONE for at in failures) and not hints
     )
-    if not (failures and is_clean) or is_winding:
+    if is_tried := bool(failures) and is_clean and not is_winding:
+        adapted = _adapt(flights, failures, switches, most, random)
+    if adapted is None:
         flights.expect(MOST_SUBSET_FLIGHTS)
         normals, chance = subset_failures(flights, random)
+        is_ruled_out = not len(normals) and chance < _NEGLIGIBLE
         if len(normals):
             method, rough = "gradient and subset" if failures else "subset", chance
             failures += slopes_at(flights, random.permutation(normals)[:_NEW_SEEDS], switches)
-        elif chance < _NEGLIGIBLE:
+        elif is_ruled_out:
             failures = [at for at in failures if np.linalg.norm(at.normals) < _WORTH_SAMPLING]
-        if not failures:
-            return Estimate(
-                0.0, 0.0, _NEGLIGIBLE + unsearched, "subset", None, 0, chance < _NEGLIGIBLE
-            )
+        if failures and (len(normals) or not is_tried):
+            adapted = _adapt(flights, failures, switches, most, random)
+        if adapted is None:
+            return _without_a_failure(failures, unsearched, is_ruled_out)
 
-    flights.expect(_USUAL_SAMPLES)
-    mixture, shares, needed = _adapt(flights, failures, switches, most, random)
+    mixture, shares, needed = adapted
     count = int(max(min(needed, most - flights.count - _PILOT), _FEWEST_SAMPLES))
     flights.expect(count)
     normals, streams = mixture.draw(shares, count, random), flights.new_streams(count)

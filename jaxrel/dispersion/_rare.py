@@ -56,7 +56,8 @@ class RareRisk(AbstractOutcome):
     """What `rare_risk` returns. If the status is a failure, the three chances are NaN.
 
     Attributes:
-        estimate: The chance. It is zero if no failure was found, even at a chance of 1e-14.
+        estimate: The chance. It is zero if no failure was found, even at a chance of 1e-14,
+            and `high` is then a bound.
         low: The lower end of its 95 % interval.
         high: The upper end, which is the figure to quote.
         flights: How many were flown in all.

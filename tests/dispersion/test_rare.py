@@ -1,13 +1,14 @@
 import jax
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from benchmarks import rare_orbits
 from benchmarks.rare_events import PROBLEMS, trials
 from benchmarks.rare_orbits import COAST, ORBIT
 from jaxrel import Status, dispersion, guidance, refine, safety
 from jaxrel.dispersion import Errors
-from jaxrel.dispersion._failure_search import Flights, Outcomes
+from jaxrel.dispersion._failure_search import Flights, Outcomes, Slopes
 from jaxrel.dispersion._importance import estimate_chance
 from jaxrel.maneuvers import Impulses
 from tests.refine import test_safe
@@ -29,7 +30,9 @@ def test_the_progress_foresees_the_number_of_flights(name):
     flights = Flights(lambda x, _: problem.fly(x), problem.size, lambda *both: reports.append(both))
     estimate_chance(flights, 0, 100_000)
     flown, expected = np.array(reports).T
-    assert flown[-1] == flights.count and (np.diff(flown) > 0).all() and (flown < expected).all()
+    assert flown[-1] == flights.count and (np.diff(flown) >= 0).all() and (flown < expected).all()
+    last = np.flatnonzero(np.diff(flown) > 2000)[-1]
+    assert expected[last] == flown[last + 1]  # The estimate's own samples are announced first.
     assert (expected > flights.count / 15).all() and (expected < 5 * flights.count).all()
 
 
@@ -39,6 +42,18 @@ def test_a_remote_failure_gets_the_bound_once_subset_simulation_has_shown_it():
 
     found = estimate_chance(Flights(remote, 2), 0, 100_000)
     assert found.is_trusted and (found.estimate, found.high) == (0, 1e-14)
+
+
+@pytest.mark.parametrize("distance", [3.0, 7.0])
+def test_a_predicted_failure_that_no_flight_confirms_is_soon_given_up(distance):
+    def never(normals, _):
+        return Outcomes(2 + np.exp(-0.01 * normals[:, 0]))
+
+    place, rows = np.array([0, distance, 0]), 4 * np.eye(3)
+    hint, flights = Slopes(place, np.zeros(3), rows, np.zeros(3), place < 0), Flights(never, 3)
+    found = estimate_chance(flights, 0, 100_000, hints=[hint])
+    assert flights.count < 30_000 and found.is_trusted == (distance == 7)
+    assert found.high == pytest.approx(norm.sf(distance - 1), rel=1e-9, abs=0)
 
 
 def test_a_failure_that_nothing_leads_to_gets_no_number():
