@@ -200,9 +200,12 @@ def test_a_long_stage_says_what_it_is_doing_and_how_long_is_left(monkeypatch, ca
         progress("Dispersing", 2000, 4000)
         now = 70.0
         progress("Dispersing", 3000, 6000)
+        progress("Dispersing", 3000, 6100)
+        progress("Dispersing", 3000, 33_000)
     assert capsys.readouterr().err.splitlines() == [
         "Dispersing: compiling, about 18 s left",
         "Dispersing: 1,000 of 4,000",
         "Dispersing: 2,000 of 4,000, about 40 s left",
         "Dispersing: 3,000 of 6,000, about 60 s left",
+        "Dispersing: 3,000 of 33,000, about 10 min left",
     ]
