@@ -248,7 +248,8 @@ def estimate_chance(
     is_winding = (
         any(at.rank == 2 and np.linalg.norm(at.rows) > _SMALL_ZONE for at in failures) and not hints
     )
-    if is_tried := bool(failures) and is_clean and not is_winding:
+    near = [at for at in failures if np.linalg.norm(at.normals) < _WORTH_SAMPLING]
+    if is_tried := bool(near) and is_clean and not is_winding:
         adapted = _adapt(flights, failures, switches, most, random)
     if adapted is None:
         flights.expect(MOST_SUBSET_FLIGHTS)
@@ -258,7 +259,7 @@ def estimate_chance(
             method, rough = "gradient and subset" if failures else "subset", chance
             failures += slopes_at(flights, random.permutation(normals)[:_NEW_SEEDS], switches)
         elif is_ruled_out:
-            failures = [at for at in failures if np.linalg.norm(at.normals) < _WORTH_SAMPLING]
+            failures = near
         if failures and (len(normals) or not is_tried):
             adapted = _adapt(flights, failures, switches, most, random)
         if adapted is None:

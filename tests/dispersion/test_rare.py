@@ -37,8 +37,8 @@ def test_the_progress_foresees_the_number_of_flights(name):
 
 
 def test_a_remote_failure_gets_the_bound_once_subset_simulation_has_shown_it():
-    def remote(normals, _):  # The search from zero is lost, so subset simulation runs too.
-        return Outcomes(np.where(normals.any(axis=1), 12 - normals[:, 0], np.nan))
+    def remote(normals, _):
+        return Outcomes(12 - normals[:, 0])
 
     found = estimate_chance(Flights(remote, 2), 0, 100_000)
     assert found.is_trusted and (found.estimate, found.high) == (0, 1e-14)
