@@ -47,6 +47,7 @@ class Flights:
         self._report()
 
     def _report(self) -> None:
+        # The progress display takes a count of zero as the start of a new stage.
         if self._progress and self.count:
             self._progress(self.count, max(self._expected, self.count + 1))
 

@@ -186,7 +186,7 @@ def _adapt(
     most: int,
     random: np.random.Generator,
 ) -> tuple[_Mixture, np.ndarray, float] | None:
-    """The mixture, its shares, and about how many samples the estimate needs, if any failed."""
+    """The mixture, its shares, and about how many samples are needed. None if no sample fails."""
     mixture, seen, needed = _Mixture.about(failures), [], np.inf
     shares = mixture.even_shares
     for count in range(_MOST_ROUNDS):
@@ -212,7 +212,7 @@ def _adapt(
 
 def _without_a_failure(predicted: list[Slopes], unsearched: float, is_ruled_out: bool) -> Estimate:
     """Zero, with subset simulation's bound, raised to cover each failure that was predicted."""
-    # A hint is at the zone's centre, which is up to one standard deviation beyond its edge.
+    # A hint aims at the zone's centre, so the edge may be up to one standard deviation nearer.
     bound = max([_NEGLIGIBLE, *(float(ndtr(1 - np.linalg.norm(at.normals))) for at in predicted)])
     is_trusted = is_ruled_out and bound < _LOOSEST_BOUND
     return Estimate(0.0, 0.0, bound + unsearched, "subset", None, 0, is_trusted)
@@ -249,7 +249,8 @@ def estimate_chance(
         any(at.rank == 2 and np.linalg.norm(at.rows) > _SMALL_ZONE for at in failures) and not hints
     )
     near = [at for at in failures if np.linalg.norm(at.normals) < _WORTH_SAMPLING]
-    if is_tried := bool(near) and is_clean and not is_winding:
+    is_search_enough = bool(near) and is_clean and not is_winding
+    if is_search_enough:
         adapted = _adapt(flights, failures, switches, most, random)
     if adapted is None:
         flights.expect(MOST_SUBSET_FLIGHTS)
@@ -260,7 +261,8 @@ def estimate_chance(
             failures += slopes_at(flights, random.permutation(normals)[:_NEW_SEEDS], switches)
         elif is_ruled_out:
             failures = near
-        if failures and (len(normals) or not is_tried):
+        # Sampling about the same failures a second time would find nothing new.
+        if failures and (len(normals) or not is_search_enough):
             adapted = _adapt(flights, failures, switches, most, random)
         if adapted is None:
             return _without_a_failure(failures, unsearched, is_ruled_out)

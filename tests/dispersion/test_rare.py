@@ -26,19 +26,26 @@ def test_known_chances(name):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_progress_foresees_the_number_of_flights(name):
-    problem, reports = PROBLEMS[name], []
-    flights = Flights(lambda x, _: problem.fly(x), problem.size, lambda *both: reports.append(both))
+    problem, reports, sizes = PROBLEMS[name], [], []
+
+    def fly(normals, _):
+        sizes.append(len(normals))
+        return problem.fly(normals)
+
+    flights = Flights(fly, problem.size, lambda *both: reports.append(both))
     estimate_chance(flights, 0, 100_000)
     flown, expected = np.array(reports).T
     assert flown[-1] == flights.count and (np.diff(flown) >= 0).all() and (flown < expected).all()
+    assert np.unique(flown).tolist() == np.cumsum(sizes).tolist()
     last = np.flatnonzero(np.diff(flown) > 2000)[-1]
     assert expected[last] == flown[last + 1]  # The estimate's own samples are announced first.
     assert (expected > flights.count / 15).all() and (expected < 5 * flights.count).all()
 
 
-def test_a_remote_failure_gets_the_bound_once_subset_simulation_has_shown_it():
+@pytest.mark.parametrize("at_zero", [12.0, np.nan], ids=["searches converge", "one is lost"])
+def test_a_remote_failure_gets_the_bound_once_subset_simulation_has_shown_it(at_zero):
     def remote(normals, _):
-        return Outcomes(12 - normals[:, 0])
+        return Outcomes(np.where(normals.any(axis=1), 12 - normals[:, 0], at_zero))
 
     found = estimate_chance(Flights(remote, 2), 0, 100_000)
     assert found.is_trusted and (found.estimate, found.high) == (0, 1e-14)
