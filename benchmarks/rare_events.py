@@ -56,7 +56,7 @@ def trials(problem: Problem, seeds: int) -> np.ndarray:
     """For each seed: the estimate over the truth, if the interval holds that, flights, trust."""
     rows = []
     for seed in range(seeds):
-        flights = Flights(lambda normals, _: problem.fly(normals), problem.size)
+        flights = Flights(problem.fly, problem.size)
         found = estimate_chance(flights, seed, 100_000)
         holds = found.low <= problem.chance <= found.high
         rows.append((found.estimate / problem.chance, holds, flights.count, found.is_trusted))

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from ._cache import enable_cache
     from ._core import SolverError, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 # A source file that has changed since then may not be the code that runs.
 _IMPORTED_AT_NS = time.time_ns()
 

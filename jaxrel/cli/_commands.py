@@ -75,7 +75,7 @@ def run(
         int | None, typer.Option(help="Fly them on a local Dask cluster of this many processes.")
     ] = None,
 ) -> None:
-    """Run or resume a scenario. Exits 1 on a miss or a broken limit, and 2 on bad input."""
+    """Run or resume a scenario. Exits 1 on a miss or a broken limit, and 4 if not shown."""
     if example is not None and scenario is None:
         scenario = _example(example)
     elif example is not None or scenario is None:
@@ -91,6 +91,7 @@ def run(
     try:
         with loading_ahead(), compiling_ahead(scenario, samples), progress_bars() as progress:
             from .. import study
+            from ..study._internal import EXIT_CODES
 
             result = study.run(
                 scenario, folder, samples=samples, seed=seed, progress=progress, **options
@@ -105,8 +106,7 @@ def run(
         print_result(result, folder)
     for warning in result.summary["warnings"]:
         print_diagnostic("Warning", warning)
-    if False in (result.summary["target_met"], result.summary["safe"]):
-        raise typer.Exit(_EXIT_MISSED)
+    raise typer.Exit(EXIT_CODES[result.summary["outcome"]])
 
 
 @app.command()

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._cache import cached_filter_jit, cached_jit
-from .._core import Field
-from ..maneuvers import Burns, DragSwitches
+from .._core import Field, Status, StatusItem, fail, first_failure
+from ..maneuvers import DragSwitches
 from ..maneuvers._internal import Plan, arc_of_each_slot
 from ..orbits._internal import dot
 from ..relative._internal import offset_from_rtn, rtn_from_offset
@@ -16,6 +16,9 @@ from ..truth import Drag
 from ..truth._internal import Spacecraft
 from ._closed_loop import DispersedController
 from ._draw import Faults
+
+# Seconds. A plan may burn on the edge of a window, to within rounding.
+_ON_THE_EDGE = 1e-6
 
 
 class Actual(NamedTuple):
@@ -31,7 +34,7 @@ class Actual(NamedTuple):
 
 class Tally(NamedTuple):
     clipped: Int[Array, "*samples"]
-    late: Bool[Array, "*samples"]
+    status: StatusItem  # a failure if a burn is planned outside the flight
 
 
 def rotate(vectors: Array, rotations: Array) -> Array:
@@ -43,7 +46,7 @@ def rotate(vectors: Array, rotations: Array) -> Array:
 
 
 def delay_within(times: Any, delays: Array, latest: Any) -> tuple[Array, Array]:
-    """A burn planned outside the flight is left there, and its sample gets a status."""
+    """For the events of a controller, which cannot act outside a span. Those planned there stay."""
     moved, planned_inside = times + delays, (times >= 0) & (times <= latest)
     early, late = planned_inside & (moved < 0), planned_inside & (moved > latest)
     moved = jnp.where(early, 0.0, jnp.where(late, latest, moved))
@@ -60,32 +63,20 @@ def _controller_as_flown(
         delay, late = moved - start[0], moved > duration
     # The thruster is mounted askew: one turn, the same for every command.
     askew = rotate(jnp.eye(3), jnp.tile(faults.pointing[-1], (3, 1))).T
-    navigation = faults.navigation_root, faults.navigation_key
+    navigation = faults.navigation_root, faults.navigation_noise
     flown = DispersedController(None, askew * faults.strength[-1], delay, *navigation)
-    return flown, Tally(clipped.astype(int), late)
+    return flown, Tally(clipped.astype(int), fail(Status.successful, late, Status.late_burn))
 
 
-def _plan_as_flown(plan: Plan, faults: Faults, duration: Field) -> tuple[Plan, Tally]:
-    """The pieces of one arc share their errors, and are delayed together."""
-    arcs, starts, used = arc_of_each_slot(plan), plan.start_times, plan._strengths > 0
-    latest = plan._latest_starts(duration)
-    times, clipped = delay_within(starts, faults.timing[arcs], latest)
-    if isinstance(plan, Burns):
-        # An arc is held back by whichever of its pieces is held back most.
-        delays, count = times - starts, len(arcs)
-        least, most = (
-            jax.ops.segment_min(delays, arcs, count),
-            jax.ops.segment_max(delays, arcs, count),
-        )
-        is_held = jax.ops.segment_max(clipped, arcs, count)
-        shared = jnp.where(faults.timing[arcs] > 0, least[arcs], most[arcs])
-        times = jnp.where(is_held[arcs] & (shared != delays), starts + shared, times)
-        clipped = is_held & jax.ops.segment_max(used, arcs, count)
-    else:
-        clipped &= used
-    flown = plan.scale(faults.strength[arcs])
-    flown = flown._perturb(times, lambda each: rotate(each, faults.pointing[arcs]))
-    return flown, Tally(jnp.sum(clipped), jnp.any(used & (times > latest)))
+def _plan_as_flown(plan: Plan, faults: Faults, duration: Field) -> tuple[Plan, StatusItem]:
+    """The pieces of one arc share their errors."""
+    arcs, starts = arc_of_each_slot(plan), plan.start_times
+    flown = plan.scale(faults.strength[arcs])._perturb(
+        starts + faults.timing[arcs], lambda each: rotate(each, faults.pointing[arcs])
+    )
+    is_late = (plan._strengths > 0) & (starts > plan._latest_starts(duration))
+    status = fail(Status.successful, jnp.any(starts < 0), Status.negative_time)
+    return flown, fail(status, is_late.any(), Status.late_burn)
 
 
 @cached_jit
@@ -95,16 +86,24 @@ def all_as_flown(
     """`plan` is shared, or one for each sample. `control_start` is given under a controller."""
 
     def as_flown(plan: Plan | None, faults: Faults) -> tuple[Actual, Tally]:
-        controller, tally = None, Tally(jnp.zeros((), int), jnp.asarray(False))
-        if plan is not None:
-            plan, tally = _plan_as_flown(plan, faults, duration)
+        controller, tally = None, Tally(jnp.zeros((), int), Status.successful)
         if control_start is not None:
-            controller, own = _controller_as_flown(faults, control_start, duration)
-            tally = Tally(tally.clipped + own.clipped, tally.late | own.late)
+            controller, tally = _controller_as_flown(faults, control_start, duration)
+        if plan is not None:
+            plan, status = _plan_as_flown(plan, faults, duration)
+            tally = tally._replace(status=first_failure(status, tally.status))
         return Actual(faults.initial_state, faults.chief, plan, faults.drag, controller), tally
 
     each = plan is not None and plan.start_times.ndim > 1
     return jax.vmap(as_flown, (0 if each else None, 0))(plan, faults)
+
+
+def count_forbidden(plan: Plan, windows: Field) -> Int[Array, " samples"]:
+    """How many of each sample's burns fire in a window, wholly or in part."""
+    opens, closes = windows.T[:, None, None]
+    overlaps = (plan.end_times[..., None] > opens + _ON_THE_EDGE) & (opens < closes)
+    overlaps &= plan.start_times[..., None] < closes - _ON_THE_EDGE
+    return jnp.sum(overlaps.any(axis=2) & (plan._strengths > 0), axis=1)
 
 
 def _in_this_air(

@@ -4,12 +4,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._core import Matrix6, Numbers, StatusItem, Vector6, as_shape
+from ..navigation._internal import standard_normals
 from ..orbits import Body
 from ..relative._internal import offset_from_rtn
 from ..truth import AbstractController, Command, Feedback, Observation
@@ -19,16 +18,13 @@ _ROUNDING = 1e-6
 
 
 def estimate_deputy(
-    chief: Vector6, deputy: Vector6, root: Matrix6 | None, key: Any, number: Array
+    chief: Vector6, deputy: Vector6, root: Matrix6 | None, noise: Any, number: Array
 ) -> Vector6:
     """Its inertial state by estimate `number`, whose errors in `rtn` have this covariance root."""
     if root is None:
         return deputy
-    key = jax.random.fold_in(
-        jax.random.wrap_key_data(key, impl="threefry2x32"), number.astype(np.uint32)
-    )
-    noise = jax.random.normal(key, (6,), jnp.float64)
-    return deputy + offset_from_rtn(chief, jnp.sum(root * noise[None], axis=1))
+    normals = standard_normals(noise, number, slice(0, 6))
+    return deputy + offset_from_rtn(chief, jnp.sum(root * normals[None], axis=1))
 
 
 class _Memory(NamedTuple):
@@ -47,7 +43,7 @@ class DispersedController(AbstractController):
     mounting: Any = None  # (3, 3) what the thruster makes of a command
     delay: Any = None
     navigation_root: Any = None
-    navigation_key: Any = None
+    navigation_noise: Any = None
 
     @property
     def _inner(self) -> tuple[AbstractController, Any]:
@@ -80,7 +76,7 @@ class DispersedController(AbstractController):
     def at_event(self, seen: Observation, memory: _Memory) -> tuple[Command, _Memory]:
         controller = self._inner[0]
         number = memory.inner.samples if isinstance(controller, Feedback) else memory.events
-        navigation = self.navigation_root, self.navigation_key, number
+        navigation = self.navigation_root, self.navigation_noise, number
         estimate = estimate_deputy(seen.chief, seen.deputy, *navigation)
         given = dataclasses.replace(self._by_its_clock(seen), deputy=estimate)
         command, inner = controller.at_event(given, memory.inner)

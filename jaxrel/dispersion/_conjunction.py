@@ -154,7 +154,7 @@ def conjunction_risk(
         halves = zip(objects, np.split(normals, 2, axis=1), strict=True)
         return [each.states(each.mean[None] + own @ each.root.T, times) for each, own in halves]
 
-    def fly(normals: np.ndarray, _: np.ndarray) -> Outcomes:
+    def fly(normals: np.ndarray) -> Outcomes:
         starts = states_of(normals, -before)
         found = on_one_device(batch, starts, len(normals), pairs_per_batch(panels, 1))
         points = np.asarray(found.position) / radius

@@ -38,6 +38,9 @@ class Draw(eqx.Module):
         density: The fraction by which the air's density is off.
         navigation: (6, 6). Each estimate of the deputy's `rtn` that a closed loop makes is off by
             this matrix times six fresh standard normal numbers.
+        noise: (estimates, 6) those numbers, which by default come from the key. For a filter it has
+            a column for each number that its sensors measure: the first row for their biases, and
+            then one for each measurement.
 
     Examples:
         >>> def uniform_sizes(key, burns):
@@ -56,10 +59,11 @@ class Draw(eqx.Module):
     ballistic: Any = None
     density: Any = None
     navigation: Any = None
+    noise: Any = None
 
 
 Sampler = Callable[[Any, int], Draw]
-SOURCES = tuple(field.name for field in dataclasses.fields(Draw))
+SOURCES = tuple(field.name for field in dataclasses.fields(Draw) if field.name != "noise")
 
 
 class Faults(NamedTuple):
@@ -72,7 +76,7 @@ class Faults(NamedTuple):
     timing: Float[Array, "*samples burns"]
     drag: Float[Array, "*samples 2"] | None
     navigation_root: Float[Array, "*samples 6 6"] | None
-    navigation_key: Any
+    navigation_noise: Any  # the data of a key, or `Draw.noise`
 
 
 class Only(eqx.Module):
@@ -84,7 +88,8 @@ class Only(eqx.Module):
     def __call__(self, key: Any, burns: int) -> Draw:
         draw = as_checked_draw(self.sampler(key, burns), burns)
         values = [getattr(draw, name) for name in SOURCES]
-        return Draw(*(x if x is None else x * w for x, w in zip(values, self.weights, strict=True)))
+        weighted = (x if x is None else x * w for x, w in zip(values, self.weights, strict=True))
+        return dataclasses.replace(Draw(*weighted), noise=draw.noise)
 
 
 def only(sampler: Sampler, *names: str) -> Only:
@@ -106,7 +111,8 @@ def as_checked_draw(draw: Draw, burns: int) -> Draw:
             raise ValueError(f"`Draw.{name}` must have shape {shape}, but has shape {value.shape}.")
         return value
 
-    return Draw(*map(as_field, SOURCES, shapes))
+    noise = as_field("noise", (*np.shape(draw.noise), 0, 6)[:2])
+    return dataclasses.replace(Draw(*map(as_field, SOURCES, shapes)), noise=noise)
 
 
 @cached_filter_jit
@@ -122,11 +128,11 @@ def faults_of(draw: Draw, burns: int, key: Any) -> Faults:
     def given(value: Array | None, *shape: int) -> Array:
         return jnp.zeros(shape) if value is None else value
 
-    drag = navigation_key = None
+    drag, noise = None, None if draw.navigation is None else draw.noise
     if draw.ballistic is not None or draw.density is not None:
         drag = (1 + given(draw.ballistic, 2)) * (1 + given(draw.density))
-    if draw.navigation is not None:
-        navigation_key = jax.random.key_data(jax.random.fold_in(key, _NAVIGATION_STREAM))
+    if draw.navigation is not None and noise is None:
+        noise = jax.random.key_data(jax.random.fold_in(key, _NAVIGATION_STREAM))
     return Faults(
         given(draw.initial_state, 6),
         draw.chief,
@@ -135,7 +141,7 @@ def faults_of(draw: Draw, burns: int, key: Any) -> Faults:
         given(draw.timing, burns),
         drag,
         draw.navigation,
-        navigation_key,
+        noise,
     )
 
 

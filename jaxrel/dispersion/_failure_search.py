@@ -13,10 +13,14 @@ import scipy
 
 # The constants are design choices. Lengths are in standard deviations.
 _DIFFERENCE, _LONGEST_STEP, _SETTLED, _SAME, _MOST_STEPS = 1e-2, 4.0, 0.05, 0.25, 15
-# A design point this far out has a chance below 1e-300.
-FURTHEST = 37.0
-# A search ends once its point and its predicted design point both lie beyond this (chance 1e-50).
-_HOPELESS = 15.0
+# A failure less probable than this is bounded by it, and not estimated. So no search goes further
+# than the distance of a flat boundary with this probability, which is 7.65.
+NEGLIGIBLE = 1e-14
+FURTHEST = -float(scipy.special.ndtri(NEGLIGIBLE))
+# A search that is held at that distance ends when its step is this short.
+_SETTLED_FAR_OUT = 1.0
+# The most random numbers that are held for flights at once.
+_MOST_HELD = 2**24
 _CHAINS, _CHAIN_LENGTH, MOST_LEVELS = 128, 8, 17
 MOST_SUBSET_FLIGHTS = _CHAINS * (_CHAIN_LENGTH + MOST_LEVELS * (_CHAIN_LENGTH - 1))
 
@@ -30,15 +34,21 @@ class Outcomes(NamedTuple):
 
 
 class Flights:
-    """Counts the flights. `fly(normals, streams)` draws any other numbers from the streams."""
+    """Counts the flights. `fly` takes a row of `whole_size` standard normal numbers for each.
+
+    Where those are too many to differentiate, as with a sensor's noise, the search and the sampling
+    density use only the `size` combinations in the orthonormal rows of `basis`.
+    """
 
     def __init__(
         self,
-        fly: Callable[[np.ndarray, np.ndarray], Outcomes],
+        fly: Callable[[np.ndarray], Outcomes],
         size: int,
         progress: Callable[[int, int], None] | None = None,
+        basis: np.ndarray | None = None,
     ) -> None:
-        self._fly, self.size, self.count = fly, size, 0
+        self._fly, self._basis = fly, np.eye(size) if basis is None else basis
+        (self.size, self.whole_size), self.count = self._basis.shape, 0
         self._progress, self._expected = progress, 0
 
     def expect(self, more: int) -> None:
@@ -51,15 +61,27 @@ class Flights:
         if self._progress and self.count:
             self._progress(self.count, max(self._expected, self.count + 1))
 
-    def new_streams(self, count: int) -> np.ndarray:
-        return self.count + 1 + np.arange(count)
+    def combinations(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers @ self._basis.T
 
-    def __call__(self, normals: np.ndarray, streams: np.ndarray | None = None) -> Outcomes:
-        streams = self.new_streams(len(normals)) if streams is None else streams
-        self.count += len(normals)
-        outcomes = self._fly(normals, streams)
+    def numbers(self, normals: np.ndarray, random: np.random.Generator | None = None) -> np.ndarray:
+        """With these combinations. What the basis leaves out is `random`, or else zero."""
+        if random is None or self.size == self.whole_size:
+            return normals @ self._basis
+        drawn = random.normal(size=(len(normals), self.whole_size))
+        return drawn + (normals - self.combinations(drawn)) @ self._basis
+
+    def in_whole(self, numbers: np.ndarray) -> Outcomes:
+        self.count += len(numbers)
+        outcomes = self._fly(numbers)
         self._report()
         return outcomes
+
+    def __call__(self, normals: np.ndarray, random: np.random.Generator | None = None) -> Outcomes:
+        slabs = np.array_split(normals, len(normals) * self.whole_size // _MOST_HELD + 1)
+        found = [self.in_whole(self.numbers(slab, random)) for slab in slabs]
+        columns = zip(*found, strict=True)
+        return Outcomes(*(None if x[0] is None else np.concatenate(x) for x in columns))  # pyright: ignore
 
 
 class Slopes(NamedTuple):
@@ -83,10 +105,12 @@ def slopes_at(flights: Flights, points: np.ndarray, switches: np.ndarray) -> lis
     A number below its entry in `switches` has tripped one, such as a missed burn.
     """
     count, size = points.shape
+    if not count:
+        return []
     is_smooth = np.isinf(switches)
     steps = np.vstack([np.zeros(size), _DIFFERENCE * np.eye(size)[is_smooth]])
     normals = (points[:, None] + steps[None]).reshape(-1, size)
-    margins, places, times = flights(normals, np.zeros(len(normals), int))
+    margins, places, times = flights(normals)
     values = margins[:, None] if places is None else places
     table = np.column_stack([values, 0 * margins if times is None else times])
     table = table.reshape(count, len(steps), -1)
@@ -127,6 +151,13 @@ def _distinct(points: list[np.ndarray], known: list[np.ndarray]) -> list[np.ndar
     return kept
 
 
+def _within_reach(normals: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Drawn in to `FURTHEST`, with the same switches."""
+    room = np.sqrt(max(FURTHEST**2 - np.sum(normals[held] ** 2), 0.0))
+    length = float(np.linalg.norm(normals[~held]))
+    return normals if length <= room else np.where(held, normals, normals * room / length)
+
+
 def design_points(
     flights: Flights, starts: np.ndarray, switches: np.ndarray
 ) -> tuple[list[Slopes], bool]:
@@ -137,30 +168,35 @@ def design_points(
         is_clean &= len(slopes) == len(moving)
         for at in slopes:
             aim = _nearest_failure(at)
-            step = aim - at.normals
-            length = np.linalg.norm(step)
+            step = _within_reach(aim, at.held) - at.normals
+            length, is_far_out = np.linalg.norm(step), np.linalg.norm(aim) > FURTHEST
             margin = at.values[0] if len(at.values) == 1 else np.linalg.norm(at.values) - 1
-            if length < _SETTLED:
-                is_on_boundary = margin <= _SETTLED * np.linalg.norm(at.rows)
-                found += [at] * bool(is_on_boundary)
-                is_clean &= bool(is_on_boundary)
-            elif not count or np.linalg.norm([at.normals, aim], axis=1).min() < _HOPELESS:
+            if length >= (_SETTLED_FAR_OUT if is_far_out else _SETTLED):
                 # Later steps are shortened, since on a curved boundary whole ones can circle.
                 share = 1.0 if count < _MOST_STEPS // 3 else 0.5
                 reach = max(_LONGEST_STEP, float(np.linalg.norm(at.normals))) * (1 + (count == 0))
                 following.append(at.normals + step * min(share, reach / length))
-        # Flights that far out would count for nothing, and are the slowest to fly.
-        following = [point for point in following if np.linalg.norm(point) < FURTHEST]
+            elif not is_far_out:
+                is_on_boundary = margin <= _SETTLED * np.linalg.norm(at.rows)
+                found += [at] * bool(is_on_boundary)
+                is_clean &= bool(is_on_boundary)
         if not (moving := _distinct(following, [at.normals for at in found])):
             break
     return found, is_clean and not moving
 
 
-def subset_failures(flights: Flights, random: np.random.Generator) -> tuple[np.ndarray, float]:
-    """Failing numbers, or none, and roughly their chance, or that of coming as near as it did."""
+class Subsets(NamedTuple):
+    failures: np.ndarray  # (N, size), perhaps with no row
+    chance: float  # roughly theirs, or that of coming as near as it did
+    unknown: float  # roughly that of a flight that cannot be flown, and so may fail
+
+
+def subset_failures(flights: Flights, random: np.random.Generator) -> Subsets:
+    """Its chains move every random number, and not only the combinations that are searched."""
     count, spread, chance = _CHAINS * _CHAIN_LENGTH, 0.6, 1.0
-    normals, streams = random.normal(size=(count, flights.size)), flights.new_streams(count)
-    margins = np.nan_to_num(flights(normals, streams).margins, nan=np.inf)
+    normals = random.normal(size=(count, flights.whole_size))
+    margins = flights.in_whole(normals).margins
+    margins, unknown = np.nan_to_num(margins, nan=np.inf), np.isnan(margins).mean()
     for _ in range(MOST_LEVELS):
         best = np.argsort(margins)[:_CHAINS]
         level = margins[best[-1]]
@@ -168,18 +204,18 @@ def subset_failures(flights: Flights, random: np.random.Generator) -> tuple[np.n
             break
         chance *= np.mean(margins <= level)
         links = [(normals[best], margins[best])]
-        streams = streams[best]
         for _ in range(_CHAIN_LENGTH - 1):
             # Such a move leaves the normal distribution as it is, in any number of dimensions.
             normals, margins = links[-1]
             moved = np.sqrt(1 - spread**2) * normals + spread * random.normal(size=normals.shape)
-            after = flights(moved, streams).margins
+            after = flights.in_whole(moved).margins
             is_kept = after <= level
             links.append(
                 (np.where(is_kept[:, None], moved, normals), np.where(is_kept, after, margins))
             )
             spread = min(spread * np.exp(is_kept.mean() - 0.4), 1.0)
+            unknown += chance * np.isnan(after).sum() / count
         normals, margins = map(np.concatenate, zip(*links, strict=True))
-        streams = np.tile(streams, _CHAIN_LENGTH)
     has_failed = margins < 0
-    return np.unique(normals[has_failed], axis=0), float(chance * (has_failed.mean() or 1.0))
+    failures = np.unique(flights.combinations(normals[has_failed]), axis=0)
+    return Subsets(failures, float(chance * (has_failed.mean() or 1.0)), float(unknown))

@@ -16,6 +16,7 @@ from scipy.special import logsumexp, ndtr
 from ._failure_search import (
     FURTHEST,
     MOST_SUBSET_FLIGHTS,
+    NEGLIGIBLE,
     Flights,
     Slopes,
     design_points,
@@ -42,12 +43,10 @@ _PLAIN_SHARE, _EVEN_SHARE = 0.02, 0.3
 _WORST_ERROR, _HEAVIEST_SHARE = 0.25, 0.1
 # Nor if subset simulation's own rough figure is this many times as large.
 _DISAGREEMENT = 10.0
+# Nor if the first, plain flights hold more failures than it allows, at this confidence.
+_CONTRADICTION = 0.999
 # A zone is small if one standard deviation moves the closest point by this many radii.
 _SMALL_ZONE = 3.0
-# If no failure is found down to this chance, that is taken as a bound.
-_NEGLIGIBLE = 1e-14
-# The bound then also covers a failure beyond this many deviations, whose chance is about 1e-23.
-_WORTH_SAMPLING = 10.0
 # A predicted failure that no sample confirms gives a bound, if that is below this chance.
 _LOOSEST_BOUND = 1e-6
 _MOST_PAIRED = 12
@@ -61,7 +60,6 @@ class Estimate(NamedTuple):
     high: float
     method: str
     likeliest: np.ndarray | None
-    stream: int = 0
     is_trusted: bool = True
 
 
@@ -109,6 +107,13 @@ class _Mixture(NamedTuple):
     @property
     def even_shares(self) -> np.ndarray:
         return np.full(len(self.means), 1 / len(self.means))
+
+
+class _Adapted(NamedTuple):
+    mixture: _Mixture
+    shares: np.ndarray
+    needed: float  # about how many samples give the standard error that is aimed at
+    failures: list[Slopes]
 
 
 def _gaussians(at: Slopes) -> list[tuple[np.ndarray, ...]]:
@@ -172,11 +177,10 @@ def _unsearched_chance(switches: np.ndarray) -> float:
 
 def _by_counting(flights: Flights, count: int, random: np.random.Generator) -> Estimate:
     flights.expect(count)
-    normals, streams = random.normal(size=(count, flights.size)), flights.new_streams(count)
-    margins = flights(normals, streams).margins
+    normals = random.normal(size=(count, flights.size))
+    margins = flights(normals, random).margins
     found = probability(np.sum(margins < 0), count, unknown=np.isnan(margins).sum())
-    best = int(np.argmin(np.where(margins < 0, np.sum(normals**2, axis=1), np.inf)))
-    return Estimate(*found[:3], "counting", normals[best], int(streams[best]))
+    return Estimate(*found[:3], "counting", _likeliest(flights, [], normals[margins < 0]))
 
 
 def _adapt(
@@ -185,14 +189,16 @@ def _adapt(
     switches: np.ndarray,
     most: int,
     random: np.random.Generator,
-) -> tuple[_Mixture, np.ndarray, float] | None:
-    """The mixture, its shares, and about how many samples are needed. None if no sample fails."""
+) -> _Adapted | None:
+    """`None` if no sample fails."""
+    if not failures:
+        return None
     mixture, seen, needed = _Mixture.about(failures), [], np.inf
     shares = mixture.even_shares
     for count in range(_MOST_ROUNDS):
         flights.expect(_USUAL_SAMPLES)
         normals = mixture.draw(shares, _ROUND, random)
-        normals = normals[flights(normals).margins < 0]
+        normals = normals[flights(normals, random).margins < 0]
         if not len(normals):
             continue
         logs = mixture.log_weights(shares, normals)
@@ -207,15 +213,71 @@ def _adapt(
             failures = failures + slopes_at(flights, normals[chosen], switches)
             mixture = _Mixture.about(failures)
         shares = mixture.fitted_shares(*map(np.concatenate, zip(*seen, strict=True)))
-    return (mixture, shares, needed) if seen else None
+    return _Adapted(mixture, shares, needed, failures) if seen else None
 
 
-def _without_a_failure(predicted: list[Slopes], unsearched: float, is_ruled_out: bool) -> Estimate:
+def _without_a_failure(predicted: list[Slopes], is_ruled_out: bool) -> Estimate:
     """Zero, with subset simulation's bound, raised to cover each failure that was predicted."""
     # A hint aims at the zone's centre, so the edge may be up to one standard deviation nearer.
-    bound = max([_NEGLIGIBLE, *(float(ndtr(1 - np.linalg.norm(at.normals))) for at in predicted)])
-    is_trusted = is_ruled_out and bound < _LOOSEST_BOUND
-    return Estimate(0.0, 0.0, bound + unsearched, "subset", None, 0, is_trusted)
+    bound = max([NEGLIGIBLE, *(float(ndtr(1 - np.linalg.norm(at.normals))) for at in predicted)])
+    return Estimate(0.0, 0.0, bound, "subset", None, is_ruled_out and bound < _LOOSEST_BOUND)
+
+
+def _by_importance(
+    flights: Flights, adapted: _Adapted, most: int, random: np.random.Generator, method: str
+) -> Estimate:
+    mixture, shares, needed, failures = adapted
+    count = int(max(min(needed, most - flights.count - _PILOT), _FEWEST_SAMPLES))
+    flights.expect(count)
+    normals = mixture.draw(shares, count, random)
+    margins = flights(normals, random).margins
+    if not (has_failed := margins < 0).any():
+        return Estimate(np.nan, np.nan, np.nan, method, None, False)
+    logs = mixture.log_weights(shares, normals[has_failed])
+    weights = np.exp(logs - logs.max())
+    estimate = float(np.exp(logs.max()) * weights.sum() / count)
+    error = np.sqrt(max(np.sum(weights**2) / weights.sum() ** 2 - 1 / count, 0.0))
+    # A flight that could not be flown may have failed too.
+    lost = normals[np.isnan(margins)]
+    unknown = np.exp(mixture.log_weights(shares, lost)).sum() / count if len(lost) else 0.0
+    low, high = (estimate * np.exp(np.array([-1.96, 1.96]) * error)).tolist()
+    is_trusted = bool(error < _WORST_ERROR and 1 / weights.sum() < _HEAVIEST_SHARE)
+    likeliest = _likeliest(flights, failures, normals[has_failed])
+    return Estimate(estimate, low, high + float(unknown), method, likeliest, is_trusted)
+
+
+def _search_and_sample(
+    flights: Flights,
+    starts: np.ndarray,
+    hints: Sequence[Slopes],
+    switches: np.ndarray,
+    most: int,
+    random: np.random.Generator,
+) -> Estimate:
+    failures, is_clean = design_points(flights, starts, switches)
+    # Past a small zone the failures lie on a thin, winding tube, which the gradient may not find.
+    is_winding = not hints and any(
+        at.rank == 2 and np.linalg.norm(at.rows) > _SMALL_ZONE for at in failures
+    )
+    failures = [*failures, *hints]
+    is_search_enough = is_clean and not is_winding and flights.size == flights.whole_size
+    if is_search_enough and (adapted := _adapt(flights, failures, switches, most, random)):
+        return _by_importance(flights, adapted, most, random, "gradient")
+
+    flights.expect(MOST_SUBSET_FLIGHTS)
+    normals, chance, unknown = subset_failures(flights, random)
+    method = "gradient and subset" if failures else "subset"
+    failures += slopes_at(flights, random.permutation(normals)[:_NEW_SEEDS], switches)
+    # Sampling about the same failures a second time would find nothing new.
+    is_new = len(normals) or not is_search_enough
+    if is_new and (adapted := _adapt(flights, failures, switches, most, random)):
+        found = _by_importance(
+            flights, adapted, most, random, method if len(normals) else "gradient"
+        )
+        agrees = not len(normals) or chance < _DISAGREEMENT * found.high
+        return found._replace(is_trusted=found.is_trusted and agrees)
+    found = _without_a_failure(failures, not len(normals) and chance < NEGLIGIBLE)
+    return found._replace(high=found.high + unknown)
 
 
 def estimate_chance(
@@ -229,78 +291,31 @@ def estimate_chance(
     random = np.random.default_rng(seed)
     switches = np.full(flights.size, -np.inf) if switches is None else switches
     flights.expect(_USUAL_SEARCH_STEPS * _STARTS * flights.size + _USUAL_SAMPLES)
-    hits = np.sum(flights(random.normal(size=(_PILOT, flights.size))).margins < 0)
-    if hits >= _ENOUGH_TO_COUNT:
-        return _by_counting(
-            flights, max(min(int(_PILOT / hits / AIM**2), most - _PILOT), _FEWEST_SAMPLES), random
-        )
+    pilot = random.normal(size=(_PILOT, flights.size))
+    failed = pilot[flights(pilot, random).margins < 0]
+    if len(failed) >= _ENOUGH_TO_COUNT:
+        count = min(int(_PILOT / len(failed) / AIM**2), most - _PILOT)
+        return _by_counting(flights, max(count, _FEWEST_SAMPLES), random)
 
-    method, unsearched = "gradient", _unsearched_chance(switches)
     passes = [at.normals for at in hints[:: max(len(hints) // _STARTS, 1)]]
-    starts = np.vstack([_starts(flights, switches, random), *passes])
-    failures, is_clean = design_points(flights, starts, switches)
+    starts = np.vstack([_starts(flights, switches, random), *passes, failed])
     # A wide zone is entered at its edge, far from where a hint meets its centre.
     hints = [
-        at for at in hints if np.linalg.norm(at.rows) > 1 and np.linalg.norm(at.normals) < FURTHEST
+        at for at in hints if np.linalg.norm(at.rows) > 1 > np.linalg.norm(at.normals) - FURTHEST
     ]
-    failures, rough, adapted = [*failures, *hints], 0.0, None
-    # Past a small zone the failures lie on a thin, winding tube, which the gradient may not find.
-    is_winding = (
-        any(at.rank == 2 and np.linalg.norm(at.rows) > _SMALL_ZONE for at in failures) and not hints
-    )
-    near = [at for at in failures if np.linalg.norm(at.normals) < _WORTH_SAMPLING]
-    is_search_enough = bool(near) and is_clean and not is_winding
-    if is_search_enough:
-        adapted = _adapt(flights, failures, switches, most, random)
-    if adapted is None:
-        flights.expect(MOST_SUBSET_FLIGHTS)
-        normals, chance = subset_failures(flights, random)
-        is_ruled_out = not len(normals) and chance < _NEGLIGIBLE
-        if len(normals):
-            method, rough = "gradient and subset" if failures else "subset", chance
-            failures += slopes_at(flights, random.permutation(normals)[:_NEW_SEEDS], switches)
-        elif is_ruled_out:
-            failures = near
-        # Sampling about the same failures a second time would find nothing new.
-        if failures and (len(normals) or not is_search_enough):
-            adapted = _adapt(flights, failures, switches, most, random)
-        if adapted is None:
-            return _without_a_failure(failures, unsearched, is_ruled_out)
-
-    mixture, shares, needed = adapted
-    count = int(max(min(needed, most - flights.count - _PILOT), _FEWEST_SAMPLES))
-    flights.expect(count)
-    normals, streams = mixture.draw(shares, count, random), flights.new_streams(count)
-    margins = flights(normals, streams).margins
-    if not (has_failed := margins < 0).any():
-        return Estimate(np.nan, np.nan, np.nan, method, None, 0, False)
-    logs = mixture.log_weights(shares, normals[has_failed])
-    weights = np.exp(logs - logs.max())
-    estimate = float(np.exp(logs.max()) * weights.sum() / count)
-    error = np.sqrt(max(np.sum(weights**2) / weights.sum() ** 2 - 1 / count, 0.0))
-    # A flight that could not be flown may have failed too.
-    lost = normals[np.isnan(margins)]
-    unknown = np.exp(mixture.log_weights(shares, lost)).sum() / count if len(lost) else 0.0
-    low, high = estimate * np.exp(np.array([-1.96, 1.96]) * error)
-    best = np.flatnonzero(has_failed)[np.argmin(np.sum(normals[has_failed] ** 2, axis=1))]
-    is_trusted = bool(error < _WORST_ERROR and 1 / weights.sum() < _HEAVIEST_SHARE)
-    is_trusted &= bool(rough < _DISAGREEMENT * high)
-    found = estimate, float(low), float(min(high + unknown + unsearched, 1.0))
-    return Estimate(
-        *found,
-        method,
-        *_likeliest(flights, failures, normals[best], int(streams[best])),
-        is_trusted,
-    )
+    found = _search_and_sample(flights, starts, hints, switches, most, random)
+    high = min(found.high + _unsearched_chance(switches), 1.0)
+    agrees = probability(len(failed), _PILOT, confidence=_CONTRADICTION).low <= high
+    return found._replace(high=high, is_trusted=found.is_trusted and agrees)
 
 
-def _likeliest(
-    flights: Flights, failures: list[Slopes], sampled: np.ndarray, stream: int
-) -> tuple[np.ndarray, int]:
-    """A design point lies on the boundary, so each is tried a little beyond it."""
-    normals = np.array(
-        [at.normals * factor for at in failures[:_NEW_SEEDS] for factor in (1.0, 1.002, 1.02)]
-    )
-    normals, streams = np.vstack([normals, sampled]), np.append(np.zeros(len(normals), int), stream)
-    lengths = np.where(flights(normals, streams).margins < 0, np.sum(normals**2, axis=1), np.inf)
-    return normals[np.argmin(lengths)], int(streams[np.argmin(lengths)])
+def _likeliest(flights: Flights, failures: list[Slopes], sampled: np.ndarray) -> np.ndarray | None:
+    """A design point lies on the boundary, so each is tried a little beyond it.
+
+    So is the likeliest of the `sampled`, which may have needed numbers that are not searched.
+    """
+    nearest = sampled[np.argsort(np.sum(sampled**2, axis=1))[:1]]
+    points = [*(at.normals for at in failures[:_NEW_SEEDS]), *nearest, np.zeros(flights.size)]
+    normals = np.array([point * factor for point in points for factor in (1.0, 1.002, 1.02, 1.2)])
+    normals = normals[flights(normals).margins < 0]
+    return normals[np.argmin(np.sum(normals**2, axis=1))] if len(normals) else None

@@ -3,19 +3,21 @@
 from ._batches import as_seed, on_every_core, samples_to_fill_devices
 from ._conjunction import encounter_window
 from ._draw import Faults, Sampler, draw_faults, only, sources_of
+from ._inputs import CannotSearch
 from ._misfit import RESOLVED
 from ._monte_carlo import Flyable
 from ._navigation import filter_warnings, with_knowledge_of
-from ._rare import NothingToSample, risk_of_failing
+from ._rare import risk_of_failing
 from ._samples import BUDGET_LEVEL, fewest_samples, quantile_ranks
 from ._sources import shares_of, variances_by_source
+from ._watch import separations
 
 __all__ = [
     "BUDGET_LEVEL",
     "RESOLVED",
+    "CannotSearch",
     "Faults",
     "Flyable",
-    "NothingToSample",
     "Sampler",
     "as_seed",
     "draw_faults",
@@ -27,6 +29,7 @@ __all__ = [
     "quantile_ranks",
     "risk_of_failing",
     "samples_to_fill_devices",
+    "separations",
     "shares_of",
     "sources_of",
     "variances_by_source",

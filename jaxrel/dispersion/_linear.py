@@ -14,13 +14,12 @@ from .._core import (
     Field,
     Matrix6,
     Numbers,
-    Status,
     StatusItem,
     Vector6,
     any_failure,
     as_count,
     as_stops,
-    fail,
+    first_failure,
     nan_unless,
     require_type,
     succeeded,
@@ -37,7 +36,7 @@ from ._batches import as_seed
 from ._draw import faults_of, sample_keys
 from ._errors import Errors, draw_from, noise_for
 from ._misfit import RESOLVED, misfit, warn_unless
-from ._mission import Mission, measure_samples, mission_of
+from ._mission import Mission, mission_of
 
 # The misfit up to which a linear prediction is trusted.
 _TRUSTED = 0.05
@@ -92,8 +91,8 @@ def _outcomes(
     )
 
     chiefs, deputies = paths.chiefs[:, rows], paths.deputies[:, rows]
-    status = fail(paths.status, tally.late, Status.late_burn)
-    reached, status = measure_samples(problem, chiefs[:, -1], deputies[:, -1], status, chief)
+    status = first_failure(paths.status, tally.status)
+    reached, status = mission.reached(actual, chiefs[:, -1], deputies[:, -1], status)
     chiefs = jnp.where(succeeded(status)[:, None, None], chiefs, chief[None, None])
     rtn = jax.vmap(jax.vmap(rtn_from_offset))(chiefs, deputies - chiefs)
     return rtn.at[:, -1].set(reached - problem.target[None]), status
@@ -152,8 +151,7 @@ def linear_covariance(
     The truth model is differentiated with respect to every error. The first `checks` samples of
     `monte_carlo` are then flown in full and compared with what that predicts for them. If they
     differ by over 5 % of the spread, `.trusted` is false and, outside `jit`, a warning is given.
-    That happens for large errors, for a mistimed burn at either end of the flight, and at a time
-    within a burn's timing error.
+    That happens for large errors, and at a time within a burn's timing error.
 
     Args:
         problem: Gives the initial states, the duration and the target.

@@ -56,7 +56,7 @@ from ..truth._internal import (
     in_each_lane,
     rtn_to_inertial,
 )
-from ._actual import delay_within, rotate
+from ._actual import rotate
 from ._batches import as_seed
 from ._closed_loop import estimate_deputy
 from ._draw import Faults, draw_faults
@@ -179,7 +179,7 @@ class _Loop(NamedTuple):
         """The deviation of each member's estimate."""
         if self.joint.model.sensors:
             return states[self.joint.estimate][:6]
-        fixes = self.faults.navigation_root, self.faults.navigation_key
+        fixes = self.faults.navigation_root, self.faults.navigation_noise
         noisy = jax.vmap(estimate_deputy, (None, 1, 0, 0, None), 1)
         return noisy(event.chief, states[OFFSET], *fixes, number)
 
@@ -208,10 +208,7 @@ class _Loop(NamedTuple):
             delta_vs = plan_again(self.guide, deviation, delta_vs, *lanes)
         asked = delta_vs[slot]
         flown = rotate(asked.T * faults.strength[:, slot, None], faults.pointing[:, slot]).T
-        delays = (
-            delay_within(plan.times[slot], faults.timing[:, slot], self.mission.problem.duration)[0]
-            - plan.times[slot]
-        )
+        delays = faults.timing[:, slot]
         axes = rtn_to_inertial(
             jnp.eye(3), *(jnp.tile(x[:, None], (1, 3)) for x in jnp.split(event.deputy, 2))
         )

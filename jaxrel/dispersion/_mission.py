@@ -26,6 +26,7 @@ from ..truth._internal import Control, Options, Paths, Spacecraft, fly, require_
 from ._actual import Actual, Tally, all_as_flown, spacecraft_of
 from ._closed_loop import DispersedController
 from ._draw import Faults, Sampler, sources_of
+from ._mistimed import from_start, with_late_burns
 from ._navigation import HISTORY
 
 _MOST_BURNS = 1000
@@ -64,21 +65,44 @@ class Mission(NamedTuple):
         actual, tally = all_as_flown(
             self.plan, self.without_sensors(faults), self.problem.duration, start
         )
-        if self.navigator is not None and faults.navigation_root is not None:
-            scale, times = faults.navigation_root[:, 0, 0], actual.plan and actual.plan.start_times
-            actual = actual._replace(sensing=Sensing(faults.navigation_key, scale, times))
-        return actual, tally
+        if self.navigator is None or faults.navigation_root is None:
+            return actual, tally
+        sensing = Sensing(faults.navigation_noise, faults.navigation_root[:, 0, 0])
+        if actual.plan is not None:
+            head_start = self.spacecraft(actual)[1].states - self.unfired(actual)[1].states
+            sensing = sensing._replace(head_start=head_start)
+            if self.navigator.unbox().plan is not None:
+                sensing = sensing._replace(start_times=actual.plan.start_times)
+        return actual._replace(sensing=sensing), tally
 
     def without_sensors(self, faults: Faults) -> Faults:
         """With a filter, the draws for navigation are its sensors', and no fix has an error."""
         return (
             faults
             if self.navigator is None
-            else faults._replace(navigation_root=None, navigation_key=None)
+            else faults._replace(navigation_root=None, navigation_noise=None)
         )
 
-    def spacecraft(self, actual: Actual, own_chiefs: bool = False) -> tuple[Spacecraft, Spacecraft]:
+    def unfired(self, actual: Actual, own_chiefs: bool = False) -> tuple[Spacecraft, Spacecraft]:
+        """At t = 0, as if no burn had come early."""
         return spacecraft_of(actual, self.plan, self.starts, self.forces.drag, own_chiefs)
+
+    def spacecraft(self, actual: Actual, own_chiefs: bool = False) -> tuple[Spacecraft, Spacecraft]:
+        chiefs, deputies = self.unfired(actual, own_chiefs)
+        if (plan := deputies.plan) is not None and plan._moves_chief:
+            chiefs = from_start(chiefs, plan._for_chief(), self.forces)._replace(plan=None)
+        return chiefs, from_start(deputies, plan, self.forces)
+
+    def reached(
+        self, actual: Actual, chiefs: Array, deputies: Array, status: StatusItem
+    ) -> tuple[Float[Array, "samples 6"], StatusItem]:
+        """`measure_samples` of these final states, with any burn that is still to fire."""
+        forces, end, plan = self.forces, self.problem.duration, actual.plan
+        if plan is not None and plan._moves_chief:
+            plan = self.unfired(actual)[1].plan
+            chiefs = with_late_burns(chiefs, plan and plan._for_chief(), forces, end)
+        deputies = with_late_burns(deputies, plan, forces, end)
+        return measure_samples(self.problem, chiefs, deputies, status, self.starts[0])
 
     def control(self, actual: Actual) -> Control | None:
         """A filter flies only where something acts on it."""

@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike
 from .._cache import cached_jit
 from .._core import (
     Boxed,
+    Field,
     Numbers,
-    Status,
     as_count,
-    fail,
+    as_vectors,
     first_failure,
     is_concrete,
     nan_unless,
@@ -31,9 +31,7 @@ from ..maneuvers._internal import Plan
 from ..navigation import Filter
 from ..navigation._internal import navigator_for
 from ..safety import Cone, KeepOut
-from ..safety._internal import (
-    pairs_per_batch,
-)
+from ..safety._internal import DRIFT, pairs_per_batch
 from ..truth import (
     AbstractController,
     AbstractLaw,
@@ -54,10 +52,11 @@ from ..truth._internal import (
     fly,
     with_ballistics,
 )
-from ._actual import Actual, Tally, all_as_flown
+from ._actual import Actual, Tally, all_as_flown, count_forbidden
 from ._batches import CHUNKS_IN_BATCH, as_indices, as_seed, in_batches
 from ._draw import SOURCES, Faults, Sampler, draw_faults, only
-from ._mission import Mission, measure_samples, mission_of
+from ._mission import Mission, mission_of
+from ._mistimed import without_late_impulses
 from ._navigation import Navigation, assumptions_for, navigation_of, with_sensor_noise
 from ._nominal import failure_tables, nominal_table, with_table
 from ._replanning import Guide, Replanning, fly_replanning, guide_for
@@ -83,6 +82,7 @@ class _Study(NamedTuple):
     guide: Guide | None
     watch: Watch | None
     rule: KeepingRule | None = None
+    forbidden: Field | None = None  # the windows in which burns are counted
 
 
 class _Drawn(NamedTuple):
@@ -102,6 +102,12 @@ def _at_the_end(paths: Paths) -> Paths:
     return Paths(*ends, paths.status, None, paths.delta_v[:, -1:])
 
 
+@cached_jit
+def _before_late_impulses(paths: Paths, plan: Any, problem: Reconfiguration) -> Paths:
+    states = without_late_impulses(paths.deputies[:, -1], plan, problem.duration, problem.body)
+    return paths._replace(deputies=paths.deputies.at[:, -1].set(states))
+
+
 def _faults_of(study: _Study, first: Any, size: int) -> Faults:
     return draw_faults(study.sampler, study.seed, first, size, study.mission.burns)
 
@@ -113,6 +119,7 @@ def _draw_actual(study: _Study, faults: Faults, with_history: bool = True) -> _D
     if study.guide is not None:
         paths, commanded = fly_replanning(mission, study.guide, faults)
         actual, tally = all_as_flown(commanded, faults, mission.problem.duration)
+        paths = _before_late_impulses(paths, actual.plan, mission.problem)
     elif mission.navigator is None or not with_history:
         return _Drawn(*mission.as_flown(faults))
     else:
@@ -125,15 +132,19 @@ def _draw_actual(study: _Study, faults: Faults, with_history: bool = True) -> _D
 
 @cached_jit
 def _samples_of(
-    problem: Reconfiguration, ends: Paths, plan: Plan | None, tally: Tally, chief: Array
+    target: Field, reached: Array, ends: Paths, plan: Plan | None, clipped: Array, windows: Field
 ) -> Samples:
     final = ends.deputies[:, 0]
-    status = fail(ends.status, tally.late, Status.late_burn)
-    reached, status = measure_samples(problem, ends.chiefs[:, 0], final, status, chief)
     spent = jnp.zeros(len(final)) if plan is None else plan.total_delta_v
     spent += 0.0 if ends.delta_v is None else ends.delta_v[:, 0]
-    numbers = nan_unless(succeeded(status), (reached - problem.target[None], final, spent))
-    return Samples(*numbers, tally.clipped, status)
+    numbers = nan_unless(succeeded(ends.status), (reached - target[None], final, spent))
+    forbidden = None if plan is None else count_forbidden(plan, windows)
+    return Samples(*numbers, clipped, ends.status, forbidden=forbidden)
+
+
+@cached_jit
+def _final_states(ends: Paths, tally: Tally) -> tuple[Array, Array, Any]:
+    return ends.chiefs[:, 0], ends.deputies[:, 0], first_failure(tally.status, ends.status)
 
 
 def flown_samples(
@@ -142,6 +153,7 @@ def flown_samples(
     tally: Tally,
     replanned: Paths | None = None,
     watch: Watch | None = None,
+    forbidden: Field | None = None,
 ) -> Samples:
     problem, approach, drift = mission.problem, None, None
     if watch is not None:
@@ -155,8 +167,11 @@ def flown_samples(
         # What a sample commanded before it failed is lost, so a flight of that says nothing.
         ends = ends._replace(status=first_failure(replanned.status, ends.status))
         approach, drift = _blank_unless_flown(replanned.status, (approach, drift))
+    ends = ends._replace(records=None)
+    reached, status = mission.reached(actual, *_final_states(ends, tally))
+    windows = problem.forbidden if forbidden is None else forbidden
     samples = _samples_of(
-        problem, ends._replace(records=None), actual.plan, tally, mission.starts[0]
+        problem.target, reached, ends._replace(status=status), actual.plan, tally.clipped, windows
     )
     return dataclasses.replace(samples, approach=approach, free_drift=drift)
 
@@ -178,7 +193,7 @@ def _batch(study: _Study, first: Any, size: int) -> Samples:
 
 def samples_with(study: _Study, faults: Faults) -> Samples:
     actual, tally, ends, box_margin, navigation = _draw_actual(study, faults)
-    samples = flown_samples(study.mission, actual, tally, ends, study.watch)
+    samples = flown_samples(study.mission, actual, tally, ends, study.watch, study.forbidden)
     samples = dataclasses.replace(samples, navigation=navigation)
     if box_margin is None:
         return samples
@@ -201,7 +216,7 @@ def batch_size(mission: Mission, watch: Watch | None = None, replanned: bool = F
     if watch is None:
         return size
     events = 1 if mission.plan is None else mission.plan._event_times().size
-    return min(size, pairs_per_batch(watch.span.panels, events))
+    return min(size, pairs_per_batch((watch.drift_span or watch.span).panels, events))
 
 
 def plan_and_controller(
@@ -238,22 +253,20 @@ def study_of(
     forces: Forces | None,
     options: Options,
     *,
-    keep_out: KeepOut | None = None,
-    cone: Cone | None = None,
-    coast: Numbers = 0.0,
-    panels: int | None = None,
-    free_drift: bool = False,
     is_one_flight: bool = False,
     navigation: Filter | None = None,
+    forbidden: Field | None = None,
+    **watched: Any,
 ) -> tuple[_Study, int]:
+    """`watched` has the arguments of `watch_of`."""
     loop = flyable if isinstance(flyable, Replanning) else None
     is_kept = isinstance(flyable, StationKeeping)
     plan, controller = plan_and_controller(problem, flyable, control)
     loops = {"replanned": loop is not None or is_kept, "is_kept": is_kept}
     mission = mission_of(problem, plan, errors, forces, options, controller=controller, **loops)
-    if is_kept and free_drift:
+    if is_kept and watched.get("free_drift"):
         raise ValueError("`free_drift` needs a plan, which `StationKeeping` lacks. Leave it out.")
-    watch = watch_of(mission, keep_out, cone, coast, panels, free_drift)
+    watch = watch_of(mission, **watched)
     until = problem.duration if watch is None else watch.span.duration
     mission = mission._replace(options=options.for_controller(controller, until))
     navigator = None
@@ -266,8 +279,8 @@ def study_of(
         )
         known = None if loop is not None or is_kept else mission.plan
         navigator = navigator_for(model, mission.starts, problem.duration, known)
-    if watch is not None and watch.free_drift:
-        watch = watch._replace(failure_tables=failure_tables(mission, until))
+    if watch is not None and watch.drift_span is not None:
+        watch = watch._replace(failure_tables=failure_tables(mission, watch.drift_span.duration))
     rule = rule_for(mission, flyable, until) if is_kept else None
     if rule is not None:
         mission = with_table(mission, rule.options.table)
@@ -279,7 +292,7 @@ def study_of(
             navigator=Boxed(navigator), options=navigator.options_for(inner, until)
         )
     # In this form, any choice among the errors runs the same compiled kernels.
-    study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, watch, rule)
+    study = _Study(mission, only(errors, *SOURCES), as_seed(seed), None, watch, rule, forbidden)
     size = batch_size(mission, watch, loop is not None)
     if is_kept:
         return study, min(size, keeping_batch_size(flyable))
@@ -308,13 +321,16 @@ def monte_carlo(
     max_steps: Numbers = MAX_STEPS,
     cone: Cone | None = None,
     navigation: Filter | None = None,
+    drift: Numbers = DRIFT,
+    separation_from: Numbers | None = None,
+    forbidden: Numbers | None = None,
 ) -> Samples:
     """Fly `plan` through the truth model, once for each draw of `errors`.
 
     Sample k depends only on `seed` and k, not on how many are asked for nor on the other samples.
-    One that fails gets a status and is left out of the statistics. A burn that a timing error
-    pushes outside the flight is flown at its start or end, and counted. Outside `jit`, the work is
-    spread over all local devices, or over the CPU's cores.
+    One that fails gets a status and is left out of the statistics. A burn is flown when its
+    timing error puts it, before t = 0 or after the end too. Outside `jit`, the work is spread over
+    all local devices, or over the CPU's cores.
 
     Args:
         problem: Gives the initial states, the duration and the target.
@@ -327,7 +343,8 @@ def monte_carlo(
         forces: By default those of the problem's `body` and `drag`. Another body is an error.
         first: The index of the first sample, to continue a study or fly one sample again.
         keep_out: Also find each sample's closest approach, and its clearance of this zone.
-        coast: Watch the zone for this many seconds past the problem's end. Feedback stays on.
+        coast: Watch the zone for this many seconds past the problem's end, and in any case until
+            the sample's last burn. Feedback stays on.
         free_drift: Also fly each sample's `safety.free_drift`, two more flights for each burn.
             The burns that fire are those that the sample flew, and are not planned again.
         panels: As for `safety.closest_approach`.
@@ -340,6 +357,12 @@ def monte_carlo(
             no `end`, it applies to the problem's end and not through the `coast`.
         navigation: A `navigation.Filter` to fly in each sample. Any closed loop then acts on its
             estimate. Outside `jit` there is a warning if it is overconfident or diverges.
+        drift: Watch each free drift for this many seconds past the problem's end, or through the
+            `coast` if that is longer. By default a day.
+        separation_from: With a `keep_out`, also find each flight's least radial-normal
+            `separation` from this time on, s. The chief must be near-circular.
+        forbidden: (W, 2) the windows in which `.forbidden` counts burns, s. By default the
+            problem's. Give the true ones if you planned around wider ones.
 
     Returns:
         A row for each sample, and their statistics.
@@ -357,18 +380,19 @@ def monte_carlo(
     """
     indices = as_indices(samples, first)
     options = as_options(solver, tolerance, max_steps)
-    watch = {"keep_out": keep_out, "coast": coast, "panels": panels, "free_drift": free_drift}
     study, size = study_of(
-        problem,
-        plan,
-        control,
-        errors,
-        seed,
-        forces,
-        options,
-        cone=cone,
+        *(problem, plan, control, errors, seed, forces, options),
         navigation=navigation,
-        **watch,
+        forbidden=None
+        if forbidden is None
+        else as_vectors(forbidden, "forbidden", 2).reshape(-1, 2),
+        keep_out=keep_out,
+        cone=cone,
+        coast=coast,
+        panels=panels,
+        free_drift=free_drift,
+        drift=drift,
+        separation_from=separation_from,
     )
     flown = in_batches(_batch, study, indices, size)
     if flown.navigation is not None and is_concrete(flown):

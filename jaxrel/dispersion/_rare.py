@@ -1,20 +1,15 @@
 """A chance too small to count, from full flights."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.flatten_util import ravel_pytree
-from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike
-from scipy.special import ndtri
 
-from .._cache import cached_filter_jit, cached_jit
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Numbers,
@@ -26,30 +21,26 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Reconfiguration
-from ..maneuvers import Impulses
+from ..maneuvers._internal import Plan
 from ..navigation import Filter
 from ..relative._internal import rtn_from_offset
 from ..safety import Cone, KeepOut
-from ..safety._internal import span_times, stretch_of
+from ..safety._internal import DRIFT, span_times, stretch_of
 from ..truth import Forces
 from ..truth._internal import Paths, as_options
 from ._batches import as_seed, on_one_device
 from ._collision_times import likely_collisions
-from ._draw import Draw, Faults, faults_of
-from ._errors import Errors, draw_from, noise_for
+from ._draw import Draw, Faults
+from ._errors import Errors
 from ._failure_search import Flights, Outcomes, Slopes
 from ._importance import Estimate, estimate_chance
+from ._inputs import Inputs
 from ._monte_carlo import Controller, Flyable, paths_with, samples_with, study_of
-from ._replanning import Replanning
 from ._samples import Samples
 
 MOST_FLIGHTS, _FEWEST_FLIGHTS = 100_000, 10_000
 # Standard deviations, by which each error is tried alone.
 _PROBE = 1.0
-
-
-class NothingToSample(ValueError):
-    """No error can be searched along."""
 
 
 class RareRisk(AbstractOutcome):
@@ -88,75 +79,11 @@ def result_of(found: Estimate, flights: Flights, likeliest: Draw | None) -> Rare
     )
 
 
-@cached_filter_jit
-def _draw_of(errors: Errors, burns: int, normals: Any) -> Draw:
-    """From a standard normal number for each that `Errors` draws."""
-    noise = ravel_pytree(noise_for(errors, jax.random.key(0), burns))[1](normals)
-    return draw_from(
-        errors, noise | ({"missed": ndtr(noise["missed"])} if "missed" in noise else {})
-    )
-
-
-@cached_filter_jit
-def _faults(
-    errors: Errors, burns: int, has_filter: bool, normals: Any, streams: Any, seed: Any
-) -> Faults:
-    def of_flight(normals: Array, stream: Array) -> Faults:
-        draw = _draw_of(errors, burns, normals)
-        draw = dataclasses.replace(draw, navigation=np.eye(6)) if has_filter else draw
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), stream)
-        return faults_of(draw, burns, key)
-
-    return jax.vmap(of_flight)(normals, streams)
-
-
-def _idle_slots(plan: Flyable, burns: int) -> np.ndarray:
-    """True for each slot that can never fire."""
-    is_given = np.ones(1, bool)
-    if isinstance(plan, Replanning):
-        plan, is_given = plan.plan, np.asarray(False if plan.fixed is None else plan.fixed)
-    if not isinstance(plan, Impulses):
-        return np.zeros(burns, bool)
-    idle = is_given & ~np.asarray(plan.delta_vs).any(axis=1)
-    return np.pad(idle, (0, burns - len(idle)))
-
-
-@cached_filter_jit
-def _changes_the_draw(errors: Errors, burns: int) -> Array:
-    size = len(ravel_pytree(noise_for(errors, jax.random.key(0), burns))[0])
-    probes = np.eye(size + 1, size, -1)
-    draws = jax.vmap(lambda normals: ravel_pytree(_draw_of(errors, burns, normals))[0])(probes)
-    return (draws[1:] != draws[:1]).any(axis=1)
-
-
-@cached_filter_jit
-def _blank_noise(errors: Errors, burns: int) -> Any:
-    return jax.tree.map(jnp.zeros_like, noise_for(errors, jax.random.key(0), burns))
-
-
-def _numbers_that_act(errors: Errors, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the random numbers change anything, and below what each misses a burn."""
-    burns = len(idle)
-    limits = jax.tree.map(lambda leaf: np.full(leaf.shape, -np.inf), _blank_noise(errors, burns))
-    matters = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), limits)
-    matters["burns"][idle] = False
-    if errors.missed_probability is not None:
-        limits["missed"] = ndtri(np.clip(errors.missed_probability + np.zeros(burns), 0, 1 - 1e-16))
-        matters["missed"] = ~idle
-    switches, matters = (
-        np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(each)])
-        for each in (limits, matters)
-    )
-    acts = matters & (np.asarray(_changes_the_draw(errors, burns)) | np.isfinite(switches))
-    return acts, switches[acts]
-
-
-def _outcomes(flown: Samples, zone: KeepOut | None) -> Outcomes:
+def _outcomes(flown: Samples, zone: KeepOut | None, reserve: float) -> Outcomes:
     assert flown.approach is not None
     if zone is None:
-        return Outcomes(
-            np.asarray(flown.approach.cone_margin), None, np.asarray(flown.approach.cone_time)
-        )
+        margins = np.asarray(flown.approach.cone_margin) - reserve
+        return Outcomes(margins, None, np.asarray(flown.approach.cone_time))
     drifts = [flown.free_drift.missed, flown.free_drift.abandoned] if flown.free_drift else []
     count = len(flown.miss)
     clearances, times, places = (
@@ -218,6 +145,7 @@ def rare_risk(
     max_flights: int = MOST_FLIGHTS,
     progress: Callable[[int, int], None] | None = None,
     throw: bool = False,
+    drift: Numbers = DRIFT,
 ) -> RareRisk:
     """The chance of entering a zone, or of leaving a cone, however small, with its interval.
 
@@ -226,8 +154,8 @@ def rare_risk(
     subset simulation looks too. The estimate is unbiased, and aims at a standard error of 5 %.
     But no search can prove that it found every way to fail.
 
-    A closed loop's navigation noise is drawn plainly in each flight. If that alone is what
-    makes a flight fail, and seldom, the status says that the estimate is not to be trusted.
+    Every random number of a flight takes part, each of its navigation errors and sensor readings
+    too. A flight may have up to 65,536 of those.
 
     This drives many compiled calls, and so cannot itself be traced.
 
@@ -246,6 +174,7 @@ def rare_risk(
         max_flights: About the most to fly, and at least 10,000.
         progress: Called with the flights flown, and a guess at their final number.
         throw: Raise if the estimate is not to be trusted. By default the status says so.
+        drift: As for `monte_carlo`.
     """
     require_type(errors, "errors", Errors)
     require_type(keep_out, "keep_out", KeepOut, Cone)
@@ -266,6 +195,7 @@ def rare_risk(
         coast=coast,
         free_drift=free_drift,
         panels=panels,
+        drift=drift,
     )
     return throw_if_failed(found, throw)
 
@@ -282,57 +212,49 @@ def risk_of_failing(
     most: int = MOST_FLIGHTS,
     progress: Callable[[int, int], None] | None = None,
     margins: Callable[[Samples], np.ndarray] | None = None,
+    reserve: float = 0.0,
     **watch: Any,
 ) -> RareRisk:
     """The chance that a flight fails. `watch` holds `monte_carlo`'s zone, cone and their options.
 
     A flight fails where `margins` is negative. Without `margins`, it fails by entering the zone,
-    or by leaving the cone if there is no zone.
+    or if there is no zone, by coming within `reserve` metres of leaving the cone.
     """
     seed, zone = as_seed(seed), None if margins else watch["keep_out"]
+    # A filter that nothing acts on changes no flight.
+    navigation = None if isinstance(plan, Plan) and control is None else navigation
     setting = problem, plan, control, errors, seed, forces, as_options()
     study, size = study_of(*setting, navigation=navigation, **watch)
-    burns = study.mission.burns
-    acts, switches = _numbers_that_act(errors, _idle_slots(plan, burns))
-    if not acts.any():
-        raise NothingToSample(
-            "`errors` has none that could be sampled by importance. Use `monte_carlo`."
+    assert study.watch is not None
+    span = study.watch.span
+    inputs = Inputs.of(study.mission, plan, errors, float(span.duration))
+    times = np.asarray(span_times(span.chief, problem.body.mu, span.duration, span.panels))
+
+    def in_batches(work: Callable[[Faults], Any], numbers: np.ndarray) -> Any:
+        def batch(numbers: np.ndarray, first: Any, size: int) -> Any:
+            return work(inputs.faults(np.take(numbers, first + np.arange(size), 0, mode="clip")))
+
+        return on_one_device(batch, numbers, len(numbers), size)
+
+    def fly(numbers: np.ndarray) -> Outcomes:
+        flown = in_batches(lambda faults: samples_with(study, faults), numbers)
+        return Outcomes(margins(flown)) if margins else _outcomes(flown, zone, reserve)
+
+    probed = []
+
+    def paths(numbers: np.ndarray) -> np.ndarray:
+        probed.append(len(numbers))
+        return in_batches(
+            lambda faults: _relative_states(paths_with(study, faults, times)), numbers
         )
 
-    def in_full(normals: np.ndarray) -> np.ndarray:
-        return normals @ np.eye(len(acts))[acts]
-
-    def batch(numbers: tuple, first: Any, size: int) -> Samples:
-        normals, streams = (
-            np.take(each, int(first) + np.arange(size), 0, mode="clip") for each in numbers
-        )
-        return samples_with(
-            study, _faults(errors, burns, navigation is not None, normals, streams, seed)
-        )
-
-    def fly(normals: np.ndarray, streams: np.ndarray) -> Outcomes:
-        numbers = in_full(normals), streams.astype(np.uint32)
-        flown = on_one_device(batch, numbers, len(normals), size)
-        return Outcomes(margins(flown)) if margins else _outcomes(flown, zone)
-
-    flights, hints = Flights(fly, int(acts.sum()), progress), []
-    if zone is not None and study.watch is not None:
-        span = study.watch.span
-        times = np.asarray(span_times(span.chief, problem.body.mu, span.duration, span.panels))
-
-        def along(numbers: np.ndarray, first: Any, size: int) -> Array:
-            normals = np.take(numbers, int(first) + np.arange(size), 0, mode="clip")
-            faults = _faults(
-                errors, burns, navigation is not None, normals, np.zeros(size, np.uint32), seed
-            )
-            return _relative_states(paths_with(study, faults, times))
-
+    flights = Flights(fly, inputs.size, progress, inputs.basis(paths, int(seed)))
+    switches, hints = inputs.switches_of(flights.size), []
+    if zone is not None:
         probes = _PROBE * np.eye(flights.size + 1, flights.size, -1) * np.isinf(switches)[None]
-        rtn = on_one_device(along, in_full(probes), len(probes), size)
-        flights.count += len(probes)
+        rtn = paths(flights.numbers(probes))
         hints = _passes(rtn, times, zone) if np.isfinite(rtn).all() else []
-    found = estimate_chance(flights, np.asarray(seed).item(), most, switches, hints)
-    likeliest = (
-        None if found.likeliest is None else _draw_of(errors, burns, in_full(found.likeliest))
-    )
+    flights.count += sum(probed)
+    found = estimate_chance(flights, int(seed), most, switches, hints)
+    likeliest = None if found.likeliest is None else inputs.draw(flights.numbers(found.likeliest))
     return result_of(found, flights, likeliest)

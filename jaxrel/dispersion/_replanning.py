@@ -94,9 +94,6 @@ class Guide(NamedTuple):
     effects: Float[Array, "burns 6 3"]
     price: Scalar
     largest: Scalar
-    # Whether other burns make up for one that is cut to that size. Only with a filter, since a
-    # stored study on single fixes must replay as it was flown.
-    makes_up: Bool[Array, ""]
     smallest: Scalar | None
     corrects: Bool[Array, ""]  # false for the flight that finds those states
     fixed: Bool[Array, " burns"] | None
@@ -148,8 +145,7 @@ def _cheapest(guide: Guide, coasting_miss: Array, start: Array, free: Array) -> 
         over = (sizes > guide.largest) & unsettled[None]
         found *= (jnp.where(over, guide.largest, 1.0) / jnp.where(over, sizes, 1.0))[:, None]
         stays = held | ~unsettled[None]
-        again = over.any(axis=0) & guide.makes_up
-        return jnp.where(stays[:, None], delta_vs, found), held | over, again
+        return jnp.where(stays[:, None], delta_vs, found), held | over, over.any(axis=0)
 
     def one_round(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         return jax.lax.cond(carry[2].any(), solve, lambda *same: same, *carry)
@@ -222,7 +218,7 @@ class _Replanner(AbstractController):
     strength: Any = None
     pointing: Any = None
     navigation_root: Any = None
-    navigation_key: Any = None
+    navigation_noise: Any = None
     _has_long_legs: ClassVar[bool] = True
     _acts_in_lanes: ClassVar[bool] = True
 
@@ -239,7 +235,7 @@ class _Replanner(AbstractController):
         planned = self.mission.plan.times
         span, number = planned[slot] - take_rows(self.times, slot), ranks_in_time(planned)[slot]
         states = coast_pairs(seen.chief, seen.deputy, seen.t, span, self.mission.forces)
-        navigation = self.navigation_root, self.navigation_key, number
+        navigation = self.navigation_root, self.navigation_noise, number
         return map_lanes(_measure, self.mission.problem, *states, *navigation)
 
     def at_event(self, seen: Any, memory: _Memory) -> tuple[Command, _Memory]:
@@ -270,8 +266,9 @@ def ranks_in_time(times: Array) -> Int[Array, " burns"]:
 
 @cached_jit
 def _own_parts(plan: Impulses, faults: Faults, duration: Field) -> _Replanner:
+    """A burn outside the flight is decided and fired at its edge. `_mistimed` then moves it."""
     times = delay_within(plan.times[None], faults.timing, duration)[0]
-    errors = faults.strength, faults.pointing, faults.navigation_root, faults.navigation_key
+    errors = faults.strength, faults.pointing, faults.navigation_root, faults.navigation_noise
     return _Replanner(None, None, times, jax.vmap(ranks_in_time)(times), *errors)
 
 
@@ -285,15 +282,13 @@ def fly_replanning(mission: Mission, guide: Guide, faults: Faults) -> tuple[Path
     shared = _Replanner(mission._replace(options=None, navigator=None), guide)
     if isinstance(options.solver, Float32Differences):
         options = options.with_solver(None)
-    unplanned = mission._replace(plan=None)
-    actual = unplanned.as_flown(faults)[0]
+    actual = mission.as_flown(faults)[0]
+    crafts = (each._replace(plan=None) for each in mission.spacecraft(actual))
     options = options.for_controller(shared, 0.0)
     if mission.navigator is not None:
         options = mission.navigator.unbox().options_for(options, mission.problem.duration)
     control = mission.behind_filter(Control(Boxed(shared), own), actual)
-    paths = fly(
-        *unplanned.spacecraft(actual), mission.history_times, mission.forces, options, control
-    )
+    paths = fly(*crafts, mission.history_times, mission.forces, options, control)
     return paths, _commanded_plans(plan, inner_paths(paths))
 
 
@@ -326,7 +321,6 @@ def guide_about(mission: Mission, nominal: Any, price: Field | None, fixed: Any)
         effects,
         jnp.asarray(_PRICE * linear.rates.n if price is None else price),
         jnp.asarray(np.inf if limits is None else limits.max_delta_v, float),
-        jnp.asarray(mission.navigator is not None),
         jnp.asarray(limits.min_delta_v) if limits and is_limited(limits, "min_delta_v") else None,
         jnp.asarray(nominal is not None),
         fixed,

@@ -110,12 +110,14 @@ class Samples(AbstractOutcome):
     """A row for each sample, NaN for one that failed. The statistics leave those out.
 
     Attributes:
-        miss: (N, 6) flown minus target, in the problem's mean coordinates, m.
+        miss: (N, 6) flown minus target, in the problem's mean coordinates, m. It is that of the
+            orbit after the last burn, even if that fires after the end.
         final_states: (N, 6) the deputy's inertial state at the end, m and m/s. `None` from a
             surrogate.
         total_delta_v: (N,) as flown, m/s.
-        clipped: (N,) how many of the sample's burns a timing error pushed outside the flight.
-            They were flown at its start or end.
+        clipped: (N,) how often a timing error was cut short, since a loop cannot act before it has
+            decided: a start of feedback outside the flight, or a burn of `StationKeeping` outside
+            its cycle.
         status: A `Status` for each sample. See also `.ok` and `.message`.
         approach: With a `keep_out` or a `cone`, each sample's `safety.Approach`.
         free_drift: If asked for, a `safety.FreeDrift` whose arrays are (N, K).
@@ -123,6 +125,8 @@ class Samples(AbstractOutcome):
             m. If it is negative, the sample left the box by that much.
         delta_v_per_year: (N,) in `StationKeeping`, the delta-v at this rate for 365.25 days, m/s.
         navigation: With a filter, a `Navigation`: its real errors beside those that it claims.
+        forbidden: (N,) how many of the sample's burns fire in a forbidden window. `None` under
+            feedback alone.
     """
 
     miss: Float[Array, "samples 6"]
@@ -135,6 +139,7 @@ class Samples(AbstractOutcome):
     box_margin: Float[Array, "samples 6"] | None = None
     delta_v_per_year: Float[Array, " samples"] | None = None
     navigation: Navigation | None = None
+    forbidden: Int[Array, " samples"] | None = None
 
     def _blocks(self) -> list[Table | str]:
         if self.miss.ndim != 2:

@@ -78,10 +78,10 @@ class _DispersedKeeper(Keeper):
     pointing: Any = None
     timing: Any = None
     navigation_root: Any = None
-    navigation_key: Any = None
+    navigation_noise: Any = None
 
     def estimate(self, seen: Any, cycle: Array) -> Float[Array, "6 lanes"]:
-        own = seen.chief, seen.deputy, self.navigation_root, self.navigation_key
+        own = seen.chief, seen.deputy, self.navigation_root, self.navigation_noise
         return jax.vmap(estimate_deputy, (-1, -1, -1, -1, None), -1)(*own, cycle)
 
     def execute(self, plans: LinearPlan, cycle: Array) -> tuple[LinearPlan, Int[Array, " lanes"]]:
@@ -131,7 +131,7 @@ def _own_parts(faults: Faults, cycles: int) -> _DispersedKeeper:
         each.reshape(len(each), cycles, -1, *each.shape[2:])
         for each in (faults.strength, faults.pointing, faults.timing)
     )
-    navigation = faults.navigation_root, faults.navigation_key
+    navigation = faults.navigation_root, faults.navigation_noise
     return _DispersedKeeper(None, strength, pointing, timing, *navigation)
 
 
@@ -147,7 +147,7 @@ def _outcome(rule: KeepingRule, actual: Actual, paths: Paths, stand_in: Array) -
 
     roe = jax.lax.map(measure, (paths.chiefs.swapaxes(0, 1), paths.deputies.swapaxes(0, 1)))
     ends = Paths(paths.chiefs[:, -1:], paths.deputies[:, -1:], status)
-    tally = Tally(clipped, jnp.zeros(len(clipped), bool))
+    tally = Tally(clipped, status)
     return KeptFlights(actual._replace(plan=plans), tally, ends, rule.margins(roe))
 
 

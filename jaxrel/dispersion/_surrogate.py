@@ -37,7 +37,7 @@ from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._internal import Plan
 from ..truth import Forces
 from ..truth._internal import as_options, chunk_size, in_chunks
-from ._actual import Actual, Tally, all_as_flown
+from ._actual import Actual, Tally, all_as_flown, count_forbidden
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, draw_faults, only, sources_of
 from ._misfit import RESOLVED, misfit, warn_unless
@@ -65,8 +65,8 @@ class _Stencil(eqx.Module):
     """The interpolation points, as offsets of the numbers in an `Actual`.
 
     For each number, `far` is the largest offset among the draws, and `near` is the largest of the
-    other sign. If the error has one sign only, as a burn's time has at the end of a flight, `near`
-    is half of `far`.
+    other sign. If the error has one sign only, as a missed burn has, `near` is half
+    of `far`.
     """
 
     nominal: Actual
@@ -158,7 +158,8 @@ def _batch(arguments: tuple[Surrogate, Any], first: Any, size: int) -> Samples:
     status = fail(model.status, beyond, Status.beyond_surrogate)
     assert actual.plan is not None
     miss, delta_v = nan_unless(succeeded(status), (miss, actual.plan.total_delta_v))
-    return Samples(miss, None, delta_v, tally.clipped, status)
+    forbidden = count_forbidden(actual.plan, model._mission.problem.forbidden)
+    return Samples(miss, None, delta_v, tally.clipped, status, forbidden=forbidden)
 
 
 @cached_jit
@@ -172,7 +173,7 @@ def _stencil(faultless: Actual, draws: Actual) -> _Stencil:
 
 @cached_filter_jit
 def _points(stencil: _Stencil, first: Any, size: int) -> tuple[Actual, Tally]:
-    no_tally = Tally(jnp.zeros(size, int), jnp.zeros(size, bool))
+    no_tally = Tally(jnp.zeros(size, int), Status.successful)
     return stencil.points(first + np.arange(size)), no_tally
 
 
@@ -202,13 +203,11 @@ def _check_fit(
     actual: Actual,
     flown: Array,
     stencil_status: StatusItem,
-    late: Array,
+    plan_status: StatusItem,
     count: int,
     skipped_burns: int,
 ) -> tuple[Vector6, StatusItem]:
-    status = first_failure(
-        fail(Status.successful, late[0], Status.late_burn), any_failure(stencil_status)
-    )
+    status = first_failure(any_failure(plan_status), any_failure(stencil_status))
     predicted = polynomial(actual)[0]
     error = misfit(predicted[:count], flown[:count], RESOLVED)
     # A flight that was made to skip a burn is judged alone, against its own displacement.
@@ -231,7 +230,7 @@ def surrogate(
     """Expand an open-loop plan's miss to second order, for sampling at a fraction of the cost.
 
     The polynomial is in the initial states, the drag and the burns as they are flown. So it serves
-    any sampler, and pointing errors, missed burns and clipped times enter it exactly. It passes
+    any sampler, and pointing errors and missed burns enter it exactly. It passes
     through a few hundred flights that span the errors, and is compared with `checks` others. If
     they differ by over 1 % of the spread, `.trusted` is false and, outside `jit`, a warning is
     given. That says nothing of the far tails: fly the worst samples again with `replay`. It gives
@@ -272,7 +271,13 @@ def surrogate(
     polynomial = _fit_polynomial(stencil, stencil_flights.miss)
     flown = flown_samples(*jax.lax.stop_gradient((mission, actual)), tally).miss
     error, status = _check_fit(
-        polynomial, actual, flown, stencil_flights.status, faultless[1].late, checks, skipped_burns
+        polynomial,
+        actual,
+        flown,
+        stencil_flights.status,
+        faultless[1].status,
+        checks,
+        skipped_burns,
     )
     model = throw_if_failed(Surrogate(error, status, polynomial, mission, errors), throw)
     warn_unless(model.trusted, model.error, "surrogate")

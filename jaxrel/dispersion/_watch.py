@@ -1,5 +1,6 @@
 """Watch each sample for its closest approach, as planned and in each free drift."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,14 +10,30 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._cache import cached_jit
-from .._core import Field, Numbers, as_shape, first_failure, is_concrete, require, require_type
-from ..safety import Approach, Cone, FreeDrift, KeepOut
+from .._core import (
+    Field,
+    Numbers,
+    as_shape,
+    first_failure,
+    is_concrete,
+    require,
+    require_type,
+    succeeded,
+)
+from ..guidance import Reconfiguration
+from ..guidance._internal import NEAR_CIRCULAR, linearise
+from ..maneuvers import Impulses
+from ..maneuvers._internal import Plan
+from ..safety import Approach, Cone, FreeDrift, KeepOut, radial_normal_separation
 from ..safety._internal import (
+    DEGREE,
+    DRIFT,
     Span,
     approach_and_mark,
     approach_of,
     cone_for_flight,
     drift_of,
+    drift_time,
     firing_in_failures_of,
     fly_panels,
     panel_count,
@@ -24,15 +41,21 @@ from ..safety._internal import (
 from ..truth import Float32Differences
 from ..truth._internal import DEPUTY, ForceTable, Paths, Spacecraft, fly
 from ._actual import Actual
-from ._mission import Mission, require_not_too_long
+from ._mission import Mission, measure_samples, require_not_too_long
+from ._mistimed import from_start, last_cut_offs
 from ._nominal import stack_by_failure, with_table
+
+# The nodes of a panel at which the mean elements of a coast are looked at. They change slowly
+# there, so its start, its middle and the last before any burn will do.
+_COASTING_NODES = 0, DEGREE // 2, DEGREE - 1
 
 
 class Watch(NamedTuple):
     zone: KeepOut | None
     cone: Cone | None
     span: Span
-    free_drift: bool
+    drift_span: Span | None  # if free drifts are flown
+    separation_from: Field | None
     failure_tables: Any = None
 
 
@@ -43,39 +66,102 @@ class _Failures(NamedTuple):
     tables: ForceTable | None
 
 
+def _span(mission: Mission, past_end: Numbers, name: str, panels: int | None = None) -> Span:
+    problem, chief, past_end = mission.problem, mission.starts[0], as_shape(past_end, name, ())
+    require(np.greater_equal, f"`{name}` must not be negative.", past_end, 0.0)
+    require_not_too_long(problem, past_end, f"`{name}`")
+    until = as_shape(problem.duration + past_end, name, ())
+    panels = panel_count(chief, problem.body.mu, until, panels, mission.controller is not None)
+    return Span(chief, until, panels, problem.duration)
+
+
 def watch_of(
     mission: Mission,
-    zone: KeepOut | None,
-    cone: Cone | None,
-    coast: Numbers,
-    panels: int | None,
-    free_drift: bool,
+    keep_out: KeepOut | None = None,
+    cone: Cone | None = None,
+    coast: Numbers = 0.0,
+    panels: int | None = None,
+    free_drift: bool = False,
+    drift: Numbers = DRIFT,
+    separation_from: Numbers | None = None,
 ) -> Watch | None:
-    require_type(zone, "keep_out", KeepOut, type(None))
+    require_type(keep_out, "keep_out", KeepOut, type(None))
     problem, coast = mission.problem, as_shape(coast, "coast", ())
-    closed = mission.controller is not None
     is_timed = panels is not None or (is_concrete(coast) and coast)
-    if zone is None and (free_drift or (is_timed and cone is None)):
-        raise ValueError("`coast`, `panels` and `free_drift` are for a zone. Pass `keep_out`.")
-    if zone is None and cone is None:
+    if keep_out is None and (free_drift or separation_from is not None or (is_timed and not cone)):
+        raise ValueError(
+            "`coast`, `panels`, `free_drift` and `separation_from` are for a zone. Pass `keep_out`."
+        )
+    if keep_out is None and cone is None:
         return None
-    if free_drift and (closed or not mission.burns):
+    if free_drift and (mission.controller is not None or not mission.burns):
         raise ValueError(
             "`free_drift` needs a plan with burns that could fail, and no controller. Leave it out."
         )
     if isinstance(mission.options.solver, Float32Differences):
         raise ValueError("`keep_out` is flown in float64, as is `cone`. Leave out `solver`.")
-    require(np.greater_equal, "`coast` must not be negative.", coast, 0.0)
-    require_not_too_long(problem, coast, "`coast`")
-    until = as_shape(problem.duration + coast, "coast", ())
-    panels = panel_count(mission.starts[0], problem.body.mu, until, panels, closed)
-    span = Span(mission.starts[0], until, panels, problem.duration)
-    return Watch(zone, cone_for_flight(cone, problem.duration, until), span, bool(free_drift))
+    span, drift_span = _span(mission, coast, "coast", panels), None
+    if free_drift:
+        drift_span = _span(mission, drift_time(coast, drift), "drift")
+        # Panels that were asked for are as dense in the drifts.
+        count = drift_span.panels * span.panels // _span(mission, coast, "coast").panels
+        drift_span = drift_span._replace(panels=count)
+    if separation_from is not None:
+        separation_from = as_shape(separation_from, "separation_from", ())
+        message = f"`separation_from` needs a chief with e below {NEAR_CIRCULAR}. Leave it out."
+        require(np.less, message, problem.chief[1], NEAR_CIRCULAR)
+        message = "`separation_from` is after the end of the `coast`. Make it earlier."
+        require(np.less_equal, message, separation_from, span.duration)
+    cone = cone_for_flight(cone, problem.duration, span.duration)
+    return Watch(keep_out, cone, span, drift_span, separation_from)
 
 
-def _fly_panels(mission: Mission, watch: Watch, actual: Actual) -> tuple[Paths, Array]:
+def _fly_panels(
+    mission: Mission, span: Span, actual: Actual, whole: Plan | None
+) -> tuple[Paths, Array]:
+    """At times that suit the `whole` plan, of which `actual` may lack some burns."""
+    chiefs, deputies = mission.spacecraft(actual, True)
+    span = span._replace(ends=whole and last_cut_offs(whole, span.duration))
     flight = mission.forces, mission.options, mission.control(actual)
-    return fly_panels(*mission.spacecraft(actual, True), *flight, watch.span)
+    return fly_panels(chiefs, deputies, *flight, span)
+
+
+@cached_jit
+def separations(
+    problem: Reconfiguration, coordinates: Float[Array, "rows 6"]
+) -> Float[Array, " rows"]:
+    """`radial_normal_separation` for the problem's coordinates, which may be equinoctial."""
+    if problem.coordinates != "roe":
+        coordinates = coordinates @ linearise(problem).from_coordinates.T
+    return radial_normal_separation(coordinates)
+
+
+@cached_jit(static=["is_coast"])
+def _least_separation(
+    problem: Reconfiguration, paths: Paths, times: Array, start: Field, chief: Array, is_coast: bool
+) -> Array:
+    nodes = np.arange(times.shape[1])
+    nodes = nodes[np.isin(nodes % DEGREE, _COASTING_NODES)] if is_coast else nodes
+
+    def at_node(row: tuple[Array, Array]) -> Array:
+        found, status = measure_samples(problem, *row, paths.status, chief)
+        return jnp.where(succeeded(status), separations(problem, found), np.nan)
+
+    rows = jax.tree.map(lambda leaf: leaf[:, nodes].swapaxes(0, 1), (paths.chiefs, paths.deputies))
+    return jnp.where(start <= times[:, nodes].T, jax.lax.map(at_node, rows), np.inf).min(axis=0)
+
+
+def _with_separation(
+    approach: Approach, mission: Mission, watch: Watch, paths: Paths, times: Array
+) -> Approach:
+    if watch.separation_from is None:
+        return approach
+    is_coast = isinstance(mission.plan, Impulses) and mission.controller is None
+    paths = Paths(paths.chiefs, paths.deputies, approach.status)
+    least = _least_separation(
+        mission.problem, paths, times, watch.separation_from, mission.starts[0], is_coast
+    )
+    return dataclasses.replace(approach, separation=least)
 
 
 @cached_jit
@@ -104,14 +190,14 @@ def _in_two_failures(
 
 
 @cached_jit
-def _in_halves(deputies: Array, status: Any, planned_status: Any) -> list[tuple[Array, Any]]:
-    """A drift fails with the planned flight, since its chief is taken from there."""
+def _in_halves(deputies: Array, status: Any, chief_status: Any) -> list[tuple[Array, Any]]:
+    """A drift fails with the flight that its chief is taken from."""
     count = len(deputies) // 2
     halves = (
         jax.tree.map(lambda leaf, k=k: leaf[k * count : (k + 1) * count], (deputies, status))
         for k in range(2)
     )
-    return [(half, first_failure(planned_status, own)) for half, own in halves]
+    return [(half, first_failure(chief_status, own)) for half, own in halves]
 
 
 @cached_jit
@@ -119,29 +205,39 @@ def _by_sample(failures: Approach) -> FreeDrift:
     return drift_of(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1), failures), 1)
 
 
-def _free_drifts(
-    mission: Mission, watch: Watch, actual: Actual, planned: Paths, times: Array
-) -> FreeDrift:
+def _free_drifts(mission: Mission, watch: Watch, span: Span, actual: Actual) -> FreeDrift:
     """Unless the plan moves the chief, a failure leaves the chief's path as it was.
 
-    The deputies of two failures then fly together, which makes as many lanes as the planned flight
-    has, and so runs its compiled program.
+    It is flown once. The deputies of two failures then fly together, which makes as many lanes, and
+    so runs the same compiled program.
     """
     assert mission.plan is not None and actual.plan is not None
     failures = _Failures(firing_in_failures_of(mission.plan), watch.failure_tables)
-    together, deputies = 1 if mission.plan._moves_chief else 2, mission.spacecraft(actual, True)[1]
+    together, deputies = 1 if mission.plan._moves_chief else 2, mission.unfired(actual, True)[1]
 
-    def paths_in(rows: Any) -> list[Paths]:
-        if together == 1:
-            failed, table = _in_failure(actual, failures, rows)
-            return [_fly_panels(with_table(mission, table), watch, failed)[0]]
-        both, saved, table = _in_two_failures(deputies, times, failures, rows)
-        flown = fly(None, both, saved, mission.forces, with_table(mission, table).options)
-        halves = _in_halves(flown.deputies, flown.status, planned.status)
-        return [Paths(planned.chiefs, *half) for half in halves]
+    def with_chief(rows: Any) -> tuple[Paths, Array]:
+        failed, table = _in_failure(actual, failures, rows)
+        return _fly_panels(with_table(mission, table), span, failed, actual.plan)
+
+    first = with_chief(np.zeros(1, int)) if together == 2 else None
+
+    def paths_in(rows: Any) -> list[tuple[Paths, Array]]:
+        if first is None:
+            return [with_chief(rows)]
+        both, saved, table = _in_two_failures(deputies, first[1], failures, rows)
+        both, options = (
+            from_start(both, both.plan, mission.forces),
+            with_table(mission, table).options,
+        )
+        flown = fly(None, both, saved, mission.forces, options)
+        halves = _in_halves(flown.deputies, flown.status, first[0].status)
+        return [(Paths(first[0].chiefs, *half), first[1]) for half in halves]
 
     def approaches_in(rows: Any) -> Sequence[Approach]:
-        return [approach_of(paths, times, watch.zone, None) for paths in paths_in(rows)]
+        return [
+            _with_separation(approach_of(*flown, watch.zone, None), mission, watch, *flown)
+            for flown in paths_in(rows)
+        ]
 
     if is_concrete(mission, watch, actual, failures):
         return _by_sample(stack_by_failure(approaches_in, failures.firing, actual.plan, together))
@@ -154,6 +250,7 @@ def fly_watched(
     mission: Mission, watch: Watch, actual: Actual
 ) -> tuple[Approach, Paths, FreeDrift | None]:
     """The paths are saved at the problem's end alone."""
-    paths, times = _fly_panels(mission, watch, actual)
-    drift = _free_drifts(mission, watch, actual, paths, times) if watch.free_drift else None
-    return *approach_and_mark(paths, times, watch.zone, watch.span, watch.cone), drift
+    paths, times = _fly_panels(mission, watch.span, actual, actual.plan)
+    approach, ends = approach_and_mark(paths, times, watch.zone, watch.span, watch.cone)
+    drift = watch.drift_span and _free_drifts(mission, watch, watch.drift_span, actual)
+    return _with_separation(approach, mission, watch, paths, times), ends, drift

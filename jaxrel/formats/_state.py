@@ -9,13 +9,15 @@ from jaxtyping import Float
 
 from .. import truth
 from .._core import SolverError
-from ._coast import coast, transition_matrix
+from ..truth._internal import Environment, alone_under, shift_epoch
+from ._coast import coast
 from ._covariance import AXES, COVARIANCE_KEYS, Covariance, covariance_frame
 from ._fields import Fields, Item
 from ._frames import between, frame_warnings
 from ._time import MICROSECOND, SECOND, epoch_of, instant_of, utc_text
 
-_REVERSED = np.repeat([1.0, -1.0], 3)
+# Of central differences, in m and m/s.
+_STEPS = np.repeat([10.0, 0.01], 3)
 
 
 def coefficient_per_mass(parameters: Mapping[str, float], force: str) -> float | None:
@@ -57,46 +59,59 @@ class StateVector:
     _burns: tuple[tuple[int, int], ...] = dataclasses.field(repr=False)
     combined_radius: float | None = None
 
-    def state_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6"]:
-        """The state in m and m/s, in TEME of `epoch`, which by default is its own.
-
-        To another epoch it coasts under point mass and J2. A manoeuvre on the way is an error.
-        """
-        now, state = instant_of(epoch or self.epoch), self._state
+    def _carry(self, changes: np.ndarray, now: int, forces: truth.Forces | None) -> np.ndarray:
+        """The states at `now`, in its TEME, if each of the `changes` were added to this one."""
         early, late = sorted((now, self._instant))
+        states, seconds = self._state[None] + changes, (now - self._instant) / SECOND
         if late - early < MICROSECOND:
             # Over the part of a microsecond that a `datetime` cannot hold.
-            return coast(state, np.array([(now - self._instant) / SECOND]))[0]
+            return np.array([coast(state, np.array([seconds]))[0] for state in states])
         if burns := [start for start, stop in self._burns if start < late and stop >= early]:
             raise ValueError(
                 f"{self.name!r} manoeuvres at {utc_text(burns[0])}, between its own epoch and the "
                 f"one wanted. Use its own, {utc_text(self._instant)}, or an ephemeris."
             )
-        # With its velocity reversed, a coast runs backward.
-        sense, seconds = 1.0 if now > self._instant else _REVERSED, (late - early) / SECOND
+        states = states @ between("TEME", self._instant, "TEME", now).T
+        forces = shift_epoch(forces or truth.Forces(), -seconds)
         try:
-            flown = truth.propagate(state * sense, state * sense, [seconds], tolerance=0.1).chief[0]
+            # Two at a time, so that a covariance runs the program that one state does.
+            flights = [
+                truth.propagate(*pair, [seconds], forces) for pair in states.reshape(-1, 2, 6)
+            ]
         except (ValueError, SolverError) as error:
             cause = str(error).partition("\n")[0].replace("`chief_state`", "Its state")
             raise ValueError(
                 f"{self.name!r} cannot coast from {utc_text(self._instant)}: {cause}"
             ) from None
-        return between("TEME", self._instant, "TEME", now) @ (np.asarray(flown) * sense)
+        return np.vstack([end for each in flights for end in (each.chief, each.deputies)])
 
-    def covariance_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6 6"] | None:
-        """`covariance` propagated under J2 to `epoch`, in TEME of that epoch, or `None`."""
-        if self.covariance is None:
-            return None
+    def state_at(
+        self, epoch: datetime | None = None, forces: truth.Forces | None = None
+    ) -> Float[np.ndarray, "6"]:
+        """The state in m and m/s, in TEME of `epoch`, which by default is its own.
+
+        To another epoch it coasts under `forces`, whose t = 0 is that epoch, with their chief's
+        coefficients. By default they are point mass and J2. A manoeuvre on the way is an error.
+        """
+        return self._carry(np.zeros((2, 6)), instant_of(epoch or self.epoch), forces)[0]
+
+    def covariance_at(
+        self, epoch: datetime | None = None, forces: truth.Forces | None = None
+    ) -> Float[np.ndarray, "6 6"] | None:
+        """`covariance` propagated as by `state_at`, in TEME of that epoch, or `None`."""
         now = instant_of(epoch or self.epoch)
-        _, transition = transition_matrix(self._state, (now - self._instant) / SECOND)
-        carry = between("TEME", self._instant, "TEME", now) @ transition
-        return carry @ self.covariance @ carry.T
+        if self.covariance is None or abs(now - self._instant) < MICROSECOND:
+            return self.covariance
+        changes = np.stack([np.diag(_STEPS), -np.diag(_STEPS)], axis=1).reshape(12, 6)
+        ends = self._carry(changes, now, forces and alone_under(forces, "chief"))
+        transition = (ends[::2] - ends[1::2]).T / (2 * _STEPS[None])
+        return transition @ self.covariance @ transition.T
 
-    def warnings_at(self, epoch: datetime) -> list[str]:
-        """The warnings that apply to `state_at` at this epoch, as sentences."""
+    def warnings_at(self, epoch: datetime, forces: truth.Forces | None = None) -> list[str]:
+        """The warnings that apply to `state_at` with these arguments, as sentences."""
         warnings = []
         hours = (epoch - self.epoch).total_seconds() / 3600
-        if abs(hours) * 60 > 1:
+        if abs(hours) * 60 > 1 and (forces is None or Environment.of(forces).is_j2_only):
             warnings.append(
                 f"{self.name!r} coasted {abs(hours):.3g} hours to the epoch under J2 alone, which "
                 "in low orbit is off by some hundred metres an orbit."

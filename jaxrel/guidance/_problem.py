@@ -36,7 +36,7 @@ from ..orbits._internal import as_elements, as_states, sense_of
 from ..relative import rtn_to_state
 from ..relative._internal import Coordinates, Equinoctial, Roe
 from ..truth import Drag, Forces, propagate
-from ..truth._internal import chiefs_only, require_one_coefficient, require_one_deputy
+from ..truth._internal import alone_under, require_one_coefficient, require_one_deputy
 
 # An equinoctial set is refused this near its singular pole, where the other set is at its best.
 _POLAR_CAP = np.radians(10.0)
@@ -354,7 +354,7 @@ def forces_for(problem: Reconfiguration, forces: Forces | None) -> Forces:
 def chief_states(problem: Reconfiguration, forces: Forces | None) -> Float[Array, "2 6"]:
     """The chief's osculating state at the start and, as flown, at the end."""
     start = problem.initial_states()[0]
-    forces = chiefs_only(forces_for(problem, forces))
+    forces = alone_under(forces_for(problem, forces), "chief")
     throw = is_concrete(problem, forces)
     end = propagate(start, start, problem.duration[None], forces, throw=throw).chief[0]
     return jnp.stack([start, end])

@@ -3,7 +3,7 @@
 from ._filter import Assumptions, Knowledge, Layout
 from ._kalman import linearise_sensor, read_sensor, sensor_can_see
 from ._motion import Leg, effects_over, error_columns, noise_columns
-from ._navigator import Sensing, longest_leg, navigator_for, report_of
+from ._navigator import Sensing, longest_leg, navigator_for, report_of, standard_normals
 
 __all__ = [
     "Assumptions",
@@ -20,4 +20,5 @@ __all__ = [
     "read_sensor",
     "report_of",
     "sensor_can_see",
+    "standard_normals",
 ]

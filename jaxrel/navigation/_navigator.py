@@ -45,9 +45,20 @@ _SIMULTANEOUS = 1e-6
 class Sensing(NamedTuple):
     """What differs between samples."""
 
-    key: Any = None
+    noise: Any = None  # as for `standard_normals`
     scale: Any = None  # of the sensors' noise and bias
     start_times: Any = None  # of the plan's burns, as they really fire
+    head_start: Any = None  # what burns before t = 0 have added to the deputy's inertial state
+
+
+def standard_normals(noise: Array, row: Any, columns: slice, stream: int | None = None) -> Array:
+    """From the data of a random key, or from a table, in which a search for failures moves them."""
+    if jnp.issubdtype(noise.dtype, jnp.floating):
+        return jnp.take(noise[:, columns], row, axis=0, mode="clip")
+    key = jax.random.wrap_key_data(noise, impl="threefry2x32")
+    key = key if stream is None else jax.random.fold_in(key, stream)
+    key = jax.random.fold_in(key, jnp.asarray(row).astype(np.uint32))
+    return jax.random.normal(key, (columns.stop - columns.start,), jnp.float64)
 
 
 class _Memory(NamedTuple):
@@ -100,9 +111,15 @@ class Navigator(AbstractController):
             isinstance(self.plan, Burns) or bool(held and held.thrust is not None)
         )
 
-    def _key(self, key: Array, stream: int, count: Any) -> Array:
-        key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), stream)
-        return jax.random.fold_in(key, count)
+    def _normals(self, index: int, noise: Array, row: Any) -> Array:
+        """Of one sensor. Its bias has the first row, and each measurement the next."""
+        edges = np.cumsum([0, *(each._size for each in self.model.sensors)]).tolist()
+        return standard_normals(noise, row, slice(edges[index], edges[index + 1]), index)
+
+    def noise_rows(self, until: float) -> list[int]:
+        """How many a flight of so many seconds uses in each column of a table of noise."""
+        sensors = self.model.sensors
+        return [int(until / each.period) + 2 for each in sensors for _ in range(each._size)]
 
     def _idle_command(self, seen: Observation, memory: Any) -> Delivered | None:
         if (controller := self._controller) is None or controller._acts_in_lanes:
@@ -117,16 +134,17 @@ class Navigator(AbstractController):
 
     def init(self, seen: Observation) -> _Memory:
         to_inertial = jax.jacfwd(offset_from_rtn, 1)(seen.chief, jnp.zeros(6))
-        offset = to_inertial @ self.first_rtn
+        noise, scale, _, head_start = self.sensing
+        offset = to_inertial @ self.first_rtn + (0.0 if head_start is None else head_start)
         estimated = dataclasses.replace(seen, deputy=seen.chief + offset)
         inner = self.inner and self._controller.init(estimated)
         held = self._idle_command(estimated, inner)
-        layout, (key, scale, _) = self._layout(held), self.sensing
+        layout = self._layout(held)
         root = self.model.initial_root(to_inertial, layout)
         biases = tuple(
             None
-            if each.bias_sigma is None or key is None
-            else scale * each.bias_sigma * jax.random.normal(self._key(key, k, 0), (each._size,))
+            if each.bias_sigma is None or noise is None
+            else scale * each.bias_sigma * self._normals(k, noise, 0)
             for k, each in enumerate(self.model.sensors)
         )
         return _Memory(
@@ -149,11 +167,11 @@ class Navigator(AbstractController):
         return jnp.stack([*due, *ends])
 
     def _plan_times(self) -> tuple[Array, Array]:
-        """When each burn starts and ends."""
-        starts = self.sensing.start_times
-        if isinstance(self.plan, Impulses):
-            return starts, starts
-        return starts, starts + self.plan.durations.reshape(-1, *(1,) * (starts.ndim - 1))
+        """When each burn starts and ends, or zero for what was before the flight."""
+        starts = ends = self.sensing.start_times
+        if not isinstance(self.plan, Impulses):
+            ends = starts + self.plan.durations.reshape(-1, *(1,) * (starts.ndim - 1))
+        return jnp.where(starts < 0, 0.0, starts), jnp.where(ends < 0, 0.0, ends)
 
     def _next_edge(self, memory: _Memory) -> Array:
         if self.plan is None:
@@ -185,18 +203,12 @@ class Navigator(AbstractController):
         return Leg(memory.t, t - memory.t, memory.chief, *totals)
 
     def _measurement(self, index: int, seen: Observations, memory: _Memory) -> Array:
-        sensor, count, (key, scale, _) = (
-            self.model.sensors[index],
-            memory.counts[index],
-            self.sensing,
-        )
+        sensor, count = self.model.sensors[index], memory.counts[index]
         if self.recorded is not None:
             return jnp.take(self.recorded[index][1], count, axis=0, mode="clip").T
 
-        def draw(key: Array, count: Array) -> Array:
-            return jax.random.normal(self._key(key, index, count + 1), (sensor._size,))
-
-        normals = scale[None] * jax.vmap(draw, -1, -1)(key, count.astype(np.uint32))
+        draw = jax.vmap(functools.partial(self._normals, index), -1, -1)
+        normals = self.sensing.scale[None] * draw(self.sensing.noise, count + 1)
         return read_sensor(sensor, seen, memory.biases[index], normals)
 
     def _take_measurements(
@@ -243,7 +255,7 @@ class Navigator(AbstractController):
         """The impulse that the plan commands at this edge, and whether an arc starts there."""
         if not isinstance(self.plan, Impulses | Burns):
             return jnp.zeros((3, len(edge))), jnp.zeros(len(edge), bool)
-        is_now = self.sensing.start_times == edge[None]
+        is_now = self._plan_times()[0] == edge[None]
         if isinstance(self.plan, Impulses):
             return self.plan.delta_vs.T @ (1.0 * is_now), jnp.zeros(len(edge), bool)
         order, used, continues = pieces_in_order(self.plan)

@@ -22,6 +22,7 @@ from .._core import (
 from ..guidance import Reconfiguration
 from ..maneuvers._internal import Plan
 from ..safety import Cone, KeepOut
+from ..safety._internal import DRIFT
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -108,13 +109,14 @@ class PassiveSafety(eqx.Module):
 
     Args:
         keep_out: The keep-out zone.
-        coast: How long after the problem's end the deputy must also stay out of the zone, s.
+        coast: How long after the problem's end the deputy must also stay out of the zone, s. By
+            default a day.
     """
 
     keep_out: KeepOut
     coast: Field
 
-    def __init__(self, keep_out: KeepOut, coast: Numbers = 0.0) -> None:
+    def __init__(self, keep_out: KeepOut, coast: Numbers = DRIFT) -> None:
         require_type(keep_out, "keep_out", KeepOut)
         self.keep_out = keep_out
         self.coast = as_time(coast, "coast")

@@ -27,8 +27,8 @@ from ..truth._internal import (
     MAX_STEPS,
     TOLERANCE,
     Solver,
+    alone_under,
     as_refinement_options,
-    chiefs_only,
     require_one_or_each,
     with_ballistics,
 )
@@ -120,7 +120,7 @@ def _forces_for_all(
         return forces
     require_type(forces, "forces", Forces)
     require_one_or_each(plans, forces, problems.duration.shape)
-    forces_for(first, chiefs_only(forces))
+    forces_for(first, alone_under(forces, "chief"))
     return forces
 
 

@@ -86,9 +86,15 @@ class Trials(NamedTuple):
     forces: Forces
     zone: KeepOut
     coast: Field
+    drift: Field  # which is at least as long
     passive: bool
     options: Options
     seed: np.ndarray
+
+    @property
+    def until(self) -> np.ndarray:
+        """The latest time that is watched."""
+        return np.asarray(self.problem.duration + (self.drift if self.passive else self.coast))
 
     def clearances(self, plan: Impulses, errors: Sampler, indices: range) -> np.ndarray:
         """The least clearance of each sample. NaN for one that failed."""
@@ -103,6 +109,7 @@ class Trials(NamedTuple):
                 keep_out=self.zone,
                 coast=self.coast,
                 free_drift=self.passive,
+                drift=self.drift,
                 **self.options.as_keywords(),
             )
             drift = flown.free_drift
@@ -135,7 +142,7 @@ class LikelyOutsideZone(OutsideZone):
         numbers = chance, max(chance, _TAIL_SAMPLES / flights), flights
         spread = spread_of(draw_faults(errors, trials.seed, np.asarray(0), MOST_FLIGHTS, burns))
         failures = "missed" if "missed" in sources_of(errors, burns) else "none"
-        watched = trials.zone, np.zeros(()), np.asarray(trials.problem.duration + trials.coast)
+        watched = trials.zone, np.zeros(()), trials.until
         parts: list[Any] = [*watched, spread, *map(np.asarray, numbers), trials, Boxed(errors)]
         return cls(*parts, failures="all" if trials.passive else failures)
 
@@ -169,7 +176,7 @@ class LikelyOutsideZone(OutsideZone):
         stage = jnp.sum(times[None] <= grid[:-1, None], axis=1)
         is_past = jnp.argsort(jnp.argsort(times))[None] < np.arange(len(times) + 1)[:, None]
 
-        def of_case(firing: Array, chance: Scalar, positions: Array) -> Array:
+        def of_case(firing: Array, chance: Scalar, end: Scalar, positions: Array) -> Array:
             fired = is_past * firing[None]
             burns = jnp.einsum("sk,kij->sikj", fired, by_error).reshape(len(fired), 6, -1)
             jacobians = jnp.concatenate([jnp.tile(from_initial, (len(fired), 1, 1)), burns], 2)
@@ -185,11 +192,16 @@ class LikelyOutsideZone(OutsideZone):
             sensitivity = jnp.sum(direction[..., None] * maps, axis=1)
             variance = jnp.sum(sensitivity[:, None] * spreads * sensitivity[..., None], axis=(1, 2))
             least = jnp.sum(direction * mean, axis=1) - sigmas * jnp.sqrt(variance + 1e-18)
-            counts = (allowed < _IGNORED_ABOVE) & (grid[:-1] < self.end)
+            counts = (allowed < _IGNORED_ABOVE) & (grid[:-1] < end)
             return jnp.where(counts, least, _IGNORED_CLEARANCE)
 
         firing, chances = self._cases(jax.lax.stop_gradient(times))
-        return jax.vmap(of_case)(firing, chances, path.on_grid(3, firing))
+        ends = (
+            jnp.full(len(firing), self.end)
+            .at[0]
+            .set(self.trials.problem.duration + self.trials.coast)
+        )
+        return jax.vmap(of_case)(firing, chances, ends, path.on_grid(3, firing))
 
     def _own_rows(self, path: Path) -> Rows:
         return self.from_clearance(self._clearances(path, self.chance)).reshape(1, -1, 1)

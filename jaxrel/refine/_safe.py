@@ -28,6 +28,7 @@ from ..guidance import Reconfiguration
 from ..guidance._internal import as_one_plan, forces_for, require_problem
 from ..maneuvers import Impulses
 from ..safety import KeepOut
+from ..safety._internal import DRIFT, drift_time
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
 from ._constrained import Request, as_one_craft, blame, refine_constrained
@@ -91,6 +92,7 @@ def _check_chance(
         watch: dict[str, Any] = {
             "coast": trials.coast,
             "free_drift": trials.passive,
+            "drift": trials.drift,
             "forces": trials.forces,
         }
         return dispersion.rare_risk(
@@ -122,6 +124,7 @@ def safe_impulses(
     solver: Solver | None = None,
     integration_tolerance: Numbers = TOLERANCE,
     max_steps: Numbers = MAX_STEPS,
+    drift: Numbers = DRIFT,
 ) -> SafePlan:
     """The cheapest plan found that meets the target and keeps out of a zone, despite `errors`.
 
@@ -155,6 +158,8 @@ def safe_impulses(
         solver: As for `truth.propagate`, but not `Float32Differences`.
         integration_tolerance: The `tolerance` of `truth.propagate`, m.
         max_steps: The most steps that one spacecraft may take in one flight.
+        drift: If `passive`, free drifts keep out for this many seconds past the problem's end, or
+            through the `coast` if that is longer. By default a day.
     """
     require_problem(problem)
     require_type(keep_out, "keep_out", KeepOut)
@@ -173,7 +178,8 @@ def safe_impulses(
     unused = int(np.sum(~np.asarray(plan.delta_vs).any(axis=1)))
     tolerance = as_positive(tolerance, "tolerance", "metres")
     options = as_refinement_options(solver, integration_tolerance, max_steps)
-    trials = Trials(problem, forces, keep_out, coast, bool(passive), options, np.asarray(seed))
+    times = coast, drift_time(coast, drift)
+    trials = Trials(problem, forces, keep_out, *times, bool(passive), options, np.asarray(seed))
     request = Request(*as_one_craft(problem, plan), None, forces, options, tolerance, constraints)
     spare = max(as_count(spare, "spare", 0) - unused, 0)
     spare += request.default_spare() if constraints else 0
@@ -182,7 +188,7 @@ def safe_impulses(
     while True:
         if errors is None:
             kind: Any = OutsideZoneAdrift if passive else OutsideZone
-            zone = kind(keep_out, np.zeros(()), np.asarray(problem.duration + coast))
+            zone = kind(keep_out, np.zeros(()), trials.until)
         else:
             zone = LikelyOutsideZone.of(trials, errors, aim, burns)
         found = refine_constrained(

@@ -42,6 +42,8 @@ class Approach(AbstractOutcome):
         cone_margin: The least `Cone.margin` while the cone applies, m. It is negative if the deputy
             leaves the cone. `None` with no cone.
         cone_time: The time of `cone_margin`, s. It has no derivative.
+        separation: The least `radial_normal_separation` of the mean elements, m. `None` unless a
+            dispersion is given `separation_from`.
     """
 
     distance: Float[Array, "*flights"]
@@ -52,6 +54,7 @@ class Approach(AbstractOutcome):
     status: StatusItem
     cone_margin: Float[Array, "*flights"] | None = None
     cone_time: Float[Array, "*flights"] | None = None
+    separation: Float[Array, "*flights"] | None = None
 
     @property
     def entered(self) -> Bool[Array, "..."]:

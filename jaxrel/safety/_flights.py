@@ -36,6 +36,7 @@ from ..truth._internal import (
     as_controller,
     as_options,
     fly,
+    gains_from_table,
     require_one_deputy,
     require_plans,
 )
@@ -43,6 +44,9 @@ from ._approach import Approach, approach_of
 from ._cone import Cone, cone_for_flight
 from ._keep_out import KeepOut
 from ._panels import node_times, pairs_per_batch, panel_count
+
+# Seconds for which a free drift is watched by default. Passive safety is commonly asked for a day.
+DRIFT = 86_400.0
 
 
 class FreeDrift(AbstractOutcome):
@@ -66,6 +70,15 @@ class Span(NamedTuple):
     duration: Field
     panels: int
     mark: Field  # a time within it at which the states are wanted too
+    ends: Field | None = None  # of each pair, if some are watched for a little longer
+
+
+def drift_time(coast: Numbers, drift: Numbers) -> Field:
+    """How long after a problem's end its free drifts are watched, s."""
+    coast, drift = as_shape(coast, "coast", ()), as_shape(drift, "drift", ())
+    require(np.greater_equal, "`drift` must not be negative.", drift, 0.0)
+    longer: Any = (np if is_concrete(coast, drift) else jnp).where(drift > coast, drift, coast)
+    return longer
 
 
 @cached_filter_jit
@@ -78,7 +91,8 @@ def _stops(span: Span, mu: Field, crafts: tuple[Spacecraft, ...], control: Contr
         jnp.broadcast_to(each, (count, each.shape[-1])) for each in (*events, span.mark[None])
     ]
     chief = jnp.asarray(span.chief)
-    return node_times(chief, mu, span.duration, jnp.concatenate(events, axis=1), span.panels)
+    events = jnp.concatenate(events, axis=1)
+    return node_times(chief, mu, span.duration, events, span.panels, span.ends)
 
 
 @cached_jit
@@ -192,9 +206,8 @@ def _approaches(
     require(np.greater_equal, "`duration` must not be negative.", duration, 0.0)
     cone = cone_for_flight(cone, duration, duration)
     panels = panel_count(chief, forces.body.mu, duration, panels, controller is not None)
-    if controller is None and is_concrete(
-        chief, deputy, duration, forces, plans, firing, zone, cone
-    ):
+    is_cheap = controller is None and not gains_from_table(forces, flight.options)
+    if is_cheap and is_concrete(chief, deputy, duration, forces, plans, firing, zone, cone):
         # A full batch takes milliseconds, and shares its compilation with a dispersion.
         spare = -count % pairs_per_batch(panels, flight.plan._event_times().size)
         firing = np.pad(np.asarray(firing), [(0, spare), (0, 0)])

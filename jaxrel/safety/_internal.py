@@ -3,9 +3,11 @@
 from ._approach import approach_of, nearest_shares
 from ._cone import cone_for_flight
 from ._flights import (
+    DRIFT,
     Span,
     approach_and_mark,
     drift_of,
+    drift_time,
     fires_before,
     firing_in_failures,
     firing_in_failures_of,
@@ -14,16 +16,19 @@ from ._flights import (
 )
 from ._keep_out import stretch_of
 from ._least import least_margin
-from ._panels import node_times, pairs_per_batch, panel_count, span_times
+from ._panels import DEGREE, node_times, pairs_per_batch, panel_count, span_times
 from ._resolution import ResolvedApproach, resolve_approach
 
 __all__ = [
+    "DEGREE",
+    "DRIFT",
     "ResolvedApproach",
     "Span",
     "approach_and_mark",
     "approach_of",
     "cone_for_flight",
     "drift_of",
+    "drift_time",
     "fires_before",
     "firing_in_failures",
     "firing_in_failures_of",

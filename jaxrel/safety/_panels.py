@@ -99,14 +99,23 @@ def span_times(chief: Vector6, mu: Any, duration: Any, panels: int) -> Float[Arr
 
 
 def node_times(
-    chief: Vector6, mu: Any, duration: Any, events: Float[Array, "pairs events"], panels: int
+    chief: Vector6,
+    mu: Any,
+    duration: Any,
+    events: Float[Array, "pairs events"],
+    panels: int,
+    ends: Any = None,
 ) -> Float[Array, "pairs times"]:
-    """Ascending. Every twelfth is the edge of a panel, and each of the `events` is one of those."""
+    """Ascending. Every twelfth is the edge of a panel, and each of the `events` is one of those.
+
+    Each pair's last panel runs on to its own of the `ends`, if those are given.
+    """
     inner = _grid(*jax.lax.stop_gradient((chief, jnp.asarray(mu), jnp.asarray(duration))), panels)
     inner = jnp.broadcast_to(inner * duration, (len(events), panels - 1))
-    events = jnp.where(events < 0, 0.0, jnp.where(events > duration, duration, events))
     start = jnp.zeros((len(events), 1))
-    edges = jnp.sort(jnp.concatenate([start, events, inner, start + duration], axis=1), axis=1)
+    end = start + (duration if ends is None else ends[:, None])
+    events = jnp.where(events < 0, 0.0, jnp.where(events > end, end, events))
+    edges = jnp.sort(jnp.concatenate([start, events, inner, end], axis=1), axis=1)
     shares = (NODES[None, None, :-1] + 1) / 2
     nodes = edges[:, :-1, None] + jnp.diff(edges)[:, :, None] * shares
     return jnp.concatenate([nodes.reshape(len(events), -1), edges[:, -1:]], axis=1)

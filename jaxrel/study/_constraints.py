@@ -25,6 +25,11 @@ def coast_time(setup: Setup, limits: Safety) -> float:
     return limits.coast_orbits * period_of(setup.problem)
 
 
+def drift_time(setup: Setup, limits: Safety) -> float:
+    """How long after the end the free drifts are watched, s."""
+    return max(coast_time(setup, limits), 3600 * limits.drift_hours)
+
+
 def cone_of(setup: Setup, *, for_planning: bool = False) -> safety.Cone | None:
     if not ((limits := setup.scenario.safety) and (table := limits.cone)):
         return None
@@ -84,7 +89,7 @@ def constraints_of(setup: Setup, *, with_zone: bool) -> dict[str, Any]:
     if with_zone and limits.keep_out_m:
         zone, coast = zone_of(limits), coast_time(setup, limits)
         constraints["safety.keep_out_m"] = (
-            refine.PassiveSafety(zone, coast)
+            refine.PassiveSafety(zone, drift_time(setup, limits))
             if limits.passive
             else refine.PathConstraint(_Outside(zone), end=setup.problem.duration + coast)
         )

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..formats._internal import remedy_for, write_whole
-from ._schema import FORMAT
+from ._summary import RESULT_FORMAT
 
 SUMMARY, _RECORD, _SAMPLES, _LOCK = "result.json", "study.json", "samples", ".lock"
 REPORT = "report.html"
@@ -50,10 +50,10 @@ def read_json(path: Path) -> dict[str, Any]:
         entry = None
     if not isinstance(entry, dict) or "jaxrel_version" not in entry:
         raise ValueError(f"{path}: is damaged, or is not jaxrel's. Choose another folder.")
-    if entry.get("format") != FORMAT:
+    if entry.get("format") not in range(1, RESULT_FORMAT + 1):
         raise ValueError(
-            f"{path}: has format {entry.get('format')!r}, but this jaxrel knows format "
-            f"{FORMAT}. Upgrade jaxrel, or choose another folder."
+            f"{path}: has format {entry.get('format')!r}, but this jaxrel knows formats up to "
+            f"{RESULT_FORMAT}. Upgrade jaxrel, or choose another folder."
         )
     return entry
 

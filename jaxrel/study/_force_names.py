@@ -3,9 +3,15 @@
 from pathlib import PureWindowsPath
 from typing import Any
 
+from ._forces import FULL_DEGREE
+
 _BODIES = {"earth": "", "moon": "the Moon's ", "mars": "Mars's "}
 _DRAG = {"nrlmsise00": "NRLMSISE-00 drag", "standard": "standard-atmosphere drag"}
 _SWITCHES = {"solid_tides": "solid tides", "sun": "the Sun", "moon": "the Moon"}
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _gravity(table: dict[str, Any]) -> list[str]:
@@ -26,4 +32,16 @@ def name_forces(table: dict[str, Any]) -> str:
         names += ["exponential drag" if exponential else _DRAG[drag.get("atmosphere", "standard")]]
     names += ["radiation"] * ("radiation" in table)
     names += [table["extra"]] if "extra" in table else []
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return _listed(names)
+
+
+def name_omitted(table: dict[str, Any]) -> str:
+    """The forces that matter and that `name_forces` does not name. It may be empty."""
+    degree, is_earth = table.get("gravity_degree") or 0, table["body"] == "earth"
+    names = ["the rest of the gravity field"] * (degree < (FULL_DEGREE if is_earth else 1))
+    if is_earth:
+        names += [name for key, name in _SWITCHES.items() if not table.get(key)]
+    else:
+        names += ["the Earth"] * (table["body"] == "moon") + ["the Sun"]
+    names += ["drag"] * ("drag" not in table and table["body"] != "moon")
+    return _listed(names + ["radiation"] * ("radiation" not in table))

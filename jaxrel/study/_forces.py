@@ -14,7 +14,7 @@ from .. import earth, orbits, truth
 from ..formats._internal import Orbit, coefficient_per_mass
 from ._force_files import ForceFiles
 from ._messages import prefix_errors
-from ._schema import Forces
+from ._schema import KEEPING, Drag, Forces, Radiation
 
 FULL_DEGREE = 70
 # The parts of the full model that a key can turn off.
@@ -25,14 +25,23 @@ _BODIES = {"earth": orbits.EARTH, "moon": orbits.MOON, "mars": orbits.MARS}
 COEFFICIENTS = {"drag": ("ballistic", "DRAG"), "radiation": ("reflecting", "SOLAR_RAD")}
 
 
-def _fill_coefficients(table: Any, name: str, objects: dict[str, Orbit]) -> Any:
-    """A coefficient that the scenario leaves out comes from the craft's file."""
-    (kind, force), found = COEFFICIENTS[name], {}
-    for role in ("chief", "deputy"):
-        key, source = f"{role}_{kind}_m2_kg", objects.get(role)
-        found[key] = getattr(table, key)
-        if found[key] is None and source:
-            found[key] = getattr(source, kind, coefficient_per_mass(source.parameters, force))
+def _coefficient_in(source: Orbit | None, name: str) -> float | None:
+    kind, force = COEFFICIENTS[name]
+    return source and getattr(source, kind, coefficient_per_mass(source.parameters, force))
+
+
+def _with_coefficients(forces: Forces, name: str, objects: dict[str, Orbit]) -> Any:
+    """Those that the scenario leaves out come from the files, and two there turn the force on."""
+    table, found = getattr(forces, name), {}
+    in_files = {role: _coefficient_in(objects.get(role), name) for role in ("chief", "deputy")}
+    if table is None:
+        # A zero in a file says only that its maker did not fit that force.
+        if not (all(in_files.values()) and forces.coefficients_from_files):
+            return None
+        table = {"drag": Drag, "radiation": Radiation}[name]()
+    for role, in_file in in_files.items():
+        key = f"{role}_{COEFFICIENTS[name][0]}_m2_kg"
+        found[key] = in_file if getattr(table, key) is None else getattr(table, key)
         if found[key] is None:
             raise ValueError(
                 f"forces.{name}.{key} is missing. Add it, or take the {role} from an OPM or OCM "
@@ -47,12 +56,12 @@ def _with_defaults(table: Any, defaults: dict[str, Any]) -> Any:
 
 
 def _with_model_defaults(table: Forces, files: ForceFiles) -> Forces:
-    defaults: dict[str, Any] = {"sun": bool(table.model), "moon": bool(table.model)}
-    if table.model:
+    defaults: dict[str, Any] = {"sun": bool(table.is_real_earth), "moon": bool(table.is_real_earth)}
+    if table.is_real_earth:
         defaults |= {"solid_tides": True, "gravity_degree": FULL_DEGREE}
     if files.field:
         defaults["gravity_degree"] = min(FULL_DEGREE, files.field.degree)
-    elif not table.model:
+    elif not table.is_real_earth:
         defaults["zonal_degree"] = 2
     if (drag := table.drag) and table.atmosphere == "nrlmsise00":
         indices = {} if drag.space_weather_file else _MODERATE_ACTIVITY
@@ -62,16 +71,22 @@ def _with_model_defaults(table: Forces, files: ForceFiles) -> Forces:
 
 def resolve_forces(table: Forces, objects: dict[str, Orbit], files: ForceFiles) -> Forces:
     """With its defaults and coefficients filled in."""
-    drag = table.drag and _fill_coefficients(table.drag, "drag", objects)
-    radiation = table.radiation and _fill_coefficients(table.radiation, "radiation", objects)
-    table = table.model_copy(update={"drag": drag, "radiation": radiation})
-    return _with_model_defaults(table, files)
+    filled = {name: _with_coefficients(table, name, objects) for name in COEFFICIENTS}
+    return _with_model_defaults(table.model_copy(update=filled), files)
 
 
 def is_lesser_earth_model(table: dict[str, Any]) -> bool:
     """Whether a resolved table is about the Earth, and lacks some of its full model's gravity."""
     whole = all(table.get(key) for key in _SWITCHES) and table["gravity_degree"] >= FULL_DEGREE
     return table["body"] == "earth" and not whole
+
+
+def is_checked_under_earth(scenario: dict[str, Any]) -> bool:
+    """Whether a resolved scenario's plan is flown again under the full model."""
+    # Station keeping would answer other forces with other burns, so its plan shows nothing.
+    forces, is_kept = scenario["forces"], scenario["guidance"]["method"] == KEEPING
+    is_wanted = forces.get("earth_check") is not False and not is_kept
+    return is_wanted and scenario.get("epoch") is not None and is_lesser_earth_model(forces)
 
 
 def full_earth_model(table: Forces, files: ForceFiles) -> tuple[Forces, ForceFiles]:
@@ -127,7 +142,8 @@ def _coefficients(table: Forces, name: str) -> tuple[float, float] | None:
 
 
 def _require_epoch_if_needed(table: Forces, epoch: datetime | None) -> None:
-    dated = [key for key in ("model", "sun", "moon", "radiation") if getattr(table, key)]
+    dated = ["model"] * table.is_real_earth
+    dated += [key for key in ("sun", "moon", "radiation") if getattr(table, key)]
     dated += ["drag.atmosphere"] * (table.atmosphere == "nrlmsise00")
     dated += ["earth_check"] * bool(table.earth_check)
     if epoch is None and dated:
@@ -144,7 +160,7 @@ def forces_of(table: Forces, files: ForceFiles, epoch: Any) -> truth.Forces:
     atmosphere = table.drag and _atmosphere(table.atmosphere, table.drag, files.weather, epoch)
     drag = truth.Drag(atmosphere, *ballistic) if atmosphere and ballistic else None
     extra = _import_force(table.extra) if table.extra else None
-    if table.model:
+    if table.is_real_earth:
         with prefix_errors("epoch and forces.gravity_degree" + " and gravity_file" * bool(field)):
             return earth.forces(
                 epoch,

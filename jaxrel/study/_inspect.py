@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import formats, orbits, relative
+from .. import formats, orbits, relative, truth
 from .._core import require_x64
 from ..formats._internal import Orbit, first_few, join_catalogues, one_of_each
 from ..guidance._internal import mean_coordinates
@@ -20,9 +20,15 @@ _FAR_APART = timedelta(hours=6)
 _MOST_WARNINGS = 8
 
 
-def epoch_warnings(objects: Sequence[Orbit], epoch: datetime) -> list[str]:
+def epoch_warnings(
+    objects: Sequence[Orbit], epoch: datetime, forces: truth.Forces | None = None
+) -> list[str]:
     """Each object's own, and one if those that must be propagated start far apart."""
-    warnings = [warning for each in objects for warning in each.warnings_at(epoch)]
+    warnings = [
+        warning
+        for each in objects
+        for warning in each.warnings_at(epoch, *[forces] * isinstance(each, formats.StateVector))
+    ]
     epochs = [each.epoch for each in objects if not isinstance(each, formats.Ephemeris)]
     if epochs and (span := max(epochs) - min(epochs)) > _FAR_APART:
         warnings.append(

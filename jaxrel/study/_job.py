@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from .. import dispersion, guidance, safety, truth
 from .._core import ROE_NAMES, status_names
-from ..dispersion._internal import Flyable
-from ..guidance._internal import NEAR_CIRCULAR, allowed_intervals, linearise
+from ..dispersion._internal import Flyable, separations
+from ..guidance._internal import NEAR_CIRCULAR, allowed_intervals
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
 from ..navigation import Filter
@@ -18,11 +18,11 @@ from ._keeping import keeping_of
 from ._messages import prefix_errors
 from ._navigation import filter_of, fly_quietly, navigation_columns
 from ._schema import KEEPING, Dispersion
-from ._setup import Setup, period_of
+from ._setup import Setup, forbidden_windows, period_of
 from ._shapes import is_padding, pad_slots
 
 MISS_COLUMNS = [f"miss_{name}_m" for name in ROE_NAMES]
-_STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
+STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
 _DRIFT_SAMPLES = 10_000
 
 
@@ -31,8 +31,10 @@ class ApproachSearch(NamedTuple):
 
     keep_out: safety.KeepOut
     coast: float
+    drift: float
     panels: int
     cone: safety.Cone | None
+    separation_from: float | None
 
 
 class Job(NamedTuple):
@@ -46,6 +48,7 @@ class Job(NamedTuple):
     approach: ApproachSearch | None
     drift_samples: int
     navigation: Filter | None
+    forbidden: np.ndarray  # the scenario's own windows, which the problem's have a margin about
 
     @property
     def watch(self) -> dict[str, Any]:
@@ -103,14 +106,20 @@ def errors_of(table: Dispersion) -> dispersion.Errors:
 def trim_times(setup: Setup, table: Dispersion) -> np.ndarray:
     problem = setup.problem
     times = np.array(table.trim_s or period_of(problem) * np.array(table.trim_orbits or []))
-    if len(times):
-        allowed = allowed_intervals(problem.forbidden, problem.duration)
-        if not np.all(allowed.allow(jnp.asarray(times), 1e-6)):
-            key = table.given_keys("trim_s", "trim_orbits")[0]
-            raise ValueError(
-                f"dispersion.{key} has a time after the end, or in a forbidden window. Move it."
-            )
-    return np.minimum(times, problem.duration)
+    if not len(times):
+        return times
+    given = allowed_intervals(
+        forbidden_windows(setup.scenario, period_of(problem)), problem.duration
+    )
+    if not np.all(given.allow(jnp.asarray(times), 1e-6)):
+        key = table.given_keys("trim_s", "trim_orbits")[0]
+        raise ValueError(
+            f"dispersion.{key} has a time after the end, or in a forbidden window. Move it."
+        )
+    # Trims keep the same margin from the windows as the plan does.
+    return np.asarray(
+        allowed_intervals(problem.forbidden, problem.duration).clamp(jnp.asarray(times))
+    )
 
 
 def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch | None) -> Job:
@@ -137,54 +146,50 @@ def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch |
         approach,
         drift_samples,
         filter_of(setup),
+        forbidden_windows(setup.scenario, period_of(setup.problem)),
     )
 
 
-def radial_normal_separations(problem: guidance.Reconfiguration, states: np.ndarray) -> np.ndarray:
-    """For rows in the problem's coordinates, whose δi must be converted if it is equinoctial."""
-    if problem.coordinates != "roe":
-        states = states @ np.asarray(linearise(problem).from_coordinates).T
+def radial_normal_separations(problem: guidance.Reconfiguration, states: Any) -> np.ndarray:
+    """For rows in the problem's coordinates. A row of NaN gives NaN."""
     # Blocks of one shape, so that another number of rows compiles nothing.
     blocks = np.pad(states, [(0, -len(states) % 1024), (0, 0)]).reshape(-1, 1024, 6)
-    return np.concatenate([safety.radial_normal_separation(each) for each in blocks])[: len(states)]
+    found = np.concatenate([separations(problem, each) for each in blocks])[: len(states)]
+    return np.where(np.isfinite(states).all(axis=1), found, np.nan)
 
 
-def final_separations(problem: guidance.Reconfiguration, flown: dispersion.Samples) -> np.ndarray:
-    """Each sample's radial-normal separation at the target's time, m. NaN if it failed."""
-    reached = np.nan_to_num(flown.miss) + np.asarray(problem.target)[None]
-    is_known = np.isfinite(flown.miss).all(axis=1)
-    return np.where(is_known, radial_normal_separations(problem, reached), np.nan)
+def least_of(flown: dispersion.Samples, name: str, limit: float) -> np.ndarray:
+    """The least of an `Approach`'s attribute, over each sample's flight and any free drifts.
+
+    A drift that fails leaves that unknown, unless another is under the `limit`.
+    """
+    drifts = [flown.free_drift.missed, flown.free_drift.abandoned] if flown.free_drift else []
+    values = np.column_stack([getattr(each, name) for each in (flown.approach, *drifts)])
+    least = np.fmin.reduce(values, 1)
+    return np.where(least < limit, least, values.min(axis=1))
 
 
 def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict[str, np.ndarray]:
-    def nan_if_failed(values: Any) -> np.ndarray:
-        return np.where(ok, values, np.nan)
-
-    assert flown.approach is not None
+    approach = flown.approach
+    assert approach is not None
     columns = {
-        "distance_m": nan_if_failed(flown.approach.distance),
-        "closest_time_s": nan_if_failed(flown.approach.time),
-        "clearance": nan_if_failed(flown.approach.clearance),
+        "distance_m": approach.distance,
+        "closest_time_s": approach.time,
+        "clearance": approach.clearance,
+        "cone_margin_m": approach.cone_margin,
+        "least_radial_normal_m": approach.separation,
     }
-    if flown.approach.cone_margin is not None:
-        columns["cone_margin_m"] = nan_if_failed(flown.approach.cone_margin)
     if job.problem.chief[1] < NEAR_CIRCULAR:
-        columns["radial_normal_m"] = nan_if_failed(final_separations(job.problem, flown))
+        reached = np.asarray(flown.miss) + np.asarray(job.problem.target)[None]
+        columns["radial_normal_m"] = radial_normal_separations(job.problem, reached)
     if job.drift_samples:
-        columns |= dict.fromkeys(("drift_distance_m", "drift_clearance"), np.full(len(ok), np.nan))
-    if drift := flown.free_drift:
-        cases: list[Any] = [flown.approach, drift.missed, drift.abandoned]
-        distances, clearances = (
-            np.column_stack([getattr(case, name) for case in cases])
-            for name in ("distance", "clearance")
-        )
-        # A drift that fails leaves the outcome unknown, unless another has entered the zone.
-        entered = (clearances < 1).any(axis=1)
-        for column, values in (("drift_distance_m", distances), ("drift_clearance", clearances)):
-            columns[column] = nan_if_failed(
-                np.where(entered, np.fmin.reduce(values, 1), values.min(axis=1))
-            )
-    return columns
+        clearance = least_of(flown, "clearance", 1.0)
+        distance = np.where(np.isnan(clearance), np.nan, least_of(flown, "distance", np.inf))
+        drifts = {"drift_distance_m": distance, "drift_clearance": clearance}
+        if job.approach and job.approach.separation_from == 0:
+            drifts["drift_radial_normal_m"] = least_of(flown, "separation", 0.0)
+        columns |= {name: x if flown.free_drift else np.nan for name, x in drifts.items()}
+    return {name: np.where(ok, x, np.nan) for name, x in columns.items() if x is not None}
 
 
 def fly_chunk(job: Job, indices: range) -> pa.Table:
@@ -196,6 +201,7 @@ def fly_chunk(job: Job, indices: range) -> pa.Table:
         forces=job.forces,
         first=indices.start,
         navigation=job.navigation,
+        forbidden=job.forbidden,
         free_drift=indices.start < job.drift_samples,
         **job.watch,
     )
@@ -208,7 +214,10 @@ def fly_chunk(job: Job, indices: range) -> pa.Table:
             **dict(zip(MISS_COLUMNS, np.asarray(flown.miss).T, strict=True)),
             "total_delta_v_m_s": np.asarray(flown.total_delta_v),
             "clipped_burns": np.asarray(flown.clipped),
-            **dict(zip(_STATE_COLUMNS, np.asarray(flown.final_states).T, strict=True)),
+            "forbidden_burns": 0 * codes
+            if flown.forbidden is None
+            else np.asarray(flown.forbidden),
+            **dict(zip(STATE_COLUMNS, np.asarray(flown.final_states).T, strict=True)),
             **(_safety_columns(job, flown, ok) if job.approach else {}),
             **(
                 {}

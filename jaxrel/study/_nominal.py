@@ -22,9 +22,17 @@ from ._methods import LinearPlanning, plan_by_method, thruster_of
 from ._path import FlownPath, path_of
 from ._plans import plan_to_entry
 from ._safety import nominal_approach, plan_safely
-from ._schema import ALONG_TRACK, FEEDBACK, FORMAT, KEEPING, REFINED_TOLERANCE
+from ._schema import ALONG_TRACK, FEEDBACK, KEEPING, REFINED_TOLERANCE
 from ._setup import Setup, ending_at, is_short, period_of
-from ._summary import BodyEntry, GuidanceEntry, HistoryEntry, Planning, States, Summary
+from ._summary import (
+    RESULT_FORMAT,
+    BodyEntry,
+    GuidanceEntry,
+    HistoryEntry,
+    Planning,
+    States,
+    Summary,
+)
 
 _QUICK_SLOT_ORBITS = 200
 
@@ -167,7 +175,7 @@ def nominal_summary(setup: Setup, planning: Planning, end: truth.Trajectory) -> 
         )
     body = problem.body
     return Summary(
-        format=FORMAT,
+        format=RESULT_FORMAT,
         jaxrel_version=__version__,
         scenario=resolved,
         force_file_checksums=setup.force_files.checksums or None,

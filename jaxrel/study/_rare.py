@@ -1,6 +1,5 @@
-"""Where the samples are too few to show that a limit holds, estimate its chance by importance."""
+"""Where the samples are too few to show that a limit holds, estimate its risk by importance."""
 
-import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .. import dispersion, truth
+from .. import dispersion, safety, truth
 from .._cache import brief_work
-from ..dispersion._internal import NothingToSample, risk_of_failing, with_knowledge_of
+from ..dispersion._internal import CannotSearch, risk_of_failing, with_knowledge_of
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
-from ._job import Job, final_separations
+from ._job import ApproachSearch, Job, least_of
+from ._limits import LIMITS
 from ._nominal import Progress
 from ._schema import Safety
 from ._shapes import is_padding
@@ -63,35 +63,56 @@ def _entry(found: dispersion.RareRisk, spare_slots: int) -> RareEntry | None:
     )
 
 
-def add_rare_risks(job: Job, limits: Safety, samples: SampledSafety, progress: Progress) -> None:
-    """To each count that neither breaks `max_probability` nor shows that it holds."""
+def failure_of(search: ApproachSearch, name: str, threshold: float) -> dict[str, Any]:
+    """The arguments by which `risk_of_failing` knows that a flight breaks this limit."""
+    options = search._asdict() | {"free_drift": LIMITS[name].in_drifts}
+    if name == "cone":
+        return options | {"keep_out": None, "separation_from": None, "reserve": threshold}
+    if name in ("closest", "free_drift"):
+        zone = safety.KeepOut(search.keep_out.size * threshold, search.keep_out.centre)
+        return options | {"keep_out": zone, "separation_from": None}
+    return options | {"margins": lambda flown: least_of(flown, "separation", threshold) - threshold}
+
+
+def add_rare_risks(
+    job: Job,
+    limits: Safety,
+    thresholds: dict[str, float],
+    samples: SampledSafety,
+    progress: Progress,
+) -> list[str]:
+    """To each count that neither breaks `max_probability` nor shows that it holds.
+
+    Returns a warning for each estimate that could not be made.
+    """
     if not (job.approach and limits.max_probability):
-        return
-    report = functools.partial(progress, "Estimating a rare risk")
-    options = {"seed": job.seed, "forces": job.forces, "navigation": job.navigation, **job.watch}
-
-    def separation_margins(flown: dispersion.Samples) -> np.ndarray:
-        return final_separations(job.problem, flown) - (limits.min_radial_normal_m or 0.0)
-
-    failures: list[tuple[SampledDistance | None, dict[str, Any]]] = [
-        (samples.closest, {}),
-        (samples.free_drift if limits.passive else None, {"free_drift": True}),
-        (samples.cone, {"keep_out": None}),
-        (samples.radial_normal, {"margins": separation_margins}),
-    ]
-    for sampled, failure in failures:
-        if sampled and _is_open(sampled, limits.max_probability):
-            report(0, 1)
-            # With no error to search along it refuses, and the count's own doubt stands.
-            with contextlib.suppress(NothingToSample):
-                flight = job.problem, job.plan, job.errors
-                found = risk_of_failing(*flight, progress=report, **options | failure)
-                sampled.rare = _entry(found, _spare_slots(job))
-            report(1, 1)
+        return []
+    report, warnings = functools.partial(progress, "Estimating a rare risk"), []
+    options = {"seed": job.seed, "forces": job.forces, "navigation": job.navigation}
+    for name, threshold in thresholds.items():
+        sampled, is_limit = getattr(samples, name), limits.passive or not LIMITS[name].in_drifts
+        if not (is_limit and _is_open(sampled, limits.max_probability)):
+            continue
+        report(0, 1)
+        try:
+            failure = options | failure_of(job.approach, name, threshold)
+            found = risk_of_failing(job.problem, job.plan, job.errors, progress=report, **failure)
+            sampled.rare, cause = (
+                _entry(found, _spare_slots(job)),
+                "Its search is not to be trusted.",
+            )
+        except CannotSearch as error:
+            cause = str(error)
+        if sampled.rare is None:
+            warnings.append(
+                f"There is no estimate of how many samples {LIMITS[name].event}. {cause}"
+            )
+        report(1, 1)
+    return warnings
 
 
 def fly_likeliest(job: Job, entry: RareEntry) -> truth.Trajectory:
-    """To the end of the coast. A closed loop's navigation noise is drawn afresh."""
+    """To the end of the coast."""
     assert job.approach is not None and entry.likeliest is not None
     spare = _spare_slots(job)
     fields = {name: _with_more_slots(name, x, spare) for name, x in entry.likeliest.items()}

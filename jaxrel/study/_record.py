@@ -7,17 +7,20 @@ import numpy as np
 
 from .. import __version__
 from ..truth._internal import user_accelerations
-from ._folder import START_AFRESH, Folder, checksum, chunk_files
-from ._schema import FORMAT
+from ._folder import START_AFRESH, Folder, checksum, chunk_files, digest
 from ._setup import Setup
+from ._summary import RESULT_FORMAT
 
 
 def _defining_tables(setup: Setup) -> dict[str, Any]:
     """The scenario, less what changes no sample. A file counts by its contents."""
     tables = setup.scenario.model_dump(mode="json", exclude_none=True, exclude={"export"})
-    ignored = ["chief.file", "deputy.file", "dispersion.samples", "safety.min_radial_normal_m"]
+    ignored = ["chief.file", "deputy.file", "dispersion.samples"]
     ignored += ["forces.earth_check", "forces.gravity_file"]
     tables["forces"].get("drag", {}).pop("space_weather_file", None)
+    if "min_radial_normal_m" in tables.get("safety", {}):
+        # Its size changes no sample, but with none the samples lack its columns.
+        tables["safety"]["min_radial_normal_m"] = True
     if not tables.get("safety", {}).get("enforce"):
         ignored.append("safety.max_probability")
     for table, key in (each.split(".") for each in ignored):
@@ -28,10 +31,15 @@ def _defining_tables(setup: Setup) -> dict[str, Any]:
 def _defining_numbers(setup: Setup) -> list[float]:
     problem = setup.problem
     lengths = problem.chief[0] * np.append(1, problem.chief[1:])
-    pushes = user_accelerations(setup.forces, problem.duration / 3, problem.initial_states()[1])
-    # What a user's force does to the deputy in an hour, so that an edit to it is likely to show.
-    own = np.ravel(pushes) * 3600**2
-    return np.concatenate([lengths, problem.initial, problem.target, own]).tolist()
+    return np.concatenate([lengths, problem.initial, problem.target]).tolist()
+
+
+def _extra_checksum(setup: Setup) -> str | None:
+    """Of the program that the user's force traces to, which has every number that it uses."""
+    if not setup.scenario.forces.extra:
+        return None
+    program = jax.jit(lambda t, state: user_accelerations(setup.forces, t, state))
+    return digest(program.lower(0.0, np.zeros(6)).as_text().encode())
 
 
 def record_of(setup: Setup, planned: dict[str, Any], files: list[str]) -> dict[str, Any]:
@@ -39,11 +47,12 @@ def record_of(setup: Setup, planned: dict[str, Any], files: list[str]) -> dict[s
         "scenario": _defining_tables(setup),
         "problem": _defining_numbers(setup),
         "force_file_checksums": setup.force_files.checksums,
+        "extra_checksum": _extra_checksum(setup),
         "planned": planned,
         "files": files,
     }
     versions = {"jaxrel_version": __version__, "jax_version": jax.__version__}
-    record = {"format": FORMAT, **versions, **known}
+    record = {"format": RESULT_FORMAT, **versions, **known}
     return record | {"checksum": checksum(record)}
 
 
@@ -74,8 +83,10 @@ def require_same_study(setup: Setup, folder: Folder, record: dict[str, Any]) -> 
         raise refuse(f"holds another scenario, which differs in {', '.join(keys[:3])}")
     if keys := _differences(setup.force_files.checksums, record.get("force_file_checksums", {})):
         raise refuse(f"holds another scenario: the file in {keys[0]} has changed since")
+    if record.get("extra_checksum") != _extra_checksum(setup):
+        raise refuse("holds another scenario: forces.extra has changed since")
     if not np.allclose(_defining_numbers(setup), record["problem"], rtol=0, atol=1e-4):
-        raise refuse("holds another scenario: an orbit file or forces.extra has changed since")
+        raise refuse("holds another scenario: an orbit file has changed since")
     held = max((indices.stop for indices, _ in chunk_files(folder.path)), default=0)
     if (table := setup.scenario.dispersion) and held > table.samples:
         raise ValueError(

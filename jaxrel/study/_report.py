@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 from .._core import Table, as_html
 from .._device import current_device
 from ._summary import Summary
-from ._tables import sections_of, verdict_of
+from ._tables import sections_of
+from ._verdict import findings_of
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin: 1.8rem 0 .4rem }
 #verdict { border-left: .4rem solid #666; background: #f4f4f4; padding: .4rem 1rem }
-#verdict.passed { border-color: #2e7d5b } #verdict.failed { border-color: #b3261e }
+#verdict.passed { border-color: #2e7d5b } #verdict.caution { border-color: #d98e04 }
+#verdict.unsafe, #verdict.missed, #verdict.not_shown { border-color: #b3261e }
 #verdict p { margin: .4rem 0 } #verdict p:first-child { font-weight: 600 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block;
         overflow-x: auto; margin: .6rem 0 }
@@ -83,16 +85,9 @@ def _reproduction_section(summary: Summary) -> str:
     return f'{as_html([setting])}<pre id="scenario">{scenario}</pre>{states}'
 
 
-def _outcome(summary: Summary) -> str:
-    met, safe = summary.target_met, summary.safe
-    if False in (met, safe):
-        return "failed"
-    return "passed" if met and (safe or not summary.safety) else "open"
-
-
 def report(summary: Summary, pictures: Iterable[Picture], least_distance: float) -> bytes:
     title = html.escape("{deputy} relative to {chief}".format_map(summary.names))
-    verdict = verdict_of(summary)
+    verdict = [finding.text for finding in findings_of(summary)]
     if not summary.safety:
         verdict.append(
             f"The closest approach is about {least_distance:,.0f} m. With no [safety] table, "
@@ -104,7 +99,7 @@ def report(summary: Summary, pictures: Iterable[Picture], least_distance: float)
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-        f'<section id="verdict" class="{_outcome(summary)}">{as_html(verdict)}</section>',
+        f'<section id="verdict" class="{summary.outcome}">{as_html(verdict)}</section>',
         *(f"<h2>{name}</h2>{as_html(blocks)}" for name, blocks in sections.items() if blocks),
         *map(_figure, pictures),
         f"<h2>To repeat this run</h2>{_reproduction_section(summary)}</html>",

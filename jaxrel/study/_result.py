@@ -15,12 +15,17 @@ from .._core import Numbers, as_count, as_html, as_text
 from ..maneuvers._internal import Plan
 from ._feedback import loop_from_entry
 from ._folder import SUMMARY, chunk_files, read_chunk, read_json
-from ._job import job_of
+from ._job import STATE_COLUMNS, job_of
+from ._lengths import describe_length, integration_error_of
+from ._migration import migrate
 from ._plans import plan_from_entry
 from ._scenario import validate_scenario
 from ._setup import Setup, set_up
 from ._summary import PlanEntry, Summary
 from ._tables import blocks_of
+
+# A replay may differ by this many times the integration's tolerance, which is on relative position.
+_REPLAY_ERRORS = 10
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -59,7 +64,7 @@ class Result:
             return None
         if self.folder is None:
             return pa.concat_tables(self._chunks)
-        if read_json(self.folder / SUMMARY) != self.summary:
+        if migrate(read_json(self.folder / SUMMARY)) != self.summary:
             raise ValueError(f"{self.folder}: now holds a later run. Open it with study.load.")
         count, remedy = spread.samples, "Run the scenario into it again."
         tables = []
@@ -82,7 +87,8 @@ class Result:
         runs its code. It warns first, unless that module is already loaded. Before you replay
         someone else's result, look at `summary["scenario"]["forces"]`.
 
-        A gravity file or a space-weather file must still be where it was, and unchanged.
+        A gravity file or a space-weather file must still be where it was, and unchanged. There is a
+        warning if the flight does not end where the stored sample did, as after a change of model.
 
         Args:
             sample: Its index, as in the `sample` column.
@@ -106,7 +112,38 @@ class Result:
             "forces": job.forces,
             "navigation": job.navigation,
         }
-        return dispersion.replay(job.problem, job.plan, job.errors, times, throw=throw, **options)
+        flight = job.problem, job.plan, job.errors
+        found = dispersion.replay(*flight, times, throw=throw, **options)
+        if options["sample"] < summary.dispersion.samples:
+            # With as many times as were asked for, it compiles nothing more.
+            ends = np.full(found.times.shape, summary.duration_s)
+            again = dispersion.replay(*flight, ends, throw=False, **options)
+            self._warn_unless_stored(options["sample"], np.asarray(again.deputies)[0, :3])
+        return found
+
+    def _stored_position(self, sample: int) -> np.ndarray | None:
+        """`None` if its chunk is missing or damaged."""
+        files = chunk_files(self.folder) if self.folder else []
+        tables = self._chunks or [read_chunk(path) for indices, path in files if sample in indices]
+        for table in filter(None, tables):
+            if 0 <= (row := sample - table["sample"][0].as_py()) < len(table):
+                return np.array([table[name][row].as_py() for name in STATE_COLUMNS[:3]], float)
+        return None
+
+    def _warn_unless_stored(self, sample: int, position: np.ndarray) -> None:
+        stored, error = self._stored_position(sample), integration_error_of(self._fields)
+        if stored is None:
+            text = "is missing from the folder, so its replay cannot be checked."
+        elif np.allclose(position, stored, rtol=0, atol=_REPLAY_ERRORS * error, equal_nan=True):
+            return
+        else:
+            apart = float(np.linalg.norm(position - stored))
+            how = "apart" if np.isnan(apart) else describe_length(apart, error)
+            text = (
+                f"now ends {how} from where jaxrel {self.summary['jaxrel_version']} left it, "
+                "since a model has changed. Run the scenario again for samples that replay."
+            )
+        warnings.warn(f"Sample {sample} {text}", stacklevel=3)
 
 
 def restore_plan_or_loop(setup: Setup, entry: PlanEntry) -> Plan | truth.Feedback:
@@ -152,4 +189,4 @@ def load(folder: str | os.PathLike[str]) -> Result:
     Raises:
         ValueError: If that is missing, damaged or of a later format.
     """
-    return Result(read_json(Path(folder) / SUMMARY), Path(folder))
+    return Result(migrate(read_json(Path(folder) / SUMMARY)), Path(folder))

@@ -14,23 +14,28 @@ from ..formats._internal import write_whole
 from ..maneuvers._internal import Plan
 from ._cluster import Executor
 from ._constraints import cone_of, stops_of
-from ._earth_check import check_under_earth, wants_earth_check
+from ._earth_check import check_under_earth
 from ._export import export, files_of
 from ._folder import REPORT, Folder, InMemory, lock_folder
+from ._forces import is_checked_under_earth
 from ._job import Job, errors_of, job_of, trim_times
+from ._judge import judge
+from ._limits import thresholds_of
 from ._messages import prefix_errors
 from ._navigation import filter_of
 from ._nominal import Progress, fly_nominal, nominal_summary, plan_scenario
+from ._omitted import omitted_forces
 from ._path import FlownPath
 from ._rare import add_rare_risks
 from ._record import record_of, require_same_study
 from ._report import report
 from ._result import Result, restore_plan_or_loop
-from ._safety import approach_search, nominal_safety, require_measurable, verdict
+from ._safety import approach_search, nominal_safety, require_measurable
 from ._scenario import read_tables, validate_scenario
-from ._setup import Setup, ending_at, is_short, set_up
+from ._setup import Setup, ending_at, set_up
 from ._spread import dispersion_entry, sampled_safety
 from ._summary import Planning, Summary
+from ._verdict import conclude
 
 Store = Folder | InMemory
 
@@ -65,11 +70,10 @@ def run_nominal(
     path = fly_nominal(setup, plan, progress)
     with brief_work():
         summary = nominal_summary(setup, planning, path.end)
-    if wants_earth_check(setup):
+        summary.omitted_forces = omitted_forces(setup, plan)
+    if is_checked_under_earth(summary.scenario):
         progress("Checking under the full model", 0, 1)
-        with brief_work(is_short(setup)):
-            summary.earth_check, warnings = check_under_earth(setup, plan, summary)
-        summary.warnings += warnings
+        check_under_earth(setup, plan, summary)
         progress("Checking under the full model", 1, 1)
     if limits := setup.scenario.safety:
         progress("Checking safety", 0, 1)
@@ -118,11 +122,13 @@ def _add_samples(
     progress("Statistics", 0, 1)
     summary.dispersion, warnings = dispersion_entry(job, table.samples, store.chunks)
     summary.warnings += warnings
-    if limits and summary.safety:
-        summary.safety.samples = sampled_safety(job, limits, summary.dispersion, store.chunks)
     progress("Statistics", 1, 1)
-    if limits and summary.safety and summary.safety.samples:
-        add_rare_risks(job, limits, summary.safety.samples, progress)
+    if limits and (entry := summary.safety):
+        thresholds = thresholds_of(
+            limits, entry, summary.earth_check and summary.earth_check.safety
+        )
+        entry.samples = sampled_safety(job, thresholds, summary.dispersion, store.chunks)
+        summary.warnings += add_rare_risks(job, limits, thresholds, entry.samples, progress)
     return job
 
 
@@ -205,9 +211,10 @@ def run(
         job = None
         if setup.scenario.dispersion:
             job = _add_samples(summary, setup, plan, store, executor, progress)
-        if (limits := setup.scenario.safety) and summary.safety:
-            summary.safe, summary.safety.broken, doubts = verdict(limits, summary.safety)
-            summary.warnings += doubts
+        if (limits := setup.scenario.safety) and (entry := summary.safety):
+            judge(limits, entry, summary.earth_check and summary.earth_check.safety)
+            summary.warnings += entry.cautions + entry.doubts
+        conclude(summary)
         if isinstance(store, Folder):
             try:
                 _write_files(summary, setup, plan, path, job, store, progress)

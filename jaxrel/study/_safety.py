@@ -1,32 +1,34 @@
-"""The `[safety]` table: measure the nominal flight, make a plan safe, and judge the limits."""
+"""The `[safety]` table: measure the nominal flight and its free drifts, and make a plan safe."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import dispersion, refine, safety, truth
+from .. import refine, safety, truth
 from .._cache import brief_work
 from .._core import Numbers, Vector6
-from ..dispersion._internal import fewest_samples
 from ..guidance._internal import MOST_ORBITS, NEAR_CIRCULAR
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
-from ..safety._internal import ResolvedApproach, panel_count, resolve_approach
+from ..safety._internal import (
+    ResolvedApproach,
+    firing_in_failures_of,
+    panel_count,
+    resolve_approach,
+)
 from ..truth._internal import as_keyword, cut_offs
-from ._constraints import coast_time, cone_of, zone_of
+from ._constraints import coast_time, cone_of, drift_time, zone_of
 from ._job import ApproachSearch, errors_of, radial_normal_separations
 from ._messages import in_scenario_terms, prefix_errors
 from ._schema import Safety
-from ._setup import Setup, is_short
+from ._setup import Setup, is_short, period_of
 from ._shapes import pad_slots
 from ._summary import (
     ApproachEntry,
     ConeEntry,
+    DriftEntry,
     FreeDriftEntry,
-    Risk,
     SafetyEntry,
-    SampledSafety,
     Separation,
 )
 
@@ -42,6 +44,10 @@ def require_measurable(setup: Setup, limits: Safety) -> None:
         )
     if limits.coast_orbits > MOST_ORBITS:
         raise ValueError(f"safety.coast_orbits is over the limit of {MOST_ORBITS}. Shorten it.")
+    if 3600 * limits.drift_hours > MOST_ORBITS * period_of(setup.problem):
+        raise ValueError(
+            f"safety.drift_hours is over the limit of {MOST_ORBITS} orbits. Shorten it."
+        )
 
 
 class _Flight(NamedTuple):
@@ -66,7 +72,11 @@ def approach_search(
         return None
     chief, _, duration, forces = _flight(setup, limits)
     panels = panel_count(chief, forces.body.mu, duration, panels, isinstance(plan, truth.Feedback))
-    return ApproachSearch(zone_of(limits), coast_time(setup, limits), panels, cone_of(setup))
+    start = None
+    if limits.min_radial_normal_m:
+        start = 0.0 if limits.passive else float(setup.problem.duration)
+    times = coast_time(setup, limits), drift_time(setup, limits)
+    return ApproachSearch(zone_of(limits), *times, panels, cone_of(setup), start)
 
 
 def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> ResolvedApproach:
@@ -96,6 +106,11 @@ def nominal_approach(setup: Setup, limits: Safety, plan: Plan) -> ApproachEntry:
     return _approach_entry(_find_approach(setup, limits, plan).approach, limits)
 
 
+def _sample_count(others: int) -> int:
+    """Those that bring so many others to a round number, and are at least half of the usual."""
+    return _SEPARATION_SAMPLES // 2 + (_SEPARATION_SAMPLES // 2 - others) % _SEPARATION_SAMPLES
+
+
 def _stage_separations(
     setup: Setup, limits: Safety, plan: Plan | truth.Feedback
 ) -> list[Separation] | None:
@@ -107,7 +122,7 @@ def _stage_separations(
         return None
     flight = _flight(setup, limits)
     stages = np.sort([*cut_offs(plan), problem.duration])
-    times = np.append(stages, np.linspace(0, flight.duration, _SEPARATION_SAMPLES - len(stages)))
+    times = np.append(stages, np.linspace(0, flight.duration, _sample_count(len(stages))))
     path = truth.propagate(
         flight.chief_state, flight.deputy_state, times, setup.forces, **as_keyword(pad_slots(plan))
     )
@@ -124,26 +139,55 @@ def _stage_separations(
     ]
 
 
+def _drift_separations(setup: Setup, flight: _Flight, plan: Plan) -> np.ndarray:
+    """(2, K) the least radial-normal separation if each burn is missed, and abandoned."""
+    times = np.linspace(0, flight.duration, _sample_count(plan.start_times.size))
+    times = np.append(times, np.minimum(plan.end_times, flight.duration))
+    firing = np.asarray(firing_in_failures_of(plan)) * plan._in_use()[None]
+    distinct, rows = np.unique(firing, axis=0, return_inverse=True)
+    least = []
+    for fired in distinct:
+        starts = flight.chief_state, flight.deputy_state
+        path = truth.propagate(*starts, times, flight.forces, plan=plan.scale(fired), throw=False)
+        states = setup.problem.measure(path.chief, path.deputies) if path.ok else None
+        least.append(
+            np.nan if states is None else radial_normal_separations(setup.problem, states).min()
+        )
+    return np.array(least)[rows].reshape(2, -1)
+
+
+def _free_drifts(setup: Setup, limits: Safety, plan: Plan, panels: int) -> list[FreeDriftEntry]:
+    """`panels` are those of the planned flight, and are made as dense here."""
+    planned = _flight(setup, limits)
+    flight = planned._replace(duration=setup.problem.duration + drift_time(setup, limits))
+    usual, longer = (
+        panel_count(each.chief_state, each.forces.body.mu, each.duration, None, False)
+        for each in (planned, flight)
+    )
+    options = {"keep_out": zone_of(limits), "panels": longer * panels // usual, "throw": False}
+    drift = safety.free_drift(*flight, plan=pad_slots(plan), **options)
+    across = None
+    if limits.passive and limits.min_radial_normal_m:
+        across = _drift_separations(setup, flight, pad_slots(plan))
+
+    def entry(failure: int, burn: int) -> DriftEntry | None:
+        found = (drift.missed, drift.abandoned)[failure]
+        separation = None if across is None else float(across[failure, burn])
+        if np.isnan([np.asarray(found.distance)[burn], separation or 0.0]).any():
+            return None
+        return DriftEntry(**dict(_approach_entry(found, limits, burn)), radial_normal_m=separation)
+
+    burns = range(plan.start_times.size)
+    return [FreeDriftEntry(missed=entry(0, k), abandoned=entry(1, k)) for k in burns]
+
+
 def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> SafetyEntry:
     (found, panels), drifts = _find_approach(setup, limits, plan), []
-    if isinstance(plan, Plan) and (burns := plan.start_times.size):
-        with prefix_errors("safety, for a free drift"):
-            drift = safety.free_drift(
-                *_flight(setup, limits),
-                plan=pad_slots(plan),
-                keep_out=zone_of(limits),
-                panels=panels,
-            )
-        drifts = [
-            FreeDriftEntry(
-                missed=_approach_entry(drift.missed, limits, k),
-                abandoned=_approach_entry(drift.abandoned, limits, k),
-            )
-            for k in range(burns)
-        ]
+    if isinstance(plan, Plan) and plan.start_times.size:
+        drifts = _free_drifts(setup, limits, plan, panels)
     with brief_work(is_short(setup)):
         separations = _stage_separations(setup, limits, plan)
-    cone = None
+    cone, end = None, float(setup.problem.duration)
     if found.cone_margin is not None and found.cone_time is not None:
         cone = ConeEntry(margin_m=float(found.cone_margin), time_s=float(found.cone_time))
     return SafetyEntry(
@@ -152,6 +196,8 @@ def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
         free_drift=drifts,
         radial_normal=separations,
         panels=panels,
+        horizon_s=end + coast_time(setup, limits),
+        drift_horizon_s=end + drift_time(setup, limits),
     )
 
 
@@ -171,99 +217,6 @@ def plan_safely(setup: Setup, limits: Safety, plan: Impulses, **options: Any) ->
             forces=setup.forces,
             coast=coast_time(setup, limits),
             passive=limits.passive,
+            drift=drift_time(setup, limits),
             **options,
         )
-
-
-def _samples_needed(estimate: float, allowed: float) -> int:
-    """About how many samples would show that the limit holds, if the estimate stayed the same."""
-    samples = fewest_samples(allowed)
-    while (
-        samples < 10**10
-        and dispersion.probability(round(estimate * samples), samples).high > allowed
-    ):
-        samples = math.ceil(1.2 * samples)
-    return samples
-
-
-def _breach(counted: str, risk: Risk, allowed: float | None) -> str | None:
-    """Why the samples break the limit, if they do."""
-    if risk.estimate <= (allowed or 0):
-        return None
-    limit = "safety.max_probability allows" if allowed else "allowed with no safety.max_probability"
-    return f"{counted}: more than {limit}."
-
-
-def _doubt(counted: str, key: str, risk: Risk, allowed: float | None) -> str | None:
-    """Why samples that do not break the limit still fail to show that it holds, if they do."""
-    if risk.unknown and risk.high > (allowed or 0):
-        return f"{counted}, but {risk.unknown:,} more failed in flight, and may have too."
-    if allowed and risk.high > allowed:
-        return (
-            f"{counted}, but the chance may be up to {risk.high:.2g}, which is over "
-            f"safety.max_probability. Raise {key} to "
-            f"{_samples_needed(risk.estimate, allowed):,} or more."
-        )
-    return None
-
-
-class Verdict(NamedTuple):
-    """`safe` is `None` if the samples show neither that the limits hold nor that one is broken."""
-
-    safe: bool | None
-    broken: list[str]
-    warnings: list[str]
-
-
-def verdict(limits: Safety, entry: SafetyEntry) -> Verdict:
-    broken, warnings, doubts = [], [], []
-    # Free drifts are always reported, but are limits only for a plan that must be passively safe.
-    drifting = broken if limits.passive else warnings
-    if entry.closest.enters_zone:
-        broken.append("The nominal flight enters the keep-out zone.")
-    if (cone := entry.cone) and cone.margin_m < 0:
-        broken.append(
-            f"The nominal flight leaves the cone, by {-cone.margin_m:.3g} m at {cone.time_s:.0f} s."
-        )
-    for how, approaches in (
-        ("if it misses burn", [each.missed for each in entry.free_drift]),
-        ("if it stops before burn", [each.abandoned for each in entry.free_drift]),
-    ):
-        if burns := [str(k) for k, each in enumerate(approaches, 1) if each.enters_zone]:
-            drifting.append(f"The deputy enters the keep-out zone {how} {' or '.join(burns)}.")
-    if limits.min_radial_normal_m and entry.radial_normal:
-        stages = entry.radial_normal[0 if limits.passive else -1 :]
-        least = min(stages, key=lambda stage: stage.separation_m)
-        if least.separation_m < limits.min_radial_normal_m:
-            broken.append(
-                f"From {least.time_s:.0f} s the radial-normal separation falls to "
-                f"{least.separation_m:.4g} m, under safety.min_radial_normal_m."
-            )
-    samples = entry.samples or SampledSafety()
-    for sampled, what, is_drift in (
-        (samples.closest, "enter the keep-out zone", False),
-        (samples.cone, "leave the cone", False),
-        (samples.radial_normal, "end under safety.min_radial_normal_m", False),
-        (samples.free_drift, "enter the keep-out zone, as planned or in a free drift", True),
-    ):
-        if not (sampled and (risk := sampled.risk)):
-            continue
-        counted = f"{risk.events:,} of {risk.samples:,} samples {what}"
-        key = "safety.drift_samples" if is_drift and limits.drift_samples else "dispersion.samples"
-        breach = _breach(counted, risk, limits.max_probability)
-        if is_drift and not limits.passive:
-            if breach and not broken + warnings:
-                warnings.append(f"{counted}. Set safety.passive = true to make that a limit.")
-        elif breach:
-            broken.append(breach)
-        elif (rare := sampled.rare) and rare.estimate > (limits.max_probability or 0):
-            broken.append(
-                f"{counted}, but by importance sampling the chance is {rare.estimate:.2g}: more "
-                "than safety.max_probability allows."
-            )
-        elif rare and rare.high <= (limits.max_probability or 0):
-            continue
-        elif doubt := _doubt(counted, key, risk, limits.max_probability):
-            doubts.append(doubt)
-    shown = bool(limits.given_keys("keep_out_m", "min_radial_normal_m", "cone")) and not doubts
-    return Verdict(False if broken else shown or None, broken, warnings + doubts)

@@ -292,7 +292,7 @@ class Forces(Table):
     """A key whose default depends on `model` is `None` until `_forces.resolve_forces` fills it."""
 
     body: Annotated[Literal["earth", "moon", "mars"], _AnyCase] = "earth"
-    model: Annotated[Literal["earth"], _AnyCase] | None = None
+    model: Annotated[Literal["earth", "j2"], _AnyCase] | None = None
     gravity_file: FileName | None = None
     gravity_degree: Annotated[int, Field(ge=2)] | None = None
     prime_meridian_deg: float | None = None
@@ -303,8 +303,13 @@ class Forces(Table):
     moon: bool | None = None
     extra: str | None = None
     earth_check: bool | None = None
+    coefficients_from_files: bool = True
     drag: Drag | None = None
     radiation: Radiation | None = None
+
+    @property
+    def is_real_earth(self) -> bool:
+        return self.model == "earth"
 
     @property
     def atmosphere(self) -> str | None:
@@ -313,12 +318,12 @@ class Forces(Table):
             return None
         if self.drag.density_kg_m3 is not None:
             return "exponential"
-        return self.drag.atmosphere or ("nrlmsise00" if self.model else "standard")
+        return self.drag.atmosphere or ("nrlmsise00" if self.is_real_earth else "standard")
 
     @model_validator(mode="after")
     def _suits_the_body(self) -> "Forces":
         earths = {
-            'model = "earth"': self.model,
+            'model = "earth"': self.is_real_earth,
             "solid_tides": self.solid_tides is not None,
             "zonal_degree": (self.zonal_degree or 2) > 2,
             "sun": self.sun,
@@ -343,7 +348,7 @@ class Forces(Table):
             "gravity_file", "gravity_degree", "solid_tides", "prime_meridian_deg"
         )
         if self.body == "earth":
-            field, has_field = 'model = "earth"', self.model
+            field, has_field = 'model = "earth"', self.is_real_earth
         else:
             field, has_field = "gravity_file", self.gravity_file
         if keys and not has_field:
@@ -473,6 +478,7 @@ class Safety(Table):
     min_radial_normal_m: Positive | None = None
     max_probability: Annotated[float, Field(gt=0, lt=0.5)] | None = None
     coast_orbits: Sigma = 1.0
+    drift_hours: Sigma = 24.0
     passive: bool = False
     enforce: bool = False
     drift_samples: Annotated[int, Field(ge=0, le=_MOST_SAMPLES)] | None = None
@@ -524,6 +530,31 @@ class Scenario(Table):
     waypoint: Annotated[list[Waypoint], Field(max_length=_MOST_WAYPOINTS)] | None = None
     navigation: Navigation | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_default_model(cls, tables: dict[str, Any]) -> dict[str, Any]:
+        """The real Earth if there is a date, unless a key that only J2's model has is given."""
+        forces = tables.get("forces", {})
+        if not isinstance(forces, dict) or forces.get("model") is not None:
+            return tables
+        if _lower_case(forces.get("body", "earth")) != "earth":
+            return tables
+        crafts = [each for each in map(tables.get, ("chief", "deputy")) if isinstance(each, dict)]
+        is_dated = tables.get("epoch") or any(each.get("file") for each in crafts)
+        is_lesser = forces.get("zonal_degree") is not None or forces.get("j2") is False
+        return tables | {
+            "forces": forces | {"model": "earth" if is_dated and not is_lesser else "j2"}
+        }
+
+    def keys_that_need_drag(self) -> list[str]:
+        keys = {
+            "navigation": ["drag_sigma_m2_kg"],
+            "dispersion": ["ballistic_sigma_percent", "density_sigma_percent"],
+            "actuator": ["chief_range_m2_kg"],
+        }
+        tables = {name: table for name in keys if (table := getattr(self, name))}
+        return [f"{name}.{key}" for name in tables for key in tables[name].given_keys(*keys[name])]
+
     @model_validator(mode="after")
     def _filter_can_fly(self) -> "Scenario":
         if (table := self.navigation) is None:
@@ -538,8 +569,6 @@ class Scenario(Table):
             )
         if self.guidance.method in FEEDBACK and not self.guidance.sample_period_s:
             raise ValueError("[navigation] needs guidance.sample_period_s under feedback. Add it")
-        if table.drag_sigma_m2_kg is not None and not self.forces.drag:
-            raise ValueError("navigation.drag_sigma_m2_kg needs a [forces.drag] table. Add one")
         for index, each in enumerate(table.sensor):
             if (each.blind_in_eclipse or each.sun_exclusion_deg) and not self._is_dated:
                 raise ValueError(
@@ -593,9 +622,6 @@ class Scenario(Table):
             return self
         if table.replan and self.guidance.method not in _IMPULSIVE:
             raise ValueError(f"dispersion.replan needs {_WITH_IMPULSES}. Change or remove one")
-        for key in table.given_keys("ballistic_sigma_percent", "density_sigma_percent"):
-            if not self.forces.drag:
-                raise ValueError(f"dispersion.{key} needs a [forces.drag] table. Add one")
         for key in table.given_keys("navigation_position_sigma_m", "navigation_velocity_sigma_m_s"):
             if not (table.replan or self.guidance.sample_period_s or self.guidance.box_m):
                 raise ValueError(
@@ -649,8 +675,6 @@ class Scenario(Table):
             raise ValueError(
                 'actuator.chief_range_m2_kg needs guidance.method = "on_off" or "input_shaping"'
             )
-        if by_drag and not self.forces.drag:
-            raise ValueError("actuator.chief_range_m2_kg needs a [forces.drag] table. Add one")
         if self.guidance.method in (*_IMPULSIVE, KEEPING):
             if self.actuator:
                 raise ValueError(f'{method} ignores [actuator]. Remove that, or use "finite_burns"')

@@ -1,7 +1,7 @@
 """Turn a scenario into the library's objects, in SI units."""
 
 import functools
-from datetime import datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from .. import dispersion, formats, guidance, orbits, relative, truth
 from ..formats._internal import Orbit, covariance_warnings
 from ..guidance._internal import MOST_ORBITS, NEAR_CIRCULAR, chief_states, too_near_equator
 from ..relative._internal import rtn_covariance
+from ..truth._internal import alone_under
 from ._force_files import ForceFiles, read_force_files, require_weather_for, with_absolute_paths
 from ._forces import forces_of, resolve_forces
 from ._inspect import NEAR_EQUATOR, epoch_warnings
@@ -32,6 +33,8 @@ _LOOSE_TOLERANCE = 1.0
 # A share of the radius at perigee.
 _LINEAR_RANGE = 0.01
 _SHORT_ORBITS = 64
+# Burns keep clear of a forbidden window by this many standard deviations of their timing.
+_WINDOW_SIGMAS = 4
 
 
 class Setup(NamedTuple):
@@ -90,24 +93,37 @@ def duration_key(scenario: Scenario) -> str:
     return "target." + scenario.target.given_keys("duration_orbits", "duration_s")[0]
 
 
-def _duration_and_windows(scenario: Scenario, period: float) -> tuple[float, np.ndarray]:
-    """The duration and the forbidden windows, in seconds."""
-    target, table = scenario.target, scenario.guidance
-    duration = target.duration_s or period * (target.duration_orbits or 0.0)
+def _duration(scenario: Scenario, period: float) -> float:
+    duration = scenario.target.duration_s or period * (scenario.target.duration_orbits or 0.0)
     if not duration <= MOST_ORBITS * period:
         raise ValueError(
             f"{duration_key(scenario)} is over the limit of {MOST_ORBITS} orbits. Shorten it."
         )
-    windows = np.array(table.forbidden_s or period * np.array(table.forbidden_orbits or []))
-    return duration, pad_windows(windows)
+    return duration
+
+
+def forbidden_windows(scenario: Scenario, period: float) -> np.ndarray:
+    """As the scenario gives them, in seconds."""
+    table = scenario.guidance
+    return pad_windows(
+        np.array(table.forbidden_s or period * np.array(table.forbidden_orbits or []))
+    )
+
+
+def _windows_to_plan_for(scenario: Scenario, period: float) -> np.ndarray:
+    """Widened, so that a timing error seldom puts a burn inside one."""
+    windows, table = forbidden_windows(scenario, period), scenario.dispersion
+    sigma = np.hypot(table.timing_sigma_s, table.timing_bias_sigma_s or 0.0) if table else 0.0
+    return windows + _WINDOW_SIGMAS * sigma * (np.diff(windows) > 0) * np.array([[-1, 1]])
 
 
 def _time_flown(scenario: Scenario, chief: np.ndarray, body: orbits.Body) -> float:
-    """The duration, and any coast for which `[safety]` watches after it."""
+    """The duration, and the longest time for which `[safety]` watches after it."""
     with prefix_errors("chief.a_km"):
         period = float(orbits.period(chief[0], body))
-    coast = scenario.safety.coast_orbits if scenario.safety else 0.0
-    return _duration_and_windows(scenario, period)[0] + coast * period
+    limits = scenario.safety
+    after = max(limits.coast_orbits * period, 3600 * limits.drift_hours) if limits else 0.0
+    return _duration(scenario, period) + after
 
 
 def _osculating_state(table: Relative, chief_state: Any, n: float, t: float) -> Any:
@@ -122,7 +138,7 @@ def _problem(
     table, ends = scenario.guidance, {"deputy": scenario.deputy, "target": scenario.target}
     with prefix_errors("chief.a_km"):
         period = float(orbits.period(chief[0], forces.body))
-    duration, forbidden = _duration_and_windows(scenario, period)
+    duration, forbidden = _duration(scenario, period), _windows_to_plan_for(scenario, period)
     limits = None
     if table.given_keys(*LIMIT_KEYS):
         limits = guidance.BurnLimits(*(getattr(table, key) for key in LIMIT_KEYS))
@@ -188,25 +204,27 @@ def ending_at(setup: Setup, duration: float | None) -> Setup:
     return setup._replace(problem=problem)
 
 
-def _file_covariance(role: str, each: Orbit, epoch: datetime) -> np.ndarray | None:
+def _file_covariance(
+    role: str, each: Orbit, epoch: datetime, forces: truth.Forces
+) -> np.ndarray | None:
     if isinstance(each, formats.Ephemeris):
         return each.covariance_at(epoch)
-    if isinstance(each, formats.ElementSet) or each.covariance is None:
+    if isinstance(each, formats.ElementSet):
         return None
-    if each.number is not None or each.combined_radius:
-        return each.covariance_at(epoch)
-    if abs(each.epoch - epoch) > timedelta(seconds=1):
-        raise ValueError(f"The {role}'s covariance is for {each.epoch}. Make that the epoch.")
-    return each.covariance
+    return each.covariance_at(epoch, alone_under(forces, role))
 
 
 def _with_file_covariances(
-    table: Dispersion, objects: dict[str, Orbit], chief: np.ndarray, epoch: Any
+    table: Dispersion,
+    objects: dict[str, Orbit],
+    chief: np.ndarray,
+    epoch: Any,
+    forces: truth.Forces,
 ) -> Dispersion:
     """The two files' errors are taken as independent."""
     found = {}
     for role, each in objects.items():
-        if (covariance := _file_covariance(role, each, epoch)) is not None:
+        if (covariance := _file_covariance(role, each, epoch, forces)) is not None:
             found[role] = covariance
             # Each is checked alone, since the other could hide its fault in their sum.
             dispersion.Errors(covariance=rtn_covariance(chief, [covariance]))
@@ -247,18 +265,20 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     epoch = scenario.epoch or max((each.epoch for each in objects.values()), default=None)
     states, names = {}, {"chief": "chief", "deputy": "deputy"}
     resolved: dict[str, Any] = {"epoch": epoch}
-    for role, (catalogue, each) in sources.items():
-        with prefix_errors("epoch" if scenario.epoch else f"{role}.object"):
-            states[role], names[role] = each.state_at(epoch), each.name
-        resolved[role] = getattr(scenario, role).model_copy(update={"file": str(catalogue.path)})
-    names = {role: getattr(scenario, role).name or name for role, name in names.items()}
-    warnings = epoch_warnings(list(objects.values()), epoch) if epoch else []
-
     with collect_warnings() as about_forces:
         given = with_absolute_paths(scenario.forces, folder)
         files = read_force_files(given, epoch)
         resolved["forces"] = resolve_forces(given, objects, files)
         forces = forces_of(resolved["forces"], files, epoch)
+    if forces.drag is None and (keys := scenario.keys_that_need_drag()):
+        raise ValueError(f"{keys[0]} needs a [forces.drag] table. Add one.")
+    for role, (catalogue, each) in sources.items():
+        carried = [alone_under(forces, role)] * isinstance(each, formats.StateVector)
+        with prefix_errors("epoch" if scenario.epoch else f"{role}.object"):
+            states[role], names[role] = each.state_at(epoch, *carried), each.name
+        resolved[role] = getattr(scenario, role).model_copy(update={"file": str(catalogue.path)})
+    names = {role: getattr(scenario, role).name or name for role, name in names.items()}
+    warnings = epoch_warnings(list(objects.values()), epoch, forces) if epoch else []
     warnings += about_forces
     chief = _chief_elements(scenario, states.get("chief"), forces.body)
     require_weather_for(files, epoch, _time_flown(scenario, chief, forces.body))
@@ -268,7 +288,7 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     if (table := scenario.dispersion) and table.covariance_from_files:
         with prefix_errors("dispersion.covariance_from_files"):
             resolved["dispersion"] = _with_file_covariances(
-                table, objects, np.asarray(problem.initial_states()[0]), epoch
+                table, objects, np.asarray(problem.initial_states()[0]), epoch, forces
             )
         for each in objects.values():
             if epoch and isinstance(each, formats.Ephemeris):

@@ -9,7 +9,7 @@ from ..maneuvers import Impulses
 _STEP, _MOST_PADDED = 4, 256
 # Seconds. No flight lasts until then, so a slot there costs no leg.
 _AFTER_ANY_FLIGHT = 1e12
-_BEFORE_THE_START = -2.0, -1.0
+_EMPTY_WINDOW = -1.0, -1.0
 
 
 def rounded_up(count: int) -> int:
@@ -22,7 +22,7 @@ def pad_windows(forbidden: np.ndarray) -> np.ndarray:
     """With further windows that forbid nothing."""
     windows = forbidden.reshape(-1, 2)
     spare = rounded_up(len(windows)) - len(windows)
-    return np.vstack([windows, np.tile(_BEFORE_THE_START, (spare, 1))])
+    return np.vstack([windows, np.tile(_EMPTY_WINDOW, (spare, 1))])
 
 
 def pad_slots(plan: Any) -> Any:

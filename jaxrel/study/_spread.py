@@ -11,9 +11,9 @@ from .._core import Status
 from ..dispersion._internal import BUDGET_LEVEL, RESOLVED, shares_of, variances_by_source
 from ..guidance._internal import YEAR
 from ._job import MISS_COLUMNS, Job
+from ._limits import LIMITS
 from ._messages import in_scenario_terms
 from ._navigation import HISTORY_SAMPLES, fly_quietly, navigation_entry
-from ._schema import Safety
 from ._statistics import Largest, Moments, quantiles
 from ._summary import (
     DispersionEntry,
@@ -72,7 +72,7 @@ def _sources(
 def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[DispersionEntry, list[str]]:
     """The entry, and any warnings."""
     moments, clipped, failures = Moments(len(_STATISTIC_COLUMNS)), 0, collections.Counter()
-    by_miss, by_delta_v = Largest(_WORST), Largest(_WORST)
+    by_miss, by_delta_v, forbidden = Largest(_WORST), Largest(_WORST), 0
     for table in chunks():
         rows, indices = (
             _successful_rows(table, _STATISTIC_COLUMNS),
@@ -82,6 +82,7 @@ def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[Dispersion
         by_miss.add(np.linalg.norm(rows[:, :6], axis=1), indices)
         by_delta_v.add(rows[:, 6], indices)
         clipped += int(np.count_nonzero(table["clipped_burns"].to_numpy()))
+        forbidden += int(np.count_nonzero(table["forbidden_burns"].to_numpy()))
         failures.update(table["failure"].drop_null().to_pylist())
 
     count, doubts = moments.count, []
@@ -93,6 +94,8 @@ def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[Dispersion
         quantile_levels=_LEVELS.tolist(),
         worst=WorstSamples(miss=by_miss.indices.tolist(), delta_v=by_delta_v.indices.tolist()),
     )
+    if np.diff(job.forbidden).any():
+        entry.forbidden = Risk(**dispersion.probability(forbidden, samples)._asdict())
     if count:
         levels = _quantiles(chunks, count, _STATISTIC_COLUMNS)
         entry.miss_mean_roe_m = moments.mean[:6].tolist()
@@ -150,21 +153,17 @@ def _sampled_distance(
 
 
 def sampled_safety(
-    job: Job, limits: Safety, spread: DispersionEntry, chunks: Chunks
+    job: Job, thresholds: dict[str, float], spread: DispersionEntry, chunks: Chunks
 ) -> SampledSafety:
-    samples, columns = spread.samples, next(chunks()).column_names
-    count, inside = samples - spread.failed, None if limits.keep_out_m is None else 1.0
-    closest = _sampled_distance(chunks, samples, "distance_m", "clearance", inside)
+    samples, columns, found = spread.samples, next(chunks()).column_names, {}
+    # With no limit to keep, the separation is measured only at the end.
+    at_the_end = LIMITS["radial_normal"]._replace(least="radial_normal_m", tested="radial_normal_m")
+    limits = LIMITS if "radial_normal" in thresholds else LIMITS | {"radial_normal": at_the_end}
+    for name, limit in limits.items():
+        if limit.tested in columns:
+            count = min(job.drift_samples, samples) if limit.in_drifts else samples
+            found[name] = _sampled_distance(chunks, count, *limit[:2], thresholds.get(name))
+    count = samples - spread.failed
     levels = _quantiles(chunks, count, ["distance_m"])[:, 0].tolist() if count else None
-    entry = SampledSafety(closest=SampledApproach(**dict(closest), quantiles_m=levels))
-    if drifted := min(job.drift_samples, samples):
-        entry.free_drift = _sampled_distance(
-            chunks, drifted, "drift_distance_m", "drift_clearance", inside
-        )
-    if (inside_cone := "cone_margin_m") in columns:
-        entry.cone = _sampled_distance(chunks, samples, inside_cone, inside_cone, 0.0)
-    if (across := "radial_normal_m") in columns:
-        entry.radial_normal = _sampled_distance(
-            chunks, samples, across, across, limits.min_radial_normal_m
-        )
-    return entry
+    closest = SampledApproach(**dict(found.pop("closest")), quantiles_m=levels)
+    return SampledSafety(closest=closest, **found)

@@ -1,26 +1,18 @@
 """`result.json` as typed fields, in the order in which it is written. The manual explains each."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, Literal, TypeVar
 
 import pydantic
 
+RESULT_FORMAT = 2
+
+Outcome = Literal["unsafe", "missed", "not_shown", "caution", "passed"]
 Vector = list[float]
 Matrix = list[list[float]]
 _Kind = TypeVar("_Kind", bound=pydantic.BaseModel)
 
 
 class _Entry(pydantic.BaseModel):
-    # The fields that the JSON leaves out when they are `None`. Any other is written as null.
-    _optional: ClassVar[tuple[str, ...]] = ()
-
-    @pydantic.model_serializer(mode="wrap")
-    def _leave_out_optional(self, serialize: Callable[[Any], Any]) -> Any:
-        fields = serialize(self).items()
-        return {
-            key: value for key, value in fields if not (value is None and key in self._optional)
-        }
-
     @classmethod
     def from_json(cls: type[_Kind], entry: Any) -> _Kind:
         try:
@@ -59,8 +51,6 @@ class FeedbackEntry(_Entry):
 
 class PlanEntry(_Entry):
     """Under feedback the delta-v is `None` until the loop has been flown."""
-
-    _optional = "total_delta_v_m_s", "burns", "drag_switches", "feedback", "propellant_kg"
 
     total_delta_v_m_s: float | None = None
     impulses: list[Impulse] = []
@@ -106,12 +96,6 @@ class KeepingEntry(_Entry):
 
 
 class GuidanceEntry(_Entry):
-    _optional = (
-        *("total_delta_v_m_s", "linear_lower_bound_m_s", "wait_s"),
-        *("unrefined_miss_m", "history", "closest_before"),
-        *("least_duration_s", "waypoints", "station_keeping"),
-    )
-
     method: str
     total_delta_v_m_s: float | None = None
     linear_lower_bound_m_s: float | None = None
@@ -132,9 +116,15 @@ class Planning(_Entry):
     warnings: list[str] = []
 
 
+class DriftEntry(ApproachEntry):
+    radial_normal_m: float | None = None
+
+
 class FreeDriftEntry(_Entry):
-    missed: ApproachEntry
-    abandoned: ApproachEntry
+    """`None` for a drift that cannot be flown to its horizon."""
+
+    missed: DriftEntry | None
+    abandoned: DriftEntry | None
 
 
 class Separation(_Entry):
@@ -162,8 +152,6 @@ class RareEntry(_Entry):
 
 
 class SampledDistance(_Entry):
-    _optional = ("rare",)
-
     least_m: float | None
     risk: Risk | None
     worst: list[int]
@@ -175,12 +163,11 @@ class SampledApproach(SampledDistance):
 
 
 class SampledSafety(_Entry):
-    _optional = ("cone",)
-
     closest: SampledApproach | None = None
     free_drift: SampledDistance | None = None
     radial_normal: SampledDistance | None = None
     cone: SampledDistance | None = None
+    drift_radial_normal: SampledDistance | None = None
 
 
 class ConeEntry(_Entry):
@@ -189,14 +176,16 @@ class ConeEntry(_Entry):
 
 
 class SafetyEntry(_Entry):
-    _optional = ("cone",)
-
     closest: ApproachEntry
     free_drift: list[FreeDriftEntry]
     radial_normal: list[Separation] | None
     panels: int
+    horizon_s: float
+    drift_horizon_s: float
     samples: SampledSafety | None = None
     broken: list[str] = []
+    doubts: list[str] = []
+    cautions: list[str] = []
     cone: ConeEntry | None = None
 
 
@@ -232,12 +221,11 @@ class NavigationEntry(_Entry):
 class DispersionEntry(_Entry):
     """A statistic is `None` if too few samples succeeded."""
 
-    _optional = "box", "delta_v_per_year_quantiles_m_s", "navigation"
-
     samples: int
     seed: int
     failed: int
     clipped: int
+    forbidden: Risk | None = None
     quantile_levels: Vector
     miss_mean_roe_m: Vector | None = None
     miss_quantiles_roe_m: Matrix | None = None
@@ -260,6 +248,12 @@ class EarthCheckEntry(_Entry):
     miss_roe_m: Vector
     shift_roe_m: Vector
     shift_rtn_m: Vector
+    safety: SafetyEntry | None = None
+
+
+class OmittedForce(_Entry):
+    cause: str
+    shift_m: float
 
 
 class BodyEntry(_Entry):
@@ -276,8 +270,6 @@ class States(_Entry):
 class Summary(_Entry):
     """`scenario` stays as it was stored, since `_schema.Scenario` would fill in later defaults."""
 
-    _optional = "earth_check", "force_file_checksums"
-
     format: int
     jaxrel_version: str
     scenario: dict[str, Any]
@@ -288,6 +280,7 @@ class Summary(_Entry):
     names: dict[str, str]
     coordinates: str
     duration_s: float
+    outcome: Outcome = "not_shown"
     target_met: bool | None
     safe: bool | None = None
     chief_mean_elements: Vector
@@ -299,6 +292,7 @@ class Summary(_Entry):
     plan: PlanEntry
     miss_roe_m: Vector
     earth_check: EarthCheckEntry | None = None
+    omitted_forces: list[OmittedForce] = []
     safety: SafetyEntry | None = None
     dispersion: DispersionEntry | None = None
     warnings: list[str]

@@ -1,22 +1,18 @@
 """A result in words and tables, for the terminal, a notebook and the report."""
 
-import math
-
 from .._core import ROE_NAMES, Table
-from ._force_names import name_forces
-from ._forces import is_lesser_earth_model
-from ._lengths import decimals_above, describe_bound, describe_length, integration_error_of
+from ._lengths import decimals_above, integration_error_of
 from ._summary import (
     DispersionEntry,
     NavigationEntry,
     PlanEntry,
-    Risk,
     SafetyEntry,
     SampledSafety,
     Summary,
     VarianceShares,
     WaypointEntry,
 )
+from ._verdict import describe_risk, findings_of
 
 _AXES = "radial", "along", "normal"
 # A longer plan is shown by its two ends.
@@ -85,60 +81,6 @@ def _elements_table(summary: Summary) -> Table:
     return Table([f"{summary.coordinates}, m", *ROE_NAMES], cells)
 
 
-def _largest_required(summary: Summary, elements: list[float]) -> tuple[float, str]:
-    """The largest of those that must meet the target, and words for any that need not."""
-    in_plane = summary.scenario["guidance"]["in_plane"]
-    return max(map(abs, elements[: 4 if in_plane else 6])), " in the plane" * in_plane
-
-
-def _describe_cost(plan: PlanEntry) -> str:
-    if plan.drag_switches is not None:
-        return "no propellant"
-    propellant = "" if plan.propellant_kg is None else f" and {plan.propellant_kg:.4g} kg"
-    return f"{plan.total_delta_v_m_s:.6f} m/s{propellant}"
-
-
-def _target_verdict(summary: Summary) -> str:
-    error = integration_error_of(summary)
-    worst, where = _largest_required(summary, summary.miss_roe_m)
-    miss, bound = describe_length(worst, error) + where, f"within {describe_bound(error)}{where}"
-    ending = f"for {_describe_cost(summary.plan)}, under {name_forces(summary.scenario['forces'])}."
-    if keeping := summary.guidance.station_keeping:
-        outcome = "Box kept" if keeping.stays_inside else "Box LEFT"
-        return f"{outcome}: {keeping.delta_v_per_year_m_s:.4g} m/s a year, {ending}"
-    if summary.guidance.least_duration_s is not None:
-        ending = f"in {summary.duration_s:,.0f} s, {ending}"
-    if summary.target_met is None:
-        outcome = f"ends {bound}" if worst < error else f"misses by {miss}"
-        return f"The unrefined plan {outcome}, {ending}"
-    tolerance = summary.scenario["target"]["tolerance_m"]
-    limit = f"tolerance {tolerance:g} m"
-    if tolerance < error:
-        limit += f", but the integration is good only to {describe_bound(error)}"
-    stops = enumerate(summary.guidance.waypoints or [])
-    if missed := [f"waypoint[{k}]" for k, each in stops if not each.is_met(tolerance)]:
-        limit += f"; not kept: {', '.join(missed)}"
-    outcome, miss = "met" if summary.target_met else "MISSED", f"off by {miss}"
-    return f"Target {outcome}: {bound if worst < error else miss} ({limit}), {ending}"
-
-
-def _earth_verdict(summary: Summary) -> list[str]:
-    if check := summary.earth_check:
-        error = integration_error_of(summary)
-        shift, where = _largest_required(summary, check.shift_roe_m)
-        return [
-            f"The full Earth model moves the end by {describe_length(shift, error)} in mean "
-            f"elements{where}, and by {describe_length(math.hypot(*check.shift_rtn_m), error)} in "
-            "position."
-        ]
-    forces = summary.scenario["forces"]
-    if summary.guidance.station_keeping:
-        return []
-    if summary.epoch is None and is_lesser_earth_model(forces) and forces.get("earth_check", True):
-        return ["Not checked under the full Earth model: give the scenario an epoch for that."]
-    return []
-
-
 def _describe_samples(spread: DispersionEntry) -> str:
     text = f"{spread.samples:,} samples, {spread.failed:,} failed."
     if spread.delta_v_std_m_s:
@@ -149,7 +91,7 @@ def _describe_samples(spread: DispersionEntry) -> str:
         by_level = dict(zip(spread.quantile_levels, yearly, strict=True))
         text += f" That is {by_level[0.99]:.4g} m/s a year, and the median is {by_level[0.5]:.4g}."
     if spread.clipped:
-        text += f" In {spread.clipped:,}, a burn was held inside the flight."
+        text += f" In {spread.clipped:,}, a timing error was cut short."
     return text
 
 
@@ -177,21 +119,22 @@ def _navigation_blocks(entry: NavigationEntry) -> list[Table | str]:
     ]
 
 
-def _describe_risk(risk: Risk) -> str:
-    return f"{risk.events:,} of {risk.samples:,} (95 % interval {risk.low:.2g} to {risk.high:.2g})"
-
-
-def _safety_table(entry: SafetyEntry) -> Table:
+def _safety_table(entry: SafetyEntry, is_passive: bool) -> Table:
     samples, closest = entry.samples or SampledSafety(), entry.closest.distance_m
     measures = [("closest approach", closest, samples.closest)]
-    if entry.free_drift:
-        drifts = (
-            min(each.missed.distance_m, each.abandoned.distance_m) for each in entry.free_drift
-        )
-        measures += [("with free drifts", min(closest, *drifts), samples.free_drift)]
+    drifts = [one for each in entry.free_drift for one in (each.missed, each.abandoned) if one]
+    if drifts:
+        nearest = min(closest, *(each.distance_m for each in drifts))
+        measures += [("with free drifts", nearest, samples.free_drift)]
     if entry.radial_normal:
-        final = entry.radial_normal[-1].separation_m
-        measures += [("final radial-normal", final, samples.radial_normal)]
+        stages = entry.radial_normal[0 if is_passive else -1 :]
+        across = min(each.separation_m for each in stages)
+        name = "radial-normal" if is_passive else "final radial-normal"
+        measures += [(name, across, samples.radial_normal)]
+        if adrift := [x for each in drifts if (x := each.radial_normal_m) is not None]:
+            measures += [
+                ("that with free drifts", min(across, *adrift), samples.drift_radial_normal)
+            ]
     if entry.cone:
         measures += [("inside the cone", entry.cone.margin_m, samples.cone)]
     rows = [
@@ -199,54 +142,12 @@ def _safety_table(entry: SafetyEntry) -> Table:
             name,
             f"{metres:.1f}",
             f"{sampled.least_m:.1f}" if sampled and sampled.least_m is not None else "",
-            _describe_risk(sampled.risk) if sampled and sampled.risk else "",
+            describe_risk(sampled.risk) if sampled and sampled.risk else "",
         ]
         for name, metres, sampled in measures
     ]
     headings = ["safety, m", "nominal", *(["worst", "past the limit"] if entry.samples else [])]
     return Table(headings, [row[: len(headings)] for row in rows])
-
-
-def _safety_verdict(summary: Summary, entry: SafetyEntry) -> str:
-    if entry.broken:
-        return "UNSAFE: " + " ".join(entry.broken)
-    given = {"keep_out_m", "min_radial_normal_m", "cone"} & set(summary.scenario["safety"])
-    text = "Safety is NOT SHOWN: see the warnings." if given else "No safety limit is set."
-    text = "The safety limits hold." if summary.safe else text
-    if before := summary.guidance.closest_before:
-        side = "inside" if before.enters_zone else "outside"
-        text += (
-            f" The plan before refinement, for {summary.guidance.total_delta_v_m_s:.6f} m/s, "
-            f"passed at {before.distance_m:.1f} m, {side} the zone."
-        )
-    return text
-
-
-def verdict_of(summary: Summary) -> list[str]:
-    """A sentence on the target and its cost, and others on the full model and any safety limits."""
-    target = [_target_verdict(summary), *_earth_verdict(summary)]
-    if summary.dispersion and (box := summary.dispersion.box) and box.risk:
-        target.append(f"Samples that leave the box: {_describe_risk(box.risk)}.")
-    if not (entry := summary.safety):
-        return target
-    nearest = f"The closest approach is {entry.closest.distance_m:.1f} m."
-    if entry.samples and entry.samples.closest and (risk := entry.samples.closest.risk):
-        nearest += f" Samples that enter the zone: {_describe_risk(risk)}."
-    if entry.samples and entry.samples.cone and (risk := entry.samples.cone.risk):
-        nearest += f" Samples that leave the cone: {_describe_risk(risk)}."
-    counts = entry.samples or SampledSafety()
-    for sampled, what in (
-        (counts.closest, "entering the zone"),
-        (counts.free_drift, "entering it in a free drift too"),
-        (counts.cone, "leaving the cone"),
-        (counts.radial_normal, "ending under the radial-normal limit"),
-    ):
-        if sampled and (rare := sampled.rare):
-            nearest += (
-                f" By importance sampling, the chance of {what} is {rare.estimate:.2g} "
-                f"({rare.low:.2g} to {rare.high:.2g})."
-            )
-    return [*target, _safety_verdict(summary, entry), nearest]
 
 
 def sections_of(summary: Summary) -> dict[str, list[Table | str]]:
@@ -259,7 +160,9 @@ def sections_of(summary: Summary) -> dict[str, list[Table | str]]:
     if stops := summary.guidance.waypoints:
         sections["Waypoints"] = [_waypoints_table(summary, stops)]
     if summary.safety:
-        sections["Safety"] = [_safety_table(summary.safety)]
+        limits = summary.scenario["safety"]
+        is_passive = limits["passive"] and "min_radial_normal_m" in limits
+        sections["Safety"] = [_safety_table(summary.safety, is_passive)]
     if spread := summary.dispersion:
         sections["Samples"] = [*_sources_tables(spread.sources or {}), _describe_samples(spread)]
         if spread.navigation:
@@ -269,6 +172,6 @@ def sections_of(summary: Summary) -> dict[str, list[Table | str]]:
 
 def blocks_of(summary: Summary) -> list[Table | str]:
     return [
-        *verdict_of(summary),
+        *(finding.text for finding in findings_of(summary)),
         *(block for part in sections_of(summary).values() for block in part),
     ]

@@ -189,13 +189,12 @@ def with_ballistics(forces: Forces, chief: Any, deputy: Any) -> Forces:
     return eqx.tree_at(lambda f: f.drag, forces, Drag(forces.drag.atmosphere, chief, deputy))
 
 
-def chiefs_only(forces: Forces) -> Forces:
-    """The forces under which a deputy flies as the chief does."""
+def alone_under(forces: Forces, role: str) -> Forces:
+    """The forces under which any craft flies as the "chief" does, or as the "deputy"."""
     if radiation := forces.radiation:
-        forces = eqx.tree_at(
-            lambda f: f.radiation, forces, Radiation(*[radiation.chief_reflecting] * 2)
-        )
-    return with_ballistics(forces, *[forces.drag and forces.drag.chief_ballistic] * 2)
+        own = getattr(radiation, f"{role}_reflecting")
+        forces = eqx.tree_at(lambda f: f.radiation, forces, Radiation(own, own))
+    return with_ballistics(forces, *[forces.drag and getattr(forces.drag, f"{role}_ballistic")] * 2)
 
 
 def with_model(

@@ -9,8 +9,8 @@ from ._fleet import DEPUTY, take_rows
 from ._flight import Control, Paths, Spacecraft, fixed_step_first, fly
 from ._forces import (
     DEFAULT_FORCES,
+    alone_under,
     as_epoch,
-    chiefs_only,
     craft_of,
     require_atmosphere_for,
     require_one_coefficient,
@@ -54,6 +54,7 @@ __all__ = [
     "PerLane",
     "Solver",
     "Spacecraft",
+    "alone_under",
     "anywhere",
     "as_controller",
     "as_epoch",
@@ -61,7 +62,6 @@ __all__ = [
     "as_options",
     "as_refinement_options",
     "cheap_forces",
-    "chiefs_only",
     "chunk_size",
     "coast_pairs",
     "command_in_lanes",

@@ -28,7 +28,7 @@ def test_known_chances(name):
 def test_the_progress_foresees_the_number_of_flights(name):
     problem, reports, sizes = PROBLEMS[name], [], []
 
-    def fly(normals, _):
+    def fly(normals):
         sizes.append(len(normals))
         return problem.fly(normals)
 
@@ -44,7 +44,7 @@ def test_the_progress_foresees_the_number_of_flights(name):
 
 @pytest.mark.parametrize("at_zero", [12.0, np.nan], ids=["searches converge", "one is lost"])
 def test_a_remote_failure_gets_the_bound_once_subset_simulation_has_shown_it(at_zero):
-    def remote(normals, _):
+    def remote(normals):
         return Outcomes(np.where(normals.any(axis=1), 12 - normals[:, 0], at_zero))
 
     found = estimate_chance(Flights(remote, 2), 0, 100_000)
@@ -53,7 +53,7 @@ def test_a_remote_failure_gets_the_bound_once_subset_simulation_has_shown_it(at_
 
 @pytest.mark.parametrize("distance", [3.0, 7.0])
 def test_a_predicted_failure_that_no_flight_confirms_is_soon_given_up(distance):
-    def never(normals, _):
+    def never(normals):
         return Outcomes(2 + np.exp(-0.01 * normals[:, 0]))
 
     place, rows = np.array([0, distance, 0]), 4 * np.eye(3)
@@ -64,7 +64,7 @@ def test_a_predicted_failure_that_no_flight_confirms_is_soon_given_up(distance):
 
 
 def test_a_failure_that_nothing_leads_to_gets_no_number():
-    def cliff(normals, _):
+    def cliff(normals):
         return Outcomes(np.where(normals[:, 0] > 5, -1.0, 1.0))
 
     assert not estimate_chance(Flights(cliff, 2), 0, 100_000).is_trusted
