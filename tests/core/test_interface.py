@@ -1,5 +1,6 @@
 """A release's programs and files go on working: its names, signatures and format are recorded."""
 
+import copy
 import dataclasses
 import inspect
 import json
@@ -17,11 +18,10 @@ from numpy.testing import assert_allclose
 import jaxrel
 from jaxrel import study
 from jaxrel.cli import _commands
-from jaxrel.study._scenario import _tables_in
+from jaxrel.study._scenario import _tables_in, validate_scenario
 from jaxrel.study._schema import Scenario
-from jaxrel.study._summary import Summary
 from tests.study.scenarios import UNCHECKED
-from tests.support import ROOT
+from tests.support import ROOT, period
 
 RELEASED = ROOT / "tests" / "released"
 FORMAT_1, NEW_KEYS = RELEASED / "format-1", RELEASED / "format-1-new-keys"
@@ -86,7 +86,7 @@ def interface():
 
 
 def test_public_names_and_signatures_are_those_recorded():
-    """Add a line for a new name, or an optional last argument to a line. Remove nothing."""
+    """A line that goes or changes needs an upgrade step in the changelog."""
     recorded = (RELEASED / "interface.txt").read_text(encoding="utf-8").splitlines()
     assert sorted(set(interface())) == recorded
 
@@ -108,11 +108,23 @@ def test_the_manual_names_every_key_and_column(release):
     assert keys | set(keys_of(stored.summary)) | set(stored.samples.column_names) <= words
 
 
+def assert_holds_all_of(found, stored):
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_holds_all_of(found[key], value)
+    elif isinstance(stored, list):
+        for pair in zip(found, stored, strict=True):
+            assert_holds_all_of(*pair)
+    else:
+        assert found == stored
+
+
 @pytest.mark.parametrize("release", [FORMAT_1, NEW_KEYS], ids=lambda path: path.name)
 def test_a_stored_result_opens_whole(release):
     folder = release / "result"
     result = study.load(folder)
-    assert result.summary == json.loads((folder / "result.json").read_text(encoding="utf-8"))
+    stored = json.loads((folder / "result.json").read_text(encoding="utf-8"))
+    assert_holds_all_of(result.summary, stored | {"format": 2})
     assert result.samples.to_pydict() == pq.read_table(folder / "samples").to_pydict()
     assert_allclose(result.plan.total_delta_v, result.summary["plan"]["total_delta_v_m_s"])
     assert "delta-v" in repr(result).lower()
@@ -121,6 +133,7 @@ def test_a_stored_result_opens_whole(release):
 @pytest.mark.parametrize(
     "release", [FORMAT_1, pytest.param(NEW_KEYS, marks=pytest.mark.slow)], ids=lambda p: p.name
 )
+@pytest.mark.filterwarnings("error:Sample")
 def test_a_stored_sample_replays_as_it_was_flown(release):
     result = study.load(release / "result")
     flight = result.replay(5, [result.summary["duration_s"]])
@@ -128,10 +141,25 @@ def test_a_stored_sample_replays_as_it_was_flown(release):
     assert_allclose(flight.deputies[0, :3], stored, rtol=0, atol=1e-3)
 
 
-@pytest.mark.parametrize("release", [FORMAT_1, NEW_KEYS], ids=lambda path: path.name)
-def test_the_typed_fields_write_the_released_json_to_the_byte(release):
-    text = (release / "result" / "result.json").read_text(encoding="utf-8")
-    assert json.dumps(Summary.from_json(json.loads(text)).model_dump(), indent=2) + "\n" == text
+@pytest.mark.parametrize(("release", "model"), [(FORMAT_1, "j2"), (NEW_KEYS, "earth")])
+def test_a_stored_study_keeps_the_forces_and_the_horizon_that_it_was_flown_with(release, model):
+    result = study.load(release / "result")
+    scenario = validate_scenario(result.summary["scenario"])
+    assert scenario.forces.model == model and not scenario.forces.coefficients_from_files
+    assert scenario.safety.drift_hours == 0
+    orbit = period(1e3 * scenario.chief.a_km)
+    for key in ("horizon_s", "drift_horizon_s"):
+        assert result.summary["safety"][key] == pytest.approx(result.summary["duration_s"] + orbit)
+    assert "its free drifts until 1.58 h after" in repr(result)
+
+
+def test_a_sample_that_no_longer_ends_where_it_did_gives_a_warning():
+    stored = study.load(FORMAT_1 / "result")
+    summary = copy.deepcopy(stored.summary)
+    summary["plan"]["impulses"][0]["delta_v_rtn_m_s"][1] += 1e-4
+    # That moves the end by 3 Δv t along the track.
+    with pytest.warns(UserWarning, match=r"Sample 5 now ends (9|10)\.\d+ m from where jaxrel 0\.1"):
+        study.Result(summary, stored.folder).replay(5, [100.0])
 
 
 def test_a_result_that_lacks_a_field_names_it():

@@ -26,12 +26,20 @@ def test_linear_covariance_is_that_of_the_closed_form_matrices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("plan", "errors"), [(INSIDE, Errors(pointing_sigma=0.3)), (PLAN, Errors(timing_sigma=20))]
-)
-def test_linear_covariance_warns_of_large_errors_and_of_clipped_times(plan, errors):
+def test_linear_covariance_warns_of_large_errors():
     with pytest.warns(UserWarning, match="should not be trusted.*off by"):
-        assert not dispersion.linear_covariance(PROBLEM, plan, errors, [900, 0, 15000]).trusted
+        found = dispersion.linear_covariance(
+            PROBLEM, INSIDE, Errors(pointing_sigma=0.3), [900, 0, 15000]
+        )
+    assert not found.trusted
+
+
+@pytest.mark.slow
+def test_linear_covariance_holds_for_mistimed_burns_at_the_ends():
+    errors = Errors(timing_sigma=5)
+    found = dispersion.linear_covariance(PROBLEM, PLAN, errors, [900, 500, 15000])
+    assert found.trusted
+    assert_allclose(np.sqrt(np.diag(found.miss_covariance)), fly(errors).miss_std, rtol=0.08)
 
 
 @pytest.mark.solves("dispersion.surrogate")

@@ -25,7 +25,7 @@ def fly(plan, **options):
 
 
 def drifts(plan):
-    return fly(plan, free_drift=True).free_drift
+    return fly(plan, free_drift=True, drift=0).free_drift
 
 
 @pytest.mark.parametrize(

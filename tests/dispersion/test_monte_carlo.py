@@ -68,7 +68,6 @@ def test_without_errors_every_sample_is_the_nominal_flight():
     flown = fly(Errors(), samples=3)
     assert_allclose(flown.miss, [flown_miss(PROBLEM, PLAN)] * 3, atol=1e-4)
     assert_allclose(flown.total_delta_v, PLAN.total_delta_v)
-    assert not flown.clipped.any()
 
 
 def test_a_sample_depends_only_on_the_seed_and_its_index():
@@ -77,12 +76,6 @@ def test_a_sample_depends_only_on_the_seed_and_its_index():
     assert_array_equal(fly(samples=3, first=1023).miss, many[1023:1026])
     assert len(np.unique(many[:, 0])) == len(many)
     assert not np.isin(fly(seed=8).miss, many).any()
-
-
-def test_burns_at_the_ends_are_clipped_and_counted_but_never_dropped():
-    flown = fly(Errors(timing_sigma=1.0))
-    assert np.bincount(flown.clipped) / 1500 == pytest.approx([0.25, 0.5, 0.25], abs=0.05)
-    assert np.abs(flown.miss - flown_miss(PROBLEM, PLAN)[None]).max() < 1
 
 
 def test_pointing_errors_keep_the_size_of_a_burn():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from benchmarks import rare_orbits
+from benchmarks import rare_orbits, risk_against_counts
 from benchmarks.rare_events import PROBLEMS, trials
 from benchmarks.rare_orbits import COAST, ORBIT
 from jaxrel import Status, dispersion, guidance, refine, safety
@@ -61,6 +61,33 @@ def test_a_predicted_failure_that_no_flight_confirms_is_soon_given_up(distance):
     found = estimate_chance(flights, 0, 100_000, hints=[hint])
     assert flights.count < 30_000 and found.is_trusted == (distance == 7)
     assert found.high == pytest.approx(norm.sf(distance - 1), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("searched", [3, 0], ids=["along the search", "across it"])
+def test_noise_outside_the_searched_combinations_is_never_ruled_out(searched):
+    def wall(normals):
+        return Outcomes(
+            norm.isf(1e-5)
+            - (searched * normals[:, 0] + normals[:, 2:].sum(axis=1) / 10) / np.hypot(searched, 1)
+        )
+
+    found = estimate_chance(Flights(wall, 102, basis=np.eye(2, 102)), 0, 100_000)
+    assert (
+        (found.low < 1e-5 < found.high) if searched else (not found.is_trusted or found.high > 1e-5)
+    )
+
+
+def test_flights_that_are_lost_far_out_count_towards_the_bound():
+    def lost(normals):
+        return Outcomes(np.where(normals[:, 1] > 2.5, np.nan, 12 - normals[:, 0]))
+
+    assert estimate_chance(Flights(lost, 2), 0, 100_000).high > norm.sf(2.5) / 3
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize(("kind", "seed"), [("open loop", 1), ("missed burn", 0)])
+def test_an_estimate_agrees_with_a_count(kind, seed):
+    assert risk_against_counts.compare(kind, seed, 100_000).overlaps
 
 
 def test_a_failure_that_nothing_leads_to_gets_no_number():

@@ -73,17 +73,14 @@ def test_a_correction_is_zero_or_at_least_the_least_size():
     assert flown.miss_std[1] < 0.2 * fly(errors, TRIMMED).miss_std[1]
 
 
-@pytest.mark.parametrize(("makes_up", "second"), [(True, 0.4), (False, 0.0)])
-def test_a_dearer_burn_makes_up_for_one_that_is_cut_to_the_limit(makes_up, second):
+def test_a_dearer_burn_makes_up_for_one_that_is_cut_to_the_limit():
     effects = jnp.zeros((2, 6, 3)).at[:, 0, 0].set(jnp.array([1000.0, 500.0]))
     rows, square = jnp.zeros((2, 6)), jnp.zeros((2, 6, 6))
     price, largest, corrects = jnp.array(0.1), jnp.array(1.0), jnp.array(True)
     misses = rows.at[:, 0].set(-1200)
-    guide = Guide(
-        rows, misses, square, effects, price, largest, jnp.array(makes_up), None, corrects, None
-    )
+    guide = Guide(rows, misses, square, effects, price, largest, None, corrects, None)
     first = jnp.zeros(1, int)
     burns = plan_again(
         guide, jnp.zeros((6, 1)), jnp.zeros((2, 3, 1)), first, jnp.arange(2)[:, None], first
     )
-    assert_allclose(burns[:, 0, 0], [1, second], atol=2e-3)
+    assert_allclose(burns[:, 0, 0], [1, 0.4], atol=2e-3)

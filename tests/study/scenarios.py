@@ -32,8 +32,8 @@ magnitude_sigma_percent = 1
 """
 ELEMENTS = BASE[BASE.index("a_km") : BASE.index("\n[deputy]")]
 DEPUTY = "roe_m = [0, 0, 0, 300, 0, 500]"
-# With an epoch, a run would otherwise compile a flight at degree 70.
-UNCHECKED = {"forces": {"earth_check": False}}
+# With an epoch, a run would otherwise compile its flights at degree 70.
+UNCHECKED = {"forces": {"model": "j2", "earth_check": False}}
 
 
 def write(folder, *replacements, text=BASE):

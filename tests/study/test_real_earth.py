@@ -81,7 +81,9 @@ def test_each_key_reaches_the_forces(tmp_path):
         assert_same_forces(setup.forces, earth.forces(EPOCH, **arguments))
         stored = setup.scenario.model_dump(mode="json", exclude_none=True)
         assert set_up(validate_scenario(stored), ROOT).scenario == setup.scenario
-    alone = set_up_with({"drag": DRAG | {"atmosphere": "nrlmsise00"}}, tmp_path).forces
+    alone = set_up_with(
+        {"model": "j2", "drag": DRAG | {"atmosphere": "nrlmsise00"}}, tmp_path
+    ).forces
     assert_same_forces(alone, truth.Forces(drag=truth.Drag(earth.NRLMSISE00(EPOCH), 0.01, 0.012)))
 
 
@@ -91,6 +93,7 @@ def test_each_key_reaches_the_forces(tmp_path):
         (range(-5, 0), {}),
         (range(5), {}),
         (range(-1, 1), {"safety": {"coast_orbits": 10}}),
+        (range(-1, 1), {"safety": {}}),
         (range(-1, 1), {"epoch": EPOCH + timedelta(hours=20)}),
     ],
 )
@@ -186,7 +189,7 @@ def test_the_example(tmp_path):
     result = study.run(ROOT / "jaxrel/examples/real_earth.toml", tmp_path, samples=256)
     summary, epoch = result.summary, datetime(2026, 6, 1, tzinfo=UTC)
     assert summary["target_met"] and summary["dispersion"]["failed"] == 0
-    assert not summary["warnings"] and "earth_check" not in summary
+    assert not summary["warnings"] and summary["earth_check"] is None
     forces = earth.forces(epoch, ballistic=(0.010, 0.011), reflecting=(0.006, 0.007))
     assert np.abs(miss_under(forces, result)).max() < 0.01
     replayed = study.load(tmp_path).replay(7, [summary["duration_s"]]).deputies[0, :3]

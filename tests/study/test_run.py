@@ -13,7 +13,7 @@ from tests.study.scenarios import BASE, forces, from_file, write
 from tests.support import ROOT, period, sample, scipy_flight
 
 REFINED = ("refine = false", "refine = true")
-UNCHECKED = forces("earth_check = false")
+UNCHECKED = forces('model = "j2"\nearth_check = false')
 
 
 def assert_flies_as_stated(summary):

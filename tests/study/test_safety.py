@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from jaxrel import dispersion, study
-from jaxrel.study._safety import verdict
+from jaxrel.study._judge import judge
+from jaxrel.study._limits import thresholds_of
 from jaxrel.study._schema import Safety
 from jaxrel.study._summary import SafetyEntry
 from tests.cli.test_commands import jaxrel  # noqa: F401
@@ -66,7 +67,7 @@ def test_a_small_chance_of_ending_too_close_agrees_with_a_count_of_more_samples(
         ),
         pytest.param(
             LIMITS.replace("150", "179"),
-            "samples end under safety.min_radial_normal_m",
+            "samples fall under safety.min_radial_normal_m",
             marks=pytest.mark.slow,
         ),
         pytest.param(
@@ -81,33 +82,60 @@ def test_a_broken_limit_exits_1_and_is_named(jaxrel, tmp_path, keys, cause):  # 
     assert code == 1 and "UNSAFE" in out and cause in out
 
 
-def entry_with(count, drifted):
+def entry_with(count, drifted=0, entered=0, rare=None, clearance=2):
     sampled = {"least_m": 1, "worst": [], "quantiles_m": None}
     samples = {
         name: sampled | {"risk": dispersion.probability(events, count)._asdict()}
-        for name, events in (("closest", 0), ("free_drift", drifted))
+        for name, events in (("closest", entered), ("free_drift", drifted))
     }
-    closest = {"distance_m": 200, "time_s": 0, "position_rtn_m": [200, 0, 0], "clearance": 2}
+    if rare is not None:
+        search = {"flights": 1, "method": "subset", "distance": None, "likeliest": None}
+        samples["closest"]["rare"] = search | {"estimate": 0, "low": 0, "high": rare}
+    closest = {"distance_m": 200, "time_s": 0, "position_rtn_m": [200, 0, 0]}
     return SafetyEntry(
-        closest=closest, free_drift=[], radial_normal=None, panels=4, samples=samples
+        **{"free_drift": [], "radial_normal": None, "panels": 4, "samples": samples},
+        closest=closest | {"clearance": clearance},
+        horizon_s=1,
+        drift_horizon_s=1,
     )
 
 
+def judged(entry, under_full_model=None, **limits):
+    judge(Safety(keep_out_m=[100.0] * 3, **limits), entry, under_full_model)
+    return entry
+
+
 def test_too_few_samples_and_no_estimate_show_nothing():
-    limits = Safety(keep_out_m=[100.0] * 3, max_probability=0.01)
-    holds, _, warnings = verdict(limits, entry_with(100, 0))
-    assert holds is None and "Raise dispersion.samples to 370" in warnings[-1]
+    (doubt,) = judged(entry_with(100), max_probability=0.01).doubts
+    assert "Raise dispersion.samples to 370" in doubt
+
+
+@pytest.mark.parametrize(("bound", "is_shown"), [(1e-14, False), (9e-4, True)])
+def test_an_estimate_never_overrides_a_count_that_contradicts_it(bound, is_shown):
+    entry = judged(entry_with(10_000, entered=8, rare=bound), max_probability=1e-3)
+    assert not entry.broken and ["contradicts" in each for each in entry.doubts] == [True] * (
+        not is_shown
+    )
 
 
 @pytest.mark.parametrize(
-    ("passive", "drifted", "safe", "warned"),
-    [(False, 748, True, True), (False, 5, True, False), (True, 748, False, False)],
+    ("passive", "drifted", "broken", "cautions"),
+    [(False, 748, 0, 1), (False, 5, 0, 0), (True, 748, 1, 0)],
 )
-def test_samples_that_drift_into_the_zone_are_never_passed_over(passive, drifted, safe, warned):
-    limits = Safety(keep_out_m=[100.0] * 3, max_probability=0.002, passive=passive)
-    holds, _, warnings = verdict(limits, entry_with(10_000, drifted))
-    assert holds is safe and any("748 of 10,000" in each for each in warnings) is warned
-    assert len(warnings) == warned
+def test_samples_that_drift_into_the_zone_are_never_passed_over(passive, drifted, broken, cautions):
+    entry = judged(entry_with(10_000, drifted), max_probability=0.002, passive=passive)
+    assert (len(entry.broken), len(entry.cautions), entry.doubts) == (broken, cautions, [])
+    assert all("748 of 10,000" in each for each in entry.broken + entry.cautions)
+
+
+def test_the_full_model_judges_the_plan_and_takes_its_margin_from_the_samples():
+    (broken,) = judged(entry_with(100), entry_with(100, clearance=0.9)).broken
+    assert broken.startswith("Under the full Earth model: The nominal flight enters")
+    for full, threshold in ((1.25, 1.75), (3, 1)):
+        found = thresholds_of(
+            Safety(keep_out_m=[9.0] * 3), entry_with(9), entry_with(9, clearance=full)
+        )
+        assert found == {"closest": threshold, "free_drift": threshold}
 
 
 @pytest.mark.slow

@@ -14,8 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxrel import earth, relative, study, truth
-from jaxrel.study._earth_check import wants_earth_check
-from jaxrel.study._forces import full_earth_model
+from jaxrel.study._forces import full_earth_model, is_checked_under_earth
 from jaxrel.study._lengths import describe_length
 from jaxrel.study._scenario import read_tables, validate_scenario
 from jaxrel.study._setup import set_up
@@ -26,6 +25,7 @@ from tests.support import ROOT, period
 
 EPOCH = datetime(2026, 6, 1, tzinfo=UTC)
 DATED = ("format = 1", f"epoch = {EPOCH.isoformat()}")
+J2, WITH_J2 = {"forces": {"model": "j2"}}, ("[guidance]", '[forces]\nmodel = "j2"\n[guidance]')
 NOMINAL = BASE.split("[dispersion]")[0]
 DRAG = {"chief_ballistic_m2_kg": 0.01, "deputy_ballistic_m2_kg": 0.02}
 EXPONENTIAL = {"density_kg_m3": 1e-12, "altitude_km": 500, "scale_height_km": 60}
@@ -55,6 +55,7 @@ def lines_with(miss=6e-7, orbits=6, e=0.001, tolerance=0.01, forces=None):
     summary["scenario"]["target"]["tolerance_m"] = tolerance
     if forces:
         summary["scenario"]["forces"] = resolved_forces(forces).model_dump(exclude_none=True)
+    summary["scenario"]["forces"]["earth_check"], summary["safety"] = False, None
     return repr(study.Result(summary, None)).splitlines()
 
 
@@ -103,9 +104,9 @@ def test_a_length_is_rounded_but_not_changed(length, error):
             {"zonal_degree": 4, "moon": True, "drag": DRAG},
             "point mass, J2 to J4, the Moon and standard-atmosphere drag",
         ),
-        ({"drag": DRAG | EXPONENTIAL}, "point mass, J2 and exponential drag"),
+        ({"model": "j2", "drag": DRAG | EXPONENTIAL}, "point mass, J2 and exponential drag"),
         (
-            {"model": "earth", "drag": DRAG, "radiation": RADIATION},
+            {"drag": DRAG, "radiation": RADIATION},
             "EGM2008 to degree 70, solid tides, the Sun, the Moon, NRLMSISE-00 drag and radiation",
         ),
         (
@@ -121,17 +122,18 @@ def test_the_verdict_names_the_forces(forces, names):
 def test_a_run_with_no_epoch_says_that_it_was_not_checked():
     result = study.run(tomllib.loads(NOMINAL))
     assert re.match("Not checked under the full Earth model.*epoch", repr(result).splitlines()[1])
-    assert "earth_check" not in result.summary and not result.summary["warnings"]
+    assert result.summary["earth_check"] is None and not result.summary["warnings"]
     for tables in (tomllib.loads(NOMINAL), dated()):
         assert "full" not in repr(study.run(tables | UNCHECKED))
 
 
-def test_the_check_shows_what_j2_leaves_out_and_changes_no_exit_code(jaxrel, tmp_path):  # noqa: F811
-    changes = DATED, ("refine = false", "refine = true")
+def test_the_check_shows_what_j2_leaves_out_and_judges_the_target(jaxrel, tmp_path):  # noqa: F811
+    changes = DATED, WITH_J2, ("refine = false", "refine = true")
     code, out, err = jaxrel("run", write(tmp_path, *changes, text=NOMINAL), "--out", "out")
     result = study.load(tmp_path / "out")
     summary, check = result.summary, result.summary["earth_check"]
-    assert code == 0 and summary["target_met"] and out.startswith("Target met: within 1 mm")
+    assert code == 1 and summary["target_met"] is False and summary["outcome"] == "missed"
+    assert re.match("Target MISSED under the full Earth model: off by .* It is within 1 mm", out)
 
     starts, end = summary["initial"].values(), [summary["duration_s"]]
     flight = truth.propagate(*starts, end, earth.forces(EPOCH), plan=result.plan)
@@ -143,41 +145,45 @@ def test_the_check_shows_what_j2_leaves_out_and_changes_no_exit_code(jaxrel, tmp
 
     shift = describe_length(np.abs(check["shift_roe_m"]).max(), 1e-3)
     assert out.splitlines()[1].startswith(f"The full Earth model moves the end by {shift} in mean")
-    assert re.search(f'Warning: .*{shift}, which is over the tolerance.*model = "earth"', err)
+    assert re.search('Warning: The plan misses under the full.*model = "earth"', err)
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert all(line in page for line in out.splitlines()[:2])
 
     # The check changes no sample, so the study stays the same without it.
     again = study.run(summary["scenario"] | UNCHECKED, tmp_path / "out").summary
-    assert again["plan"] == summary["plan"] and "earth_check" not in again
+    assert again["plan"] == summary["plan"] and again["earth_check"] is None and again["target_met"]
 
 
 def test_a_shift_within_the_tolerance_is_no_warning():
-    tables = dated()
+    tables = dated(**J2)
     tables["target"]["tolerance_m"] = 1000
     summary = study.run(tables).summary
     assert np.abs(summary["earth_check"]["shift_roe_m"]).max() > 0.01 and not summary["warnings"]
+    assert summary["target_met"] and summary["outcome"] == "passed"
 
 
 def test_what_is_checked(tmp_path):
     def is_checked(tables):
-        return wants_earth_check(set_up(validate_scenario(tables), tmp_path))
+        scenario = set_up(validate_scenario(tables), tmp_path).scenario
+        return is_checked_under_earth(scenario.model_dump())
 
-    assert is_checked(read_tables(write(tmp_path, *from_file(PAIR, 99901, 99902))))
+    from_files = read_tables(write(tmp_path, *from_file(PAIR, 99901, 99902)))
+    assert is_checked(from_files | J2) and not is_checked(from_files)
     assert is_checked(dated(forces={"model": "earth", "solid_tides": False}))
     assert not is_checked(dated(forces={"model": "earth"}))
     assert not is_checked(dated(forces={"body": "mars"}))
 
 
-def test_a_check_that_fails_is_only_a_warning(jaxrel, tmp_path, monkeypatch):  # noqa: F811
+def test_a_check_that_fails_leaves_the_target_not_shown(jaxrel, tmp_path, monkeypatch):  # noqa: F811
     def fail(*_, **__):
         raise MemoryError
 
     monkeypatch.setattr(earth, "forces", fail)
     monkeypatch.setattr("jaxrel.study._run._write_files", lambda *_: None)
-    code, out, _ = jaxrel("run", write(tmp_path, DATED, text=NOMINAL), "--json")
+    loose = "duration_orbits = 6", "duration_orbits = 6\ntolerance_m = 1000"
+    code, out, _ = jaxrel("run", write(tmp_path, DATED, WITH_J2, loose, text=NOMINAL), "--json")
     summary = json.loads(out)
-    assert code == 0 and "earth_check" not in summary
+    assert code == 4 and summary["earth_check"] is None
     assert "so the result is not checked: MemoryError" in summary["warnings"][0]
 
 
