@@ -1,55 +1,22 @@
 """Read a text file however it was saved, and write a file whole."""
 
-import codecs
 import contextlib
 import errno
+import math
 import os
-import re
 import time
 from pathlib import Path
 from typing import Any
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+import charset_normalizer
+from charset_normalizer.utils import any_specified_encoding
+
+_UNICODE = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32")
+# Files of numbers have too few letters to tell code pages apart, so any other must be declared.
+# Latin-1 has the five bytes that Windows-1252 lacks, so that no comment can cost the numbers.
+_WESTERN = ("cp1252", "latin_1")
 # Windows' codes for a file that another program has open, and the seconds to wait between tries.
 _IN_USE, _PAUSES = (5, 32), (0.05, 0.1, 0.2, 0.4, 0.8)
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Our formats are nearly all ASCII, so in UTF-16 every other byte is zero.
-    head = data[:200]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > len(head) / 4:
-            return encoding
-    # A file saved again as UTF-8 keeps its old declaration.
-    is_utf8 = "\ufffd" not in data.decode("utf-8", errors="replace")
-    if not is_utf8 and (declared := re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", head)):
-        with contextlib.suppress(LookupError, ValueError):
-            if data.decode(encoding := declared[1].decode()).lstrip().startswith("<?xml"):
-                return encoding
-    return "utf-8"
-
-
-def _decode(data: bytes) -> tuple[str, bool]:
-    """The text, and whether any of it is a guess: bytes that are not UTF-8 count as Windows-1252.
-
-    That can touch only names and comments, since numbers are ASCII in every code page.
-    """
-    if (encoding := _encoding(data)) != "utf-8":
-        return data.decode(encoding, errors="replace"), False
-    text, guesses = re.subn(
-        "[\udc80-\udcff]",
-        lambda match: bytes([ord(match[0]) - 0xDC00]).decode("cp1252", errors="replace"),
-        data.decode("utf-8", errors="surrogateescape"),
-    )
-    return text, guesses > 0
 
 
 def read_bytes(path: Path, largest_megabytes: int) -> bytes:
@@ -70,11 +37,17 @@ def read_bytes(path: Path, largest_megabytes: int) -> bytes:
 
 def decode_text(data: bytes, path: Path) -> tuple[str, bool]:
     """The file's text with plain line ends, and whether some of its letters are a guess."""
-    text, guessed = _decode(data)
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    if "\0" in text:
+    match = charset_normalizer.from_bytes(
+        data,
+        cp_isolation=[*_UNICODE, *_WESTERN, any_specified_encoding(data) or "utf_8"],
+        threshold=math.inf,  # A table need not look like prose.
+    ).best()
+    if match is None or "\0" in (text := str(match)):
         raise ValueError(f"{path}: is not a text file. Unpack it, or save it as plain text.")
-    return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " "), guessed
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\xa0", " ")
+    for line_end in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(line_end, "\n")
+    return text, match.encoding in _WESTERN
 
 
 def read_text(path: Path, largest_megabytes: int) -> tuple[str, bool]:

@@ -250,11 +250,34 @@ def test_what_is_damaged_or_foreign_is_refused_with_its_line(read, text, message
         read(text)
 
 
-def test_a_code_page_is_declared_or_else_its_guess_is_told(read):
-    text = FILES["opm xml"].replace("BETA", "БЕТА")
-    declared = read(text.replace('"1.0"', '"1.0" encoding="windows-1251"'), "cp1251")
-    assert declared.find().name == "БЕТА SAT" and not declared.warnings
-    assert "Windows-1252" in read(text, "cp1251").warnings[0]
+def declared(name, encoding):
+    return FILES["opm xml"].replace("BETA", name).replace('"1.0"', f'"1.0" encoding="{encoding}"')
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("БЕТА", "windows-1251"), ("БЕТА", "koi8-r"), ("はやぶさ", "shift_jis"), ("ØRSTED", "utf-16")],
+)
+def test_xml_is_read_as_it_declares_or_as_it_was_saved_again(read, name, encoding):
+    for saved_as in (encoding, "utf-8"):
+        catalogue = read(declared(name, encoding), saved_as)
+        assert catalogue.find().name == f"{name} SAT" and not catalogue.warnings
+
+
+@pytest.mark.parametrize("name", ["ØRSTED", "SÄT", "Pléiades", "São João", "µ", "“Œil” – 5°"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_western_name_is_kept(read, name, encoding):
+    for kind in ("opm kvn", "opm xml", "omm csv", "oem kvn"):
+        catalogue = read(re.sub("ALPHA|BETA|GAMMA", name, FILES[kind]), encoding)
+        assert catalogue.find().name.startswith(f"{name} SAT")
+        assert bool(catalogue.warnings) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("БЕТА", "cp1251"), ("はやぶさ、", "cp932")])
+def test_an_undeclared_code_page_keeps_the_numbers_and_its_guess_is_told(read, name, encoding):
+    catalogue = read(FILES["opm kvn"].replace("BETA", name), encoding)
+    assert_allclose(catalogue.find().state_at(), STATE, rtol=0, atol=1e-8)
+    assert "Windows-1252" in catalogue.warnings[0]
 
 
 @pytest.mark.slow

@@ -101,7 +101,7 @@ def test_of_several_sets_for_one_object_the_nearest_or_latest_is_used(tmp_path):
         (edited(2, ""), "line 2: is line 1 of an element set with no line 2"),
         (edited(1, ""), "line 3: is line 2 of an element set with no line 1"),
         ("a shopping list", "is not an orbit file. It starts 'a shopping list'"),
-        (bytes(range(200)), "not a text file"),
+        (np.arange(25.0).tobytes(), "not a text file"),
     ],
     ids=range(8),
 )
