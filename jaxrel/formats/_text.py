@@ -5,6 +5,7 @@ import errno
 import math
 import os
 import time
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -92,9 +93,10 @@ def _rename(source: Path, target: Path) -> None:
 
 def write_whole(path: Path, data: Any) -> None:
     """The file appears complete or not at all. Parquet readers skip the hidden one on the way."""
-    partial = path.with_name(f".{path.name}.partial")
+    # Each writer has its own, or one could publish what another is still writing.
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
+        with partial.open("xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

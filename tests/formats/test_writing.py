@@ -1,5 +1,7 @@
 """What other programs need of our OEMs and OPMs, as ccsds-ndm-py reads them."""
 
+import os
+
 import ccsds_ndm
 import numpy as np
 import pytest
@@ -49,3 +51,20 @@ def test_an_opm_carries_what_is_known_and_never_a_mass_of_zero(tmp_path):
     for bad in ({"MASS": 0}, {"mass": 1}, {"DRAG_AREA": np.nan}):
         with pytest.raises(ValueError, match="`parameters` has"):
             write(burn, parameters=bad)
+
+
+def test_two_writers_of_one_file_each_publish_their_own(tmp_path, monkeypatch):
+    def write(name):
+        formats.write_opm(tmp_path / "a", name, EPOCH, STATE, maneuvers.Impulses([0], [[0, 1, 0]]))
+        return formats.read(tmp_path / "a").find().name
+
+    def let_another_write(_):
+        monkeypatch.undo()
+        assert write("SECOND") == "SECOND"
+
+    monkeypatch.setattr(os, "fsync", let_another_write)
+    assert write("FIRST") == "FIRST"
+    assert [each.name for each in tmp_path.iterdir()] == ["a"]
+    # Others may read it as they may any new file.
+    (tmp_path / "plain").touch()
+    assert (tmp_path / "a").stat().st_mode == (tmp_path / "plain").stat().st_mode
