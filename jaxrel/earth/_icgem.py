@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats._internal import decode_text, instant_of, read_bytes, unpack
+from ..formats._internal import instant_of, read_text
 from ._field import TIDE_SYSTEMS, GravityField
 from ._harmonics import MAX_DEGREE
 
@@ -203,8 +203,7 @@ def read_gravity_field(
     path = Path(path)
     if epoch is not None:
         instant_of(epoch)
-    data, _ = unpack(read_bytes(path, _LARGEST_MEGABYTES), path, _LARGEST_MEGABYTES)
-    text, _ = decode_text(data, path)
+    text, _ = read_text(path, _LARGEST_MEGABYTES)
     try:
         field, missing = _parse_field(text, epoch)
     except ValueError as error:

@@ -202,7 +202,7 @@ def _join_rows(rows: list[_Row]) -> SpaceWeather:
 
 
 def read_space_weather(path: str | os.PathLike[str]) -> SpaceWeather:
-    """Read CelesTrak's `SW-All` or `SW-Last5Years`, as text or CSV.
+    """Read CelesTrak's `SW-All` or `SW-Last5Years`, as text or CSV, which may be compressed.
 
     Observed days and daily predictions are taken as they are. The flux is interpolated between the
     monthly predictions, which have no Ap.

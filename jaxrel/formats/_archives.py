@@ -12,6 +12,9 @@ from pathlib import Path, PurePosixPath
 _STREAMS = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9](1AY|\x17r)": bz2.open, rb"\xfd7zXZ\0": lzma.open}
 # As a server sends a .gz in a zip.
 _DEEPEST = 2
+# Real files pack up to 22 times, in UTF-16 and by xz. Parsing takes up to 80 times a file's size in
+# memory, so one that packs far better is refused, unless it is this few bytes.
+_MOST_GROWTH, _HARMLESS_SIZE = 200, 2**20
 _DAMAGE = (OSError, EOFError, MemoryError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
@@ -49,7 +52,8 @@ def _unpack_once(data: bytes, name: str, limit: int) -> tuple[bytes, str]:
 
 def unpack(data: bytes, path: Path, largest_megabytes: int) -> tuple[bytes, str]:
     """The contents and the name of the file within, or its own if it is not packed."""
-    name, limit = path.name, largest_megabytes * 2**20
+    name, largest = path.name, largest_megabytes * 2**20
+    limit = min(largest, max(_MOST_GROWTH * len(data), _HARMLESS_SIZE))
     for _ in range(_DEEPEST):
         try:
             data, name = _unpack_once(data, name, limit + 1)
@@ -60,9 +64,14 @@ def unpack(data: bytes, path: Path, largest_megabytes: int) -> tuple[bytes, str]
             ) from None
         except (ValueError, NotImplementedError) as error:
             raise ValueError(f"{path}: cannot be unpacked: {error}.") from None
+        if len(data) > largest:
+            raise ValueError(
+                f"{path}: is over {largest_megabytes} MB when unpacked. Cut it down to what you "
+                "need."
+            )
         if len(data) > limit:
             raise ValueError(
-                f"{path}: is over {largest_megabytes} MB when unpacked. Cut it down to the objects "
-                "and the times that you need."
+                f"{path}: unpacks to over {_MOST_GROWTH} times its size, which real data do not. "
+                "Check that it is the right file, and if so unpack it first."
             )
     return data, name

@@ -1,12 +1,11 @@
 """What `formats` offers to jaxrel's other packages, beside its public names."""
 
-from ._archives import unpack
 from ._catalogue import Orbit, first_few, join_catalogues, one_of_each
 from ._ephemeris import covariance_warnings
 from ._frames import between
 from ._orientation import daily_orientation, table_dates, table_days
 from ._state import coefficient_per_mass
-from ._text import decode_text, numbered_lines, read_bytes, read_text, remedy_for, write_whole
+from ._text import numbered_lines, read_text, remedy_for, write_whole
 from ._time import instant_of, julian_tt, julian_ut1
 
 __all__ = [
@@ -15,7 +14,6 @@ __all__ = [
     "coefficient_per_mass",
     "covariance_warnings",
     "daily_orientation",
-    "decode_text",
     "first_few",
     "instant_of",
     "join_catalogues",
@@ -23,11 +21,9 @@ __all__ = [
     "julian_ut1",
     "numbered_lines",
     "one_of_each",
-    "read_bytes",
     "read_text",
     "remedy_for",
     "table_dates",
     "table_days",
-    "unpack",
     "write_whole",
 ]

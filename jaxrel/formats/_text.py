@@ -12,24 +12,29 @@ from typing import Any
 import charset_normalizer
 from charset_normalizer.utils import any_specified_encoding
 
+from ._archives import unpack
+
 _UNICODE = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32")
 # Files of numbers have too few letters to tell code pages apart, so any other must be declared.
 # Latin-1 has the five bytes that Windows-1252 lacks, so that no comment can cost the numbers.
 _WESTERN = ("cp1252", "latin_1")
+# A line takes 170 bytes of memory, however short. Those of real files average over 20 characters,
+# so a file may have one for every 10, and this many more.
+_LEAST_MEAN_LINE, _SPARE_LINES = 10, 100_000
 # Windows' codes for a file that another program has open, and the seconds to wait between tries.
 _IN_USE, _PAUSES = (5, 32), (0.05, 0.1, 0.2, 0.4, 0.8)
 
 
 def read_bytes(path: Path, largest_megabytes: int) -> bytes:
-    limit = largest_megabytes * 2**20
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            # One read of the largest size would reserve that much for every file.
+            data = b"".join(file.read(2**20) for _ in range(largest_megabytes + 1))
     except FileNotFoundError:
         raise ValueError(f"{path}: no such file. Check the path.") from None
     except OSError as error:
         raise ValueError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if len(data) > limit:
+    if len(data) > largest_megabytes * 2**20:
         raise ValueError(
             f"{path}: is over {largest_megabytes} MB. Check that it is the right file."
         )
@@ -48,11 +53,18 @@ def decode_text(data: bytes, path: Path) -> tuple[str, bool]:
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\xa0", " ")
     for line_end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(line_end, "\n")
+    if (count := text.count("\n")) > _SPARE_LINES + len(text) // _LEAST_MEAN_LINE:
+        raise ValueError(
+            f"{path}: has {count:,} lines, most of them blank or too short to hold data. Check "
+            "that it is the right file."
+        )
     return text, match.encoding in _WESTERN
 
 
 def read_text(path: Path, largest_megabytes: int) -> tuple[str, bool]:
-    return decode_text(read_bytes(path, largest_megabytes), path)
+    """As `decode_text`, from a file that may be packed."""
+    data, _ = unpack(read_bytes(path, largest_megabytes), path, largest_megabytes)
+    return decode_text(data, path)
 
 
 def numbered_lines(text: str, path: str) -> list[tuple[str, str]]:

@@ -172,8 +172,10 @@ def test_packed_files_are_read_up_to_the_limit(read, packer):
         found, plain = read(PACKERS[packer](text.encode("utf-16"))).find(), read(text).find()
         assert found.name == plain.name
         assert_array_equal(found.state_at(), plain.state_at())
+    # The noise keeps it from packing too well to be data.
+    noise = np.random.default_rng(0).bytes(400_000)
     with pytest.raises(ValueError, match="over 64 MB when unpacked"):
-        read(PACKERS[packer](b" " * (64 * 2**20 + 1)))
+        read(PACKERS[packer](noise.ljust(64 * 2**20 + 1)))
     assert read(zip_of(STK.encode(), "__MACOSX/folder/._orbit.e", "folder/")).find("orbit")
 
 
