@@ -11,7 +11,14 @@ import erfa
 import numpy as np
 from jaxtyping import Float
 
-from ..formats._internal import between, daily_orientation, julian_tt, table_dates, table_days
+from ..formats._internal import (
+    between,
+    daily_orientation,
+    julian_tt,
+    table_dates,
+    table_days,
+    tai_less_utc,
+)
 
 Days = Float[np.ndarray, " days"]
 
@@ -39,8 +46,7 @@ def _secular_pole(days: Days) -> Float[np.ndarray, "days 2"]:
 
 def _stand_ins(days: Days) -> Float[np.ndarray, "days 5"]:
     """UTC for UT1, the secular pole, and no correction to the nutation."""
-    tai_less_utc = erfa.ufunc.dat(*erfa.jd2cal(erfa.DJM0, days))[0]
-    return np.column_stack([-tai_less_utc, _secular_pole(days), np.zeros((len(days), 2))])
+    return np.column_stack([-tai_less_utc(days), _secular_pole(days), np.zeros((len(days), 2))])
 
 
 def _orientation(days: Days) -> Float[np.ndarray, "days 5"]:

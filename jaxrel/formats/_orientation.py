@@ -1,4 +1,4 @@
-"""The Earth's orientation, from the tables of the IERS that astropy-iers-data carries.
+"""Earth orientation and leap seconds, from the tables of the IERS that astropy-iers-data carries.
 
 The final series C04 serves as far as it goes, then Bulletin A with its year of predictions. The
 tides within a day are left out, which is up to 3 cm in low orbit.
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import astropy_iers_data
 import erfa
 import numpy as np
+from jaxtyping import Float
 
 # The columns of UT1 - UTC, x, y, dX, dY and the error of UT1, and each one's unit in s or rad.
 _FINAL = (
@@ -33,6 +34,24 @@ class Orientation(NamedTuple):
     dx: float
     dy: float
     ut1_error: float
+
+
+@functools.cache
+def _leap_seconds() -> Float[np.ndarray, "2 steps"]:
+    """The modified Julian day of each step since 1972, and TAI - UTC from then on."""
+    return np.loadtxt(astropy_iers_data.IERS_LEAP_SECOND_FILE, usecols=(0, 4), encoding="latin-1").T
+
+
+def tai_less_utc(days: int | float | Float[np.ndarray, " days"]) -> Float[np.ndarray, "..."]:
+    """In seconds, at the start of modified Julian days. Past the table, its last value holds.
+
+    This is the only source of leap seconds. ERFA's own table is as old as its release, and can be
+    changed only for the whole process, so no function of ERFA that takes UTC may be used.
+    """
+    starts, offsets = _leap_seconds()
+    # Before 1972 UTC drifted from TAI, which only ERFA records.
+    early = erfa.ufunc.dat(*erfa.jd2cal(erfa.DJM0, days))[0]
+    return np.where(days < starts[0], early, offsets[np.searchsorted(starts, days, "right") - 1])
 
 
 @functools.cache
@@ -67,7 +86,7 @@ def daily_orientation(day: int) -> np.ndarray:
     line, layout = (final[row], _FINAL) if row < len(final) else (rapid[row - len(final)], _RAPID)
     values = np.array([float(line[a:b].strip() or 0) for a, b in layout[0]]) * layout[1]
     # Unlike UT1 - UTC, this does not jump at a leap second.
-    values[0] -= erfa.ufunc.dat(*erfa.jd2cal(erfa.DJM0, day))[0]
+    values[0] -= tai_less_utc(day)
     return values
 
 

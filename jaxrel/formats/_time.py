@@ -6,12 +6,11 @@ A `datetime` would not do: it has no leap second, and in its last microsecond a 
 import decimal
 import functools
 import re
-import warnings
 from datetime import UTC, date, datetime, timedelta
 
 import erfa
 
-from ._orientation import Orientation, orientation_at
+from ._orientation import Orientation, orientation_at, tai_less_utc
 
 SECOND, MICROSECOND = 10**9, 1000
 _DAY = 86400 * SECOND
@@ -30,11 +29,7 @@ _STAMP = re.compile(
 
 @functools.cache
 def _tai_less_utc(day: int) -> int:
-    when = _ORIGIN + timedelta(days=day)
-    with warnings.catch_warnings():
-        # Past the end of its table erfa keeps the last offset, which is the best that is known.
-        warnings.simplefilter("ignore", erfa.ErfaWarning)
-        return round(float(erfa.dat(when.year, when.month, when.day, 0.0)) * SECOND)
+    return round(float(tai_less_utc(_ORIGIN_JULIAN - erfa.DJM0 + day)) * SECOND)
 
 
 def parse_instant(text: str, scale: str) -> int:
