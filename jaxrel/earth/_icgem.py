@@ -25,6 +25,11 @@ _TIME_COLUMNS = {
     **dict.fromkeys(("trnd", "dot"), (0, 2)),
     **dict.fromkeys(("acos", "asin"), (1, 3)),
 }
+# Values of two words, which some files join with a space or a hyphen, or not at all.
+_TWO_WORDS = re.compile(
+    r"\b(?:(zero|mean)[\s-]*(tide)|(tide)[\s-]*(free)|(fully)[\s-]*(normalized)"
+    r"|(gravity)[\s-]*(field))\b"
+)
 _KEYS = ("product_type", "radius", "max_degree", "norm", "tide_system", "format")
 
 
@@ -53,6 +58,7 @@ def _parse_date(word: str) -> datetime:
 def _parse_header(lines: list[str]) -> dict[str, str]:
     """Free text may come first, so the last line that starts with a keyword counts."""
     header = {}
+    lines = [_TWO_WORDS.sub(lambda m: "_".join(filter(None, m.groups())), x) for x in lines]
     for key, value, *_ in ([*words, ""] for line in lines if (words := line.split())):
         if key == "begin_of_head":
             header.clear()

@@ -20,9 +20,9 @@ F107_RANGE, AP_RANGE = (50, 400), (0, 400)
 _LARGEST_MEGABYTES = 32
 _SOURCE = "Use SW-All.txt or SW-All.csv from celestrak.org/SpaceData"
 _CSV_COLUMNS = ("DATE", "F10.7_OBS", "F10.7_OBS_CENTER81", "AP_AVG")
-# The numbers in a row of each section of the text form. Predictions lack the flag of the flux's
-# quality, and monthly ones have no Ap either.
-_TEXT_WIDTHS = {"OBSERVED": 33, "DAILY_PREDICTED": 32, "MONTHLY_PREDICTED": 12}
+# How many numbers a row may have in each section of the text form, without the digit that gives
+# the flux's quality, which only some rows have. Monthly predictions may have no Kp or Ap.
+_TEXT_WIDTHS = {"OBSERVED": (32,), "DAILY_PREDICTED": (32,), "MONTHLY_PREDICTED": (12, 32)}
 _TEXT_AP = 22
 # The first monthly prediction may be that of the month after next.
 _LONGEST_MONTHLY_GAP = 62
@@ -140,10 +140,12 @@ def _text_rows(lines: list[tuple[str, str]]) -> Iterator[_Row]:
         if words[0] in ("BEGIN", "END"):
             section = words[-1] if words[0] == "BEGIN" else None
         elif section in _TEXT_WIDTHS and not line.startswith("#"):
-            if len(words) != (width := _TEXT_WIDTHS[section]):
-                raise ValueError(f"{where}: has {len(words)} numbers, and not {width}. {_SOURCE}.")
+            has_quality = len(words) > 6 and len(words[-6]) == 1
+            if (width := len(words) - has_quality) not in _TEXT_WIDTHS[section]:
+                wanted = " or ".join(str(each + has_quality) for each in _TEXT_WIDTHS[section])
+                raise ValueError(f"{where}: has {len(words)} numbers, and not {wanted}. {_SOURCE}.")
             is_monthly = section == "MONTHLY_PREDICTED"
-            ap = "" if is_monthly else words[_TEXT_AP]
+            ap = words[_TEXT_AP] if width > _TEXT_AP else ""
             yield _parse_row(where, "-".join(words[:3]), words[-3], words[-2], ap, is_monthly)
     if section:
         raise ValueError(f"{lines[-1][0]}: the file is cut short, with no END. Download it again.")
@@ -181,15 +183,18 @@ def _csv_rows(lines: list[tuple[str, str]]) -> Iterator[_Row]:
 
 
 def _join_rows(rows: list[_Row]) -> SpaceWeather:
-    """The flux between monthly rows is interpolated."""
-    rows = sorted(rows, key=lambda row: (row.day, row.is_monthly))
-    last_daily = max((row.day for row in rows if not row.is_monthly), default=date.min)
-    rows = [row for row in rows if not row.is_monthly or row.day > last_daily]
+    """A monthly row counts where no daily one does. The days between the last ones are filled."""
+    daily = {row.day for row in rows if not row.is_monthly}
+    first_daily, last_daily = min(daily), max(daily)
+    rows = sorted(
+        (r for r in rows if not r.is_monthly or (r.day > first_daily and r.day not in daily)),
+        key=lambda row: row.day,
+    )
     for earlier, row in itertools.pairwise(rows):
         gap = (row.day - earlier.day).days
         if gap == 0:
             raise ValueError(f"{row.where}: {row.day} is given twice. Keep one row a day.")
-        if gap > (_LONGEST_MONTHLY_GAP if row.is_monthly else 1):
+        if gap > (_LONGEST_MONTHLY_GAP if row.day > last_daily else 1):
             raise ValueError(
                 f"{row.where}: the days between {earlier.day} and {row.day} are missing. {_SOURCE}."
             )
@@ -204,8 +209,8 @@ def _join_rows(rows: list[_Row]) -> SpaceWeather:
 def read_space_weather(path: str | os.PathLike[str]) -> SpaceWeather:
     """Read CelesTrak's `SW-All` or `SW-Last5Years`, as text or CSV, which may be compressed.
 
-    Observed days and daily predictions are taken as they are. The flux is interpolated between the
-    monthly predictions, which have no Ap.
+    Observed days and daily predictions are taken as they are. Monthly predictions are
+    interpolated. Most have no Ap.
 
     Raises:
         ValueError: If the file cannot be read, or a day is missing or impossible.

@@ -85,14 +85,28 @@ class ElementSet:
         return [*warnings, *self._warnings]
 
 
-def require_sgp4(ephemeris_type: float, where: str) -> None:
-    """Type 0 is what catalogues publish. Some programs write 2 for SGP4, or 3 for SDP4."""
-    if ephemeris_type not in (0, 2, 3):
-        theory = "SGP4-XP" if ephemeris_type == 4 else "another theory"
-        raise ValueError(
-            f"{where}: the ephemeris type is {ephemeris_type:g}, for {theory}, whose elements SGP4 "
-            "would misplace. Ask for a set of type 0, or for an ephemeris."
+def require_sgp4(ephemeris_type: float, satellite: Callable[[], Satrec], where: str) -> None:
+    """Type 0 is what catalogues publish. It has deep-space terms for periods from 225 minutes.
+
+    Type 2 leaves them out and type 3 has them, whatever the period, but python-sgp4 goes by the
+    period alone. So do some programs that write these types, so neither reading is safe.
+    """
+    if ephemeris_type == 0:
+        return
+    if ephemeris_type in (2, 3):
+        if (is_deep := satellite().method == "d") == (ephemeris_type == 3):
+            return
+        theory = (
+            "SGP4 without the deep-space terms that a period over 225 minutes has"
+            if is_deep
+            else "SDP4, with deep-space terms that a period under 225 minutes lacks"
         )
+    else:
+        theory = "SGP4-XP" if ephemeris_type == 4 else "another theory"
+    raise ValueError(
+        f"{where}: the ephemeris type is {ephemeris_type:g}, for {theory}, so the standard SGP4 "
+        "would misplace it. Ask for a set of type 0, or for an ephemeris."
+    )
 
 
 def _satellite(*elements: float) -> Satrec:
@@ -107,8 +121,6 @@ def element_set_of(fields: Fields) -> ElementSet:
     scale, _, _ = fields.setting()
     fields.choice("MEAN_ELEMENT_THEORY", "theory of the mean elements", *_THEORIES)
     fields.choice("REF_FRAME", "frame of the mean elements", "TEME")
-    if "EPHEMERIS_TYPE" in fields:
-        require_sgp4(fields.number("EPHEMERIS_TYPE"), fields.item("EPHEMERIS_TYPE").where)
     values = []
     for key, (unit, least, most) in _ELEMENTS.items():
         if not least <= (value := fields.number(key, unit)) <= most:
@@ -118,6 +130,8 @@ def element_set_of(fields: Fields) -> ElementSet:
     epoch = epoch_of(fields.instant("EPOCH", scale))
     days = (epoch - _SGP4_ORIGIN) / timedelta(days=1)
     satellite = functools.partial(_satellite, days, fields.number("BSTAR"), 0.0, 0.0, *values)
+    if (key := "EPHEMERIS_TYPE") in fields:
+        require_sgp4(fields.number(key), satellite, fields.item(key).where)
     designator, parameters = fields.text("OBJECT_ID", "").upper(), {}
     with contextlib.suppress(ValueError):  # SGP4 does without them.
         parameters = fields.parameters()

@@ -18,16 +18,16 @@ _FRAMES = ("TEME", *INERTIAL_FRAMES, "MOD", "TOD", *EARTH_FIXED_FRAMES)
 _SPIN = 7.292115146706979e-5
 _ALIASES = {
     "J2000": "EME2000",
-    **dict.fromkeys(("ICRF1", "ICRF2", "ICRF3"), "ICRF"),
-    **dict.fromkeys(("EFG", "GRC", "GTOD", "PEF"), "TDR"),
+    **{"MOD_EARTH": "MOD", "TOD_EARTH": "TOD", "TEMEOFDATE": "TEME"},
+    **dict.fromkeys(("EFG", "GRC", "GTOD", "PEF", "TIRS"), "TDR"),
 }
 # Metres in low orbit for each second of error in UT1, and how many of them get a warning.
 _GROUND_SPEED, _NOTABLE = 500.0, 1.0
 
 
 def parse_frame(name: str) -> str:
-    """Realisations of the ITRF differ by centimetres, and are taken as one."""
-    plain = re.sub(r"^ITRF[-_ ]?\d{2,4}$", "ITRF", str(name).strip().upper())
+    """The realisations of a frame differ by centimetres at most, and are taken as one."""
+    plain = re.sub(r"^(ITRF|[GI]CRF)[-_ ]?\d{1,4}$", r"\1", str(name).strip().upper())
     if (frame := _ALIASES.get(plain, plain)) not in _FRAMES:
         raise ValueError(
             f"the frame {name!r} is not one that jaxrel converts. Use {', '.join(_FRAMES[:-1])} or "

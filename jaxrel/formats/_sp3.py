@@ -1,16 +1,18 @@
 """Precise orbits in SP3, versions a to d (Hilla, The Extended Standard Product 3 Orbit Format)."""
 
+import contextlib
 import itertools
 import math
 import re
 from collections.abc import Iterator
+from datetime import datetime, timedelta
 
 from ._ephemeris import Ephemeris, ephemeris_of
 from ._fields import Fault, errors_at
 from ._frames import parse_frame
 from ._segment import Record, parse_values, segments_of
 from ._text import numbered_lines
-from ._time import SECOND, parse_instant
+from ._time import SECOND, parse_instant, parse_offset
 
 SP3_MARK = r"^[ \t]*#[a-d ][PV ] ?\d{4}\s.*\s+##"
 # Galileo, QZSS and NavIC keep GPS time to some nanoseconds. Early versions have only "ccc".
@@ -18,8 +20,8 @@ _SCALES = dict.fromkeys(("GPS", "GAL", "QZS", "IRN", "CCC"), "GPS") | {
     scale: scale for scale in ("UTC", "TAI", "BDT")
 }
 # The format is Earth-fixed, and each centre names its own realisation.
-_EARTH_FIXED = re.compile(r"(IG|ITR|WGS|SLR|DPOD|PZ|GTRF|CGCS|BDC|JGS|CTS|ECE?F|UNDEF).*|")
-_EPOCH = re.compile(r"\*\s*(\d{4})" + r"\s+(\d\d?)" * 5 + r"(\.\d*)?")
+_EARTH_FIXED = re.compile(r"(IG|IER|[IDJ]TR|WGS|SLR|DPOD|PZ|GTRF|CGCS|BDC|JGS|CTS|ECE?F|UNDEF).*|")
+_EPOCH = re.compile(r"\*\s*(\d{4})" + r"\s+(\d\d?)" * 4 + r"\s+(?=\.?\d)(\d{0,2})(\.\d*)?")
 # A minus sign may touch the number before it.
 _VECTOR = re.compile(
     r"[PV]([A-Z\s]?[\s\d]?\d)" + r"(?:\s+|(?=-))(-?\d*\.\d+)" * 3 + r"(?![\d.])(.*)"
@@ -50,6 +52,36 @@ def _parse_epoch(line: str, scale: str) -> int:
         raise ValueError("is not an epoch such as '*  2026  6  1 12  0  0.0'. Get the file again")
     stamp = "{}-{:0>2}-{:0>2}T{:0>2}:{:0>2}:{:0>2}{}".format(*match.groups(""))
     return parse_instant(stamp, scale)
+
+
+def _readings(line: str, scale: str) -> Iterator[int]:
+    """Each instant that may be meant by second 60, minute 60, hour 24 or day 0.
+
+    Some centres have already carried the overflow into the next field, and some have not.
+    """
+    if not (match := _EPOCH.fullmatch(line)):
+        return
+    year, month, day, *clock = (int(x or 0) for x in match.groups()[:6])
+    choices = ({x, 0} if x == full else {x} for x, full in zip(clock, (24, 60, 60), strict=True))
+    for d, h, m, s in itertools.product({day, day or 1}, *choices):
+        when = datetime(year, month, 1) + timedelta(days=d - 1, hours=h, minutes=m, seconds=s)
+        yield parse_instant(when.isoformat() + (match[7] or ""), scale)
+
+
+def _next_epoch(line: str, scale: str, header: list[str], last: int | None) -> int:
+    """A time that is not on the calendar counts only where the header's start and step put one."""
+    try:
+        return _parse_epoch(line, scale)
+    except ValueError:
+        with contextlib.suppress(ValueError, IndexError, OverflowError):
+            if last is None:
+                due = _parse_epoch("* " + " ".join(header[0][3:].split()[:6]), scale)
+            else:
+                due = parse_offset(header[1][2:].split()[2], last)
+            for instant in _readings(line, scale):
+                if abs(instant - due) <= SECOND:  # A step may hold a leap second.
+                    return instant
+        raise
 
 
 def _satellite(label: str) -> str:
@@ -125,11 +157,11 @@ def read_sp3(text: str, path: str, _: str) -> Iterator[Ephemeris | Fault]:
     if not whole and not text.endswith("\n"):
         lines.pop()  # It may lack digits.
     satellites: dict[str, list[tuple[str, int, str]]] = {}
-    instant = None
+    header, instant = [line for _, line in lines[:2]], None
     for where, line in lines[1:]:
         with errors_at(where):
             if line[0] == "*":
-                instant = _parse_epoch(line, scale)
+                instant = _next_epoch(line, scale, header, instant)
             elif line[0] in "PV" and instant is not None:
                 satellites.setdefault(_satellite(line[1:4]), []).append((where, instant, line))
             elif re.match(SP3_MARK, line + "\n##", re.IGNORECASE):

@@ -20,6 +20,8 @@ _DEFAULTS = {
 }
 _FRAMES = {
     **{"FIXED": "ITRF", "J2000": "EME2000", "ICRF": "GCRF"},
+    # Vallado's SGP4 writes this for axes of date, though it adds a CoordinateSystemEpoch.
+    "TEME": "TEME",
     **{"TRUEOFDATE": "TOD", "MEANOFDATE": "MOD", "TEMEOFDATE": "TEME"},
     **{"TRUEOFEPOCH": "TOD", "MEANOFEPOCH": "MOD", "TEMEOFEPOCH": "TEME"},
 }

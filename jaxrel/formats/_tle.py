@@ -100,12 +100,12 @@ def _element_set(name: str, lines: list[tuple[str, str]]) -> ElementSet:
     unsummed = len(first) == len(second) == _LENGTH - 1
     for place, line in lines:
         _require_line(line, place, _LENGTH - unsummed)
-    require_sgp4(float(first[62].strip() or 0), where)
     if (number := _number(first)) != (other := _number(second)):
         raise ValueError(
             f"{where_next}: is for object {other}, but line 1 is for {number}. {_REMEDY}"
         )
     name, satellite = name or str(number), functools.partial(Satrec.twoline2rv, first, second)
+    require_sgp4(float(first[62].strip() or 0), satellite, where)
     warning = f"The element set of {name!r} has no checksums, so a wrong digit would not show."
     epoch = _epoch(first, where)
     return ElementSet(name, number, epoch, satellite, _designator(first), {}, (warning,) * unsummed)
