@@ -196,6 +196,12 @@ class Status(eqx.Enumeration):
     unlike_problems = (
         "`problems` must share one `chief` and one `duration`, for a target to suit any craft."
     )
+    poor_fit = (
+        "The fit's residuals are far over the sensors' noise, so its state is biased: a burn is "
+        "not as in `plan`, a force or a bias is left out, or a sigma is too small. Fit an arc with "
+        "no burn, or filter with `navigation.estimate`, which finds a burn's error. Otherwise use "
+        "`earth.forces`, fit the drag or the bias, remove outliers, or raise the sigma."
+    )
 
 
 class SolverError(RuntimeError):

@@ -61,6 +61,11 @@ _CONVERGED_STEP = 1e-2
 _SINGULAR = 1e-11
 # Or if its standard deviation is over this share of the range, and over this many metres.
 _MAX_SIGMA_OVER_RANGE, _ACCEPTED_SIGMA = 0.5, 100.0
+# A fit is poor if a sensor's rms residual is this many times its sigma. Those of ephemerides are
+# only a guess at what the forces leave out: on GRACE's orbits, the defaults are exceeded 3.5 times.
+_POOR_RMS, _POOR_EPHEMERIS_RMS = 2.0, 10.0
+# Residuals count as more than noise from this many standard deviations of their statistic.
+_SIGNIFICANT = 3.0
 _RTN = [
     f"{axis} {kind}"
     for kind in ("position", "velocity")
@@ -69,20 +74,19 @@ _RTN = [
 
 
 class Fit(AbstractOutcome):
-    """The result of `fit` or `fit_ephemerides`. If the status is a failure, the numbers are NaN.
+    """The result of `fit` or `fit_ephemerides`. After any failure but `poor_fit`, it holds NaN.
 
     Attributes:
         chief_state: (6,) the chief's inertial state at t = 0, m and m/s.
         deputy_state: (6,) the deputy's inertial state at t = 0, m and m/s.
         forces: The given forces, with any fitted Cd A / m.
         parameters: (P,) the fitted parameters, in SI units. The first six are the deputy's `rtn`.
-        covariance: (P, P) the formal covariance of `parameters`. It assumes the sensors' stated
-            noise and an exact force model.
+        covariance: (P, P) the covariance of `parameters`. It is the formal one, enlarged if the
+            residuals are larger than the sensors' noise or are correlated in time.
         names: The name of each parameter.
         residuals: For each sensor, (T, M) the fitted minus the measured values. A camera's
             residuals are two angles, rad.
-        normalised_rms: The root mean square of the residuals, each divided by its sigma. If it is
-            well above 1, the covariance is too small.
+        normalised_rms: The root mean square of the residuals, each divided by its sigma.
         status: A `Status`. See also `.ok` and `.message`.
     """
 
@@ -105,6 +109,35 @@ class Fit(AbstractOutcome):
             return super().message
         name = self.names[np.asarray(self._least_observable)[*unknown[0]]]
         return f"{super().message} What they fix least is mostly the {name}."
+
+
+class _Sums(NamedTuple):
+    """Over each sensor's residuals, divided by their sigmas."""
+
+    count: Array
+    squares: Array
+    neighbours: Array  # the products of each with the next in time
+
+    @classmethod
+    def of(cls, residuals: Array, is_seen: Array) -> "_Sums":
+        return cls(is_seen.sum(), jnp.sum(residuals**2), jnp.sum(residuals[1:] * residuals[:-1]))
+
+    def is_poor(self, poor_rms: float) -> Array:
+        """Noise alone takes a norm 5 past the root of the count less than 4 times in a million."""
+        root = jnp.sqrt(self.count)
+        return jnp.any(jnp.sqrt(self.squares) > jnp.maximum(poor_rms * root, root + 5))
+
+    def variance_factor(self) -> Array:
+        """By how much the formal covariance is too small. It is 1 for the noise that was stated.
+
+        An error of the model does not average out. It is smooth, so `neighbours` measures its
+        squared norm in the residuals, where white noise adds nothing. The parameters are taken to
+        have absorbed as much, which moves any of them by up to that norm in formal deviations.
+        """
+        count = jnp.maximum(self.count, 1)
+        white = self.squares / (count + _SIGNIFICANT * jnp.sqrt(2 * count))
+        smooth = self.neighbours - _SIGNIFICANT * self.squares / jnp.sqrt(count)
+        return jnp.maximum(white.max(), 1) + jnp.maximum(smooth, 0).sum()
 
 
 class _Problem(eqx.Module):
@@ -153,14 +186,14 @@ class _Problem(eqx.Module):
         return chief, chief + offset_from_rtn(chief, rtn), forces
 
     def residuals(self, changes: Array, options: Options) -> tuple[Array, tuple]:
-        """Over their noise, with those of the priors last. Then as they are, and the status."""
+        """Over their noise, with those of the priors last. Then the details of a `_Point`."""
         (chief, deputy, forces), parts = self.craft(changes), self.split(changes)
         times = jnp.concatenate([each.times for each in self.measurements])
         order = jnp.argsort(times)
         crafts = Spacecraft(chief[None]), Spacecraft(deputy[None], self.plan)
         paths = fly(*crafts, times[order], forces, options)
         edges = np.cumsum([len(each.times) for each in self.measurements])[:-1]
-        raw, weighted, counted = [], [], 0.0
+        raw, weighted, by_sensor = [], [], []
         places = jnp.split(jnp.argsort(order), edges)
         for k, (each, rows) in enumerate(zip(self.measurements, places, strict=True)):
             sensor, bias = each.sensor, parts.get(f"bias {k}", 0.0)
@@ -175,22 +208,23 @@ class _Problem(eqx.Module):
             errors, weights = along_flight(compare, *states, each.values)
             raw.append(errors)
             weighted.append((errors * weights).reshape(-1))
-            counted += jnp.sum(weights > 0)
-        rms = safe_norm(jnp.concatenate(weighted)) / jnp.sqrt(jnp.maximum(counted, 1))
+            by_sensor.append(_Sums.of(errors * weights, weights > 0))
+        sums = _Sums(*map(jnp.stack, zip(*by_sensor, strict=True)))
+        rms = safe_norm(jnp.concatenate(weighted)) / jnp.sqrt(jnp.maximum(sums.count.sum(), 1))
         for k, each in enumerate(self.measurements):
             if each.sensor.estimate_bias and each.sensor.bias_sigma is not None:
                 weighted.append(parts[f"bias {k}"] / jnp.maximum(each.sensor.bias_sigma, 1e-30))
         if self.prior_root is not None:
             weighted.append(jnp.linalg.solve(self.prior_root, parts["deputy"]))
         status = jax.tree.map(lambda codes: codes[0], paths.status)
-        return jnp.concatenate(weighted), (tuple(raw), rms, status)
+        return jnp.concatenate(weighted), (tuple(raw), rms, status, sums)
 
 
 class _Point(NamedTuple):
     changes: Array
     residuals: Array
     jacobian: Array
-    details: tuple
+    details: tuple  # the residuals as they are, their normalised rms, the status and the sums
 
 
 def _decompose(jacobian: Array) -> tuple[Array, Array, Array]:
@@ -265,9 +299,9 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @cached_filter_jit
-def _conclude(problem: _Problem, best: _Point, has_converged: Array) -> Fit:
+def _conclude(problem: _Problem, best: _Point, has_converged: Array, poor_rms: float) -> Fit:
     changes = _with_implicit_derivative(problem, best, as_options())
-    (chief, deputy, forces), (raw, rms, status) = problem.craft(changes), best.details
+    (chief, deputy, forces), (raw, rms, status, sums) = problem.craft(changes), best.details
     inverse, conditioning, least_observable = _decompose(best.jacobian)
     covariance, parts = inverse @ inverse.T, problem.split(changes)
     parts["deputy"] = rtn_from_offset(chief, deputy - chief)
@@ -281,13 +315,52 @@ def _conclude(problem: _Problem, best: _Point, has_converged: Array) -> Fit:
     is_singular = ~(conditioning > _SINGULAR)
     status = fail(status, is_singular | is_uncertain, Status.not_observable)
     status = fail(status, ~has_converged, Status.fit_not_converged)
+    covariance *= sums.variance_factor()
     numbers = chief, deputy, jnp.concatenate(list(parts.values())), covariance, raw, rms
     chief, deputy, parameters, covariance, raw, rms = nan_unless(succeeded(status), numbers)
+    # These numbers are kept, since the residuals show the cause.
+    status = fail(status, sums.is_poor(poor_rms), Status.poor_fit)
     names = tuple(name for group in problem.groups.values() for name in group)
     least_observable = jnp.where(is_singular, least_observable, jnp.argmax(variances))
     return Fit(
         chief, deputy, forces, parameters, covariance, raw, rms, status, least_observable, names
     )
+
+
+def _as_problem(
+    chief_state: Numbers,
+    deputy_state: Numbers,
+    measurements: Sequence[Measurements] | Measurements,
+    forces: Forces,
+    plan: Plan | None,
+    covariance: Numbers | None,
+    drag: bool,
+    chief: bool,
+) -> _Problem:
+    require_one_deputy(forces)
+    if plan is not None:
+        require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
+        require_atmosphere_for(plan, forces)
+    if drag and forces.drag is None:
+        raise ValueError("To fit drag, the forces need it. Pass truth.Forces(drag=...).")
+    states = (
+        as_state(chief_state, "chief_state", forces.body),
+        as_state(deputy_state, "deputy_state", forces.body),
+    )
+    prior = as_covariance(covariance, "covariance")
+    root = None if prior is None else covariance_root(prior)
+    if root is not None:
+        message = "`covariance` must leave no direction certain. Give each a variance above zero."
+        require(lambda root: np.diag(root) != 0, message, root)
+    return _Problem(
+        *states, as_measurements(measurements), forces, plan, root, bool(chief), bool(drag)
+    )
+
+
+def _solve(problem: _Problem, steps: int, poor_rms: float, throw: bool) -> Fit:
+    iterate = functools.partial(_iterate, problem, as_count(steps, "steps"))
+    (best, has_converged), _ = fixed_step_first(iterate, as_options(), problem)
+    return throw_if_failed(_conclude(problem, best, has_converged, poor_rms), throw)
 
 
 def fit(
@@ -309,6 +382,8 @@ def fit(
     parameters have first derivatives with respect to the measurements and the forces. These use the
     Gauss-Newton approximation, which omits terms proportional to the residuals.
 
+    The status is `poor_fit` if a sensor's rms residual is significantly over twice its sigma.
+
     Args:
         chief_state: (6,) the chief's inertial state at t = 0, m and m/s.
         deputy_state: (6,) an initial guess, which should be within about a tenth of the range.
@@ -320,29 +395,12 @@ def fit(
         drag: Fit the deputy's Cd A / m, and with `chief` the chief's too.
         chief: Fit the chief's state too. This needs measurements of the chief's own position.
         steps: The maximum number of iterations.
-        throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+        throw: Raise on failure. Otherwise the status says so.
     """
-    require_one_deputy(forces)
-    if plan is not None:
-        require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
-        require_atmosphere_for(plan, forces)
-    if drag and forces.drag is None:
-        raise ValueError("To fit drag, the forces need it. Pass truth.Forces(drag=...).")
-    states = (
-        as_state(chief_state, "chief_state", forces.body),
-        as_state(deputy_state, "deputy_state", forces.body),
+    problem = _as_problem(
+        chief_state, deputy_state, measurements, forces, plan, covariance, drag, chief
     )
-    prior = as_covariance(covariance, "covariance")
-    root = None if prior is None else covariance_root(prior)
-    if root is not None:
-        message = "`covariance` must leave no direction certain. Give each a variance above zero."
-        require(lambda root: np.diag(root) != 0, message, root)
-    problem = _Problem(
-        *states, as_measurements(measurements), forces, plan, root, bool(chief), bool(drag)
-    )
-    iterate = functools.partial(_iterate, problem, as_count(steps, "steps"))
-    found, _ = fixed_step_first(iterate, as_options(), problem)
-    return throw_if_failed(_conclude(problem, *found), throw)
+    return _solve(problem, steps, _POOR_RMS, throw)
 
 
 def _chief_position(seen: Observation) -> Array:
@@ -369,6 +427,7 @@ def fit_ephemerides(
 
     Most unmodelled forces move both craft alike. The fit therefore uses the chief's position and,
     with more weight, the relative position. These give the two `residuals`, in inertial axes.
+    The status is `poor_fit` if the rms of either is over ten times its sigma.
 
     Args:
         chief_states: (T, 6) inertial, in the one frame of the forces, m and m/s. For a file, use
@@ -380,7 +439,7 @@ def fit_ephemerides(
         chief_sigma: The error expected in each component of the chief's position, m.
         relative_sigma: The error expected in each component of the relative position, m.
         steps: The maximum number of iterations.
-        throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
+        throw: Raise on failure. Otherwise the status says so.
     """
     require_type(forces, "forces", Forces)
     times = as_stops(times, "times")
@@ -397,5 +456,6 @@ def fit_ephemerides(
         Measurements(own, times, chiefs[:, :3]),
         Measurements(apart, times, (deputies - chiefs)[:, :3]),
     ]
-    options = {"plan": plan, "drag": forces.drag is not None, "steps": steps, "throw": throw}
-    return fit(chiefs[0], deputies[0], measurements, forces, chief=True, **options)
+    drag = forces.drag is not None
+    problem = _as_problem(chiefs[0], deputies[0], measurements, forces, plan, None, drag, True)
+    return _solve(problem, steps, _POOR_EPHEMERIS_RMS, throw)

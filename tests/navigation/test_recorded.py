@@ -112,6 +112,55 @@ def test_angles_give_the_range_only_after_a_burn():
     assert blind.status == Status.not_observable and "along-track position" in blind.message
 
 
+def fit_across_a_burn(delta_v, heat, sensor=GNSS):
+    """The fit, and its largest error in its own standard deviations. The noise is that of GNSS."""
+    plan = Impulses([4000.0], [delta_v])
+    flight = truth.propagate(CHIEF, DEPUTY, TIMES, plan=plan.scale(np.array([heat])))
+    readings = Measurements(sensor, TIMES, navigation.measure(GNSS, flight, 0).values)
+    found = navigation.fit(CHIEF, GUESS, readings, plan=plan, throw=False)
+    return found, np.abs((found.parameters - RTN) / np.sqrt(np.diag(found.covariance))).max()
+
+
+@pytest.mark.ci
+def test_a_fit_across_a_hot_burn_is_no_success():
+    found, error = fit_across_a_burn([0, 0.1, 0], 1.03)
+    assert found.status == Status.poor_fit and "a burn is not as in `plan`" in found.message
+    assert found.normalised_rms > 5 and error < 3
+    found, error = fit_across_a_burn([0, 0.1, 0], 1.0)
+    assert found.ok and error < 3
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize(("delta_v", "heat"), [([0, 0.1, 0], 1.003), ([0, 0, 0.1], 1.03)])
+def test_a_misfit_near_the_noise_is_in_the_covariance(delta_v, heat):
+    found, error = fit_across_a_burn(delta_v, heat)
+    formal = fit_across_a_burn(delta_v, 1.0)[0].covariance
+    assert np.abs((found.parameters - RTN) / np.sqrt(np.diag(formal))).max() > 10
+    assert found.ok and 0.3 < error < 3
+
+
+@pytest.mark.ci
+def test_understated_noise_is_in_the_covariance_or_fails():
+    right, low, far = (
+        fit_across_a_burn([0, 0.1, 0], 1.0, PositionSensor(sigma, 120))[0]
+        for sigma in (0.5, 0.3, 0.2)
+    )
+    assert low.ok and far.status == Status.poor_fit
+    assert_allclose(np.sqrt(np.diag(low.covariance) / np.diag(right.covariance)), 1, atol=0.15)
+
+
+@pytest.mark.slow
+def test_many_good_readings_do_not_hide_a_sensor_that_misfits():
+    flight = truth.propagate(CHIEF, DEPUTY, TIMES)
+    ranges = np.linalg.norm(flight.rtn[:4, :3], axis=1, keepdims=True) + 20.0
+    readings = [
+        navigation.measure(GNSS, flight, 0),
+        Measurements(RangeSensor(3.0, 120), TIMES[:4], ranges),
+    ]
+    found = navigation.fit(CHIEF, GUESS, readings, throw=False)
+    assert found.status == Status.poor_fit and found.normalised_rms < 1.5
+
+
 @pytest.mark.solves("navigation.fit_ephemerides")
 @pytest.mark.ci
 def test_a_fit_to_files_finds_both_craft_and_their_drag(tmp_path):
@@ -127,6 +176,9 @@ def test_a_fit_to_files_finds_both_craft_and_their_drag(tmp_path):
     assert_allclose(found.deputy_state[:3], DEPUTY[:3], atol=5e-3)
     drag = found.forces.drag
     assert drag.deputy_ballistic - drag.chief_ballistic == pytest.approx(0.02, rel=1e-3)
+    burned = truth.propagate(CHIEF, DEPUTY, times, air(0.03), plan=Impulses([4e3], [[0, 0, 2e-3]]))
+    with pytest.raises(SolverError, match="residuals are far over"):
+        navigation.fit_ephemerides(burned.chief, burned.deputies, times, air(0.01))
 
 
 @pytest.mark.slow
@@ -142,8 +194,8 @@ def test_a_fit_has_a_gradient_in_its_readings():
 
 @pytest.mark.slow
 def test_grace_fo_is_fitted_to_centimetres():
-    rms, worst = errors_of_fit(sample("flown/gracefo_2021-07-17.csv"))
-    assert rms < 0.03 and worst < 0.4
+    rms, worst, deviations = errors_of_fit(sample("flown/gracefo_2021-07-17.csv"))
+    assert rms < 0.03 and worst < 0.4 and 0.3 < deviations < 3
 
 
 def test_a_camera_is_blind_in_eclipse_and_towards_the_sun():
