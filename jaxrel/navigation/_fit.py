@@ -114,7 +114,7 @@ class Fit(AbstractOutcome):
 class _Sums(NamedTuple):
     """Over each sensor's residuals, divided by their sigmas."""
 
-    count: Array
+    readings: Array
     squares: Array
     neighbours: Array  # the products of each with the next in time
 
@@ -124,7 +124,7 @@ class _Sums(NamedTuple):
 
     def is_poor(self, poor_rms: float) -> Array:
         """Noise alone takes a norm 5 past the root of the count less than 4 times in a million."""
-        root = jnp.sqrt(self.count)
+        root = jnp.sqrt(self.readings)
         return jnp.any(jnp.sqrt(self.squares) > jnp.maximum(poor_rms * root, root + 5))
 
     def variance_factor(self) -> Array:
@@ -134,7 +134,7 @@ class _Sums(NamedTuple):
         squared norm in the residuals, where white noise adds nothing. The parameters are taken to
         have absorbed as much, which moves any of them by up to that norm in formal deviations.
         """
-        count = jnp.maximum(self.count, 1)
+        count = jnp.maximum(self.readings, 1)
         white = self.squares / (count + _SIGNIFICANT * jnp.sqrt(2 * count))
         smooth = self.neighbours - _SIGNIFICANT * self.squares / jnp.sqrt(count)
         return jnp.maximum(white.max(), 1) + jnp.maximum(smooth, 0).sum()
@@ -210,7 +210,7 @@ class _Problem(eqx.Module):
             weighted.append((errors * weights).reshape(-1))
             by_sensor.append(_Sums.of(errors * weights, weights > 0))
         sums = _Sums(*map(jnp.stack, zip(*by_sensor, strict=True)))
-        rms = safe_norm(jnp.concatenate(weighted)) / jnp.sqrt(jnp.maximum(sums.count.sum(), 1))
+        rms = safe_norm(jnp.concatenate(weighted)) / jnp.sqrt(jnp.maximum(sums.readings.sum(), 1))
         for k, each in enumerate(self.measurements):
             if each.sensor.estimate_bias and each.sensor.bias_sigma is not None:
                 weighted.append(parts[f"bias {k}"] / jnp.maximum(each.sensor.bias_sigma, 1e-30))
