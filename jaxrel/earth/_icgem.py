@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats._internal import decode_text, instant_of, read_bytes, unpack
+from ..formats._internal import instant_of, read_text
 from ._field import TIDE_SYSTEMS, GravityField
 from ._harmonics import MAX_DEGREE
 
@@ -25,6 +25,11 @@ _TIME_COLUMNS = {
     **dict.fromkeys(("trnd", "dot"), (0, 2)),
     **dict.fromkeys(("acos", "asin"), (1, 3)),
 }
+# Values of two words, which some files join with a space or a hyphen, or not at all.
+_TWO_WORDS = re.compile(
+    r"\b(?:(zero|mean)[\s-]*(tide)|(tide)[\s-]*(free)|(fully)[\s-]*(normalized)"
+    r"|(gravity)[\s-]*(field))\b"
+)
 _KEYS = ("product_type", "radius", "max_degree", "norm", "tide_system", "format")
 
 
@@ -53,6 +58,7 @@ def _parse_date(word: str) -> datetime:
 def _parse_header(lines: list[str]) -> dict[str, str]:
     """Free text may come first, so the last line that starts with a keyword counts."""
     header = {}
+    lines = [_TWO_WORDS.sub(lambda m: "_".join(filter(None, m.groups())), x) for x in lines]
     for key, value, *_ in ([*words, ""] for line in lines if (words := line.split())):
         if key == "begin_of_head":
             header.clear()
@@ -203,8 +209,7 @@ def read_gravity_field(
     path = Path(path)
     if epoch is not None:
         instant_of(epoch)
-    data, _ = unpack(read_bytes(path, _LARGEST_MEGABYTES), path, _LARGEST_MEGABYTES)
-    text, _ = decode_text(data, path)
+    text, _ = read_text(path, _LARGEST_MEGABYTES)
     try:
         field, missing = _parse_field(text, epoch)
     except ValueError as error:

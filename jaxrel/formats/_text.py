@@ -1,67 +1,40 @@
 """Read a text file however it was saved, and write a file whole."""
 
-import codecs
 import contextlib
 import errno
+import math
 import os
-import re
 import time
+import uuid
 from pathlib import Path
 from typing import Any
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+import charset_normalizer
+from charset_normalizer.utils import any_specified_encoding
+
+from ._archives import unpack
+
+_UNICODE = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32")
+# Files of numbers have too few letters to tell code pages apart, so any other must be declared.
+# Latin-1 has the five bytes that Windows-1252 lacks, so that no comment can cost the numbers.
+_WESTERN = ("cp1252", "latin_1")
+# A line takes 170 bytes of memory, however short. Those of real files average over 20 characters,
+# so a file may have one for every 10, and this many more.
+_LEAST_MEAN_LINE, _SPARE_LINES = 10, 100_000
 # Windows' codes for a file that another program has open, and the seconds to wait between tries.
 _IN_USE, _PAUSES = (5, 32), (0.05, 0.1, 0.2, 0.4, 0.8)
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Our formats are nearly all ASCII, so in UTF-16 every other byte is zero.
-    head = data[:200]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > len(head) / 4:
-            return encoding
-    # A file saved again as UTF-8 keeps its old declaration.
-    is_utf8 = "\ufffd" not in data.decode("utf-8", errors="replace")
-    if not is_utf8 and (declared := re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", head)):
-        with contextlib.suppress(LookupError, ValueError):
-            if data.decode(encoding := declared[1].decode()).lstrip().startswith("<?xml"):
-                return encoding
-    return "utf-8"
-
-
-def _decode(data: bytes) -> tuple[str, bool]:
-    """The text, and whether any of it is a guess: bytes that are not UTF-8 count as Windows-1252.
-
-    That can touch only names and comments, since numbers are ASCII in every code page.
-    """
-    if (encoding := _encoding(data)) != "utf-8":
-        return data.decode(encoding, errors="replace"), False
-    text, guesses = re.subn(
-        "[\udc80-\udcff]",
-        lambda match: bytes([ord(match[0]) - 0xDC00]).decode("cp1252", errors="replace"),
-        data.decode("utf-8", errors="surrogateescape"),
-    )
-    return text, guesses > 0
-
-
 def read_bytes(path: Path, largest_megabytes: int) -> bytes:
-    limit = largest_megabytes * 2**20
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            # One read of the largest size would reserve that much for every file.
+            data = b"".join(file.read(2**20) for _ in range(largest_megabytes + 1))
     except FileNotFoundError:
         raise ValueError(f"{path}: no such file. Check the path.") from None
     except OSError as error:
         raise ValueError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if len(data) > limit:
+    if len(data) > largest_megabytes * 2**20:
         raise ValueError(
             f"{path}: is over {largest_megabytes} MB. Check that it is the right file."
         )
@@ -70,15 +43,28 @@ def read_bytes(path: Path, largest_megabytes: int) -> bytes:
 
 def decode_text(data: bytes, path: Path) -> tuple[str, bool]:
     """The file's text with plain line ends, and whether some of its letters are a guess."""
-    text, guessed = _decode(data)
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    if "\0" in text:
+    match = charset_normalizer.from_bytes(
+        data,
+        cp_isolation=[*_UNICODE, *_WESTERN, any_specified_encoding(data) or "utf_8"],
+        threshold=math.inf,  # A table need not look like prose.
+    ).best()
+    if match is None or "\0" in (text := str(match)):
         raise ValueError(f"{path}: is not a text file. Unpack it, or save it as plain text.")
-    return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " "), guessed
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\xa0", " ")
+    for line_end in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(line_end, "\n")
+    if (count := text.count("\n")) > _SPARE_LINES + len(text) // _LEAST_MEAN_LINE:
+        raise ValueError(
+            f"{path}: has {count:,} lines, most of them blank or too short to hold data. Check "
+            "that it is the right file."
+        )
+    return text, match.encoding in _WESTERN
 
 
 def read_text(path: Path, largest_megabytes: int) -> tuple[str, bool]:
-    return decode_text(read_bytes(path, largest_megabytes), path)
+    """As `decode_text`, from a file that may be packed."""
+    data, _ = unpack(read_bytes(path, largest_megabytes), path, largest_megabytes)
+    return decode_text(data, path)
 
 
 def numbered_lines(text: str, path: str) -> list[tuple[str, str]]:
@@ -119,9 +105,10 @@ def _rename(source: Path, target: Path) -> None:
 
 def write_whole(path: Path, data: Any) -> None:
     """The file appears complete or not at all. Parquet readers skip the hidden one on the way."""
-    partial = path.with_name(f".{path.name}.partial")
+    # Each writer has its own, or one could publish what another is still writing.
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
+        with partial.open("xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
