@@ -23,20 +23,20 @@ from jaxrel.study._nominal import plan_scenario
 from jaxrel.study._rare import failure_of
 from jaxrel.study._result import restore_plan_or_loop
 from jaxrel.study._run import ignore_progress
-from jaxrel.study._safety import approach_search
+from jaxrel.study._safety import approach_search, nominal_safety
 from jaxrel.study._scenario import validate_scenario
 from jaxrel.study._setup import set_up
 
 # The samples counted in each kind. With fewer, the risk is nearer to 1e-4.
 KINDS = {
-    "open loop": 1_000_000,
-    "cone": 500_000,
-    "missed burn": 500_000,
-    "replanning": 300_000,
-    "filter": 150_000,
-    "feedback": 150_000,
+    "open loop": 400_000,
+    "cone": 200_000,
+    "missed burn": 200_000,
+    "replanning": 150_000,
+    "filter": 100_000,
+    "feedback": 100_000,
 }
-_FEWEST_EVENTS, _CHUNK = 10, 2**15
+_FEWEST_EVENTS, _CHUNK = 8, 2**15
 
 
 def scenario(kind: str, seed: int) -> tuple[dict[str, Any], str]:
@@ -65,7 +65,7 @@ def scenario(kind: str, seed: int) -> tuple[dict[str, Any], str]:
         "target": {"roe_m": [0, -about(180), 0, helix[0], 0, helix[1]], "duration_orbits": 1.5},
         "guidance": {"refine": False},
         "dispersion": errors,
-        "safety": {"keep_out_m": 1, "coast_orbits": 0.4, "drift_samples": 0},
+        "safety": {"keep_out_m": 1, "coast_orbits": 0.4, "drift_hours": 0, "drift_samples": 0},
     }
     if limit == "cone":
         tables["safety"]["cone"] = {"axis": [0, -1, 0], "half_angle_deg": 20, "from_s": 6000}
@@ -104,13 +104,13 @@ def compare(kind: str, seed: int, samples: int) -> Comparison:
     tables, limit = scenario(kind, seed)
     setup = set_up(validate_scenario(tables), Path())
     plan = restore_plan_or_loop(setup, plan_scenario(setup, ignore_progress).plan)
-    search = approach_search(setup, plan)
+    search = approach_search(setup, plan, nominal_safety(setup, setup.scenario.safety, plan).panels)
     job = job_of(setup, plan, search)
     chunks = (range(samples)[first : first + _CHUNK] for first in range(0, samples, _CHUNK))
     values = np.sort(
         np.concatenate([fly_chunk(job, each)[LIMITS[limit].tested] for each in chunks])
     )
-    events = round(np.random.default_rng(seed).uniform(_FEWEST_EVENTS, 1e-4 * samples + 1e-9))
+    events = int(np.random.default_rng(seed).integers(_FEWEST_EVENTS, samples // 10_000 + 1))
     threshold = float(values[events - 1 : events + 1].mean())
     count = dispersion.probability(events, samples, unknown=np.isnan(values).sum())
     options = {"seed": seed, "forces": job.forces, "navigation": job.navigation}

@@ -123,4 +123,6 @@ def judge(limits: Safety, entry: SafetyEntry, under_full_model: SafetyEntry | No
             broken.append(breach)
         elif doubt := _doubt(counted, key, sampled, risk, allowed):
             doubts.append(doubt)
+    if cautions:
+        cautions[-1] += " Free drifts are a limit only with safety.passive = true."
     entry.broken, entry.doubts, entry.cautions = broken, doubts, cautions

@@ -1,4 +1,4 @@
-"""How far the forces that a scenario leaves out, and that matter most, could move its end."""
+"""What a scenario leaves out that matters: forces, and the errors of the states in its files."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import orbits, truth
+from .. import formats, orbits, truth
 from .._cache import cached_jit
 from .._core import Field
 from ..maneuvers._internal import Plan
@@ -19,6 +19,8 @@ from ._summary import OmittedForce
 _UNEQUAL_DRAG = 0.002
 # The perigee's height, m, below which an orbit is low.
 _LOW = 1e6
+# An element set is good to about a kilometre. A standard deviation below this, in m, ignores that.
+_ELEMENT_SET_ERROR = 100.0
 # For each other body, what pulls on it most, with its μ in m³/s² and its mean distance in m.
 _THIRD_BODIES = {
     "moon": ("The Earth", float(orbits.EARTH.mu), 3.844e8),
@@ -85,3 +87,27 @@ def omitted_forces(setup: Setup, plan: Plan | truth.Feedback) -> list[OmittedFor
     )
     shift = float(_drift_by_drag(problem.chief, problem.duration, problem.body))
     return [OmittedForce(cause=cause, shift_m=shift)]
+
+
+def omitted_errors(setup: Setup) -> list[str]:
+    """A caution if the limits are judged from a relative state that is surer than its files."""
+    table, limits = setup.scenario.dispersion, setup.scenario.safety
+    if not (limits and limits.is_set and "deputy" in setup.objects):
+        return []
+    variances = np.zeros(6)
+    if table:
+        sigmas = np.square([*table.position_sigma_m, *table.velocity_sigma_m_s])
+        variances = np.diag(table.covariance_si) if table.covariance_si else sigmas
+    sources = setup.objects.values()
+    if any(isinstance(each, formats.ElementSet) for each in sources):
+        text = (
+            "An element set is good to about a kilometre, and the limits are judged as if the "
+            "start were known far better. Give its error in [dispersion]."
+        )
+        return [text] * bool(variances[:3].max() < _ELEMENT_SET_ERROR**2)
+    text = (
+        "The orbit files give a covariance, and the limits are judged as if the start were exact. "
+        "Set dispersion.covariance_from_files = true."
+    )
+    has_covariance = any(getattr(each, "covariance", None) is not None for each in sources)
+    return [text] * (has_covariance and not variances.any())

@@ -24,7 +24,7 @@ from ._limits import thresholds_of
 from ._messages import prefix_errors
 from ._navigation import filter_of
 from ._nominal import Progress, fly_nominal, nominal_summary, plan_scenario
-from ._omitted import omitted_forces
+from ._omitted import omitted_errors, omitted_forces
 from ._path import FlownPath
 from ._rare import add_rare_risks
 from ._record import record_of, require_same_study
@@ -213,6 +213,7 @@ def run(
             job = _add_samples(summary, setup, plan, store, executor, progress)
         if (limits := setup.scenario.safety) and (entry := summary.safety):
             judge(limits, entry, summary.earth_check and summary.earth_check.safety)
+            entry.cautions += omitted_errors(setup)
             summary.warnings += entry.cautions + entry.doubts
         conclude(summary)
         if isinstance(store, Folder):

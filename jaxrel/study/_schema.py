@@ -33,6 +33,7 @@ _CONSTRAINED = (*_IMPULSIVE, "finite_burns", "low_thrust")
 _WITH_CONSTRAINTS = 'guidance.method = "optimal", "closed_form", "finite_burns" or "low_thrust"'
 KEEPING = "station_keeping"
 LIMIT_KEYS = "max_delta_v_m_s", "min_spacing_s", "max_burns", "min_delta_v_m_s"
+SAFETY_LIMITS = "keep_out_m", "min_radial_normal_m", "cone"
 _WITH_IMPULSES = 'guidance.method = "optimal" or "closed_form"'
 # The keys of [guidance] that only some methods take.
 _OWN_KEYS = {
@@ -484,6 +485,11 @@ class Safety(Table):
     drift_samples: Annotated[int, Field(ge=0, le=_MOST_SAMPLES)] | None = None
     cone: Cone | None = None
 
+    @property
+    def is_set(self) -> bool:
+        """Whether there is any limit."""
+        return bool(self.given_keys(*SAFETY_LIMITS))
+
     @model_validator(mode="after")
     def _has_a_limit(self) -> "Safety":
         if self.passive and self.drift_samples == 0:
@@ -499,7 +505,7 @@ class Safety(Table):
             "centre_m": ("keep_out_m",),
             "enforce": ("keep_out_m", "cone"),
             "passive": ("keep_out_m", "min_radial_normal_m"),
-            "max_probability": ("keep_out_m", "min_radial_normal_m", "cone"),
+            "max_probability": SAFETY_LIMITS,
         }
         for key, others in needs.items():
             if getattr(self, key) and not self.given_keys(*others):

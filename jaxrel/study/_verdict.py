@@ -11,6 +11,7 @@ from ._force_names import name_forces, name_omitted
 from ._forces import is_checked_under_earth, is_lesser_earth_model
 from ._lengths import describe_bound, describe_length, integration_error_of
 from ._limits import LIMITS
+from ._schema import SAFETY_LIMITS
 from ._summary import Outcome, PlanEntry, Risk, SafetyEntry, Summary
 
 # From the worst down.
@@ -75,8 +76,7 @@ def _describe_target(summary: Summary) -> str:
 
 
 def _has_limits(summary: Summary) -> bool:
-    given = summary.scenario.get("safety", {})
-    return bool({"keep_out_m", "min_radial_normal_m", "cone"} & set(given))
+    return any(key in summary.scenario.get("safety", {}) for key in SAFETY_LIMITS)
 
 
 def _is_check_lost(summary: Summary) -> bool:
@@ -136,7 +136,8 @@ def _describe_scope(summary: Summary, entry: SafetyEntry) -> str:
     def hours(seconds: float) -> str:
         return f"{(seconds - summary.duration_s) / 3600:z.3g} h"
 
-    text = f"The flight is watched until {hours(entry.horizon_s)} after the end"
+    flight = "The flight" if summary.dispersion else "The flight, with no errors,"
+    text = f"{flight} is watched until {hours(entry.horizon_s)} after the end"
     if entry.free_drift:
         text += f", and its free drifts until {hours(entry.drift_horizon_s)} after"
     forces = summary.scenario["forces"]
@@ -184,8 +185,7 @@ def _safety_findings(summary: Summary, entry: SafetyEntry) -> list[Finding]:
         outcome, texts = "not_shown", ["Safety is NOT SHOWN.", *entry.doubts]
     found = [Finding(outcome, " ".join([*texts, _describe_scope(summary, entry)]))]
     if entry.cautions:
-        remark = "Free drifts are a limit only with safety.passive = true."
-        found.append(Finding("caution", " ".join(["CAUTION:", *entry.cautions, remark])))
+        found.append(Finding("caution", " ".join(["CAUTION:", *entry.cautions])))
     return [*found, Finding("passed", _describe_samples(summary, entry))]
 
 

@@ -208,3 +208,20 @@ def test_quantiles_read_in_pieces_are_exact(values):
     rows, levels = np.array(values)[:, None], np.array([0.01, 0.5, 0.999])
     found = quantiles(lambda: iter(np.array_split(rows, 3)), len(rows), 1, levels)
     assert (found == np.quantile(rows, levels, axis=0, method="inverted_cdf")).all()
+
+
+def test_an_edit_to_a_force_that_acts_late_or_elsewhere_is_noticed(tmp_path, monkeypatch):
+    def record_with(function):
+        monkeypatch.setitem(sys.modules, "edited", types.SimpleNamespace(push=function))
+        tables = tomllib.loads(BASE) | {"forces": {"extra": "edited:push"}}
+        setup = set_up(validate_scenario(tables), tmp_path)
+        return setup, record_of(setup, {}, [])
+
+    def leak(start=30_000.0, sizes=(0.0,) * 2000):
+        return lambda t, state: (t > start) * jax.numpy.array(sizes).sum() * state[:3]
+
+    folder, (_, record) = Folder(tmp_path, False), record_with(leak())
+    require_same_study(record_with(leak())[0], folder, record)
+    for edited in (leak(start=31_000.0), leak(sizes=(0.0,) * 1000 + (1e-15,) + (0.0,) * 999)):
+        with pytest.raises(ValueError, match=r"forces\.extra has changed"):
+            require_same_study(record_with(edited)[0], folder, record)

@@ -12,9 +12,11 @@ from numpy.testing import assert_allclose
 from jaxrel import dispersion, relative, safety, study, truth
 from jaxrel.maneuvers import Impulses
 from jaxrel.study._job import trim_times
+from jaxrel.study._omitted import omitted_errors
 from jaxrel.study._scenario import validate_scenario
 from jaxrel.study._setup import set_up
 from tests.cli.test_commands import jaxrel  # noqa: F401
+from tests.formats.test_tle import PAIR
 from tests.study.scenarios import BASE, UNCHECKED, write
 from tests.support import ROOT, period, sample, scipy_flight
 
@@ -184,6 +186,28 @@ def test_with_an_epoch_the_default_is_the_real_earth_with_the_files_coefficients
     assert_allclose([drag.chief_ballistic, drag.deputy_ballistic], [0.005, 0.02])
     without = case("opm_default", forces={"model": "j2", "coefficients_from_files": False})
     assert validate_and_set_up(without).forces.drag is None
+
+
+@pytest.mark.parametrize(
+    ("name", "errors", "caution"),
+    [
+        ("element sets", {"position_sigma_m": 1}, "good to about a kilometre"),
+        ("element sets", {"position_sigma_m": [50, 1000, 50]}, None),
+        ("message", {"covariance_from_files": False}, "files give a covariance"),
+        ("message", {"covariance_from_files": False, "velocity_sigma_m_s": 1e-3}, None),
+    ],
+)
+def test_limits_that_rest_on_too_sure_a_start_get_a_caution(name, errors, caution):
+    tables = case("cdm_drag", **UNCHECKED, dispersion=errors)
+    del tables["epoch"]
+    if name == "element sets":
+        tables["forces"].pop("drag")
+        tables["dispersion"]["covariance_from_files"] = False
+        tables["chief"], tables["deputy"] = (
+            {"file": str(PAIR), "object": n} for n in (99901, 99902)
+        )
+    found = omitted_errors(validate_and_set_up(tables))
+    assert [caution in text for text in found] == [True] * bool(caution)
 
 
 @pytest.mark.parametrize(
