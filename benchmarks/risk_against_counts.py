@@ -23,7 +23,7 @@ from jaxrel.study._nominal import plan_scenario
 from jaxrel.study._rare import failure_of
 from jaxrel.study._result import restore_plan_or_loop
 from jaxrel.study._run import ignore_progress
-from jaxrel.study._safety import approach_search, nominal_safety
+from jaxrel.study._safety import approach_search
 from jaxrel.study._scenario import validate_scenario
 from jaxrel.study._setup import set_up
 
@@ -65,7 +65,7 @@ def scenario(kind: str, seed: int) -> tuple[dict[str, Any], str]:
         "target": {"roe_m": [0, -about(180), 0, helix[0], 0, helix[1]], "duration_orbits": 1.5},
         "guidance": {"refine": False},
         "dispersion": errors,
-        "safety": {"keep_out_m": 1, "coast_orbits": 0.4, "drift_hours": 0, "drift_samples": 0},
+        "safety": {"keep_out_m": 1, "coast_orbits": 0.4, "drift_samples": 0},
     }
     if limit == "cone":
         tables["safety"]["cone"] = {"axis": [0, -1, 0], "half_angle_deg": 20, "from_s": 6000}
@@ -104,7 +104,10 @@ def compare(kind: str, seed: int, samples: int) -> Comparison:
     tables, limit = scenario(kind, seed)
     setup = set_up(validate_scenario(tables), Path())
     plan = restore_plan_or_loop(setup, plan_scenario(setup, ignore_progress).plan)
-    search = approach_search(setup, plan, nominal_safety(setup, setup.scenario.safety, plan).panels)
+    search = approach_search(setup, plan)
+    if kind == "feedback":
+        # Noisy commands bend the path at every sample time. A lost flight would widen the count.
+        search = search._replace(panels=4 * search.panels)
     job = job_of(setup, plan, search)
     chunks = (range(samples)[first : first + _CHUNK] for first in range(0, samples, _CHUNK))
     values = np.sort(

@@ -220,7 +220,7 @@ def risk_of_failing(
     A flight fails where `margins` is negative. Without `margins`, it fails by entering the zone,
     or if there is no zone, by coming within `reserve` metres of leaving the cone.
     """
-    seed, zone = as_seed(seed), None if margins else watch["keep_out"]
+    seed, zone = int(as_seed(seed)), None if margins else watch["keep_out"]
     # A filter that nothing acts on changes no flight.
     navigation = None if isinstance(plan, Plan) and control is None else navigation
     setting = problem, plan, control, errors, seed, forces, as_options()
@@ -248,13 +248,13 @@ def risk_of_failing(
             lambda faults: _relative_states(paths_with(study, faults, times)), numbers
         )
 
-    flights = Flights(fly, inputs.size, progress, inputs.basis(paths, int(seed)))
+    flights = Flights(fly, inputs.size, progress, inputs.basis(paths, seed))
     switches, hints = inputs.switches_of(flights.size), []
     if zone is not None:
         probes = _PROBE * np.eye(flights.size + 1, flights.size, -1) * np.isinf(switches)[None]
         rtn = paths(flights.numbers(probes))
         hints = _passes(rtn, times, zone) if np.isfinite(rtn).all() else []
     flights.count += sum(probed)
-    found = estimate_chance(flights, int(seed), most, switches, hints)
+    found = estimate_chance(flights, seed, most, switches, hints)
     likeliest = None if found.likeliest is None else inputs.draw(flights.numbers(found.likeliest))
     return result_of(found, flights, likeliest)

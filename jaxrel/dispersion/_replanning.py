@@ -283,12 +283,12 @@ def fly_replanning(mission: Mission, guide: Guide, faults: Faults) -> tuple[Path
     if isinstance(options.solver, Float32Differences):
         options = options.with_solver(None)
     actual = mission.as_flown(faults)[0]
-    crafts = (each._replace(plan=None) for each in mission.spacecraft(actual))
+    chiefs, deputies = (each._replace(plan=None) for each in mission.spacecraft(actual))
     options = options.for_controller(shared, 0.0)
     if mission.navigator is not None:
         options = mission.navigator.unbox().options_for(options, mission.problem.duration)
     control = mission.behind_filter(Control(Boxed(shared), own), actual)
-    paths = fly(*crafts, mission.history_times, mission.forces, options, control)
+    paths = fly(chiefs, deputies, mission.history_times, mission.forces, options, control)
     return paths, _commanded_plans(plan, inner_paths(paths))
 
 

@@ -76,7 +76,8 @@ class StateVector:
         try:
             # Two at a time, so that a covariance runs the program that one state does.
             flights = [
-                truth.propagate(*pair, [seconds], forces) for pair in states.reshape(-1, 2, 6)
+                truth.propagate(one, other, [seconds], forces)
+                for one, other in states.reshape(-1, 2, 6)
             ]
         except (ValueError, SolverError) as error:
             cause = str(error).partition("\n")[0].replace("`chief_state`", "Its state")

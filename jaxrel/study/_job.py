@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from .. import dispersion, guidance, safety, truth
-from .._core import ROE_NAMES, status_names
+from .._core import ROE_NAMES, Field, status_names
 from ..dispersion._internal import Flyable, separations
 from ..guidance._internal import NEAR_CIRCULAR, allowed_intervals
 from ..maneuvers import Impulses
@@ -48,7 +48,7 @@ class Job(NamedTuple):
     approach: ApproachSearch | None
     drift_samples: int
     navigation: Filter | None
-    forbidden: np.ndarray  # the scenario's own windows, which the problem's have a margin about
+    forbidden: Field  # the scenario's own windows, which the problem's have a margin about
 
     @property
     def watch(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from ._verdict import conclude
 
 def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     """Its scenario is made to say outright what were then the defaults."""
-    entry = copy.deepcopy(stored) | {"format": 2}
+    entry: dict[str, Any] = copy.deepcopy(stored) | {"format": 2}
     forces = entry["scenario"]["forces"]
     forces["coefficients_from_files"] = False
     if forces["body"] == "earth":

@@ -102,7 +102,7 @@ def _duration(scenario: Scenario, period: float) -> float:
     return duration
 
 
-def forbidden_windows(scenario: Scenario, period: float) -> np.ndarray:
+def forbidden_windows(scenario: Scenario, period: float) -> Any:
     """As the scenario gives them, in seconds."""
     table = scenario.guidance
     return pad_windows(

@@ -6,6 +6,8 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import tomllib
+import types
 
 import distributed
 import jax
@@ -17,9 +19,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxrel import study
+from jaxrel.study._folder import Folder
 from jaxrel.study._job import Job
+from jaxrel.study._record import record_of, require_same_study
+from jaxrel.study._scenario import validate_scenario
+from jaxrel.study._setup import set_up
 from jaxrel.study._statistics import quantiles
-from tests.study.scenarios import snapshot, write
+from tests.study.scenarios import BASE, snapshot, write
 
 SAMPLES, CHUNK = 8000, 1024
 
