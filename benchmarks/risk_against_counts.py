@@ -76,7 +76,7 @@ def scenario(kind: str, seed: int) -> tuple[dict[str, Any], str]:
     if kind in ("replanning", "filter"):
         errors |= {"replan": True, "trim_orbits": [0.7, 1.1]}
     if kind == "feedback":
-        tables["guidance"] = {"method": "lroe_feedback", "sample_period_s": 200}
+        tables["guidance"] = {"method": "euler_feedback", "sample_period_s": 120, "start_s": 10}
     if kind == "filter":
         sensor = {"kind": "position", "sigma_m": about(1), "period_s": (400, 200)[seed % 2]}
         tables["navigation"] = {"process_noise_m2_s3": about(3e-9), "sensor": [sensor]}
