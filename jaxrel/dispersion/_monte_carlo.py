@@ -69,7 +69,7 @@ from ._station_keeping import (
     unused_slots,
     with_box,
 )
-from ._watch import Watch, fly_watched, watch_of
+from ._watch import Separation, Watch, fly_watched, watch_of
 
 Controller = AbstractController | AbstractLaw
 Flyable = Plan | Replanning | StationKeeping | Controller
@@ -322,7 +322,7 @@ def monte_carlo(
     cone: Cone | None = None,
     navigation: Filter | None = None,
     drift: Numbers = DRIFT,
-    separation_from: Numbers | None = None,
+    separation: Separation | None = None,
     forbidden: Numbers | None = None,
 ) -> Samples:
     """Fly `plan` through the truth model, once for each draw of `errors`.
@@ -359,8 +359,9 @@ def monte_carlo(
             estimate. Outside `jit` there is a warning if it is overconfident or diverges.
         drift: Watch each free drift for this many seconds past the problem's end, or through the
             `coast` if that is longer. By default a day.
-        separation_from: With a `keep_out`, also find each flight's least radial-normal
-            `separation` from this time on, s. The chief must be near-circular.
+        separation: With a `keep_out`, also find each flight's least radial-normal `.separation`:
+            from the problem's end through the "coast", or if "passive" from the start and in the
+            free drifts too. The chief must be near-circular.
         forbidden: (W, 2) the windows in which `.forbidden` counts burns, s. By default the
             problem's. Give the true ones if you planned around wider ones.
 
@@ -392,7 +393,7 @@ def monte_carlo(
         panels=panels,
         free_drift=free_drift,
         drift=drift,
-        separation_from=separation_from,
+        separation=separation,
     )
     flown = in_batches(_batch, study, indices, size)
     if flown.navigation is not None and is_concrete(flown):

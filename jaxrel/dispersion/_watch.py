@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,12 @@ from .._core import (
     first_failure,
     is_concrete,
     require,
+    require_choice,
     require_type,
     succeeded,
 )
 from ..guidance import Reconfiguration
 from ..guidance._internal import NEAR_CIRCULAR, linearise
-from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
 from ..safety import Approach, Cone, FreeDrift, KeepOut, radial_normal_separation
 from ..safety._internal import (
@@ -45,9 +45,11 @@ from ._mission import Mission, measure_samples, require_not_too_long
 from ._mistimed import from_start, last_cut_offs
 from ._nominal import stack_by_failure, with_table
 
-# The nodes of a panel at which the mean elements of a coast are looked at. They change slowly
-# there, so its start, its middle and the last before any burn will do.
-_COASTING_NODES = 0, DEGREE // 2, DEGREE - 1
+# The nodes of a panel at which the mean elements are looked at, an eighth of an orbit apart or so.
+# They jump only at its edges, so its first node and its last before the next are among them.
+_MEAN_NODES = 0, 4, 8, DEGREE - 1
+
+Separation = Literal["coast", "passive"]
 
 
 class Watch(NamedTuple):
@@ -55,7 +57,7 @@ class Watch(NamedTuple):
     cone: Cone | None
     span: Span
     drift_span: Span | None  # if free drifts are flown
-    separation_from: Field | None
+    separation: Separation | None
     failure_tables: Any = None
 
 
@@ -83,14 +85,14 @@ def watch_of(
     panels: int | None = None,
     free_drift: bool = False,
     drift: Numbers = DRIFT,
-    separation_from: Numbers | None = None,
+    separation: Separation | None = None,
 ) -> Watch | None:
     require_type(keep_out, "keep_out", KeepOut, type(None))
     problem, coast = mission.problem, as_shape(coast, "coast", ())
     is_timed = panels is not None or (is_concrete(coast) and coast)
-    if keep_out is None and (free_drift or separation_from is not None or (is_timed and not cone)):
+    if keep_out is None and (free_drift or separation or (is_timed and not cone)):
         raise ValueError(
-            "`coast`, `panels`, `free_drift` and `separation_from` are for a zone. Pass `keep_out`."
+            "`coast`, `panels`, `free_drift` and `separation` are for a zone. Pass `keep_out`."
         )
     if keep_out is None and cone is None:
         return None
@@ -106,14 +108,12 @@ def watch_of(
         # Panels that were asked for are as dense in the drifts.
         count = drift_span.panels * span.panels // _span(mission, coast, "coast").panels
         drift_span = drift_span._replace(panels=count)
-    if separation_from is not None:
-        separation_from = as_shape(separation_from, "separation_from", ())
-        message = f"`separation_from` needs a chief with e below {NEAR_CIRCULAR}. Leave it out."
+    if separation is not None:
+        require_choice(separation, "separation", "coast", "passive")
+        message = f"`separation` needs a chief with e below {NEAR_CIRCULAR}. Leave it out."
         require(np.less, message, problem.chief[1], NEAR_CIRCULAR)
-        message = "`separation_from` is after the end of the `coast`. Make it earlier."
-        require(np.less_equal, message, separation_from, span.duration)
     cone = cone_for_flight(cone, problem.duration, span.duration)
-    return Watch(keep_out, cone, span, drift_span, separation_from)
+    return Watch(keep_out, cone, span, drift_span, separation)
 
 
 def _fly_panels(
@@ -136,31 +136,26 @@ def separations(
     return radial_normal_separation(coordinates)
 
 
-@cached_jit(static=["is_coast"])
+@cached_jit
 def _least_separation(
-    problem: Reconfiguration, paths: Paths, times: Array, start: Field, chief: Array, is_coast: bool
+    problem: Reconfiguration, paths: Paths, times: Array, start: Field, chief: Array
 ) -> Array:
-    nodes = np.arange(times.shape[1])
-    nodes = nodes[np.isin(nodes % DEGREE, _COASTING_NODES)] if is_coast else nodes
-
-    def at_node(row: tuple[Array, Array]) -> Array:
-        found, status = measure_samples(problem, *row, paths.status, chief)
-        return jnp.where(succeeded(status), separations(problem, found), np.nan)
-
-    rows = jax.tree.map(lambda leaf: leaf[:, nodes].swapaxes(0, 1), (paths.chiefs, paths.deputies))
-    return jnp.where(start <= times[:, nodes].T, jax.lax.map(at_node, rows), np.inf).min(axis=0)
+    nodes = np.flatnonzero(np.isin(np.arange(times.shape[1]) % DEGREE, _MEAN_NODES))
+    rows = (each[:, nodes].reshape(-1, 6) for each in (paths.chiefs, paths.deputies))
+    status = jax.tree.map(lambda codes: jnp.repeat(codes, len(nodes)), paths.status)
+    found, status = measure_samples(problem, *rows, status, chief)
+    found = jnp.where(succeeded(status), separations(problem, found), np.nan)
+    return jnp.where(times[:, nodes] >= start, found.reshape(len(times), -1), np.inf).min(axis=1)
 
 
 def _with_separation(
-    approach: Approach, mission: Mission, watch: Watch, paths: Paths, times: Array
+    approach: Approach, mission: Mission, start: Any, paths: Paths, times: Array
 ) -> Approach:
-    if watch.separation_from is None:
+    """From the `start` on, if there is one."""
+    if start is None:
         return approach
-    is_coast = isinstance(mission.plan, Impulses) and mission.controller is None
     paths = Paths(paths.chiefs, paths.deputies, approach.status)
-    least = _least_separation(
-        mission.problem, paths, times, watch.separation_from, mission.starts[0], is_coast
-    )
+    least = _least_separation(mission.problem, paths, times, start, mission.starts[0])
     return dataclasses.replace(approach, separation=least)
 
 
@@ -234,8 +229,9 @@ def _free_drifts(mission: Mission, watch: Watch, span: Span, actual: Actual) -> 
         return [(Paths(first[0].chiefs, *half), first[1]) for half in halves]
 
     def approaches_in(rows: Any) -> Sequence[Approach]:
+        start = np.zeros(()) if watch.separation == "passive" else None
         return [
-            _with_separation(approach_of(*flown, watch.zone, None), mission, watch, *flown)
+            _with_separation(approach_of(*flown, watch.zone, None), mission, start, *flown)
             for flown in paths_in(rows)
         ]
 
@@ -253,4 +249,7 @@ def fly_watched(
     paths, times = _fly_panels(mission, watch.span, actual, actual.plan)
     approach, ends = approach_and_mark(paths, times, watch.zone, watch.span, watch.cone)
     drift = watch.drift_span and _free_drifts(mission, watch, watch.drift_span, actual)
-    return _with_separation(approach, mission, watch, paths, times), ends, drift
+    start = {"coast": mission.problem.duration, "passive": np.zeros(()), None: None}[
+        watch.separation
+    ]
+    return _with_separation(approach, mission, start, paths, times), ends, drift

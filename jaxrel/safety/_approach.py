@@ -43,7 +43,7 @@ class Approach(AbstractOutcome):
             leaves the cone. `None` with no cone.
         cone_time: The time of `cone_margin`, s. It has no derivative.
         separation: The least `radial_normal_separation` of the mean elements, m. `None` unless a
-            dispersion is given `separation_from`.
+            dispersion is asked for it.
     """
 
     distance: Float[Array, "*flights"]

@@ -1,6 +1,6 @@
 """A scenario's dispersion as a job that any machine can do a chunk of."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +34,7 @@ class ApproachSearch(NamedTuple):
     drift: float
     panels: int
     cone: safety.Cone | None
-    separation_from: float | None
+    separation: Literal["coast", "passive"] | None
 
 
 class Job(NamedTuple):
@@ -186,7 +186,7 @@ def _safety_columns(job: Job, flown: dispersion.Samples, ok: np.ndarray) -> dict
         clearance = least_of(flown, "clearance", 1.0)
         distance = np.where(np.isnan(clearance), np.nan, least_of(flown, "distance", np.inf))
         drifts = {"drift_distance_m": distance, "drift_clearance": clearance}
-        if job.approach and job.approach.separation_from == 0:
+        if job.approach and job.approach.separation == "passive":
             drifts["drift_radial_normal_m"] = least_of(flown, "separation", 0.0)
         columns |= {name: x if flown.free_drift else np.nan for name, x in drifts.items()}
     return {name: np.where(ok, x, np.nan) for name, x in columns.items() if x is not None}

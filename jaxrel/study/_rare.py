@@ -67,10 +67,10 @@ def failure_of(search: ApproachSearch, name: str, threshold: float) -> dict[str,
     """The arguments by which `risk_of_failing` knows that a flight breaks this limit."""
     options = search._asdict() | {"free_drift": LIMITS[name].in_drifts}
     if name == "cone":
-        return options | {"keep_out": None, "separation_from": None, "reserve": threshold}
+        return options | {"keep_out": None, "separation": None, "reserve": threshold}
     if name in ("closest", "free_drift"):
         zone = safety.KeepOut(search.keep_out.size * threshold, search.keep_out.centre)
-        return options | {"keep_out": zone, "separation_from": None}
+        return options | {"keep_out": zone, "separation": None}
     return options | {"margins": lambda flown: least_of(flown, "separation", threshold) - threshold}
 
 

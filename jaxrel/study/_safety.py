@@ -72,11 +72,9 @@ def approach_search(
         return None
     chief, _, duration, forces = _flight(setup, limits)
     panels = panel_count(chief, forces.body.mu, duration, panels, isinstance(plan, truth.Feedback))
-    start = None
-    if limits.min_radial_normal_m:
-        start = 0.0 if limits.passive else float(setup.problem.duration)
+    separation = ("passive" if limits.passive else "coast") if limits.min_radial_normal_m else None
     times = coast_time(setup, limits), drift_time(setup, limits)
-    return ApproachSearch(zone_of(limits), *times, panels, cone_of(setup), start)
+    return ApproachSearch(zone_of(limits), *times, panels, cone_of(setup), separation)
 
 
 def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> ResolvedApproach:

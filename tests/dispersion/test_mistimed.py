@@ -125,5 +125,5 @@ def test_the_separation_needs_a_near_circular_chief():
             samples=1,
             seed=0,
             keep_out=safety.KeepOut(1),
-            separation_from=0,
+            separation="coast",
         )

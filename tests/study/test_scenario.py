@@ -12,6 +12,7 @@ DATED = ("format = 1", "epoch = 2026-06-01T00:00:00Z")
 EARTH = 'model = "earth"\n'
 DRAG = "[forces.drag]\nchief_ballistic_m2_kg = 0.01\ndeputy_ballistic_m2_kg = 0.01\n"
 EXPONENTIAL = "density_kg_m3 = 1e-12\naltitude_km = 500\nscale_height_km = 60\n"
+J2 = 'model = "j2"\n'
 BAD_FORCES = {
     'model = "full"': "forces.model must be 'earth'",
     EARTH + "zonal_degree = 2": 'has both model = "earth" and zonal_degree',
@@ -24,14 +25,14 @@ BAD_FORCES = {
     EARTH + "gravity_file = ''": "gravity_file must not be empty",
     EARTH + "gravity_file = 'scenario.toml'": "forces.gravity_file: .*scenario.toml",
     EARTH + 'gravity_file = "C:\\Users\\egm.gfc"': "backslash",
-    "solid_tides = false": 'has solid_tides, which needs model = "earth"',
-    "gravity_degree = 8": 'has gravity_degree, which needs model = "earth"',
-    "gravity_file = 'a.gfc'": 'has gravity_file, which needs model = "earth"',
+    J2 + "solid_tides = false": 'has solid_tides, which needs model = "earth"',
+    J2 + "gravity_degree = 8": 'has gravity_degree, which needs model = "earth"',
+    J2 + "gravity_file = 'a.gfc'": 'has gravity_file, which needs model = "earth"',
     'body = "moon"\ngravity_degree = 8': "has gravity_degree, which needs gravity_file",
     'body = "moon"\nprime_meridian_deg = 8': "has prime_meridian_deg, which needs gravity_file",
     'body = "moon"\ngravity_file = "a"\nsolid_tides = true': "solid_tides, which is for body",
     'body = "moon"\nearth_check = true': "earth_check, which is for body",
-    DRAG + "f107_sfu = 100": "drag.f107_sfu, which the standard atmosphere does not use",
+    J2 + DRAG + "f107_sfu = 100": "drag.f107_sfu, which the standard atmosphere does not use",
     EARTH + DRAG + EXPONENTIAL + "ap = 0": "drag.ap, which the exponential atmosphere does not",
     EARTH + DRAG + "f107 = 100": "Did you mean f107_sfu",
     EARTH + DRAG + "ap = 4000": "forces.drag.f107_sfu and ap: ",

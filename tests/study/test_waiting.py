@@ -82,7 +82,7 @@ def test_on_two_gpus_a_chunk_is_a_whole_batch_for_each(monkeypatch):
     for module in ("jaxrel._device", "jaxrel.dispersion._batches"):
         monkeypatch.setattr(f"{module}.current_devices", lambda: two)
     monkeypatch.setattr(_cluster, "fly_chunk", lambda *_: None)
-    job = Job(*[None] * 6, drift_samples=0, navigation=None)
+    job = Job(*[None] * 6, drift_samples=0, navigation=None, forbidden=None)
     chunks = [each for each, _ in _cluster.Executor(None, None).tables(job, 2**20, [])]
     assert chunks == [range(2**19), range(2**19, 2**20)]
 
