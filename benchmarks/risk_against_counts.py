@@ -27,14 +27,14 @@ from jaxrel.study._safety import approach_search
 from jaxrel.study._scenario import validate_scenario
 from jaxrel.study._setup import set_up
 
-# The samples counted in each kind. With fewer, the risk is nearer to 1e-4.
+# How many scenarios each kind has, and the samples counted in each. Loops cost the most.
 KINDS = {
-    "open loop": 400_000,
-    "cone": 200_000,
-    "missed burn": 200_000,
-    "replanning": 150_000,
-    "filter": 100_000,
-    "feedback": 100_000,
+    "open loop": (12, 300_000),
+    "cone": (12, 150_000),
+    "missed burn": (14, 150_000),
+    "replanning": (10, 100_000),
+    "filter": (6, 100_000),
+    "feedback": (6, 100_000),
 }
 _FEWEST_EVENTS, _CHUNK = 8, 2**15
 
@@ -121,12 +121,12 @@ def compare(kind: str, seed: int, samples: int) -> Comparison:
     return Comparison(limit, count, risk_of_failing(*job[:3], **options | failure))
 
 
-def main(kinds: list[str], seeds: range) -> int:
+def main(kinds: list[str]) -> int:
     print("| Kind | Seed | Limit | Count | Estimate | Flights | Method | Overlap | Seconds |")
     found = []
-    for kind, seed in ((kind, seed) for kind in kinds for seed in seeds):
+    for kind, seed in ((kind, seed) for kind in kinds for seed in range(KINDS[kind][0])):
         start = time.perf_counter()
-        found.append(each := compare(kind, seed, KINDS[kind]))
+        found.append(each := compare(kind, seed, KINDS[kind][1]))
         both = [f"{x.estimate:.2g} ({x.low:.2g} to {x.high:.2g})" for x in (each.count, each.rare)]
         cells = kind, seed, each.limit, *both, each.rare.flights, each.rare.method, each.overlaps
         print(
@@ -144,8 +144,7 @@ if __name__ == "__main__":
         prog="python -m benchmarks.risk_against_counts", description=__doc__
     )
     parser.add_argument("--kind", action="append", choices=KINDS, help="by default all")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 10), metavar=("FIRST", "STOP"))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jaxrel.enable_cache()
-    sys.exit(main(arguments.kind or list(KINDS), range(*arguments.seeds)))
+    sys.exit(main(arguments.kind or list(KINDS)))
