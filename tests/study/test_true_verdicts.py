@@ -83,10 +83,10 @@ def test_a_free_drift_is_watched_for_a_day():
 
 @pytest.mark.ci
 def test_a_passive_radial_normal_limit_holds_for_missed_burns_and_samples():
-    tables = tomllib.loads(BASE) | {"safety": {"min_radial_normal_m": 170, "passive": True}}
+    tables = tomllib.loads(BASE) | {"safety": {"min_radial_normal_m": 179.2, "passive": True}}
     result = study.run(tables)
     entry, summary = result.summary["safety"], result.summary
-    assert min(stage["separation_m"] for stage in entry["radial_normal"]) > 170
+    assert min(stage["separation_m"] for stage in entry["radial_normal"]) > 179.2
     assert_unsafe(result)
     assert "radial-normal separation falls under its limit if it misses burn" in first_line(result)
 
@@ -97,11 +97,14 @@ def test_a_passive_radial_normal_limit_holds_for_missed_burns_and_samples():
         roe = relative.state_to_roe(chiefs, scipy_flight(deputy, times, burns[:k] + burns[k + 1 :]))
         least.append(float(safety.radial_normal_separation(roe).min()))
         assert drifts["missed"]["radial_normal_m"] == pytest.approx(least[-1], abs=0.2)
-    assert np.median(result.samples["drift_radial_normal_m"]) == pytest.approx(min(least), abs=1)
-    assert entry["samples"]["drift_radial_normal"]["risk"]["events"] == 100
+    assert np.median(result.samples["drift_radial_normal_m"]) == pytest.approx(min(least), abs=0.5)
+    planned, adrift = (
+        entry["samples"][x]["risk"] for x in ("radial_normal", "drift_radial_normal")
+    )
+    assert 0 < planned["events"] < adrift["events"]
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_samples_that_reenter_leave_safety_not_shown(jaxrel):  # noqa: F811
     code, out, _ = jaxrel("run", CASES / "reentry.toml", "--samples", 32, "--out", "out")
     assert code == 4 and out.startswith("Safety is NOT SHOWN")
@@ -217,13 +220,15 @@ def test_limits_that_rest_on_too_sure_a_start_get_a_caution(name, errors, cautio
 )
 def test_states_carried_back_under_the_scenarios_forces_keep_the_messages_pass(forces):
     tables = case("cdm_drag", **forces, safety={"drift_samples": 0}, guidance={"refine": False})
-    result = study.run(tables, samples=64)
+    result = study.run(tables, samples=512)
     assert_unsafe(result)
     closest = result.summary["safety"]["closest"]
     assert closest["distance_m"] == pytest.approx(20, abs=0.05)
     assert closest["time_s"] == pytest.approx(43_200, abs=1)
-    # The message's own covariance makes the radial miss uncertain by 1.4 m.
-    assert np.std(result.samples["distance_m"]) == pytest.approx(2**0.5, rel=0.35)
+    # The pass is across the track, so the message's radial and along-track errors move it.
+    errors = np.random.default_rng(0).normal([20, 0], np.sqrt([2, 50]), (10_000, 2))
+    expected = np.linalg.norm(errors, axis=1).std()
+    assert np.std(result.samples["distance_m"]) == pytest.approx(expected, rel=0.15)
 
 
 @pytest.mark.ci
