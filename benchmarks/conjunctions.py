@@ -1,7 +1,10 @@
 """`study.conjunction` on NASA CARA's published conjunctions, beside their Monte Carlo values.
 
 Give it the folder of their messages, with `real_expected.csv` and `alfano_expected.csv`. Exits 1
-if a chance is 15 % off, or a real case's 2-D value 1e-3.
+if a probability is 15 % off, or a real case's 2-D value 1e-3.
+
+With `day` after the folder, it compares each real slow pair's probability within a day with that
+under the Earth's field to degree 40, the tides, the Sun and the Moon, and with that under J2 alone.
 """
 
 import csv
@@ -12,8 +15,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
-from jaxrel import study
+from jaxrel import dispersion, earth, formats, study, truth
+from jaxrel.study._conjunction_forces import forces_for_a_day
 
 # In the others, his Monte Carlo and CARA's differ.
 ALFANO = "1", "2", "3", "4", "5", "6", "7", "8", "10"
@@ -62,6 +67,40 @@ def main(folder: Path) -> int:
     return int(missed > 0)
 
 
+def compare_days(folder: Path) -> int:
+    missed = 0
+    print("| Case | Within a day | Real Earth over it | J2 alone over it |")
+    for case in (case for case in cases(folder) if case.window is None):
+        if not (found := study.conjunction(case.path))["stays_together"]:
+            continue
+        objects = [o for o in formats.read(case.path).objects if isinstance(o, formats.StateVector)]
+        day = forces_for_a_day(objects)
+        real = earth.forces(
+            objects[0].epoch,
+            degree=40,
+            ballistic=np.array([each.ballistic for each in objects]),
+            reflecting=np.array([each.reflecting for each in objects]),
+            atmosphere=day.forces.drag and day.forces.drag.atmosphere,
+        )
+        ratios = [
+            dispersion.conjunction_risk(
+                np.array([each.state_at() for each in objects]),
+                np.array([each.covariance for each in objects]),
+                found["radius_m"],
+                seed=1,
+                window=(found["window_s"][0], 86_400),
+                forces=forces,
+                drag_sigmas=sigmas,
+            ).estimate
+            / found["probability_within_day"]
+            for forces, sigmas in ((real, day.drag_sigmas), (truth.Forces(), (0, 0, 0)))
+        ]
+        figures = f"{found['probability_within_day']:.3g} | {ratios[0]:.3f} | {ratios[1]:.3f}"
+        print(f"| {case.path.stem[:40]} | {figures} |", flush=True)
+        missed += not abs(ratios[0] - 1) < 0.15
+    return int(missed > 0)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    sys.exit(main(Path(sys.argv[1])))
+    sys.exit((compare_days if sys.argv[2:] == ["day"] else main)(Path(sys.argv[1])))

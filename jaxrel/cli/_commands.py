@@ -139,7 +139,7 @@ def inspect(
 
 @app.command()
 def conjunction(
-    file: Annotated[Path, typer.Argument(help="A CCSDS conjunction data message.")],
+    file: Annotated[Path, typer.Argument(help="One CCSDS conjunction data message, or several.")],
     radius_m: Annotated[
         float | None, typer.Option(help="The sum of the two radii. By default the file's HBR.")
     ] = None,
@@ -149,19 +149,29 @@ def conjunction(
     seed: Annotated[int, typer.Option(help="Of the random numbers.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and no sentences.")] = False,
 ) -> None:
-    """Find the chance of collision. Exits 1 if the estimate is not to be trusted."""
+    """Find the probability of collision. Exits 1 if it is not known, and 2 on bad input."""
     configure()
     from .. import study
 
-    found = study.conjunction(file, radius=radius_m, window=window_s, seed=seed)
-    if as_json:
-        print(dumps(found, indent=2, allow_nan=False))
-    else:
-        print_conjunction(found)
-    for warning in found["warnings"]:
-        print_diagnostic("Warning", warning)
-    if found["probability"] is None:
-        raise typer.Exit(_EXIT_MISSED)
+    results, code = [], 0
+    for found in study.conjunctions(file, radius=radius_m, window=window_s, seed=seed):
+        if "error" in found:
+            print_diagnostic("Error", found["error"])
+            code = _EXIT_BAD_INPUT
+        else:
+            if not as_json:
+                print(end="\n" * bool(results))
+                print_conjunction(found)
+            for warning in found["warnings"]:
+                print_diagnostic("Warning", warning)
+            lacks_day = found["stays_together"] and found["probability_within_day"] is None
+            if found["probability"] is None or lacks_day:
+                code = max(code, _EXIT_MISSED)
+        results.append(found)
+    if as_json and (len(results) > 1 or code != _EXIT_BAD_INPUT):
+        print(dumps(results if len(results) > 1 else results[0], indent=2, allow_nan=False))
+    if code:
+        raise typer.Exit(code)
 
 
 @app.command()

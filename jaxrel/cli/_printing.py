@@ -52,21 +52,40 @@ def print_check(found: dict[str, Any]) -> None:
     print(as_text(blocks))
 
 
+def _probability(found: dict[str, Any], suffix: str = "") -> str:
+    estimate, low, high = (found[key + suffix] for key in ("probability", "low", "high"))
+    if estimate is None:
+        return "not known"
+    return f"{estimate:.3g} (95 % interval {low:.3g} to {high:.3g})"
+
+
 def print_conjunction(found: dict[str, Any]) -> None:
     (before, after), straight = found["window_s"], found["probability_2d"]
-    chance = "not known"
-    if found["probability"] is not None:
-        chance = "{probability:.3g} (95 % interval {low:.3g} to {high:.3g})".format_map(found)
     lines = [
         f"{' and '.join(found['objects'])} at {found['epoch']}: {found['distance_m']:,.1f} m "
-        f"apart, at {found['speed_m_s']:.5g} m/s.",
-        f"Chance of collision within {found['radius_m']:g} m: {chance}.",
+        f"apart, at {found['speed_m_s']:.5g} m/s. The combined radius is {found['radius_m']:g} m."
+    ]
+    if found["stays_together"]:
+        forces = found["forces_within_day"]
+        lines += [
+            f"Probability of collision within the next day: {_probability(found, '_within_day')}.",
+            "The two stay together, and can meet again."
+            + (f" The day is flown under {', '.join(forces)}." if forces else ""),
+        ]
+    lines += [
+        f"Probability of collision in this encounter: {_probability(found)}.",
         f"That is by {found['method']}, from {found['flights']:,} flights, over a window from "
         f"{before:,.0f} s before to {after:,.0f} s after.",
         f"The 2-D value is {'not defined' if straight is None else f'{straight:.3g}'}.",
         found["disagreement"],
     ]
-    print("\n".join(map(printable, filter(None, lines))))
+    if (stated := found["stated_probability"]) is not None:
+        method = f", by {found['stated_method']}" if found["stated_method"] else ""
+        lines += [f"The message states {stated:.4g}{method}.", found["stated_disagreement"]]
+    if found["message_id"]:
+        made = f", made at {found['created']}" if found["created"] else ""
+        lines.append(f"This is message {found['message_id']}{made}.")
+    print("\n".join(map(printable, filter(None, lines))), flush=True)
 
 
 def print_inspection(found: dict[str, Any]) -> None:

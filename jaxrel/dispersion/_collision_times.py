@@ -69,9 +69,14 @@ def _spread_over(
     return edges[spans] + (shares - totals[spans]) * per_weight, per_weight * totals[-1] / count
 
 
-def likely_collisions(offsets: Offsets, size: int, start: float, end: float) -> list[Slopes]:
-    """Each stands for an equal share of the collisions between these times."""
-    times = np.linspace(start, end, _TIMES)
+def likely_collisions(
+    offsets: Offsets, size: int, start: float, end: float, *, density: int = 1
+) -> list[Slopes]:
+    """Each stands for an equal share of the collisions between these times.
+
+    `density` multiplies the number of times that are looked at, for a span of many passes.
+    """
+    times = np.linspace(start, end, _TIMES * density)
     logs = _meetings(offsets, size, times)[3]
     for _ in range(_ZOOMS):
         beside = np.pad(logs, 1, constant_values=-np.inf)
@@ -80,7 +85,8 @@ def likely_collisions(offsets: Offsets, size: int, start: float, end: float) -> 
         is_sharp = is_peak & (logs - np.minimum(beside[:-2], beside[2:]) > 1)
         wanted = (logs > logs.max() - _LOG_REACH) | is_sharp
         spans = wanted[1:] | wanted[:-1]
-        more = _spread_over(times, spans * (np.abs(np.diff(logs)).clip(0.1, 10.0)), _TIMES // 2)[0]
+        weights = spans * np.abs(np.diff(logs)).clip(0.1, 10.0)
+        more = _spread_over(times, weights, _TIMES * density // 2)[0]
         times, order = np.unique(np.append(times, more), return_index=True)
         logs = np.append(logs, _meetings(offsets, size, more)[3])[order]
     # A flatter share than the rate's own covers the tails.

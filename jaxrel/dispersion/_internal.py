@@ -1,7 +1,7 @@
 """What `dispersion` offers to jaxrel's other packages, beside its public names."""
 
 from ._batches import as_seed, on_every_core, samples_to_fill_devices
-from ._conjunction import encounter_window
+from ._conjunction import encounter_window, is_brief, is_slow
 from ._draw import Faults, Sampler, draw_faults, only, sources_of
 from ._misfit import RESOLVED
 from ._monte_carlo import Flyable
@@ -22,6 +22,8 @@ __all__ = [
     "encounter_window",
     "fewest_samples",
     "filter_warnings",
+    "is_brief",
+    "is_slow",
     "on_every_core",
     "only",
     "quantile_ranks",

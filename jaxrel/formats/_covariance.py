@@ -13,6 +13,9 @@ AXES = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 _OPEN_FRAMES = ("RTN", "RSW", "RIC", "QSW", "TNW")
 _LOCAL_FRAMES = (*_OPEN_FRAMES, "RSW_INERTIAL", "RSW_ROTATING", "TNW_INERTIAL")
 _LOWER = np.tril_indices(6)
+# Of the correlation matrix. An eigenvalue above the first is rounding, and one below the second is
+# more than an estimator's error.
+_ROUNDING, _BEYOND_REPAIR = -1e-9, -0.05
 # Each key of the lower triangle, in order, with its unit.
 COVARIANCE_KEYS = {
     f"C{AXES[i]}_{AXES[j]}": "km**2" + ("", "/s", "/s**2")[i // 3 + j // 3]
@@ -25,6 +28,33 @@ def symmetric_matrix(triangle: list[float]) -> Float[np.ndarray, "6 6"]:
     matrix = np.zeros((6, 6))
     matrix[_LOWER] = matrix.T[_LOWER] = triangle
     return matrix
+
+
+def _symmetric_power(matrix: np.ndarray, power: float) -> np.ndarray:
+    """Of a correlation matrix, with its negative and vanishing eigenvalues taken as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    is_kept = values > 1e-15
+    return (vectors[:, is_kept] * values[None, is_kept] ** power) @ vectors[:, is_kept].T
+
+
+def repaired(matrix: np.ndarray) -> np.ndarray | None:
+    """With negative eigenvalues raised to zero, or `None` if it is too far from positive.
+
+    A sound block for the position is kept as it is, since its thinnest axis sets a probability.
+    """
+    if (np.diag(matrix) < 0).any():
+        return None
+    sigmas = np.where(np.diag(matrix) > 0, np.sqrt(np.diag(matrix)), 1.0)
+    correlations = matrix / np.outer(sigmas, sigmas)
+    if (least := np.linalg.eigvalsh(correlations)[0]) > _ROUNDING:
+        return matrix
+    if least < _BEYOND_REPAIR:
+        return None
+    positive, back = _symmetric_power(correlations, 1), np.eye(len(matrix))
+    # A change of the position's variables restores its block, and keeps the whole positive.
+    wanted, found = correlations[:3, :3], positive[:3, :3]
+    back[:3, :3] = _symmetric_power(wanted, 0.5) @ _symmetric_power(found, -0.5)
+    return back @ positive @ back.T * np.outer(sigmas, sigmas)
 
 
 def _local_axes(state: np.ndarray, frame: str) -> np.ndarray:

@@ -21,8 +21,6 @@ PARAMETERS = {
 # What `write_opm` says where it had to make up a mass, so that reading it back gives none.
 NO_MASS = "COMMENT The mass is not known. This one is a placeholder, and no burn depends on it"
 PLACEHOLDER_MASS = 1000
-# The key of an item made from a comment that gives a conjunction's hard-body radius.
-HBR = "COMMENT HBR"
 # A table that has been through pandas has floats for its whole numbers.
 _WHOLE = re.compile(r"([0-9]{1,9})(\.0*)?")
 

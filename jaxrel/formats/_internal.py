@@ -2,16 +2,19 @@
 
 from ._archives import unpack
 from ._catalogue import Orbit, first_few, join_catalogues, one_of_each
+from ._coast import coast
 from ._ephemeris import covariance_warnings
 from ._frames import between
 from ._orientation import daily_orientation, table_dates, table_days
-from ._state import coefficient_per_mass
+from ._state import ConjunctionHeader, coefficient_per_mass
 from ._text import decode_text, numbered_lines, read_bytes, read_text, remedy_for, write_whole
 from ._time import instant_of, julian_tt, julian_ut1
 
 __all__ = [
+    "ConjunctionHeader",
     "Orbit",
     "between",
+    "coast",
     "coefficient_per_mass",
     "covariance_warnings",
     "daily_orientation",

@@ -89,7 +89,7 @@ def _entries(text: str, path: Path, name: str) -> Iterator[Orbit | Fault]:
     refuse_foreign_text(text[:_HEAD], path)
     if opening in ("<", "[", "{"):
         return _messages((xml_items if opening == "<" else json_items)(text, where), text, name)
-    if heading := _search(r"^(?=.*[,;\t]).*\bMEAN_MOTION\b.*$", text):
+    if heading := _search(r"^(?=.*[,;\t]).*\b(MEAN_MOTION|TCA)\b.*$", text):
         return _messages(csv_items(text, where, heading.start()), text, name)
     return read_tles(text, where)
 
@@ -97,9 +97,9 @@ def _entries(text: str, path: Path, name: str) -> Iterator[Orbit | Fault]:
 def read(path: str | os.PathLike[str]) -> Catalogue:
     """Read an orbit file, whose kind is found from its content.
 
-    It may be a TLE or 3LE file; a CCSDS OMM, OPM, OEM, OCM or CDM, in KVN or XML; CelesTrak's JSON
-    or CSV; an SP3; a Sentinel EOF; or an STK or Starlink ephemeris. It may be inside gzip, bzip2,
-    xz or a zip of one file. Any common encoding and any line ends will do.
+    It may be a TLE or 3LE file; a CCSDS OMM, OPM, OEM, OCM or CDM, in KVN or XML; CelesTrak's or
+    Space-Track's JSON or CSV; an SP3; a Sentinel EOF; or an STK or Starlink ephemeris. It may be
+    inside gzip, bzip2, xz or a zip of one file. Any common encoding and any line ends will do.
 
     Args:
         path: The file, of at most 64 MB when unpacked.

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -24,6 +25,17 @@ def coefficient_per_mass(parameters: Mapping[str, float], force: str) -> float |
     return None if not mass or area is None or coefficient is None else coefficient * area / mass
 
 
+class ConjunctionHeader(NamedTuple):
+    """What a CDM says of itself, and of its two objects together."""
+
+    where: str
+    message_id: str | None
+    created: datetime | None
+    probability: float | None
+    method: str | None
+    warnings: tuple[str, ...]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class StateVector:
     """One object's osculating state. What the file leaves out is `None`.
@@ -39,7 +51,10 @@ class StateVector:
         reflecting: Cr A / m, in m²/kg.
         parameters: Those of MASS, DRAG_AREA, DRAG_COEFF, SOLAR_RAD_AREA and SOLAR_RAD_COEFF that
             the file has, in kg and m², as `write_opm` takes them.
-        combined_radius: From a CDM's `COMMENT HBR`: the sum of the two objects' radii, m.
+        combined_radius: From a CDM: the sum of the two objects' radii, m.
+        covariance_fault: Why a CDM's covariance cannot be used whole. `covariance` is then `None`,
+            or has zeros for the velocity if only its position terms are sound.
+        energy_dissipation: A CDM's SEDR: the mean power that drag takes from the orbit, W/kg.
     """
 
     name: str
@@ -56,6 +71,9 @@ class StateVector:
     _warnings: tuple[str, ...] = dataclasses.field(repr=False)
     _burns: tuple[tuple[int, int], ...] = dataclasses.field(repr=False)
     combined_radius: float | None = None
+    covariance_fault: str | None = None
+    energy_dissipation: float | None = None
+    _header: ConjunctionHeader | None = dataclasses.field(default=None, repr=False)
 
     def state_at(self, epoch: datetime | None = None) -> Float[np.ndarray, "6"]:
         """The state in m and m/s, in TEME of `epoch`, which by default is its own.

@@ -7,7 +7,8 @@ import re
 from typing import Any
 from xml.parsers import expat
 
-from ._fields import HBR, NO_MASS, Item
+from ._cdm import comment_items, table_items
+from ._fields import NO_MASS, Item
 from ._text import numbered_lines
 
 HEADER = re.compile(r"CCSDS_(\w+)_VERS")
@@ -33,11 +34,6 @@ _IMPLIED = {
 }
 
 
-def _comment_items(where: str, text: str) -> list[Item]:
-    radius = re.fullmatch(r"HBR\s*=\s*(.*)", text.strip(), re.IGNORECASE | re.DOTALL)
-    return [Item(where, HBR, radius[1])] if radius else []
-
-
 def kvn_items(text: str, name: str) -> list[Item]:
     items, is_conjunction = [], False
     for where, line in numbered_lines(text, name):
@@ -45,7 +41,7 @@ def kvn_items(text: str, name: str) -> list[Item]:
         if line == NO_MASS:
             items.append(Item(where, NO_MASS, "true"))
         if line[:7].upper() == "COMMENT":
-            items += _comment_items(where, line[7:]) if is_conjunction else []
+            items += comment_items(where, line[7:]) if is_conjunction else []
             continue
         is_conjunction = is_conjunction or key.strip().upper() == "CCSDS_CDM_VERS"
         if not equals:
@@ -102,7 +98,7 @@ class _XmlReader:
         elif self._open and tag != "COMMENT":
             self.items.append(self._open._replace(value="".join(self._text).strip()))
         elif self._kind == "CDM" and tag == "COMMENT":
-            self.items += _comment_items(self.where, "".join(self._text))
+            self.items += comment_items(self.where, "".join(self._text))
         elif self._kind == "OEM" and tag == "STATEVECTOR":
             found = {item.key: item for item in self.items[self._row :]}
             if odd := [
@@ -135,6 +131,8 @@ def _record_items(where: str, pairs: Any) -> list[Item]:
     items = [
         Item(where, str(k).strip().upper(), "" if v is None else str(v).strip()) for k, v in pairs
     ]
+    if any(item.key == "TCA" for item in items):
+        return table_items(where, items)
     given = {item.key for item in items if item.value}
     implied = [Item(where, key, value) for key, value in _IMPLIED.items() if key not in given]
     return [
@@ -154,7 +152,7 @@ def json_items(text: str, name: str) -> list[Item]:
         ) from None
     records, items = records if isinstance(records, list) else [records], []
     keys = (key for record in records if isinstance(record, tuple) for key, _ in record)
-    if not any(key.strip().upper() in ("MEAN_MOTION", "ECCENTRICITY") for key in keys):
+    if not any(key.strip().upper() in ("MEAN_MOTION", "ECCENTRICITY", "TCA") for key in keys):
         return []
     for number, record in enumerate(records, 1):
         where = f"{name}, record {number}"

@@ -1,6 +1,6 @@
 """From a scenario file to a result folder: plan, refine, fly and disperse."""
 
-from ._conjunction import conjunction
+from ._conjunction import conjunction, conjunctions
 from ._inspect import inspect
 from ._result import Result, load
 from ._run import run
@@ -8,6 +8,7 @@ from ._run import run
 __all__ = [
     "Result",
     "conjunction",
+    "conjunctions",
     "inspect",
     "load",
     "run",

@@ -191,6 +191,11 @@ def ending_at(setup: Setup, duration: float | None) -> Setup:
 def _file_covariance(role: str, each: Orbit, epoch: datetime) -> np.ndarray | None:
     if isinstance(each, formats.Ephemeris):
         return each.covariance_at(epoch)
+    if isinstance(each, formats.StateVector) and each.covariance_fault:
+        raise ValueError(
+            f"{each.covariance_fault} Ask its maker for a whole covariance, or give the errors in "
+            "[dispersion] in place of this key."
+        )
     if isinstance(each, formats.ElementSet) or each.covariance is None:
         return None
     if each.number is not None or each.combined_radius:

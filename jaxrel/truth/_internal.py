@@ -19,6 +19,7 @@ from ._forces import (
     user_accelerations,
     with_ballistics,
     with_model,
+    with_sense,
 )
 from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options, as_refinement_options
 from ._plan_or_controller import as_keyword, cut_offs, events_of
@@ -93,5 +94,6 @@ __all__ = [
     "user_accelerations",
     "with_ballistics",
     "with_model",
+    "with_sense",
     "with_stand_ins",
 ]

@@ -1,4 +1,4 @@
-"""Conjunction messages, and the chances that come from them."""
+"""Conjunction messages, and the probabilities that come from them."""
 
 import csv
 import re
@@ -59,7 +59,7 @@ def test_a_covariance_that_is_not_positive_is_repaired_or_refused(tmp_path):
     assert "was repaired" in first.warnings_at(first.epoch)[0]
     assert np.linalg.eigvalsh(first.covariance)[0] > -1e-9
     with pytest.raises(ValueError, match="far from positive"):
-        formats.read(message(tmp_path, correlation=2.0))
+        study.conjunction(message(tmp_path, correlation=2.0))
 
 
 def test_a_message_with_no_radius_asks_for_one(tmp_path):
@@ -129,5 +129,6 @@ def test_the_published_conjunctions():
         found = study.conjunction(case.path, window=case.window)
         assert found["probability"] == pytest.approx(case.chance, rel=0.15, abs=0), case.path
         assert found["probability_2d"] == pytest.approx(case.straight, rel=1e-3, abs=0)
+        assert (found["probability_within_day"] is not None) == found["stays_together"], case.path
         if not 0.5 < case.straight / case.chance < 2:
             assert re.match("The 2-D value (over|under)states", found["disagreement"])
