@@ -55,6 +55,7 @@ nav:
       - dispersion.md
       - navigation.md
       - safety.md
+      - conjunctions.md
   - Run a study:
       - scenarios.md
       - files.md

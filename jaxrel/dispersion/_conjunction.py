@@ -12,9 +12,11 @@ from jaxtyping import ArrayLike
 from .. import orbits
 from .._cache import cached_jit
 from .._core import (
+    Field,
     Numbers,
     as_count,
     as_covariance,
+    as_float64,
     as_positive,
     as_shape,
     require,
@@ -32,7 +34,7 @@ from ._importance import estimate_chance
 from ._rare import MOST_FLIGHTS, RareRisk, result_of
 
 _KEPLER = orbits.Body(j2=0)
-_FEWEST_PANELS, _BLOCK = 16, 1024
+_BLOCK = 1024
 # The nominal distance is looked at this many times in each half orbit.
 _LOOKS = 256
 # Of a window, under the point mass alone and under given forces.
@@ -121,6 +123,9 @@ class _Object(NamedTuple):
         elements[:, 1:3] /= excess.clip(1.0)
         return _in_blocks(_to_states, elements, self.sense)
 
+    def drawn(self, normals: np.ndarray) -> Field:
+        return as_float64(self.states(self.mean[None] + normals @ self.root.T), "states")
+
 
 def _as_states(states: Any) -> np.ndarray:
     if len(states) != 2:
@@ -190,17 +195,14 @@ class _Encounter(NamedTuple):
             *own, air = np.exp(sigmas * normals[:, 12:] - sigmas**2 / 2).T
             ballistics = drag.chief_ballistic * own[0] * air, drag.deputy_ballistic * own[1] * air
         draws = zip(self.objects, (normals[:, :6], normals[:, 6:12]), ballistics, strict=True)
-        return [
-            Spacecraft(each.states(each.mean[None] + own @ each.root.T), None, ballistic)
-            for each, own, ballistic in draws
-        ]
+        return [Spacecraft(each.drawn(own), None, ballistic) for each, own, ballistic in draws]
 
     def _legs(self, normals: np.ndarray, keep: Any) -> Iterator[tuple[float, Any]]:
         """Each sense of time, and `keep(paths, times)` of the flights that way from t = 0."""
         crafts, mu = self._spacecraft(normals), self.forces.body.mu
-        chief = self.objects[0].states(self.objects[0].mean[None])[0]
-        # The same panels for both legs and for every short window share one compilation.
-        panels = max(2 * panel_count(chief, mu, max(self.window), None, False), _FEWEST_PANELS)
+        chief, deputy = (each.states(each.mean[None])[0] for each in self.objects)
+        # Twice as many as a formation needs, and the same for both legs, to share a compilation.
+        panels = max(panel_count(s, mu, 2 * max(self.window), None, False) for s in (chief, deputy))
 
         def batch(leg: Any, first: Any, size: int) -> Any:
             crafts, forces, span = leg
@@ -210,8 +212,8 @@ class _Encounter(NamedTuple):
             )
             return keep(*fly_panels(chiefs, deputies, forces, as_options(), None, span))
 
-        for sense, duration in zip((-1.0, 1.0), map(np.asarray, self.window), strict=True):
-            signs = np.repeat([1.0, sense], 3)
+        for sense, seconds in zip((-1.0, 1.0), self.window, strict=True):
+            signs, duration = np.repeat([1.0, sense], 3), as_float64(seconds, "window")
             leg = (
                 [each._replace(states=each.states * signs[None]) for each in crafts],
                 with_sense(self.forces, np.asarray(sense)),

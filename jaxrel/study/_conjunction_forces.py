@@ -12,7 +12,6 @@ import numpy as np
 
 from .. import formats, orbits, truth
 from ..formats._internal import coast
-from ..orbits._internal import conic
 from ..truth._internal import drag_acceleration
 
 # Chosen deviations of logarithms. A Cd A / m that was fitted, and one taken from the other object.
@@ -35,11 +34,15 @@ class DayForces(NamedTuple):
     warnings: list[str]
 
 
+def _apsides(state: np.ndarray) -> tuple[float, float]:
+    a, e = map(float, orbits.state_to_elements(state)[:2])
+    return a * (1 - e), a * (1 + e)
+
+
 def _standard_dissipation(state: np.ndarray, ballistic: float) -> float:
     """The mean power of drag over an orbit in the standard atmosphere, W/kg."""
-    e, perigee = conic(state[:3], state[3:], orbits.EARTH.mu)
-    times = 2 * np.pi * np.sqrt((perigee / (1 - e)) ** 3 / orbits.EARTH.mu) * np.arange(_POINTS)
-    position, velocity = np.split(coast(state, times / _POINTS).T, 2)
+    times = np.linspace(0, float(orbits.period(np.mean(_apsides(state)))), _POINTS, endpoint=False)
+    position, velocity = np.split(coast(state, times).T, 2)
     air, each = truth.StandardAtmosphere(), np.full(_POINTS, ballistic)
     drag = drag_acceleration(0.0, position, velocity, each, air, orbits.EARTH)  # pyright: ignore
     return -float(np.sum(np.asarray(drag) * velocity)) / _POINTS
@@ -61,9 +64,8 @@ def _drag(objects: Sequence[formats.StateVector]) -> tuple[truth.Drag, tuple[flo
 
 
 def forces_for_a_day(objects: Sequence[formats.StateVector]) -> DayForces:
-    state = objects[0].state_at()
-    e, perigee = conic(state[:3], state[3:], orbits.EARTH.mu)
-    is_high = bool(perigee * (1 + e) / (1 - e) > _HIGH_APOGEE)
+    perigee, apogee = _apsides(objects[0].state_at())
+    is_high = apogee > _HIGH_APOGEE
     has_drag = any(each.ballistic for each in objects)
     drag, sigmas = _drag(objects) if has_drag else (None, (0.0, 0.0, 0.0))
     first, second = (each.reflecting for each in objects)

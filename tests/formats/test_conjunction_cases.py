@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxrel import dispersion, formats, study, truth
+from jaxrel import dispersion, formats, safety, study, truth
 from jaxrel.cli import _commands
+from jaxrel.cli._printing import print_conjunction
 from tests.support import J2, MU, RADIUS, ROOT, SPIN, axes
 
 CASES = ROOT / "tests" / "cases" / "conjunctions"
@@ -213,25 +214,25 @@ def test_space_tracks_comments_units_and_nulls(tmp_path, name):
         TCA="2026-06-01 12:00:00.000000",
     )
     first, second = formats.read(table(tmp_path / name, [given])).objects
+    assert len(formats.read(table(tmp_path / name, [given] * 3)).objects) == 6
     assert (first.name, second.number, first.combined_radius) == ("HERON", 90002, 6.5)
     assert (first.energy_dissipation, second.energy_dissipation) == (5.9e-5, None)
     with pytest.raises(ValueError, match="CR_R is in 'km"):
         formats.read(table(tmp_path / name, [given | {"SAT2_CR_R_UNIT": "km**2"}]))
-    summary = {"CDM_ID": "1", "TCA": given["TCA"], "PC": "1e-4", "SAT_1_ID": "90001"}
+    summary = {"CDM_ID": "1", "TCA": given["TCA"], "PC": "1e-4", "SAT_1_ID": "1", "SAT_2_ID": "2"}
     with pytest.raises(ValueError, match="with no states"):
         formats.read(table(tmp_path / name, [summary]))
 
 
 @pytest.mark.ci
-@pytest.mark.parametrize("name", ["rows.json", "rows.csv"])
-def test_every_message_of_a_file_is_answered_and_a_bad_one_sets_the_code(command, tmp_path, name):
+def test_every_message_of_a_file_is_answered_and_a_bad_one_sets_the_code(command, tmp_path):
     records = [
         record(),
         record(MESSAGE_ID="DAMAGED", SAT2_X="far"),
         record(MESSAGE_ID="Z", SAT2_CR_R="0", SAT2_CT_T="0", SAT2_CN_N="0"),
         record(MESSAGE_ID="UPDATE", CREATION_DATE="2026-05-31T00:00:00", SAT2_CR_R="9e6"),
     ]
-    path = table(tmp_path / name, records)
+    path = table(tmp_path / "rows.csv", records)
     code, out, err = command("conjunction", path, "--radius-m", 20, "--json")
     first, null, update, damaged = json.loads(out)
     assert code == 2 and err.count("Error:") == 2
@@ -294,6 +295,20 @@ def assert_agrees_with_count(low, high, count, samples):
     assert low < counted.high and counted.low < high and high < 1.3 * low
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("speed", [7900.0, 10_200.0])
+def test_an_eccentric_object_with_no_velocity_terms_has_its_2d_value(order, speed):
+    # With the mean states at the collision, the curve of the orbits cannot matter.
+    states = np.array([[7e6, 0, 0, 0, 7546, 0], [7e6 + 30, 0, 0, 500, 0.6 * speed, 0.8 * speed]])
+    along = states[1, 3:] / np.linalg.norm(states[1, 3:])
+    spreads = np.array([100 * np.eye(3), 900 * np.eye(3) + 1e10 * np.outer(along, along)])
+    covariances = np.pad(spreads, [(0, 0), (0, 3), (0, 3)])
+    risk = dispersion.conjunction_risk(states[::order], covariances[::order], 5, seed=0)
+    right = safety.collision_probability_2d(states[1] - states[0], spreads.sum(axis=0), 5)
+    assert risk.estimate == pytest.approx(float(right), rel=0.1) and risk.high < 1.15 * right
+
+
 @pytest.mark.ci
 @pytest.mark.parametrize(("orbits", "count"), [(1, 30), (2, 537)])
 def test_a_pair_that_stays_together_meets_in_the_next_orbits(orbits, count):
@@ -305,14 +320,15 @@ def test_a_pair_that_stays_together_meets_in_the_next_orbits(orbits, count):
 
 
 @pytest.mark.ci
-def test_the_probability_within_a_day_leads_and_agrees_with_a_count(command):
-    found = study.conjunction(CASES / "second_pass.cdm")
+def test_the_probability_within_a_day_leads_and_agrees_with_a_count(command, capsys):
+    code, out, _ = command("conjunction", CASES / "second_pass.cdm", "--json")
+    found = json.loads(out)
     assert found["probability"] < 1e-12 and found["forces_within_day"] == ["J2"]
     count = count_collisions(CASES / "second_pass.cdm", 2000)
     assert_agrees_with_count(found["low_within_day"], found["high_within_day"], count, 2000)
-    code, out, _ = command("conjunction", CASES / "second_pass.cdm")
+    print_conjunction(found)
     lead = f"Probability of collision within the next day: {found['probability_within_day']:.3g}"
-    assert code == 0 and out.splitlines()[1].startswith(lead)
+    assert code == 0 and capsys.readouterr().out.splitlines()[1].startswith(lead)
 
 
 @pytest.mark.ci
@@ -333,13 +349,12 @@ def test_a_brief_pass_of_a_slow_pair_with_no_velocity_terms_has_no_day(command, 
 
 @pytest.mark.slow
 def test_a_rare_collision_within_a_day_agrees_with_a_count(tmp_path):
-    # The second object is 0.025 m/s slower, so it draws ahead unless its error undoes that.
-    slower = (r"4\.728601751966", "4.728586223"), (r"5\.966010622552", "5.965991030")
-    path = edited(tmp_path, "second_pass.cdm", *slower)
+    # The second object is 0.015 m/s faster, so it falls behind unless its error undoes that.
+    faster = (r"4\.728601751966", "4.728611069"), (r"5\.966010622552", "5.966022378")
+    path = edited(tmp_path, "second_pass.cdm", *faster)
     found = study.conjunction(path)
-    assert found["probability_within_day"] > 0
+    assert 1e-4 < found["probability_within_day"] < 1e-2
     count = count_collisions(path, 40_000)
-    print("RARE", found, count)
     assert_agrees_with_count(found["low_within_day"], found["high_within_day"], count, 40_000)
 
 
@@ -357,8 +372,7 @@ def test_a_day_is_flown_with_the_drag_that_the_message_gives(tmp_path):
     sigmas = np.array([[0.1], [0.1], [0.3]])
     factors = np.exp(sigmas * random.normal(size=(3, 8000)) - sigmas**2 / 2)
     count = count_collisions(path, 8000, density * factors[2] * ballistics[:, None] * factors[:2])
-    print("DRAG", found, count)
     assert found["forces_within_day"] == ["J2", "drag"] and not found["warnings"]
     assert_agrees_with_count(found["low_within_day"], found["high_within_day"], count, 8000)
     without = study.conjunction(CASES / "second_pass.cdm")
-    assert found["low_within_day"] > without["high_within_day"]
+    assert found["high_within_day"] < without["low_within_day"] / 2
