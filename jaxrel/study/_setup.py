@@ -209,6 +209,11 @@ def _file_covariance(
 ) -> np.ndarray | None:
     if isinstance(each, formats.Ephemeris):
         return each.covariance_at(epoch)
+    if isinstance(each, formats.StateVector) and each.covariance_fault:
+        raise ValueError(
+            f"{each.covariance_fault} Ask its maker for a whole covariance, or give the errors in "
+            "[dispersion] in place of this key."
+        )
     if isinstance(each, formats.ElementSet):
         return None
     return each.covariance_at(epoch, alone_under(forces, role))
