@@ -4,7 +4,7 @@ Give it the folder of their messages, with `real_expected.csv` and `alfano_expec
 if a probability is 15 % off, or a real case's 2-D value 1e-3.
 
 With `day` after the folder, it compares each real slow pair's probability within a day with that
-under the Earth's field to degree 40, the tides, the Sun and the Moon, and with that under J2 alone.
+under the Earth's field to degree 20, the tides, the Sun and the Moon, and with that under J2 alone.
 """
 
 import csv
@@ -77,7 +77,7 @@ def compare_days(folder: Path) -> int:
         day = forces_for_a_day(objects)
         real = earth.forces(
             objects[0].epoch,
-            degree=40,
+            degree=20,
             ballistic=np.array([each.ballistic for each in objects]),
             reflecting=np.array([each.reflecting for each in objects]),
             atmosphere=day.forces.drag and day.forces.drag.atmosphere,

@@ -50,7 +50,7 @@ def repaired(matrix: np.ndarray) -> np.ndarray | None:
         return matrix
     if least < _BEYOND_REPAIR:
         return None
-    positive, back = _symmetric_power(correlations, 1), np.eye(len(matrix))
+    positive, back = _symmetric_power(correlations, 1.0), np.eye(len(matrix))
     # A change of the position's variables restores its block, and keeps the whole positive.
     wanted, found = correlations[:3, :3], positive[:3, :3]
     back[:3, :3] = _symmetric_power(wanted, 0.5) @ _symmetric_power(found, -0.5)

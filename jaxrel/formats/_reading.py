@@ -89,7 +89,7 @@ def _entries(text: str, path: Path, name: str) -> Iterator[Orbit | Fault]:
     refuse_foreign_text(text[:_HEAD], path)
     if opening in ("<", "[", "{"):
         return _messages((xml_items if opening == "<" else json_items)(text, where), text, name)
-    if heading := _search(r"^(?=.*[,;\t]).*\b(MEAN_MOTION\b|SAT_?1_.*\bSAT_?2_).*$", text):
+    if heading := _search(r"^(?=.*[,;\t]).*\b(MEAN_MOTION\b|SAT_?[12]_.*\bSAT_?[12]_).*$", text):
         return _messages(csv_items(text, where, heading.start()), text, name)
     return read_tles(text, where)
 

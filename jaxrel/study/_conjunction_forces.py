@@ -8,6 +8,7 @@ kilometre between the objects, mostly along the track, and would take several ti
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .. import formats, orbits, truth
@@ -42,10 +43,10 @@ def _apsides(state: np.ndarray) -> tuple[float, float]:
 def _standard_dissipation(state: np.ndarray, ballistic: float) -> float:
     """The mean power of drag over an orbit in the standard atmosphere, W/kg."""
     times = np.linspace(0, float(orbits.period(np.mean(_apsides(state)))), _POINTS, endpoint=False)
-    position, velocity = np.split(coast(state, times).T, 2)
-    air, each = truth.StandardAtmosphere(), np.full(_POINTS, ballistic)
-    drag = drag_acceleration(0.0, position, velocity, each, air, orbits.EARTH)  # pyright: ignore
-    return -float(np.sum(np.asarray(drag) * velocity)) / _POINTS
+    position, velocity = jnp.split(coast(state, times).T, 2)
+    air, each = truth.StandardAtmosphere(), jnp.full(_POINTS, ballistic)
+    drag = drag_acceleration(0.0, position, velocity, each, air, orbits.EARTH)
+    return -float(jnp.sum(drag * velocity)) / _POINTS
 
 
 def _drag(objects: Sequence[formats.StateVector]) -> tuple[truth.Drag, tuple[float, float, float]]:

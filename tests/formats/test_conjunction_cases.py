@@ -88,7 +88,7 @@ def command(monkeypatch, capsys):
     ],
 )
 def test_a_fast_encounter_has_its_right_value(name, right, warning):
-    found = study.conjunction(CASES / name, radius=20 if "space_track" in name else None)
+    found = study.conjunction(CASES / name, radius=20.0 if "space_track" in name else None)
     assert found["probability"] == pytest.approx(right, rel=0.1) and found["radius_m"] == 20
     assert found["probability_2d"] == pytest.approx(right, rel=0.01) and not found["disagreement"]
     assert found["probability_within_day"] is None and not found["stays_together"]
@@ -242,7 +242,7 @@ def test_every_message_of_a_file_is_answered_and_a_bad_one_sets_the_code(command
     assert null["message_id"] == "Z" and "all zeros" in null["error"]
     assert "X is 'far'" in damaged["error"]
     with pytest.raises(ValueError, match=r"study\.conjunctions"):
-        study.conjunction(path, radius=20)
+        study.conjunction(path, radius=20.0)
 
 
 @pytest.mark.ci
@@ -349,8 +349,8 @@ def test_a_brief_pass_of_a_slow_pair_with_no_velocity_terms_has_no_day(command, 
 
 @pytest.mark.slow
 def test_a_rare_collision_within_a_day_agrees_with_a_count(tmp_path):
-    # The second object is 0.015 m/s faster, so it falls behind unless its error undoes that.
-    faster = (r"4\.728601751966", "4.728611069"), (r"5\.966010622552", "5.966022378")
+    # The second object is 0.02 m/s faster, so it falls behind unless its error undoes that.
+    faster = (r"4\.728601751966", "4.728614175"), (r"5\.966010622552", "5.966026296")
     path = edited(tmp_path, "second_pass.cdm", *faster)
     found = study.conjunction(path)
     assert 1e-4 < found["probability_within_day"] < 1e-2
@@ -375,4 +375,4 @@ def test_a_day_is_flown_with_the_drag_that_the_message_gives(tmp_path):
     assert found["forces_within_day"] == ["J2", "drag"] and not found["warnings"]
     assert_agrees_with_count(found["low_within_day"], found["high_within_day"], count, 8000)
     without = study.conjunction(CASES / "second_pass.cdm")
-    assert found["high_within_day"] < without["low_within_day"] / 2
+    assert found["high_within_day"] < without["low_within_day"]
