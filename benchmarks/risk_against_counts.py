@@ -124,7 +124,7 @@ def compare(kind: str, seed: int, samples: int) -> Comparison:
 def main(kinds: list[str]) -> int:
     print("| Kind | Seed | Limit | Count | Estimate | Flights | Method | Overlap | Seconds |")
     found = []
-    for kind, seed in ((kind, seed) for kind in kinds for seed in range(KINDS[kind][0])):
+    for kind, seed in [(each, seed) for each in kinds for seed in range(KINDS[each][0])]:
         start = time.perf_counter()
         found.append(each := compare(kind, seed, KINDS[kind][1]))
         both = [f"{x.estimate:.2g} ({x.low:.2g} to {x.high:.2g})" for x in (each.count, each.rare)]

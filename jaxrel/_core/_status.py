@@ -189,9 +189,9 @@ class Status(eqx.Enumeration):
         "`steps`."
     )
     risk_not_trusted = (
-        "The chance cannot be trusted, and is not given: the search found no way to fail that it "
-        "could follow, or a few samples outweigh the rest. Raise `max_flights`, or count failures "
-        "with `monte_carlo`."
+        "The probability cannot be trusted, and is not given: the search found no way to fail that "
+        "it could follow, a few samples outweigh the rest, or a count contradicts it. Raise "
+        "`max_flights`, or count failures with `monte_carlo`."
     )
     unlike_problems = (
         "`problems` must share one `chief` and one `duration`, for a target to suit any craft."

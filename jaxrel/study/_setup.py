@@ -230,6 +230,11 @@ def _with_file_covariances(
     found = {}
     for role, each in objects.items():
         if (covariance := _file_covariance(role, each, epoch, forces)) is not None:
+            if not all(block.any() for block in (covariance[:3, :3], covariance[3:, 3:])):
+                raise ValueError(
+                    f"The {role}'s covariance has only zeros for its position or its velocity, "
+                    "which is a placeholder. Give the errors in [dispersion] in place of this key."
+                )
             found[role] = covariance
             # Each is checked alone, since the other could hide its fault in their sum.
             dispersion.Errors(covariance=rtn_covariance(chief, [covariance]))

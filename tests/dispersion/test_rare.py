@@ -10,7 +10,9 @@ from jaxrel import Status, dispersion, guidance, refine, safety
 from jaxrel.dispersion import Errors
 from jaxrel.dispersion._failure_search import Flights, Outcomes, Slopes
 from jaxrel.dispersion._importance import estimate_chance
+from jaxrel.dispersion._inputs import Inputs
 from jaxrel.maneuvers import Impulses
+from jaxrel.navigation import Filter, PositionSensor
 from tests.refine import test_safe
 from tests.support import elements
 
@@ -75,6 +77,37 @@ def test_noise_outside_the_searched_combinations_is_never_ruled_out(searched):
     assert (
         (found.low < 1e-5 < found.high) if searched else (not found.is_trusted or found.high > 1e-5)
     )
+
+
+def test_the_combinations_of_noise_that_move_the_path_are_found():
+    """Of 3,000 readings, two smooth sums move it, and one of them only slightly."""
+    in_use, angle = np.ones((1500, 2), bool), np.linspace(0, 20, 1500)
+    sums = np.zeros((2, 1500, 2))
+    sums[0, :, 0], sums[1, :, 1] = np.sin(angle), np.exp(-angle / 5)
+    sums = sums.reshape(2, -1) / np.linalg.norm(sums, axis=(1, 2))[:, None]
+
+    def paths(numbers):
+        return (numbers[:, 1:] @ sums.T @ np.array([[0, 1e3, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0]]))[
+            :, None
+        ]
+
+    basis = Inputs(Errors(), 1, True, np.ones(1, bool), np.full(1, -np.inf), in_use).basis(paths, 0)
+    assert basis.shape == (3, 3001) and basis[0, 0] == 1
+    assert np.allclose(basis @ basis.T, np.eye(3))
+    assert np.linalg.norm(sums @ basis[:, 1:].T, axis=1).min() > 0.999
+
+
+@pytest.mark.ci
+def test_a_filter_reads_the_noise_that_it_is_given():
+    def last_reading_off(key, burns):
+        return dispersion.Draw(noise=np.zeros((12, 3)) + np.outer(np.arange(12) == 10, [0, 3, 0]))
+
+    # With no memory of the earlier ones, the last reading is the estimate.
+    onboard = Filter(PositionSensor(2.0, ORBIT / 10), covariance=np.eye(6), process_noise=1.0)
+    flown = dispersion.monte_carlo(
+        BEHIND, COAST, last_reading_off, samples=1, seed=0, navigation=onboard
+    )
+    assert flown.navigation.error[0, -1, :3] == pytest.approx([0, 6, 0], abs=0.01)
 
 
 def test_flights_that_are_lost_far_out_count_towards_the_bound():

@@ -93,7 +93,7 @@ def test_a_scenario_plans_an_avoidance_and_ends_with_the_messages_covariance(tmp
         "chief": {"file": path, "object": "A"},
         "deputy": {"file": path, "object": "B"},
         "target": {"roe_m": [0, 3000, 0, 300, 0, 300], "duration_s": 4 * 3600},
-        "forces": {"earth_check": False},
+        "forces": {"model": "j2", "earth_check": False},
         "dispersion": {"samples": 1000, "covariance_from_files": True},
     }
     summary = study.run(scenario).summary

@@ -213,6 +213,19 @@ def test_limits_that_rest_on_too_sure_a_start_get_a_caution(name, errors, cautio
     assert [caution in text for text in found] == [True] * bool(caution)
 
 
+def test_an_opm_whose_covariance_lacks_its_velocity_is_refused(tmp_path):
+    axes = "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT"
+    rows = [
+        f"C{axes[i]}_{axes[j]} = {1e-4 * (i == j < 3)}\n" for i in range(6) for j in range(i + 1)
+    ]
+    (tmp_path / "a.opm").write_text((CASES / "deputy.opm").read_text() + "".join(rows))
+    changes = {"deputy": {"file": str(tmp_path / "a.opm")}, **UNCHECKED}
+    with pytest.raises(ValueError, match="deputy's covariance has only zeros"):
+        validate_and_set_up(
+            case("opm_default", **changes, dispersion={"covariance_from_files": True})
+        )
+
+
 @pytest.mark.parametrize(
     "forces",
     [pytest.param(UNCHECKED, marks=pytest.mark.ci), pytest.param({}, marks=pytest.mark.slow)],
