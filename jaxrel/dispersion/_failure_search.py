@@ -37,7 +37,8 @@ class Flights:
     """Counts the flights. `fly` takes a row of `whole_size` standard normal numbers for each.
 
     Where those are too many to differentiate, as with a sensor's noise, the search and the sampling
-    density use only the `size` combinations in the orthonormal rows of `basis`.
+    density use only the `size` combinations in the orthonormal rows of `basis`. Unless a flight
+    `is_smooth` in all its numbers, gradients alone are not relied on to find how it fails.
     """
 
     def __init__(
@@ -46,9 +47,11 @@ class Flights:
         size: int,
         progress: Callable[[int, int], None] | None = None,
         basis: np.ndarray | None = None,
+        is_smooth: bool = True,
     ) -> None:
         self._fly, self._basis = fly, np.eye(size) if basis is None else basis
         (self.size, self.whole_size), self.count = self._basis.shape, 0
+        self.is_smooth = is_smooth and self.size == self.whole_size
         self._progress, self._expected = progress, 0
 
     def expect(self, more: int) -> None:

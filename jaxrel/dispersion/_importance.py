@@ -42,7 +42,7 @@ _PLAIN_SHARE, _EVEN_SHARE = 0.02, 0.3
 # An estimate is not trusted past this standard error, or if one sample is this share of it.
 _WORST_ERROR, _HEAVIEST_SHARE = 0.25, 0.1
 # Nor if subset simulation's own rough figure is this many times as large.
-_DISAGREEMENT = 10.0
+_DISAGREEMENT = 5.0
 # Nor if the first, plain flights hold more failures than it allows, at this confidence.
 _CONTRADICTION = 0.999
 # A zone is small if one standard deviation moves the closest point by this many radii.
@@ -260,7 +260,7 @@ def _search_and_sample(
         at.rank == 2 and np.linalg.norm(at.rows) > _SMALL_ZONE for at in failures
     )
     failures = [*failures, *hints]
-    is_search_enough = is_clean and not is_winding and flights.size == flights.whole_size
+    is_search_enough = is_clean and not is_winding and flights.is_smooth
     if is_search_enough and (adapted := _adapt(flights, failures, switches, most, random)):
         return _by_importance(flights, adapted, most, random, "gradient")
 

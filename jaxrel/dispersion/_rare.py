@@ -221,8 +221,9 @@ def risk_of_failing(
     or if there is no zone, by coming within `reserve` metres of leaving the cone.
     """
     seed, zone = int(as_seed(seed)), None if margins else watch["keep_out"]
+    is_open_loop = isinstance(plan, Plan) and control is None
     # A filter that nothing acts on changes no flight.
-    navigation = None if isinstance(plan, Plan) and control is None else navigation
+    navigation = None if is_open_loop else navigation
     setting = problem, plan, control, errors, seed, forces, as_options()
     study, size = study_of(*setting, navigation=navigation, **watch)
     assert study.watch is not None
@@ -248,7 +249,7 @@ def risk_of_failing(
             lambda faults: _relative_states(paths_with(study, faults, times)), numbers
         )
 
-    flights = Flights(fly, inputs.size, progress, inputs.basis(paths, seed))
+    flights = Flights(fly, inputs.size, progress, inputs.basis(paths, seed), is_open_loop)
     switches, hints = inputs.switches_of(flights.size), []
     if zone is not None:
         probes = _PROBE * np.eye(flights.size + 1, flights.size, -1) * np.isinf(switches)[None]
