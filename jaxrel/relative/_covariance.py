@@ -1,7 +1,5 @@
 """Covariances of inertial states, as covariances of `rtn`."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from jaxtyping import Float
 
@@ -11,14 +9,15 @@ from ._rtn import state_to_rtn
 Covariance = Float[np.ndarray, "6 6"]
 
 
-def rtn_covariance(chief_state: Numbers, covariances: Sequence[Covariance]) -> Covariance:
-    """That of a difference of inertial states with independent errors, in the chief's frame.
+def rtn_covariance(pair: Numbers, covariance: Covariance, *, of_chief: bool = False) -> Covariance:
+    """What an error in the deputy's inertial state, or in the chief's, makes of their `rtn`.
 
-    Given one craft's covariance alone, it is that craft's own in the same frame.
+    The chief's also turns the frame, which matters once a long error is carried over many orbits.
     """
-    chief = np.asarray(chief_state)
-    # `rtn` is linear in the difference of the states, so unit differences give its matrix.
-    to_rtn = np.asarray(state_to_rtn(chief, chief + np.eye(6))).T
-    each = [to_rtn @ covariance @ to_rtn.T for covariance in covariances]
-    # Rounding leaves each product slightly unsymmetric.
-    return np.sum([(matrix + matrix.T) / 2 for matrix in each], axis=0)
+    (chief, deputy), steps = np.asarray(pair), np.diag(np.repeat([1.0, 1e-3], 3))
+    moved = np.vstack([steps, -steps])
+    rtn = state_to_rtn(chief[None] + moved * of_chief, deputy[None] + moved * (not of_chief))
+    to_rtn = np.subtract(*np.split(np.asarray(rtn), 2)).T / (2 * np.diag(steps))[None]
+    found = to_rtn @ covariance @ to_rtn.T
+    # Rounding leaves the product slightly unsymmetric.
+    return (found + found.T) / 2

@@ -53,7 +53,7 @@ class _Tide(truth.AbstractForce):
     mu: Any
 
     def acceleration(self, t: Any, position: Array, velocity: Array, craft: Any) -> Array:
-        return tide(position[:, None], self.place[:, None], self.mu)[:, 0]
+        return self.mu * tide(position[:, None], jnp.asarray(self.place)[:, None], 1.0)[:, 0]
 
 
 def _shift_by_third_body(setup: Setup, plan: Any, mu: float, distance: float) -> float:

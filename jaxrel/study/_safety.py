@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import refine, safety, truth
+from .. import dispersion, refine, safety, truth
 from .._cache import brief_work
 from .._core import Numbers, Vector6
 from ..guidance._internal import MOST_ORBITS, NEAR_CIRCULAR
@@ -12,7 +12,6 @@ from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
 from ..safety._internal import (
     ResolvedApproach,
-    firing_in_failures_of,
     panel_count,
     resolve_approach,
 )
@@ -104,11 +103,6 @@ def nominal_approach(setup: Setup, limits: Safety, plan: Plan) -> ApproachEntry:
     return _approach_entry(_find_approach(setup, limits, plan).approach, limits)
 
 
-def _sample_count(others: int) -> int:
-    """Those that bring so many others to a round number, and are at least half of the usual."""
-    return _SEPARATION_SAMPLES // 2 + (_SEPARATION_SAMPLES // 2 - others) % _SEPARATION_SAMPLES
-
-
 def _stage_separations(
     setup: Setup, limits: Safety, plan: Plan | truth.Feedback
 ) -> list[Separation] | None:
@@ -120,7 +114,12 @@ def _stage_separations(
         return None
     flight = _flight(setup, limits)
     stages = np.sort([*cut_offs(plan), problem.duration])
-    times = np.append(stages, np.linspace(0, flight.duration, _sample_count(len(stages))))
+    times = np.append(
+        stages,
+        np.linspace(
+            0, flight.duration, _SEPARATION_SAMPLES - len(stages) % (_SEPARATION_SAMPLES // 2)
+        ),
+    )
     path = truth.propagate(
         flight.chief_state, flight.deputy_state, times, setup.forces, **as_keyword(pad_slots(plan))
     )
@@ -137,21 +136,14 @@ def _stage_separations(
     ]
 
 
-def _drift_separations(setup: Setup, flight: _Flight, plan: Plan) -> np.ndarray:
+def _drift_separations(setup: Setup, plan: Plan, panels: int) -> np.ndarray:
     """(2, K) the least radial-normal separation if each burn is missed, and abandoned."""
-    times = np.linspace(0, flight.duration, _sample_count(plan.start_times.size))
-    times = np.append(times, np.minimum(plan.end_times, flight.duration))
-    firing = np.asarray(firing_in_failures_of(plan)) * plan._in_use()[None]
-    distinct, rows = np.unique(firing, axis=0, return_inverse=True)
-    least = []
-    for fired in distinct:
-        starts = flight.chief_state, flight.deputy_state
-        path = truth.propagate(*starts, times, flight.forces, plan=plan.scale(fired), throw=False)
-        states = setup.problem.measure(path.chief, path.deputies) if path.ok else None
-        least.append(
-            np.nan if states is None else radial_normal_separations(setup.problem, states).min()
-        )
-    return np.array(least)[rows].reshape(2, -1)
+    search = approach_search(setup, plan, panels)
+    assert search is not None
+    options = {"samples": 1, "seed": 0, "forces": setup.forces, "free_drift": True}
+    flight = setup.problem, pad_slots(plan), dispersion.Errors()
+    drift: Any = dispersion.monte_carlo(*flight, **options, **search._asdict()).free_drift
+    return np.array([drift.missed.separation[0], drift.abandoned.separation[0]])
 
 
 def _free_drifts(setup: Setup, limits: Safety, plan: Plan, panels: int) -> list[FreeDriftEntry]:
@@ -166,7 +158,7 @@ def _free_drifts(setup: Setup, limits: Safety, plan: Plan, panels: int) -> list[
     drift = safety.free_drift(*flight, plan=pad_slots(plan), **options)
     across = None
     if limits.passive and limits.min_radial_normal_m:
-        across = _drift_separations(setup, flight, pad_slots(plan))
+        across = _drift_separations(setup, plan, panels)
 
     def entry(failure: int, burn: int) -> DriftEntry | None:
         found = (drift.missed, drift.abandoned)[failure]

@@ -222,12 +222,12 @@ def _file_covariance(
 def _with_file_covariances(
     table: Dispersion,
     objects: dict[str, Orbit],
-    chief: np.ndarray,
+    pair: np.ndarray,
     epoch: Any,
     forces: truth.Forces,
 ) -> Dispersion:
     """The two files' errors are taken as independent."""
-    found = {}
+    found, chiefs = [], None
     for role, each in objects.items():
         if (covariance := _file_covariance(role, each, epoch, forces)) is not None:
             if not all(block.any() for block in (covariance[:3, :3], covariance[3:, 3:])):
@@ -235,19 +235,17 @@ def _with_file_covariances(
                     f"The {role}'s covariance has only zeros for its position or its velocity, "
                     "which is a placeholder. Give the errors in [dispersion] in place of this key."
                 )
-            found[role] = covariance
+            found.append(rtn_covariance(pair, covariance, of_chief=role == "chief"))
             # Each is checked alone, since the other could hide its fault in their sum.
-            dispersion.Errors(covariance=rtn_covariance(chief, [covariance]))
+            dispersion.Errors(covariance=found[-1])
+            if role == "chief":
+                chiefs = rtn_covariance(pair[[0, 0]], covariance).tolist()
     if not found:
         raise ValueError(
             "Neither craft comes from an OPM, an OEM, a CDM or a Starlink ephemeris that has a "
             "covariance. Remove this key."
         )
-    chiefs = rtn_covariance(chief, [found["chief"]]).tolist() if "chief" in found else None
-    given = {
-        "covariance_si": rtn_covariance(chief, list(found.values())).tolist(),
-        "chief_covariance_si": chiefs,
-    }
+    given = {"covariance_si": np.sum(found, axis=0).tolist(), "chief_covariance_si": chiefs}
     return table.model_copy(update=given | {"covariance_from_files": False})
 
 
@@ -298,7 +296,7 @@ def set_up(scenario: Scenario, folder: Path) -> Setup:
     if (table := scenario.dispersion) and table.covariance_from_files:
         with prefix_errors("dispersion.covariance_from_files"):
             resolved["dispersion"] = _with_file_covariances(
-                table, objects, np.asarray(problem.initial_states()[0]), epoch, forces
+                table, objects, np.asarray(problem.initial_states()), epoch, forces
             )
         for each in objects.values():
             if epoch and isinstance(each, formats.Ephemeris):

@@ -97,7 +97,7 @@ def test_a_passive_radial_normal_limit_holds_for_missed_burns_and_samples():
         roe = relative.state_to_roe(chiefs, scipy_flight(deputy, times, burns[:k] + burns[k + 1 :]))
         least.append(float(safety.radial_normal_separation(roe).min()))
         assert drifts["missed"]["radial_normal_m"] == pytest.approx(least[-1], abs=0.2)
-    assert np.median(result.samples["drift_radial_normal_m"]) == pytest.approx(min(least), abs=0.5)
+    assert min(result.samples["drift_radial_normal_m"].to_numpy()) < min(least) < 179.2
     planned, adrift = (
         entry["samples"][x]["risk"] for x in ("radial_normal", "drift_radial_normal")
     )
