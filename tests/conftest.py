@@ -55,7 +55,7 @@ def pytest_collection_modifyitems(items):
         if item.path.parent.name == "notebooks":  # each runs in a process of its own
             continue
         shares = item.path.parent.name in ("cli", "dispersion", "refine", "safety", "study")
-        shares &= item.path.stem not in ("test_constraints", "test_formation")
+        shares &= item.path.stem not in ("test_constraints", "test_formation", "test_true_verdicts")
         quick = not item.get_closest_marker("slow")
         group = "studies" if shares and quick else f"{item.path.parent.name}.{item.path.stem}"
         item.add_marker(pytest.mark.xdist_group(group))

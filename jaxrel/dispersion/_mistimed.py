@@ -63,13 +63,15 @@ def _effect(
     count, inputs = len(states), plan._actuation()
 
     both = tuple(jnp.split(jnp.tile(states.T, (1, 2)), 2))
-    e, perigee = conic(*jax.lax.stop_gradient(both), environment.body.mu)
+    e, perigee = conic(both[0], both[1], environment.body.mu)
     rate = jnp.sqrt(environment.body.mu * (1 + e) / perigee**3)
 
     def of_slot(start: Array, end: Array, pushes: tuple) -> States:
         times = jnp.tile(jnp.stack([edge + 0 * start, start, end, edge + 0 * start]), (1, 2))
-        turns = jax.lax.stop_gradient(jnp.abs(jnp.diff(times, axis=0)) * rate[None])
-        steps = jnp.clip(jnp.ceil(jnp.nanmax(turns) / _LONGEST_TURN), 1, _MOST_STEPS)
+        turns = jnp.abs(jnp.diff(times, axis=0)) * rate[None]
+        steps = jnp.clip(
+            jnp.ceil(jnp.nanmax(jax.lax.stop_gradient(turns)) / _LONGEST_TURN), 1, _MOST_STEPS
+        )
 
         def step(state: Any, leg: Array, number: Array) -> Any:
             """Of the three legs, the burn is the second."""
@@ -89,9 +91,8 @@ def _effect(
             is_needed = row[1] < steps
             return jax.lax.cond(is_needed, lambda: step(state, *row), lambda: state), None
 
-        back = jax.lax.scan(
-            step_if_needed, both, np.divmod(np.arange(3 * _MOST_STEPS), _MOST_STEPS)
-        )
+        rows: Any = np.divmod(np.arange(3 * _MOST_STEPS), _MOST_STEPS)
+        back = jax.lax.scan(step_if_needed, both, rows)
         fired, twin = jnp.split(jnp.concatenate(back[0]).T, 2)
         return fired - twin
 
