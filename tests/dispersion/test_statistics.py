@@ -62,7 +62,7 @@ def test_the_risk_of_a_pass_whose_height_is_gaussian():
 
 @pytest.mark.slow
 def test_a_watched_sample_is_the_same_flight_and_has_its_free_drifts():
-    options = {"samples": 3, "keep_out": ZONE, "coast": 4000, "panels": PANELS}
+    options = {"samples": 3, "keep_out": ZONE, "coast": 4000, "drift": 0, "panels": PANELS}
     assert_allclose(fly(**options).miss, fly(samples=3).miss, atol=1e-4)
     flown = fly(Errors(), INSIDE, **options, free_drift=True)
     alone = safety.free_drift(

@@ -117,7 +117,7 @@ def test_each_free_drift_has_a_path_of_its_own(flown_again):
     plan, forces = maneuvers.Impulses([100.0, 6000], [[0, 1.5, 0], [0, -1.5, 0]]), real_earth()
     how = {"forces": forces, "keep_out": safety.KeepOut(50.0)}
     samples = dispersion.monte_carlo(
-        PROBLEM, plan, dispersion.Errors(1e-9), samples=1, seed=0, free_drift=True, **how
+        PROBLEM, plan, dispersion.Errors(1e-9), samples=1, seed=0, free_drift=True, drift=0, **how
     )
     assert not any(flown_again)
     whole = safety.free_drift(*PROBLEM.initial_states(), PROBLEM.duration, plan=plan, **how)

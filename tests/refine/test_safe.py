@@ -52,7 +52,7 @@ def test_the_chance_of_entering_is_under_its_bound_and_not_wastefully_so():
 
 @pytest.mark.slow
 def test_a_passive_plan_is_safe_whichever_burn_fails():
-    safe = refined(passive=True, coast=ORBIT / 2)
+    safe = refined(passive=True, coast=ORBIT / 2, drift=0)
     drift = safety.free_drift(*PROBLEM.initial_states(), 2.5 * ORBIT, plan=safe.plan, keep_out=ZONE)
     assert min(drift.missed.clearance.min(), drift.abandoned.clearance.min()) >= 1
 

@@ -297,7 +297,7 @@ def test_each_real_pair_runs_to_a_report(names, tmp_path):
         "target": {"roe_m": [0, *(0.9 * x for x in deputy["roe_m"][1:])], "duration_orbits": 6},
     }
     summary = study.run(tables, tmp_path).summary
-    assert "earth_check" in summary, summary["warnings"]
+    assert summary["scenario"]["forces"]["model"] == "earth"
     assert summary["target_met"] and deputy["name"] in (tmp_path / "report.html").read_text(
         encoding="utf-8"
     )

@@ -274,7 +274,7 @@ def test_the_default_plans_under_the_real_earth(name):
 
 @pytest.mark.slow
 def test_a_rendezvous_whose_drifts_enter_the_zone_has_no_green_banner(tmp_path):
-    result = study.run(case("green_banner"), tmp_path, samples=64)
+    result = study.run(case("green_banner", safety={"max_probability": 0.1}), tmp_path, samples=64)
     assert result.summary["outcome"] != "passed" and not first_line(result).startswith("Target met")
     assert 'class="passed"' not in (tmp_path / "report.html").read_text(encoding="utf-8")
 
