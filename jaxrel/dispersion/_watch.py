@@ -220,11 +220,8 @@ def _free_drifts(mission: Mission, watch: Watch, span: Span, actual: Actual) -> 
         if first is None:
             return [with_chief(rows)]
         both, saved, table = _in_two_failures(deputies, first[1], failures, rows)
-        both, options = (
-            from_start(both, both.plan, mission.forces),
-            with_table(mission, table).options,
-        )
-        flown = fly(None, both, saved, mission.forces, options)
+        both = from_start(both, both.plan, mission.forces)
+        flown = fly(None, both, saved, mission.forces, with_table(mission, table).options)
         halves = _in_halves(flown.deputies, flown.status, first[0].status)
         return [(Paths(first[0].chiefs, *half), first[1]) for half in halves]
 
@@ -249,7 +246,6 @@ def fly_watched(
     paths, times = _fly_panels(mission, watch.span, actual, actual.plan)
     approach, ends = approach_and_mark(paths, times, watch.zone, watch.span, watch.cone)
     drift = watch.drift_span and _free_drifts(mission, watch, watch.drift_span, actual)
-    start = {"coast": mission.problem.duration, "passive": np.zeros(()), None: None}[
-        watch.separation
-    ]
+    start = np.zeros(()) if watch.separation == "passive" else mission.problem.duration
+    start = start if watch.separation else None
     return _with_separation(approach, mission, start, paths, times), ends, drift

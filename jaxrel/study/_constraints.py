@@ -26,8 +26,7 @@ def coast_time(setup: Setup, limits: Safety) -> float:
 
 
 def drift_time(setup: Setup, limits: Safety) -> float:
-    """How long after the end the free drifts are watched, s."""
-    return max(coast_time(setup, limits), 3600 * limits.drift_hours)
+    return limits.drift_time(period_of(setup.problem))
 
 
 def cone_of(setup: Setup, *, for_planning: bool = False) -> safety.Cone | None:

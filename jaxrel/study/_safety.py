@@ -114,12 +114,9 @@ def _stage_separations(
         return None
     flight = _flight(setup, limits)
     stages = np.sort([*cut_offs(plan), problem.duration])
-    times = np.append(
-        stages,
-        np.linspace(
-            0, flight.duration, _SEPARATION_SAMPLES - len(stages) % (_SEPARATION_SAMPLES // 2)
-        ),
-    )
+    # With the stages they make a round number, so that one more burn seldom compiles.
+    count = _SEPARATION_SAMPLES - len(stages) % (_SEPARATION_SAMPLES // 2)
+    times = np.append(stages, np.linspace(0, flight.duration, count))
     path = truth.propagate(
         flight.chief_state, flight.deputy_state, times, setup.forces, **as_keyword(pad_slots(plan))
     )

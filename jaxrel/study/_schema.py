@@ -485,6 +485,10 @@ class Safety(Table):
     drift_samples: Annotated[int, Field(ge=0, le=_MOST_SAMPLES)] | None = None
     cone: Cone | None = None
 
+    def drift_time(self, period: float) -> float:
+        """How long after the end the free drifts are watched, s."""
+        return max(self.coast_orbits * period, 3600 * self.drift_hours)
+
     @property
     def is_set(self) -> bool:
         """Whether there is any limit."""

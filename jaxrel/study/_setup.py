@@ -121,8 +121,7 @@ def _time_flown(scenario: Scenario, chief: np.ndarray, body: orbits.Body) -> flo
     """The duration, and the longest time for which `[safety]` watches after it."""
     with prefix_errors("chief.a_km"):
         period = float(orbits.period(chief[0], body))
-    limits = scenario.safety
-    after = max(limits.coast_orbits * period, 3600 * limits.drift_hours) if limits else 0.0
+    after = scenario.safety.drift_time(period) if scenario.safety else 0.0
     return _duration(scenario, period) + after
 
 
