@@ -29,17 +29,17 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _HAS_HINT = xla_metadata_call is not None and jax.__version_info__ < (0, 13)
 _SMALL = 1024
 ELEMENTWISE = {
-    *("abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "clamp", "copy", "cos"),
+    *("abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "ceil", "clamp", "copy"),
     *("convert_element_type", "div", "eq", "exp", "floor", "ge", "gt", "integer_pow", "is_finite"),
     *("le", "log", "lt", "materialize", "max", "min", "mul", "ne", "neg", "not", "or", "rem"),
-    *("round", "rsqrt", "select_n", "shift_right_arithmetic", "sign", "sin", "sqrt", "square"),
+    *("cos", "round", "rsqrt", "select_n", "shift_right_arithmetic", "sign", "sin", "sqrt", "square"),
     *("stop_gradient", "sub", "vector_arctan2", "vector_cos", "vector_sin", "xor"),
 }
 _NEEDS_NO_LIBRARY = ELEMENTWISE | {
     *("argmax", "argmin", "broadcast_in_dim", "concatenate", "custom_jvp_call", "dynamic_slice"),
     *("custom_vmap_call", "dynamic_update_slice", "gather", "iota", "jit", "one_kernel", "pad"),
     *("reduce_and", "reduce_or", "reshape", "rev", "scan", "slice", "split", "squeeze", "stack"),
-    *("transpose", "unstack", "unvmap_any", "while"),
+    *("tile", "transpose", "unstack", "unvmap_any", "while"),
 }
 
 

@@ -20,6 +20,8 @@ from ._closed_loop import divergence
 from ._fleet import Shared
 from ._leg import Leg, add_optional
 from ._log import Formation, IntegratorState, Times, ground, met_surface, next_stop, record_stop
+from ._monitor import Stretch
+from ._piece import piece_of_step
 from ._runge_kutta import Change, Members, dopri8_step, next_step_size, relative_error
 from ._shadow_edge import correct_for_edge
 from ._terms import PerLane
@@ -27,6 +29,8 @@ from ._terms import PerLane
 # In radians of the orbit. A continuous law whose steps fall below it has met a jump.
 _SHORTEST_STEP = 1e-9
 _STEPS_PER_SOLVE = 64
+# Chosen, in radians. A quintic follows a step of this length to a millimetre, as it does Dopri8's.
+_LONGEST_WATCHED = 0.1
 
 
 class _Attempt(NamedTuple):
@@ -47,6 +51,24 @@ def _relative_tolerance(leg: Leg) -> PerLane:
     return functools.reduce(jnp.minimum, [each.relative_tolerance for each in leg.settings])
 
 
+def _watch(
+    leg: Leg,
+    shared: Shared,
+    watched: Any,
+    stretch: Stretch,
+    seconds: PerLane,
+    members: Members,
+    changes: Members,
+) -> Any:
+    def accelerations(share: Array) -> tuple:
+        moved = jax.tree.map(lambda before, change: before + share * change, members, changes)
+        return leg.accelerations(shared, stretch.start + share * seconds, moved)[0]
+
+    pulls = jax.lax.map(accelerations, jnp.arange(2.0))
+    piece = piece_of_step(stretch.start, seconds, members, changes, pulls)
+    return shared.monitors.watch(watched, piece, stretch)
+
+
 @dataclasses.dataclass(frozen=True)
 class AdaptiveIntegrator:
     """With no `solver`, Dopri8 written for lanes. With one of diffrax's, `diffeqsolve`."""
@@ -64,6 +86,8 @@ class AdaptiveIntegrator:
             radian = _seconds_per_radian(state.members, body.mu)
             # Within a radian of the local orbit, no perigee can pass unseen.
             longest = log.step_size if self.solver is None else radian
+            if self.solver is not None and shared.monitors is not None:
+                longest = jnp.minimum(_LONGEST_WATCHED * radian, 2 * log.step_size)
             reaches = now + longest >= stop
             then = jnp.where(reaches, stop, now + longest)
             found = self._attempt(leg, shared, state.members, leg.start + now, then - now, log)
@@ -72,6 +96,15 @@ class AdaptiveIntegrator:
             reaches &= found.share == 1
             then = jnp.where(found.share == 1, then, now + found.share * (then - now))
             members = jax.tree.map(jnp.add, state.members, found.change.members)
+            if shared.monitors is not None:
+                horizon = times[-1] + 0 * now
+                end = jnp.where(reaches & ~is_save, leg.end, jnp.minimum(leg.start + then, horizon))
+                end = jnp.where(reaches & (stop == horizon - leg.start), horizon, end)
+                stretch = Stretch(leg.start + now, end, accepted, leg.end, leg.corner, horizon)
+                step = then - now, state.members, found.change.members
+                log = log._replace(watched=_watch(leg, shared, log.watched, stretch, *step))
+                # A step that has passed the crossing at which the flight stops is taken again.
+                accepted &= ~(log.watched.stop - leg.start < then)
             integral = found.change.integral
             after = Formation(
                 members, None if integral is None else add_optional(state.delta_v, integral[None])

@@ -32,6 +32,15 @@ def anywhere(mask: Mask) -> Flag:
     return eqxi.unvmap_any(jnp.any(mask))
 
 
+def only_if(condition: Flag, update: Callable[[Any], Any], buffers: Any) -> Any:
+    """`lax.cond`, as a loop of one pass or none, in which XLA is sure to work in place."""
+
+    def once(carry: tuple[Flag, Any]) -> tuple[Flag, Any]:
+        return jnp.asarray(False), update(carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, buffers))[1]
+
+
 def pick_lanes(mask: Mask, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over two pytrees whose leaves have lanes on their last axis."""
 

@@ -228,11 +228,11 @@ def _taped_flight(
             jnp.zeros((tangents, len(times), 6 * members, lanes)),
         )
         integrator, start = _record_jacobians(method.integrator, moving), (jnp.zeros((), int), tape)
-        saved, status, (_, tape) = fly_fleet(
+        saved, outcome, (_, tape) = fly_fleet(
             integrator, fleet, shared, times, method.long_legs, start
         )
         by_saved = tape.saved_jacobians.swapaxes(1, 2).reshape(tangents, members, 6, -1, lanes)
-        return LaneOutputs((saved, by_saved), (status, tape._replace(saved_jacobians=None)))
+        return LaneOutputs((saved, by_saved), (outcome, tape._replace(saved_jacobians=None)))
 
     return _by_chunk(method, fly_chunk)
 
@@ -301,15 +301,15 @@ def _linearise(
     flight = with_both_modes(
         _taped_flight(method, moving, legs, width, directions), with_batches_as_lanes
     )
-    (saved, by_saved), (status, tape) = flight(inputs)
-    return LaneOutputs(saved, status), tape._replace(saved_jacobians=by_saved)
+    (saved, by_saved), (outcome, tape) = flight(inputs)
+    return LaneOutputs(saved, outcome), tape._replace(saved_jacobians=by_saved)
 
 
 @cached_jit(static=["shifts"])
 def _apply_tape(
     flown: LaneOutputs, tape: _Tape, inputs: LaneInputs, tangents: LaneInputs, shifts: Shifts
 ) -> LaneOutputs:
-    moving, ok = _Moving.of(inputs, shifts), succeeded(flown.untimed)
+    moving, ok = _Moving.of(inputs, shifts), succeeded(flown.untimed[0])
     _, changes = eqx.filter_jvp(
         lambda x: _replay(x, inputs, tape, moving, ok), (inputs,), (tangents,)
     )
@@ -332,11 +332,12 @@ def _flight(method: Method, inputs: LaneInputs) -> LaneOutputs:
 
 
 def fly_differentiably(method: Method, max_events: int | None, inputs: LaneInputs) -> LaneOutputs:
-    """The `Saved` and the status of each lane, differentiable to any order in either mode.
+    """The `Saved` and the outcome of each lane, differentiable to any order in either mode.
 
     `max_events` bounds the controller's events, and does not change the program of a plain flight.
+    With monitors it has no derivative: `_envelope` gives them one.
     """
-    if is_concrete(inputs):
+    if is_concrete(inputs) or inputs.shared.monitors is not None:
         return _flight(method, inputs)
     flight = eqx.filter_custom_jvp(lambda inputs: _flight(method, inputs))
     flight.def_jvp(lambda inputs, tangents: _flight_jvp(method, max_events, *inputs, *tangents))

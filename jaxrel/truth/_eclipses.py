@@ -19,7 +19,7 @@ from ._dynamics import Dynamics, sunlit_share
 from ._fleet import Shared
 from ._lagrange import Osculating
 from ._leg import Integrator, Leg
-from ._log import IntegratorState, Times
+from ._log import IntegratorState, Times, final_time
 from ._regularised import minus_energy_of
 from ._shadow_edge import MOST_MISMATCH
 from ._sky import PRESSURE, SUN_RADIUS
@@ -149,10 +149,10 @@ def _has_missed_edge(dynamics: Dynamics, t: PerLane, position: Lanes) -> Mask:
     return (t <= light.true_until + 1e-6) & (abs(share - light.share) > MOST_MISMATCH)
 
 
-def _window_under_law(craft: FlownCraft, tolerance: Array) -> PerLane:
-    """A continuous law sees the state before the edge is made up for, so that must err little."""
+def _window_for_error(craft: FlownCraft, error: Array) -> PerLane:
+    """Laws and monitors see the state before the edge is made up for, so that must err little."""
     pressure = PRESSURE * abs(craft.reflecting) + 1e-30
-    return jnp.maximum(jnp.sqrt(0.02 * tolerance / pressure), 1.0)
+    return jnp.maximum(jnp.sqrt(2 * error / pressure), 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,8 +172,9 @@ class ThroughEclipses:
             lights, ends = [], []
             for own, member in zip(dynamics, members, strict=True):
                 light, window = _light_ahead(own, start, member, end - start, horizon, is_steered)
-                if is_steered:
-                    window = jnp.minimum(window, _window_under_law(own.craft, shared.tolerance))
+                if is_steered or shared.monitors is not None:
+                    error = (0.01 if is_steered else 0.25) * shared.tolerance
+                    window = jnp.minimum(window, _window_for_error(own.craft, error))
                 lights.append(light)
                 ends.append(light.true_until + window)
             return lights, jnp.min(jnp.stack(ends), axis=0)
@@ -190,7 +191,7 @@ class ThroughEclipses:
             end = jnp.where(is_last, leg.end, end)
             span = leg._replace(start=start, end=end, crafts=tuple(crafts))
             log = self.integrator(log._replace(flying=unfinished), span, shared, times)
-            reached = jnp.where(unfinished, jnp.minimum(end, times[-1]), start)
+            reached = jnp.where(unfinished, jnp.minimum(end, final_time(log, times)), start)
             # Past the time up to which the light was foreseen, `correct_for_edge` has checked it.
             for dynamics, member in zip(span.dynamics(shared), log.state.members, strict=True):
                 known = jax.lax.stop_gradient((dynamics, reached, member[0]))

@@ -1,6 +1,6 @@
 """One leg by the Störmer method on the regularised equations, each lane with a step of its own."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import diffrax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import Flag, Status, materialize, one_kernel, pick
-from ._batching import Mask, anywhere
+from ._batching import Mask, anywhere, only_if, pick_lanes
 from ._fleet import Shared
 from ._leg import Leg, fly_members_apart
 from ._log import (
@@ -17,10 +17,11 @@ from ._log import (
     Times,
     ground,
     next_stop,
-    only_if,
     passed_underground,
     record_stop,
 )
+from ._monitor import Stretch
+from ._piece import piece_through, quintic
 from ._regularised import ENERGY, LAG, OTHER_ENERGY, Regularised
 from ._shadow_edge import correct_for_edge
 from ._stormer import (
@@ -44,6 +45,11 @@ _AT_ONCE = 0.02
 # Fitted. The local errors of a field's short waves all but cancel, and count for only this share.
 # So they show only a field that is far from resolved: `benchmarks.field_steps` checks the rest.
 _OF_WAVES, _OF_WAVES_AT_ONCE = 3e-5, 0.05
+# Derived. So many nodes follow the offset through a dozen sub-steps to a part in 1e8, and through
+# the short ones of a field of short waves.
+_NODES, _NODES_UNDER_WAVES = 6, 4
+# Chosen. A step's dense output is also read this share of a dozen sub-steps before it starts.
+_SLACK = 0.025
 
 Clock = tuple[PerLane, PerLane, PerLane]
 
@@ -51,7 +57,7 @@ Clock = tuple[PerLane, PerLane, PerLane]
 class _Stride(NamedTuple):
     """The solver after `taken` dozens of sub-steps, and what it has seen on the way."""
 
-    taken: Float[Array, ""]
+    taken: Float[Array, "..."]  # of each lane, if they are watched
     y: PositionVelocity
     elapsed: PerLane  # up to which stops may be read
     history: History
@@ -69,11 +75,7 @@ def _halley(clock: Clock, wanted: PerLane) -> PerLane:
 def _share_of_step(before: Clock, after: Clock, wanted: PerLane) -> PerLane:
     """Where the quintic through the clock's readings at a step's two ends shows this time."""
     (c0, c1, bend), (end, end_slope, end_bend) = before, after
-    c2 = bend / 2
-    gap, slope_gap, bend_gap = end - c0 - c1 - c2, end_slope - c1 - bend, (end_bend - bend) / 2
-    c3 = 10 * gap - 4 * slope_gap + bend_gap
-    c4 = -15 * gap + 7 * slope_gap - 2 * bend_gap
-    c5 = 6 * gap - 3 * slope_gap + bend_gap
+    c2, (c3, c4, c5) = bend / 2, quintic(end - c0, (c1, end_slope), (bend, end_bend))
 
     def improve(_: Array, x: PerLane) -> PerLane:
         value = c0 + x * (c1 + x * (c2 + x * (c3 + x * (c4 + x * c5))))
@@ -158,7 +160,7 @@ def _fly_spacecraft(
             def anchor(sums: PositionVelocity) -> PositionVelocity:
                 return anchor_middle(first, history._replace(sums=sums), h, first_y).sums
 
-            history = history._replace(sums=only_if(stride.taken == 0, anchor, history.sums))
+            history = history._replace(sums=only_if(jnp.any(stride.taken == 0), anchor, history.sums))
         counted = jnp.clip((span - stride.elapsed) / (elapsed - stride.elapsed), 0, 1)
         swing = jnp.sqrt(sum(error[k] ** 2 for k in range(LAG)) / settings.semimajor_axis)
         phase = _OF_SWING * swing + _OF_LAG * abs(error[LAG]) * settings.mean_motion
@@ -205,20 +207,49 @@ def _fly_spacecraft(
         after = record_stop(log, arrived & log.flying, is_save, state)
         return after._replace(error=jnp.where(log.flying & ~after.flying, stride.error, log.error))
 
-    def to_next_stops(carry: tuple[_Stride, IntegratorState]) -> tuple[_Stride, IntegratorState]:
+    def dense_output(stride: _Stride) -> DenseOutput:
+        begun = stride.y0
+        if is_centred:
+            begun = materialize(state_in_window(stride.first, stride.history, h, 0))
+        return DenseOutput.of(begun, stride.first, stride.history.accelerations)
+
+    def read_stops(stride: _Stride, dense: DenseOutput, log: IntegratorState) -> IntegratorState:
+        return jax.lax.while_loop(partial(any_due, stride), partial(read_stop, stride, dense), log)
+
+    def to_next_stops(carry: tuple[IntegratorState, _Stride]) -> tuple[IntegratorState, _Stride]:
         """On to the next step that holds a stop, and through all the stops that it holds."""
-        stride, log = carry
+        log, stride = carry
         due = next_stop(log, leg.start, leg.end, times)[0]
         stride = jax.lax.while_loop(
             lambda stride: ~anywhere(log.flying & arrived_at(stride, due)), advance, stride
         )
-        begun = state_in_window(stride.first, stride.history, h, 0) if is_centred else stride.y0
-        dense = DenseOutput.of(
-            materialize(begun) if is_centred else begun, stride.first, stride.history.accelerations
-        )
-        return stride, jax.lax.while_loop(
-            partial(any_due, stride), partial(read_stop, stride, dense), log
-        )
+        return read_stops(stride, dense_output(stride), log), stride
+
+    def watch_next_step(carry: tuple[IntegratorState, _Stride, PerLane, Array]) -> tuple:
+        """The members' steps end at different times, so one that is well ahead waits."""
+        log, stride, since, states = carry
+        members, pairs = states.shape[1:]
+
+        def of_all(values: Array, combine: Any) -> Array:
+            return materialize(jnp.tile(reduce(combine, jnp.split(values, members)), members))
+
+        def read(elapsed: PerLane) -> Array:
+            y = materialize(_state_at(equations, stride, dense, jnp.tile(elapsed, members)))
+            return materialize(jnp.concatenate(equations.state(y))).reshape(states.shape)
+
+        is_ahead = stride.elapsed - since > _SLACK * equations.clock(stride.taken, stride.y)[1]
+        stride = only_if(anywhere(is_ahead), partial(pick_lanes, is_ahead, stride), advance(stride))
+        dense, until = dense_output(stride), of_all(stride.elapsed, jnp.minimum)
+        nodes = _NODES_UNDER_WAVES if is_centred else _NODES
+        piece, states = piece_through(read, states, since[:pairs], until[:pairs], nodes)
+
+        log = log._replace(flying=of_all(log.flying, jnp.logical_and))
+        end = jnp.where(until < span, leg.start + until, jnp.minimum(leg.end, times[-1]))
+        stretch = Stretch(leg.start + since, end, log.flying, leg.end, leg.corner, times[-1] + 0 * end)
+        stretch = jax.tree.map(lambda leaf: leaf[:pairs], stretch)
+        piece = piece._replace(origin=piece.origin + leg.start[:pairs])
+        log = log._replace(watched=shared.monitors.watch(log.watched, piece, stretch))
+        return read_stops(stride._replace(elapsed=until), dense, log), stride, until, states
 
     nothing = jnp.zeros_like(log.flying)
     # Zeros made from the state have its tangents, which spares JAX a second trace of the loop.
@@ -228,9 +259,11 @@ def _fly_spacecraft(
     )
 
     def fly() -> IntegratorState:
-        return jax.lax.while_loop(
-            lambda carry: anywhere(carry[1].flying), to_next_stops, (start, log)
-        )[1]
+        step, first = to_next_stops, (log, start)
+        if shared.monitors is not None:
+            states = jnp.concatenate(launch).reshape(6, -1, len(log.watched.stop))
+            step, first = watch_next_step, (log, start._replace(taken=zeros[0]), zeros[0], states)
+        return jax.lax.while_loop(lambda carry: anywhere(carry[0].flying), step, first)[0]
 
     # In open loop the whole flight is one kernel already, and another would copy all that is saved.
     return fly() if shared.controller is None else one_kernel(fly)()

@@ -1,7 +1,7 @@
 """Spacecraft stored lane by lane, and the schedule of legs into which their plans cut a flight.
 
-In open loop a lane is one spacecraft. Under a controller it is a formation: the chief, the deputy
-and any coasting target, which then share their steps, and so most of their error.
+In open loop a lane is one spacecraft. Under a controller or a monitor it is a formation: the chief,
+the deputy and any coasting target, which then share their steps, and so most of their error.
 """
 
 from typing import Any, NamedTuple
@@ -37,6 +37,7 @@ class Fleet(NamedTuple):
     members: tuple[Member, ...]
     controller: Any  # the leaves of the controller that differ, with `None` for the others
     wanted: Mask
+    start: Array | None = None  # when the states are, if not at t = 0. No event comes before
 
 
 class Shared(NamedTuple):
@@ -47,6 +48,7 @@ class Shared(NamedTuple):
     tolerance: Field
     max_steps: Field
     reference: Member | None = None  # the one lane from which `Float32Differences` measures
+    monitors: Any = None
 
 
 class Row(NamedTuple):
@@ -104,7 +106,7 @@ def finite_lanes(tree: Any) -> Mask:
     return jnp.stack(flags).all(axis=0)
 
 
-def _event_times(actuation: PlanInputs) -> list[Array]:
+def event_times(actuation: PlanInputs) -> list[Array]:
     times = [] if actuation.impulse_times is None else [actuation.impulse_times]
     if actuation.starts is not None and actuation.durations is not None:
         times += [actuation.starts, actuation.starts + actuation.durations]
@@ -124,7 +126,7 @@ def schedule_of(fleet: Fleet) -> Schedule:
     duration still has its leg, and with it the right derivative.
     """
     origin = jnp.zeros((1, len(fleet.wanted)))
-    times = [_event_times(member.actuation) for member in fleet.members]
+    times = [event_times(member.actuation) for member in fleet.members]
     events = jnp.concatenate([origin, *(each for own in times for each in own)])
     order = jnp.argsort(events, axis=0, stable=True)
 

@@ -1,6 +1,8 @@
 """`fly`: the one way into the engine, for `propagate`, safety, dispersion and refinement."""
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -33,8 +35,10 @@ from ._controller import AbstractController
 from ._derivatives import Method, fly_differentiably
 from ._dynamics import Environment
 from ._eclipses import ThroughEclipses
+from ._envelope import fly_watched
 from ._fleet import CHIEF, DEPUTY, TARGET, Fleet, Shared, concatenate_members, member_of
 from ._forces import Forces, craft_of
+from ._monitor import Least, Monitors
 from ._options import Float32Differences, Options
 from ._scheduler import Saved
 from ._stormer import Stormer
@@ -52,6 +56,7 @@ class Spacecraft(NamedTuple):
     plan: Plan | None = None
     ballistic: Any = None  # in place of that in the forces
     path: Any = None  # which of a force table's paths each is near, if not that of its role
+    is_chief: Any = None  # to the forces, if not by its role
 
 
 class Control(NamedTuple):
@@ -73,78 +78,106 @@ class Control(NamedTuple):
         return jax.vmap(of_one, axis_size=count)(self.own)
 
 
+class Extreme(NamedTuple):
+    """Where a monitor's margins were least. The rows are any history, and then the whole flight."""
+
+    margin: Float[Array, "count rows margins"]
+    time: Float[Array, "count rows margins"]
+    chief: Float[Array, "count rows margins 6"]
+    offset: Float[Array, "count rows margins 6"]
+    error: Float[Array, "count rows margins"]
+
+
 class Paths(NamedTuple):
-    """Zeros for a craft that failed. Under a controller, each deputy has a chief of its own."""
+    """Zeros for a craft that failed. Under a controller or monitors, each deputy has its chief."""
 
     chiefs: Float[Array, "chiefs times 6"]
     deputies: Float[Array, "count times 6"]
     status: StatusItem  # of each deputy; its chief's, if that failed
-    # The rest are a controller's.
+    # These three are a controller's.
     targets: Float[Array, "count times 6"] | None = None
     delta_v: Float[Array, "count times"] | None = None
     records: ControlRecord | None = None  # leaves of shape (count, times, ...)
+    extremes: tuple[Extreme, ...] = ()  # one for each monitor
+    stop: Float[Array, " count"] | None = None  # times after it are saved as it is
 
 
 @cached_jit
 def _pack_fleet(
-    chiefs: Spacecraft | None,
+    chiefs: Spacecraft,
     deputies: Spacecraft,
     times: Field,
     forces: Forces,
     control: Control | None,
     limits: tuple[Field, Field],
     table: ForceTable | None,
+    monitors: Monitors | None,
+    start: Field | None,
 ) -> LaneInputs:
     def member(crafts: Spacecraft, role: int, count: int) -> Any:
         path = np.int32(role) if crafts.path is None else crafts.path
         craft = craft_of(forces, role == CHIEF, count, crafts.ballistic, table and path)
+        if crafts.is_chief is not None:
+            craft = dataclasses.replace(craft, is_chief=craft.is_chief & crafts.is_chief)
         return member_of(jnp.broadcast_to(crafts.states, (count, 6)), craft, crafts.plan)
 
     count, own, plan = len(deputies.states), None, deputies.plan
+    are_apart = control is None and monitors is None
     # In open loop a chief flies on its deputies' legs if it can, and so shares their errors.
-    if chiefs is not None and chiefs.plan is None and plan is not None:
+    if chiefs.plan is None and plan is not None:
         fits = plan.start_times.shape[:-1] in ((), (len(chiefs.states),))
-        if plan._moves_chief or (fits and control is None):
+        if plan._moves_chief or (fits and are_apart):
             chiefs = chiefs._replace(plan=plan._for_chief())
-    if chiefs is None:
-        members, times = (member(deputies, DEPUTY, count),), times.T
-    elif control is None:
+    if are_apart:
         pair = member(chiefs, CHIEF, len(chiefs.states)), member(deputies, DEPUTY, count)
         members = (concatenate_members(*pair),)
         times = times if times.ndim == 1 else jnp.tile(times.T, (1, 2))
     else:
-        members = member(chiefs, CHIEF, count), member(deputies, DEPUTY, count)
+        members, times = (member(chiefs, CHIEF, count), member(deputies, DEPUTY, count)), times.T
+    if control is not None:
         if (target := control.controller.unbox().coasting_target()) is not None:
             target = as_shape(target, "coasting_target()", (6,))
             members += (member(Spacecraft(target, None, deputies.ballistic), TARGET, count),)
-        own, times = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (control.own, times))
-    fleet = Fleet(members, own, jnp.ones(members[0].state.shape[-1], bool))
+        own = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), control.own)
+    wanted = jnp.ones(members[0].state.shape[-1], bool)
+    fleet = Fleet(members, own, wanted, jax.lax.stop_gradient(start))
     limits = jax.lax.stop_gradient(limits)
     environment = Environment.of(forces)
     if table is not None:
         # A table holds no derivative in the forces' own numbers, so then it serves no lane.
         is_void = is_differentiated(environment.costly_parts())
         environment = environment._replace(table=table._replace(reach=table.reach * ~is_void))
-    shared = Shared(environment, control and control.controller, *limits)
+    shared = Shared(environment, control and control.controller, *limits, monitors=monitors)
     return LaneInputs(fleet, shared, times)
+
+
+def _extreme(least: Least) -> Extreme:
+    return Extreme(*(x.T for x in (least.margin, least.time, *least.motion[:, :6], least.error)))
 
 
 @cached_jit(static=["leaders"])
 def _unpack_paths(flown: LaneOutputs, times: Field, leaders: int) -> Paths:
     saved: Saved = flown.timed
-    rows, status = saved.rows.T, flown.untimed
-    if saved.control is None:
+    rows, (status, seen) = saved.rows.T, flown.untimed
+    members, continuous = divmod(rows.shape[-1], 6)
+    if members == 1:
         own, chiefs = (
             jax.tree.map(lambda x, part=part: x[part], status)
             for part in (slice(leaders, None), slice(leaders))
         )
-        return Paths(rows[:leaders], rows[leaders:], first_failure(chiefs, own) if leaders else own)
-    members, continuous = divmod(rows.shape[-1], 6)
-    spent = held_delta_v(saved.control, times.reshape(len(times), -1)).T
-    records = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-1, -2), (0, 1)), saved.control)
-    targets = rows[..., 12:18] if members > 2 else None
-    spent = spent + rows[..., -1] if continuous else spent
-    return Paths(rows[..., :6], rows[..., 6:12], status, targets, spent, records)
+        return Paths(rows[:leaders], rows[leaders:], first_failure(chiefs, own))
+    paths, times = Paths(rows[..., :6], rows[..., 6:12], status), times.reshape(len(times), -1)
+    if seen is not None:
+        times = jnp.where(times > seen.stop[None], seen.stop[None], times)
+        paths = paths._replace(extremes=tuple(map(_extreme, seen.leasts)), stop=times[-1])
+    if saved.control is None:
+        return paths
+    spent = held_delta_v(saved.control, times).T
+    return paths._replace(
+        targets=rows[..., 12:18] if members > 2 else None,
+        delta_v=spent + rows[..., -1] if continuous else spent,
+        records=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, (-1, -2), (0, 1)), saved.control),
+    )
 
 
 @cached_jit
@@ -181,16 +214,16 @@ def _require_served(solver: Any, inputs: LaneInputs) -> None:
     if isinstance(solver, Float32Differences):
         air = environment.atmosphere
         is_plain = not (environment.terms or environment.sun) and (air is None or is_static(air))
-        if controller is not None or not is_plain:
+        if controller is not None or inputs.shared.monitors is not None or not is_plain:
             raise ValueError(
-                "`Float32Differences` flies J2, drag in a steady atmosphere, and plans only. For "
-                "further forces or a controller, leave out `solver`."
+                "`Float32Differences` flies J2, drag in a steady atmosphere, and plans only. A "
+                "controller, a closest approach or a region is flown in float64: leave out `solver`."
             )
 
 
-def _method(solver: Any, fixed_step: bool, long_legs: bool, environment: Environment) -> Method:
+def _method(solver: Any, fixed_step: bool, long_legs: bool, shared: Shared) -> Method:
     integrator = _fixed_step.fly_leg if fixed_step else AdaptiveIntegrator(solver)
-    if environment.sun is not None:
+    if shared.environment.sun is not None:
         integrator = ThroughEclipses(integrator, fixed_step)
     return Method(integrator, fixed_step or long_legs, chunk_size(fixed_step or long_legs))
 
@@ -220,13 +253,36 @@ def _fly_again(
     return _merge(retry, fly_differentiably(method, max_events, inputs), back, flown)
 
 
+def _fly_lanes(options: Options, inputs: LaneInputs) -> LaneOutputs:
+    solver, shared = options.solver, inputs.shared
+    max_events = 0 if shared.controller is None else options.max_events
+    long_legs = shared.controller is None or shared.controller.unbox()._has_long_legs
+    fixed_step = isinstance(solver, Stormer) or (solver is None and long_legs)
+    if isinstance(solver, Float32Differences):
+        method, inputs = Method(_differences.fly_leg, True, chunk_size()), _with_reference(inputs)
+    else:
+        method = _method(solver, fixed_step, long_legs, shared)
+    flown = fly_differentiably(method, max_events, inputs)
+
+    if shared.environment.table is not None:
+        whole = shared._replace(environment=shared.environment._replace(table=None))
+        inputs = inputs._replace(shared=whole)
+        flown = _fly_again(~succeeded(flown.untimed[0]), method, max_events, inputs, flown)
+    if fixed_step and solver is None:
+        adaptive = _method(None, False, True, shared)
+        flown = _fly_again(_needs_adaptive(flown.untimed[0]), adaptive, max_events, inputs, flown)
+    return flown
+
+
 def fly(
-    chiefs: Spacecraft | None,
+    chiefs: Spacecraft,
     deputies: Spacecraft,
     times: Field,
     forces: Forces,
     options: Options,
     control: Control | None = None,
+    monitors: Monitors | None = None,
+    start: Field | None = None,
 ) -> Paths:
     """Fly deputies beside one chief, or each beside its own, with no check of the arguments.
 
@@ -234,27 +290,13 @@ def fly(
     table in the options, the lanes that fail are flown again under the whole forces. With no solver
     in them, those that the Störmer method cannot serve are then flown again by Dopri8.
 
-    In open loop, a caller that already has the chiefs' paths may pass no `chiefs`.
+    Pairs that `monitors` watch in open loop may each have a `start`, with no burn before it.
     """
-    solver, max_events = options.solver, 0 if control is None else options.max_events
     limits = options.tolerance, options.max_steps
-    inputs = _pack_fleet(chiefs, deputies, times, forces, control, limits, options.table)
-    environment = inputs.shared.environment
-    long_legs = control is None or control.controller.unbox()._has_long_legs
-    _require_served(solver, inputs)
-
-    fixed_step = isinstance(solver, Stormer) or (solver is None and long_legs)
-    if isinstance(solver, Float32Differences):
-        method, inputs = Method(_differences.fly_leg, True, chunk_size()), _with_reference(inputs)
-    else:
-        method = _method(solver, fixed_step, long_legs, environment)
-    flown = fly_differentiably(method, max_events, inputs)
-
-    if options.table is not None:
-        whole = inputs.shared._replace(environment=environment._replace(table=None))
-        inputs = inputs._replace(shared=whole)
-        flown = _fly_again(~succeeded(flown.untimed), method, max_events, inputs, flown)
-    if fixed_step and solver is None:
-        adaptive = _method(None, False, True, environment)
-        flown = _fly_again(_needs_adaptive(flown.untimed), adaptive, max_events, inputs, flown)
-    return _unpack_paths(flown, inputs.times, 0 if chiefs is None else len(chiefs.states))
+    how = control, limits, options.table, monitors, start
+    inputs = _pack_fleet(chiefs, deputies, times, forces, *how)
+    _require_served(options.solver, inputs)
+    fly_lanes = partial(_fly_lanes, options)
+    is_plain = monitors is None or is_concrete(inputs)
+    flown = fly_lanes(inputs) if is_plain else fly_watched(fly_lanes, inputs)
+    return _unpack_paths(flown, inputs.times, len(chiefs.states))

@@ -5,8 +5,8 @@ from ._closed_loop import Observations, command_in_lanes, in_each_lane
 from ._controller import Delivered
 from ._dynamics import Dynamics, Environment, cheap_forces, gravity, rtn_to_inertial
 from ._feedback import as_controller
-from ._fleet import DEPUTY, take_rows
-from ._flight import Control, Paths, Spacecraft, fixed_step_first, fly
+from ._fleet import DEPUTY, NEVER, take_rows
+from ._flight import Control, Extreme, Paths, Spacecraft, fixed_step_first, fly
 from ._forces import (
     DEFAULT_FORCES,
     alone_under,
@@ -21,6 +21,7 @@ from ._forces import (
     with_model,
     with_sense,
 )
+from ._monitor import AbstractMonitor, AbstractSlowMonitor, Monitors, at_each_point
 from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options, as_refinement_options
 from ._plan_or_controller import as_keyword, cut_offs, events_of
 from ._propagate import require_one_or_each, require_plans
@@ -37,9 +38,12 @@ __all__ = [
     "MAX_STEPS",
     "MOON_MU",
     "MOST_SEGMENTS",
+    "NEVER",
     "STAND_IN",
     "SUN_MU",
     "TOLERANCE",
+    "AbstractMonitor",
+    "AbstractSlowMonitor",
     "AbstractSun",
     "AbstractTerm",
     "Control",
@@ -47,8 +51,10 @@ __all__ = [
     "Discs",
     "Dynamics",
     "Environment",
+    "Extreme",
     "ForceTable",
     "Lanes",
+    "Monitors",
     "Observations",
     "Options",
     "Paths",
@@ -62,6 +68,7 @@ __all__ = [
     "as_keyword",
     "as_options",
     "as_refinement_options",
+    "at_each_point",
     "cheap_forces",
     "chunk_size",
     "coast_pairs",

@@ -1,5 +1,6 @@
 """A leg: a stretch of flight over which the actuation is constant or smooth."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ class Leg(NamedTuple):
     thrusts: tuple[Lanes | None, ...]
     settings: tuple[StepSettings, ...]
     steering: ControlState | None  # if the controller has continuous thrust
+    corner: PerLane | None = None  # for monitors: when the latest burn started or stopped
 
     def dynamics(self, shared: Shared) -> list[Dynamics]:
         return [
@@ -73,16 +75,23 @@ def fly_members_apart(
     thrusts = leg.thrusts
     if any(each is not None for each in thrusts):
         thrusts = [jnp.zeros((3, lanes)) if each is None else each for each in thrusts]
-    start, end = join([(leg.start, leg.end)] * count)
-    leg = Leg(start, end, (join(leg.crafts),), (join(thrusts),), (join(leg.settings),), None)
+    settings = leg.settings
+    if shared.monitors is not None:
+        # Steps of one mean length keep the members' dense outputs over the same times.
+        seconds = functools.reduce(jnp.minimum, [each.turn / each.mean_motion for each in settings])
+        settings = [each._replace(turn=seconds * each.mean_motion) for each in settings]
+    start, end, corner = join([(leg.start, leg.end, leg.corner)] * count)
+    leg = Leg(start, end, (join(leg.crafts),), (join(thrusts),), (join(settings),), None, corner)
+    watched, log = log.watched, log._replace(watched=None)
     members = zip(log.state.members, jnp.split(log.saved, count, axis=1), strict=True)
     apart = join([log._replace(state=state, saved=saved) for state, saved in members])
     times = times if times.ndim == 1 else join([times] * count)
-    apart = fly_leg(apart, leg, shared, times)
-    parts = split(apart)
+    apart = fly_leg(apart._replace(watched=watched), leg, shared, times)
+    parts = split(apart._replace(watched=None))
     return parts[DEPUTY]._replace(
         saved=jnp.concatenate([part.saved for part in parts], axis=1),
         state=Formation(tuple(part.state for part in parts), None),
         error=apart.error.reshape(count, lanes).max(axis=0),
         status=first_failure(*(part.status for part in parts)),
+        watched=apart.watched,
     )

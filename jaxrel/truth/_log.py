@@ -1,6 +1,5 @@
 """A flight in progress: where each lane is, what it has saved, and where it must stop next."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._core import Flag, StatusItem, fail, succeeded
+from .._core import StatusItem, fail, succeeded
 from .._device import on_cpu
 from ..orbits import Body
 from ..orbits._internal import dot
-from ._batching import Mask, anywhere, pick_lanes
+from ._batching import Mask, anywhere, only_if, pick_lanes
 from ._stormer import PositionVelocity
 from ._terms import PerLane
 
@@ -38,6 +37,11 @@ class IntegratorState(NamedTuple):
     error: PerLane  # the Störmer method's estimate at the last time, as a share of that allowed
     status: StatusItem
     tape: Any = None  # what a derivative records of each leg
+    watched: Any = None  # what any monitors have kept, for each pair
+
+
+def final_time(log: IntegratorState, times: Times) -> Array:
+    return times[-1] if log.watched is None else jnp.minimum(times[-1], log.watched.stop)
 
 
 def next_stop(
@@ -49,17 +53,10 @@ def next_stop(
     """
     row = jnp.minimum(log.cursor, len(times) - 1)
     upcoming = times[row] if times.ndim == 1 else jnp.take_along_axis(times, row[None], 0)[0]
+    if log.watched is not None and log.watched.crossing is not None:
+        upcoming = jnp.minimum(upcoming, jnp.tile(log.watched.stop, len(row) // len(log.watched.stop)))
     is_save = upcoming < end
     return jnp.where(is_save, upcoming, end) - start, is_save
-
-
-def only_if(condition: Flag, update: Callable[[Any], Any], buffers: Any) -> Any:
-    """`lax.cond`, as a loop of one pass or none, in which XLA is sure to work in place."""
-
-    def once(carry: tuple[Flag, Any]) -> tuple[Flag, Any]:
-        return jnp.asarray(False), update(carry[1])
-
-    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, buffers))[1]
 
 
 def write_rows(buffers: Any, rows: Int[Array, " lanes"], writing: Mask, values: Any) -> Any:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core import Status, StatusItem, all_finite, fail, first_failure, one_kernel, succeeded
-from ..orbits._internal import conic
+from ..orbits._internal import conic, dot
 from ._accuracy import StepSettings, step_settings
 from ._batching import Mask, anywhere, pick_lanes
 from ._closed_loop import ControlRecord, ControlState, control_event, divergence, start_control
@@ -29,7 +29,8 @@ from ._fleet import (
     take_rows,
 )
 from ._leg import Integrator, Leg, add_optional
-from ._log import Formation, IntegratorState, Times, ground, write_rows
+from ._log import Formation, IntegratorState, Times, final_time, ground, write_rows
+from ._monitor import Least
 from ._terms import Lanes, PerLane
 
 
@@ -41,6 +42,15 @@ class Progress(NamedTuple):
     # For each member, what impulses have added at this very instant, or `None` if it has none.
     just_added: tuple[Lanes | None, ...]
     control: ControlState | None
+    corner: PerLane | None  # as in `Leg`
+
+
+class Seen(NamedTuple):
+    """By monitors. A `Least` has an axis before the lanes: any history, and then the final one."""
+
+    leasts: tuple[Least, ...]
+    stop: PerLane
+    crossing: Least | None
 
 
 class Saved(NamedTuple):
@@ -72,7 +82,8 @@ class Scheduler(NamedTuple):
         added = tuple(0 * members[0][1] if each else None for each in kicked)
         row = jnp.zeros(() if control is None else len(zero), int)
         state = state._replace(delta_v=zero[None] if continuous else None)
-        progress = Progress(zero, row, added, control)
+        start = zero if fleet.start is None else fleet.start
+        progress = Progress(start, row, added, control, None if shared.monitors is None else start)
         return cls(fleet, shared, schedule, continuous), progress, state, status
 
     def next_leg(self, progress: Progress) -> Leg:
@@ -87,9 +98,8 @@ class Scheduler(NamedTuple):
             dataclasses.replace(craft, ballistic=add_optional(craft.ballistic, change))
             for (_, craft, _), change in zip(self.fleet.members, changes, strict=True)
         )
-        return Leg(
-            progress.t, end, crafts, tuple(thrusts), (), control if self.is_continuous else None
-        )
+        steering = control if self.is_continuous else None
+        return Leg(progress.t, end, crafts, tuple(thrusts), (), steering, progress.corner)
 
     def apply_events(
         self, progress: Progress, leg: Leg, state: Formation, going_on: Mask, error: PerLane
@@ -108,10 +118,13 @@ class Scheduler(NamedTuple):
             None if each.delta_v is None else jnp.where(is_planned[None], each.delta_v, 0.0)
             for each in take_rows(self.schedule.rows, row)
         ]
+        is_corner = is_planned
         if control is not None:
             due = going_on & ~is_planned
             control, impulse, status = control_event(self.shared, control, t, state, due, error)
             impulses[DEPUTY] = add_optional(impulses[DEPUTY], impulse)
+            is_corner |= False if impulse is None else dot(impulse, impulse) > 0
+        corner = None if progress.corner is None else jnp.where(is_corner, t, progress.corner)
 
         members, just_added = list(state.members), list(progress.just_added)
         for k, (impulse, earlier) in enumerate(zip(impulses, progress.just_added, strict=True)):
@@ -121,7 +134,7 @@ class Scheduler(NamedTuple):
                 position, velocity = members[k]
                 added = rtn_to_inertial(impulse, position, velocity - earlier)
                 members[k], just_added[k] = (position, velocity + added), earlier + added
-        progress = Progress(t, row, tuple(just_added), control)
+        progress = Progress(t, row, tuple(just_added), control, corner)
         return progress, state._replace(members=tuple(members)), status
 
 
@@ -159,9 +172,16 @@ def _check_leg(log: IntegratorState, leg: Leg) -> IntegratorState:
     return log
 
 
-def _fill_forward(records: ControlRecord, written: Int[Array, "times lanes"]) -> ControlRecord:
+def _fill_forward(records: Any, written: Int[Array, "times lanes"]) -> Any:
     """A leg writes its record at its first saved time only."""
     return gather_rows(records, jax.lax.cummax(written, axis=0))
+
+
+def _seen(watched: Any, history: tuple[Least, ...] | None) -> Seen:
+    leasts, crossing = jax.tree.map(lambda x: x[..., None, :], (watched.leasts, watched.crossing))
+    if history is not None:
+        leasts = jax.tree.map(lambda *both: jnp.concatenate(both, axis=-2), history, leasts)
+    return Seen(leasts, watched.stop, crossing)
 
 
 def fly_fleet(
@@ -171,8 +191,8 @@ def fly_fleet(
     times: Times,
     long_legs: bool,
     tape: Any = None,
-) -> tuple[Saved, StatusItem, Any]:
-    """What each lane saved at the ascending `times`, its status, and the `tape` as filled in.
+) -> tuple[Saved, tuple[StatusItem, Seen | None], Any]:
+    """What each lane saved at the ascending `times`, its outcome, and the `tape` as filled in.
 
     Only `long_legs` repay working out the step settings again for each one.
     """
@@ -185,20 +205,25 @@ def fly_fleet(
     def is_unfinished(log: IntegratorState) -> Mask:
         return fleet.wanted & succeeded(log.status) & (log.cursor < len(times))
 
+    def record_of(progress: Progress, log: IntegratorState) -> Any:
+        control = progress.control and progress.control.record
+        history = log.watched.leasts if shared.monitors and shared.monitors.history else None
+        return None if control is None and history is None else ((control, history), log.cursor)
+
     def fly_next_leg(carry: tuple[Progress, IntegratorState, Any]) -> tuple:
         progress, log, records = carry
         leg, first_row, control = scheduler.next_leg(progress), log.cursor, progress.control
-        settings = first_settings
+        settings, newest = first_settings, record_of(progress, log)
         if long_legs:
             settings = _step_settings(leg, log.state, shared, times, legs)
         leg, flown = leg._replace(settings=settings), is_unfinished(log)
         log = integrator(_check_leg(log._replace(flying=flown), leg), leg, shared, times)
 
         log, error = log._replace(flying=flown & succeeded(log.status)), 0 * leg.start
-        if control is not None:
-            newest = control.record, first_row
+        if newest is not None:
             records = write_rows(records, first_row, log.cursor > first_row, newest)
-            reached = jnp.where(log.cursor < len(times), leg.end, times[-1])
+        if control is not None:
+            reached = jnp.where(log.cursor < len(times), leg.end, final_time(log, times))
             lost, error = divergence(shared, control, reached, log.state)
             log = ground(log._replace(steps=log.steps + 1), lost, Status.diverged)
         progress, state, status = scheduler.apply_events(
@@ -223,8 +248,9 @@ def fly_fleet(
         error=jnp.zeros(lanes),
         status=first_failure(_initial_status(fleet, shared, times), status),
         tape=tape,
+        watched=shared.monitors and shared.monitors.begin(jnp.zeros(lanes)),
     )
-    records = progress.control and jax.tree.map(blank, (progress.control.record, log.cursor))
+    records = jax.tree.map(blank, record_of(progress, log))
 
     def loop(start: Any) -> Any:
         return jax.lax.while_loop(
@@ -233,8 +259,10 @@ def fly_fleet(
 
     # Dispatching a leg's operations one by one would cost as much as a short leg does.
     _, log, records = one_kernel(loop)((progress, log, records))
-    saved = Saved(log.saved.swapaxes(0, 1), records and _fill_forward(*records))
-    return zero_unless(succeeded(log.status), saved), log.status, log.tape
+    control, history = _fill_forward(*records) if records else (None, None)
+    found = Saved(log.saved.swapaxes(0, 1), control), log.watched and _seen(log.watched, history)
+    saved, seen = zero_unless(succeeded(log.status), found)
+    return saved, (log.status, seen), log.tape
 
 
 def zero_unless(ok: Mask, tree: Any) -> Any:

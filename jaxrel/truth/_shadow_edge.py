@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 
 from .._core import Status, materialize
 from ..orbits._internal import dot
-from ._batching import Mask, anywhere
+from ._batching import Mask, anywhere, only_if
 from ._dynamics import Dynamics, gravity, gravity_gradient_times, rtn_to_inertial
-from ._log import IntegratorState, ground, only_if
+from ._log import IntegratorState, ground
 from ._sky import Discs, light_pressure
 from ._stormer import PositionVelocity
 from ._terms import Lanes, Light, PerLane

@@ -39,7 +39,7 @@ def _combine(factors: Any, terms: Any) -> Array:
     return functools.reduce(jnp.add, (f * term for f, term in zip(factors, terms, strict=True)))
 
 
-def _matrix_product(table: np.ndarray, terms: Any) -> Array:
+def matrix_product(table: np.ndarray, terms: Any) -> Array:
     """`table @ terms` over the first axis of `terms`, written out so that XLA fuses it."""
     columns = table.T.reshape(*table.T.shape, *(1,) * terms[0].ndim)
     return _combine(columns, [term[None] for term in terms])
@@ -69,7 +69,7 @@ class DenseOutput(NamedTuple):
 
     @classmethod
     def of(cls, start: PositionVelocity, first: Array, accelerations: Array) -> "DenseOutput":
-        once = materialize(_matrix_product(weights().dense.T, [first, *accelerations]))
+        once = materialize(matrix_product(weights().dense.T, [first, *accelerations]))
         rows = [_position_rows(each, start[0]) for each in once]
         # The integral of T_k is T_(k+1) / 2(k+1) - T_(k-1) / 2(k-1), and that of T_0 is T_1.
         rows = [2 * rows[0], *rows[1:], 0 * rows[0]]
@@ -135,8 +135,8 @@ def picard_startup(
     ) -> tuple[tuple[PositionVelocity, Array], None]:
         rates = materialize(field((t0 + offsets, carry[0])))
         position_rates = jax.vmap(_position_rows, (0, None))(rates, position)
-        position_change = _matrix_product(weights().start_position, position_rates)
-        velocity_change = _matrix_product(weights().start_velocity, rates)
+        position_change = matrix_product(weights().start_position, position_rates)
+        velocity_change = matrix_product(weights().start_velocity, rates)
         return (
             (coast_guess + h**2 * position_change, velocity[None] + h * velocity_change),
             rates,

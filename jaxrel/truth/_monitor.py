@@ -1,0 +1,184 @@
+"""Monitors: each watches every step of a pair's flight, and keeps the least of a margin.
+
+They keep a few numbers and no path, and see no tangent: `_envelope` gives their derivatives.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core import Field, materialize
+from ._batching import Mask, anywhere, only_if, pick_lanes
+from ._fleet import NEVER
+from ._least import Function, Lowest, first_crossing, least_within
+from ._piece import Motion, Piece
+from ._terms import PerLane
+
+States = Float[Array, "6 *points"]
+
+
+class Least(NamedTuple):
+    """Where each of a monitor's margins was least. One that never applied is infinite."""
+
+    margin: Float[Array, "margins *lanes"]
+    time: Float[Array, "margins *lanes"]
+    motion: Float[Array, "2 9 margins *lanes"]
+    error: Float[Array, "margins *lanes"]  # of the interpolated offset, m
+    width: Float[Array, "margins *lanes"]  # as in `Lowest`
+    is_before: Bool[Array, "margins *lanes"]  # whatever happens at that time
+
+
+class Stretch(NamedTuple):
+    """The part of a piece that is flown."""
+
+    start: PerLane
+    end: PerLane
+    wanted: Mask
+    leg_end: PerLane
+    corner: PerLane  # when the latest burn started or stopped
+    horizon: PerLane  # when the flight ends
+
+    def within(self, monitor: "AbstractMonitor") -> "Stretch":
+        """Both sides of an impulse count, but at the monitor's start only the state after it."""
+        start, end = jnp.maximum(self.start, monitor.start), jnp.minimum(self.end, monitor.end)
+        wanted = self.wanted & (start <= end) & (start < self.leg_end)
+        horizon = jnp.minimum(self.horizon, monitor.end)
+        return materialize(Stretch(start, end, wanted, self.leg_end, self.corner, horizon))
+
+
+def at_each_point(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A function of one time and two (6,) states, for those of any shape with the components first."""
+
+    def mapped(t: Array, chief: States, offset: States) -> Array:
+        each = function
+        for _ in range(t.ndim):
+            each = jax.vmap(each, -1, -1)
+        return each(t, chief, offset)
+
+    return mapped
+
+
+class AbstractMonitor(eqx.Module):
+    """It searches all times from its `start` to its `end`, for one margin."""
+
+    start: Field
+    end: Field
+
+    @abc.abstractmethod
+    def margins(self, t: Array, chief: States, offset: States) -> Float[Array, "margins *points"]:
+        """`offset` is the deputy's inertial state less the chief's."""
+
+    def _along(self, piece: Piece) -> Function:
+        return lambda t: self.margins(t, *piece.at(t))[0]
+
+    def begin(self, zero: PerLane) -> tuple[Least, Any]:
+        """The least so far, and anything else that it keeps."""
+        states = jnp.zeros((6, len(zero)))
+        zeros = jnp.zeros(jax.eval_shape(self.margins, zero, states, states).shape)
+        motion = jnp.zeros((2, 9, *zeros.shape))
+        return Least(zeros + np.inf, zeros, motion, zeros, zeros, zeros > 0), None
+
+    def watch(self, kept: tuple, piece: Piece, stretch: Stretch, longest: Field) -> tuple:
+        least = kept[0]
+        before = Lowest(least.margin[0], least.time[0], least.width[0])
+        found = least_within(self._along(piece), *stretch[:3], before, longest)
+        is_new = (found.time != before.time) | (found.value != before.value)
+        return _noting(least, found, is_new & ~jnp.isnan(before.value), piece, stretch), None
+
+
+def _noting(least: Least, found: Lowest, is_new: Mask, piece: Piece, stretch: Stretch) -> Least:
+    def note(least: Least) -> Least:
+        motion, is_before = piece.motion(found.time), found.time == stretch.leg_end
+        new = Least(found.value, found.time, motion, piece.error, found.width, is_before)
+        return pick_lanes(is_new, jax.tree.map(lambda leaf: leaf[..., None, :], new), least)
+
+    return only_if(anywhere(is_new), note, least)
+
+
+class AbstractSlowMonitor(AbstractMonitor):
+    """For costly margins that only burns change quickly, such as those of mean elements.
+
+    It looks at its two ends, on both sides of each corner, and at every multiple of `spacing`.
+    """
+
+    spacing: Field
+
+    def begin(self, zero: PerLane) -> tuple[Least, Motion]:
+        return super().begin(zero)[0], jnp.zeros((2, 9, len(zero)))
+
+    def watch(self, kept: tuple, piece: Piece, stretch: Stretch, longest: Field) -> tuple:
+        (least, latest), (start, end, wanted, _, corner, horizon) = kept, stretch
+
+        def from_multiple(count: PerLane) -> PerLane:
+            return jnp.minimum(count * self.spacing, horizon)
+
+        def look(carry: tuple[PerLane, Mask, Least]) -> tuple[PerLane, Mask, Least]:
+            t, is_before, least = carry
+            motion = materialize(pick_lanes(is_before, latest, piece.motion(t)))
+            margins = materialize(self.margins(t, motion[0, :6], motion[1, :6]))
+            is_lower = (wanted & (t <= end))[None] & ((margins < least.margin) | jnp.isnan(margins))
+            now = Least(margins, t, motion, piece.error, 0 * t, is_before | (t == stretch.leg_end))
+            now = now._make([margins, *(leaf[..., None, :] for leaf in now[1:])])
+            least = jax.tree.map(
+                lambda new, old: jax.lax.select(*jnp.broadcast_arrays(is_lower, new, old)), now, least
+            )
+            following = from_multiple(jnp.floor(t / self.spacing + 1e-9) + 1)
+            following = jnp.where(t < horizon, following, NEVER)
+            return jnp.where(is_before, t, following), jnp.zeros_like(is_before), least
+
+        is_corner = (start == corner) & (start > self.start)
+        first = from_multiple(jnp.ceil(start / self.spacing))
+        first = jnp.where(is_corner | (start == self.start), start, first)
+        least = jax.lax.while_loop(
+            lambda carry: anywhere(wanted & (carry[0] <= end)), look, (first, is_corner, least)
+        )[2]
+        return least, pick_lanes(wanted, piece.motion(end), latest)
+
+
+class Watched(NamedTuple):
+    """What the monitors of a flight have kept."""
+
+    kept: tuple
+    stop: PerLane  # where the flight ends early, or `NEVER`
+    crossing: Least | None
+
+    @property
+    def leasts(self) -> tuple[Least, ...]:
+        return tuple(least for least, _ in self.kept)
+
+
+class Monitors(eqx.Module):
+    """The flight stops where the margin of `until` first turns negative.
+
+    With `history`, each least is also saved as it stood when the leg of each saved time began.
+    """
+
+    each: tuple[AbstractMonitor, ...]
+    until: AbstractMonitor | None = None
+    longest: Any = NEVER  # of a search's windows, s
+    history: bool = eqx.field(static=True, default=False)
+
+    def begin(self, zero: PerLane) -> Watched:
+        kept = tuple(monitor.begin(zero) for monitor in self.each)
+        return Watched(kept, zero + NEVER, self.until and self.until.begin(zero)[0])
+
+    def watch(self, watched: Watched, piece: Piece, stretch: Stretch) -> Watched:
+        kept, stop, crossing = watched
+        if self.until is not None and crossing is not None:
+            start, end, wanted, *_ = stretch.within(self.until)
+            margin = self.until._along(piece)
+            time, stops = first_crossing(margin, start, end, wanted & (stop == NEVER), self.longest)
+            found = Lowest(0 * time, time, 1.0 * (time > start))
+            crossing = _noting(crossing, found, stops, piece, stretch)
+            stop = jnp.where(stops, time, stop)
+            end, horizon = jnp.minimum(stretch.end, stop), jnp.minimum(stretch.horizon, stop)
+            stretch = stretch._replace(end=end, horizon=horizon)
+        pairs = zip(self.each, kept, strict=True)
+        kept = [each.watch(own, piece, stretch.within(each), self.longest) for each, own in pairs]
+        return Watched(tuple(kept), stop, crossing)

@@ -1,0 +1,114 @@
+"""A piece of a pair's flight as polynomials in time: what each step shows to the monitors.
+
+The offset has a polynomial of its own, so that it is not the small difference of two large ones.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import polynomial
+
+from .._core import materialize
+from ..orbits._internal import dot
+from ._stormer import PositionVelocity, matrix_product
+from ._terms import Lanes, PerLane
+
+# Seconds. Over a shorter step, the terms beyond the acceleration are rounding error.
+_SHORTEST_STEP = 1e-3
+
+# The chief's and the offset's position, velocity and acceleration.
+Motion = Float[Array, "2 9 *points"]
+
+
+class Piece(NamedTuple):
+    """The powers of the seconds from `origin`, from the constant up."""
+
+    origin: PerLane
+    chief: Float[Array, "powers 3 lanes"]
+    offset: Float[Array, "powers 3 lanes"]  # the deputy less the chief, inertial
+    error: PerLane  # of the offset, as estimated by its last term, m
+
+    def at(self, t: Float[Array, "points lanes"], orders: int = 2) -> tuple[Array, Array]:
+        """The chief and the offset, with so many derivatives of their positions, from the zeroth."""
+        seconds = t - self.origin[None]
+
+        def derivative(powers: Array, order: int) -> Array:
+            factors = polynomial.polyder(np.eye(len(powers)), order).sum(axis=0)
+            terms = [factors[k] * powers[k][None] for k in reversed(range(order, len(powers)))]
+            return functools.reduce(lambda total, term: total * seconds + term, terms)
+
+        def rows(powers: Array) -> Array:
+            each = [derivative(powers[:, k], order) for order in range(orders) for k in range(3)]
+            return jnp.stack(materialize(each))
+
+        return rows(self.chief), rows(self.offset)
+
+    def motion(self, t: PerLane) -> Motion:
+        return jnp.stack(self.at(t[None], 3))[:, :, 0]
+
+
+def _piece(origin: PerLane, chief: Array, offset: Array, half: PerLane) -> Piece:
+    chief, offset = materialize((chief, offset))
+    # The size of the last term of its Chebyshev series, which is more than all that is left out.
+    error = 2 * jnp.sqrt(dot(offset[-1], offset[-1])) * (half / 2) ** (len(offset) - 1)
+    return Piece(origin, chief, offset, error)
+
+
+def quintic(change: Array, slopes: tuple, bends: tuple) -> tuple[Array, Array, Array]:
+    """The last three powers of the quintic on [0, 1] with these two derivatives at its ends."""
+    gap = change - slopes[0] - bends[0] / 2
+    slope_gap, bend_gap = slopes[1] - slopes[0] - bends[0], (bends[1] - bends[0]) / 2
+    return (
+        10 * gap - 4 * slope_gap + bend_gap,
+        -15 * gap + 7 * slope_gap - 2 * bend_gap,
+        6 * gap - 3 * slope_gap + bend_gap,
+    )
+
+
+def piece_of_step(
+    start: PerLane,
+    seconds: PerLane,
+    members: tuple[PositionVelocity, ...],
+    changes: tuple[PositionVelocity, ...],
+    accelerations: tuple[Float[Array, "2 3 lanes"], ...],
+) -> Piece:
+    """From the states before a Runge-Kutta step, its changes, and both ends' accelerations."""
+    is_long = seconds > _SHORTEST_STEP
+    h, per_second = seconds[None], (is_long / jnp.where(is_long, seconds, 1.0))[None]
+
+    def powers(state: PositionVelocity, change: PositionVelocity, pulls: Lanes) -> Array:
+        slopes = h * state[1], h * (state[1] + change[1])
+        last = quintic(change[0], slopes, (h**2 * pulls[0], h**2 * pulls[1]))
+        return jnp.stack([*state, pulls[0] / 2, *(c * per_second**k for k, c in enumerate(last, 3))])
+
+    chief, deputy, *_ = zip(members, changes, accelerations, strict=True)
+    offset = jax.tree.map(jnp.subtract, deputy, chief)
+    return _piece(start, powers(*chief), powers(*offset), seconds / 2)
+
+
+def piece_through(
+    read: Callable[[PerLane], Array], first: Array, start: PerLane, end: PerLane, nodes: int
+) -> tuple[Piece, Array]:
+    """By Hermite's method at Chebyshev's points, and the states at the `end`.
+
+    `read` gives the (6, members, lanes) states at a time, and `first` has those at the `start`.
+    """
+    x, eye = -np.cos(np.pi * np.arange(nodes) / (nodes - 1)), np.eye(2 * nodes)
+    rows = polynomial.polyval(x, eye).T, polynomial.polyval(x, polynomial.polyder(eye)).T
+    to_powers = np.linalg.inv(np.concatenate(rows))
+    middle, half = materialize(((start + end) / 2, (end - start) / 2))
+    later = jax.lax.map(lambda place: read(middle + place * half), x[1:])
+    states, per_half = [first, *later], materialize(1 / half)
+    scales = jnp.stack(materialize([per_half**k for k in range(2 * nodes)]))[:, None]
+
+    def powers(states: list[Array]) -> Array:
+        data = [each[:3] for each in states] + [half[None] * each[3:] for each in states]
+        return matrix_product(to_powers, materialize(data)) * scales
+
+    chief, offset = [each[:, 0] for each in states], [each[:, 1] - each[:, 0] for each in states]
+    return _piece(middle, powers(chief), powers(offset), half), later[-1]
