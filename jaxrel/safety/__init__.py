@@ -6,9 +6,11 @@ from ._encounter_plane import collision_probability_2d
 from ._flights import FreeDrift, closest_approach, free_drift
 from ._keep_out import KeepOut
 from ._pairs import PairwiseApproach, pairwise_approach
+from ._region import AbstractRegion
 from ._separation import radial_normal_separation
 
 __all__ = [
+    "AbstractRegion",
     "Approach",
     "Cone",
     "FreeDrift",

@@ -1,6 +1,5 @@
 """The corridor that the deputy must stay inside."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,11 +12,12 @@ from .._core import (
     as_vectors,
     is_concrete,
     require,
-    require_type,
 )
+from ._keep_out import safe_root
+from ._region import AbstractRegion
 
 
-class Cone(eqx.Module):
+class Cone(AbstractRegion):
     """An approach corridor: a circular cone, fixed in the chief's RTN frame, with its apex there.
 
     Args:
@@ -67,44 +67,21 @@ class Cone(eqx.Module):
             require(np.greater_equal, "`end` must not be before `start`.", self.end, self.start)
         self.within = None if within is None else as_positive(within, "within", "metres")
 
-    def margin(self, position: Numbers) -> Float[Array, "..."]:
+    def margin(self, t: Numbers, rtn: Numbers | None = None) -> Float[Array, "..."]:
         """The distance to the cone's wall, m: positive inside and negative outside.
 
         With `within` it is the greater of that and the distance beyond that range. So it is
-        positive wherever the deputy may be, and continuous. It takes no account of the time.
+        positive wherever the deputy may be, and continuous.
 
         Args:
-            position: (..., 3) in the chief's RTN frame, m.
+            t: Seconds, which it ignores. So it may be left out, for positions alone: (..., 3), m.
+            rtn: (..., 6) in the chief's frame, m and m/s.
         """
-        position = jnp.asarray(as_vectors(position, "position", 3))
-        return cone_margin(self, jnp.moveaxis(position, -1, 0))
-
-
-def _length(x: Array, y: Array, z: Array) -> Array:
-    """As `safe_norm`, but XLA vectorises it, since the components stay apart."""
-    square = x * x + y * y + z * z
-    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
-
-
-def cone_margin(cone: Cone, position: Float[Array, "3 ..."]) -> Float[Array, "..."]:
-    """`Cone.margin`, with the components first."""
-    (x, y, z), (a, b, c) = position, cone.axis
-    along, across = a * x + b * y + c * z, _length(b * z - c * y, c * x - a * z, a * y - b * x)
-    sin, cos, distance = jnp.sin(cone.half_angle), jnp.cos(cone.half_angle), _length(x, y, z)
-    is_apex_nearest = along * cos + across * sin < 0
-    margin = jnp.where(is_apex_nearest, -distance, along * sin - across * cos)
-    return margin if cone.within is None else jnp.maximum(margin, distance - cone.within)
-
-
-def cone_for_flight(cone: Cone | None, default_end: Field, watched: Field) -> Cone | None:
-    """The cone with an `end`, for a flight that is watched for so many seconds."""
-    require_type(cone, "cone", Cone, type(None))
-    if cone is None:
-        return None
-    end = default_end if cone.end is None else cone.end
-    require(
-        lambda start, end, watched: start <= np.minimum(end, watched),
-        "The cone's `start` is after the flight's end, so it would never apply. Make it earlier.",
-        *(cone.start, end, watched),
-    )
-    return eqx.tree_at(lambda each: each.end, cone, end, is_leaf=lambda leaf: leaf is None)
+        given = as_vectors(t, "position", 3) if rtn is None else as_vectors(rtn, "rtn", 6)
+        (x, y, z, *_), (a, b, c) = jnp.moveaxis(given, -1, 0), self.axis
+        along = a * x + b * y + c * z
+        across = safe_root((b * z - c * y) ** 2 + (c * x - a * z) ** 2 + (a * y - b * x) ** 2)
+        sin, cos = jnp.sin(self.half_angle), jnp.cos(self.half_angle)
+        distance, is_apex_nearest = safe_root(x**2 + y**2 + z**2), along * cos + across * sin < 0
+        margin = jnp.where(is_apex_nearest, -distance, along * sin - across * cos)
+        return margin if self.within is None else jnp.maximum(margin, distance - self.within)

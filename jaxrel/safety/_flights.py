@@ -1,49 +1,49 @@
 """Fly a plan, or what is left of it after a failure, and find the closest approach."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._cache import cached_filter_jit, cached_jit
+from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
     Numbers,
     StatusItem,
     as_shape,
-    first_failure,
     is_concrete,
     require,
-    require_type,
     throw_if_failed,
 )
+from .._device import on_cpu
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._internal import Plan, arc_of_each_slot, has_pieces, require_one_plan
 from ..orbits._internal import as_state
-from ..truth import AbstractController, AbstractLaw, Float32Differences, Forces
+from ..truth import AbstractController, AbstractLaw, Forces
 from ..truth._internal import (
     DEFAULT_FORCES,
     MAX_STEPS,
     TOLERANCE,
     Control,
     Options,
-    Paths,
     Solver,
     Spacecraft,
     as_controller,
     as_options,
     fly,
     gains_from_table,
+    chunk_size,
     require_one_deputy,
     require_plans,
 )
-from ._approach import Approach, approach_of
-from ._cone import Cone, cone_for_flight
+from ._approach import Approach, approach_monitors, approach_of
+from ._cone import Cone
 from ._keep_out import KeepOut
-from ._panels import node_times, pairs_per_batch, panel_count
+from ._region import AbstractRegion
 
 # Seconds for which a free drift is watched by default. Passive safety is commonly asked for a day.
 DRIFT = 86_400.0
@@ -63,16 +63,6 @@ class FreeDrift(AbstractOutcome):
     status: StatusItem
 
 
-class Span(NamedTuple):
-    """The time over which a flight is watched."""
-
-    chief: Field  # a state like the chiefs', whose orbit spaces the panels
-    duration: Field
-    panels: int
-    mark: Field  # a time within it at which the states are wanted too
-    ends: Field | None = None  # of each pair, if some are watched for a little longer
-
-
 def drift_time(coast: Numbers, drift: Numbers) -> Field:
     """How long after a problem's end its free drifts are watched, s."""
     coast, drift = as_shape(coast, "coast", ()), as_shape(drift, "drift", ())
@@ -81,62 +71,8 @@ def drift_time(coast: Numbers, drift: Numbers) -> Field:
     return longer
 
 
-@cached_filter_jit
-def _stops(span: Span, mu: Field, crafts: tuple[Spacecraft, ...], control: Control | None) -> Array:
-    count = len(crafts[-1].states)
-    events = [each.plan._event_times() for each in crafts if each.plan is not None]
-    if control is not None:
-        events.append(control.event_times(count))
-    events = [
-        jnp.broadcast_to(each, (count, each.shape[-1])) for each in (*events, span.mark[None])
-    ]
-    chief = jnp.asarray(span.chief)
-    events = jnp.concatenate(events, axis=1)
-    return node_times(chief, mu, span.duration, events, span.panels, span.ends)
-
-
-@cached_jit
-def _at_mark(paths: Paths, times: Array, mark: Field, approach: Approach) -> Paths:
-    """The last row saved at that time, which is a panel's edge."""
-    pair, row = np.arange(len(times)), jnp.sum(times <= mark, axis=1) - 1
-    ends = jax.tree.map(lambda leaf: leaf[pair, row][:, None], paths._replace(status=None))
-    return ends._replace(status=first_failure(paths.status, approach.status))
-
-
-def fly_panels(
-    chiefs: Spacecraft,
-    deputies: Spacecraft,
-    forces: Forces,
-    options: Options,
-    control: Control | None,
-    span: Span,
-) -> tuple[Paths, Float[Array, "pairs times"]]:
-    """Fly pairs, and save them at the times that `approach_of` needs, which are returned too."""
-    times = _stops(span, forces.body.mu, (chiefs, deputies), control)
-    paths = fly(chiefs, deputies, times, forces, options, control)
-    return paths._replace(targets=None, records=None), times
-
-
-def approach_and_mark(
-    paths: Paths, times: Array, zone: KeepOut | None, span: Span, cone: Cone | None
-) -> tuple[Approach, Paths]:
-    """Each pair's closest approach, and its path at the span's mark alone."""
-    approach = approach_of(paths._replace(delta_v=None), times, zone, cone)
-    return approach, _at_mark(paths, times, span.mark, approach)
-
-
-def propagate_with_approach(
-    chiefs: Spacecraft,
-    deputies: Spacecraft,
-    forces: Forces,
-    options: Options,
-    control: Control | None,
-    zone: KeepOut | None,
-    span: Span,
-    cone: Cone | None = None,
-) -> tuple[Approach, Paths]:
-    paths, times = fly_panels(chiefs, deputies, forces, options, control, span)
-    return approach_and_mark(paths, times, zone, span, cone)
+def pairs_per_batch() -> int:
+    return 3 * chunk_size(is_watched=True)
 
 
 def fires_before(times: Field) -> Bool[Array, "burns burns"]:
@@ -170,56 +106,42 @@ def drift_of(failures: Approach, axis: int) -> FreeDrift:
 
 
 @cached_jit
-def _copies(states: Any, plans: Any, firing: Field) -> tuple[Spacecraft, Spacecraft]:
-    (chiefs, deputies), (chief_plan, plan) = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (len(firing), *leaf.shape)), (states, plans)
+def _lanes(states: Any, plans: Any, duration: Field, firing: Field) -> tuple:
+    """In the shapes of a dispersion's flights, which also have a start and save the problem's end."""
+    (chiefs, deputies), (chief_plan, plan), times, start = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (len(firing), *leaf.shape)),
+        (states, plans, jnp.stack([duration, duration]), jnp.zeros(())),
     )
-    return Spacecraft(chiefs, chief_plan), Spacecraft(deputies, plan.scale(firing))
-
-
-class _Flight(NamedTuple):
-    """The arguments that `closest_approach` and `free_drift` share."""
-
-    chief_state: Numbers
-    deputy_state: Numbers
-    duration: Numbers
-    forces: Forces
-    plan: Plan
-    chief_plan: Plan | None
-    controller: AbstractController | None
-    options: Options
+    return Spacecraft(chiefs, chief_plan), Spacecraft(deputies, plan.scale(firing)), times, start
 
 
 def _approaches(
-    flight: _Flight, firing: Any, zone: KeepOut | None, panels: int | None, cone: Cone | None = None
+    states: tuple[Numbers, Numbers],
+    duration: Numbers,
+    forces: Forces,
+    plans: tuple[Plan | None, Plan],
+    controller: AbstractController | None,
+    options: Options,
+    firing: Any,
+    keep_out: KeepOut | None,
+    **watched: Any,
 ) -> Approach:
-    """For each row of `firing`."""
-    forces, plans, controller = flight.forces, (flight.chief_plan, flight.plan), flight.controller
+    """For each row of `firing`. Pairs have the chief's part first."""
     require_one_deputy(forces)
-    require_plans(flight.plan, flight.chief_plan, forces)
-    require_type(zone, "keep_out", KeepOut, type(None))
-    if isinstance(flight.options.solver, Float32Differences):
-        raise ValueError("A closest approach is flown in float64. Leave out `solver`.")
-    chief = as_state(flight.chief_state, "chief_state", forces.body)
-    deputy = as_state(flight.deputy_state, "deputy_state", forces.body)
-    duration, count = as_shape(flight.duration, "duration", ()), len(firing)
+    require_plans(plans[1], plans[0], forces)
+    chief = as_state(states[0], "chief_state", forces.body)
+    deputy = as_state(states[1], "deputy_state", forces.body)
+    duration, count = as_shape(duration, "duration", ()), len(firing)
     require(np.greater_equal, "`duration` must not be negative.", duration, 0.0)
-    cone = cone_for_flight(cone, duration, duration)
-    panels = panel_count(chief, forces.body.mu, duration, panels, controller is not None)
-    is_cheap = controller is None and not gains_from_table(forces, flight.options)
-    if is_cheap and is_concrete(chief, deputy, duration, forces, plans, firing, zone, cone):
+    monitors = approach_monitors(duration, duration, keep_out, **watched)
+    is_cheap = controller is None and not gains_from_table(forces, options) and on_cpu()
+    if is_cheap and is_concrete(chief, deputy, duration, forces, plans, firing, monitors):
         # A full batch takes milliseconds, and shares its compilation with a dispersion.
-        spare = -count % pairs_per_batch(panels, flight.plan._event_times().size)
-        firing = np.pad(np.asarray(firing), [(0, spare), (0, 0)])
-    crafts, span = (
-        _copies((chief, deputy), plans, firing),
-        Span(chief, duration, panels, duration),
-    )
-    options, control = flight.options.for_controller(controller, duration), Control.of(controller)
-    found, _ = propagate_with_approach(
-        crafts[0], crafts[1], forces, options, control, zone, span, cone
-    )
-    return _first(found, count)
+        firing = np.pad(np.asarray(firing), [(0, -count % pairs_per_batch()), (0, 0)], "edge")
+    chiefs, deputies, times, start = _lanes((chief, deputy), plans, duration, firing)
+    how = options.for_controller(controller, duration), Control.of(controller), monitors
+    paths = fly(chiefs, deputies, times, forces, *how, None if controller else start)
+    return _first(approach_of(paths.extremes, paths.status, monitors, keep_out), count)
 
 
 @cached_jit(static=["count"])
@@ -243,11 +165,12 @@ def closest_approach(
     tolerance: Numbers = TOLERANCE,
     max_steps: Numbers = MAX_STEPS,
     cone: Cone | None = None,
+    regions: Mapping[str, AbstractRegion] | None = None,
 ) -> Approach:
     """Fly from t = 0 in the truth model, and find where the deputy comes nearest to the chief.
 
-    The search covers all times, between saved points and at the corners that impulses make. The
-    result can be differentiated in all that `truth.propagate` can, and in the zone.
+    The search covers all times, and the corners that any impulse makes. The result can be
+    differentiated twice in all that `truth.propagate` can, and in the regions.
 
     Args:
         chief_state: (6,) inertial, m and m/s.
@@ -257,16 +180,15 @@ def closest_approach(
         plan: `Impulses`, `Burns` or `DragSwitches`.
         control: A feedback law or controller, alone or with the plan.
         keep_out: A zone whose clearance is wanted too.
-        panels: How many pieces the path is cut into, beside those that burns make. It sets a
-            shape. By default two an orbit, and more for an eccentric chief or under feedback; or
-            64 if the chief or the duration is traced. Too few give `Status.unresolved`.
+        panels: Search in at least this many pieces of time. The search adapts by itself, so only a
+            region with a brief spike, and no sign of it before or after, needs any.
         throw: Raise on failure. Otherwise the status says so and the numbers are NaN.
         chief_plan: `Impulses` or `Burns` for the chief, which always fire.
         solver: As for `truth.propagate`, but not `Float32Differences`.
         tolerance: Of the integration, as for `truth.propagate`, m.
         max_steps: The most steps that one spacecraft may take.
-        cone: A corridor whose least margin is wanted too. With one, only first derivatives can
-            be taken.
+        cone: A corridor whose least margin is wanted too.
+        regions: By name, any further regions whose least `.margins` are wanted.
 
     Examples:
         >>> chief = [6878e3, 0, 1.7, 0, 0, 0]
@@ -278,10 +200,11 @@ def closest_approach(
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
     controller = None if control is None else as_controller(control)
     options = as_options(solver, tolerance, max_steps)
-    flight = _Flight(
-        chief_state, deputy_state, duration, forces, plan, chief_plan, controller, options
+    found = _approaches(
+        *((chief_state, deputy_state), duration, forces, (chief_plan, plan), controller, options),
+        *(np.ones((1, plan.start_times.size)), keep_out),
+        **{"cone": cone, "regions": regions, "panels": panels},
     )
-    found = _approaches(flight, np.ones((1, plan.start_times.size)), keep_out, panels, cone)
     return throw_if_failed(jax.tree.map(lambda leaf: leaf[0], found), throw)
 
 
@@ -299,6 +222,7 @@ def free_drift(
     solver: Solver | None = None,
     tolerance: Numbers = TOLERANCE,
     max_steps: Numbers = MAX_STEPS,
+    regions: Mapping[str, AbstractRegion] | None = None,
 ) -> FreeDrift:
     """`closest_approach` as each burn in turn is missed, and as the plan is abandoned before it.
 
@@ -317,6 +241,7 @@ def free_drift(
         solver: As for `truth.propagate`, but not `Float32Differences`.
         tolerance: Of the integration, as for `truth.propagate`, m.
         max_steps: The most steps that one spacecraft may take.
+        regions: As for `closest_approach`.
 
     Returns:
         Two `Approach`es, whose arrays have a leading axis K.
@@ -325,10 +250,10 @@ def free_drift(
     if not plan.start_times.size:
         raise ValueError("`plan` has no burn that could fail. Use `closest_approach`.")
     options = as_options(solver, tolerance, max_steps)
-    flight = _Flight(chief_state, deputy_state, duration, forces, plan, chief_plan, None, options)
     firing, rows = firing_in_failures_of(plan), slice(None)
     if has_pieces(plan) and is_concrete(firing):
         fired = np.asarray(firing) * plan._in_use()[None]
         firing, rows = np.unique(fired, axis=0, return_inverse=True)
-    found = jax.tree.map(lambda leaf: leaf[rows], _approaches(flight, firing, keep_out, panels))
-    return throw_if_failed(drift_of(found, 0), throw)
+    flight = (chief_state, deputy_state), duration, forces, (chief_plan, plan), None, options
+    found = _approaches(*flight, firing, keep_out, regions=regions, panels=panels)
+    return throw_if_failed(drift_of(jax.tree.map(lambda leaf: leaf[rows], found), 0), throw)

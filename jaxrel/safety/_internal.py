@@ -1,45 +1,34 @@
 """What `safety` offers to jaxrel's other packages, beside its public names."""
 
-from ._approach import approach_of, nearest_shares
-from ._cone import cone_for_flight
+from ._approach import approach_monitors, approach_of
 from ._flights import (
     DRIFT,
-    Span,
-    approach_and_mark,
     drift_of,
     drift_time,
     fires_before,
     firing_in_failures,
     firing_in_failures_of,
-    fly_panels,
-    propagate_with_approach,
+    pairs_per_batch,
 )
 from ._keep_out import stretch_of
-from ._least import least_margin
-from ._panels import DEGREE, node_times, pairs_per_batch, panel_count, span_times
-from ._resolution import ResolvedApproach, resolve_approach
+from ._panels import nearest_shares, panel_count, span_times
+from ._region import monitor_of, require_region, span_of
 
 __all__ = [
-    "DEGREE",
     "DRIFT",
-    "ResolvedApproach",
-    "Span",
-    "approach_and_mark",
+    "approach_monitors",
     "approach_of",
-    "cone_for_flight",
     "drift_of",
     "drift_time",
     "fires_before",
     "firing_in_failures",
     "firing_in_failures_of",
-    "fly_panels",
-    "least_margin",
+    "monitor_of",
     "nearest_shares",
-    "node_times",
     "pairs_per_batch",
     "panel_count",
-    "propagate_with_approach",
-    "resolve_approach",
+    "require_region",
+    "span_of",
     "span_times",
     "stretch_of",
 ]

@@ -1,14 +1,26 @@
 """The zone that the deputy must stay out of."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, Vector3, as_float64, as_shape, as_vectors, require, safe_norm
+from .._core import (
+    Field,
+    Numbers,
+    Scalar,
+    Vector3,
+    Vector6,
+    as_float64,
+    as_shape,
+    as_vectors,
+    require,
+    safe_norm,
+)
+from ..orbits._internal import dot
+from ._region import AbstractRegion
 
 
-class KeepOut(eqx.Module):
+class KeepOut(AbstractRegion):
     """A sphere, or an ellipsoid whose axes are the chief's R, T and N.
 
     Args:
@@ -47,6 +59,28 @@ class KeepOut(eqx.Module):
         position = as_vectors(position, "position", 3)
         scale, centre = (jnp.broadcast_to(each, position.shape) for each in stretch_of(self))
         return safe_norm((position - centre) * scale)
+
+    def margin(self, t: Numbers, rtn: Numbers) -> Scalar:
+        """The clearance less 1, times the shortest semi-axis, m. For a sphere it is the distance
+        from the surface.
+
+        Args:
+            t: Seconds, which it ignores.
+            rtn: (6,) in the chief's frame, m and m/s.
+        """
+        return self._from_searched(self._searched(t, jnp.asarray(as_shape(rtn, "rtn", (6,)))))
+
+    def _searched(self, t: Numbers, rtn: Vector6) -> Scalar:
+        scale, centre = stretch_of(self)
+        return dot(*2 * [(rtn[:3] - centre) * scale])
+
+    def _from_searched(self, value: Array) -> Array:
+        return (safe_root(value) - 1) * jnp.min(self.size)
+
+
+def safe_root(square: Array) -> Array:
+    """With a derivative of zero at zero."""
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
 def stretch_of(zone: KeepOut) -> tuple[Vector3, Vector3]:

@@ -1,8 +1,4 @@
-"""Cut a flight into panels, on each of which one polynomial follows the relative position.
-
-Panels end at every burn, so none holds a kink, and they shorten near perigee. Each is saved at its
-Chebyshev points.
-"""
+"""A grid of times for a whole flight, in panels of at most half an orbit that shorten near perigee."""
 
 import math
 from typing import Any
@@ -11,21 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.polynomial import polynomial
 
 from .._cache import cached_jit
 from .._core import Scalar, Vector6, as_count, is_concrete, wrap
-from ..truth._internal import chunk_size
 
-DEGREE = 12
-NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
-
-_TO_POWERS = np.linalg.inv(polynomial.polyvander(NODES, DEGREE))
 _TRACED_PANELS = 64
 _MOST_PANELS = 2**15
-# A law's transients, and the jumps of a sampled one, are shorter than anything in a coast.
-_UNDER_FEEDBACK = 4
-_MOST_SAVES = 2**13
 _SPANS_PER_PANEL = 20
 
 
@@ -45,8 +32,8 @@ def _extra_panels(anomaly: Any, e: Any, xp: Any) -> Any:
     return xp.minimum(e / 0.05, 1.0) * xp.arcsinh(anomaly / reach)
 
 
-def panel_count(chief: Any, mu: Any, duration: Any, panels: int | None, feedback: bool) -> int:
-    """The static number of panels for a flight, not counting those that its burns add."""
+def panel_count(chief: Any, mu: Any, duration: Any, panels: int | None = None) -> int:
+    """The static number of panels for a flight."""
     if panels is None and not is_concrete(chief, mu, duration):
         return _TRACED_PANELS
     if panels is None:
@@ -54,14 +41,14 @@ def panel_count(chief: Any, mu: Any, duration: Any, panels: int | None, feedback
             e, _, n = _orbit(np.asarray(chief), np.asarray(mu), np)
             orbits = np.asarray(duration) * n / (2 * np.pi)
             needed = 2 * orbits + 2 * np.ceil(orbits) * _extra_panels(np.pi, e, np)
-        needed = max(np.nan_to_num(needed) * (_UNDER_FEEDBACK if feedback else 1), 1.0)
+        needed = max(np.nan_to_num(needed), 1.0)
         # Few sizes, so that most changes of duration compile nothing.
         step = max(4, 2 ** (int(math.log2(needed)) - 2))
         panels = step * math.ceil(needed / step)
     if (panels := as_count(panels, "panels")) > _MOST_PANELS:
         raise ValueError(
-            f"The closest approach can be sought over at most {_MOST_PANELS} panels, of half an "
-            "orbit or less each. Shorten the duration, which is in seconds."
+            f"A path can be modelled over at most {_MOST_PANELS} panels, of half an orbit or less "
+            "each. Shorten the duration, which is in seconds."
         )
     return panels
 
@@ -98,38 +85,6 @@ def span_times(chief: Vector6, mu: Any, duration: Any, panels: int) -> Float[Arr
     return duration * jnp.concatenate([jnp.zeros(1), inner, jnp.ones(1)])
 
 
-def node_times(
-    chief: Vector6,
-    mu: Any,
-    duration: Any,
-    events: Float[Array, "pairs events"],
-    panels: int,
-    ends: Any = None,
-) -> Float[Array, "pairs times"]:
-    """Ascending. Every twelfth is the edge of a panel, and each of the `events` is one of those.
-
-    Each pair's last panel runs on to its own of the `ends`, if those are given.
-    """
-    inner = _grid(*jax.lax.stop_gradient((chief, jnp.asarray(mu), jnp.asarray(duration))), panels)
-    inner = jnp.broadcast_to(inner * duration, (len(events), panels - 1))
-    start = jnp.zeros((len(events), 1))
-    end = start + (duration if ends is None else ends[:, None])
-    events = jnp.where(events < 0, 0.0, jnp.where(events > end, end, events))
-    edges = jnp.sort(jnp.concatenate([start, events, inner, end], axis=1), axis=1)
-    shares = (NODES[None, None, :-1] + 1) / 2
-    nodes = edges[:, :-1, None] + jnp.diff(edges)[:, :, None] * shares
-    return jnp.concatenate([nodes.reshape(len(events), -1), edges[:, -1:]], axis=1)
-
-
-def by_panel(
-    values: Float[Array, "components pairs times"],
-) -> Float[Array, "13 components pairs panels"]:
-    """What was saved at `node_times`, with each edge in both of its panels."""
-    inner = jnp.moveaxis(values[..., :-1].reshape(*values.shape[:2], -1, DEGREE), 3, 0)
-    return jnp.concatenate([inner, values[None, ..., DEGREE::DEGREE]])
-
-
-def powers_of(values: Float[Array, "13 *rest"]) -> Float[Array, "13 *rest"]:
-    """The coefficients of the polynomial through a panel's nodes, from the constant up."""
-    # Taking off the first value keeps a panel of no length exactly constant.
-    return jnp.tensordot(_TO_POWERS, values - values[:1], 1).at[0].add(values[0])
+def nearest_shares(starts: Any, chords: Any) -> Any:
+    """How far along each of (N, 3) chords it is nearest to the origin, in NumPy or JAX."""
+    return (-(starts * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-30)).clip(0, 1)

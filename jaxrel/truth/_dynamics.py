@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from .._core import Field, materialize
 from ..orbits import Body
@@ -179,7 +180,7 @@ def sunlit_share(position: Lanes, sun: Lanes, body: Body) -> PerLane:
     return Discs.seen_from(position, sun, body.radius).sunlit_share
 
 
-def gravity(position: Lanes, body: Body) -> Lanes:
+def gravity(position: Float[Array, "3 *lanes"], body: Body) -> Float[Array, "3 *lanes"]:
     x, y, z = position
     inverse = materialize(jax.lax.rsqrt(dot(position, position)))
     inverse2 = inverse * inverse

@@ -79,13 +79,13 @@ class Control(NamedTuple):
 
 
 class Extreme(NamedTuple):
-    """Where a monitor's margins were least. The rows are any history, and then the whole flight."""
+    """Where a monitor's margins were least."""
 
-    margin: Float[Array, "count rows margins"]
-    time: Float[Array, "count rows margins"]
-    chief: Float[Array, "count rows margins 6"]
-    offset: Float[Array, "count rows margins 6"]
-    error: Float[Array, "count rows margins"]
+    margin: Float[Array, "count *margins"]
+    time: Float[Array, "count *margins"]
+    chief: Float[Array, "count *margins 6"]
+    offset: Float[Array, "count *margins 6"]
+    error: Float[Array, "count *margins"]
 
 
 class Paths(NamedTuple):
@@ -98,8 +98,8 @@ class Paths(NamedTuple):
     targets: Float[Array, "count times 6"] | None = None
     delta_v: Float[Array, "count times"] | None = None
     records: ControlRecord | None = None  # leaves of shape (count, times, ...)
-    extremes: tuple[Extreme, ...] = ()  # one for each monitor
-    stop: Float[Array, " count"] | None = None  # times after it are saved as it is
+    extremes: dict[str, Extreme] | None = None  # by the names of the monitors
+    stop: Float[Array, " count"] | None = None  # if `until` ended it. Later times hold that state
 
 
 @cached_jit
@@ -140,7 +140,7 @@ def _pack_fleet(
             members += (member(Spacecraft(target, None, deputies.ballistic), TARGET, count),)
         own = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), control.own)
     wanted = jnp.ones(members[0].state.shape[-1], bool)
-    fleet = Fleet(members, own, wanted, jax.lax.stop_gradient(start))
+    fleet = Fleet(members, own, wanted, start)
     limits = jax.lax.stop_gradient(limits)
     environment = Environment.of(forces)
     if table is not None:
@@ -169,7 +169,8 @@ def _unpack_paths(flown: LaneOutputs, times: Field, leaders: int) -> Paths:
     paths, times = Paths(rows[..., :6], rows[..., 6:12], status), times.reshape(len(times), -1)
     if seen is not None:
         times = jnp.where(times > seen.stop[None], seen.stop[None], times)
-        paths = paths._replace(extremes=tuple(map(_extreme, seen.leasts)), stop=times[-1])
+        extremes = {name: _extreme(least) for name, least in seen.leasts.items()}
+        paths = paths._replace(extremes=extremes, stop=seen.crossing and seen.stop)
     if saved.control is None:
         return paths
     spent = held_delta_v(saved.control, times).T
@@ -225,7 +226,8 @@ def _method(solver: Any, fixed_step: bool, long_legs: bool, shared: Shared) -> M
     integrator = _fixed_step.fly_leg if fixed_step else AdaptiveIntegrator(solver)
     if shared.environment.sun is not None:
         integrator = ThroughEclipses(integrator, fixed_step)
-    return Method(integrator, fixed_step or long_legs, chunk_size(fixed_step or long_legs))
+    long_legs |= fixed_step
+    return Method(integrator, long_legs, chunk_size(long_legs, shared.monitors is not None))
 
 
 @cached_jit

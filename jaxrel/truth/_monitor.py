@@ -77,19 +77,17 @@ class AbstractMonitor(eqx.Module):
     def _along(self, piece: Piece) -> Function:
         return lambda t: self.margins(t, *piece.at(t))[0]
 
-    def begin(self, zero: PerLane) -> tuple[Least, Any]:
-        """The least so far, and anything else that it keeps."""
+    def begin(self, zero: PerLane) -> Least:
         states = jnp.zeros((6, len(zero)))
         zeros = jnp.zeros(jax.eval_shape(self.margins, zero, states, states).shape)
         motion = jnp.zeros((2, 9, *zeros.shape))
-        return Least(zeros + np.inf, zeros, motion, zeros, zeros, zeros > 0), None
+        return Least(zeros + np.inf, zeros, motion, zeros, zeros, zeros > 0)
 
-    def watch(self, kept: tuple, piece: Piece, stretch: Stretch, longest: Field) -> tuple:
-        least = kept[0]
+    def watch(self, least: Least, piece: Piece, stretch: Stretch, longest: Any, _: Any) -> Least:
         before = Lowest(least.margin[0], least.time[0], least.width[0])
         found = least_within(self._along(piece), *stretch[:3], before, longest)
         is_new = (found.time != before.time) | (found.value != before.value)
-        return _noting(least, found, is_new & ~jnp.isnan(before.value), piece, stretch), None
+        return _noting(least, found, is_new & ~jnp.isnan(before.value), piece, stretch)
 
 
 def _noting(least: Least, found: Lowest, is_new: Mask, piece: Piece, stretch: Stretch) -> Least:
@@ -109,11 +107,10 @@ class AbstractSlowMonitor(AbstractMonitor):
 
     spacing: Field
 
-    def begin(self, zero: PerLane) -> tuple[Least, Motion]:
-        return super().begin(zero)[0], jnp.zeros((2, 9, len(zero)))
-
-    def watch(self, kept: tuple, piece: Piece, stretch: Stretch, longest: Field) -> tuple:
-        (least, latest), (start, end, wanted, _, corner, horizon) = kept, stretch
+    def watch(
+        self, least: Least, piece: Piece, stretch: Stretch, longest: Any, latest: Any
+    ) -> Least:
+        start, end, wanted, _, corner, horizon = stretch
 
         def from_multiple(count: PerLane) -> PerLane:
             return jnp.minimum(count * self.spacing, horizon)
@@ -123,11 +120,9 @@ class AbstractSlowMonitor(AbstractMonitor):
             motion = materialize(pick_lanes(is_before, latest, piece.motion(t)))
             margins = materialize(self.margins(t, motion[0, :6], motion[1, :6]))
             is_lower = (wanted & (t <= end))[None] & ((margins < least.margin) | jnp.isnan(margins))
-            now = Least(margins, t, motion, piece.error, 0 * t, is_before | (t == stretch.leg_end))
-            now = now._make([margins, *(leaf[..., None, :] for leaf in now[1:])])
-            least = jax.tree.map(
-                lambda new, old: jax.lax.select(*jnp.broadcast_arrays(is_lower, new, old)), now, least
-            )
+            others = t, motion, piece.error, 0 * t, is_before | (t == stretch.leg_end)
+            now = Least(margins, *(leaf[..., None, :] for leaf in others))
+            least = Least(*(jnp.where(*jnp.broadcast_arrays(is_lower, *x)) for x in zip(now, least, strict=True)))
             following = from_multiple(jnp.floor(t / self.spacing + 1e-9) + 1)
             following = jnp.where(t < horizon, following, NEVER)
             return jnp.where(is_before, t, following), jnp.zeros_like(is_before), least
@@ -135,41 +130,35 @@ class AbstractSlowMonitor(AbstractMonitor):
         is_corner = (start == corner) & (start > self.start)
         first = from_multiple(jnp.ceil(start / self.spacing))
         first = jnp.where(is_corner | (start == self.start), start, first)
-        least = jax.lax.while_loop(
+        return jax.lax.while_loop(
             lambda carry: anywhere(wanted & (carry[0] <= end)), look, (first, is_corner, least)
         )[2]
-        return least, pick_lanes(wanted, piece.motion(end), latest)
 
 
-class Watched(NamedTuple):
+class Seen(NamedTuple):
     """What the monitors of a flight have kept."""
 
-    kept: tuple
+    leasts: dict[str, Least]
     stop: PerLane  # where the flight ends early, or `NEVER`
     crossing: Least | None
-
-    @property
-    def leasts(self) -> tuple[Least, ...]:
-        return tuple(least for least, _ in self.kept)
+    latest: Motion | None  # at the end of the last piece, if a slow monitor needs that
 
 
-class Monitors(eqx.Module):
-    """The flight stops where the margin of `until` first turns negative.
+class Monitors(NamedTuple):
+    """The flight stops where the margin of `until` first turns negative."""
 
-    With `history`, each least is also saved as it stood when the leg of each saved time began.
-    """
-
-    each: tuple[AbstractMonitor, ...]
+    each: dict[str, AbstractMonitor]
     until: AbstractMonitor | None = None
-    longest: Any = NEVER  # of a search's windows, s
-    history: bool = eqx.field(static=True, default=False)
+    longest: Any = np.asarray(NEVER)  # of a search's windows, s
 
-    def begin(self, zero: PerLane) -> Watched:
-        kept = tuple(monitor.begin(zero) for monitor in self.each)
-        return Watched(kept, zero + NEVER, self.until and self.until.begin(zero)[0])
+    def begin(self, zero: PerLane) -> Seen:
+        leasts = {name: monitor.begin(zero) for name, monitor in self.each.items()}
+        is_slow = any(isinstance(each, AbstractSlowMonitor) for each in self.each.values())
+        latest = jnp.zeros((2, 9, len(zero))) if is_slow else None
+        return Seen(leasts, zero + NEVER, self.until and self.until.begin(zero), latest)
 
-    def watch(self, watched: Watched, piece: Piece, stretch: Stretch) -> Watched:
-        kept, stop, crossing = watched
+    def watch(self, seen: Seen, piece: Piece, stretch: Stretch) -> Seen:
+        _, stop, crossing, latest = seen
         if self.until is not None and crossing is not None:
             start, end, wanted, *_ = stretch.within(self.until)
             margin = self.until._along(piece)
@@ -179,6 +168,11 @@ class Monitors(eqx.Module):
             stop = jnp.where(stops, time, stop)
             end, horizon = jnp.minimum(stretch.end, stop), jnp.minimum(stretch.horizon, stop)
             stretch = stretch._replace(end=end, horizon=horizon)
-        pairs = zip(self.each, kept, strict=True)
-        kept = [each.watch(own, piece, stretch.within(each), self.longest) for each, own in pairs]
-        return Watched(tuple(kept), stop, crossing)
+        leasts = {
+            name: each.watch(seen.leasts[name], piece, stretch.within(each), self.longest, latest)
+            for name, each in self.each.items()
+        }
+        if latest is not None:
+            is_flown = stretch.wanted & (stretch.start < stretch.leg_end)
+            latest = pick_lanes(is_flown, piece.motion(stretch.end), latest)
+        return Seen(leasts, stop, crossing, latest)

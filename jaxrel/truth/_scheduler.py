@@ -30,7 +30,7 @@ from ._fleet import (
 )
 from ._leg import Integrator, Leg, add_optional
 from ._log import Formation, IntegratorState, Times, final_time, ground, write_rows
-from ._monitor import Least
+from ._monitor import Seen
 from ._terms import Lanes, PerLane
 
 
@@ -43,14 +43,6 @@ class Progress(NamedTuple):
     just_added: tuple[Lanes | None, ...]
     control: ControlState | None
     corner: PerLane | None  # as in `Leg`
-
-
-class Seen(NamedTuple):
-    """By monitors. A `Least` has an axis before the lanes: any history, and then the final one."""
-
-    leasts: tuple[Least, ...]
-    stop: PerLane
-    crossing: Least | None
 
 
 class Saved(NamedTuple):
@@ -172,16 +164,9 @@ def _check_leg(log: IntegratorState, leg: Leg) -> IntegratorState:
     return log
 
 
-def _fill_forward(records: Any, written: Int[Array, "times lanes"]) -> Any:
+def _fill_forward(records: ControlRecord, written: Int[Array, "times lanes"]) -> ControlRecord:
     """A leg writes its record at its first saved time only."""
     return gather_rows(records, jax.lax.cummax(written, axis=0))
-
-
-def _seen(watched: Any, history: tuple[Least, ...] | None) -> Seen:
-    leasts, crossing = jax.tree.map(lambda x: x[..., None, :], (watched.leasts, watched.crossing))
-    if history is not None:
-        leasts = jax.tree.map(lambda *both: jnp.concatenate(both, axis=-2), history, leasts)
-    return Seen(leasts, watched.stop, crossing)
 
 
 def fly_fleet(
@@ -205,24 +190,19 @@ def fly_fleet(
     def is_unfinished(log: IntegratorState) -> Mask:
         return fleet.wanted & succeeded(log.status) & (log.cursor < len(times))
 
-    def record_of(progress: Progress, log: IntegratorState) -> Any:
-        control = progress.control and progress.control.record
-        history = log.watched.leasts if shared.monitors and shared.monitors.history else None
-        return None if control is None and history is None else ((control, history), log.cursor)
-
     def fly_next_leg(carry: tuple[Progress, IntegratorState, Any]) -> tuple:
         progress, log, records = carry
         leg, first_row, control = scheduler.next_leg(progress), log.cursor, progress.control
-        settings, newest = first_settings, record_of(progress, log)
+        settings = first_settings
         if long_legs:
             settings = _step_settings(leg, log.state, shared, times, legs)
         leg, flown = leg._replace(settings=settings), is_unfinished(log)
         log = integrator(_check_leg(log._replace(flying=flown), leg), leg, shared, times)
 
         log, error = log._replace(flying=flown & succeeded(log.status)), 0 * leg.start
-        if newest is not None:
-            records = write_rows(records, first_row, log.cursor > first_row, newest)
         if control is not None:
+            newest = control.record, first_row
+            records = write_rows(records, first_row, log.cursor > first_row, newest)
             reached = jnp.where(log.cursor < len(times), leg.end, final_time(log, times))
             lost, error = divergence(shared, control, reached, log.state)
             log = ground(log._replace(steps=log.steps + 1), lost, Status.diverged)
@@ -250,7 +230,7 @@ def fly_fleet(
         tape=tape,
         watched=shared.monitors and shared.monitors.begin(jnp.zeros(lanes)),
     )
-    records = jax.tree.map(blank, record_of(progress, log))
+    records = progress.control and jax.tree.map(blank, (progress.control.record, log.cursor))
 
     def loop(start: Any) -> Any:
         return jax.lax.while_loop(
@@ -259,9 +239,9 @@ def fly_fleet(
 
     # Dispatching a leg's operations one by one would cost as much as a short leg does.
     _, log, records = one_kernel(loop)((progress, log, records))
-    control, history = _fill_forward(*records) if records else (None, None)
-    found = Saved(log.saved.swapaxes(0, 1), control), log.watched and _seen(log.watched, history)
-    saved, seen = zero_unless(succeeded(log.status), found)
+    saved = Saved(log.saved.swapaxes(0, 1), records and _fill_forward(*records))
+    seen = log.watched and log.watched._replace(latest=None)
+    saved, seen = zero_unless(succeeded(log.status), (saved, seen))
     return saved, (log.status, seen), log.tape
 
 
