@@ -117,7 +117,9 @@ def least_time(case: Case, near: float, per_orbit: int) -> float:
 
 def miss(problem: guidance.Reconfiguration, plan: maneuvers.Burns) -> np.ndarray:
     """In the linear model, by quadrature on parts of each burn, m."""
-    starts, durations, accelerations = (np.asarray(x) for x in jax.tree.leaves(plan))
+    starts, durations, accelerations = map(
+        np.asarray, (plan.starts, plan.durations, plan.accelerations)
+    )
     used = np.flatnonzero(accelerations.any(axis=1))
     longest = float(orbits.period(problem.chief[0])) * (1 - problem.chief[1]) ** 1.5 / 100
     total = np.zeros(6)

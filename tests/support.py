@@ -205,6 +205,12 @@ def assert_gradient(cost, point, steps, rtol):
     return values[0]
 
 
+def assert_slope(cost, point, steps, rtol):
+    """Under `grad` alone, a solver's search runs the kernels that a plain call has compiled."""
+    point = np.asarray(point, float)
+    assert_jacobians_agree(jax.grad(cost)(point), differences(cost, point, steps), steps, rtol)
+
+
 def generic_problem(x=(0, 0, 0, 0), e=0.2, **options):
     """No symmetry and no tie. `x` moves the initial δa, the target's δex and δiy, and the end."""
     initial = jnp.array([20 + x[0], -3000, 100, -200, 50, 300])

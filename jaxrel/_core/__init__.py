@@ -20,6 +20,7 @@ from ._checks import (
     require_finite_rows,
     require_type,
     require_x64,
+    without_derivative,
 )
 from ._components import by_components, map_lanes
 from ._covariance import as_covariance, covariance_root
@@ -148,6 +149,7 @@ __all__ = [
     "throw_if_failed",
     "with_both_modes",
     "with_fused_checks",
+    "without_derivative",
     "wrap",
     "wrap_positive",
 ]

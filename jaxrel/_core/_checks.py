@@ -18,6 +18,11 @@ def is_concrete(*values: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def without_derivative(tree: Any) -> Any:
+    """Under `grad` alone the result is concrete, so a search runs the kernel of a plain call."""
+    return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
+
+
 def is_eager(*values: Any) -> bool:
     """Whether they are concrete and no `jit` is tracing, under which even a constant is traced."""
     return is_concrete(values, jax.device_put(0))

@@ -167,6 +167,10 @@ class Status(eqx.Enumeration):
         "At this thrust no plan reaches the target in the time allowed. Raise the thrust, lengthen "
         "the duration or shrink the forbidden windows."
     )
+    not_settled = (
+        "The least time does not settle, since the orbit through the target's position depends on "
+        "when that is reached. Give the target in mean coordinates."
+    )
     arcs_over_limits = (
         "The arcs of this low-thrust plan, each counted as one burn, break the limits on the "
         "burns, which this method checks but cannot plan around. Loosen or remove the limits, or "

@@ -8,6 +8,7 @@ from .._cache import cached_jit
 from .._core import Vector6, require
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
+    aimed,
     coordinates_of,
     forces_for,
     linearise,
@@ -63,7 +64,7 @@ def natural_target(problem: Reconfiguration, forces: Forces | None = None) -> Ve
             result is NaN instead.
     """
     require_problem(problem)
-    state = _shoot(problem, forces_for(problem, forces))
+    state = _shoot(aimed(problem, forces), forces_for(problem, forces))
     require(
         np.isfinite,
         "No coast ends on the target: traced back, it would start too far away or too low. Shorten "

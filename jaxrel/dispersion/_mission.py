@@ -12,9 +12,11 @@ from .._core import Boxed, Field, Status, StatusItem, fail, first_failure, requi
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
     MOST_ORBITS,
+    aimed,
     coordinates_of,
     forces_for,
     input_status,
+    require_no_waypoints,
     require_problem,
 )
 from ..maneuvers import Burns
@@ -152,7 +154,9 @@ def mission_of(
     is_kept: bool = False,
 ) -> Mission:
     """Refuses errors that the flight could not feel, rather than ignore them."""
-    require_problem(problem)
+    require_problem(problem, keeps_waypoints=True)
+    if replanned:
+        require_no_waypoints(problem, plan)
     require_not_too_long(problem, problem.duration, "The problem's `duration`")
     boxed = None if controller is None else Boxed(DispersedController(controller))
     forces, starts = forces_for(problem, forces), problem.initial_states()
@@ -162,6 +166,7 @@ def mission_of(
         # Most slots of a low-thrust plan are unused, and every sample would have to sort them.
         plan = burns_in_order(plan) if has_pieces(plan) else plan
     slots: Any = np.zeros((slot_count(plan, controller), 0))
+    problem = aimed(problem, forces, plan, options.max_steps)
     mission = Mission(problem, plan, boxed, forces, starts, options, slots)
     if mission.burns > _MOST_BURNS and not (is_kept or isinstance(plan, Burns)):
         raise ValueError(f"`plan` has over {_MOST_BURNS:,} burns. Disperse it in stages.")

@@ -11,7 +11,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._core import as_float64, require, require_finite
@@ -207,10 +206,7 @@ def write_opm(
     """
     require_one_plan(plan, "plan", Impulses, Burns)
     start, frame = instant_of(epoch), parse_frame(frame)
-    row, (times, *spans, vectors) = (
-        _in_km(state, epoch, frame),
-        jax.tree.leaves(burns_in_order(plan)),
-    )
+    row, (times, *spans, vectors) = _in_km(state, epoch, frame), burns_in_order(plan)._columns
     if row.ndim != 1:
         raise ValueError(f"`state` must have shape (6,), but has shape {row.shape}.")
     durations = spans[0] if spans else np.zeros(len(times))
@@ -248,7 +244,7 @@ def write_csv(path: str | os.PathLike[str], name: str, epoch: datetime | None, p
     require_one_plan(plan, "plan", Impulses, Burns, DragSwitches)
     # Some spreadsheets start a new cell at a semicolon.
     name = re.sub(r'((?:^|;)[ "]*)(?=[=+@-])', r"\1'", printable(" ".join(name.split())))
-    table, text = np.column_stack(jax.tree.leaves(burns_in_order(plan))), io.StringIO()
+    table, text = np.column_stack(burns_in_order(plan)._columns), io.StringIO()
     stamps = (
         [utc_text(each) + "Z" for each in _instants(instant_of(epoch), table[:, 0])]
         if epoch

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +30,7 @@ from .._core import (
 )
 from ..maneuvers import Impulses
 from ._optimal import optimal
-from ._problem import Reconfiguration, require_problem
+from ._problem import Reconfiguration, require_problem, with_target
 from ._solution import Solution, orbit_capacity
 
 # These rule out one pair of craft and target. Any other failure leaves its cost unknown.
@@ -57,15 +56,15 @@ class Assignment(AbstractOutcome):
     status: StatusItem
 
 
-def _with_target(problem: Reconfiguration, target: Field) -> Reconfiguration:
-    return eqx.tree_at(lambda each: each.target, problem, target)
+def _in_mean(problem: Reconfiguration) -> Reconfiguration:
+    return with_target(problem, problem.target)
 
 
 def require_stackable(problems: Sequence[Reconfiguration]) -> None:
-    """Check that the problems of several craft can be stacked along a leading axis."""
+    """Check that the problems of several craft can be stacked, but for any `target_rtn`."""
     for problem in problems:
         require_problem(problem)
-    forms = {(jax.tree.structure(each), each.forbidden.shape) for each in problems}
+    forms = {(jax.tree.structure(_in_mean(each)), each.forbidden.shape) for each in problems}
     if len(forms) > 1:
         raise ValueError(
             "`problems` may differ only in their numbers. Give them the same options (coordinates, "
@@ -83,7 +82,7 @@ def _stack(problems: Sequence[Reconfiguration]) -> Reconfiguration:
         raise ValueError("`problems` must be a list with a `Reconfiguration` for each craft.")
     require_stackable(problems)
     xp = np if is_concrete(problems) else jnp
-    stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *problems)
+    stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *map(_in_mean, problems))
     require(_like_the_first, Status[Status.unlike_problems], stacked.chief, stacked.duration)
     return stacked
 
@@ -101,7 +100,7 @@ def _assign(
     problems: Reconfiguration, targets: Field, max_orbits: int
 ) -> tuple[Array, Impulses, Array, StatusItem]:
     def plan_one(problem: Reconfiguration, target: Field) -> Solution:
-        return optimal(_with_target(problem, target), max_orbits=max_orbits, throw=False)
+        return optimal(with_target(problem, target), max_orbits=max_orbits, throw=False)
 
     # A craft at a time, since every pair has a grid of its own in memory.
     every = jax.lax.map(lambda each: jax.vmap(plan_one, (None, 0))(each, targets), problems)
@@ -117,6 +116,17 @@ def _assign(
     is_alike = _like_the_first(problems.chief, problems.duration).all()
     status = fail(status, ~is_alike, Status.unlike_problems)
     return choice, nan_unless(succeeded(status), chosen.plan), costs, status
+
+
+def _chosen_states(problems: Sequence[Reconfiguration], choice: Array) -> Sequence[Any]:
+    """A target that was given as an `rtn` state goes to its new craft as that state."""
+    states = [each.target_rtn for each in problems]
+    given = [each for each in states if each is not None]
+    if is_concrete(choice) or not given:
+        return [states[k] for k in choice] if given else states
+    if len(given) < len(states):
+        raise ValueError("When traced, all of `problems` must come from `from_rtn`, or none.")
+    return list(jnp.stack(given)[choice])
 
 
 def assign(
@@ -153,6 +163,7 @@ def assign(
         [1, 0]
     """
     stacked = _stack(problems)
+    are_own = targets is None
     targets = stacked.target if targets is None else as_vectors(targets, "targets", 6)
     if targets.ndim != 2 or len(targets) < len(problems):
         raise ValueError(
@@ -165,5 +176,6 @@ def assign(
         if is_concrete(targets, choice)
         else jnp.asarray(targets)[choice]
     )
-    assigned = [_with_target(problem, end) for problem, end in zip(problems, ends, strict=True)]
+    states = _chosen_states(problems, choice) if are_own else [None] * len(problems)
+    assigned = [with_target(*each) for each in zip(problems, ends, states, strict=True)]
     return throw_if_failed(Assignment(choice, assigned, plan, costs, status), throw)

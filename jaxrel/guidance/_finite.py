@@ -37,7 +37,9 @@ from ._problem import (
     coordinates_of,
     forces_for,
     input_status,
+    require_no_waypoints,
     require_problem,
+    waypoints_of,
 )
 from ._windows import allowed_intervals
 
@@ -127,7 +129,8 @@ def _spread_impulses(
     status = fail(status, ~powered, Status.invalid_input)
     status = fail(status, jnp.any(used & (durations > latest - earliest)), Status.burns_do_not_fit)
     status = fail(status, _overlap(burns, used), Status.overlapping_burns)
-    return Actuation(nan_unless(succeeded(status), burns), status)
+    burns = nan_unless(succeeded(status), burns)
+    return Actuation(burns._with(waypoints=waypoints_of(problem, plan)), status)
 
 
 def finite_burns(
@@ -136,7 +139,7 @@ def finite_burns(
     """Spread each impulse of a plan over a burn of the same delta-v, centred on its time.
 
     This is the first guess of Van der Ha and Mugellesi's Section VI A. It misses by a little, which
-    `refine.burns` removes.
+    `refine.burns` removes. The burns hold the `waypoints` of the problem, or else of the plan.
 
     A burn that would cross t = 0, the end or the edge of a window is moved to just inside it.
     Impulses within 0.1 rad of the orbit share one burn, in the larger's slot, if theirs would
@@ -159,7 +162,7 @@ def finite_burns(
         >>> burns.starts.tolist(), burns.durations.tolist()
         ([750.0], [500.0])
     """
-    require_problem(problem)
+    require_problem(problem, keeps_waypoints=True)
     if not isinstance(thruster, Thruster):
         thruster = as_positive(thruster, "thruster", "m/s²")
     return throw_if_failed(_spread_impulses(problem, as_one_plan(plan), thruster), throw)
@@ -241,6 +244,7 @@ def differential_drag(
     """
     require_problem(problem)
     require_one_plan(plan, "plan", Burns)
+    require_no_waypoints(problem, plan)
     drag = forces_for(problem, forces).drag
     if drag is None:
         raise ValueError("`forces` must have drag. Pass truth.Forces(drag=...).")

@@ -22,7 +22,14 @@ from ..maneuvers import Impulses
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, Control, Paths, Spacecraft, as_options, fly
 from ._keeper import YEAR, Keeper, KeepingRule, as_box, burns_kept, earliest_failure, keeping_rule
-from ._problem import Reconfiguration, coordinates_of, forces_for, mean_coordinates, require_problem
+from ._problem import (
+    Reconfiguration,
+    aimed,
+    coordinates_of,
+    forces_for,
+    mean_coordinates,
+    require_problem,
+)
 
 _DAY = 86400.0
 
@@ -93,7 +100,7 @@ def keep_formation(
     require_problem(problem)
     box, cycles, forces = as_box(box), as_count(cycles, "cycles"), forces_for(problem, forces)
     options = as_options(max_steps=MAX_STEPS * cycles)
-    rule = keeping_rule(problem, box, forces, options, cycles, max_orbits)
+    rule = keeping_rule(aimed(problem, forces), box, forces, options, cycles, max_orbits)
     keeper, (chief, deputy) = Keeper(rule), problem.initial_states()
     crafts = Spacecraft(chief[None]), Spacecraft(deputy[None])
     paths = fly(

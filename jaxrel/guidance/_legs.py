@@ -28,7 +28,7 @@ from .._core import (
     succeeded,
     throw_if_failed,
 )
-from ..maneuvers import Impulses
+from ..maneuvers._internal import Waypoint
 from ..models._internal import transition_matrix
 from ..orbits._internal import propagate_secular
 from ._bound import simple_bound
@@ -41,6 +41,7 @@ from ._problem import (
     input_status,
     least_spacing,
     require_problem,
+    without_waypoints,
 )
 from ._solution import Solution, orbit_capacity, planning_status, solution, within_limits
 
@@ -144,9 +145,9 @@ def _stage_legs(problem: Reconfiguration, stages: Stages) -> tuple[Legs, Scalar]
 
 
 @cached_jit
-def _waypoint_legs(problem: Reconfiguration, times: Field, roe: Field) -> Legs:
-    marks = jnp.concatenate([jnp.zeros(1), times, problem.duration[None]])
-    path = jnp.concatenate([problem.initial[None], roe, problem.target[None]])
+def _waypoint_legs(problem: Reconfiguration, waypoints: tuple[Waypoint, ...]) -> Legs:
+    marks = jnp.array([0.0, *(each.time for each in waypoints), problem.duration])
+    path = jnp.array([problem.initial, *(each.roe for each in waypoints), problem.target])
     carried = jnp.einsum("kij,kj->ki", transitions_to_end(problem, linearise(problem), marks), path)
     carried -= jax.vmap(drag_drift, (None, 0))(problem, marks)
     starts = marks[:-1].at[1:].add(pause_before_leg(problem.limits))
@@ -154,9 +155,16 @@ def _waypoint_legs(problem: Reconfiguration, times: Field, roe: Field) -> Legs:
     return Legs(starts, marks[1:], jnp.diff(carried, axis=0), status)
 
 
-def _remember_waypoints(plan: Impulses, times: Field, roe: Field) -> None:
-    """For refinement to find. It is no leaf, so the plan's pytree is that of any `Impulses`."""
-    object.__setattr__(plan, "_waypoints", (times, roe))
+def _waypoints_given(times: Numbers, roe: Numbers, duration: Field) -> tuple[Waypoint, ...]:
+    times = as_numbers(times, "times")
+    times = as_shape(times, "times", (times.size,))
+    require(
+        lambda times, duration: np.diff(times, prepend=0, append=duration) > 0,
+        "`times` must rise, and lie strictly between 0 and the duration.",
+        *(times, duration),
+    )
+    rows = zip(times, as_shape(roe, "roe", (times.size, 6)), strict=True)
+    return tuple(Waypoint(time, roe=each) for time, each in rows)
 
 
 def intermediate_roe(problem: Reconfiguration, *, throw: bool = True) -> Stages:
@@ -201,21 +209,20 @@ def staged(
 
 def through_waypoints(
     problem: Reconfiguration,
-    times: Numbers,
-    roe: Numbers,
+    times: Numbers | None = None,
+    roe: Numbers | None = None,
     *,
     max_orbits: int | None = None,
     throw: bool = True,
 ) -> Solution:
     """The cheapest plan that passes through waypoints on its way to the target.
 
-    The plan remembers its waypoints, and `refine.impulses` keeps them. A plan that is rebuilt, as
-    by passing into or out of `jit` or `vmap`, loses them, so refine it with `refine.Waypoint`
-    constraints.
+    The plan holds them as `.waypoints`, and refinement keeps them.
 
     Args:
         problem: The reconfiguration to plan.
-        times: (M,) seconds, rising and strictly within the duration.
+        times: (M,) seconds, rising and strictly within the duration. Leave out these and `roe`
+            if the problem has its own `waypoints`, which must then be in order and give `roe`.
         roe: (M, 6) where to be then, in the problem's mean coordinates, m.
         max_orbits: As for `optimal`.
         throw: Raise on failure. Otherwise the status says so and the plan is NaN.
@@ -224,16 +231,18 @@ def through_waypoints(
         A `Solution`. Its `.lower_bound` is for plans through these waypoints that, like this one,
             do not burn within one second after a waypoint.
     """
-    capacity = orbit_capacity(problem, max_orbits)
-    times = as_numbers(times, "times")
-    times = as_shape(times, "times", (times.size,))
-    roe = as_shape(roe, "roe", (times.size, 6))
-    require(
-        lambda times, duration: np.diff(times, prepend=0, append=duration) > 0,
-        "`times` must rise, and lie strictly between 0 and the duration.",
-        *(times, problem.duration),
-    )
-    legs = _waypoint_legs(problem, times, roe)
-    joined = throw_if_failed(_plan_legs(problem, legs, capacity), throw)
-    _remember_waypoints(joined.plan, times, roe)
-    return joined
+    require_problem(problem, keeps_waypoints=True)
+    waypoints, problem = problem.waypoints, without_waypoints(problem)
+    if times is not None and roe is not None and not waypoints:
+        waypoints = _waypoints_given(times, roe, problem.duration)
+    elif times is not None or roe is not None or not waypoints:
+        raise ValueError("Give either `times` and `roe`, or a problem that has `waypoints`.")
+    if any(each.roe is None for each in waypoints):
+        raise ValueError(
+            "`through_waypoints` plans in mean coordinates, so each waypoint needs `roe`. For a "
+            "position or a velocity use `refine.impulses`, which can start from an empty plan."
+        )
+    legs = _waypoint_legs(problem, waypoints)
+    joined = _plan_legs(problem, legs, orbit_capacity(problem, max_orbits))
+    plan = joined.plan._with(waypoints=waypoints)
+    return throw_if_failed(dataclasses.replace(joined, plan=plan), throw)

@@ -44,7 +44,7 @@ from ._least_time import RESERVE, is_reachable, least_duration, required_thrust_
 from ._linear import NEGLIGIBLE, LinearProblem, linearise
 from ._optimal import with_spare_intervals
 from ._pieces import arcs_on_target, with_jacobian
-from ._problem import Reconfiguration, with_duration
+from ._problem import Reconfiguration, aimed, with_duration, with_target
 from ._shadows import shadows, with_windows
 from ._solution import MOST_ORBITS, orbit_capacity, planning_status
 
@@ -58,15 +58,16 @@ FEWEST_SLOTS = _SLOTS_PER_ORBIT * _FEWEST_ORBITS
 _ENDLESS_IMPULSE = 1e30
 # The share of the change by which a plan may miss in the linear model.
 _MISS = 1e-6
+# The least time to an `rtn` target has so many tries to settle within this share of itself.
+_MOST_RETIMINGS, _SETTLED = 8, 2e-3
 
 
 class LowThrust(AbstractOutcome):
     """What `low_thrust` returns. If `status` is a failure, the numbers are NaN.
 
     Attributes:
-        plan: `Burns` at full thrust, in order of time. Those that touch are the pieces of one arc.
-            Unused slots come last and have no thrust. Unused slots with a duration mark the
-            eclipses, which `refine.burns` then keeps clear of.
+        plan: `Burns` at full thrust, in order of time. Its `.arcs` say which are the pieces of
+            one arc, and its `.forbidden` holds any eclipses. Unused slots come last.
         duration: When the target is met, s: the problem's own, or the minimum time found.
         lower_bound: No plan for this thruster and this `duration` costs less in the linear model,
             however it steers or throttles, m/s.
@@ -141,29 +142,38 @@ def _(primals: Any, tangents: Any) -> tuple[ArcVariables, ArcVariables]:
     return variables, eqx.filter_jvp(on_target, (inputs,), (tangents[0],))[1]
 
 
-def _with_coasts(plan: Burns, windows: Float[Array, "windows 2"], duration: Scalar) -> Burns:
-    starts, ends = jnp.clip(windows, 0.0, duration).T
-    coasts = Burns(starts, ends - starts, jnp.zeros((len(starts), 3)))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), plan, coasts)
-
-
-def _eclipses(problem: Reconfiguration, epoch: Field | None, max_orbits: int) -> Array:
-    return jnp.zeros((0, 2)) if epoch is None else shadows(problem, epoch, max_orbits)
-
-
 @cached_jit(static=["max_orbits"])
 def _least_duration(
     problem: Reconfiguration, thruster: Thruster, epoch: Field | None, max_orbits: int
 ) -> Scalar:
-    lit = with_windows(problem, _eclipses(problem, epoch, max_orbits))
-    return least_duration(lit, thruster, max_orbits)
+    eclipses = None if epoch is None else shadows(problem, epoch, max_orbits)
+    return least_duration(with_windows(problem, eclipses), thruster, max_orbits)
+
+
+def _soonest(problem: Reconfiguration, *inputs: Any) -> tuple[Reconfiguration, ArrayLike]:
+    """The problem with its least duration, and whether that has settled.
+
+    The orbit through an `rtn` target depends on when that is reached, so the two are found in turn.
+    """
+    timed, settled = problem, True
+    for _ in range(_MOST_RETIMINGS):
+        least = _least_duration(with_duration(timed, problem.duration), *inputs)
+        least = jnp.where(jnp.isinf(least), problem.duration, least)
+        if problem.target_rtn is None:
+            return with_duration(problem, least), settled
+        settled = jnp.abs(least - timed.duration) <= _SETTLED * least
+        timed = with_duration(problem, least)
+        timed = with_target(timed, aimed(timed, None).target, problem.target_rtn)
+        if is_concrete(settled) and settled:
+            break
+    return timed, settled
 
 
 @cached_jit(static=["max_orbits"])
 def _linearise_with_eclipses(
     problem: Reconfiguration, epoch: Field | None, max_orbits: int
-) -> tuple[LinearProblem, Float[Array, "windows 2"]]:
-    eclipses = _eclipses(problem, epoch, max_orbits)
+) -> tuple[LinearProblem, Float[Array, "windows 2"] | None]:
+    eclipses = None if epoch is None else shadows(problem, epoch, max_orbits)
     return linearise(with_windows(problem, eclipses)), eclipses
 
 
@@ -173,10 +183,11 @@ def _plan(
     epoch: Field | None,
     max_orbits: int,
     must_be_cheapest: bool,
+    has_settled: ArrayLike,
 ) -> LowThrust:
     linear, eclipses = _linearise_with_eclipses(problem, epoch, max_orbits)
     found = _find(with_spare_intervals(linear), jax.lax.stop_gradient(thruster), max_orbits)
-    status = _input_status(problem, linear, thruster, epoch, max_orbits)
+    status = _input_status(problem, linear, thruster, epoch, max_orbits, has_settled)
     return _conclude(problem, linear, eclipses, thruster, found, status, must_be_cheapest)
 
 
@@ -187,16 +198,18 @@ def _input_status(
     thruster: Thruster,
     epoch: Field | None,
     max_orbits: ArrayLike,
+    has_settled: ArrayLike,
 ) -> StatusItem:
     is_valid = all_finite(thruster, epoch) & (jnp.stack(jax.tree.leaves(thruster)) > 0).all()
-    return fail(planning_status(problem, linear, max_orbits), ~is_valid, Status.invalid_input)
+    status = fail(planning_status(problem, linear, max_orbits), ~is_valid, Status.invalid_input)
+    return fail(status, jnp.logical_not(has_settled), Status.not_settled)
 
 
 @cached_jit
 def _conclude(
     problem: Reconfiguration,
     linear: LinearProblem,
-    eclipses: Float[Array, "windows 2"],
+    eclipses: Float[Array, "windows 2"] | None,
     thruster: Thruster,
     found: _Found,
     status: StatusItem,
@@ -218,7 +231,7 @@ def _conclude(
 
     # The bound is so near the cost that it is given the cost's derivative.
     bound = cost * jax.lax.stop_gradient(found.bound / jnp.maximum(cost, 1e-300))
-    numbers = _with_coasts(plan, eclipses, linear.duration), linear.duration, bound
+    numbers = plan._with(arcs=arcs.owners.astype(float), forbidden=eclipses), linear.duration, bound
     return LowThrust(*nan_unless(succeeded(status), numbers), problem, status)
 
 
@@ -310,11 +323,9 @@ def low_thrust(
     if isinstance(eclipse, bool | str):
         raise TypeError("`eclipse` must be the date at t = 0, as a datetime with a time zone.")
     epoch = None if eclipse is None else as_epoch(eclipse)
-    inputs, timed = (thruster, epoch, max(capacity, _FEWEST_ORBITS)), problem
-    if objective == "time":
-        duration = _least_duration(problem, *inputs)
-        timed = with_duration(problem, jnp.where(jnp.isinf(duration), problem.duration, duration))
-    result = _plan(timed, *inputs, objective == "delta_v")
+    inputs = thruster, epoch, max(capacity, _FEWEST_ORBITS)
+    timed, has_settled = _soonest(problem, *inputs) if objective == "time" else (problem, True)
+    result = _plan(timed, *inputs, objective == "delta_v", has_settled)
     if is_concrete(result.status, problem, thruster, epoch) and any(
         result.status == each for each in (Status.too_weak, Status.not_certified)
     ):

@@ -39,6 +39,7 @@ from ._primer_grid import PrimerGrid, primer_grid
 from ._problem import (
     BurnLimits,
     Reconfiguration,
+    aimed,
     is_limited,
     least_spacing,
     require_problem,
@@ -192,9 +193,10 @@ def _solution_from_optimum(
 
 @cached_jit(static=["max_orbits"])
 def _solve_each(problem: Reconfiguration, durations: Field, max_orbits: int) -> Solution:
-    return jax.vmap(lambda duration: _solve(with_duration(problem, duration), max_orbits))(
-        durations
-    )
+    def solve(duration: Scalar) -> Solution:
+        return _solve(aimed(with_duration(problem, duration), None), max_orbits)
+
+    return jax.vmap(solve)(durations)
 
 
 def optimal(

@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool
 
 from .._core import Scalar, Vector6, materialize, one_kernel, pick, product, safe_norm
 from ..maneuvers import Thruster
-from ..maneuvers._internal import SHARPEST_TURN
 from ._arcs import ArcJacobian, Arcs, ArcVariables, middles_of
 from ._bounded_thrust import Throttles
 from ._effect_table import EffectTable, PerElement
@@ -21,6 +20,8 @@ _NEGLIGIBLE_SHARE = 3e-5
 _TURNING_LOSS = 2e-3
 # The whitened miss at which Newton's method stops, as a share of the change.
 _ON_TARGET, _NEWTON_STEPS = 1e-7, 20
+# Firings whose unit vectors differ by more than this are never one arc.
+_SHARPEST_TURN = 0.7
 # Seconds within which two times meet.
 _MEETING = 1e-6
 # Pulses in a block of this many cells, about a radian at most, are gathered into one arc. If that
@@ -66,7 +67,7 @@ def _firings(table: EffectTable, throttles: Throttles, block: Scalar) -> _Firing
     # It is the same throughout one allowed interval.
     forbidden = materialize(opens - sums_before(widths)[:-1])
     is_later = jnp.arange(len(duty)) > 0
-    follows = is_later & fires & fires[earlier] & (turns < SHARPEST_TURN / 2)
+    follows = is_later & fires & fires[earlier] & (turns < _SHARPEST_TURN)
     follows = materialize(follows & (forbidden - forbidden[earlier] < _MEETING))
     adjoins = is_later & (forbidden - _previous(forbidden) < _MEETING) & (widths > 0)
     before = jnp.where(adjoins, _previous(duty) * follows, 1e-300)

@@ -41,7 +41,7 @@ from ._optimal import (
 )
 from ._polish import on_target, simplify, with_implicit_derivative
 from ._primer_grid import primer_grid
-from ._problem import Reconfiguration, as_one_plan
+from ._problem import Reconfiguration, as_one_plan, require_no_waypoints
 from ._solution import orbit_capacity, planning_status, solution, within_limits
 
 # The weight of the optimum's multipliers in the fit. They settle what the burns leave undetermined.
@@ -284,4 +284,5 @@ def improve(
     """
     capacity, steps = orbit_capacity(problem, max_orbits), as_count(steps, "steps")
     plan = as_one_plan(plan)
+    require_no_waypoints(problem, plan)
     return throw_if_failed(_improve(problem, plan, steps, capacity), throw)

@@ -1,5 +1,7 @@
 """The problem that planners solve."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -30,13 +32,13 @@ from .._core import (
     require_x64,
 )
 from ..maneuvers import Impulses
-from ..maneuvers._internal import require_one_plan
+from ..maneuvers._internal import Plan, Waypoint, as_waypoints, as_windows, require_one_plan
 from ..orbits import EARTH, Body
 from ..orbits._internal import as_elements, as_states, sense_of
 from ..relative import rtn_to_state
-from ..relative._internal import Coordinates, Equinoctial, Roe
+from ..relative._internal import Coordinates, Equinoctial, Roe, offset_from_rtn
 from ..truth import Drag, Forces, propagate
-from ..truth._internal import alone_under, require_one_coefficient, require_one_deputy
+from ..truth._internal import MAX_STEPS, alone_under, require_one_coefficient, require_one_deputy
 
 # An equinoctial set is refused this near its singular pole, where the other set is at its best.
 _POLAR_CAP = np.radians(10.0)
@@ -110,18 +112,6 @@ def too_near_equator(chief: Any, initial: Any, target: Any, xp: Any) -> Any:
     return xp.maximum(tilt, 1e-3) > 0.01 * chief[0] * xp.sin(chief[2])
 
 
-def _as_windows(forbidden: Numbers | None) -> Field:
-    windows = as_float64([] if forbidden is None else forbidden, "forbidden")
-    if windows.size and (windows.ndim != 2 or windows.shape[1] != 2):
-        raise ValueError(
-            f"`forbidden` must have shape (W, 2), a start and an end for each window, but has "
-            f"shape {windows.shape}."
-        )
-    windows = as_shape(windows.reshape(-1, 2), "forbidden", (windows.size // 2, 2))
-    require(lambda w: w[:, 0] <= w[:, 1], "A `forbidden` window ends before it starts.", windows)
-    return windows
-
-
 def _as_axes(axes: str) -> str:
     if not isinstance(axes, str) or not axes or set(axes.lower()) - set("rtn"):
         raise ValueError(f'`axes` must be letters from "rtn", such as "t" or "tn", not {axes!r}.')
@@ -150,6 +140,11 @@ class Reconfiguration(eqx.Module):
         limits: Limits on the size, spacing and number of burns.
         drag: A `truth.Drag`. Planners then allow for the difference between the two craft, and it
             is among the default forces wherever the problem is flown.
+        waypoints: `refine.Waypoint`s to pass on the way. `through_waypoints`, `refine.impulses`,
+            `refine.burns` and `refine.safe_impulses` meet them. What cannot refuses the problem.
+        target_rtn: The target as an osculating `rtn` state, m and m/s, which `from_rtn` sets.
+            Refinements and dispersions then aim at this state under whatever forces they fly, and
+            `target` serves only the linear model.
 
     Examples:
         >>> chief = [6878e3, 0.001, 1.7, 0, 0, 0]
@@ -168,6 +163,8 @@ class Reconfiguration(eqx.Module):
     forbidden: Field
     limits: BurnLimits | None
     drag: Drag | None
+    waypoints: tuple[Waypoint, ...]
+    target_rtn: Field | None
     coordinates: str = eqx.field(static=True)
     retrograde: bool = eqx.field(static=True)
     axes: str = eqx.field(static=True)
@@ -188,6 +185,8 @@ class Reconfiguration(eqx.Module):
         in_plane: bool = False,
         limits: BurnLimits | None = None,
         drag: Drag | None = None,
+        waypoints: Sequence[Waypoint] = (),
+        target_rtn: Numbers | None = None,
     ) -> None:
         if drag is not None:
             require_one_coefficient(drag)
@@ -199,15 +198,20 @@ class Reconfiguration(eqx.Module):
         self.target = as_shape(target, "target", (6,))
         self.duration = as_shape(duration, "duration", ())
         self.body = body
-        self.forbidden = _as_windows(forbidden)
+        self.forbidden = as_windows([] if forbidden is None else forbidden)
         self.limits = limits
         self.drag = drag
+        self.waypoints = as_waypoints(waypoints)
+        self.target_rtn = None if target_rtn is None else as_shape(target_rtn, "target_rtn", (6,))
         self.coordinates = coordinates
         self.retrograde = bool(retrograde)
         self.axes = _as_axes(axes)
         self.in_plane = bool(in_plane)
 
         require(np.greater_equal, "`duration` must not be negative.", self.duration, 0.0)
+        for index, each in enumerate(self.waypoints):
+            message = f"`waypoints[{index}]` comes after the problem's end. Its time is in seconds."
+            require(np.less_equal, message, each.time, self.duration)
         if coordinates == "roe":
             require(
                 lambda chief, initial, target: ~too_near_equator(chief, initial, target, np),
@@ -243,6 +247,8 @@ class Reconfiguration(eqx.Module):
     ) -> "Reconfiguration":
         """The problem whose `initial` and `target` are given as osculating `rtn` states.
 
+        The target is kept as `target_rtn`, and is met as that state under any forces.
+
         Args:
             chief: The chief's elements at t = 0, m and rad. They are still mean ones.
             initial: The deputy in the chief's turning frame at t = 0, m and m/s.
@@ -251,16 +257,16 @@ class Reconfiguration(eqx.Module):
             body: As for `Reconfiguration`.
             forbidden: As for `Reconfiguration`.
             coordinates: Those to which `initial` and `target` are converted.
-            forces: The chief is flown under these to find its final frame. By default they are
-                those of the problem's `body` and `drag`.
+            forces: The chief is flown under these to find the mean `target` at which the planners
+                aim. By default they are those of the problem's `body` and `drag`.
             **options: The keyword arguments of `Reconfiguration`.
         """
         zero = np.zeros(6)
         blank = cls(chief, zero, zero, duration, body, forbidden, coordinates, **options)
         chiefs = chief_states(blank, forces)
-        rtn = jnp.stack([as_shape(initial, "initial", (6,)), as_shape(target, "target", (6,))])
-        ends = blank.measure(chiefs, rtn_to_state(chiefs, rtn))
-        return cls(chief, ends[0], ends[1], duration, body, forbidden, coordinates, **options)
+        initial, target = as_shape(initial, "initial", (6,)), as_shape(target, "target", (6,))
+        ends = blank.measure(chiefs, rtn_to_state(chiefs, jnp.stack([initial, target])))
+        return dataclasses.replace(blank, initial=ends[0], target=ends[1], target_rtn=target)
 
     def initial_states(self) -> tuple[Vector6, Vector6]:
         """The chief's and the deputy's osculating inertial states at t = 0, in m and m/s."""
@@ -279,6 +285,19 @@ class Reconfiguration(eqx.Module):
         deputy = as_states(deputy_state, "deputy_state", self.body)
         return mean_coordinates(chief, deputy, self.body, coordinates_of(self))
 
+    def miss(self, chief_state: Numbers, deputy_state: Numbers) -> Float[Array, "... 6"]:
+        """`measure` of a flight's final states, minus the target as seen from that chief.
+
+        Args:
+            chief_state: The chief's inertial state at the end, m and m/s.
+            deputy_state: The deputy's.
+        """
+        reached = self.measure(chief_state, deputy_state)
+        if self.target_rtn is None:
+            return reached - jnp.broadcast_to(self.target, reached.shape)
+        wanted = self.measure(chief_state, rtn_to_state(chief_state, self.target_rtn))
+        return reached - jnp.broadcast_to(wanted, reached.shape)
+
 
 def _clears_surface(chief: np.ndarray, differences: np.ndarray, radius: np.ndarray) -> np.bool_:
     """False only if the deputy's perigee is underground whichever way δe points."""
@@ -296,6 +315,11 @@ mean_coordinates = broadcasting(_measure, "(6),(6)->(6)")
 
 
 @cached_jit
+def mean_of_rtn(chief: Vector6, rtn: Vector6, body: Body, coordinates: Coordinates) -> Vector6:
+    return coordinates.measure(chief, chief + offset_from_rtn(chief, rtn), body)
+
+
+@cached_jit
 def _initial_states(
     chief: Vector6, initial: Vector6, body: Body, coordinates: Coordinates
 ) -> tuple[Vector6, Vector6]:
@@ -310,17 +334,38 @@ def coordinates_of(problem: Reconfiguration) -> Coordinates:
     return Equinoctial(float(sense_of(problem.retrograde)))
 
 
-def require_problem(problem: Reconfiguration) -> None:
+def require_problem(problem: Reconfiguration, *, keeps_waypoints: bool = False) -> None:
+    """A caller must say that it keeps waypoints, so that none can ignore them by oversight."""
     require_x64()
     require_type(problem, "problem", Reconfiguration)
     if problem.initial.shape != (6,) or problem.duration.shape != ():
         raise ValueError("`problem` is a batch. Map over it with jax.vmap.")
+    if not keeps_waypoints:
+        require_no_waypoints(problem)
+
+
+def waypoints_of(problem: Reconfiguration, plan: Plan | None = None) -> tuple[Waypoint, ...]:
+    """The problem's, or else those that the plan was made through. They may be in any order."""
+    return problem.waypoints or getattr(plan, "waypoints", ())
+
+
+def require_no_waypoints(problem: Reconfiguration, plan: Plan | None = None) -> None:
+    if waypoints_of(problem, plan):
+        raise ValueError(
+            f"This aims at the target alone, and would drop the waypoints of the "
+            f"{'problem' if problem.waypoints else 'plan'}. `guidance.through_waypoints`, "
+            "`refine.impulses` and `refine.burns` keep them. To drop them, build it without them."
+        )
 
 
 def as_one_plan(plan: Impulses) -> Impulses:
     """An empty plan becomes one of unused slots."""
     require_one_plan(plan, "plan", Impulses)
-    return plan if plan.times.size else Impulses(np.zeros(6), np.zeros((6, 3)))
+    return (
+        plan
+        if plan.times.size
+        else Impulses(np.zeros(6), np.zeros((6, 3)), waypoints=plan.waypoints)
+    )
 
 
 def required_mask(problem: Reconfiguration) -> np.ndarray:
@@ -330,6 +375,20 @@ def required_mask(problem: Reconfiguration) -> np.ndarray:
 
 def with_duration(problem: Reconfiguration, duration: Any) -> Reconfiguration:
     return eqx.tree_at(lambda problem: problem.duration, problem, duration)
+
+
+def without_waypoints(problem: Reconfiguration) -> Reconfiguration:
+    return eqx.tree_at(lambda each: each.waypoints, problem, ())
+
+
+def with_target(
+    problem: Reconfiguration, target: Field, rtn: Field | None = None
+) -> Reconfiguration:
+    return eqx.tree_at(
+        lambda each: (each.target, each.target_rtn),
+        *(problem, (target, rtn)),
+        is_leaf=lambda leaf: leaf is None,
+    )
 
 
 def with_limits(problem: Reconfiguration, limits: BurnLimits | None) -> Reconfiguration:
@@ -351,13 +410,40 @@ def forces_for(problem: Reconfiguration, forces: Forces | None) -> Forces:
     return forces
 
 
+def _final_chief(
+    problem: Reconfiguration, forces: Forces | None, plan: Plan | None = None, **options: Any
+) -> Vector6:
+    start, forces = problem.initial_states()[0], forces_for(problem, forces)
+    if plan is not None and plan._moves_chief:
+        options["plan"] = plan
+    else:
+        forces = alone_under(forces, "chief")
+    return propagate(start, start, problem.duration[None], forces, **options).chief[0]
+
+
 def chief_states(problem: Reconfiguration, forces: Forces | None) -> Float[Array, "2 6"]:
     """The chief's osculating state at the start and, as flown, at the end."""
-    start = problem.initial_states()[0]
-    forces = alone_under(forces_for(problem, forces), "chief")
-    throw = is_concrete(problem, forces)
-    end = propagate(start, start, problem.duration[None], forces, throw=throw).chief[0]
-    return jnp.stack([start, end])
+    end = _final_chief(problem, forces, throw=is_concrete(problem, forces))
+    return jnp.stack([problem.initial_states()[0], end])
+
+
+def aimed(
+    problem: Reconfiguration,
+    forces: Forces | None,
+    plan: Plan | None = None,
+    max_steps: Field | int = MAX_STEPS,
+) -> Reconfiguration:
+    """The problem in mean coordinates alone, for a flight under these forces.
+
+    The mean coordinates of an `rtn` state depend on where the chief ends: so on the forces, and on
+    a plan that moves the chief. They are NaN if it cannot be flown. The result has no `target_rtn`,
+    and so shares its kernels with any other problem.
+    """
+    if problem.target_rtn is None:
+        return problem
+    chief = _final_chief(problem, forces, plan, throw=False, max_steps=max_steps)
+    target = mean_of_rtn(chief, problem.target_rtn, problem.body, coordinates_of(problem))
+    return with_target(problem, target)
 
 
 def circular_status(problem: Reconfiguration) -> StatusItem:

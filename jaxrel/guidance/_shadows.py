@@ -46,8 +46,10 @@ def _shadows(problem: Reconfiguration, epoch: Field, max_orbits: int) -> Float[A
     return jnp.where(values[0] < 0, jnp.append(times[0], roots[:-1]), roots).reshape(-1, 2)
 
 
-def with_windows(problem: Reconfiguration, windows: Float[Array, "windows 2"]) -> Reconfiguration:
-    forbidden = jnp.concatenate([problem.forbidden, windows])
+def with_windows(problem: Reconfiguration, windows: Field | None) -> Reconfiguration:
+    if windows is None:
+        return problem
+    forbidden = jnp.concatenate([problem.forbidden, windows], axis=-2)
     return eqx.tree_at(lambda each: each.forbidden, problem, forbidden)
 
 

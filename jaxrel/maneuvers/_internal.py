@@ -1,7 +1,7 @@
 """What `maneuvers` offers to jaxrel's other packages, beside its public names."""
 
-from ._pieces import SHARPEST_TURN, arc_of_each_slot, count_pieces, has_pieces, pieces_in_order
-from ._plans import Firings, Plan, PlanInputs, burns_in_order, require_one_plan
+from ._pieces import arc_of_each_slot, count_pieces, has_pieces, pieces_in_order
+from ._plans import Firings, Plan, PlanInputs, as_windows, burns_in_order, require_one_plan
 from ._thruster import (
     SHORTEST,
     acceleration_after,
@@ -9,15 +9,18 @@ from ._thruster import (
     initial_acceleration,
     mean_accelerations,
 )
+from ._waypoint import Waypoint, as_waypoints
 
 __all__ = [
-    "SHARPEST_TURN",
     "SHORTEST",
     "Firings",
     "Plan",
     "PlanInputs",
+    "Waypoint",
     "acceleration_after",
     "arc_of_each_slot",
+    "as_waypoints",
+    "as_windows",
     "burn_durations",
     "burns_in_order",
     "count_pieces",

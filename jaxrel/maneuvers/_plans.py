@@ -1,7 +1,8 @@
 """Plans. Vectors are in the spacecraft's own RTN frame, and times count from the initial state."""
 
 import abc
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from .._core import (
     as_float64,
     as_shape,
     broadcastable,
+    is_concrete,
     numbered_table,
     require,
     require_finite,
@@ -25,6 +27,7 @@ from .._core import (
     require_x64,
     safe_norm,
 )
+from ._waypoint import Waypoint, as_waypoints
 
 if TYPE_CHECKING:
     from typing import Self
@@ -75,9 +78,25 @@ def _as_spans(starts: Numbers, durations: Numbers) -> tuple[Field, Field]:
     return starts, durations
 
 
+def as_windows(forbidden: Numbers, leading: tuple[int, ...] = ()) -> Field:
+    windows = as_float64(forbidden, "forbidden")
+    windows = windows if windows.size else windows.reshape(*leading, 0, 2)
+    if windows.ndim < 2 or (windows.shape[:-2], windows.shape[-1]) != (leading, 2):
+        raise ValueError(
+            f"`forbidden` must have shape ({', '.join([*map(str, leading), 'W, 2'])}), a start and "
+            f"an end for each window, but has shape {windows.shape}."
+        )
+    windows = as_shape(windows, "forbidden", windows.shape)
+    message = "A `forbidden` window ends before it starts."
+    require(lambda each: each[..., 0] <= each[..., 1], message, windows)
+    return windows
+
+
 class _AbstractPlan(Shown):
     """Each kind of plan says how it is scheduled, perturbed and tabulated."""
 
+    # The fields that say what each slot fires, and their headings in a table.
+    _column_names: eqx.AbstractClassVar[tuple[str, ...]]
     _headings: eqx.AbstractClassVar[tuple[str, ...]]
     # Whether the chief has a part in it.
     _moves_chief: ClassVar[bool] = False
@@ -118,11 +137,32 @@ class _AbstractPlan(Shown):
 
     @abc.abstractmethod
     def _perturb(self, start_times: Array, rotate: Rotation) -> Self:
-        """The plan with its burns at other times, and pointing askew."""
+        """The burns as flown: at other times, and pointing askew."""
 
     @abc.abstractmethod
     def _in_use(self) -> np.ndarray:
         """Which slots of a concrete plan hold a burn."""
+
+    @property
+    def _columns(self) -> list[Field]:
+        return [getattr(self, name) for name in self._column_names]
+
+    def _with(self, **fields: Any) -> Self:
+        """With these fields replaced, and unchecked: a failed plan is NaN."""
+        return eqx.tree_at(
+            lambda plan: [getattr(plan, name) for name in fields],
+            self,
+            list(fields.values()),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+    def _take(self, slots: Any) -> Self:
+        """Those slots of one plan. What belongs to the plan as a whole stays."""
+        names = [
+            name for name in (*self._column_names, "arcs") if getattr(self, name, None) is not None
+        ]
+        xp = np if is_concrete(self, slots) else jnp
+        return self._with(**{name: xp.asarray(getattr(self, name))[slots] for name in names})
 
     def _as_factors(self, factors: Numbers) -> Field:
         factors, shape = as_float64(factors, "factors"), self.start_times.shape
@@ -138,7 +178,7 @@ class _AbstractPlan(Shown):
         if self.start_times.ndim != 1:
             return [f"{type(self).__name__} with times of shape {self.start_times.shape}."]
         total = f"{type(self).__name__}, {self.total_delta_v:.6g} m/s in all."
-        return [total, *numbered_table([*self._headings], jax.tree.leaves(self), self._in_use())]
+        return [total, *numbered_table([*self._headings], self._columns, self._in_use())]
 
 
 class _AbstractFirings(_AbstractPlan):
@@ -164,11 +204,11 @@ class _AbstractFirings(_AbstractPlan):
         return duration - self.durations + _ROUNDING
 
     def _in_use(self) -> np.ndarray:
-        _, durations, *levels = map(np.asarray, jax.tree.leaves(self))
+        _, durations, *levels = map(np.asarray, self._columns)
         return (durations != 0) & np.column_stack(levels).any(axis=1)
 
     def _with_times(self, starts: Array, durations: Array) -> Self:
-        return eqx.tree_at(lambda plan: (plan.starts, plan.durations), self, (starts, durations))
+        return self._with(starts=starts, durations=durations)
 
 
 class Impulses(_AbstractPlan):
@@ -178,6 +218,7 @@ class Impulses(_AbstractPlan):
         times: (K,) seconds, or (N, K) for a plan per deputy.
         delta_vs: (K, 3) or (N, K, 3) in m/s: radial, along-track and normal, in the spacecraft's
             own frame just before the burn. An unused slot holds zeros.
+        waypoints: The `refine.Waypoint`s that the plan was made through, which refinement keeps.
 
     Examples:
         >>> plan = maneuvers.Impulses([0, 900], [[0, 0.03, 0.04], [0, 0, 0]])
@@ -187,18 +228,16 @@ class Impulses(_AbstractPlan):
 
     times: Field
     delta_vs: Field
+    waypoints: tuple[Waypoint, ...]
+    _column_names: ClassVar = ("times", "delta_vs")
     _headings: ClassVar = ("time, s", "R, m/s", "T, m/s", "N, m/s")
-    # Set by `guidance.through_waypoints`. In `__dict__` it would change the pytree's structure.
-    __slots__ = ("_waypoints",)
 
-    def __init__(self, times: Numbers, delta_vs: Numbers) -> None:
+    def __init__(
+        self, times: Numbers, delta_vs: Numbers, *, waypoints: Sequence[Waypoint] = ()
+    ) -> None:
         self.times = _as_times(times, "times")
         self.delta_vs = _per_burn(delta_vs, "delta_vs", (*self.times.shape, 3))
-
-    def __setstate__(self, state: dict | tuple[dict, dict]) -> None:
-        # Pickle would restore the slot by assignment, which a frozen module refuses.
-        for name, value in (state[0] | state[1] if isinstance(state, tuple) else state).items():
-            object.__setattr__(self, name, value)
+        self.waypoints = as_waypoints(waypoints)
 
     @property
     def total_delta_v(self) -> Float[Array, "..."]:
@@ -217,7 +256,8 @@ class Impulses(_AbstractPlan):
         return self.times
 
     def scale(self, factors: Numbers) -> "Impulses":
-        return Impulses(self.times, self.delta_vs * self._as_factors(factors)[..., None])
+        delta_vs = self.delta_vs * self._as_factors(factors)[..., None]
+        return dataclasses.replace(self, delta_vs=delta_vs)
 
     @property
     def _strengths(self) -> Float[Array, "... burns"]:
@@ -248,6 +288,12 @@ class Burns(_AbstractFirings):
         starts: (K,) seconds, or (N, K) for a plan per deputy.
         durations: Seconds, of the same shape.
         accelerations: (K, 3) or (N, K, 3) in m/s²: radial, along-track and normal.
+        arcs: A number for each slot, or `None` if each is a burn of its own. Slots that fire in
+            turn and have the same number are the pieces of one arc: a single firing whose
+            direction turns. They share their errors, fail together and are refined together.
+        forbidden: (W, 2) or (N, W, 2) windows that refinement keeps clear of, beside the
+            problem's, in seconds. `guidance.low_thrust` puts its eclipses here.
+        waypoints: As for `Impulses`.
 
     Examples:
         >>> float(maneuvers.Burns([100], [500], [[0, 1e-4, 0]]).total_delta_v)
@@ -257,11 +303,29 @@ class Burns(_AbstractFirings):
     starts: Field
     durations: Field
     accelerations: Field
+    # Floats, so that `jax.grad` takes a whole plan.
+    arcs: Field | None
+    forbidden: Field | None
+    waypoints: tuple[Waypoint, ...]
+    _column_names: ClassVar = ("starts", "durations", "accelerations")
     _headings: ClassVar = ("start, s", "duration, s", "R, m/s2", "T, m/s2", "N, m/s2")
 
-    def __init__(self, starts: Numbers, durations: Numbers, accelerations: Numbers) -> None:
+    def __init__(
+        self,
+        starts: Numbers,
+        durations: Numbers,
+        accelerations: Numbers,
+        *,
+        arcs: Numbers | None = None,
+        forbidden: Numbers | None = None,
+        waypoints: Sequence[Waypoint] = (),
+    ) -> None:
         self.starts, self.durations = _as_spans(starts, durations)
-        self.accelerations = _per_burn(accelerations, "accelerations", (*self.starts.shape, 3))
+        shape = self.starts.shape
+        self.accelerations = _per_burn(accelerations, "accelerations", (*shape, 3))
+        self.arcs = None if arcs is None else _per_burn(arcs, "arcs", shape)
+        self.forbidden = None if forbidden is None else as_windows(forbidden, shape[:-1])
+        self.waypoints = as_waypoints(waypoints)
 
     @property
     def total_delta_v(self) -> Float[Array, "..."]:
@@ -271,7 +335,7 @@ class Burns(_AbstractFirings):
 
     def scale(self, factors: Numbers) -> "Burns":
         accelerations = self.accelerations * self._as_factors(factors)[..., None]
-        return Burns(self.starts, self.durations, accelerations)
+        return dataclasses.replace(self, accelerations=accelerations)
 
     @property
     def _strengths(self) -> Float[Array, "... burns"]:
@@ -281,7 +345,7 @@ class Burns(_AbstractFirings):
         return PlanInputs(None, None, self.starts, self.durations, self.accelerations)
 
     def _perturb(self, start_times: Array, rotate: Rotation) -> "Burns":
-        return Burns(start_times, self.durations, rotate(self.accelerations))
+        return Burns(start_times, self.durations, rotate(self.accelerations), arcs=self.arcs)
 
 
 class DragSwitches(_AbstractFirings):
@@ -300,6 +364,7 @@ class DragSwitches(_AbstractFirings):
     durations: Field
     chief_changes: Field
     deputy_changes: Field
+    _column_names: ClassVar = ("starts", "durations", "chief_changes", "deputy_changes")
     _headings: ClassVar = ("start, s", "duration, s", "chief, m2/kg", "deputy, m2/kg")
     _moves_chief: ClassVar[bool] = True
 
@@ -342,7 +407,7 @@ Plan = Impulses | Firings
 
 def require_one_plan(plan: Plan, name: str, *kinds: type) -> None:
     require_type(plan, name, *kinds)
-    times, *rest = jax.tree.leaves(plan)
+    times, *rest = plan._columns
     if times.ndim != 1:
         raise ValueError(f"`{name}` must be one plan, with no leading axis. Use jax.vmap for many.")
     for values in rest:
@@ -352,4 +417,4 @@ def require_one_plan(plan: Plan, name: str, *kinds: type) -> None:
 def burns_in_order(plan: Plan) -> Plan:
     """The burns in use, in order of time. A stored plan then draws the same errors as this one."""
     order = np.argsort(np.asarray(plan.start_times), kind="stable")
-    return jax.tree.map(lambda field: np.asarray(field)[order[plan._in_use()[order]]], plan)
+    return plan._take(order[plan._in_use()[order]])

@@ -1,6 +1,7 @@
 """Improve plans by gradient, with optax, through the truth model or a closed form."""
 
-from ._constraints import Hold, PassiveSafety, PathConstraint, Waypoint
+from ..maneuvers._internal import Waypoint
+from ._constraints import Hold, PassiveSafety, PathConstraint
 from ._descent import History
 from ._formation import Formation, formation
 from ._gains import Tuning, gains

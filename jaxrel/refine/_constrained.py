@@ -32,11 +32,14 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
+    aimed,
     attach_to_bounds,
     input_status,
     linearise,
     schedule_status,
     transitions_to_end,
+    with_windows,
+    without_waypoints,
 )
 from ..maneuvers import Burns, Impulses, Thruster
 from ..orbits import elements_to_state
@@ -241,7 +244,7 @@ def _sort_and_check(problem: Reconfiguration, plan: Impulses | Burns) -> tuple[A
         plan = plan._with_times(plan.starts, plan.durations * (plan._strengths != 0))
         status = schedule_status(status, plan, problem)
     order = jnp.argsort(jnp.where(plan._strengths > 0, plan.start_times, np.inf))
-    return jax.tree.map(lambda leaf: leaf[order], plan), status
+    return plan._take(order), status
 
 
 @cached_filter_jit
@@ -280,8 +283,28 @@ def stack_craft(trees: Any) -> Any:
     return jax.tree.map(lambda *each: (np if is_concrete(each) else jnp).stack(each), *trees)
 
 
-def as_one_craft(problem: Reconfiguration, plan: Impulses | Burns) -> tuple[Any, Any]:
-    return stack_craft([(problem, plan)])
+def restated(
+    problem: Reconfiguration, plan: Impulses | Burns, forces: Forces, options: Options
+) -> tuple[Reconfiguration, Any]:
+    """As the optimisers take them: the burns alone, and a problem with a mean target and all the
+    windows. Waypoints are left to the constraints."""
+    problem = with_windows(without_waypoints(problem), getattr(plan, "forbidden", None))
+    bare = {name: None for name in ("arcs", "forbidden") if hasattr(plan, name)}
+    return aimed(problem, forces, None, options.max_steps), plan._with(waypoints=(), **bare)
+
+
+def request_for(
+    problem: Reconfiguration,
+    plan: Impulses | Burns,
+    thruster: Thruster | None,
+    forces: Forces,
+    options: Options,
+    tolerance: Field,
+    constraints: tuple[Constraint, ...],
+) -> Request:
+    """For one craft."""
+    one_craft = stack_craft([restated(problem, plan, forces, options)])
+    return Request(*one_craft, thruster, forces, options, tolerance, constraints)
 
 
 def refine_constrained(

@@ -20,7 +20,8 @@ from .._core import (
     require_type,
 )
 from ..guidance import Reconfiguration
-from ..maneuvers._internal import Plan
+from ..guidance._internal import waypoints_of
+from ..maneuvers._internal import Plan, Waypoint
 from ..safety import Cone, KeepOut
 from ..safety._internal import DRIFT
 
@@ -39,45 +40,6 @@ def as_time(value: Numbers, name: str) -> Field:
 def time_after(time: Field, span: Field) -> Field:
     """As an array, which the sum of two NumPy arrays with no axes is not."""
     return as_float64(time + span, "time")
-
-
-def _as_optional(value: Numbers | None, name: str, size: int) -> Field | None:
-    return None if value is None else as_shape(value, name, (size,))
-
-
-class Waypoint(eqx.Module):
-    """Where the deputy must be at a time, just after any impulse at that time.
-
-    Give a `position`, a `velocity` or both, or else `roe`. Anything omitted is unconstrained.
-
-    Args:
-        time: Seconds, within the problem's duration.
-        position: (3,) in the chief's RTN frame, m.
-        velocity: (3,) as seen in that rotating frame, m/s.
-        roe: (6,) in the problem's mean coordinates, m.
-    """
-
-    time: Field
-    position: Field | None
-    velocity: Field | None
-    roe: Field | None
-
-    def __init__(
-        self,
-        time: Numbers,
-        *,
-        position: Numbers | None = None,
-        velocity: Numbers | None = None,
-        roe: Numbers | None = None,
-    ) -> None:
-        if (position is None and velocity is None) == (roe is None):
-            raise ValueError(
-                "A `Waypoint` takes a `position`, a `velocity` or both, or else `roe`."
-            )
-        self.time = as_time(time, "time")
-        self.position = _as_optional(position, "position", 3)
-        self.velocity = _as_optional(velocity, "velocity", 3)
-        self.roe = _as_optional(roe, "roe", 6)
 
 
 class Hold(eqx.Module):
@@ -179,14 +141,15 @@ def as_constraints(constraints: Any, duration: Field) -> tuple[Constraint, ...]:
 
 def constraints_for(
     problem: Reconfiguration, plan: Plan, constraints: Any
-) -> tuple[Constraint, ...]:
-    """The user's, then the waypoints that the plan was made through, if the user gave none."""
+) -> tuple[tuple[Constraint, ...], tuple[Waypoint, ...]]:
+    """The user's and then the standing waypoints; and those waypoints, for the result to hold.
+
+    The problem's always stand. The plan's give way to any that the user gives.
+    """
     constraints = as_constraints(constraints, problem.duration)
-    made_through = getattr(plan, "_waypoints", None)
-    if made_through is None or any(isinstance(each, Waypoint) for each in constraints):
-        return constraints
-    own = [Waypoint(time, roe=roe) for time, roe in zip(*made_through, strict=True)]
-    return as_constraints([*constraints, *own], problem.duration)
+    has_own = any(isinstance(each, Waypoint) for each in constraints)
+    waypoints = waypoints_of(problem, None if has_own else plan)
+    return as_constraints([*constraints, *waypoints], problem.duration), waypoints
 
 
 class Worst(eqx.Module):

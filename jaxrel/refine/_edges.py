@@ -142,7 +142,7 @@ def around_firings(
 ) -> tuple[Times, SwitchTimeParameters]:
     linear, used = linearise(problem), plan._strengths > 0
     plan = plan._with_times(jnp.where(used, plan.starts, problem.duration), plan.durations * used)
-    plan = jax.tree.map(lambda leaf: leaf[order_of(plan)], plan)
+    plan = plan._take(order_of(plan))
     axes = plan.accelerations.any(axis=0) if isinstance(plan, Burns) else np.array([0, 1, 0])
     fixed = jax.lax.stop_gradient((end_conditions(linear, jnp.asarray(axes, float)), tolerance))
     space = SwitchTimeParameters(*fixed, plan, linear.duration, linear.clock, nearest)

@@ -20,7 +20,14 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Reconfiguration
-from ..guidance._internal import forces_for, require_stackable
+from ..guidance._internal import (
+    aimed,
+    forces_for,
+    require_no_waypoints,
+    require_stackable,
+    with_target,
+    with_windows,
+)
 from ..maneuvers import Burns, Impulses, Thruster
 from ..truth import Forces
 from ..truth._internal import (
@@ -44,6 +51,7 @@ from ._constraints import (
 from ._inequalities import Apart
 from ._minimise import PLAIN_DESCENT
 from ._search import Search
+from ._thrust_arcs import arcs_of_touching
 
 
 class Formation(AbstractConstrained):
@@ -78,11 +86,15 @@ class Formation(AbstractConstrained):
         return f"{super().message} Craft {first} and {second} pass at {distance.min():.4g} m."
 
 
-def _as_problems(problems: Sequence[Reconfiguration] | Reconfiguration) -> Reconfiguration:
-    """With a leading axis over the craft."""
+def _as_problems(
+    problems: Sequence[Reconfiguration] | Reconfiguration, forces: Forces | None
+) -> Reconfiguration:
+    """With a leading axis over the craft, and aimed under the chief's forces."""
+    require_type(forces, "forces", Forces, type(None))
+    forces = forces and alone_under(forces, "chief")
     if isinstance(problems, Sequence) and len(problems) > 1:
         require_stackable(problems)
-        problems = stack_craft(problems)
+        problems = stack_craft([aimed(each, forces) for each in problems])
     if not (isinstance(problems, Reconfiguration) and problems.duration.shape[:1] > (1,)):
         raise ValueError(
             "`problems` must be a list of two `Reconfiguration`s or more, one a craft."
@@ -90,18 +102,25 @@ def _as_problems(problems: Sequence[Reconfiguration] | Reconfiguration) -> Recon
     for shared in jax.tree.leaves((problems.chief, problems.duration, problems.body)):
         message = "`problems` must all have the same chief, duration and body."
         require(lambda values: values == values[:1], message, shared)
-    return problems
+    if problems.target_rtn is None:
+        return problems
+    return with_target(problems, jax.vmap(lambda each: aimed(each, forces).target)(problems))
 
 
-def _as_plans(plans: Sequence[Impulses | Burns] | Impulses | Burns, count: int) -> Impulses | Burns:
+def _as_plans(
+    plans: Sequence[Impulses | Burns] | Impulses | Burns, problems: Reconfiguration
+) -> Impulses | Burns:
+    count = len(problems.duration)
     if isinstance(plans, Sequence) and plans:
         for each in plans:
             require_type(each, "plans", Impulses, Burns)
-        if len({(type(each), each.start_times.shape) for each in plans}) > 1:
+            require_no_waypoints(problems, each)
+        if len({(jax.tree.structure(each), each.start_times.shape) for each in plans}) > 1:
             raise ValueError("`plans` must be of one kind, with as many slots each.")
         plans = stack_craft(plans)
     require_type(plans, "plans", Impulses, Burns)
     assert isinstance(plans, Impulses | Burns)
+    require_no_waypoints(problems, plans)
     if plans.start_times.shape[:-1] != (count,):
         raise ValueError(f"`plans` must have a row for each of the {count} problems.")
     for values in jax.tree.leaves(plans):
@@ -118,7 +137,6 @@ def _forces_for_all(
         if drag is not None:
             forces = with_ballistics(forces, drag.chief_ballistic[0], drag.deputy_ballistic)
         return forces
-    require_type(forces, "forces", Forces)
     require_one_or_each(plans, forces, problems.duration.shape)
     forces_for(first, alone_under(forces, "chief"))
     return forces
@@ -169,9 +187,13 @@ def formation(
         integration_tolerance: The `tolerance` of `truth.propagate`, m.
         max_steps: The most steps that one spacecraft may take in one flight.
     """
-    problems = _as_problems(problems)
+    problems = _as_problems(problems, forces)
     count, duration = len(problems.duration), problems.duration[0, ...]
-    plans = _as_plans(plans, count)
+    plans = _as_plans(plans, problems)
+    windows = getattr(plans, "forbidden", None)
+    in_arcs = getattr(plans, "arcs", None) is not None
+    if isinstance(plans, Burns):
+        problems, plans = with_windows(problems, windows), plans._with(arcs=None, forbidden=None)
     require_type(thruster, "thruster", *(Thruster,) * isinstance(plans, Burns), type(None))
     min_distance = as_positive(min_distance, "min_distance", "metres")
     request = Request(
@@ -186,7 +208,8 @@ def formation(
     margins, (first, second) = found.further[0].margin, np.triu_indices(count, 1)
     distance = jnp.full((count, count), np.inf).at[first, second].set(margins + min_distance)
     status = blame(found.status, ~(margins >= 0).all(), Status.too_near)
-    result = Formation(
-        found.plans, found.misses, jnp.minimum(distance, distance.T), status, *found.kept
-    )
+    plans = found.plans
+    if isinstance(plans, Burns):
+        plans = plans._with(arcs=arcs_of_touching(plans) if in_arcs else None, forbidden=windows)
+    result = Formation(plans, found.misses, jnp.minimum(distance, distance.T), status, *found.kept)
     return throw_if_failed(result, throw)

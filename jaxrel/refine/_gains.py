@@ -31,6 +31,7 @@ from .._core import (
     require_type,
     safe_norm,
     throw_if_failed,
+    without_derivative,
 )
 from ..orbits._internal import Coast, as_state
 from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
@@ -132,7 +133,6 @@ class _Task(NamedTuple):
 def _search(
     task: _Task, optimizer: optax.GradientTransformation | None, starts: int, steps: int
 ) -> tuple[Variables, Array]:
-    task = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, task)
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.12, steps, 0.02), b1=0.8, b2=0.95)
     flight_angle = task.rate * task.duration
@@ -250,7 +250,8 @@ def gains(
         jnp.stack(tolerances),
         options,
     )
-    best, history = _search(task, optimizer, as_count(starts, "starts"), as_count(steps, "steps"))
+    counts = as_count(starts, "starts"), as_count(steps, "steps")
+    best, history = _search(without_derivative(task), optimizer, *counts)
     tuned = task.feedback_at(best)
     states, end = (task.chief, task.deputy), task.duration[None]
     flight = propagate(*states, end, forces, control=tuned, throw=False, **options.as_keywords())

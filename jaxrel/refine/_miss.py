@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 
 from .._core import Field, Scalar, Status, StatusItem, Vector3, Vector6, fail
 from ..guidance import Reconfiguration
-from ..guidance._internal import LinearProblem, coordinates_of
+from ..guidance._internal import LinearProblem, coordinates_of, mean_of_rtn
 from ..maneuvers import Burns
 from ..maneuvers._internal import Plan
 from ..models._internal import propagate_arcs
 from ..orbits import Body
 from ..orbits._internal import keplerian_rate
-from ..relative._internal import Coordinates, offset_from_rtn, rtn_from_offset
+from ..relative._internal import Coordinates, rtn_from_offset
 from ..truth import Forces, propagate
 from ..truth._internal import Environment, Options, cheap_forces
 
@@ -71,11 +71,13 @@ class TruthMiss(AbstractMissModel):
     starts: tuple[Vector6, Vector6]
     forces: Forces
     options: Options
+    # Left only if the plan moves the chief, so that the mean target changes with every step.
+    target_rtn: Field | None
 
     @classmethod
     def of(cls, problem: Reconfiguration, forces: Forces, options: Options) -> "TruthMiss":
         ends = problem.duration, coordinates_of(problem), problem.target
-        return cls(*ends, problem.initial_states(), forces, options)
+        return cls(*ends, problem.initial_states(), forces, options, problem.target_rtn)
 
     def miss(self, plan: Plan, *, plan_only: bool) -> tuple[Vector6, StatusItem]:
         return self.fly(plan, self.forces, plan_only)[:2]
@@ -90,7 +92,10 @@ class TruthMiss(AbstractMissModel):
         if plan_only and not plan._moves_chief:
             chief = jax.lax.stop_gradient(chief)
         reached = self.coordinates.measure(chief, flight.deputies[0], forces.body)
-        return reached - self.target, flight.status, jnp.stack([chief, flight.deputies[0]])[:, :3]
+        target = self.target
+        if self.target_rtn is not None:
+            target = mean_of_rtn(chief, self.target_rtn, forces.body, self.coordinates)
+        return reached - target, flight.status, jnp.stack([chief, flight.deputies[0]])[:, :3]
 
 
 class QuasiNewtonMiss(AbstractMissModel):
@@ -173,5 +178,5 @@ class LinearMiss(AbstractMissModel):
         end = propagate_arcs(start, self.chief[0], thrusts, lengths, self.body, model=self.model)[
             -1
         ]
-        reached = self.coordinates.measure(later, later + offset_from_rtn(later, end), self.body)
+        reached = mean_of_rtn(later, end, self.body, self.coordinates)
         return self._coast(reached, self.duration - cut_off) - self.target, Status.successful

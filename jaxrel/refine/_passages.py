@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import Vector6, safe_norm
 from ..guidance import Reconfiguration
-from ..guidance._internal import LinearProblem, coordinates_of, transitions_to_end
+from ..guidance._internal import LinearProblem, coordinates_of, transitions_to_end, with_windows
 from ..relative._internal import rtn_from_offset
 from ._constraints import Waypoint
 from ._miss import end_conditions
@@ -80,5 +79,4 @@ def passages_of(
 
 def with_pauses(problem: Reconfiguration, times: Array, pause: Array) -> Reconfiguration:
     """The problem with a short window after each time, so that no burn can move across one."""
-    windows = jnp.concatenate([problem.forbidden, jnp.stack([times, times + pause], axis=1)])
-    return eqx.tree_at(lambda each: each.forbidden, problem, windows)
+    return with_windows(problem, jnp.stack([times, times + pause], axis=1))

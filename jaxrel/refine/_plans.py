@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -23,20 +23,23 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
+    aimed,
     allowed_intervals,
     as_one_plan,
     circular_status,
     forces_for,
     input_status,
+    require_no_waypoints,
     require_problem,
     schedule_status,
+    with_windows,
 )
 from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._internal import Firings, require_one_plan
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
 from ._cells import around_burns
-from ._constrained import Request, as_one_craft, refine_constrained
+from ._constrained import Request, refine_constrained, request_for, restated
 from ._constraints import Constraint, constraints_for
 from ._edges import SwitchTimeParameters, around_firings, order_of
 from ._minimise import PLAIN_DESCENT
@@ -53,9 +56,8 @@ from ._refinement import (
 from ._search import Search
 from ._thrust_arcs import (
     ArcParameters,
+    arcs_of_touching,
     around_arcs,
-    is_low_thrust,
-    with_eclipses,
     without_idle_slots,
 )
 from ._vectors import DeltaVParameters, around_impulses
@@ -93,8 +95,10 @@ def _conclude_edges(
     after = limit_status(problem, plan) if isinstance(plan, Burns) else Status.successful
     before = schedule_status(valid, given, problem)
     result = conclude(problem, space, run, before, schedule_status(after, plan, problem))
-    slots = jnp.argsort(order_of(given))
-    return dataclasses.replace(result, plan=jax.tree.map(lambda leaf: leaf[slots], result.plan))
+    plan = result.plan
+    if isinstance(plan, Burns) and plan.arcs is not None:
+        plan = plan._with(arcs=arcs_of_touching(plan))
+    return dataclasses.replace(result, plan=plan._take(jnp.argsort(order_of(given))))
 
 
 @cached_jit
@@ -121,6 +125,11 @@ def _keep_constraints(
     found = refine_constrained(request, search, spare, panels)
     plan, miss = jax.tree.map(lambda leaf: leaf[0], (found.plans, found.misses))
     return Refinement(plan, miss, found.history, found.status, *found.kept)
+
+
+def _finish(result: Refinement, throw: bool, **fields: Any) -> Refinement:
+    """The plan gets back those of its fields that the optimiser does not carry."""
+    return throw_if_failed(dataclasses.replace(result, plan=result.plan._with(**fields)), throw)
 
 
 def _require_firings(plan: Firings, *kinds: type) -> None:
@@ -154,8 +163,8 @@ def impulses(
 
     With `constraints`, the initial guess can be any plan, because the best plan on a grid of times
     is also tried. The constraints hold as flown, between saved points as well, or the status names
-    the worst. The plan that `guidance.through_waypoints` returned keeps its waypoints, unless you
-    give others.
+    the worst. The problem's `waypoints` are added after the `constraints`. So are the plan's, if
+    neither the problem nor the `constraints` have any.
 
     The result can be differentiated in `problem`, `forces` and `constraints`. The derivative of the
     burns is the smallest change that keeps the plan on target. That gives the true first derivative
@@ -191,19 +200,18 @@ def impulses(
         >>> bool(abs(refined.miss).max() < 0.01)
         True
     """
-    require_problem(problem)
-    constraints = constraints_for(problem, plan, constraints)
+    require_problem(problem, keeps_waypoints=True)
+    constraints, waypoints = constraints_for(problem, plan, constraints)
     plan, forces = as_one_plan(plan), forces_for(problem, forces)
     tolerance, steps = as_positive(tolerance, "tolerance", "metres"), as_count(steps, "steps")
     options = as_refinement_options(solver, integration_tolerance, max_steps)
     if constraints:
-        request = Request(
-            *as_one_craft(problem, plan), None, forces, options, tolerance, constraints
-        )
-        return throw_if_failed(_keep_constraints(request, optimizer, steps, spare, panels), throw)
+        request = request_for(problem, plan, None, forces, options, tolerance, constraints)
+        result = _keep_constraints(request, optimizer, steps, spare, panels)
+        return _finish(result, throw, waypoints=waypoints)
+    problem, plan = restated(problem, plan, forces, options)
     variables, space = around_impulses(problem, plan, tolerance)
-    descent = Descent(variables, space, optimizer, steps)
-    run = through_truth(problem, forces, options, descent)
+    run = through_truth(problem, forces, options, Descent(variables, space, optimizer, steps))
     return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
 
 
@@ -229,9 +237,10 @@ def burns(
     Each burn keeps the size of its acceleration, and an unused slot takes the largest. A burn stays
     between the same windows, and can move at most halfway to a neighbour, so none overlap.
 
-    A plan from `guidance.low_thrust` moves by whole arcs, whose pieces turn and still touch. It
-    keeps out of the eclipses that it was planned around, and its unused slots stay unused. With
-    `constraints`, each of its pieces is a burn of its own, and most unused slots are dropped.
+    A plan with `arcs`, as from `guidance.low_thrust`, moves by whole arcs, whose pieces turn and
+    still touch, and its unused slots stay unused. With `constraints` each of its pieces moves
+    alone, those that end up touching are one arc, and most unused slots are dropped. Any plan
+    keeps out of its own `forbidden` windows, as well as the problem's.
 
     The derivatives are those of `impulses`, and include that with respect to the accelerations or
     the thruster.
@@ -253,24 +262,25 @@ def burns(
         integration_tolerance: The `tolerance` of `truth.propagate`, m.
         max_steps: The most steps that one spacecraft may take in one flight.
     """
-    require_problem(problem)
+    require_problem(problem, keeps_waypoints=True)
     _require_firings(plan, Burns)
     require_type(thruster, "thruster", Thruster, type(None))
+    constraints, waypoints = constraints_for(problem, plan, constraints)
     forces, tolerance = forces_for(problem, forces), as_positive(tolerance, "tolerance", "metres")
     options = as_refinement_options(solver, integration_tolerance, max_steps)
-    if constraints := constraints_for(problem, plan, constraints):
-        if is_low_thrust(problem, plan):
-            problem, plan = with_eclipses(problem, plan), without_idle_slots(plan)
-        ends = as_one_craft(problem, plan)
-        request = Request(*ends, thruster, forces, options, tolerance, constraints)
-        steps = as_count(steps, "steps")
-        return throw_if_failed(_keep_constraints(request, optimizer, steps, spare, panels), throw)
-    in_arcs = is_low_thrust(problem, plan)
+    steps, in_arcs = as_count(steps, "steps"), plan.arcs is not None
+    if constraints:
+        start = without_idle_slots(plan) if in_arcs else plan
+        request = request_for(problem, start, thruster, forces, options, tolerance, constraints)
+        result = _keep_constraints(request, optimizer, steps, spare, panels)
+        joined = arcs_of_touching(result.plan) if in_arcs else None
+        return _finish(result, throw, arcs=joined, forbidden=plan.forbidden, waypoints=waypoints)
+    problem, start = restated(problem, plan, forces, options)
+    start = start._with(arcs=plan.arcs)
     around, finish = (around_arcs, _conclude_arcs) if in_arcs else (around_burns, _conclude_vectors)
-    variables, space = around(problem, plan, thruster, tolerance)
-    descent = Descent(variables, space, optimizer, as_count(steps, "steps"))
-    run = through_truth(problem, forces, options, descent)
-    return throw_if_failed(finish(problem, plan, space, run), throw)
+    variables, space = around(problem, start, thruster, tolerance)
+    run = through_truth(problem, forces, options, Descent(variables, space, optimizer, steps))
+    return _finish(finish(problem, start, space, run), throw, forbidden=plan.forbidden)
 
 
 def arcs(
@@ -318,12 +328,16 @@ def arcs(
     require_choice(model, "model", *_MODELS)
     require_choice(objective, "objective", "delta_v", "nearest")
     _require_firings(plan, *((Burns, DragSwitches) if model == "truth" else (Burns,)))
+    require_no_waypoints(problem, plan)
     if model != "truth" and forces is not None:
         raise ValueError(f'The "{model}" model has no `forces`. Leave them out, or use "truth".')
     tolerance = as_positive(tolerance, "tolerance", "metres")
+    options = as_refinement_options(solver, integration_tolerance, max_steps)
+    problem = with_windows(problem, getattr(plan, "forbidden", None))
+    if model == "truth" and not plan._moves_chief:
+        problem = aimed(problem, forces, None, options.max_steps)
     variables, space = around_firings(problem, plan, np.asarray(objective == "nearest"), tolerance)
     descent = Descent(variables, space, optimizer, as_count(steps, "steps"))
-    options = as_refinement_options(solver, integration_tolerance, max_steps)
     if model == "truth":
         run = through_truth(problem, forces_for(problem, forces), options, descent)
     else:

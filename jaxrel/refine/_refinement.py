@@ -8,7 +8,6 @@ Wright, "Numerical Optimization" (2006), section 12.8.
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
@@ -25,6 +24,7 @@ from .._core import (
     nan_unless,
     pick,
     succeeded,
+    without_derivative,
 )
 from ..guidance import Reconfiguration
 from ..guidance._internal import required_mask, within_limits
@@ -87,8 +87,6 @@ def _descend(
     optimizer: optax.GradientTransformation,
     steps: int,
 ) -> tuple[Point, History]:
-    miss_model, space = jax.lax.stop_gradient((miss_model, space))
-
     def fly(variables: Variables) -> Point:
         miss, jacobian, status = miss_model.linearise(space.plan, variables)
         return Point(variables, miss, jacobian, space.phase_rates(variables), status)
@@ -98,7 +96,7 @@ def _descend(
 
 def through_model(problem: Reconfiguration, model: str, descent: Descent) -> Run:
     miss_model = LinearMiss.of(problem, model)
-    return Run(miss_model, *_descend(miss_model, *descent))
+    return Run(miss_model, *_descend(*without_derivative((miss_model, *descent))))
 
 
 def through_truth(
@@ -110,17 +108,20 @@ def through_truth(
         descent.space.plan(descent.variables), forces
     )
 
-    def run(options: Options) -> tuple[Run, StatusItem]:
-        exact = TruthMiss.of(problem, forces, options)
+    fixed, descent = without_derivative(inputs), without_derivative(descent)
+
+    def run(options: Options) -> tuple[tuple[Options, Point, History], StatusItem]:
+        exact = TruthMiss.of(*fixed[:2], without_derivative(options))
         if is_quasi_newton:
             best, history = _descend(QuasiNewtonMiss.of(exact), *descent)
             has_flown = succeeded(best.status) | (best.status == Status.not_converged)
             if descent.space.feasible(best) or not has_flown:
-                return Run(exact, best, history), best.status
+                return (options, best, history), best.status
         best, history = _descend(exact, *descent)
-        return Run(exact, best, history), best.status
+        return (options, best, history), best.status
 
-    return fixed_step_first(run, options, *inputs)[0]
+    (options, best, history), _ = fixed_step_first(run, options, *fixed)
+    return Run(TruthMiss.of(problem, forces, options), best, history)
 
 
 @eqx.filter_custom_jvp

@@ -20,7 +20,13 @@ from .._core import (
     throw_if_failed,
 )
 from ..guidance import Reconfiguration
-from ..guidance._internal import least_spacing, linearise, require_problem
+from ..guidance._internal import (
+    aimed,
+    least_spacing,
+    linearise,
+    require_no_waypoints,
+    require_problem,
+)
 from ..maneuvers import Impulses
 from ..navigation import Filter
 from ..truth import Forces, Stormer
@@ -96,8 +102,10 @@ def replanning(
     """
     require_problem(problem)
     require_type(plan, "plan", dispersion.Replanning)
+    require_no_waypoints(problem, plan.plan)
     if not callable(cost):
         raise TypeError("`cost` must be a function, such as `lambda spread: spread.miss_rms`.")
+    problem = aimed(problem, forces)
     linear, times = linearise(problem), jnp.asarray(plan.plan.times)
     delta_vs = jnp.asarray(plan.plan.delta_vs)
     is_fixed = jnp.zeros(len(times), bool) if plan.fixed is None else jnp.asarray(plan.fixed)

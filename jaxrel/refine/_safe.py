@@ -31,7 +31,7 @@ from ..safety import KeepOut
 from ..safety._internal import DRIFT, drift_time
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
-from ._constrained import Request, as_one_craft, blame, refine_constrained
+from ._constrained import blame, refine_constrained, request_for, restated
 from ._constraints import AbstractConstrained, Constraint, Worst, constraints_for
 from ._inequalities import OutsideZone, OutsideZoneAdrift
 from ._minimise import PLAIN_DESCENT
@@ -161,9 +161,9 @@ def safe_impulses(
         drift: If `passive`, free drifts keep out for this many seconds past the problem's end, or
             through the `coast` if that is longer. By default a day.
     """
-    require_problem(problem)
+    require_problem(problem, keeps_waypoints=True)
     require_type(keep_out, "keep_out", KeepOut)
-    constraints = constraints_for(problem, plan, constraints)
+    constraints, waypoints = constraints_for(problem, plan, constraints)
     plan, forces, seed = as_one_plan(plan), forces_for(problem, forces), int(as_seed(seed))
     if not is_eager(problem, plan, keep_out, errors, forces, constraints):
         raise TypeError("`safe_impulses` cannot be traced. Call it outside jit, vmap and grad.")
@@ -178,9 +178,10 @@ def safe_impulses(
     unused = int(np.sum(~np.asarray(plan.delta_vs).any(axis=1)))
     tolerance = as_positive(tolerance, "tolerance", "metres")
     options = as_refinement_options(solver, integration_tolerance, max_steps)
+    problem, plan = restated(problem, plan, forces, options)
     times = coast, drift_time(coast, drift)
     trials = Trials(problem, forces, keep_out, *times, bool(passive), options, np.asarray(seed))
-    request = Request(*as_one_craft(problem, plan), None, forces, options, tolerance, constraints)
+    request = request_for(problem, plan, None, forces, options, tolerance, constraints)
     spare = max(as_count(spare, "spare", 0) - unused, 0)
     spare += request.default_spare() if constraints else 0
     search, burns = Search(starts, seed, optimizer, steps), plan.times.size + spare
@@ -211,6 +212,7 @@ def safe_impulses(
     safe = (clearance >= 1) & (chance is None or chance.high <= bound)
     # The fresh samples, and not the optimiser's own, say whether the zone is kept.
     status, kept = blame(found.status, ~safe, Status.not_safe), found.kept
-    return throw_if_failed(
-        SafePlan(plan, np.asarray(miss), clearance, chance, status, *kept), throw
+    result = SafePlan(
+        plan._with(waypoints=waypoints), np.asarray(miss), clearance, chance, status, *kept
     )
+    return throw_if_failed(result, throw)

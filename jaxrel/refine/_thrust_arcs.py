@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._cache import cached_jit
 from .._core import Field, Flag, Scalar, Vector6, is_concrete
@@ -16,10 +16,9 @@ from ..guidance._internal import (
     Times,
     linearise,
     middles_of,
-    with_windows,
 )
 from ..maneuvers import Burns, Thruster
-from ..maneuvers._internal import SHORTEST, has_pieces, pieces_in_order
+from ..maneuvers._internal import Plan, pieces_in_order
 from ._descent import AbstractSpace, Point
 from ._miss import end_conditions
 
@@ -29,21 +28,8 @@ _WORTHWHILE = 2e-4
 _NEGLIGIBLE_SHARE = 1e-5
 # Plans of about the same length then share a compilation.
 _SLOTS_AT_A_TIME = 8
-
-
-def is_low_thrust(problem: Reconfiguration, plan: Burns) -> bool:
-    """Whether it has arcs in pieces, or more slots than impulses were ever spread over."""
-    allowed = 0 if problem.limits is None else problem.limits.max_burns or 0
-    is_long = len(plan.starts) >= FEWEST_SLOTS and len(plan.starts) != allowed
-    return is_long or has_pieces(plan)
-
-
-def with_eclipses(problem: Reconfiguration, plan: Burns) -> Reconfiguration:
-    """A slot that lasts, but has no thrust, marks an eclipse."""
-    is_coast = (plan._strengths == 0) & (plan.durations > 2 * SHORTEST)
-    last = jnp.argsort(is_coast, stable=True)[-(len(is_coast) // 16 + 8) :]
-    spans = jnp.stack([plan.starts, plan.end_times], axis=1)
-    return with_windows(problem, jnp.where(is_coast[:, None], spans, -1.0)[last])
+# Seconds. No thruster stops and starts again within this.
+_TOUCHING = 1e-4
 
 
 def without_idle_slots(plan: Burns) -> Burns:
@@ -52,7 +38,13 @@ def without_idle_slots(plan: Burns) -> Burns:
         return plan
     order = np.argsort(~np.asarray(plan._in_use()), kind="stable")
     count = _SLOTS_AT_A_TIME * (int(plan._in_use().sum()) // _SLOTS_AT_A_TIME + 1)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[order[:count]], plan)
+    return plan._take(order[:count])
+
+
+def arcs_of_touching(plan: Plan) -> Float[Array, "... burns"]:
+    """For pieces, in order, that were moved one by one: those that still touch are one firing."""
+    begins = plan.start_times - jnp.roll(plan.end_times, 1, axis=-1) > _TOUCHING
+    return jnp.cumsum(begins, axis=-1, dtype=float)
 
 
 class ArcParameters(AbstractSpace):
@@ -71,7 +63,8 @@ class ArcParameters(AbstractSpace):
             used = self.arcs.used.reshape(-1, *(1,) * (moved.ndim - 1))
             return given.at[self.slots].set(jnp.where(used, moved, given[self.slots]))
 
-        return jax.tree.map(place, self.given, plan)
+        placed = map(place, self.given._columns, plan._columns)
+        return self.given._with(**dict(zip(plan._column_names, placed, strict=True)))
 
     def phase_rates(self, variables: ArcVariables) -> Times:
         return self.clock.rates(middles_of(variables))
@@ -119,7 +112,7 @@ class ArcParameters(AbstractSpace):
         return point.variables.at[:, 4].set(jnp.where(is_kept, ends, starts))
 
     def follow_bounds(self, point: Point, problem: Reconfiguration) -> ArcVariables:
-        allowed = linearise(with_eclipses(problem, self.given)).allowed
+        allowed = linearise(problem).allowed
         return self.arcs._replace(allowed=allowed).follow_windows(point.variables)
 
     def correction(self, point: Point, miss: Vector6) -> ArcVariables:
@@ -133,9 +126,9 @@ class ArcParameters(AbstractSpace):
 def _around_arcs(
     problem: Reconfiguration, plan: Burns, thruster: Thruster | None, tolerance: Scalar, count: int
 ) -> tuple[ArcVariables, ArcParameters]:
-    linear = jax.lax.stop_gradient(linearise(with_eclipses(problem, plan)))
+    linear = jax.lax.stop_gradient(linearise(problem))
     slots, used, continues = (each[:count] for each in pieces_in_order(plan))
-    pieces = jax.tree.map(lambda leaf: leaf[slots], plan)
+    pieces = plan._take(slots)
     arcs, variables = Arcs.of(
         jnp.stack([pieces.starts, pieces.end_times], axis=1),
         pieces.accelerations,

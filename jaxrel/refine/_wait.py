@@ -27,6 +27,7 @@ from .._core import (
     require_type,
     safe_norm,
     throw_if_failed,
+    without_derivative,
 )
 from ..guidance import Shaping
 from ..guidance._internal import Inputs, Shaper, as_inputs, as_size, build_shaping
@@ -86,7 +87,7 @@ def _curve(inputs: Inputs, truth: _Truth | None) -> Callable[[Phases], tuple[Pha
 
 @cached_jit(static=["optimizer", "steps"])
 def _search(setting: Any, optimizer: optax.GradientTransformation, steps: int) -> Scalar:
-    inputs, truth, wanted = jax.lax.stop_gradient(setting)
+    inputs, truth, wanted = setting
     shaper, curve = Shaper.of(*inputs), _curve(inputs, truth)
     closed_form = shaper.extreme_wait(jnp.ones(())), shaper.wait_for(wanted)[0]
     phases = jnp.append(jnp.stack(closed_form) * shaper.n, _EVEN_STARTS)
@@ -195,5 +196,5 @@ def wait(
     elif forces is not None:
         raise ValueError("`forces` are for the truth model, so give the `chief_state` too.")
     setting = inputs, truth, as_size(ellipse)
-    phase = _search(setting, optimizer, as_count(steps, "steps"))
+    phase = _search(without_derivative(setting), optimizer, as_count(steps, "steps"))
     return throw_if_failed(_conclude(setting, phase), throw)

@@ -26,7 +26,7 @@ def _fly(setup: Setup, plan: Plan | truth.Feedback, summary: Summary) -> EarthCh
     with brief_work(is_short(setup)):
         flight = truth.propagate(*starts, end, forces, **as_keyword(pad_slots(plan)))
     ends = np.asarray(flight.chief)[0], np.asarray(flight.deputies)[0]
-    miss = np.asarray(problem.measure(*ends)) - problem.target
+    miss = np.asarray(problem.miss(*ends))
     nominal: Any = relative.state_to_rtn(summary.final.chief_state, summary.final.deputy_state)
     moved = np.asarray(flight.rtn)[0, :3] - np.asarray(nominal)[:3]
     if not np.isfinite([*miss, *moved]).all():

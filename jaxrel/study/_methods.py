@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .. import guidance, maneuvers, orbits, refine
@@ -14,22 +13,19 @@ from ..guidance._internal import (
     circular_status,
     drag_authority,
     start_from_target,
-    with_duration,
 )
 from ..maneuvers._internal import Plan
 from ..refine._internal import with_unused_slots
 from ._lengths import describe_length, integration_error_for
 from ._messages import in_scenario_terms, prefix_errors
 from ._schema import ALONG_TRACK, LIMIT_KEYS, MOST_BURNS, Actuator
-from ._setup import Setup, duration_key, ending_at
+from ._setup import Setup, duration_key
 
 _IMPULSIVE = {
     "optimal": guidance.optimal,
     "closed_form": guidance.closed_form,
     "phased_hohmann": guidance.phased_hohmann,
 }
-# A target that is a position moves as the duration does. It has so many tries to settle this near.
-_MOST_RETIMINGS, _SETTLED = 8, 2e-3
 _NEAREST_ARCS = functools.partial(refine.arcs, objective="nearest")
 
 
@@ -97,7 +93,8 @@ def _with_level(plan: maneuvers.Burns, level: float) -> maneuvers.Burns:
         return plan
     accelerations = np.array(plan.accelerations)
     accelerations[:6] = 0, level, 0
-    return maneuvers.Burns(plan.starts, plan.durations * ~accelerations.any(axis=1), accelerations)
+    durations = plan.durations * ~accelerations.any(axis=1)
+    return plan._with(durations=durations, accelerations=accelerations)
 
 
 def _finite_burns(setup: Setup, actuator: Actuator) -> LinearPlanning:
@@ -115,31 +112,13 @@ def _finite_burns(setup: Setup, actuator: Actuator) -> LinearPlanning:
     return impulsive._replace(plan=_with_level(plan, level), refine=refinement)
 
 
-def _least_time(setup: Setup, solve: Callable[..., guidance.LowThrust]) -> guidance.LowThrust:
-    found = solve(setup.problem, objective="time")
-    if setup.scenario.target.roe_m:
-        return found
-    for _ in range(_MOST_RETIMINGS):
-        timed = ending_at(setup, float(found.duration)).problem
-        found = solve(with_duration(timed, setup.problem.duration), objective="time")
-        if abs(found.duration / timed.duration - 1) < _SETTLED:
-            return solve(timed)
-    raise ValueError(
-        "The least time does not settle, since the orbit through the target's position depends on "
-        "when that is reached. Give the target as roe_m."
-    )
-
-
 def _low_thrust(setup: Setup, actuator: Actuator) -> LinearPlanning:
     table, thruster = setup.scenario.guidance, thruster_of(actuator)
     key, level = acceleration_of(actuator)
     eclipse = setup.scenario.epoch if table.thrust_in_eclipse is False else None
-
-    def solve(problem: guidance.Reconfiguration, **options: Any) -> guidance.LowThrust:
-        return guidance.low_thrust(problem, thruster or level, eclipse=eclipse, **options)
-
+    options = {"objective": table.objective or "delta_v", "eclipse": eclipse}
     with prefix_errors(f"{key}, {_constraining_keys(setup)}"):
-        found = _least_time(setup, solve) if table.objective == "time" else solve(setup.problem)
+        found = guidance.low_thrust(setup.problem, thruster or level, **options)
     return LinearPlanning(
         _with_level(found.plan, level),
         functools.partial(refine.burns, thruster=thruster),
@@ -171,7 +150,7 @@ def _on_off(setup: Setup, actuator: Actuator) -> LinearPlanning:
         throw_if_failed(found, True)
     assert isinstance(found.plan, maneuvers.Burns)
     used = np.asarray(found.plan.accelerations).any(axis=1)
-    plan = jax.tree.map(lambda field: np.asarray(field)[used], found.plan)
+    plan = found.plan._take(used)
     if len(plan.starts) > MOST_BURNS:
         raise ValueError(
             f"The target takes {len(plan.starts)} firings at {level:.3g} m/s², and the most is "

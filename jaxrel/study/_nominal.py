@@ -150,7 +150,7 @@ def nominal_summary(setup: Setup, planning: Planning, end: truth.Trajectory) -> 
     starts = problem.initial_states()
     ends = np.asarray(end.chief)[0], np.asarray(end.deputies)[0]
     with prefix_errors(_keys_of_flight(setup)):
-        miss = np.asarray(problem.measure(*ends)) - problem.target
+        miss = np.asarray(problem.miss(*ends))
 
     if (spent := planning.plan.total_delta_v_m_s) is None:
         spent = np.asarray(end.delta_v).item()

@@ -125,10 +125,11 @@ def _time_flown(scenario: Scenario, chief: np.ndarray, body: orbits.Body) -> flo
     return _duration(scenario, period) + after
 
 
-def _osculating_state(table: Relative, chief_state: Any, n: float, t: float) -> Any:
+def _rtn_state(table: Relative, n: float, t: float) -> Any:
+    """`None` unless the table gives one, or `lroe_m`."""
     if table.lroe_m:
-        return relative.rtn_to_state(chief_state, relative.lroe_to_rtn(table.lroe_m, n, t))
-    return relative.rtn_to_state(chief_state, [*(table.rtn_m or ()), *(table.rtn_m_s or ())])
+        return relative.lroe_to_rtn(table.lroe_m, n, t)
+    return table.rtn_m and [*table.rtn_m, *(table.rtn_m_s or ())]
 
 
 def _problem(
@@ -142,7 +143,9 @@ def _problem(
     if table.given_keys(*LIMIT_KEYS):
         limits = guidance.BurnLimits(*(getattr(table, key) for key in LIMIT_KEYS))
 
-    def problem(coordinates: str, initial: Any, target: Any) -> guidance.Reconfiguration:
+    def problem(
+        coordinates: str, initial: Any, target: Any, rtn: Any = None
+    ) -> guidance.Reconfiguration:
         retrograde = coordinates == "equinoctial" and bool(chief[2] > np.pi / 2)
         return guidance.Reconfiguration(
             *(chief, initial, target, duration, forces.body, forbidden, coordinates),
@@ -151,6 +154,7 @@ def _problem(
             in_plane=table.in_plane or table.method in ALONG_TRACK,
             limits=limits,
             drag=None if table.method in ("input_shaping", *FEEDBACK) else forces.drag,
+            target_rtn=rtn,
         )
 
     def mean_ends(coordinates: str) -> list[Any]:
@@ -172,7 +176,8 @@ def _problem(
                 with prefix_errors(f"{role}.{key}"):
                     state = deputy_state
                     if key != "file":
-                        state = _osculating_state(end, chiefs[k], 2 * np.pi / period, k * duration)
+                        rtn = _rtn_state(end, 2 * np.pi / period, k * duration)
+                        state = relative.rtn_to_state(chiefs[k], rtn)
                     values[k] = np.asarray(blank.measure(chiefs[k], np.asarray(state)))
         return values
 
@@ -184,7 +189,9 @@ def _problem(
     if free and coordinates == "roe" and too_near_equator(chief, values[0], values[1], np):
         coordinates, values = "equinoctial", mean_ends("equinoctial")
     with prefix_errors("deputy, target and guidance.coordinates"):
-        return problem(coordinates, *values)
+        return problem(
+            coordinates, *values, _rtn_state(scenario.target, 2 * np.pi / period, duration)
+        )
 
 
 def ending_at(setup: Setup, duration: float | None) -> Setup:

@@ -34,6 +34,7 @@ class Burn(_Entry):
     start_s: float
     duration_s: float
     acceleration_rtn_m_s2: Vector
+    arc: int | None = None
 
 
 class DragSwitch(_Entry):
@@ -55,6 +56,7 @@ class PlanEntry(_Entry):
     total_delta_v_m_s: float | None = None
     impulses: list[Impulse] = []
     burns: list[Burn] | None = None
+    eclipses_s: list[Vector] | None = None
     drag_switches: list[DragSwitch] | None = None
     feedback: FeedbackEntry | None = None
     propellant_kg: float | None = None

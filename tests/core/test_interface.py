@@ -153,6 +153,19 @@ def test_a_stored_study_keeps_the_forces_and_the_horizon_that_it_was_flown_with(
     assert "its free drifts until 1.58 h after" in repr(result)
 
 
+def test_the_arcs_of_format_1_are_those_that_shared_their_errors(tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "result", tmp_path / "result")
+    stored = json.loads((folder / "result.json").read_text(encoding="utf-8"))
+    # The second turns from the first. The third reverses, and the fourth follows a coast.
+    burns = [(0, [0, 1, 0]), (10, [0.1, 1, 0]), (20, [0, -1, 0]), (31, [0.1, -1, 0])]
+    stored["plan"] |= {"impulses": []}
+    stored["plan"]["burns"] = [
+        {"start_s": t, "duration_s": 10, "acceleration_rtn_m_s2": thrust} for t, thrust in burns
+    ]
+    (folder / "result.json").write_text(json.dumps(stored), encoding="utf-8")
+    assert study.load(folder).plan.arcs.tolist() == [0, 0, 1, 2]
+
+
 def test_a_sample_that_no_longer_ends_where_it_did_gives_a_warning():
     stored = study.load(FORMAT_1 / "result")
     summary = copy.deepcopy(stored.summary)

@@ -59,6 +59,18 @@ def test_pairs_with_no_plan_are_passed_over_as_scipy_does(seed, planes):
     assert found.plan.total_delta_v.sum() == pytest.approx(least, rel=1e-12)
 
 
+@pytest.mark.slow
+def test_a_target_given_as_a_state_goes_to_its_craft_as_that_state():
+    here, there = [0, -500, 0, 0, 0, 0], [0, 500, 0, 0, 0, 0]
+    problems = [
+        guidance.Reconfiguration.from_rtn(elements(), here, there, 11_000, KEPLER, axes="rt"),
+        guidance.Reconfiguration(elements(), there, here, 11_000, KEPLER, axes="rt"),
+    ]
+    first, second = guidance.assign(problems).problems
+    assert first.target_rtn is None and first.target.tolist() == here
+    assert second.target_rtn.tolist() == there
+
+
 def test_too_few_targets_within_reach_is_a_failure_that_keeps_the_costs():
     problems, targets = fleet(scattered(0, 3)), scattered(1, 4, [0, 0, 100, 100])
     found = guidance.assign(problems, targets, throw=False)

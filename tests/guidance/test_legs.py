@@ -1,6 +1,6 @@
+import dataclasses
 import pickle
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -66,9 +66,14 @@ def test_waypoints_are_met_at_the_least_cost_of_each_leg():
     assert_passes_through(solution.plan, marks[1:], path[1:])
     assert_outside(solution.plan, PROBLEM.forbidden)
     assert_sendable(solution.plan)
-    remembered = pickle.loads(pickle.dumps(solution.plan))._waypoints
-    assert remembered[0].tolist() == times and (remembered[1] == states).all()
-    assert jax.tree.structure(solution.plan) == jax.tree.structure(solution.plan.scale(1.0))
+    remembered = jax.jit(lambda plan: plan.scale(1.0))(
+        pickle.loads(pickle.dumps(solution.plan))
+    ).waypoints
+    assert [each.time for each in remembered] == times
+    stated = dataclasses.replace(PROBLEM, waypoints=remembered)
+    assert np.array_equal(guidance.through_waypoints(stated).plan.delta_vs, solution.plan.delta_vs)
+    with pytest.raises(ValueError, match="Give either"):
+        guidance.through_waypoints(stated, times, states)
     legs = [
         guidance.Reconfiguration(
             orbits.propagate_mean(PROBLEM.chief, marks[k]),

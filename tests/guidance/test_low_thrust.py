@@ -81,6 +81,9 @@ def test_it_is_refined_to_a_centimetre_at_full_thrust():
     assert np.abs(problem.measure(*scipy_ends(problem, plan)) - problem.target).max() < 0.01
     assert np.linalg.norm(list(firings(plan))[2], axis=1) == pytest.approx(3e-5, rel=1e-3)
     assert plan.total_delta_v < 1.01 * found.lower_bound
+    starts, ends, _ = firings(plan)
+    same_arc = np.diff(np.asarray(plan.arcs)[: len(starts)]) == 0
+    assert same_arc.any() and np.array_equal(same_arc, starts[1:] < ends[:-1] + 1e-6)
 
 
 @pytest.mark.slow
@@ -112,6 +115,7 @@ def test_no_thrust_falls_in_eclipse_under_the_real_earth(constraints):
     assert fires_in_shadow(guidance.low_thrust(problem, 1.5e-5).plan)
     plan = guidance.low_thrust(problem, thruster, eclipse=EPOCH).plan
     refined = refine.burns(problem, plan, forces, thruster=thruster, constraints=constraints)
+    assert np.array_equal(refined.plan.forbidden, plan.forbidden)
     assert not fires_in_shadow(refined.plan) and np.abs(refined.miss).max() < 0.01
 
 

@@ -164,3 +164,15 @@ def test_cost_against_duration():
     for k in (2, 8):
         theirs = cone_program.solve(cone_program.program(problem_of(orbits_long=k), 512))
         assert_allclose(curve.plan.total_delta_v[k], theirs, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_rtn_target_is_that_state_at_each_duration():
+    def hop(duration):
+        return guidance.Reconfiguration.from_rtn(
+            elements(), np.zeros(6), [200, 0, 90, 0, 0, 0], duration
+        )
+
+    swept = guidance.optimal_by_duration(hop(9000), [7000, 11_000]).plan
+    for k, problem in enumerate([hop(7000), hop(11_000)]):
+        assert np.abs(flown_miss(problem, jax.tree.map(lambda leaf, k=k: leaf[k], swept))).max() < 5

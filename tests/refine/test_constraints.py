@@ -1,17 +1,20 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from benchmarks.approach import least_delta_v, v_bar
-from jaxrel import Status, guidance, maneuvers, refine, safety, truth
+from jaxrel import Status, dispersion, guidance, maneuvers, refine, safety, truth
 from jaxrel.maneuvers import Impulses
 from tests.dispersion.test_table import real_earth
-from tests.refine.test_safe import CHEAPEST, ORBIT, PROBLEM, ZONE
+from tests.refine.test_safe import CHEAPEST, ERRORS, ORBIT, PROBLEM, ZONE
 from tests.support import (
     assert_gradient,
     assert_outside,
     assert_sendable,
+    assert_slope,
     axes,
     elements,
     flown_miss,
@@ -27,7 +30,9 @@ def scipy_positions(problem, plan, times):
     if isinstance(plan, Impulses):
         firing = {"impulses": list(zip(*used(plan), strict=True))}
     else:
-        burns = zip(*map(np.asarray, jax.tree.leaves(plan)), strict=True)
+        burns = zip(
+            *map(np.asarray, (plan.starts, plan.durations, plan.accelerations)), strict=True
+        )
         firing = {"burns": [burn for burn in burns if burn[2].any()]}
     chief, deputy = problem.initial_states()
     chiefs, deputies = scipy_flight(chief, times), scipy_flight(deputy, times, **firing)
@@ -53,12 +58,29 @@ def assert_approach_is_kept(problem, plan, constraints):
 @pytest.mark.parametrize("pace", [1.0, pytest.param(0.7, marks=pytest.mark.slow)])
 def test_a_v_bar_approach_keeps_its_holds_and_cone_at_nearly_the_least_cost(pace):
     problem, constraints = v_bar(pace)
-    refined = refine.impulses(problem, NO_BURNS, constraints=constraints)
+    *stops, cone = constraints
+    # The waypoints come in the plan, and through `jit`.
+    start = jax.jit(lambda plan: plan)(dataclasses.replace(NO_BURNS, waypoints=stops[::2]))
+    refined = refine.impulses(problem, start, constraints=[*stops[1::2], cone])
     widest = assert_approach_is_kept(problem, refined.plan, constraints)
     assert np.degrees(widest) > 14.9 and (refined.margins >= 0).all()
     assert_sendable(refined.plan)
     # Clarabel's optimum, which the next test finds again.
     assert refined.plan.total_delta_v == pytest.approx({1.0: 0.6108, 0.7: 1.3697}[pace], rel=0.03)
+
+
+@pytest.mark.ci
+def test_the_cost_of_the_approach_has_a_gradient_in_a_waypoint_of_the_problem():
+    problem, (first, first_hold, *others) = v_bar()
+
+    def cost(x):
+        position = first.position + x[0] * np.eye(3)[1]
+        moved = refine.Waypoint(first.time, position=position, velocity=first.velocity)
+        hold = refine.Hold(first_hold.start, first_hold.duration, position, first_hold.radius)
+        stated = dataclasses.replace(problem, waypoints=[moved, others[0]])
+        return refine.impulses(stated, NO_BURNS, constraints=[hold, *others[1:]]).plan.total_delta_v
+
+    assert_slope(cost, [0.0], [40.0], 0.1)
 
 
 @pytest.mark.slow
@@ -141,12 +163,81 @@ def test_the_users_own_limit_on_speed_holds_just_after_each_burn_too():
     assert 0.149 < fastest(plan) <= 0.15 < 0.2 < fastest(CHEAPEST)
 
 
+# The cheapest plan for `PROBLEM` passes through the chief. This one goes round it.
+DETOUR = refine.Waypoint(ORBIT, roe=[0, 0, 0, 250, 0, 0])
+
+
+def assert_takes_the_detour(plan):
+    times = np.linspace(0, PROBLEM.duration, 201)
+    positions = scipy_positions(PROBLEM, plan, times)
+    chief = scipy_flight(PROBLEM.initial_states()[0], [ORBIT])[0]
+    deputy = scipy_flight(PROBLEM.initial_states()[1], [ORBIT], list(zip(*used(plan), strict=True)))
+    assert np.abs(PROBLEM.measure(chief, deputy[0]) - DETOUR.roe).max() < 0.01
+    assert np.linalg.norm(positions, axis=1).min() > 100
+    assert np.array_equal(plan.waypoints[0].roe, DETOUR.roe)
+
+
+def via_detour(problem):
+    return guidance.through_waypoints(problem, [ORBIT], [DETOUR.roe], max_orbits=2, throw=False)
+
+
 @pytest.mark.slow
 def test_a_plan_made_through_waypoints_keeps_them():
-    time, roe = 1.1 * ORBIT, np.array([0, -500.0, 0, 80, 0, 0])
-    plan = refine.impulses(PROBLEM, guidance.through_waypoints(PROBLEM, [time], [roe]).plan).plan
-    flight = truth.propagate(*PROBLEM.initial_states(), [time], plan=plan)
-    assert np.abs(PROBLEM.measure(flight.chief[0], flight.deputies[0]) - roe).max() < 0.01
+    plan = jax.jit(via_detour)(PROBLEM).plan
+    assert_takes_the_detour(refine.impulses(PROBLEM, plan).plan)
+
+
+@pytest.mark.slow
+def test_a_plan_is_made_and_refined_through_waypoints_under_jit_and_vmap():
+    def refined(problem):
+        return refine.impulses(problem, via_detour(problem).plan, panels=8, throw=False)
+
+    both = jax.jit(jax.vmap(refined))(jax.tree.map(lambda leaf: np.stack([leaf] * 2), PROBLEM))
+    assert both.ok.all()
+    assert_takes_the_detour(jax.tree.map(lambda leaf: leaf[1], both.plan))
+
+
+@pytest.mark.slow
+def test_finite_burns_keep_the_waypoints_of_their_impulses():
+    burns = guidance.finite_burns(PROBLEM, via_detour(PROBLEM).plan, 1e-2).plan
+    flight = truth.propagate(
+        *PROBLEM.initial_states(), [ORBIT], plan=refine.burns(PROBLEM, burns).plan
+    )
+    assert np.abs(PROBLEM.measure(flight.chief[0], flight.deputies[0]) - DETOUR.roe).max() < 0.01
+
+
+BURNS = maneuvers.Burns([0], [10], [[0, 1e-3, 0]])
+TAKE_A_PLAN = {
+    "improve": guidance.improve,
+    "arcs": lambda p, plan: refine.arcs(p, dataclasses.replace(BURNS, waypoints=plan.waypoints)),
+    "formation": lambda p, plan: refine.formation([p, p], [plan, CHEAPEST], 10),
+    "replanning": lambda p, plan: refine.replanning(p, dispersion.Replanning(plan), ERRORS, sum),
+    "monte_carlo": lambda p, plan: dispersion.monte_carlo(
+        p, dispersion.Replanning(plan), ERRORS, samples=1, seed=0
+    ),
+}
+
+
+@pytest.mark.parametrize("call", TAKE_A_PLAN.values(), ids=TAKE_A_PLAN)
+def test_what_cannot_keep_waypoints_refuses_them(call):
+    with pytest.raises(ValueError, match="drop the waypoints of the problem"):
+        call(dataclasses.replace(PROBLEM, waypoints=[DETOUR]), CHEAPEST)
+    with pytest.raises(ValueError, match="drop the waypoints of the plan"):
+        call(PROBLEM, dataclasses.replace(CHEAPEST, waypoints=[DETOUR]))
+
+
+@pytest.mark.parametrize(
+    "planner",
+    [
+        *(guidance.optimal, guidance.closed_form, guidance.two_impulse, guidance.staged),
+        lambda problem: guidance.low_thrust(problem, 1e-4),
+        lambda problem: guidance.on_off(problem, 1e-4),
+        lambda problem: guidance.assign([problem]),
+    ],
+)
+def test_a_planner_that_aims_at_the_target_alone_refuses_waypoints(planner):
+    with pytest.raises(ValueError, match="drop the waypoints of the problem"):
+        planner(dataclasses.replace(PROBLEM, waypoints=[DETOUR]))
 
 
 @pytest.mark.slow

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from tests.support import (
     KEPLER,
     assert_case,
     assert_gradient,
+    assert_slope,
     assert_transforms,
     case_problem,
     each_case,
@@ -94,6 +97,16 @@ def test_differential_drag_arrives():
 
 
 @pytest.mark.slow
+def test_an_rtn_target_follows_a_chief_that_the_plan_moves():
+    end, span = [100, 0, 0, 0, -0.226, 0], [0.01, 0.06]
+    problem = guidance.Reconfiguration.from_rtn(PAPER_CHIEF, TABLE_1[0], end, 60_000, in_plane=True)
+    forces, thrusts = truth.Forces(drag=AIR), guidance.on_off(problem, 1e-5).plan
+    start = guidance.differential_drag(problem, thrusts, forces, span, span).plan
+    plan = refine.arcs(problem, start, forces, objective="nearest").plan
+    assert_allclose(final_rtn(problem, plan, AIR)[:2], end[:2], atol=0.05)
+
+
+@pytest.mark.slow
 def test_slots_keep_their_places_and_bad_plans_get_a_status():
     problem, plan = rendezvous(KEPLER), guidance.input_shaping(*TABLE_1).plan
     shuffled = jax.tree.map(lambda leaf: leaf[np.array([3, 0, 5, 1, 4, 2])], plan)
@@ -149,8 +162,18 @@ def test_eureca_through_a_linear_model(model):
     assert 100 < np.linalg.norm(final_rtn(problem, plan)[:3]) < 2000
 
 
+@pytest.mark.ci
+def test_the_switching_times_have_a_gradient_in_the_phase_and_the_thrust():
+    def outcome(x):
+        start = two_burns(eureca())
+        plan = refine.arcs(eureca(0.0872 + x[0]), start.scale(1 + x[1]), tolerance=1e-3).plan
+        return plan.starts[0] + 10 * plan.durations[1]
+
+    assert_slope(outcome, np.zeros(2), [1e-5, 5e-4], 1e-3)
+
+
 @pytest.mark.slow
-def test_gradients_of_arcs():
+def test_gradients_of_arcs_under_vmap():
     def outcome(x):
         problem = eureca(0.0872 + x[0])
         start = two_burns(eureca(), 0.0206 + x[1])
@@ -179,6 +202,18 @@ def assert_finite_burns_arrive(name, level):
 @pytest.mark.ci
 def test_impulses_become_finite_burns_that_end_within_a_centimetre():
     assert_finite_burns_arrive("test1", 1e-4)
+
+
+@pytest.mark.ci
+def test_finite_burns_have_a_gradient_in_the_target():
+    given = case_problem("test1")
+    start = guidance.finite_burns(given, guidance.optimal(given, max_orbits=32).plan, 1e-4).plan
+
+    def cost(x):
+        problem = dataclasses.replace(given, target=given.target + x[0] * np.eye(6)[2])
+        return refine.burns(problem, start, steps=30).plan.total_delta_v
+
+    assert_slope(cost, np.zeros(1), [2.0], 0.01)
 
 
 @pytest.mark.slow
@@ -218,6 +253,14 @@ def test_the_wait_is_the_global_minimum_and_not_the_first():
     for size in (1400.0, 1550.0):
         found = refine.wait(*TABLE_2, ellipse=size)
         assert guidance.shaping_ellipse(*TABLE_2, found.wait) == pytest.approx(size, abs=1e-3)
+
+
+@pytest.mark.ci
+def test_the_wait_has_a_gradient_in_the_thrust_and_the_offset():
+    def wait(x):
+        return refine.wait(*TABLE_2[:2], TABLE_2[2] + x[0], x[1]).wait
+
+    assert_slope(wait, np.zeros(2), [1e-8, 3.0], 2e-3)
 
 
 @pytest.mark.parametrize("size", [0.0, 1500.0])

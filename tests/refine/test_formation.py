@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from benchmarks.formation import ring
 from jaxrel import Status, guidance, refine, safety
 from jaxrel.maneuvers import Impulses
 from tests.refine.test_constraints import scipy_positions
-from tests.support import assert_gradient, flown_miss
+from tests.support import assert_gradient, assert_slope, flown_miss
 
 RING = ring(6, 200.0, 2)
 NO_BURNS = Impulses(np.zeros((6, 2)), np.zeros((6, 2, 3)))
@@ -36,6 +38,15 @@ def test_six_craft_change_places_and_no_pair_comes_within_the_distance():
         assert np.abs(flown_miss(problem, of_craft(together.plan, k))).max() < 0.01
     least = sum(guidance.optimal(each).lower_bound for each in RING)
     assert 0.999 * least < together.plan.total_delta_v.sum() < 1.02 * least
+
+
+@pytest.mark.ci
+def test_the_cost_has_a_gradient_in_the_size_of_the_last_ring():
+    def cost(x):
+        problems = [dataclasses.replace(each, target=x[0] * each.target) for each in RING]
+        return refine.formation(problems, NO_BURNS, 50.0).plan.total_delta_v.sum()
+
+    assert_slope(cost, [1.0], [0.05], 0.05)
 
 
 @pytest.mark.slow

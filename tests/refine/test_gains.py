@@ -43,11 +43,23 @@ def assert_arrives_as_flown_by_scipy(tuning):
 
 @pytest.mark.solves("refine.gains")
 @pytest.mark.ci
-def test_a_few_steps_lower_the_delta_v():
-    flight = CASE["rv_des"], CASE["rv"], LAW, CASE["t_end"], truth.Forces(KEPLER)
-    tuning = refine.gains(*flight, starts=1, steps=4)
+def test_a_few_steps_lower_the_delta_v_which_has_a_gradient_at_the_tuned_gains():
+    forces, ahead = truth.Forces(KEPLER), np.eye(6)[1]
+
+    def pair(x):
+        return CASE["rv_des"], x[0] * ahead + np.array(CASE["rv"])
+
+    def tuned(x):
+        return refine.gains(*pair(x), LAW, CASE["t_end"], forces, starts=1, steps=4)
+
+    tuning, slope = tuned(np.zeros(1)), jax.grad(lambda x: tuned(x).total_delta_v)(np.zeros(1))
     assert tuning.total_delta_v < 0.8 * tuning.history[0, 0]
     assert_arrives_as_flown_by_scipy(tuning)
+
+    def flown(x):
+        return truth.propagate(*pair(x), [CASE["t_end"]], forces, control=tuning.control).delta_v[0]
+
+    assert slope == pytest.approx(differences(flown, np.zeros(1), 1.0), rel=1e-3)
 
 
 @pytest.mark.slow

@@ -4,12 +4,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from jaxrel import Status, guidance, refine, truth
+from jaxrel import Status, dispersion, guidance, refine, truth
 from jaxrel.maneuvers import Impulses
 from tests.support import (
     J2,
     KEPLER,
     assert_outside,
+    assert_slope,
+    axes,
     case_problem,
     elements,
     expected,
@@ -88,6 +90,41 @@ def test_from_no_plan_at_all():
     assert_on_target(
         problem, refine.impulses(problem, Impulses(np.zeros(4), np.zeros((4, 3)))).plan
     )
+
+
+@pytest.mark.ci
+def test_the_cost_has_a_gradient_in_the_ends_and_the_duration():
+    start = closed_form(generic_problem(e=0.0))
+
+    def cost(x):
+        return refine.impulses(generic_problem(x, e=0.0), start).plan.total_delta_v
+
+    assert_slope(cost, np.zeros(4), [2.0, 3.0, 3.0, 100.0], 0.01)
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("flown_in_air", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_an_rtn_target_is_met_under_other_forces_than_the_problems(flown_in_air):
+    in_air = truth.Forces(
+        drag=truth.Drag(truth.ExponentialAtmosphere(8e-11, 370e3, 55e3), 0.05, 0.05)
+    )
+    stated, forces, air = (
+        (None, in_air, (4e-12, 370e3, 55e3)) if flown_in_air else (in_air, None, None)
+    )
+    start, end = [0, -2000, 0, 0, 0, 0], [300, -500, 400, 0, 0, 0]
+    problem = guidance.Reconfiguration.from_rtn(elements(6750), start, end, 30_000, forces=stated)
+    plan = refine.impulses(problem, closed_form(problem), forces).plan
+
+    chief, deputy = problem.initial_states()
+    chief = scipy_flight(chief, [30_000], drag=air)[0]
+    deputy = scipy_flight(deputy, [30_000], list(zip(*used(plan), strict=True)), drag=air)[0]
+    assert_allclose((deputy - chief)[:3] @ axes(chief), end[:3], rtol=0, atol=0.03)
+    assert np.abs(problem.miss(chief, deputy)).max() < 0.01
+    # Drag moves the chief so far that the planners' target is another state.
+    assert np.abs(problem.measure(chief, deputy) - problem.target).max() > 10
+    errors = dispersion.Errors(magnitude_sigma=1e-9)
+    flown = dispersion.monte_carlo(problem, plan, errors, samples=2, seed=0, forces=forces)
+    assert np.abs(flown.miss).max() < 0.01
 
 
 def test_no_change_stays_free():
