@@ -32,7 +32,17 @@ ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "ceil", "clamp", "copy"),
     *("convert_element_type", "div", "eq", "exp", "floor", "ge", "gt", "integer_pow", "is_finite"),
     *("le", "log", "lt", "materialize", "max", "min", "mul", "ne", "neg", "not", "or", "rem"),
-    *("cos", "round", "rsqrt", "select_n", "shift_right_arithmetic", "sign", "sin", "sqrt", "square"),
+    *(
+        "cos",
+        "round",
+        "rsqrt",
+        "select_n",
+        "shift_right_arithmetic",
+        "sign",
+        "sin",
+        "sqrt",
+        "square",
+    ),
     *("stop_gradient", "sub", "vector_arctan2", "vector_cos", "vector_sin", "xor"),
 }
 _NEEDS_NO_LIBRARY = ELEMENTWISE | {

@@ -140,8 +140,8 @@ class Status(eqx.Enumeration):
         "duration, loosen the tolerances or take more `steps`."
     )
     unresolved = (
-        "The path bends too sharply to find its closest approach between the saved points. "
-        "Raise `panels`."
+        "A region's margin was not a number at some time of the flight. Make it a number wherever "
+        "the region applies."
     )
     beyond_surrogate = (
         "An error is far larger than any that the surrogate was fitted to, or is NaN. "

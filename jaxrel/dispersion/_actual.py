@@ -10,11 +10,10 @@ from .._cache import cached_filter_jit, cached_jit
 from .._core import Field, Status, StatusItem, fail, first_failure
 from ..maneuvers import DragSwitches
 from ..maneuvers._internal import Plan, arc_of_each_slot
-from ..orbits._internal import dot
 from ..relative._internal import offset_from_rtn, rtn_from_offset
 from ..truth import Drag
 from ..truth._internal import Spacecraft
-from ._closed_loop import DispersedController
+from ._closed_loop import DispersedController, as_delivered, rotate
 from ._draw import Faults
 
 # Seconds. A plan may burn on the edge of a window, to within rounding.
@@ -28,21 +27,13 @@ class Actual(NamedTuple):
     chief: Float[Array, "*samples 6"] | None
     plan: Plan | None
     drag: Float[Array, "*samples 2"] | None
-    controller: DispersedController | None  # without the controller itself, which is shared
+    controller: Any  # the parts of a loop or a `DispersedController` that are not shared
     sensing: Any = None  # for a filter
 
 
 class Tally(NamedTuple):
     clipped: Int[Array, "*samples"]
     status: StatusItem  # a failure if a burn is planned outside the flight
-
-
-def rotate(vectors: Array, rotations: Array) -> Array:
-    """By Cayley's formula, which needs no sine and is smooth at no turn."""
-    half, vectors = rotations.T / 2, vectors.T
-    across = jnp.cross(half, vectors, axis=0)
-    change = (across + jnp.cross(half, across, axis=0)) * (2 / (1 + dot(half, half)))[None]
-    return (vectors + change).T
 
 
 def delay_within(times: Any, delays: Array, latest: Any) -> tuple[Array, Array]:
@@ -54,17 +45,20 @@ def delay_within(times: Any, delays: Array, latest: Any) -> tuple[Array, Array]:
 
 
 def _controller_as_flown(
-    faults: Faults, start: Array, duration: Field
+    faults: Faults, start: Array, slots: Array, duration: Field
 ) -> tuple[DispersedController, Tally]:
-    """It has the last slot. `start` holds when it starts, or nothing if that is not known."""
-    delay, clipped, late = faults.timing[-1], jnp.asarray(False), jnp.asarray(False)
+    """It has the last `slots`. `start` holds when it starts, or nothing if that is not known."""
+    strength, pointing, timing = (
+        each[-len(slots) :] for each in (faults.strength, faults.pointing, faults.timing)
+    )
+    delay, clipped, late = timing[0], jnp.asarray(False), jnp.asarray(False)
     if start.size:
         moved, clipped = delay_within(start[0], delay, duration)
         delay, late = moved - start[0], moved > duration
-    # The thruster is mounted askew: one turn, the same for every command.
-    askew = rotate(jnp.eye(3), jnp.tile(faults.pointing[-1], (3, 1))).T
+    axes = jnp.tile(jnp.eye(3)[:, None], (1, len(slots), 1))
+    mounting = jax.vmap(as_delivered, (0, None, None), 2)(axes, strength, pointing)
     navigation = faults.navigation_root, faults.navigation_noise
-    flown = DispersedController(None, askew * faults.strength[-1], delay, *navigation)
+    flown = DispersedController(None, mounting, delay, *navigation)
     return flown, Tally(clipped.astype(int), fail(Status.successful, late, Status.late_burn))
 
 
@@ -81,14 +75,14 @@ def _plan_as_flown(plan: Plan, faults: Faults, duration: Field) -> tuple[Plan, S
 
 @cached_jit
 def all_as_flown(
-    plan: Plan | None, faults: Faults, duration: Field, control_start: Any = None
+    plan: Plan | None, faults: Faults, duration: Field, control: Any = None
 ) -> tuple[Actual, Tally]:
-    """`plan` is shared, or one for each sample. `control_start` is given under a controller."""
+    """`plan` is shared, or one for each sample. `control` has a controller's start and slots."""
 
     def as_flown(plan: Plan | None, faults: Faults) -> tuple[Actual, Tally]:
         controller, tally = None, Tally(jnp.zeros((), int), Status.successful)
-        if control_start is not None:
-            controller, tally = _controller_as_flown(faults, control_start, duration)
+        if control is not None:
+            controller, tally = _controller_as_flown(faults, *control, duration)
         if plan is not None:
             plan, status = _plan_as_flown(plan, faults, duration)
             tally = tally._replace(status=first_failure(status, tally.status))
@@ -143,5 +137,5 @@ def spacecraft_of(
     others = Spacecraft(deputies, plans, air and air.deputy_ballistic * factors[:, 1])
     if own_chiefs or actual.chief is not None or actual.drag is not None:
         return Spacecraft(chiefs, None, air and air.chief_ballistic * factors[:, 0]), others
-    on_its_legs = None if planned is None or actual.controller else planned._for_chief()
+    on_its_legs = None if planned is None or actual.controller is not None else planned._for_chief()
     return Spacecraft(chiefs[:1], on_its_legs), others

@@ -1,20 +1,62 @@
 """A controller as one sample has it: with its thruster's bias, a late start and noisy estimates."""
 
+import abc
 import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._core import Matrix6, Numbers, StatusItem, Vector6, as_shape
+from .._core import Field, Matrix6, Numbers, StatusItem, Vector6, as_shape
 from ..navigation._internal import standard_normals
 from ..orbits import Body
+from ..orbits._internal import dot
 from ..relative._internal import offset_from_rtn
 from ..truth import AbstractController, Command, Feedback, Observation
-from ..truth._internal import Delivered
+from ..truth._internal import Delivered, Paths
+from ._draw import Faults
 
 _ROUNDING = 1e-6
+
+
+def rotate(vectors: Array, rotations: Array) -> Array:
+    """By Cayley's formula, which needs no sine and is smooth at no turn."""
+    half, vectors = rotations.T / 2, vectors.T
+    across = jnp.cross(half, vectors, axis=0)
+    change = (across + jnp.cross(half, across, axis=0)) * (2 / (1 + dot(half, half)))[None]
+    return (vectors + change).T
+
+
+def as_delivered(asked: Array, strength: Array, pointing: Array) -> Array:
+    """What a thruster with these errors makes of (N, 3) commands."""
+    return rotate(asked * strength[:, None], pointing)
+
+
+class AbstractLoop(AbstractController):
+    """A controller that chooses the burns of a plan. Each slot has its own errors."""
+
+    @property
+    @abc.abstractmethod
+    def batch_size(self) -> int: ...
+
+    @property
+    def saved_times(self) -> Field:
+        """When its memory is wanted, beside at the end."""
+        return np.zeros(0)
+
+    @abc.abstractmethod
+    def own_parts(self, faults: Faults) -> Any:
+        """Its fields that differ between samples, as in `Control.own`."""
+
+    def latest_cut_offs(self, own: Any) -> Array:
+        """For each sample, if a burn could end after the problem does."""
+        return jnp.zeros(())
+
+    @abc.abstractmethod
+    def burns(self, paths: Paths, faults: Faults) -> tuple[Any, Any]:
+        """The plans as flown, and their `Tally`, from flights saved at those times and the end."""
 
 
 def estimate_deputy(
@@ -31,6 +73,7 @@ class _Memory(NamedTuple):
     inner: Any
     events: Array
     latest: Array  # the time of the last of them
+    pulses: Array  # how many impulses it has fired
 
 
 class DispersedController(AbstractController):
@@ -40,7 +83,7 @@ class DispersedController(AbstractController):
     """
 
     controller: Any
-    mounting: Any = None  # (3, 3) what the thruster makes of a command
+    mounting: Any = None  # (slots, 3, 3) what the thruster makes of a command
     delay: Any = None
     navigation_root: Any = None
     navigation_noise: Any = None
@@ -57,13 +100,14 @@ class DispersedController(AbstractController):
         lag = self._inner[1]
         return dataclasses.replace(seen, t=seen.t - lag, switched=seen.switched - lag)
 
-    def _deliver(self, command: Any, name: str) -> Array | None:
+    def _deliver(self, command: Any, name: str, slot: Any = 0) -> Array | None:
         if command is None:
             return None
-        return jnp.sum(self.mounting * as_shape(command, name, (3,))[None], axis=1)
+        mounting = self.mounting[slot % len(self.mounting) if len(self.mounting) > 1 else 0]
+        return jnp.sum(mounting * as_shape(command, name, (3,))[None], axis=1)
 
     def init(self, seen: Observation) -> _Memory:
-        return _Memory(self._inner[0].init(seen), jnp.zeros((), int), seen.t)
+        return _Memory(self._inner[0].init(seen), jnp.zeros((), int), seen.t, jnp.zeros((), int))
 
     def next_event(self, memory: _Memory) -> Array:
         controller, lag = self._inner
@@ -83,12 +127,13 @@ class DispersedController(AbstractController):
         parts = command.impulse, command.thrust, command.ballistic_change
         asked = Command(*(x if x is None else jnp.asarray(x, float) for x in parts))
         command = Delivered(
-            self._deliver(command.impulse, "Command.impulse"),
+            self._deliver(command.impulse, "Command.impulse", memory.pulses),
             self._deliver(command.thrust, "Command.thrust"),
             asked.ballistic_change,
             asked,
         )
-        return command, _Memory(inner, memory.events + 1, seen.t)
+        fires = asked.impulse is not None and asked.impulse.any()
+        return command, _Memory(inner, memory.events + 1, seen.t, memory.pulses + fires)
 
     def continuous_thrust(self, seen: Observation, memory: _Memory) -> Array | None:
         thrust = self._inner[0].continuous_thrust(self._by_its_clock(seen), memory.inner)

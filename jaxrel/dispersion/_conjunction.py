@@ -1,5 +1,6 @@
 """The probability that two objects collide, from their states and covariances near that time."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -24,9 +25,15 @@ from .._core import (
     throw_if_failed,
 )
 from ..orbits._internal import as_state, equinoctial_from_state, state_from_equinoctial
-from ..safety._internal import Span, approach_of, fly_panels, pairs_per_batch, panel_count
+from ..safety._internal import (
+    approach_monitors,
+    approach_of,
+    pairs_per_batch,
+    panel_count,
+    span_times,
+)
 from ..truth import Forces
-from ..truth._internal import Paths, Spacecraft, as_options, require_one_deputy, with_sense
+from ..truth._internal import Spacecraft, as_options, fly, require_one_deputy, with_sense
 from ._batches import as_seed, on_one_device
 from ._collision_times import likely_collisions
 from ._failure_search import Flights, Outcomes, Slopes
@@ -198,32 +205,38 @@ class _Encounter(NamedTuple):
         return [Spacecraft(each.drawn(own), None, ballistic) for each, own, ballistic in draws]
 
     def _legs(self, normals: np.ndarray, keep: Any) -> Iterator[tuple[float, Any]]:
-        """Each sense of time, and `keep(paths, times)` of the flights that way from t = 0."""
-        crafts, mu = self._spacecraft(normals), self.forces.body.mu
-        chief, deputy = (each.states(each.mean[None])[0] for each in self.objects)
-        # Twice as many as a formation needs, and the same for both legs, to share a compilation.
-        panels = max(panel_count(s, mu, 2 * max(self.window), None, False) for s in (chief, deputy))
+        """Each sense of time, and `keep(flight, chief, duration)` of the pairs flown that way."""
+        crafts, chief = (
+            self._spacecraft(normals),
+            self.objects[0].states(self.objects[0].mean[None]),
+        )
 
         def batch(leg: Any, first: Any, size: int) -> Any:
-            crafts, forces, span = leg
+            crafts, forces, *rest = leg
             rows = int(first) + np.arange(size)
             chiefs, deputies = jax.tree.map(
                 lambda leaf: jax.device_put(np.take(leaf, rows, 0, mode="clip")), crafts
             )
-            return keep(*fly_panels(chiefs, deputies, forces, as_options(), None, span))
+            flight = functools.partial(fly, chiefs, deputies, forces=forces, options=as_options())
+            return keep(flight, *rest)
 
         for sense, seconds in zip((-1.0, 1.0), self.window, strict=True):
-            signs, duration = np.repeat([1.0, sense], 3), as_float64(seconds, "window")
+            signs = np.repeat([1.0, sense], 3)
             leg = (
                 [each._replace(states=each.states * signs[None]) for each in crafts],
                 with_sense(self.forces, np.asarray(sense)),
-                Span(chief * signs, duration, panels, duration),
+                *(chief[0] * signs, as_float64(seconds, "window")),
             )
-            yield sense, on_one_device(batch, leg, len(normals), pairs_per_batch(panels, 1))
+            yield sense, on_one_device(batch, leg, len(normals), pairs_per_batch())
 
     def fly(self, normals: np.ndarray) -> Outcomes:
+        def approach(flight: Any, _: Any, duration: Any) -> Any:
+            monitors = approach_monitors(duration, duration)
+            paths = flight(duration[None], monitors=monitors)
+            return approach_of(paths.extremes, paths.status, monitors, None)
+
         points, times = [], []
-        for sense, found in self._legs(normals, lambda *flown: approach_of(*flown, None)):
+        for sense, found in self._legs(normals, approach):
             # Reversing the velocity reverses the axes T and N.
             points.append(found.position * np.array([[1, sense, sense]]) / self.radius)
             times.append(sense * found.time)
@@ -236,8 +249,13 @@ class _Encounter(NamedTuple):
     def passes(self) -> list[Slopes]:
         """The likely collisions at every time, if the elements are linear in the errors."""
 
-        def keep(paths: Paths, times: Any) -> Any:
-            return paths.chiefs, paths.deputies, times
+        # The same for both legs, to share a compilation.
+        mu, means = self.forces.body.mu, (each.states(each.mean[None])[0] for each in self.objects)
+        panels = max(panel_count(state, mu, max(self.window)) for state in means)
+
+        def keep(flight: Any, chief: Any, duration: Any) -> Any:
+            paths = flight(times := span_times(chief, mu, duration, panels))
+            return paths.chiefs, paths.deputies, times[None]
 
         (_, back), (_, ahead) = self._legs(np.eye(self.size + 1, self.size, -1), keep)
         times, rows = np.unique(np.append(-back[2][0], ahead[2][0]), return_index=True)

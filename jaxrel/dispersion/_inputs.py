@@ -23,8 +23,8 @@ from ..maneuvers import Impulses
 from ..truth import Feedback
 from ._draw import Draw, Faults, faults_of
 from ._errors import Errors, draw_from, noise_for
+from ._flight import Flyable
 from ._mission import Mission
-from ._monte_carlo import Flyable
 from ._replanning import Replanning
 from ._station_keeping import StationKeeping
 

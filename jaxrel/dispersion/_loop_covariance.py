@@ -39,7 +39,7 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..guidance._internal import coordinates_of
-from ..maneuvers import Impulses
+from ..maneuvers import Burns, Impulses
 from ..navigation import Filter
 from ..navigation._internal import Assumptions, Knowledge, error_columns, longest_leg
 from ..relative._internal import offset_from_rtn, rtn_from_offset
@@ -56,9 +56,9 @@ from ..truth._internal import (
     in_each_lane,
     rtn_to_inertial,
 )
-from ._actual import rotate
 from ._batches import as_seed
-from ._closed_loop import estimate_deputy
+from ._closed_loop import as_delivered, estimate_deputy
+from ._corrections import Guide, plan_again
 from ._draw import Faults, draw_faults
 from ._errors import Errors
 from ._loop_model import COMMANDED, DELIVERED, DRAG, OFFSET, Joint, Nominal, Pending, Step, advance
@@ -66,7 +66,7 @@ from ._misfit import RESOLVED, warn_unless
 from ._mission import Mission, mission_of
 from ._monte_carlo import monte_carlo
 from ._navigation import assumptions_for, with_sensor_noise
-from ._replanning import Guide, Replanning, guide_about, plan_again, ranks_in_time
+from ._replanning import Replanning, goals_for, guide_about, ranks_in_time
 from ._samples import BUDGET_LEVEL, quantile_ranks
 
 # The misfit of a standard deviation up to which it is trusted, beside this many standard errors.
@@ -207,7 +207,7 @@ class _Loop(NamedTuple):
             )
             delta_vs = plan_again(self.guide, deviation, delta_vs, *lanes)
         asked = delta_vs[slot]
-        flown = rotate(asked.T * faults.strength[:, slot, None], faults.pointing[:, slot]).T
+        flown = as_delivered(asked.T, faults.strength[:, slot], faults.pointing[:, slot]).T
         delays = faults.timing[:, slot]
         axes = rtn_to_inertial(
             jnp.eye(3), *(jnp.tile(x[:, None], (1, 3)) for x in jnp.split(event.deputy, 2))
@@ -246,7 +246,7 @@ class _Loop(NamedTuple):
         asked = in_each_lane(Feedback._thrust, Boxed(loop), None, seen, memory)
 
         def deliver(thrust: Array) -> Array:
-            return rotate(thrust.T * faults.strength[:, -1:], faults.pointing[:, -1]).T
+            return as_delivered(thrust.T, faults.strength[:, -1], faults.pointing[:, -1]).T
 
         flown = deliver(asked)
         states = states.at[DELIVERED].set(flown - nominal[:, None])
@@ -363,7 +363,7 @@ def _propagate(
     mission: Mission,
     model: Assumptions,
     faults: Faults,
-    replanning: Replanning | None,
+    replanning: tuple[Replanning, Any] | None,
     events: tuple,
     seed: Any,
     options: Options,
@@ -375,7 +375,7 @@ def _propagate(
     control = mission.controller and Control.of(mission.controller.unbox().controller)
     crafts = Spacecraft(mission.starts[0][None]), Spacecraft(mission.starts[1][None], plan)
     flown = fly(*crafts, saved, mission.forces, options, control)
-    guide = replanning and guide_about(mission, flown, replanning.price, replanning.fixed)
+    guide = replanning and guide_about(problem, mission.starts[0], *replanning, flown)
     paths = jax.tree.map(lambda leaf: leaf[0], flown)
     thrusts, records = paths.records and paths.records.thrust, None
     if paths.records is not None:
@@ -478,9 +478,13 @@ def closed_loop_covariance(
             "The loop needs a `sample_period`. For continuous feedback use `monte_carlo`."
         )
     burns: Any = loop.plan if loop else None if law else plan
+    if isinstance(burns, Burns):
+        raise ValueError(
+            "Burns are linearised as impulses here. For finite ones use `monte_carlo`."
+        )
     options, seed = as_options(solver).for_controller(law, problem.duration), as_seed(seed)
     mission = mission_of(
-        problem, burns, errors, forces, options, controller=law, replanned=bool(loop)
+        problem, burns, errors, forces, options, controller=law, loop_slots=0 if loop else None
     )
     periods = [each.period for each in getattr(navigation, "sensors", ())]
     if not is_concrete(
@@ -503,7 +507,14 @@ def closed_loop_covariance(
     faults = draw_faults(
         errors, seed, np.asarray(0), as_count(members, "members", 2 * _GROUPS), mission.burns
     )
-    inputs = mission, model, faults, loop, (readings, decisions, times), seed
+    inputs = (
+        mission,
+        model,
+        faults,
+        loop and (loop, goals_for(mission, loop)),
+        (readings, decisions, times),
+        seed,
+    )
     run = functools.partial(_propagate, *inputs)
     (found, final_errors), _ = run(options) if law else fixed_step_first(run, options, inputs)
     found = throw_if_failed(found, throw)

@@ -8,7 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._cache import cached_jit
-from .._core import Boxed, Field, Status, StatusItem, fail, first_failure, require, succeeded
+from .._core import (
+    Boxed,
+    Field,
+    Status,
+    StatusItem,
+    as_count,
+    fail,
+    first_failure,
+    require,
+    succeeded,
+)
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
     MOST_ORBITS,
@@ -16,7 +26,6 @@ from ..guidance._internal import (
     coordinates_of,
     forces_for,
     input_status,
-    require_no_waypoints,
     require_problem,
 )
 from ..maneuvers import Burns
@@ -26,21 +35,22 @@ from ..orbits._internal import conic
 from ..truth import AbstractController, Feedback, Forces
 from ..truth._internal import Control, Options, Paths, Spacecraft, fly, require_atmosphere_for
 from ._actual import Actual, Tally, all_as_flown, spacecraft_of
-from ._closed_loop import DispersedController
+from ._closed_loop import AbstractLoop, DispersedController
 from ._draw import Faults, Sampler, sources_of
 from ._mistimed import from_start, with_late_burns
-from ._navigation import HISTORY
 
 _MOST_BURNS = 1000
 
 
-def slot_count(plan: Plan | None, controller: Any) -> int:
+def slot_count(plan: Plan | None, controller: Any = None, loop_slots: int | None = None) -> int:
     """How many burns have errors of their own. The pieces of a concrete arc are one."""
     count = 0 if plan is None else plan.start_times.size
     if isinstance(plan, Burns) and has_pieces(plan):
+        # An unused slot is dropped, unless a loop may use it.
         fired, continuing = count_pieces(plan)
-        count = fired - continuing
-    return count + (controller is not None)
+        count = (fired if loop_slots is None else count) - continuing
+    own = 0 if controller is None else as_count(controller.error_slots(), "error_slots()")
+    return count + own + (loop_slots or 0)
 
 
 class Mission(NamedTuple):
@@ -52,6 +62,7 @@ class Mission(NamedTuple):
     options: Options
     slots: Field  # empty, with a row for each, so that their number is known under `jit`
     navigator: Boxed | None = None
+    loop: Boxed | None = None  # an `AbstractLoop`, which fires the plan in its own way
 
     @property
     def burns(self) -> int:
@@ -62,11 +73,17 @@ class Mission(NamedTuple):
         boxed = Boxed(DispersedController(controller))
         return self._replace(plan=None, controller=boxed, slots=np.zeros((1, 0)))
 
+    def under_loop(self, loop: AbstractLoop) -> "Mission":
+        return self._replace(loop=Boxed(loop), options=self.options.for_controller(loop, 0.0))
+
     def as_flown(self, faults: Faults) -> tuple[Actual, Tally]:
-        start = self.controller and self.controller.unbox().controller._event_times()
-        actual, tally = all_as_flown(
-            self.plan, self.without_sensors(faults), self.problem.duration, start
-        )
+        control, errors = None, self.without_sensors(faults)
+        if self.controller is not None:
+            own = self.controller.unbox().controller
+            control = own._event_times(), np.zeros((own.error_slots(), 0))
+        actual, tally = all_as_flown(self.plan, errors, self.problem.duration, control)
+        if self.loop is not None:
+            actual = actual._replace(controller=_own_parts(self.loop, errors))
         if self.navigator is None or faults.navigation_root is None:
             return actual, tally
         sensing = Sensing(faults.navigation_noise, faults.navigation_root[:, 0, 0])
@@ -107,31 +124,22 @@ class Mission(NamedTuple):
         return measure_samples(self.problem, chiefs, deputies, status, self.starts[0])
 
     def control(self, actual: Actual) -> Control | None:
-        """A filter flies only where something acts on it."""
-        control = self.controller and Control(self.controller, actual.controller)
-        return control and self.behind_filter(control, actual)
+        shared = self.loop or self.controller
+        control = shared and Control(shared, actual.controller)
+        return self.navigator.unbox().before(control, actual.sensing) if self.navigator else control
 
-    def behind_filter(self, control: Control | None, actual: Actual) -> Control | None:
-        return (
-            control
-            if self.navigator is None
-            else self.navigator.unbox().before(control, actual.sensing)
-        )
+    def without_loop(self) -> "Mission":
+        """To fly a loop's burns again. A filter stays only if something acts on it."""
+        return self._replace(loop=None, navigator=self.controller and self.navigator)
 
-    def fly(self, actual: Actual, times: Field) -> Paths:
-        return fly(*self.spacecraft(actual), times, self.forces, self.options, self.control(actual))
+    def fly(self, actual: Actual, times: Field, own_chiefs: bool = False) -> Paths:
+        crafts = self.spacecraft(actual, own_chiefs)
+        return fly(*crafts, times, self.forces, self.options, self.control(actual))
 
-    @property
-    def history_times(self) -> Any:
-        """When a flight is saved: at its end, and on the way if there is a filter to judge."""
-        count = 0 if self.navigator is None else HISTORY
-        return self.problem.duration * np.linspace(1, 0, count + 1)[::-1]
 
-    def fly_with_filter(self, actual: Actual) -> Paths:
-        control = self.behind_filter(
-            self.controller and Control(self.controller, actual.controller), actual
-        )
-        return fly(*self.spacecraft(actual), self.history_times, self.forces, self.options, control)
+@cached_jit
+def _own_parts(loop: Boxed, faults: Faults) -> Any:
+    return loop.unbox().own_parts(faults)
 
 
 def require_not_too_long(problem: Reconfiguration, duration: Any, name: str) -> None:
@@ -150,13 +158,13 @@ def mission_of(
     options: Options,
     *,
     controller: AbstractController | None = None,
-    replanned: bool = False,
-    is_kept: bool = False,
+    loop_slots: int | None = None,
 ) -> Mission:
-    """Refuses errors that the flight could not feel, rather than ignore them."""
+    """Refuses errors that the flight could not feel, rather than ignore them.
+
+    `loop_slots` is given if a loop fires the burns: it has so many beside those of the plan.
+    """
     require_problem(problem, keeps_waypoints=True)
-    if replanned:
-        require_no_waypoints(problem, plan)
     require_not_too_long(problem, problem.duration, "The problem's `duration`")
     boxed = None if controller is None else Boxed(DispersedController(controller))
     forces, starts = forces_for(problem, forces), problem.initial_states()
@@ -164,11 +172,11 @@ def mission_of(
         require_one_plan(plan, "plan", type(plan))
         require_atmosphere_for(plan, forces)
         # Most slots of a low-thrust plan are unused, and every sample would have to sort them.
-        plan = burns_in_order(plan) if has_pieces(plan) else plan
-    slots: Any = np.zeros((slot_count(plan, controller), 0))
+        plan = burns_in_order(plan) if has_pieces(plan) and loop_slots is None else plan
+    slots: Any = np.zeros((slot_count(plan, controller, loop_slots), 0))
     problem = aimed(problem, forces, plan, options.max_steps)
     mission = Mission(problem, plan, boxed, forces, starts, options, slots)
-    if mission.burns > _MOST_BURNS and not (is_kept or isinstance(plan, Burns)):
+    if slot_count(plan) > _MOST_BURNS and not isinstance(plan, Burns):
         raise ValueError(f"`plan` has over {_MOST_BURNS:,} burns. Disperse it in stages.")
     if not callable(errors):
         raise TypeError(f"`errors` must be Errors or a sampler, not {type(errors).__name__}.")
@@ -178,7 +186,7 @@ def mission_of(
             "Errors of density or ballistic coefficient need drag. Pass truth.Forces(drag=...)."
         )
     continuous = isinstance(controller, Feedback) and controller.sample_period is None
-    if "navigation" in given and not replanned and (controller is None or continuous):
+    if "navigation" in given and loop_slots is None and (controller is None or continuous):
         raise ValueError(
             "Navigation errors need a loop that makes estimates: `Replanning`, `StationKeeping`, "
             "a controller, or feedback with a `sample_period`. In open loop, they are errors of "

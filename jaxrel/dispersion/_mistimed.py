@@ -170,12 +170,6 @@ def with_late_burns(states: States, plan: Plan | None, forces: Forces, end: Fiel
 
 
 @cached_jit
-def without_late_impulses(states: States, plan: Impulses, end: Field, body: Body) -> States:
-    """For a controller that has fired them at the `end`, so as to plan each after the last."""
-    return _before_impulses(_or_stand_in(states, body), plan, _is_late(plan, end))
-
-
-@cached_jit
 def last_cut_offs(plan: Plan, end: Field) -> Float[Array, " samples"]:
     """The `end`, or for a sample that fires after it, when it stops."""
     latest = jnp.where(plan._strengths > 0, plan.end_times, 0.0).max(axis=1, initial=0.0)

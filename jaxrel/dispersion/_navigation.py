@@ -64,7 +64,7 @@ def filter_warnings(
 
 
 class Navigation(Shown):
-    """How each sample's filter did, at 33 times or fewer from the start to the end.
+    """How each sample's filter did, at 33 times from the start to the end.
 
     Rows of samples that failed are NaN, and the statistics leave them out.
 
@@ -133,8 +133,6 @@ def _root_mean_square(values: Array) -> Array:
 def navigation_of(paths: Paths) -> Navigation:
     """From flights behind a `Navigator`."""
     assert paths.records is not None
-    count = paths.deputies.shape[1]
-    kept = np.unique(np.round(np.linspace(0, count - 1, HISTORY + 1)).astype(int))
     memory = paths.records.memory._replace(inner=None)
     ok = succeeded(paths.status)
 
@@ -146,7 +144,7 @@ def navigation_of(paths: Paths) -> Navigation:
         sigma = jnp.sqrt(jnp.where(variances > 0, variances, 1.0)) * (variances > 0)
         return found.t, found.error, sigma, normalised, found.innovations
 
-    *rows, innovations = jax.vmap(jax.vmap(at))(jax.tree.map(lambda leaf: leaf[:, kept], memory))
+    *rows, innovations = jax.vmap(jax.vmap(at))(memory)
     return nan_unless(ok, Navigation(*rows, innovations=innovations[:, -1]))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +11,6 @@ import numpy as np
 
 from .._cache import cached_jit
 from .._core import Field, is_concrete, is_eager
-from ..maneuvers._internal import Plan
 from ..safety._internal import firing_in_failures_of
 from ..truth._internal import (
     MOST_SEGMENTS,
@@ -57,22 +56,6 @@ def _stack(trees: list) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
-def stack_by_failure(
-    work: Callable[[np.ndarray], Sequence], failures: Field, plans: Plan, together: int = 1
-) -> Any:
-    """A result for each row of `firing_in_failures`, found once for those that fire alike.
-
-    They do if they differ only in slots that none of the `plans` uses, or both lose the last burn.
-    `work` takes the numbers of `together` rows, and gives a result for each.
-    """
-    is_used: Any = np.asarray(plans._strengths).reshape(-1, failures.shape[1]).any(axis=0)
-    fired = np.asarray(failures) * is_used[None]
-    _, distinct, rows = np.unique(fired, axis=0, return_index=True, return_inverse=True)
-    groups = np.pad(distinct, (0, -len(distinct) % together), "edge").reshape(-1, together)
-    found = [each for group in groups for each in work(group)]
-    return _stack([found[row] for row in rows.ravel()])
-
-
 def _failure_tables(mission: Mission, until: Field) -> ForceTable | None:
     plan, count = mission.plan, _segments(mission, until)
     assert plan is not None
@@ -85,9 +68,11 @@ def _failure_tables(mission: Mission, until: Field) -> ForceTable | None:
 
     if not is_concrete(mission, until, failures):
         return jax.lax.map(of_failure, failures)
-    return stack_by_failure(
-        lambda rows: [of_failure(np.asarray(failures)[rows[0]])], failures, plan
-    )
+    # Failures fly alike if they differ only in unused slots, or both lose the last burn.
+    fired = np.asarray(failures) * np.asarray(plan._in_use())[None]
+    distinct, rows = np.unique(fired, axis=0, return_inverse=True)
+    tables = [of_failure(firing) for firing in distinct]
+    return _stack([tables[row] for row in rows.ravel()])
 
 
 def _fingerprint(tree: Any) -> tuple[Any, bytes]:

@@ -24,8 +24,8 @@ from ..guidance import Reconfiguration
 from ..maneuvers._internal import Plan
 from ..navigation import Filter
 from ..relative._internal import rtn_from_offset
-from ..safety import Cone, KeepOut
-from ..safety._internal import DRIFT, span_times, stretch_of
+from ..safety import AbstractRegion, Cone, KeepOut
+from ..safety._internal import DRIFT, panel_count, span_times, stretch_of
 from ..truth import Forces
 from ..truth._internal import Paths, as_options
 from ._batches import as_seed, on_one_device
@@ -33,14 +33,16 @@ from ._collision_times import likely_collisions
 from ._draw import Draw, Faults
 from ._errors import Errors
 from ._failure_search import Flights, Outcomes, Slopes
+from ._flight import Controller, Flyable, dispersion_of
 from ._importance import Estimate, estimate_chance
 from ._inputs import Inputs
-from ._monte_carlo import Controller, Flyable, paths_with, samples_with, study_of
 from ._samples import Samples
+from ._watch import Watch
 
 MOST_FLIGHTS, _FEWEST_FLIGHTS = 100_000, 10_000
 # Standard deviations, by which each error is tried alone.
 _PROBE = 1.0
+_REGION = "keep_out"
 
 
 class RareRisk(AbstractOutcome):
@@ -80,29 +82,29 @@ def result_of(found: Estimate, flights: Flights, likeliest: Draw | None) -> Rare
 
 
 def _outcomes(flown: Samples, zone: KeepOut | None, reserve: float) -> Outcomes:
-    assert flown.approach is not None
-    if zone is None:
-        margins = np.asarray(flown.approach.cone_margin) - reserve
-        return Outcomes(margins, None, np.asarray(flown.approach.cone_time))
+    """In the zone, or else in the one region, or else in the cone."""
     drifts = [flown.free_drift.missed, flown.free_drift.abandoned] if flown.free_drift else []
-    count = len(flown.miss)
-    clearances, times, places = (
-        np.concatenate(
-            [
-                np.reshape(getattr(each, name), (count, -1, *shape))
-                for each in (flown.approach, *drifts)
-            ],
-            axis=1,
-        )
-        for name, shape in (("clearance", ()), ("time", ()), ("position", (3,)))
-    )
-    rows = np.arange(count), np.argmin(np.nan_to_num(clearances, nan=np.inf), axis=1)
-    least = np.where(clearances[rows] < 1, clearances[rows], clearances.min(axis=1))
+    flights, count = [flown.approach, *drifts], len(flown.miss)
+
+    def columns(read: Callable[[Any], Any], *shape: int) -> np.ndarray:
+        return np.hstack([np.reshape(read(each), (count, -1, *shape)) for each in flights])
+
+    if zone is not None:
+        margins, times = columns(lambda x: x.clearance - 1), columns(lambda x: x.time)
+    elif flown.margins:
+        margins = columns(lambda x: x.margins[_REGION])
+        times = columns(lambda x: x.margin_times[_REGION])
+    else:
+        margins, times = columns(lambda x: x.cone_margin - reserve), columns(lambda x: x.cone_time)
+    rows = np.arange(count), np.argmin(np.nan_to_num(margins, nan=np.inf), axis=1)
+    least = np.where(margins[rows] < 0, margins[rows], margins.min(axis=1))
+    if zone is None:
+        return Outcomes(least, None, times[rows])
     scale, centre = map(np.asarray, stretch_of(zone))
     # The closest point is where the clearance is least only for a sphere about the chief.
     if scale.min() < scale.max() or centre.any():
-        return Outcomes(least - 1, None, times[rows])
-    return Outcomes(least - 1, places[rows] * scale[None], times[rows])
+        return Outcomes(least, None, times[rows])
+    return Outcomes(least, columns(lambda x: x.position, 3)[rows] * scale[None], times[rows])
 
 
 @cached_jit
@@ -133,7 +135,7 @@ def rare_risk(
     problem: Reconfiguration,
     plan: Flyable,
     errors: Errors,
-    keep_out: KeepOut | Cone,
+    keep_out: AbstractRegion,
     *,
     seed: ArrayLike,
     forces: Forces | None = None,
@@ -147,7 +149,7 @@ def rare_risk(
     throw: bool = False,
     drift: Numbers = DRIFT,
 ) -> RareRisk:
-    """The chance of entering a zone, or of leaving a cone, however small, with its interval.
+    """The chance of a negative margin in a region, however small, with its interval.
 
     It seeks the likeliest errors that fail, from many starts and with each burn and pair of burns
     missed, and samples about them by importance. Where the gradient does not lead to a failure,
@@ -163,11 +165,11 @@ def rare_risk(
         problem: Gives the initial states, the duration and the target.
         plan: As for `monte_carlo`.
         errors: `Errors`.
-        keep_out: A `safety.KeepOut`, or a `safety.Cone`.
+        keep_out: Any region, such as a `safety.KeepOut` or a `safety.Cone`.
         seed: A non-negative integer.
         forces: By default those of the problem's `body` and `drag`.
         coast: Watch the zone for this many seconds past the problem's end.
-        free_drift: A flight also fails if any of its free drifts enters the zone.
+        free_drift: A flight also fails if any of its free drifts does.
         panels: As for `monte_carlo`.
         control: The same.
         navigation: The same.
@@ -177,7 +179,7 @@ def rare_risk(
         drift: As for `monte_carlo`.
     """
     require_type(errors, "errors", Errors)
-    require_type(keep_out, "keep_out", KeepOut, Cone)
+    require_type(keep_out, "keep_out", AbstractRegion)
     if not is_eager(problem, plan, errors, keep_out, forces, seed):
         raise TypeError("`rare_risk` cannot be traced. Call it outside jit, vmap and grad.")
     found = risk_of_failing(
@@ -192,6 +194,7 @@ def rare_risk(
         progress=progress,
         keep_out=keep_out if isinstance(keep_out, KeepOut) else None,
         cone=keep_out if isinstance(keep_out, Cone) else None,
+        regions=None if isinstance(keep_out, KeepOut | Cone) else {_REGION: keep_out},
         coast=coast,
         free_drift=free_drift,
         panels=panels,
@@ -218,18 +221,17 @@ def risk_of_failing(
     """The chance that a flight fails. `watch` holds `monte_carlo`'s zone, cone and their options.
 
     A flight fails where `margins` is negative. Without `margins`, it fails by entering the zone,
-    or if there is no zone, by coming within `reserve` metres of leaving the cone.
+    or else by breaking the region, or else by coming within `reserve` metres of leaving the cone.
     """
     seed, zone = int(as_seed(seed)), None if margins else watch["keep_out"]
     is_open_loop = isinstance(plan, Plan) and control is None
     # A filter that nothing acts on changes no flight.
     navigation = None if is_open_loop else navigation
-    setting = problem, plan, control, errors, seed, forces, as_options()
-    study, size = study_of(*setting, navigation=navigation, **watch)
-    assert study.watch is not None
-    span = study.watch.span
-    inputs = Inputs.of(study.mission, plan, errors, float(span.duration))
-    times = np.asarray(span_times(span.chief, problem.body.mu, span.duration, span.panels))
+    how = forces, as_options(), Watch(**watch), control, navigation
+    shared = dispersion_of(problem, plan, errors, seed, *how)
+    mission, size, span = shared.mission, shared.batch_size, (problem.body.mu, shared.horizon)
+    inputs, chief = Inputs.of(mission, plan, errors, float(shared.horizon)), mission.starts[0]
+    times = np.asarray(span_times(chief, *span, panel_count(chief, *span)))
 
     def in_batches(work: Callable[[Faults], Any], numbers: np.ndarray) -> Any:
         def batch(numbers: np.ndarray, first: Any, size: int) -> Any:
@@ -238,16 +240,17 @@ def risk_of_failing(
         return on_one_device(batch, numbers, len(numbers), size)
 
     def fly(numbers: np.ndarray) -> Outcomes:
-        flown = in_batches(lambda faults: samples_with(study, faults), numbers)
+        flown = in_batches(lambda faults: shared.samples(*shared.burns(faults)), numbers)
         return Outcomes(margins(flown)) if margins else _outcomes(flown, zone, reserve)
 
     probed = []
 
+    def relative_states(faults: Faults) -> Array:
+        return _relative_states(mission.without_loop().fly(shared.burns(faults)[0], times, True))
+
     def paths(numbers: np.ndarray) -> np.ndarray:
         probed.append(len(numbers))
-        return in_batches(
-            lambda faults: _relative_states(paths_with(study, faults, times)), numbers
-        )
+        return in_batches(relative_states, numbers)
 
     flights = Flights(fly, inputs.size, progress, inputs.basis(paths, seed), is_open_loop)
     switches, hints = inputs.switches_of(flights.size), []

@@ -112,14 +112,14 @@ class Samples(AbstractOutcome):
     Attributes:
         miss: (N, 6) flown minus target, in the problem's mean coordinates, m. It is that of the
             orbit after the last burn, even if that fires after the end.
-        final_states: (N, 6) the deputy's inertial state at the end, m and m/s. `None` from a
-            surrogate.
+        final_states: (N, 6) the deputy's inertial state at the `final_time`, m and m/s. `None`
+            from a surrogate.
         total_delta_v: (N,) as flown, m/s.
         clipped: (N,) how often a timing error was cut short, since a loop cannot act before it has
             decided: a start of feedback outside the flight, or a burn of `StationKeeping` outside
             its cycle.
         status: A `Status` for each sample. See also `.ok` and `.message`.
-        approach: With a `keep_out` or a `cone`, each sample's `safety.Approach`.
+        approach: With a `keep_out`, a `cone` or `regions`, each sample's `safety.Approach`.
         free_drift: If asked for, a `safety.FreeDrift` whose arrays are (N, K).
         box_margin: (N, 6) in `StationKeeping`, how far each mean coordinate stayed inside the box,
             m. If it is negative, the sample left the box by that much.
@@ -127,6 +127,12 @@ class Samples(AbstractOutcome):
         navigation: With a filter, a `Navigation`: its real errors beside those that it claims.
         forbidden: (N,) how many of the sample's burns fire in a forbidden window. `None` under
             feedback alone.
+        final_rtn: (N, 6) the deputy in the chief's frame at the `final_time`, m and m/s.
+        final_time: (N,) the problem's end, or when `until` stopped the sample, s. The miss is
+            measured at the earlier of the two.
+        rtn: (N, T, 6) the same state at any `times` that were asked for. NaN after a stop.
+        memory: Under your own controller, its memory at the `final_time`, or with `times` at each
+            of those. Each leaf gains the axes (N,) or (N, T) in front.
     """
 
     miss: Float[Array, "samples 6"]
@@ -140,6 +146,10 @@ class Samples(AbstractOutcome):
     delta_v_per_year: Float[Array, " samples"] | None = None
     navigation: Navigation | None = None
     forbidden: Int[Array, " samples"] | None = None
+    final_rtn: Float[Array, "samples 6"] | None = None
+    final_time: Float[Array, " samples"] | None = None
+    rtn: Float[Array, "samples times 6"] | None = None
+    memory: Any = None
 
     def _blocks(self) -> list[Table | str]:
         if self.miss.ndim != 2:
@@ -161,10 +171,16 @@ class Samples(AbstractOutcome):
             risks["enter the zone"] = self.risk()
         if self.approach is not None and self.approach.cone_margin is not None:
             risks["leave the cone"] = self.cone_risk()
+        risks |= {f'break "{name}"': self.risk(name) for name in self.margins}
         return blocks + [
             f"{risk.events:,} {event}: a chance of {risk.low:.2g} to {risk.high:.2g}."
             for event, risk in risks.items()
         ]
+
+    @property
+    def margins(self) -> dict[str, Float[Array, " samples"]]:
+        """By name, each sample's least margin in each of the `regions`."""
+        return {} if self.approach is None else self.approach.margins
 
     @property
     def failed(self) -> Int[Array, ""]:
@@ -229,22 +245,34 @@ class Samples(AbstractOutcome):
             raise ValueError("These samples have no box to leave. Fly `StationKeeping`.")
         return self.box_margin.min(axis=1)
 
-    def risk(self, *, free_drift: bool = False, confidence: float = CONFIDENCE) -> Probability:
-        """The `probability` of entering the keep-out zone. Failed samples widen its interval.
+    def risk(
+        self, region: str | None = None, *, free_drift: bool = False, confidence: float = CONFIDENCE
+    ) -> Probability:
+        """The `probability` of entering the keep-out zone, or of a negative margin in a region.
+
+        Failed samples widen its interval, as do those whose margin is NaN.
 
         Args:
-            free_drift: A sample counts if it enters as planned or in any of its free drifts.
+            region: The name of one of the `regions`. By default it is the zone.
+            free_drift: A sample counts if it does so as planned or in any of its free drifts.
             confidence: The confidence level of the interval.
         """
-        entered, ok = self._approach().entered, self.ok
+        if region is not None and region not in self.margins:
+            raise ValueError(
+                f"These samples have no region {region!r}. Give `monte_carlo` one in `regions`, or "
+                f"choose from {list(self.margins)}."
+            )
+        flights: list[Any] = [self._approach() if region is None else self.approach]
         if free_drift:
             if (drift := self.free_drift) is None:
                 raise ValueError(
                     "These samples have no free drifts. Pass `monte_carlo` free_drift=True."
                 )
-            entered |= (drift.missed.entered | drift.abandoned.entered).any(axis=1)
-            ok &= drift.ok
-        return _chance_of(entered, ok, confidence)
+            flights += [drift.missed, drift.abandoned]
+        margins = jnp.column_stack(
+            [each.clearance - 1 if region is None else each.margins[region] for each in flights]
+        )
+        return _chance_of((margins < 0).any(1), self.ok & ~jnp.isnan(margins).any(1), confidence)
 
     def cone_risk(self, *, confidence: float = CONFIDENCE) -> Probability:
         """The `probability` of leaving the cone. Failed samples widen its interval.
@@ -272,13 +300,17 @@ class Samples(AbstractOutcome):
         Args:
             count: How many.
             by: The longest "miss", the most "delta_v", or the least "clearance", "cone_margin"
-                or "box_margin".
+                or "box_margin", or margin in the region of this name.
 
         Returns:
             Row numbers. Add the call's `first` to get the indices that `replay` takes.
         """
-        require_choice(by, "by", "miss", "delta_v", "clearance", "cone_margin", "box_margin")
-        if by == "clearance":
+        require_choice(
+            by, "by", "miss", "delta_v", "clearance", "cone_margin", "box_margin", *self.margins
+        )
+        if by in self.margins:
+            badness = -self.margins[by]
+        elif by == "clearance":
             badness = -jnp.asarray(self._approach().clearance)
         elif by == "cone_margin":
             badness = -self._cone_margin()

@@ -16,8 +16,9 @@ from ..truth import Forces
 from ..truth._internal import as_options, gains_from_table
 from ._batches import on_every_core
 from ._draw import Sampler, only, sources_of
+from ._flight import Flyable, parts_of
 from ._mission import slot_count
-from ._monte_carlo import Flyable, monte_carlo, plan_and_controller
+from ._monte_carlo import monte_carlo
 from ._navigation import with_sensor_noise
 from ._samples import Samples
 
@@ -59,7 +60,7 @@ def variances_by_source(
             return _variances(dataclasses.replace(flown, approach=None, navigation=None))
 
     sampler = errors if navigation is None else with_sensor_noise(errors)
-    names = list(sources_of(sampler, slot_count(*plan_and_controller(problem, plan))))
+    names = list(sources_of(sampler, slot_count(**parts_of(problem, plan))))
     may_share = on_cpu() and is_eager(problem, plan, errors, options, watch)
     with warnings.catch_warnings():
         # A filter that is tuned for all the errors is not to be judged on one.

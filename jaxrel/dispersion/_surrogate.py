@@ -40,9 +40,9 @@ from ..truth._internal import as_options, chunk_size, in_chunks
 from ._actual import Actual, Tally, all_as_flown, count_forbidden
 from ._batches import as_indices, as_seed, in_batches
 from ._draw import SOURCES, Sampler, draw_faults, only, sources_of
+from ._flight import Dispersion
 from ._misfit import RESOLVED, misfit, warn_unless
 from ._mission import Mission, mission_of
-from ._monte_carlo import batch_size, flown_samples
 from ._nominal import nominal_table, with_table
 from ._samples import Samples
 
@@ -178,7 +178,7 @@ def _points(stencil: _Stencil, first: Any, size: int) -> tuple[Actual, Tally]:
 
 
 def _fly_points(arguments: tuple[Mission, _Stencil], first: Any, size: int) -> Samples:
-    return flown_samples(arguments[0], *_points(arguments[1], first, size))
+    return Dispersion.plain(arguments[0]).samples(*_points(arguments[1], first, size))
 
 
 @cached_jit
@@ -250,7 +250,7 @@ def surrogate(
     mission = with_table(mission, nominal_table(mission, problem.duration))
     checks = as_count(checks, "checks", 2 * _MOST_BURNS)
     burns = mission.burns
-    size = batch_size(mission)
+    size = Dispersion.plain(mission).batch_size
     plan = mission.plan or plan
     if len(plan.start_times) > _MOST_BURNS:
         raise ValueError(f"A surrogate takes at most {_MOST_BURNS} burns. Use `monte_carlo`.")
@@ -269,7 +269,11 @@ def surrogate(
     stencil = _stencil(faultless[0], actual)
     stencil_flights = in_batches(_fly_points, (mission, stencil), range(stencil.size), size)
     polynomial = _fit_polynomial(stencil, stencil_flights.miss)
-    flown = flown_samples(*jax.lax.stop_gradient((mission, actual)), tally).miss
+    flown = (
+        Dispersion.plain(jax.lax.stop_gradient(mission))
+        .samples(jax.lax.stop_gradient(actual), tally)
+        .miss
+    )
     error, status = _check_fit(
         polynomial,
         actual,

@@ -25,9 +25,18 @@ from ._assignment import require_stackable
 from ._bound import simple_bound
 from ._finite import OVERLAP_TOLERANCE, as_ranges, drag_authority, schedule_status
 from ._input_shaping import Inputs, as_inputs, as_size, build_shaping, start_from_target
-from ._keeper import YEAR, Keeper, KeepingRule, as_box, burns_kept, earliest_failure, keeping_rule
+from ._keeper import (
+    YEAR,
+    AbstractMeanMonitor,
+    Keeper,
+    KeepingRule,
+    as_box,
+    burns_kept,
+    earliest_failure,
+    keeping_rule,
+)
 from ._least_size import AllowedPlans, keep_least_size
-from ._legs import transitions_to_end
+from ._legs import rtn_from_final, transitions_to_end
 from ._linear import DeltaVs, LinearPlan, LinearProblem, Times, linearise
 from ._low_thrust import FEWEST_SLOTS
 from ._phase import PhaseClock
@@ -69,6 +78,7 @@ __all__ = [
     "OVERLAP_TOLERANCE",
     "SENDABLE_SPACING",
     "YEAR",
+    "AbstractMeanMonitor",
     "Adjustment",
     "AllowedPlans",
     "ArcVariables",
@@ -121,6 +131,7 @@ __all__ = [
     "require_problem",
     "require_stackable",
     "required_mask",
+    "rtn_from_final",
     "schedule_status",
     "simple_bound",
     "slot_count",

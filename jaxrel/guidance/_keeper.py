@@ -4,6 +4,7 @@ Each cycle has one event to decide, and then one for each slot of its plan, used
 lanes decide in the same pass of the scheduler, and the others skip that costly step.
 """
 
+import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
@@ -24,6 +25,7 @@ from .._core import (
     as_count,
     as_shape,
     first_failure,
+    map_lanes,
     pick,
     require,
     succeeded,
@@ -34,9 +36,9 @@ from ..orbits._internal import propagate_secular
 from ..relative._internal import mean_orbit
 from ..truth import AbstractController, Command, Forces, Observation
 from ..truth._internal import (
+    AbstractSlowMonitor,
     Delivered,
     Options,
-    Paths,
     Spacecraft,
     anywhere,
     fly,
@@ -52,6 +54,8 @@ from ._windows import Intervals
 
 _CHECKS_PER_CYCLE = 16
 _CYCLES_AHEAD = 2
+# Between burns, mean elements drift steadily. Drag bends δλ by a centimetre between so many looks.
+_LOOKS_PER_ORBIT = 8
 # A Julian year, s.
 YEAR = 365.25 * 86400
 
@@ -63,6 +67,39 @@ class Correction(NamedTuple):
     status: StatusItem
 
 
+class AbstractMeanMonitor(AbstractSlowMonitor):
+    """Its margins are a function of the problem's mean coordinates."""
+
+    problem: Reconfiguration
+
+    @classmethod
+    def of(cls, problem: Reconfiguration, start: Field, end: Field, *fields: Any) -> Any:
+        period = 2 * np.pi * (problem.chief[0] ** 3 / problem.body.mu) ** 0.5
+        return cls(start, end, as_shape(period / _LOOKS_PER_ORBIT, "spacing", ()), problem, *fields)
+
+    @abc.abstractmethod
+    def of_coordinates(self, coordinates: Float[Array, "6 *points"]) -> Array: ...
+
+    def margins(self, t: Array, chief: Array, offset: Array) -> Array:
+        def measure(problem: Reconfiguration, chief: Vector6, deputy: Vector6) -> Vector6:
+            return coordinates_of(problem).measure(chief, deputy, problem.body)
+
+        states = (each.reshape(6, -1) for each in (chief, chief + offset))
+        return self.of_coordinates(map_lanes(measure, self.problem, *states).reshape(chief.shape))
+
+
+class _Box(AbstractMeanMonitor):
+    """How far each coordinate is inside the box, m."""
+
+    box: Field
+
+    def of_coordinates(self, coordinates: Float[Array, "6 *points"]) -> Array:
+        target, box = (
+            jnp.broadcast_to(x, coordinates.T.shape).T for x in (self.problem.target, self.box)
+        )
+        return box - jnp.abs(coordinates - target)
+
+
 class KeepingRule(eqx.Module):
     """When to correct, and how. The forces and options are those of the look ahead."""
 
@@ -71,7 +108,7 @@ class KeepingRule(eqx.Module):
     forces: Forces
     options: Options
     linear: LinearProblem  # of the whole duration
-    checks: Field  # every time at which the box is checked
+    checks: Field  # equally spaced times, from the start to the end
     max_orbits: int = eqx.field(static=True)
 
     @property
@@ -94,10 +131,14 @@ class KeepingRule(eqx.Module):
     def start_of(self, cycle: Array) -> Array:
         return jnp.take(self.checks, cycle * _CHECKS_PER_CYCLE, mode="clip")
 
-    def margins(self, roe: Float[Array, "checks *lanes 6"]) -> Float[Array, "*lanes 6"]:
-        """How far each coordinate stays inside the box, m."""
-        target, box = (jnp.broadcast_to(x, roe.shape) for x in (self.problem.target, self.box))
-        return jnp.min(box - jnp.abs(roe - target), axis=0)
+    @property
+    def middles(self) -> Field:
+        """Of the cycles, when the keeper's memory holds each one's burns."""
+        return self.checks[_CHECKS_PER_CYCLE // 2 :: _CHECKS_PER_CYCLE]
+
+    @property
+    def monitor(self) -> _Box:
+        return _Box.of(self.problem, np.zeros(()), self.problem.duration, self.box)
 
     def status(self) -> StatusItem:
         one_cycle = dataclasses.replace(self.linear, duration=self.length)
@@ -164,7 +205,9 @@ def _decide(
     crafts, forces = (Spacecraft(chiefs), Spacecraft(deputies)), shift_epoch(rule.forces, start)
     coast = fly(*crafts, rule.length * (steps / _CHECKS_PER_CYCLE), forces, rule.options)
     ahead = mean_coordinates(coast.chiefs, coast.deputies, problem.body, coordinates_of(problem))
-    would_leave = succeeded(coast.status) & (rule.margins(ahead.swapaxes(0, 1)) < 0).any(axis=1)
+    would_leave = succeeded(coast.status) & (rule.monitor.of_coordinates(ahead.T) < 0).any(
+        axis=(0, 1)
+    )
 
     def correct(lane: tuple[Array, Array, Array]) -> Correction:
         return jax.lax.cond(
@@ -260,14 +303,17 @@ class Kept(NamedTuple):
     statuses: StatusItem  # (count, cycles) of each decision
 
 
-def burns_kept(paths: Paths) -> Kept:
-    """From the flights of a `Keeper`, saved at its rule's checks."""
-    assert paths.records is not None
-    middles = slice(_CHECKS_PER_CYCLE // 2, None, _CHECKS_PER_CYCLE)
-    memory: _Memory = jax.tree.map(lambda leaf: leaf[:, middles], paths.records.memory)
-    count = len(memory.times)
-    plans = Impulses(memory.times.reshape(count, -1), memory.delta_vs.reshape(count, -1, 3))
-    return Kept(plans, memory.clipped.sum(axis=1), memory.status)
+def burns_kept(memory: _Memory) -> Kept:
+    """From the memories of `Keeper`s at their rule's `middles`. The slots are in order of time."""
+    count, order = len(memory.times), jnp.argsort(memory.turns, axis=-1)
+    times = jnp.take_along_axis(memory.times, order, -1).reshape(count, -1)
+    delta_vs = jnp.take_along_axis(memory.delta_vs, order[..., None], -2).reshape(count, -1, 3)
+    return Kept(Impulses(times, delta_vs), memory.clipped.sum(axis=1), memory.status)
+
+
+def at_middles(memory: _Memory) -> _Memory:
+    """Of memories that were saved at a rule's `checks`."""
+    return jax.tree.map(lambda leaf: leaf[:, _CHECKS_PER_CYCLE // 2 :: _CHECKS_PER_CYCLE], memory)
 
 
 def earliest_failure(statuses: StatusItem) -> StatusItem:

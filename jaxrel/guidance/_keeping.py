@@ -11,6 +11,7 @@ from .._core import (
     Scalar,
     Status,
     StatusItem,
+    Vector6,
     as_count,
     fail,
     first_failure,
@@ -20,8 +21,17 @@ from .._core import (
 )
 from ..maneuvers import Impulses
 from ..truth import Forces
-from ..truth._internal import MAX_STEPS, Control, Paths, Spacecraft, as_options, fly
-from ._keeper import YEAR, Keeper, KeepingRule, as_box, burns_kept, earliest_failure, keeping_rule
+from ..truth._internal import MAX_STEPS, Control, Monitors, Paths, Spacecraft, as_options, fly
+from ._keeper import (
+    YEAR,
+    Keeper,
+    KeepingRule,
+    as_box,
+    at_middles,
+    burns_kept,
+    earliest_failure,
+    keeping_rule,
+)
 from ._problem import (
     Reconfiguration,
     aimed,
@@ -39,10 +49,12 @@ class Keeping(AbstractOutcome):
 
     Attributes:
         plan: Every burn, in seconds from the start. Unused slots hold zero delta-v.
-        times: (T,) when the deputy was checked, s: at the start, and 16 times in each cycle.
+        times: (T,) the start, and 16 times in each cycle, s.
         roe: (T, 6) the deputy's mean coordinates at those times, as flown, m.
         delta_v_per_day: The mean delta-v per day, m/s.
         status: A `Status`. See also `.ok` and `.message`.
+        box_margin: (6,) how far each coordinate stayed inside the box at all times, m. If it is
+            negative, the deputy left the box by that much.
     """
 
     plan: Impulses
@@ -50,6 +62,7 @@ class Keeping(AbstractOutcome):
     roe: Float[Array, "checks 6"]
     delta_v_per_day: Scalar
     status: StatusItem
+    box_margin: Vector6
 
     @property
     def delta_v_per_year(self) -> Scalar:
@@ -59,15 +72,18 @@ class Keeping(AbstractOutcome):
 
 @cached_jit
 def _keeping_of(rule: KeepingRule, paths: Paths) -> Keeping:
-    problem, (plans, _, statuses) = rule.problem, burns_kept(paths)
+    assert paths.records is not None and paths.extremes is not None
+    problem, (plans, _, statuses) = rule.problem, burns_kept(at_middles(paths.records.memory))
     states = paths.chiefs[0, 1:], paths.deputies[0, 1:]
     roe = mean_coordinates(*states, problem.body, coordinates_of(problem))
     plan, flown, planned = jax.tree.map(lambda leaf: leaf[0], (plans, paths.status, statuses))
-    plan, roe = nan_unless(succeeded(flown), (plan, roe))
+    plan, roe, margins = nan_unless(succeeded(flown), (plan, roe, paths.extremes["box"].margin[0]))
     roe = jnp.concatenate([problem.initial[None], roe])
     status = first_failure(rule.status(), flown, earliest_failure(planned))
-    status = fail(status, (rule.margins(roe) < 0).any(), Status.left_box)
-    return Keeping(plan, rule.checks, roe, plan.total_delta_v * _DAY / problem.duration, status)
+    status = fail(status, (margins < 0).any(), Status.left_box)
+    return Keeping(
+        plan, rule.checks, roe, plan.total_delta_v * _DAY / problem.duration, status, margins
+    )
 
 
 def keep_formation(
@@ -103,7 +119,6 @@ def keep_formation(
     rule = keeping_rule(aimed(problem, forces), box, forces, options, cycles, max_orbits)
     keeper, (chief, deputy) = Keeper(rule), problem.initial_states()
     crafts = Spacecraft(chief[None]), Spacecraft(deputy[None])
-    paths = fly(
-        *crafts, rule.checks, forces, options.for_controller(keeper, 0.0), Control.of(keeper)
-    )
+    how = options.for_controller(keeper, 0.0), Control.of(keeper), Monitors({"box": rule.monitor})
+    paths = fly(*crafts, rule.checks, forces, *how)
     return throw_if_failed(_keeping_of(rule, paths), throw)

@@ -31,6 +31,7 @@ from .._core import (
 from ..maneuvers._internal import Waypoint
 from ..models._internal import transition_matrix
 from ..orbits._internal import propagate_secular
+from ..relative._internal import rtn_from_modified
 from ._bound import simple_bound
 from ._linear import LinearProblem, drag_drift, linearise
 from ._optimal import BoundedPlan, cheapest_plan, optimum_of
@@ -88,6 +89,14 @@ def transitions_to_end(problem: Reconfiguration, linear: LinearProblem, times: P
         return onward @ coordinates_of(problem).to_modified(chief)
 
     return jax.vmap(carry)(times)
+
+
+def rtn_from_final(linear: LinearProblem, t: Scalar | Field) -> Matrix6:
+    """What a change to the final modified elements does to `rtn` at a time."""
+    chief, body = linear.chief, linear.body
+    at_t = jax.jacfwd(rtn_from_modified, 1)(propagate_secular(chief, t, body), jnp.zeros(6), body)
+    back = jnp.linalg.inv(transition_matrix(chief, linear.duration, body))
+    return at_t @ transition_matrix(chief, t, body) @ back
 
 
 @cached_jit(static=["max_orbits"])

@@ -414,6 +414,21 @@ def require_one_plan(plan: Plan, name: str, *kinds: type) -> None:
         require_finite(values, name)
 
 
+def with_unused_slots(plan: Impulses | Burns, times: np.ndarray) -> Impulses | Burns:
+    """A concrete plan, with a further slot at each of these times."""
+    count = plan.start_times.size
+    longer = plan._with(
+        **{
+            name: np.concatenate([column, np.zeros((len(times), *column.shape[1:]))])
+            for name, column in zip(plan._column_names, plan._columns, strict=True)
+        }
+    )
+    longer._columns[0][count:] = times
+    if isinstance(plan, Burns) and plan.arcs is not None:
+        return longer._with(arcs=np.append(plan.arcs, plan.arcs.max() + 1 + np.arange(len(times))))
+    return longer
+
+
 def burns_in_order(plan: Plan) -> Plan:
     """The burns in use, in order of time. A stored plan then draws the same errors as this one."""
     order = np.argsort(np.asarray(plan.start_times), kind="stable")

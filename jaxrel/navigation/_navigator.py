@@ -123,7 +123,8 @@ class Navigator(AbstractController):
 
     def _idle_command(self, seen: Observation, memory: Any) -> Delivered | None:
         if (controller := self._controller) is None or controller._acts_in_lanes:
-            return None
+            idle = Delivered(thrust=jnp.zeros(3), asked=Command(thrust=jnp.zeros(3)))
+            return idle if controller and controller._holds_thrust else None
         if jax.eval_shape(lambda: controller.continuous_thrust(seen, memory)) is not None:
             raise ValueError(
                 "A filter gives estimates only at instants, so continuous feedback cannot use one. "
@@ -283,18 +284,25 @@ class Navigator(AbstractController):
             planned_until=jnp.where(is_planned, edge, memory.planned_until),
         )
         memory, impulses = self._take_measurements(seen, memory, ~is_planned), None
+        opens, idle = jnp.zeros_like(is_planned), memory.held
         if self.inner is not None:
             turn = in_each_lane(_next_event_of, self.inner, self.inner_own, memory.inner)
             is_due = (turn <= seen.t) & ~is_planned
             impulses, memory = _if_anywhere(is_due, self._consult, seen, memory, is_due)
+        if replans := self.inner is not None and self.inner.unbox()._holds_thrust:
+            opens = ~idle.asked.thrust.any(axis=0) & memory.held.asked.thrust.any(axis=0)
 
         def with_burns(belief: Belief) -> Belief:
             impulse, starts_arc = self._planned_burn(jnp.where(is_planned, edge, np.nan))
             impulse += 0.0 if impulses is None else impulses[1]
-            return after_burn(self.model, layout, belief, seen.chief, impulse, starts_arc)
+            return after_burn(self.model, layout, belief, seen.chief, impulse, starts_arc | opens)
 
-        if impulses is not None or self.plan is not None:
-            burns = is_planned if impulses is None else is_planned | (memory.inner_event == seen.t)
+        if impulses is not None or self.plan is not None or replans:
+            burns = (
+                is_planned | opens
+                if impulses is None
+                else is_planned | (memory.inner_event == seen.t)
+            )
             belief = jax.lax.cond(anywhere(burns), with_burns, lambda same: same, memory.belief)
             memory = memory._replace(belief=pick_lanes(burns, belief, memory.belief))
         if impulses is not None:

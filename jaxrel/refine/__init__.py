@@ -1,7 +1,8 @@
 """Improve plans by gradient, with optax, through the truth model or a closed form."""
 
 from ..maneuvers._internal import Waypoint
-from ._constraints import Hold, PassiveSafety, PathConstraint
+from ..safety._internal import Hold
+from ._constraints import PassiveSafety, PathConstraint
 from ._descent import History
 from ._formation import Formation, formation
 from ._gains import Tuning, gains

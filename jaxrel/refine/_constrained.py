@@ -142,7 +142,7 @@ def _set_up(request: Request, panels: int) -> tuple[Setting, Program]:
         jnp.full(len(jax.eval_shape(each.margins, paths)), each.slack(tolerance))
         for each in inequalities
     )
-    flown = request.forces, request.options, panels
+    flown = request.forces, request.options
     setting = Setting(problems, passages, chiefs[0], deputies, grid, *flown)
     corrections = 0 * passages.wanted, backoffs, (paths.shifts,) * len(inequalities)
     return setting, Program(paths, passages, inequalities, *corrections, linear.rates.n, tolerance)
@@ -315,7 +315,7 @@ def refine_constrained(
     first = jax.tree.map(lambda leaf: leaf[0], request.problems)
     with jax.ensure_compile_time_eval():
         chief = elements_to_state(first.chief, first.body)
-    panels = panel_count(chief, first.body.mu, request.horizon, panels, False)
+    panels = panel_count(chief, first.body.mu, request.horizon, panels)
     plans = with_slots(request.plans, request.plans.start_times.shape[1] + spare)
     request = dataclasses.replace(request, plans=plans)
     variables, found = _solve(request, panels=panels, search=search)

@@ -1,10 +1,9 @@
-"""What a user may ask of a plan beside its target. `safety` has two more: `KeepOut` and `Cone`."""
+"""What a user may ask of a plan beside its target. Any of `safety`'s regions serves too."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -13,17 +12,14 @@ from .._core import (
     Field,
     Numbers,
     Status,
-    as_float64,
-    as_positive,
-    as_shape,
     require,
     require_type,
 )
 from ..guidance import Reconfiguration
 from ..guidance._internal import waypoints_of
 from ..maneuvers._internal import Plan, Waypoint
-from ..safety import Cone, KeepOut
-from ..safety._internal import DRIFT
+from ..safety import AbstractRegion
+from ..safety._internal import DRIFT, as_time, require_region
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -31,60 +27,25 @@ else:
     from equinox import AbstractVar
 
 
-def as_time(value: Numbers, name: str) -> Field:
-    time = as_shape(value, name, ())
-    require(np.greater_equal, f"`{name}` is in seconds, and must not be negative.", time, 0.0)
-    return time
-
-
-def time_after(time: Field, span: Field) -> Field:
-    """As an array, which the sum of two NumPy arrays with no axes is not."""
-    return as_float64(time + span, "time")
-
-
-class Hold(eqx.Module):
-    """Stay near a point for a while. To arrive at the point itself, add a `Waypoint`.
-
-    Args:
-        start: When the hold begins, s.
-        duration: How long it lasts, s. It may run past the problem's end, where the deputy coasts.
-        position: (3,) in the chief's RTN frame, m.
-        radius: The largest allowed distance from that position, m.
-    """
-
-    start: Field
-    duration: Field
-    position: Field
-    radius: Field
-
-    def __init__(
-        self, start: Numbers, duration: Numbers, position: Numbers, radius: Numbers
-    ) -> None:
-        self.start = as_time(start, "start")
-        self.duration = as_time(duration, "duration")
-        self.position = as_shape(position, "position", (3,))
-        self.radius = as_positive(radius, "radius", "metres")
-
-
 class PassiveSafety(eqx.Module):
     """Keep out of a zone as planned, if any one burn is missed, and if the plan is abandoned.
 
     Args:
-        keep_out: The keep-out zone.
+        keep_out: The keep-out zone, or any other region.
         coast: How long after the problem's end the deputy must also stay out of the zone, s. By
             default a day.
     """
 
-    keep_out: KeepOut
+    keep_out: AbstractRegion
     coast: Field
 
-    def __init__(self, keep_out: KeepOut, coast: Numbers = DRIFT) -> None:
-        require_type(keep_out, "keep_out", KeepOut)
+    def __init__(self, keep_out: AbstractRegion, coast: Numbers = DRIFT) -> None:
+        require_region(keep_out, "keep_out")
         self.keep_out = keep_out
         self.coast = as_time(coast, "coast")
 
 
-class PathConstraint(eqx.Module):
+class PathConstraint(AbstractRegion):
     """Your own function of the flight, which must not be negative at any time.
 
     Args:
@@ -98,7 +59,7 @@ class PathConstraint(eqx.Module):
         >>> slow = refine.PathConstraint(lambda t, rtn: 0.1 - jnp.linalg.norm(rtn[3:]), start=600)
     """
 
-    margin: Callable[..., Any]
+    function: Callable[..., Any]
     start: Field
     end: Field | None
 
@@ -107,21 +68,24 @@ class PathConstraint(eqx.Module):
     ) -> None:
         if not callable(margin):
             raise TypeError("`margin` must be a function of the time and the (6,) `rtn` state.")
-        arguments = (jax.ShapeDtypeStruct(shape, float) for shape in ((), (6,)))
-        returned = jax.eval_shape(lambda t, rtn: margin(t, rtn), *arguments)
-        if getattr(returned, "shape", None) != () or returned.dtype.kind != "f":
-            raise ValueError(
-                "`margin` must return one real number, which is negative where the constraint is "
-                "broken. For several, give a `PathConstraint` each."
-            )
-        self.margin = margin
+        self.function = margin
         self.start = as_time(start, "start")
         self.end = None if end is None else as_time(end, "end")
         if self.end is not None:
             require(np.greater_equal, "`end` must not be before `start`.", self.end, self.start)
+        require_region(self, "PathConstraint")
+
+    def margin(self, t: Numbers, rtn: Numbers) -> Numbers:
+        """Your function's value.
+
+        Args:
+            t: Seconds.
+            rtn: (6,) in the chief's frame, m and m/s.
+        """
+        return self.function(t, rtn)
 
 
-Constraint = Waypoint | Hold | KeepOut | Cone | PassiveSafety | PathConstraint
+Constraint = Waypoint | PassiveSafety | AbstractRegion
 
 
 def start_of(constraint: Constraint) -> Any:
@@ -134,6 +98,8 @@ def as_constraints(constraints: Any, duration: Field) -> tuple[Constraint, ...]:
     for index, each in enumerate(constraints):
         name = f"constraints[{index}]"
         require_type(each, name, *Constraint.__args__)
+        if isinstance(each, AbstractRegion):
+            require_region(each, name)
         message = f"`{name}` comes after the problem's end. Its times are in seconds."
         require(np.less_equal, message, start_of(each), duration)
     return constraints
@@ -150,6 +116,9 @@ def constraints_for(
     has_own = any(isinstance(each, Waypoint) for each in constraints)
     waypoints = waypoints_of(problem, None if has_own else plan)
     return as_constraints([*constraints, *waypoints], problem.duration), waypoints
+
+
+_IN_METRES = "Waypoint", "Hold", "KeepOut", "Cone", "PassiveSafety"
 
 
 class Worst(eqx.Module):
@@ -174,6 +143,6 @@ class AbstractConstrained(AbstractOutcome):
             return super().message
         index, time = (np.asarray(each)[*broken[0]] for each in (self.worst, self._worst.time))
         kind, margin = self._worst.kinds[index], np.asarray(self.margins)[*broken[0], index]
-        how = f"broken by {-margin:.3g}{'' if kind == 'PathConstraint' else ' m'} at {time:.0f} s"
+        how = f"broken by {-margin:.3g}{' m' if kind in _IN_METRES else ''} at {time:.0f} s"
         how = how if np.isfinite(margin) else "not a number"
         return f"{super().message} The worst is `constraints[{index}]`, a {kind}, which is {how}."

@@ -1,6 +1,6 @@
 """Fly the plans of a constrained refinement in the truth model, and save all that it checks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._cache import cached_jit
-from .._core import Field, Scalar, StatusItem, Vector6, any_failure, succeeded
+from .._core import Scalar, StatusItem, Vector6, any_failure, succeeded
 from ..guidance import Reconfiguration
 from ..maneuvers import Burns, Impulses
 from ..relative._internal import rtn_from_offset
-from ..safety._internal import approach_of, node_times
 from ..truth import Forces
-from ..truth._internal import STAND_IN, Options, Paths, Spacecraft, fly
+from ..truth._internal import STAND_IN, Monitors, Options, Paths, Spacecraft, fly
 from ._passages import Passages
 
 
@@ -29,7 +28,6 @@ class Setting(eqx.Module):
     grid: Float[Array, " times"]
     forces: Forces
     options: Options
-    panels: int = eqx.field(static=True)
 
     @property
     def horizon(self) -> Scalar:
@@ -49,8 +47,7 @@ class Setting(eqx.Module):
 class Flight(NamedTuple):
     on_grid: Float[Array, "craft times 6"]  # `rtn`
     errors: Float[Array, "craft passages 6"]
-    nodes: Float[Array, "craft nodes"]  # the times of `safety`'s panels
-    on_nodes: Float[Array, "craft nodes 6"]  # `rtn`
+    extremes: Any  # what the monitors found
     status: StatusItem
 
 
@@ -59,37 +56,27 @@ def _lay_out(
     setting: Setting, plans: Impulses | Burns
 ) -> tuple[tuple[Spacecraft, Spacecraft], Array, Array]:
     """The lanes, the times to save in order, and where each of the wanted times is among them."""
-    mu, events = setting.forces.body.mu, plans._event_times()
-    nodes = node_times(setting.chief, mu, setting.horizon, events, setting.panels)
-    grids = jnp.broadcast_to(setting.grid, (len(nodes), len(setting.grid)))
-    times = jnp.concatenate([grids, setting.passages.times, nodes], axis=1)
+    grids = jnp.broadcast_to(setting.grid, (len(setting.deputies), len(setting.grid)))
+    times = jnp.concatenate([grids, setting.passages.times], axis=1)
     order = jnp.argsort(times, axis=1)
     return setting.lanes(plans), jnp.take_along_axis(times, order, 1), jnp.argsort(order, axis=1)
 
 
 @cached_jit
-def _read(setting: Setting, paths: Paths, times: Field, places: Array) -> Flight:
-    craft, cuts = np.arange(len(places))[:, None], np.cumsum([0, *setting.passages.times.shape[1:]])
-    cuts += len(setting.grid)
+def _read(setting: Setting, paths: Paths, places: Array) -> Flight:
+    craft, cut = np.arange(len(places))[:, None], len(setting.grid)
     ok = succeeded(paths.status)[:, None, None]
     chiefs, deputies = (
         jnp.where(ok, each[craft, places], STAND_IN[None, None]) for each in paths[:2]
     )
-    on_grid, _, on_nodes = jnp.split(
-        jax.vmap(jax.vmap(rtn_from_offset))(chiefs, deputies - chiefs), cuts, axis=1
-    )
-    passing, nodes = slice(*cuts), times[craft, places][:, cuts[1] :]
+    on_grid = jax.vmap(jax.vmap(rtn_from_offset))(chiefs[:, :cut], (deputies - chiefs)[:, :cut])
     errors = jax.vmap(Passages.flown)(
-        setting.passages, setting.problems, chiefs[:, passing], deputies[:, passing]
+        setting.passages, setting.problems, chiefs[:, cut:], deputies[:, cut:]
     )
-    # The search for the closest approach tells whether the panels are short enough.
-    panelled = Paths(chiefs[:, cuts[1] :], deputies[:, cuts[1] :], paths.status)
-    status = approach_of(*jax.lax.stop_gradient((panelled, nodes)), None).status
-    return Flight(on_grid, errors, nodes, on_nodes, any_failure(status))
+    return Flight(on_grid, errors, paths.extremes or {}, any_failure(paths.status))
 
 
-def fly_plans(setting: Setting, plans: Impulses | Burns) -> Flight:
+def fly_plans(setting: Setting, plans: Impulses | Burns, monitors: Any = None) -> Flight:
     (chiefs, deputies), times, places = _lay_out(setting, plans)
-    return _read(
-        setting, fly(chiefs, deputies, times, setting.forces, setting.options), times, places
-    )
+    how = setting.forces, setting.options, None, Monitors(monitors) if monitors else None
+    return _read(setting, fly(chiefs, deputies, times, *how), places)

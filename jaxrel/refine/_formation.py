@@ -29,6 +29,7 @@ from ..guidance._internal import (
     with_windows,
 )
 from ..maneuvers import Burns, Impulses, Thruster
+from ..safety._internal import as_time, time_after
 from ..truth import Forces
 from ..truth._internal import (
     MAX_STEPS,
@@ -45,8 +46,6 @@ from ._constraints import (
     Constraint,
     Worst,
     as_constraints,
-    as_time,
-    time_after,
 )
 from ._inequalities import Apart
 from ._minimise import PLAIN_DESCENT

@@ -6,7 +6,7 @@ for each craft. The model samples each group at many times, and a flight gives i
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,26 +15,34 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._cache import cached_filter_jit
-from .._core import Boxed, Field, Scalar, Status, StatusItem, Vector3, any_failure, safe_norm
-from ..maneuvers import Burns, Impulses
-from ..safety import Cone, KeepOut, pairwise_approach
-from ..safety._internal import (
-    Span,
-    firing_in_failures,
-    least_margin,
-    nearest_shares,
-    propagate_with_approach,
-    stretch_of,
+from .._core import (
+    Boxed,
+    Field,
+    Scalar,
+    Status,
+    StatusItem,
+    Vector3,
+    any_failure,
+    nan_unless,
+    safe_norm,
+    succeeded,
 )
+from ..maneuvers import Burns, Impulses
+from ..safety import AbstractRegion, Cone, KeepOut, pairwise_approach
+from ..safety._internal import (
+    Hold,
+    RegionMonitor,
+    firing_in_failures,
+    nearest_shares,
+    span_of,
+    stretch_of,
+    time_after,
+)
+from ..truth._internal import Monitors, fly
 from ._barrier import margins_of
-from ._constraints import Hold, PassiveSafety, PathConstraint, time_after
+from ._constraints import PassiveSafety
 from ._flown import Flight, Setting
 from ._path import Path, map_craft
-
-if TYPE_CHECKING:
-    from typing import ClassVar as AbstractVar
-else:
-    from equinox import AbstractVar
 
 Margins = Float[Array, "groups samples"]
 Rows = Float[Array, "groups samples width"]
@@ -63,9 +71,14 @@ class AbstractInequality(eqx.Module):
     def margins(self, paths: Path) -> Margins:
         return margins_of(self.rows(paths))
 
+    @property
+    def monitor(self) -> RegionMonitor | None:
+        """What is to watch the plans' own flight for it."""
+        return None
+
     @abc.abstractmethod
     def flown(self, setting: Setting, flight: Flight, paths: Path) -> Least:
-        """In the truth model, between saved points too."""
+        """In the truth model, between saved points too. The `flight` has what its monitor found."""
 
     def flown_at_start(self, setting: Setting, flight: Flight, paths: Path) -> Least:
         """For the plan as given, of which the search uses only the status."""
@@ -102,14 +115,31 @@ class AbstractInequality(eqx.Module):
 
 
 class Corridor(AbstractInequality):
-    """A function of the time and the first `components` of `rtn`, over a stretch of time."""
+    """A region over a stretch of time, which reads the first `components` of `rtn`.
 
-    start: AbstractVar[Field]
-    end: AbstractVar[Field]
+    If it `is_passive`, it has a group for the plan, and one for each of its free drifts.
+    """
+
+    boxed: Boxed
+    start: Field
+    end: Field
+    is_passive: bool = eqx.field(static=True, default=False, kw_only=True)
     components: ClassVar[int] = 3
 
-    @abc.abstractmethod
-    def margin(self, t: Scalar, state: Float[Array, " components"]) -> Scalar: ...
+    @property
+    def region(self) -> Any:
+        return self.boxed.unbox()
+
+    def margin(self, t: Scalar, state: Float[Array, " components"]) -> Scalar:
+        return self.metres * self.region.margin(t, jnp.pad(state, (0, 6 - self.components)))
+
+    def _firing(self, plan: Impulses | Burns) -> Any:
+        times = jax.lax.stop_gradient(plan.start_times)
+        drifts = jnp.concatenate([jnp.ones((1, len(times))), firing_in_failures(times)])
+        return drifts if self.is_passive else None
+
+    def relaxed(self) -> "Corridor":
+        return dataclasses.replace(self, is_passive=False)
 
     @property
     def until(self) -> Field:
@@ -152,8 +182,9 @@ class Corridor(AbstractInequality):
         return self._rows_at(path, times, firing, after)
 
     def _own_rows(self, path: Path) -> Rows:
-        samples = self._rows_at(path, self._sample_times(path.tables.grid, path.shifts))
-        return jnp.concatenate([samples, self._corner_rows(path)], axis=1)
+        firing = self._firing(path.plan)
+        samples = self._rows_at(path, self._sample_times(path.tables.grid, path.shifts), firing)
+        return jnp.concatenate([samples, self._corner_rows(path, firing)], axis=1)
 
     def focus(self, paths: Path) -> Float[Array, "craft times"]:
         def of_craft(path: Path) -> Array:
@@ -171,56 +202,54 @@ class Corridor(AbstractInequality):
         each = map_craft(self._own_rows, paths)
         return each.reshape(-1, *each.shape[2:])
 
+    @property
+    def monitor(self) -> RegionMonitor | None:
+        return None if self.is_passive else RegionMonitor(self.start, self.end, self.boxed)
+
     def flown(self, setting: Setting, flight: Flight, paths: Path) -> Least:
-        return _least_along(self, flight)
+        found, status = flight.extremes, Status.successful
+        if self.is_passive:
+            monitors = Monitors({"drifts": self.relaxed().monitor})
+            crafts = _failure_lanes(self, setting, paths.plan)
+            how = setting.forces, setting.options, None, monitors
+            drifts: Any = fly(*crafts, self.end[None], *how)
+            found, status = drifts.extremes["drifts"], drifts.status
+        return _least_of(self, found, status)
 
 
 @cached_filter_jit
-def _least_along(corridor: Corridor, flight: Flight) -> Least:
-    states = flight.on_nodes[..., : corridor.components]
-    found = least_margin(corridor.margin, states, flight.nodes, corridor.start, corridor.end)
-    return Least(*found, Status.successful)
+def _failure_lanes(corridor: Corridor, setting: Setting, plans: Impulses | Burns) -> Any:
+    failures = jax.vmap(lambda plan: jax.vmap(plan.scale)(corridor._firing(plan)))(plans)
+    copies = failures.start_times.shape[1]
+    return setting.lanes(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), failures), copies)
+
+
+@cached_filter_jit
+def _least_of(corridor: Corridor, found: Any, status: StatusItem) -> Least:
+    margins = corridor.metres * corridor.region._from_searched(found.margin[:, 0])
+    return Least(nan_unless(succeeded(status), margins), found.time[:, 0], any_failure(status))
 
 
 class NearPoint(Corridor):
-    hold: Hold
-    start: Field
-    end: Field
-
-    def margin(self, t: Scalar, state: Float[Array, " components"]) -> Scalar:
-        return self.hold.radius - safe_norm(self.offset(state))
-
     def offset(self, state: Float[Array, " components"]) -> Float[Array, " entries"]:
-        return state - self.hold.position
+        return state - self.region.position
 
 
 class InsideCone(Corridor):
-    cone: Cone
-    start: Field
-    end: Field
     slots: ClassVar[int] = 8
 
-    def margin(self, t: Scalar, state: Float[Array, " components"]) -> Scalar:
-        return self.cone.margin(state)
-
     def offset(self, state: Float[Array, " components"]) -> Float[Array, " entries"]:
-        return jnp.cross(self.cone.axis, state) * jnp.cos(self.cone.half_angle)
+        return jnp.cross(self.region.axis, state) * jnp.cos(self.region.half_angle)
 
     @property
     def detour(self) -> Any:
-        return self.cone.within
+        return self.region.within
 
 
 class UserMargin(Corridor):
-    function: Boxed
-    start: Field
-    end: Field
     scale: Any = 1.0
     shortfall: Any = 0.0
     components: ClassVar[int] = 6
-
-    def margin(self, t: Scalar, state: Float[Array, " components"]) -> Scalar:
-        return self.scale * self.function.unbox()(t, state)
 
     @property
     def detour(self) -> Any:
@@ -234,7 +263,7 @@ class UserMargin(Corridor):
         """Scaled so that a metre of position, or a metre a radian of velocity, changes it by 1."""
         grid, states = paths.tables.grid, map_craft(lambda path: path.on_grid()[0], paths)
         times = jnp.broadcast_to(jnp.clip(grid, self.start, self.end), states.shape[:2])
-        values, slopes = jax.vmap(jax.vmap(jax.value_and_grad(self.function.unbox(), 1)))(
+        values, slopes = jax.vmap(jax.vmap(jax.value_and_grad(self.region.margin, 1)))(
             times, states
         )
         sizes = jnp.linalg.norm(paths.tables.to_rtn.values[-1].reshape(2, -1), axis=1)
@@ -262,9 +291,9 @@ def nearest_on_chords(
 
 
 class OutsideZone(Corridor):
-    zone: KeepOut
-    start: Field
-    end: Field
+    @property
+    def zone(self) -> KeepOut:
+        return self.region
 
     @property
     def least_size(self) -> Scalar:
@@ -282,12 +311,6 @@ class OutsideZone(Corridor):
     def from_clearance(self, clearance: Any) -> Array:
         return (clearance - 1) * self.least_size
 
-    def margin(self, t: Scalar, state: Float[Array, " components"]) -> Scalar:
-        return self.from_clearance(safe_norm(self.in_zone_scale(state)))
-
-    def _firing(self, plan: Impulses | Burns) -> Any:
-        return None
-
     def _own_rows(self, path: Path) -> Rows:
         firing = self._firing(path.plan)
         points = jax.vmap(jax.vmap(self.in_zone_scale))(path.on_grid(3, firing))
@@ -297,32 +320,6 @@ class OutsideZone(Corridor):
 
     def focus(self, paths: Path) -> Float[Array, "craft times"]:
         return jnp.zeros_like(paths.shifts)
-
-    def relaxed(self) -> "OutsideZone":
-        return OutsideZone(self.zone, self.start, self.end)
-
-
-class OutsideZoneAdrift(OutsideZone):
-    """A group for the plan, and one for each of its free drifts."""
-
-    def _firing(self, plan: Impulses | Burns) -> Any:
-        times = jax.lax.stop_gradient(plan.start_times)
-        return jnp.concatenate([jnp.ones((1, len(times))), firing_in_failures(times)])
-
-    def flown(self, setting: Setting, flight: Flight, paths: Path) -> Least:
-        span = Span(setting.chief, self.end, setting.panels, self.end)
-        chiefs, deputies = _failure_lanes(self, setting, paths.plan)
-        found, _ = propagate_with_approach(
-            chiefs, deputies, setting.forces, setting.options, None, self.zone, span
-        )
-        return Least(self.from_clearance(found.clearance), found.time, any_failure(found.status))
-
-
-@cached_filter_jit
-def _failure_lanes(zone: OutsideZoneAdrift, setting: Setting, plans: Impulses | Burns) -> Any:
-    failures = jax.vmap(lambda plan: jax.vmap(plan.scale)(zone._firing(plan)))(plans)
-    copies = failures.start_times.shape[1]
-    return setting.lanes(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), failures), copies)
 
 
 def _positions(paths: Path) -> Float[Array, "craft times 3"]:
@@ -377,7 +374,6 @@ class Apart(AbstractInequality):
         found = pairwise_approach(
             *(setting.chief, setting.deputies, self.end, setting.forces),
             plan=paths.plan,
-            panels=setting.panels,
             throw=False,
             **setting.options.as_keywords(),
         )
@@ -385,22 +381,10 @@ class Apart(AbstractInequality):
         return Least(found.distance[pairs] - self.distance, found.time[pairs], found.status)
 
 
-def as_inequality(
-    constraint: Hold | KeepOut | Cone | PassiveSafety | PathConstraint, duration: Field
-) -> AbstractInequality:
-    zero: Any = np.zeros(())
-    match constraint:
-        case Hold():
-            return NearPoint(
-                constraint, constraint.start, time_after(constraint.start, constraint.duration)
-            )
-        case KeepOut():
-            return OutsideZone(constraint, zero, duration)
-        case PassiveSafety():
-            return OutsideZoneAdrift(
-                constraint.keep_out, zero, time_after(duration, constraint.coast)
-            )
-    end = duration if constraint.end is None else constraint.end
-    if isinstance(constraint, Cone):
-        return InsideCone(constraint, constraint.start, end)
-    return UserMargin(Boxed(constraint.margin), constraint.start, end)
+def as_inequality(constraint: AbstractRegion | PassiveSafety, duration: Field) -> Corridor:
+    is_passive = isinstance(constraint, PassiveSafety)
+    region = constraint.keep_out if is_passive else constraint
+    horizon = time_after(duration, constraint.coast) if is_passive else duration
+    kinds = (Hold, NearPoint), (KeepOut, OutsideZone), (Cone, InsideCone)
+    kind = next((kind for each, kind in kinds if isinstance(region, each)), UserMargin)
+    return kind(Boxed(region), *span_of(region, horizon, horizon), is_passive=is_passive)

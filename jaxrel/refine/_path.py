@@ -12,12 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Matrix6, Scalar, Vector6
-from ..guidance._internal import LinearProblem
+from .._core import Vector6
+from ..guidance._internal import LinearProblem, rtn_from_final
 from ..maneuvers import Burns, Impulses
-from ..models._internal import transition_matrix
-from ..orbits._internal import propagate_secular
-from ..relative._internal import rtn_from_modified
 
 Times = Float[Array, " samples"]
 Firing = Float[Array, "cases burns"]
@@ -59,18 +56,10 @@ class Tables(NamedTuple):
 
 
 def tabulate(linear: LinearProblem, grid: Float[Array, " times"]) -> Tables:
-    chief, body, lengths = linear.chief, linear.body, jnp.diff(grid)[:, None, None]
-    back = jnp.linalg.inv(transition_matrix(chief, linear.duration, body))
-
-    def to_rtn(t: Scalar) -> Matrix6:
-        at_t = jax.jacfwd(rtn_from_modified, 1)(
-            propagate_secular(chief, t, body), jnp.zeros(6), body
-        )
-        return at_t @ transition_matrix(chief, t, body) @ back
-
+    lengths = jnp.diff(grid)[:, None, None]
     step = jnp.maximum(_DIFFERENCE_SHARE * lengths.min(), 1e-6)
     times = grid[None] + step * np.array([[0.0], [-1.0], [1.0]])
-    maps = jax.vmap(to_rtn)(times.reshape(-1)).reshape(3, -1, 6, 6)
+    maps = jax.vmap(rtn_from_final, (None, 0))(linear, times.reshape(-1)).reshape(3, -1, 6, 6)
     # Taken from the inverse, an impulse leaves the model's position exactly where it was.
     maps, impulse = (
         Curve(each[0], (each[2] - each[1]) / (2 * step))

@@ -142,9 +142,16 @@ class LikelyOutsideZone(OutsideZone):
         numbers = chance, max(chance, _TAIL_SAMPLES / flights), flights
         spread = spread_of(draw_faults(errors, trials.seed, np.asarray(0), MOST_FLIGHTS, burns))
         failures = "missed" if "missed" in sources_of(errors, burns) else "none"
-        watched = trials.zone, np.zeros(()), trials.until
+        watched = Boxed(trials.zone), np.zeros(()), trials.until
         parts: list[Any] = [*watched, spread, *map(np.asarray, numbers), trials, Boxed(errors)]
         return cls(*parts, failures="all" if trials.passive else failures)
+
+    @property
+    def monitor(self) -> None:
+        return None
+
+    def relaxed(self) -> OutsideZone:
+        return OutsideZone(self.boxed, self.start, self.end)
 
     def slack(self, tolerance: Scalar) -> Scalar:
         return _SLACK * self.least_size

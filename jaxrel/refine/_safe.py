@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .. import dispersion
 from .._core import (
+    Boxed,
     Numbers,
     Status,
     StatusItem,
@@ -33,7 +34,7 @@ from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
 from ._constrained import blame, refine_constrained, request_for, restated
 from ._constraints import AbstractConstrained, Constraint, Worst, constraints_for
-from ._inequalities import OutsideZone, OutsideZoneAdrift
+from ._inequalities import OutsideZone
 from ._minimise import PLAIN_DESCENT
 from ._risk import MOST_FLIGHTS, LikelyOutsideZone, Trials
 from ._search import Search
@@ -188,8 +189,9 @@ def safe_impulses(
     aim, aims_left = _TARGET_RISK_SHARE * bound, _MOST_AIMS
     while True:
         if errors is None:
-            kind: Any = OutsideZoneAdrift if passive else OutsideZone
-            zone = kind(keep_out, np.zeros(()), trials.until)
+            zone = OutsideZone(
+                Boxed(keep_out), np.zeros(()), trials.until, is_passive=bool(passive)
+            )
         else:
             zone = LikelyOutsideZone.of(trials, errors, aim, burns)
         found = refine_constrained(

@@ -175,11 +175,14 @@ def paused_problems(setting: Setting) -> Any:
 def _check(
     setting: Setting, program: Program, plans: Any, at_start: bool = False
 ) -> tuple[Program, Checked]:
-    flight = fly_plans(setting, plans)
+    named = {str(k): each for k, each in enumerate(program.inequalities)}
+    flight = fly_plans(setting, plans, {k: x.monitor for k, x in named.items() if x.monitor})
     program = anchor(program, plans, flight)
     least = tuple(
-        (each.flown_at_start if at_start else each.flown)(setting, flight, program.paths)
-        for each in program.inequalities
+        (each.flown_at_start if at_start else each.flown)(
+            setting, flight._replace(extremes=flight.extremes.get(name)), program.paths
+        )
+        for name, each in named.items()
     )
     status = first_failure(flight.status, *(each.status for each in least))
     least = tuple(each._replace(status=None) for each in least)

@@ -163,11 +163,6 @@ class DeltaVParameters(AbstractSpace):
         return correction(point.variables, jacobian, residual, scales, point.phase_rates, self.box)
 
 
-def with_unused_slots(plan: Impulses, times: np.ndarray) -> Impulses:
-    """A concrete plan, with a further slot at each of these times."""
-    return Impulses(np.append(plan.times, times), np.pad(plan.delta_vs, [(0, len(times)), (0, 0)]))
-
-
 def _may_be_used(times: Times, used: Mask, limits: BurnLimits | None) -> Mask:
     """Unused slots that keep their distance from other burns, as many as the limits allow."""
     if limits is None:

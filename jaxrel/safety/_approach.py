@@ -13,8 +13,10 @@ from .._cache import cached_jit
 from .._core import (
     AbstractOutcome,
     Field,
+    Status,
     StatusItem,
     as_count,
+    fail,
     nan_unless,
     require_type,
     succeeded,
@@ -112,8 +114,10 @@ def approach_of(
     extremes: dict[str, Extreme], status: StatusItem, monitors: Monitors, zone: KeepOut | None
 ) -> Approach:
     """From flights under `approach_monitors`."""
-    ok, each = succeeded(status), jax.tree.map(lambda leaf: leaf[:, 0], extremes)
-    nearest = each["distance"]
+    each = jax.tree.map(lambda leaf: leaf[:, 0], extremes)
+    for name in sorted(set(each) - {"separation"}):
+        status = fail(status, jnp.isnan(each[name].margin), Status.unresolved)
+    ok, nearest = succeeded(status), each["distance"]
     chiefs = jnp.where(ok[:, None], nearest.chief, STAND_IN[None])
     position = jax.vmap(rtn_from_offset)(chiefs, nearest.offset)[:, :3]
     distance = safe_root(nearest.margin)

@@ -34,9 +34,9 @@ from ..truth._internal import (
     Spacecraft,
     as_controller,
     as_options,
+    chunk_size,
     fly,
     gains_from_table,
-    chunk_size,
     require_one_deputy,
     require_plans,
 )
@@ -72,7 +72,7 @@ def drift_time(coast: Numbers, drift: Numbers) -> Field:
 
 
 def pairs_per_batch() -> int:
-    return 3 * chunk_size(is_watched=True)
+    return 6 * chunk_size(is_watched=True)
 
 
 def fires_before(times: Field) -> Bool[Array, "burns burns"]:
@@ -106,13 +106,18 @@ def drift_of(failures: Approach, axis: int) -> FreeDrift:
 
 
 @cached_jit
-def _lanes(states: Any, plans: Any, duration: Field, firing: Field) -> tuple:
-    """In the shapes of a dispersion's flights, which also have a start and save the problem's end."""
+def _lanes(states: Any, plans: Any, duration: Field, firing: Field, count: Any) -> tuple:
+    """In the shapes of a dispersion's flights, which also have a start and save the problem's end.
+
+    The rows after the first `count` only fill the batch, and end at once.
+    """
     (chiefs, deputies), (chief_plan, plan), times, start = jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, (len(firing), *leaf.shape)),
         (states, plans, jnp.stack([duration, duration]), jnp.zeros(())),
     )
-    return Spacecraft(chiefs, chief_plan), Spacecraft(deputies, plan.scale(firing)), times, start
+    deputies = Spacecraft(deputies, plan.scale(firing))
+    is_wanted = (np.arange(len(firing)) < count)[:, None]
+    return Spacecraft(chiefs, chief_plan), deputies, times * is_wanted, start
 
 
 def _approaches(
@@ -137,8 +142,10 @@ def _approaches(
     is_cheap = controller is None and not gains_from_table(forces, options) and on_cpu()
     if is_cheap and is_concrete(chief, deputy, duration, forces, plans, firing, monitors):
         # A full batch takes milliseconds, and shares its compilation with a dispersion.
-        firing = np.pad(np.asarray(firing), [(0, -count % pairs_per_batch()), (0, 0)], "edge")
-    chiefs, deputies, times, start = _lanes((chief, deputy), plans, duration, firing)
+        firing = np.pad(np.asarray(firing), [(0, -count % pairs_per_batch()), (0, 0)])
+    chiefs, deputies, times, start = _lanes(
+        (chief, deputy), plans, duration, firing, np.asarray(count)
+    )
     how = options.for_controller(controller, duration), Control.of(controller), monitors
     paths = fly(chiefs, deputies, times, forces, *how, None if controller else start)
     return _first(approach_of(paths.extremes, paths.status, monitors, keep_out), count)

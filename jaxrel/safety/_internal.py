@@ -10,14 +10,18 @@ from ._flights import (
     firing_in_failures_of,
     pairs_per_batch,
 )
+from ._hold import Hold, as_time, time_after
 from ._keep_out import stretch_of
 from ._panels import nearest_shares, panel_count, span_times
-from ._region import monitor_of, require_region, span_of
+from ._region import RegionMonitor, monitor_of, require_region, span_of
 
 __all__ = [
     "DRIFT",
+    "Hold",
+    "RegionMonitor",
     "approach_monitors",
     "approach_of",
+    "as_time",
     "drift_of",
     "drift_time",
     "fires_before",
@@ -31,4 +35,5 @@ __all__ = [
     "span_of",
     "span_times",
     "stretch_of",
+    "time_after",
 ]

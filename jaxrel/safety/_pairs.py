@@ -98,8 +98,8 @@ def pairwise_approach(
     """Fly several deputies from t = 0 in the truth model, and find where each two come nearest.
 
     The search covers all times, and the corners that impulses make. The
-    result can be differentiated in all that `truth.propagate` can. The chief takes no part: if it is a
-    craft too, add its state to `deputy_states`, with a row of unused slots.
+    result can be differentiated in all that `truth.propagate` can. The chief takes no part: if it
+    is a craft too, add its state to `deputy_states`, with a row of unused slots.
 
     Args:
         chief_state: (6,) inertial, m and m/s.

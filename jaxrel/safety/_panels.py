@@ -1,4 +1,4 @@
-"""A grid of times for a whole flight, in panels of at most half an orbit that shorten near perigee."""
+"""A grid of times for a flight, in panels of at most half an orbit that shorten near perigee."""
 
 import math
 from typing import Any

@@ -27,7 +27,8 @@ class AbstractRegion(eqx.Module):
         ...     height: float
         ...     def margin(self, t, rtn):
         ...         return self.height - rtn[0]
-        >>> states = relative.roe_to_state([6878e3, 0, 1.7, 0, 0, 0], [[0] * 6, [0, 0, 0, 300, 0, 0]])
+        >>> chief = [6878e3, 0, 1.7, 0, 0, 0]
+        >>> states = relative.roe_to_state(chief, [[0] * 6, [0, 0, 0, 300, 0, 0]])
         >>> found = safety.closest_approach(*states, 6000, regions={"roof": Below(350.0)})
         >>> round(float(found.margins["roof"]))
         50

@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from .. import refine, safety
-from .._core import Scalar, Vector6
 from ._schema import Safety, Waypoint
 from ._setup import Setup, duration_key, period_of
 from ._summary import WaypointEntry
@@ -69,15 +67,6 @@ def stops_of(setup: Setup) -> dict[str, Any]:
     return stops
 
 
-class _Outside(eqx.Module):
-    """A zone as a margin in metres. As a constraint of its own it would end with the problem."""
-
-    zone: safety.KeepOut
-
-    def __call__(self, t: Scalar, rtn: Vector6) -> Scalar:
-        return (self.zone.clearance(rtn[:3]) - 1) * self.zone.size.min()
-
-
 def constraints_of(setup: Setup, *, with_zone: bool) -> dict[str, Any]:
     """The stops, then whatever `safety.enforce` adds."""
     constraints, limits = stops_of(setup), setup.scenario.safety
@@ -87,10 +76,11 @@ def constraints_of(setup: Setup, *, with_zone: bool) -> dict[str, Any]:
         constraints["safety.cone"] = cone
     if with_zone and limits.keep_out_m:
         zone, coast = zone_of(limits), coast_time(setup, limits)
+        # As a constraint of its own, the zone would end with the problem.
         constraints["safety.keep_out_m"] = (
             refine.PassiveSafety(zone, drift_time(setup, limits))
             if limits.passive
-            else refine.PathConstraint(_Outside(zone), end=setup.problem.duration + coast)
+            else refine.PathConstraint(zone.margin, end=setup.problem.duration + coast)
         )
     return constraints
 

@@ -10,10 +10,10 @@ from .. import dispersion, guidance, safety, truth
 from .._core import ROE_NAMES, Field, status_names
 from ..dispersion._internal import Flyable, separations
 from ..guidance._internal import NEAR_CIRCULAR, allowed_intervals
-from ..maneuvers import Impulses
-from ..maneuvers._internal import Plan
+from ..maneuvers import Burns, Impulses
+from ..maneuvers._internal import Plan, with_unused_slots
 from ..navigation import Filter
-from ..refine._internal import with_unused_slots
+from ._constraints import constraints_of
 from ._keeping import keeping_of
 from ._messages import prefix_errors
 from ._navigation import filter_of, fly_quietly, navigation_columns
@@ -22,6 +22,7 @@ from ._setup import Setup, forbidden_windows, period_of
 from ._shapes import is_padding, pad_slots
 
 MISS_COLUMNS = [f"miss_{name}_m" for name in ROE_NAMES]
+RTN_MISS_COLUMNS = [f"miss_{axis}_{unit}" for unit in ("m", "m_s") for axis in "rtn"]
 STATE_COLUMNS = ["x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s"]
 _DRIFT_SAMPLES = 10_000
 
@@ -32,7 +33,6 @@ class ApproachSearch(NamedTuple):
     keep_out: safety.KeepOut
     coast: float
     drift: float
-    panels: int
     cone: safety.Cone | None
     separation: Literal["coast", "passive"] | None
 
@@ -125,17 +125,19 @@ def trim_times(setup: Setup, table: Dispersion) -> np.ndarray:
 def job_of(setup: Setup, plan: Plan | truth.Feedback, approach: ApproachSearch | None) -> Job:
     table, limits, flown = setup.scenario.dispersion, setup.scenario.safety, pad_slots(plan)
     assert table is not None
-    if table.replan and isinstance(plan, Impulses):
+    if table.replan and isinstance(plan, Impulses | Burns):
         trims = trim_times(setup, table)
         with prefix_errors("dispersion.replan and trim_orbits"):
             # The check that some slot is left to replan must not count the padding.
             slots = pad_slots(dispersion.Replanning(with_unused_slots(plan, trims)).plan)
-        flown = dispersion.Replanning(slots, fixed=is_padding(slots))
+        constraints = list(constraints_of(setup, with_zone=True).values())
+        flown = dispersion.Replanning(slots, fixed=is_padding(slots), constraints=constraints)
     drift_samples = 0
-    if setup.scenario.guidance.method == KEEPING:
+    if is_kept := setup.scenario.guidance.method == KEEPING:
         flown = keeping_of(setup)
-    elif limits and isinstance(plan, Plan) and plan.start_times.size:
-        default = table.samples if limits.passive else _DRIFT_SAMPLES
+    if limits and isinstance(plan, Plan) and (plan.start_times.size or is_kept):
+        # Station keeping has too many burns to fail each of them unasked.
+        default = table.samples if limits.passive else 0 if is_kept else _DRIFT_SAMPLES
         drift_samples = default if limits.drift_samples is None else limits.drift_samples
     return Job(
         setup.problem,
@@ -206,12 +208,16 @@ def fly_chunk(job: Job, indices: range) -> pa.Table:
         **job.watch,
     )
     names, codes = status_names(flown.status)
-    ok = codes == 0
+    ok, in_rtn = codes == 0, {}
+    if (wanted := job.problem.target_rtn) is not None:
+        misses = np.asarray(flown.final_rtn) - np.asarray(wanted)[None]
+        in_rtn = dict(zip(RTN_MISS_COLUMNS, misses.T, strict=True))
     return pa.table(
         {
             "sample": np.arange(indices.start, indices.stop),
             "failed": ~ok,
             **dict(zip(MISS_COLUMNS, np.asarray(flown.miss).T, strict=True)),
+            **in_rtn,
             "total_delta_v_m_s": np.asarray(flown.total_delta_v),
             "clipped_burns": np.asarray(flown.clipped),
             "forbidden_burns": 0 * codes

@@ -31,11 +31,10 @@ def plan_keeping(setup: Setup) -> Planning:
             problem, keeping.box, setup.forces, cycles=keeping.cycles, throw=False
         )
         throw_if_failed(kept, bool(kept.status != Status.left_box))
-    margins = keeping.box - np.abs(np.asarray(kept.roe) - problem.target).max(axis=0)
     entry = KeepingEntry(
         cycles=keeping.cycles,
         delta_v_per_year_m_s=float(kept.delta_v_per_year),
-        box_margin_m=np.asarray(margins).tolist(),
+        box_margin_m=np.asarray(kept.box_margin).tolist(),
     )
     remedy = "The deputy leaves its box. Widen guidance.box_m, or shorten guidance.cycle_orbits."
     return Planning(

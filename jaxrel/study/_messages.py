@@ -15,11 +15,6 @@ _REMEDIES = [
     ),
     (Status.max_steps_reached, "The flight needs too many steps. Shorten the duration."),
     (
-        Status.unresolved,
-        "The path bends too sharply to find its closest approach. Under feedback, lower the gains "
-        "or sample more often.",
-    ),
-    (
         Status.not_certified,
         "The plan could not be proved optimal. Lengthen the duration a little, or use "
         'method = "closed_form".',

@@ -14,8 +14,7 @@ from ..guidance._internal import (
     drag_authority,
     start_from_target,
 )
-from ..maneuvers._internal import Plan
-from ..refine._internal import with_unused_slots
+from ..maneuvers._internal import Plan, with_unused_slots
 from ._lengths import describe_length, integration_error_for
 from ._messages import in_scenario_terms, prefix_errors
 from ._schema import ALONG_TRACK, LIMIT_KEYS, MOST_BURNS, Actuator

@@ -173,7 +173,7 @@ def nominal_summary(setup: Setup, planning: Planning, end: truth.Trajectory) -> 
         warnings.append(
             f"Along-track firings work in the orbit plane. Across it the miss is {across}."
         )
-    body = problem.body
+    body, wanted = problem.body, problem.target_rtn
     return Summary(
         format=RESULT_FORMAT,
         jaxrel_version=__version__,
@@ -194,5 +194,7 @@ def nominal_summary(setup: Setup, planning: Planning, end: truth.Trajectory) -> 
         guidance=planning.guidance,
         plan=flown,
         miss_roe_m=miss.tolist(),
+        target_rtn=None if wanted is None else wanted.tolist(),
+        miss_rtn=None if wanted is None else (np.asarray(end.rtn)[0] - wanted).tolist(),
         warnings=setup.warnings + warnings,
     )

@@ -26,7 +26,7 @@ def _disperse(setup: Setup) -> None:
         planning = plan_scenario(setup, ignore_progress)
         setup = ending_at(setup, planning.guidance.least_duration_s)
         plan = restore_plan_or_loop(setup, planning.plan)
-    job = job_of(setup, plan, approach_search(setup, plan))
+    job = job_of(setup, plan, approach_search(setup))
     chunk = fly_chunk(job, range(_SAMPLES))
     dispersion_entry(job, _SAMPLES, lambda: iter([chunk]))
 

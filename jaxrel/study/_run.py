@@ -116,8 +116,7 @@ def _add_samples(
 ) -> Job:
     table, limits = setup.scenario.dispersion, setup.scenario.safety
     assert table is not None
-    panels = summary.safety.panels if summary.safety else None
-    job = job_of(setup, plan, approach_search(setup, plan, panels))
+    job = job_of(setup, plan, approach_search(setup))
     _disperse(job, table.samples, store, executor, progress)
     progress("Statistics", 0, 1)
     summary.dispersion, warnings = dispersion_entry(job, table.samples, store.chunks)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .. import dispersion, refine, safety, truth
@@ -10,11 +11,6 @@ from .._core import Numbers, Vector6
 from ..guidance._internal import MOST_ORBITS, NEAR_CIRCULAR
 from ..maneuvers import Impulses
 from ..maneuvers._internal import Plan
-from ..safety._internal import (
-    ResolvedApproach,
-    panel_count,
-    resolve_approach,
-)
 from ..truth._internal import as_keyword, cut_offs
 from ._constraints import coast_time, cone_of, drift_time, zone_of
 from ._job import ApproachSearch, errors_of, radial_normal_separations
@@ -63,23 +59,19 @@ def _flight(setup: Setup, limits: Safety) -> _Flight:
     return _Flight(*setup.problem.initial_states(), duration, setup.forces)
 
 
-def approach_search(
-    setup: Setup, plan: Plan | truth.Feedback, panels: int | None = None
-) -> ApproachSearch | None:
-    """For the samples. By default it has the panels that the nominal flight tries first."""
+def approach_search(setup: Setup) -> ApproachSearch | None:
+    """For the samples."""
     if (limits := setup.scenario.safety) is None:
         return None
-    chief, _, duration, forces = _flight(setup, limits)
-    panels = panel_count(chief, forces.body.mu, duration, panels, isinstance(plan, truth.Feedback))
     separation = ("passive" if limits.passive else "coast") if limits.min_radial_normal_m else None
     times = coast_time(setup, limits), drift_time(setup, limits)
-    return ApproachSearch(zone_of(limits), *times, panels, cone_of(setup), separation)
+    return ApproachSearch(zone_of(limits), *times, cone_of(setup), separation)
 
 
-def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> ResolvedApproach:
-    regions = zone_of(limits), cone_of(setup)
-    found = resolve_approach(*_flight(setup, limits), pad_slots(plan), *regions)
-    if message := found.approach.message:
+def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> safety.Approach:
+    watched = {"keep_out": zone_of(limits), "cone": cone_of(setup), **as_keyword(pad_slots(plan))}
+    found = safety.closest_approach(*_flight(setup, limits), throw=False, **watched)
+    if message := found.message:
         raise ValueError(f"safety.coast_orbits and guidance: {in_scenario_terms(message)}")
     return found
 
@@ -100,7 +92,7 @@ def _approach_entry(
 
 
 def nominal_approach(setup: Setup, limits: Safety, plan: Plan) -> ApproachEntry:
-    return _approach_entry(_find_approach(setup, limits, plan).approach, limits)
+    return _approach_entry(_find_approach(setup, limits, plan), limits)
 
 
 def _stage_separations(
@@ -133,33 +125,18 @@ def _stage_separations(
     ]
 
 
-def _drift_separations(setup: Setup, plan: Plan, panels: int) -> np.ndarray:
-    """(2, K) the least radial-normal separation if each burn is missed, and abandoned."""
-    search = approach_search(setup, plan, panels)
+def _free_drifts(setup: Setup, limits: Safety, plan: Plan) -> list[FreeDriftEntry]:
+    """As one sample with no errors has them, which runs the samples' compiled flight."""
+    search = approach_search(setup)
     assert search is not None
     options = {"samples": 1, "seed": 0, "forces": setup.forces, "free_drift": True}
     flight = setup.problem, pad_slots(plan), dispersion.Errors()
-    drift: Any = dispersion.monte_carlo(*flight, **options, **search._asdict()).free_drift
-    return np.array([drift.missed.separation[0], drift.abandoned.separation[0]])
-
-
-def _free_drifts(setup: Setup, limits: Safety, plan: Plan, panels: int) -> list[FreeDriftEntry]:
-    """`panels` are those of the planned flight, and are made as dense here."""
-    planned = _flight(setup, limits)
-    flight = planned._replace(duration=setup.problem.duration + drift_time(setup, limits))
-    usual, longer = (
-        panel_count(each.chief_state, each.forces.body.mu, each.duration, None, False)
-        for each in (planned, flight)
-    )
-    options = {"keep_out": zone_of(limits), "panels": longer * panels // usual, "throw": False}
-    drift = safety.free_drift(*flight, plan=pad_slots(plan), **options)
-    across = None
-    if limits.passive and limits.min_radial_normal_m:
-        across = _drift_separations(setup, plan, panels)
+    flown = dispersion.monte_carlo(*flight, **options, **search._asdict())
+    drift = jax.tree.map(lambda leaf: np.asarray(leaf)[0], flown.free_drift)
 
     def entry(failure: int, burn: int) -> DriftEntry | None:
         found = (drift.missed, drift.abandoned)[failure]
-        separation = None if across is None else float(across[failure, burn])
+        separation = None if found.separation is None else float(found.separation[burn])
         if np.isnan([np.asarray(found.distance)[burn], separation or 0.0]).any():
             return None
         return DriftEntry(**dict(_approach_entry(found, limits, burn)), radial_normal_m=separation)
@@ -169,9 +146,9 @@ def _free_drifts(setup: Setup, limits: Safety, plan: Plan, panels: int) -> list[
 
 
 def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) -> SafetyEntry:
-    (found, panels), drifts = _find_approach(setup, limits, plan), []
+    found, drifts = _find_approach(setup, limits, plan), []
     if isinstance(plan, Plan) and plan.start_times.size:
-        drifts = _free_drifts(setup, limits, plan, panels)
+        drifts = _free_drifts(setup, limits, plan)
     with brief_work(is_short(setup)):
         separations = _stage_separations(setup, limits, plan)
     cone, end = None, float(setup.problem.duration)
@@ -182,7 +159,6 @@ def nominal_safety(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
         closest=_approach_entry(found, limits),
         free_drift=drifts,
         radial_normal=separations,
-        panels=panels,
         horizon_s=end + coast_time(setup, limits),
         drift_horizon_s=end + drift_time(setup, limits),
     )

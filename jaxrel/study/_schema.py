@@ -34,7 +34,6 @@ _WITH_CONSTRAINTS = 'guidance.method = "optimal", "closed_form", "finite_burns" 
 KEEPING = "station_keeping"
 LIMIT_KEYS = "max_delta_v_m_s", "min_spacing_s", "max_burns", "min_delta_v_m_s"
 SAFETY_LIMITS = "keep_out_m", "min_radial_normal_m", "cone"
-_WITH_IMPULSES = 'guidance.method = "optimal" or "closed_form"'
 # The keys of [guidance] that only some methods take.
 _OWN_KEYS = {
     "impulses": ("finite_burns",),
@@ -603,11 +602,6 @@ class Scenario(Table):
             raise ValueError(
                 '[[waypoint]] fixes times, so it needs guidance.objective = "delta_v". Change that'
             )
-        if self.dispersion and self.dispersion.replan:
-            raise ValueError(
-                "dispersion.replan aims at the target alone, and would drop [[waypoint]]. Remove "
-                "one, or run each leg as a scenario of its own"
-            )
         return self
 
     @model_validator(mode="after")
@@ -630,13 +624,16 @@ class Scenario(Table):
     def _errors_can_act(self) -> "Scenario":
         if (table := self.dispersion) is None:
             return self
-        if table.replan and self.guidance.method not in _IMPULSIVE:
-            raise ValueError(f"dispersion.replan needs {_WITH_IMPULSES}. Change or remove one")
+        if table.replan and self.guidance.method not in _CONSTRAINED:
+            raise ValueError(
+                f"dispersion.replan needs burns that it can steer: {_WITH_CONSTRAINTS}. Change or "
+                "remove one"
+            )
         for key in table.given_keys("navigation_position_sigma_m", "navigation_velocity_sigma_m_s"):
             if not (table.replan or self.guidance.sample_period_s or self.guidance.box_m):
                 raise ValueError(
                     f"dispersion.{key} needs a loop that makes estimates. Set dispersion.replan "
-                    "for impulses, or guidance.sample_period_s for feedback"
+                    "for burns, or guidance.sample_period_s for feedback"
                 )
         return self
 
@@ -650,19 +647,10 @@ class Scenario(Table):
             raise ValueError(
                 "safety.passive needs burns that can fail, and feedback has none. Remove it"
             )
-        if self.guidance.method == KEEPING and (limits.passive or limits.drift_samples):
-            raise ValueError(
-                "Station keeping has no fixed burns whose failures could be flown. Remove "
-                "safety.passive and safety.drift_samples"
-            )
         if limits.enforce:
             if not self._is_refined_with_constraints:
                 raise ValueError(
                     f"safety.enforce needs {_WITH_CONSTRAINTS}, and refine. Change or remove one"
-                )
-            if self.dispersion and self.dispersion.replan:
-                raise ValueError(
-                    "safety.enforce is for a plan flown open loop. Remove dispersion.replan"
                 )
             if self.dispersion and limits.keep_out_m and not limits.max_probability:
                 raise ValueError("safety.enforce needs safety.max_probability, to aim at. Add it")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..maneuvers import Impulses
+from ..maneuvers import Burns, Impulses
 
 _STEP, _MOST_PADDED = 4, 256
 # Seconds. No flight lasts until then, so a slot there costs no leg.
@@ -34,5 +34,5 @@ def pad_slots(plan: Any) -> Any:
     return Impulses(times, np.pad(plan.delta_vs, [(0, spare), (0, 0)]))
 
 
-def is_padding(plan: Impulses) -> np.ndarray:
-    return np.asarray(plan.times) == _AFTER_ANY_FLIGHT
+def is_padding(plan: Impulses | Burns) -> np.ndarray:
+    return np.asarray(plan.start_times) == _AFTER_ANY_FLIGHT

@@ -10,7 +10,7 @@ from .. import dispersion, truth
 from .._core import Status
 from ..dispersion._internal import BUDGET_LEVEL, RESOLVED, shares_of, variances_by_source
 from ..guidance._internal import YEAR
-from ._job import MISS_COLUMNS, Job
+from ._job import MISS_COLUMNS, RTN_MISS_COLUMNS, Job
 from ._limits import LIMITS
 from ._messages import in_scenario_terms
 from ._navigation import HISTORY_SAMPLES, fly_quietly, navigation_entry
@@ -28,7 +28,6 @@ from ._summary import (
 Chunks = Callable[[], Iterator[pa.Table]]
 
 _LEVELS = np.array([0.001, 0.01, 0.05, 0.5, 0.95, BUDGET_LEVEL, 0.999])
-_STATISTIC_COLUMNS = [*MISS_COLUMNS, "total_delta_v_m_s"]
 _WORST = 10
 _SOURCE_SAMPLES, _SOURCE_LOOPS = 2048, 128
 
@@ -71,11 +70,13 @@ def _sources(
 
 def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[DispersionEntry, list[str]]:
     """The entry, and any warnings."""
-    moments, clipped, failures = Moments(len(_STATISTIC_COLUMNS)), 0, collections.Counter()
+    columns = [*MISS_COLUMNS, "total_delta_v_m_s"]
+    columns += [] if job.problem.target_rtn is None else RTN_MISS_COLUMNS
+    moments, clipped, failures = Moments(len(columns)), 0, collections.Counter()
     by_miss, by_delta_v, forbidden = Largest(_WORST), Largest(_WORST), 0
     for table in chunks():
         rows, indices = (
-            _successful_rows(table, _STATISTIC_COLUMNS),
+            _successful_rows(table, columns),
             _successful_rows(table, ["sample"])[:, 0],
         )
         moments.add(rows)
@@ -97,12 +98,14 @@ def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[Dispersion
     if np.diff(job.forbidden).any():
         entry.forbidden = Risk(**dispersion.probability(forbidden, samples)._asdict())
     if count:
-        levels = _quantiles(chunks, count, _STATISTIC_COLUMNS)
+        levels = _quantiles(chunks, count, columns)
         entry.miss_mean_roe_m = moments.mean[:6].tolist()
         entry.miss_quantiles_roe_m = levels[:, :6].tolist()
         entry.delta_v_mean_m_s = float(moments.mean[6])
         entry.delta_v_quantiles_m_s = levels[:, 6].tolist()
         entry.delta_v_99_m_s = levels[_LEVELS == BUDGET_LEVEL, 6].item()
+        entry.miss_mean_rtn = moments.mean[7:].tolist() or None
+        entry.miss_quantiles_rtn = entry.miss_mean_rtn and levels[:, 7:].tolist()
     if isinstance(job.plan, dispersion.StationKeeping):
         entry.box = _sampled_distance(chunks, samples, "box_margin_m", "box_margin_m", 0.0)
         per_year = YEAR / float(job.problem.duration)
@@ -114,6 +117,7 @@ def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[Dispersion
         entry.miss_std_roe_m = std[:6].tolist()
         entry.miss_covariance_roe_m2 = moments.covariance[:6, :6].tolist()
         entry.delta_v_std_m_s = float(std[6])
+        entry.miss_std_rtn = std[7:].tolist() or None
         entry.sources, doubts = _sources(job, samples, std[:6] ** 2)
     if job.navigation:
         options = {"seed": job.seed, "forces": job.forces, "navigation": job.navigation}

@@ -181,7 +181,6 @@ class SafetyEntry(_Entry):
     closest: ApproachEntry
     free_drift: list[FreeDriftEntry]
     radial_normal: list[Separation] | None
-    panels: int
     horizon_s: float
     drift_horizon_s: float
     samples: SampledSafety | None = None
@@ -189,6 +188,7 @@ class SafetyEntry(_Entry):
     doubts: list[str] = []
     cautions: list[str] = []
     cone: ConeEntry | None = None
+    panels: int | None = None  # only in a result of format 1
 
 
 class VarianceShares(_Entry):
@@ -236,6 +236,9 @@ class DispersionEntry(_Entry):
     delta_v_99_m_s: float | None = None
     miss_std_roe_m: Vector | None = None
     miss_covariance_roe_m2: Matrix | None = None
+    miss_mean_rtn: Vector | None = None
+    miss_std_rtn: Vector | None = None
+    miss_quantiles_rtn: Matrix | None = None
     delta_v_std_m_s: float | None = None
     sources: dict[str, VarianceShares] | None = None
     worst: WorstSamples
@@ -293,6 +296,8 @@ class Summary(_Entry):
     guidance: GuidanceEntry
     plan: PlanEntry
     miss_roe_m: Vector
+    target_rtn: Vector | None = None
+    miss_rtn: Vector | None = None
     earth_check: EarthCheckEntry | None = None
     omitted_forces: list[OmittedForce] = []
     safety: SafetyEntry | None = None

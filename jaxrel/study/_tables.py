@@ -81,6 +81,22 @@ def _elements_table(summary: Summary) -> Table:
     return Table([f"{summary.coordinates}, m", *ROE_NAMES], cells)
 
 
+def _rtn_table(summary: Summary) -> Table:
+    spread, decimals = summary.dispersion, decimals_above(integration_error_of(summary))
+    rows = {
+        "target": summary.target_rtn,
+        "miss, flown": summary.miss_rtn,
+        "miss, mean": spread and spread.miss_mean_rtn,
+        "miss, 1 sigma": spread and spread.miss_std_rtn,
+    }
+    cells = [
+        [name, *(f"{x:z.{decimals}f}" for x in [*row[:3], *(1e3 * v for v in row[3:])])]
+        for name, row in rows.items()
+        if row
+    ]
+    return Table(["rtn", *(f"{axis} {unit}" for unit in ("m", "mm/s") for axis in _AXES)], cells)
+
+
 def _describe_samples(spread: DispersionEntry) -> str:
     text = f"{spread.samples:,} samples, {spread.failed:,} failed."
     if spread.delta_v_std_m_s:
@@ -157,6 +173,7 @@ def sections_of(summary: Summary) -> dict[str, list[Table | str]]:
         gains = ", ".join(f"{gain:.4g}" for gain in loop.gains)
         plan.append(f"Feedback from {loop.start_s:.1f} s, with gains {gains}.")
     sections = {"Plan": plan or ["No burn is needed."], "Elements": [_elements_table(summary)]}
+    sections["Elements"] += [_rtn_table(summary)] if summary.target_rtn else []
     if stops := summary.guidance.waypoints:
         sections["Waypoints"] = [_waypoints_table(summary, stops)]
     if summary.safety:

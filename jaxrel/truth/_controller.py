@@ -115,6 +115,20 @@ class AbstractController(eqx.Module):
         """
         return None
 
+    def error_slots(self) -> int:
+        """How many of its impulses have execution errors of their own, in a dispersion.
+
+        Impulses that are not zero take these slots in turn, and start again when they run out.
+        Thrust, and the timing of all events, have the errors of the first. With the default of one,
+        every command has the same errors, as from a thruster that is miscalibrated and askew.
+        """
+        return 1
+
+    @property
+    def _holds_thrust(self) -> bool:
+        """Whether a controller that `_acts_in_lanes` commands thrust."""
+        return False
+
     def coasting_target(self) -> Numbers | None:
         """An inertial state at t = 0, to be flown without thrust as `seen.target`."""
         return None

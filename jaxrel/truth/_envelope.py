@@ -38,7 +38,9 @@ def _motion(least: Least, rows: Array, body: Any) -> Array:
     chief, deputy = (jnp.concatenate([x, gravity(x[:3], body)]) for x in (rows[:6], rows[6:12]))
     saved = jnp.stack([chief, deputy - chief])
     # A margin that never applied has no motion of its own.
-    return jnp.where(least.motion[:1, :3].any(1, keepdims=True), least.motion + _change(saved), saved)
+    return jnp.where(
+        least.motion[:1, :3].any(1, keepdims=True), least.motion + _change(saved), saved
+    )
 
 
 def _later(motion: Array, seconds: Entries) -> Array:
@@ -111,7 +113,12 @@ def _followed(
 
     events, found = [t for each in fleet.members for t in event_times(each.actuation)], []
     for (monitor, least), at, after in zip(pairs, parts[::2], parts[1::2], strict=True):
-        anchors = [times[-1:], start, *events, *([after.control.last_event] if after.control else [])]
+        anchors = [
+            times[-1:],
+            start,
+            *events,
+            *([after.control.last_event] if after.control else []),
+        ]
         monitor, body = freeze_unless(ok.any(), (monitor, shared.environment.body))
         rows, least, anchors = with_stand_ins(ok, (at.rows, least, anchors))
         least = least._replace(motion=_motion(least, rows, body))

@@ -160,7 +160,9 @@ def _fly_spacecraft(
             def anchor(sums: PositionVelocity) -> PositionVelocity:
                 return anchor_middle(first, history._replace(sums=sums), h, first_y).sums
 
-            history = history._replace(sums=only_if(jnp.any(stride.taken == 0), anchor, history.sums))
+            history = history._replace(
+                sums=only_if(jnp.any(stride.taken == 0), anchor, history.sums)
+            )
         counted = jnp.clip((span - stride.elapsed) / (elapsed - stride.elapsed), 0, 1)
         swing = jnp.sqrt(sum(error[k] ** 2 for k in range(LAG)) / settings.semimajor_axis)
         phase = _OF_SWING * swing + _OF_LAG * abs(error[LAG]) * settings.mean_motion
@@ -245,7 +247,9 @@ def _fly_spacecraft(
 
         log = log._replace(flying=of_all(log.flying, jnp.logical_and))
         end = jnp.where(until < span, leg.start + until, jnp.minimum(leg.end, times[-1]))
-        stretch = Stretch(leg.start + since, end, log.flying, leg.end, leg.corner, times[-1] + 0 * end)
+        stretch = Stretch(
+            leg.start + since, end, log.flying, leg.end, leg.corner, times[-1] + 0 * end
+        )
         stretch = jax.tree.map(lambda leaf: leaf[:pairs], stretch)
         piece = piece._replace(origin=piece.origin + leg.start[:pairs])
         log = log._replace(watched=shared.monitors.watch(log.watched, piece, stretch))

@@ -218,7 +218,7 @@ def _require_served(solver: Any, inputs: LaneInputs) -> None:
         if controller is not None or inputs.shared.monitors is not None or not is_plain:
             raise ValueError(
                 "`Float32Differences` flies J2, drag in a steady atmosphere, and plans only. A "
-                "controller, a closest approach or a region is flown in float64: leave out `solver`."
+                "controller, or a search for a margin, is flown in float64: leave out `solver`."
             )
 
 

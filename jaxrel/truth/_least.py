@@ -88,7 +88,9 @@ def _close_in(function: Function, bracket: _Bracket, going: Mask, lowest: Lowest
 
     def narrow(carry: tuple[_Bracket, Mask]) -> tuple[_Bracket, Mask]:
         bracket, going = carry
-        is_open = materialize(bracket.could_fall_below(jnp.minimum(lowest.value, bracket.values[1])))
+        is_open = materialize(
+            bracket.could_fall_below(jnp.minimum(lowest.value, bracket.values[1]))
+        )
         time = materialize(jnp.where(is_open, bracket.section(), bracket.vertex()))
         narrowed = bracket.with_point(time, materialize(function(time[None])[0]))
         return pick_lanes(going, narrowed, bracket), going & is_open

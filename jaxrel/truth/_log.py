@@ -54,7 +54,9 @@ def next_stop(
     row = jnp.minimum(log.cursor, len(times) - 1)
     upcoming = times[row] if times.ndim == 1 else jnp.take_along_axis(times, row[None], 0)[0]
     if log.watched is not None and log.watched.crossing is not None:
-        upcoming = jnp.minimum(upcoming, jnp.tile(log.watched.stop, len(row) // len(log.watched.stop)))
+        upcoming = jnp.minimum(
+            upcoming, jnp.tile(log.watched.stop, len(row) // len(log.watched.stop))
+        )
     is_save = upcoming < end
     return jnp.where(is_save, upcoming, end) - start, is_save
 

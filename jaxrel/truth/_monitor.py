@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core import Field, materialize
+from ..orbits._internal import dot
 from ._batching import Mask, anywhere, only_if, pick_lanes
 from ._fleet import NEVER
 from ._least import Function, Lowest, first_crossing, least_within
@@ -53,7 +54,7 @@ class Stretch(NamedTuple):
 
 
 def at_each_point(function: Callable[..., Array]) -> Callable[..., Array]:
-    """A function of one time and two (6,) states, for those of any shape with the components first."""
+    """A function of one time and two (6,) states, for arrays of them, components first."""
 
     def mapped(t: Array, chief: States, offset: States) -> Array:
         each = function
@@ -122,7 +123,12 @@ class AbstractSlowMonitor(AbstractMonitor):
             is_lower = (wanted & (t <= end))[None] & ((margins < least.margin) | jnp.isnan(margins))
             others = t, motion, piece.error, 0 * t, is_before | (t == stretch.leg_end)
             now = Least(margins, *(leaf[..., None, :] for leaf in others))
-            least = Least(*(jnp.where(*jnp.broadcast_arrays(is_lower, *x)) for x in zip(now, least, strict=True)))
+            least = Least(
+                *(
+                    jnp.where(*jnp.broadcast_arrays(is_lower, *x))
+                    for x in zip(now, least, strict=True)
+                )
+            )
             following = from_multiple(jnp.floor(t / self.spacing + 1e-9) + 1)
             following = jnp.where(t < horizon, following, NEVER)
             return jnp.where(is_before, t, following), jnp.zeros_like(is_before), least
@@ -130,8 +136,9 @@ class AbstractSlowMonitor(AbstractMonitor):
         is_corner = (start == corner) & (start > self.start)
         first = from_multiple(jnp.ceil(start / self.spacing))
         first = jnp.where(is_corner | (start == self.start), start, first)
+        has_before = is_corner & (dot(latest[0], latest[0]) > 0)
         return jax.lax.while_loop(
-            lambda carry: anywhere(wanted & (carry[0] <= end)), look, (first, is_corner, least)
+            lambda carry: anywhere(wanted & (carry[0] <= end)), look, (first, has_before, least)
         )[2]
 
 

@@ -16,7 +16,7 @@ from numpy.polynomial import polynomial
 from .._core import materialize
 from ..orbits._internal import dot
 from ._stormer import PositionVelocity, matrix_product
-from ._terms import Lanes, PerLane
+from ._terms import PerLane
 
 # Seconds. Over a shorter step, the terms beyond the acceleration are rounding error.
 _SHORTEST_STEP = 1e-3
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
     error: PerLane  # of the offset, as estimated by its last term, m
 
     def at(self, t: Float[Array, "points lanes"], orders: int = 2) -> tuple[Array, Array]:
-        """The chief and the offset, with so many derivatives of their positions, from the zeroth."""
+        """The chief and the offset, each with its position and any derivatives below `orders`."""
         seconds = t - self.origin[None]
 
         def derivative(powers: Array, order: int) -> Array:
@@ -81,10 +81,12 @@ def piece_of_step(
     is_long = seconds > _SHORTEST_STEP
     h, per_second = seconds[None], (is_long / jnp.where(is_long, seconds, 1.0))[None]
 
-    def powers(state: PositionVelocity, change: PositionVelocity, pulls: Lanes) -> Array:
+    def powers(state: PositionVelocity, change: PositionVelocity, pulls: Array) -> Array:
         slopes = h * state[1], h * (state[1] + change[1])
         last = quintic(change[0], slopes, (h**2 * pulls[0], h**2 * pulls[1]))
-        return jnp.stack([*state, pulls[0] / 2, *(c * per_second**k for k, c in enumerate(last, 3))])
+        return jnp.stack(
+            [*state, pulls[0] / 2, *(c * per_second**k for k, c in enumerate(last, 3))]
+        )
 
     chief, deputy, *_ = zip(members, changes, accelerations, strict=True)
     offset = jax.tree.map(jnp.subtract, deputy, chief)

@@ -10,8 +10,6 @@ ZONE = safety.KeepOut([100, 250, 60])
 TIMES = np.array([500.0, 3000, 9000, 14000])
 NO_BURNS = Impulses(TIMES, np.zeros((4, 3)))
 PLAN = Impulses(TIMES[::-1], [[0, 0.02, 0.1], [0.01, -0.03, 0], [0, 0.01, -0.05], [0.02, 0, -0.1]])
-# Enough for each of these flights, and one size for all, which then compile once.
-PANELS = 16
 
 
 def pair(roe, chief=None):
@@ -62,7 +60,7 @@ FLIGHTS = {
 @pytest.mark.parametrize("name", FLIGHTS)
 def test_it_agrees_with_dense_sampling_and_with_scipy(name):
     states, duration, plan = FLIGHTS[name]
-    found = safety.closest_approach(*states, duration, plan=plan, keep_out=ZONE, panels=PANELS)
+    found = safety.closest_approach(*states, duration, plan=plan, keep_out=ZONE)
     assert found.distance == pytest.approx(densely(states, duration, distance, plan=plan), abs=1e-4)
     clearance = densely(states, duration, lambda x: distance(x / ZONE.size), plan=plan)
     assert found.clearance == pytest.approx(clearance, abs=1e-6) and found.error < 1e-2
@@ -91,14 +89,14 @@ def test_under_thrust(flown):
 
 def test_a_zone_away_from_the_chief():
     zone = safety.KeepOut([40, np.inf, 40], centre=[250, 0, 30])
-    found = safety.closest_approach(*HELIX, 20000, plan=PLAN, keep_out=zone, panels=PANELS)
+    found = safety.closest_approach(*HELIX, 20000, plan=PLAN, keep_out=zone)
     least = densely(HELIX, 20000, lambda x: distance(x[:, ::2] - [250, 30]) / 40, plan=PLAN)
     assert found.clearance == pytest.approx(least, abs=1e-6)
 
 
 @pytest.mark.solves("safety.free_drift")
 def test_free_drift_is_the_plan_without_those_burns():
-    drift = safety.free_drift(*HELIX, 20000, plan=PLAN, keep_out=ZONE, panels=PANELS)
+    drift = safety.free_drift(*HELIX, 20000, plan=PLAN, keep_out=ZONE)
     for k in range(4):
         for found, kept in ((drift.missed, np.arange(4) != k), (drift.abandoned, np.arange(4) > k)):
             plan = Impulses(PLAN.times, PLAN.delta_vs * kept[:, None])
@@ -107,10 +105,10 @@ def test_free_drift_is_the_plan_without_those_burns():
             )
 
 
-def test_too_few_panels_and_a_crash_get_a_status():
-    options = {"keep_out": ZONE, "panels": PANELS, "throw": False}
-    rough = safety.closest_approach(*HELIX, 400_000, plan=PLAN, **options)
-    assert rough.status == Status.unresolved and np.isnan(rough.distance)
+def test_a_long_flight_needs_no_setting_and_a_crash_gets_a_status():
+    options = {"keep_out": ZONE, "throw": False}
+    far = safety.closest_approach(*HELIX, 400_000, plan=PLAN, **options)
+    assert far.distance == pytest.approx(densely(HELIX, 400_000, distance, plan=PLAN), abs=1e-2)
     down = Impulses(TIMES, [[0, -400, 0], *np.zeros((3, 3))])
     assert safety.closest_approach(*HELIX, 9000, plan=down, **options).status == Status.hit_surface
 
@@ -132,12 +130,12 @@ def test_under_vmap_and_grad():
 @pytest.mark.ci
 def test_the_chief_may_burn_too_and_the_integration_has_options():
     flown = {"plan": PLAN, "chief_plan": Impulses([4000.0], [[0.02, 0.01, -0.1]])}
-    found = safety.closest_approach(*HELIX, 20000, panels=PANELS, **flown)
+    found = safety.closest_approach(*HELIX, 20000, **flown)
     assert found.distance == pytest.approx(densely(HELIX, 20000, distance, **flown), abs=1e-4)
-    drift = safety.free_drift(*HELIX, 20000, panels=PANELS, **flown)
+    drift = safety.free_drift(*HELIX, 20000, **flown)
     alone = densely(HELIX, 20000, distance, **flown | {"plan": NO_BURNS})
     assert drift.abandoned.distance[3] == pytest.approx(alone, abs=1e-4)
     strict = safety.closest_approach(
-        *HELIX, 20000, panels=PANELS, tolerance=1e-9, throw=False, **flown
+        *HELIX, 20000, tolerance=1e-9, throw=False, **flown
     )
     assert strict.status == Status.inaccurate

@@ -1,5 +1,0 @@
-"""What `refine` offers to jaxrel's other packages, beside its public names."""
-
-from ._vectors import with_unused_slots
-
-__all__ = ["with_unused_slots"]
