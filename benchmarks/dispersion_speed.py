@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from jaxrel import dispersion
-from jaxrel.dispersion import _monte_carlo
+from jaxrel.dispersion._flight import Watch, dispersion_of
 from jaxrel.truth._options import as_options
 
 from .fleet import relative_error
@@ -32,10 +32,8 @@ def _kicked(states: np.ndarray, delta_vs: np.ndarray) -> np.ndarray:
 def _drawn_legs() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The deputy's first state, and each sample's burns and the times between which it coasts."""
     problem, plan, errors = mission()
-    study = _monte_carlo.study_of(problem, plan, None, errors, 0, None, as_options())[0]
-    plans = _monte_carlo._draw_actual(
-        study, _monte_carlo._faults_of(study, np.asarray(0), SAMPLES)
-    )[0].plan
+    shared = dispersion_of(problem, plan, errors, 0, None, as_options(), Watch())
+    plans = shared.burns(shared.faults(np.asarray(0), SAMPLES))[0].plan
     edges = np.pad(plans.times, [(0, 0), (1, 1)], constant_values=(0.0, float(problem.duration)))
     return np.asarray(problem.initial_states()[1]), np.asarray(plans.delta_vs), edges.T
 

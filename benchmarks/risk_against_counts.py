@@ -104,11 +104,7 @@ def compare(kind: str, seed: int, samples: int) -> Comparison:
     tables, limit = scenario(kind, seed)
     setup = set_up(validate_scenario(tables), Path())
     plan = restore_plan_or_loop(setup, plan_scenario(setup, ignore_progress).plan)
-    search = approach_search(setup, plan)
-    if kind == "feedback":
-        # Noisy commands bend the path at every sample time. A lost flight would widen the count.
-        search = search._replace(panels=4 * search.panels)
-    job = job_of(setup, plan, search)
+    job = job_of(setup, plan, approach_search(setup))
     chunks = (range(samples)[first : first + _CHUNK] for first in range(0, samples, _CHUNK))
     values = np.sort(
         np.concatenate([fly_chunk(job, each)[LIMITS[limit].tested] for each in chunks])

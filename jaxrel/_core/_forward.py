@@ -61,7 +61,7 @@ def shifts_of(inputs: LaneInputs, tangents: LaneInputs) -> Shifts:
     leaves, structure = jax.tree.flatten(inputs, is_leaf=_is_none)
     own, last = len(jax.tree.leaves(inputs.lanes, is_leaf=_is_none)), len(leaves) - 1
     return tuple(
-        (k, (*leaves[k].shape[:-1], 1) if k < own else () if k == last else leaves[k].shape)
+        (k, (*leaves[k].shape[:-1], 1) if k < own else () if k == last else np.shape(leaves[k]))
         for k, change in enumerate(structure.flatten_up_to(tangents))
         if change is not None and change.size
     )

@@ -112,9 +112,8 @@ class Dispersion(NamedTuple):
         mission = self.mission
         if mission.controller or mission.navigator:
             return chunk_size(False)
-        if mission.loop:
-            return mission.loop.unbox().batch_size
-        return pairs_per_batch() if self.monitors else CHUNKS_IN_BATCH * chunk_size()
+        size = pairs_per_batch() if self.monitors else CHUNKS_IN_BATCH * chunk_size()
+        return min(size, mission.loop.unbox().batch_size) if mission.loop else size
 
     def faults(self, first: Any, size: int) -> Faults:
         return draw_faults(self.sampler, self.seed, first, size, self.mission.burns)

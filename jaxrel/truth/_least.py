@@ -27,6 +27,9 @@ _TO_TAIL = np.linalg.inv(chebyshev.chebvander(_NODES, 8))[-2:]
 _SHARES = np.insert((_NODES + 1) / 2, [1, 8], [1e-10, 1 - 1e-10])[:, None]
 # Chosen. A window is resolved if its series' tail is this share of its spread, or is rounding.
 _RESOLVED, _ROUNDING = 1e-3, 1e-9
+# Chosen. Samples of a fast ripple may show little of its depth. So a window that is not resolved is
+# passed over only if it is this many spreads above the least.
+_CLEAR = 3.0
 # Chosen, in seconds. A kink is never resolved, so windows stop shrinking at the first.
 _SHORTEST_WINDOW, _SHORTEST_BRACKET = 1.0, 1e-9
 # Chosen. A dip is found once it can go no lower than by this share of its value.
@@ -146,7 +149,9 @@ def least_within(
         at_nodes = [values[k] for k in (0, *range(2, 9), 10)]
         tail = sum(abs(sum(map(jnp.multiply, row, at_nodes))) for row in _TO_TAIL)
         is_rough = tail > _RESOLVED * (most - least) + _ROUNDING * (1 + abs(least))
-        is_rough &= (least - 4 * tail < lowest.value) & (until - since > _SHORTEST_WINDOW)
+        is_rough &= (least - _CLEAR * (most - least) < lowest.value) & (
+            until - since > _SHORTEST_WINDOW
+        )
         is_rough = materialize(is_rough)
         lowest = _search_dips(function, times, values, going & ~is_rough, lowest)
         length = jnp.minimum((until - since) * jnp.where(is_rough, 0.25, 2.0), longest)

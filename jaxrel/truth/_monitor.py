@@ -136,7 +136,7 @@ class AbstractSlowMonitor(AbstractMonitor):
         is_corner = (start == corner) & (start > self.start)
         first = from_multiple(jnp.ceil(start / self.spacing))
         first = jnp.where(is_corner | (start == self.start), start, first)
-        has_before = is_corner & (dot(latest[0], latest[0]) > 0)
+        has_before = is_corner & (dot(latest[0, :3], latest[0, :3]) > 0)
         return jax.lax.while_loop(
             lambda carry: anywhere(wanted & (carry[0] <= end)), look, (first, has_before, least)
         )[2]

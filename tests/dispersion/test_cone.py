@@ -29,7 +29,7 @@ def assert_as_replayed(flown, plan, **how):
 
 @pytest.mark.ci
 def test_samples_report_how_often_they_leave_the_cone():
-    options = {"samples": 200, "seed": 0, "cone": CONE, "panels": 16}
+    options = {"samples": 200, "seed": 0, "cone": CONE}
     flown = dispersion.monte_carlo(PROBLEM, PLAN, ERRORS, **options)
     assert_as_replayed(flown, PLAN)
     risk = flown.cone_risk()

@@ -65,7 +65,7 @@ def test_the_gradient_of_the_dispersion_reaches_all_three():
 @pytest.mark.slow
 def test_noisy_estimates_and_a_late_clock_replay_and_are_watched():
     errors = dispersion.Errors(timing_sigma=5.0, navigation_covariance=1e-4 * np.eye(6))
-    flown = fly(errors=errors, keep_out=safety.KeepOut(10), panels=64)
+    flown = fly(errors=errors, keep_out=safety.KeepOut(10))
     times = np.linspace(0, 1550, 3101)
     again = dispersion.replay(PROBLEM, PLAN, errors, times, sample=7, seed=3, **parts(POINT))
     assert_allclose(again.deputies[-1], flown.final_states[7], rtol=0, atol=1e-4)

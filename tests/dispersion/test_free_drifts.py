@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from jaxrel import dispersion, safety, truth
 from jaxrel.maneuvers import Burns, DragSwitches
 from tests.dispersion.test_monte_carlo import INSIDE, PROBLEM, SIGMAS
-from tests.safety.test_approach import PANELS
 from tests.support import differences
 
 # Off the chief and ahead of it, so that the nearest point comes late and every burn moves it.
@@ -20,7 +19,7 @@ SWITCHES = DragSwitches([1000, 7000, 13000], [5000] * 3, [0.04, 0, 0.02], [0, 0.
 
 
 def fly(plan, **options):
-    watch = {"keep_out": ZONE, "panels": PANELS, "forces": AIR}
+    watch = {"keep_out": ZONE, "forces": AIR}
     return dispersion.monte_carlo(PROBLEM, plan, ERRORS, samples=5, seed=3, **watch, **options)
 
 

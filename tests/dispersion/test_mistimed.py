@@ -10,7 +10,6 @@ from jaxrel.dispersion import Draw, Errors, Replanning
 from jaxrel.maneuvers import Burns, DragSwitches, Impulses
 from jaxrel.navigation import Filter, PositionSensor
 from tests.dispersion.test_monte_carlo import PLAN, PROBLEM, fly
-from tests.safety.test_approach import PANELS
 from tests.support import differences, scipy_flight
 
 END, LEAD = float(PROBLEM.duration), 2000.0
@@ -62,7 +61,7 @@ def test_a_sample_is_watched_until_its_late_burn():
     assert_allclose(there.deputies[:, :3], deputies[:, :3], rtol=0, atol=2e-3)
     zone = safety.KeepOut([100, 250, 60], there.rtn[-1, :3])
     on_time, late = (
-        fly(delayed([0, 0, 0, delay]), closing, 1, keep_out=zone, panels=PANELS).approach.clearance
+        fly(delayed([0, 0, 0, delay]), closing, 1, keep_out=zone).approach.clearance
         for delay in (0, 300)
     )
     assert late[0] < 1e-4 and on_time[0] > 0.05

@@ -62,7 +62,7 @@ def test_the_delta_v_is_what_differential_drag_takes():
 def test_with_no_errors_it_is_keep_formation():
     kept, flown = guidance.keep_formation(problem_of(), BOX, DRAG, cycles=18), fly(errors_of())
     assert_allclose(flown.delta_v_per_year, kept.delta_v_per_year, rtol=1e-5)
-    assert_allclose(flown.box_margin[3], BOX - abs(kept.roe - CENTRE[None]).max(axis=0), atol=1e-2)
+    assert_allclose(flown.box_margin[3], kept.box_margin, atol=1e-2)
     assert flown.box_risk().events == 0
 
 
@@ -71,7 +71,7 @@ def test_a_sample_with_errors_leaves_the_box_as_its_replay_does():
     errors = errors_of(1.0, 5.0, 0.2)
     flown, problem = fly(errors, samples=100), problem_of()
     assert 0 < flown.box_risk().events < 100 and flown.failed == 0
-    row, times = int(flown.worst(1, "box_margin")[0]), np.linspace(0, problem.duration, 289)
+    row, times = int(flown.worst(1, "box_margin")[0]), np.linspace(0, problem.duration, 50_000)
     again = dispersion.replay(problem, KEEPING, errors, times, sample=row, seed=0, forces=DRAG)
     furthest = abs(problem.measure(again.chief, again.deputies) - CENTRE[None]).max(axis=0)
     assert_allclose(flown.box_margin[row], BOX - furthest, atol=0.02)
@@ -86,10 +86,11 @@ def test_a_missed_burn_costs_nothing_and_a_zone_is_watched():
     def never(key, burns):
         return dataclasses.replace(errors_of()(key, burns), missed=np.ones(burns))
 
-    flown = fly(never, keep_out=safety.KeepOut(10))
+    flown = fly(never, keep_out=safety.KeepOut(10), free_drift=True, drift=0)
     coast = safety.closest_approach(*problem_of().initial_states(), DAYS * 86400, DRAG)
     assert not flown.total_delta_v.any() and flown.box_risk().events == 8
     assert_allclose(flown.approach.distance, coast.distance, atol=1e-2)
+    assert_allclose(flown.free_drift.abandoned.distance, coast.distance, atol=1e-2)
 
 
 @pytest.mark.slow
@@ -120,7 +121,6 @@ def test_the_delta_v_has_a_gradient_in_the_errors():
         (lambda: StationKeeping([1, 2, 3], cycles=2), "`box` must have shape"),
         (lambda: StationKeeping(-BOX, cycles=2), "must be positive"),
         (lambda: StationKeeping(BOX, cycles=0), "`cycles` must be"),
-        (lambda: fly(Errors(), keep_out=safety.KeepOut(9), free_drift=True), "needs a plan"),
         (lambda: fly(Errors(), solver=truth.Float32Differences()), "float64"),
     ],
 )

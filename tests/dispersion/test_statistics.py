@@ -17,7 +17,7 @@ from tests.dispersion.test_monte_carlo import (
     fly,
     linear_covariance,
 )
-from tests.safety.test_approach import PANELS, ZONE
+from tests.safety.test_approach import ZONE
 from tests.support import KEPLER, elements
 
 
@@ -51,9 +51,7 @@ def test_the_risk_of_a_pass_whose_height_is_gaussian():
         Errors(covariance=np.outer(circular, circular)),
         Impulses(INSIDE.times, np.zeros((4, 3))),
     )
-    flown = dispersion.monte_carlo(
-        problem, idle, errors, samples=6000, seed=0, keep_out=ZONE, panels=PANELS
-    )
+    flown = dispersion.monte_carlo(problem, idle, errors, samples=6000, seed=0, keep_out=ZONE)
     risk = flown.risk()
     assert risk.low < stats.norm.sf(-100, height, sigma) < risk.high < risk.low + 0.014
     assert stats.kstest(flown.approach.distance, stats.norm(-height, sigma).cdf).pvalue > 0.01
@@ -62,12 +60,10 @@ def test_the_risk_of_a_pass_whose_height_is_gaussian():
 
 @pytest.mark.slow
 def test_a_watched_sample_is_the_same_flight_and_has_its_free_drifts():
-    options = {"samples": 3, "keep_out": ZONE, "coast": 4000, "drift": 0, "panels": PANELS}
+    options = {"samples": 3, "keep_out": ZONE, "coast": 4000, "drift": 0}
     assert_allclose(fly(**options).miss, fly(samples=3).miss, atol=1e-4)
     flown = fly(Errors(), INSIDE, **options, free_drift=True)
-    alone = safety.free_drift(
-        *PROBLEM.initial_states(), 24000, plan=INSIDE, keep_out=ZONE, panels=PANELS
-    )
+    alone = safety.free_drift(*PROBLEM.initial_states(), 24000, plan=INSIDE, keep_out=ZONE)
     assert_allclose(flown.free_drift.missed.clearance[2], alone.missed.clearance, atol=1e-6)
     assert_allclose(flown.free_drift.abandoned.distance[1], alone.abandoned.distance, atol=1e-4)
     # Only a deputy that misses its first burn passes this point.

@@ -135,7 +135,5 @@ def test_the_chief_may_burn_too_and_the_integration_has_options():
     drift = safety.free_drift(*HELIX, 20000, **flown)
     alone = densely(HELIX, 20000, distance, **flown | {"plan": NO_BURNS})
     assert drift.abandoned.distance[3] == pytest.approx(alone, abs=1e-4)
-    strict = safety.closest_approach(
-        *HELIX, 20000, tolerance=1e-9, throw=False, **flown
-    )
+    strict = safety.closest_approach(*HELIX, 20000, tolerance=1e-9, throw=False, **flown)
     assert strict.status == Status.inaccurate

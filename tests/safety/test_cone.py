@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxrel import safety, truth
 from jaxrel.maneuvers import Impulses
-from tests.safety.test_approach import FLIGHTS, PANELS, densely, from_rtn
+from tests.safety.test_approach import FLIGHTS, densely, from_rtn
 from tests.support import assert_gradient
 
 COMPONENTS = st.lists(st.floats(-1e3, 1e3), min_size=3, max_size=3)
@@ -68,7 +68,7 @@ def test_a_bad_cone_is_refused(changes, message):
 def test_a_flight_agrees_with_dense_sampling(name):
     states, duration, plan = FLIGHTS[name]
     cone = safety.Cone([0.2, -1, 0.1], 0.3, within=400)
-    found = safety.closest_approach(*states, duration, plan=plan, cone=cone, panels=PANELS)
+    found = safety.closest_approach(*states, duration, plan=plan, cone=cone)
     assert found.cone_margin == pytest.approx(
         float(densely(states, duration, cone.margin, plan=plan)), abs=1e-4
     )
@@ -79,13 +79,13 @@ def test_a_fast_pass_behind_the_apex_is_worst_at_half_the_range():
     # There the margin is the greater of -r and r - within.
     states, duration, plan = FLIGHTS["fast pass"]
     cone = safety.Cone([0.2, -1, 0.1], 0.3, within=400)
-    found = safety.closest_approach(*states, duration, plan=plan, cone=cone, panels=PANELS)
+    found = safety.closest_approach(*states, duration, plan=plan, cone=cone)
     assert found.cone_margin == pytest.approx(-200, abs=1e-4)
 
 
 def test_only_the_time_of_the_cone_counts():
     states, duration, plan = FLIGHTS["corner"]
-    options = {"plan": plan, "panels": PANELS}
+    options = {"plan": plan}
     cone = safety.Cone([0, -1, 0], 0.3, start=20, end=90, within=1e4)
     found = safety.closest_approach(*states, duration, cone=cone, **options)
     then = truth.propagate(*states, np.linspace(20, 90, 4000), plan=plan).rtn[-1, :3]

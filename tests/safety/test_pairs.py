@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxrel import SolverError, Status, relative, safety, truth
+from jaxrel import Status, relative, safety, truth
 from jaxrel.maneuvers import Burns, DragSwitches, Impulses
 from tests.support import assert_gradient, elements, scipy_flight
 
-DURATION, PANELS = 12_000.0, 12
+DURATION = 12_000.0
 PAIRS = list(itertools.combinations(range(3), 2))
 
 
@@ -26,7 +26,7 @@ def formation(seed, e=0.001):
 
 
 def approach(chief, deputies, plan, duration=DURATION, **options):
-    options = {"panels": PANELS, "throw": False} | options
+    options = {"throw": False} | options
     return safety.pairwise_approach(chief, deputies, duration, plan=plan, **options)
 
 
@@ -89,15 +89,13 @@ def test_finite_burns_drag_of_each_craft_and_a_chief_that_burns():
     assert_allclose(upper(found.distance), sampled(chief, deputies, plan, **options), atol=5e-3)
 
 
-def test_a_craft_that_fails_leaves_the_other_pairs_and_too_few_panels_are_reported():
+def test_a_craft_that_fails_leaves_the_other_pairs():
     chief, deputies, plan = formation(1)
     crash = plan.delta_vs.copy()
     crash[2] = [0, -900, 0]
     found = approach(chief, deputies, Impulses(plan.times, crash))
     assert found.status == Status.hit_surface and np.isnan(found.distance[2, :2]).all()
     assert_allclose(found.distance[0, 1], approach(chief, deputies, plan).distance[0, 1])
-    with pytest.raises(SolverError, match="Raise `panels`"):
-        approach(chief, deputies, plan, 30 * DURATION, throw=True)
 
 
 def test_with_no_time_it_is_the_distance_at_the_start():

@@ -93,7 +93,7 @@ def entry_with(count, drifted=0, entered=0, rare=None, clearance=2):
         samples["closest"]["rare"] = search | {"estimate": 0, "low": 0, "high": rare}
     closest = {"distance_m": 200, "time_s": 0, "position_rtn_m": [200, 0, 0]}
     return SafetyEntry(
-        **{"free_drift": [], "radial_normal": None, "panels": 4, "samples": samples},
+        **{"free_drift": [], "radial_normal": None, "samples": samples},
         closest=closest | {"clearance": clearance},
         horizon_s=1,
         drift_horizon_s=1,

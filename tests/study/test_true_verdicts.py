@@ -32,6 +32,21 @@ def case(name, **changes):
     return tables | {key: tables.get(key, {}) | value for key, value in changes.items()}
 
 
+@pytest.mark.ci
+def test_a_box_that_is_left_between_two_burns_is_not_kept():
+    tables = case("box_daily", target={"duration_orbits": 30})
+    result = study.run(tables)
+    plan, problem = result.plan, set_up(validate_scenario(tables), Path()).problem
+    burns = list(zip(plan.times, plan.delta_vs, strict=True))
+    times = np.sort(plan.times) + 0.5
+    chief, deputy = problem.initial_states()
+    flown = problem.measure(scipy_flight(chief, times), scipy_flight(deputy, times, burns))
+    least = 3 - np.abs(flown[:, 0]).max()
+    margins = result.summary["guidance"]["station_keeping"]["box_margin_m"]
+    assert least < -9 and margins[0] == pytest.approx(least, abs=0.02)
+    assert result.summary["target_met"] is False and "Box kept" not in repr(result)
+
+
 def first_line(result):
     return repr(result).splitlines()[0]
 
