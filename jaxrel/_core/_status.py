@@ -33,9 +33,9 @@ class Status(eqx.Enumeration):
         "Pass finite numbers in metres, seconds and radians."
     )
     negative_time = (
-        "A burn or a saved time lies before t = 0, a duration is negative, or a controller's next "
-        "event lies in the past. Count time forward from the initial state. Only a coast runs "
-        "backward."
+        "A burn or a saved time lies before t = 0 or the flight's `start`, a duration is negative, "
+        "or a controller's next event lies in the past. Count time forward from t = 0. Only a "
+        "coast runs backward."
     )
     late_burn = "A burn ends after the flight does. Move it earlier, or lengthen the duration."
     hit_surface = (

@@ -6,6 +6,7 @@ from ._feedback import AbstractLaw, Feedback
 from ._forces import Drag, Forces, Radiation
 from ._options import Float32Differences
 from ._propagate import propagate
+from ._simulator import Simulator, SimulatorState
 from ._stormer import Stormer
 from ._terms import EARTH_ZONALS, AbstractForce, Craft
 from ._trajectory import Trajectory
@@ -25,6 +26,8 @@ __all__ = [
     "Forces",
     "Observation",
     "Radiation",
+    "Simulator",
+    "SimulatorState",
     "StandardAtmosphere",
     "Stormer",
     "Trajectory",

@@ -20,7 +20,7 @@ from ._terms import Lanes, PerLane
 
 # A loop has diverged once its error is this many times that at its start, and this many metres.
 _GROWTH, _FLOOR = 100.0, 1000.0
-_COMMAND_SHAPES = {"impulse": (3,), "thrust": (3,), "ballistic_change": ()}
+COMMAND_SHAPES = {"impulse": (3,), "thrust": (3,), "ballistic_change": ()}
 
 
 class ControlRecord(NamedTuple):
@@ -79,7 +79,7 @@ def _at_event(controller: AbstractController, seen: Observation, memory: Any) ->
     require_type(found[0], "at_event(...)[0]", Command)
     fields = {
         name: as_shape(value, f"Command.{name}", shape)
-        for name, shape in _COMMAND_SHAPES.items()
+        for name, shape in COMMAND_SHAPES.items()
         if (value := getattr(found[0], name)) is not None
     }
     return dataclasses.replace(found[0], **fields), found[1]
@@ -124,6 +124,11 @@ def _promote_memory(memory: Any, later: Any) -> Any:
     return jax.tree.map(promote, memory, later)
 
 
+def require_atmosphere_to_change(command: Command, atmosphere: Any) -> None:
+    if command.ballistic_change is not None and atmosphere is None:
+        raise ValueError("A `ballistic_change` needs an atmosphere. Pass truth.Forces(drag=...).")
+
+
 def start_control(
     shared: Shared, own: Any, state: Formation
 ) -> tuple[ControlState, Command, bool, StatusItem]:
@@ -133,8 +138,7 @@ def start_control(
     assert boxed is not None
     memory = in_each_lane(lambda controller, seen: controller.init(seen), boxed, own, seen)
     command, later = jax.eval_shape(lambda: command_in_lanes(boxed, own, seen, memory))
-    if command.ballistic_change is not None and shared.environment.atmosphere is None:
-        raise ValueError("A `ballistic_change` needs an atmosphere. Pass truth.Forces(drag=...).")
+    require_atmosphere_to_change(command, shared.environment.atmosphere)
 
     held = jax.tree.map(jnp.zeros_like, command)
     record = ControlRecord(_promote_memory(memory, later), zero, held.thrust, zero)

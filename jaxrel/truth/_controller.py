@@ -15,12 +15,12 @@ class Observation(eqx.Module):
     """The input of a law or a controller at one instant.
 
     Attributes:
-        t: Seconds from the start of the flight.
+        t: Seconds on the forces' clock, which starts at 0 unless `propagate` has a `start`.
         chief: (6,) inertial state, m and m/s.
         deputy: (6,) inertial state, m and m/s.
         target: (6,) the `coasting_target` as it is now; the chief's state, if there is none.
         switched: For a law, when the control started, or the latest `next_switch` time since. For
-            a controller, the time of its previous event, or 0 before the first. Seconds.
+            a controller, the time of its previous event, or at first of the start. Seconds.
     """
 
     t: Scalar
@@ -90,7 +90,7 @@ class AbstractController(eqx.Module):
 
     @abc.abstractmethod
     def init(self, seen: Observation) -> Any:
-        """The memory at t = 0."""
+        """The memory at the start of the flight, which is at `seen.t`."""
 
     @abc.abstractmethod
     def next_event(self, memory: Any) -> Numbers:

@@ -73,7 +73,7 @@ class AbstractLaw(eqx.Module):
         return offset_from_target(seen)
 
     def check(self, chief_state: Vector6, body: Body) -> StatusItem:
-        """A failed `Status` if the law does not apply to this inertial chief state at t = 0."""
+        """A failed `Status` if the law does not apply to this initial inertial chief state."""
         return Status.successful
 
 
@@ -93,7 +93,8 @@ class Feedback(AbstractController):
 
     Args:
         law: An `AbstractLaw`.
-        start: The deputy coasts until this time, s.
+        start: The deputy coasts until this time, s. A flight that starts later is under
+            control from its own start.
         sample_period: Hold each command, in the deputy's RTN axes, for this many seconds. By
             default the control is continuous.
         max_acceleration: A larger command is scaled down to this size, m/s².
@@ -133,7 +134,8 @@ class Feedback(AbstractController):
             require(np.greater_equal, f"`{name}` must not be negative.", getattr(self, name), 0.0)
 
     def init(self, seen: Observation) -> _Loop:
-        start, continuous = jnp.asarray(self.start), self.sample_period is None
+        start = jnp.where(self.start < seen.t, seen.t, self.start)
+        continuous = self.sample_period is None
         first_sample = jnp.asarray(np.inf) if continuous else start
         held = None if continuous else jnp.zeros(3)
         return _Loop(jnp.asarray(False), start, start, first_sample, jnp.zeros((), int), held)

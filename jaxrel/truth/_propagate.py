@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,10 +12,12 @@ from .._core import (
     Field,
     Numbers,
     as_float64,
+    as_shape,
     as_stops,
     first_failure,
     is_concrete,
     nan_unless,
+    require,
     require_type,
     succeeded,
     throw_if_failed,
@@ -25,8 +28,16 @@ from ..orbits._internal import as_state, as_states
 from ._controller import AbstractController
 from ._feedback import AbstractLaw, as_controller
 from ._flight import Control, Spacecraft, fly
-from ._forces import DEFAULT_FORCES, Forces, require_atmosphere_for, with_sense
-from ._options import MAX_STEPS, TOLERANCE, Solver, as_options
+from ._forces import (
+    DEFAULT_FORCES,
+    Forces,
+    require_atmosphere_for,
+    require_one_deputy,
+    shift_epoch,
+    with_sense,
+)
+from ._late_start import ControllerFrom, plan_from
+from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options
 from ._trajectory import Trajectory, trajectory_of
 
 
@@ -82,12 +93,44 @@ def require_one_or_each(plan: Plan | None, forces: Forces, deputy_axes: tuple[in
             )
 
 
+def as_formation(
+    chief_state: Numbers,
+    deputy_states: Numbers,
+    plan: Plan | None,
+    forces: Forces,
+    throw: bool = True,
+) -> tuple[Field, Field]:
+    """Unless `throw`, a deputy's values are left for its status to judge."""
+    chief = as_state(chief_state, "chief_state", forces.body)
+    deputies = as_float64(deputy_states, "deputy_states", absolute=True)
+    if deputies.ndim not in (1, 2) or deputies.shape[-1] != 6:
+        raise ValueError(
+            f"`deputy_states` must have shape (6,) or (N, 6), but has shape {deputies.shape}."
+        )
+    if throw and is_concrete(deputies):
+        as_states(deputies, "deputy_states", forces.body)
+    require_one_or_each(plan, forces, deputies.shape[:-1])
+    return chief, deputies
+
+
+def _controller_from(
+    controller: AbstractController, start: Field, forces: Forces, options: Options, throw: bool
+) -> ControllerFrom:
+    """A law's target is its state at t = 0, like all its times, and so coasts to the start."""
+    if (target := controller.coasting_target()) is not None:
+        require_one_deputy(forces)
+        coast = propagate(target, target, start[None], forces, **options.as_keywords(), throw=throw)
+        target = coast.deputies[0]
+    return ControllerFrom(controller, start, target)
+
+
 def propagate(
     chief_state: Numbers,
     deputy_states: Numbers,
     times: Numbers,
     forces: Forces = DEFAULT_FORCES,
     *,
+    start: Numbers | None = None,
     plan: Plan | None = None,
     chief_plan: Plan | None = None,
     control: AbstractController | AbstractLaw | None = None,
@@ -96,7 +139,7 @@ def propagate(
     max_steps: Numbers = MAX_STEPS,
     throw: bool = True,
 ) -> Trajectory:
-    """Fly a chief and its deputies from t = 0.
+    """Fly a chief and its deputies from t = 0, or from `start`.
 
     Every spacecraft has its own steps, so none can disturb another. `jax.grad` and `jax.jacfwd`
     work with respect to the states, the times, and every number in `forces`, the plans and
@@ -106,9 +149,11 @@ def propagate(
         chief_state: (6,) inertial state, m and m/s.
         deputy_states: (6,) or (N, 6) inertial states, m and m/s.
         times: (T,) seconds at which to save, in any order. A state saved at an impulse's time is
-            the state after it. With no plan and no control they may be negative, to fly backward;
-            if they are traced, they must then all be of one sign.
+            the state after it. With no plan and no control they may lie before the start, to fly
+            backward; if they are traced, they must then all be on one side of it.
         forces: Point mass and J2 by default.
+        start: The time of the given states, in seconds on the forces' clock. `times`, the plans and
+            `control` keep to that same clock, so no burn or event may lie before it.
         plan: `Impulses` or `Burns` that every deputy flies, or with a leading axis N, one each.
             Or `DragSwitches`, which the chief flies too.
         chief_plan: `Impulses` or `Burns` for the chief.
@@ -137,32 +182,33 @@ def propagate(
     """
     require_type(forces, "forces", Forces)
     require_plans(plan, chief_plan, forces)
-    chief = as_state(chief_state, "chief_state", forces.body)
-    deputies = as_float64(deputy_states, "deputy_states", absolute=True)
-    if deputies.ndim not in (1, 2) or deputies.shape[-1] != 6:
-        raise ValueError(
-            f"`deputy_states` must have shape (6,) or (N, 6), but has shape {deputies.shape}."
-        )
-    if throw and is_concrete(deputies):
-        as_states(deputies, "deputy_states", forces.body)
-    deputy_axes = deputies.shape[:-1]
-    require_one_or_each(plan, forces, deputy_axes)
+    chief, deputies = as_formation(chief_state, deputy_states, plan, forces, throw)
     controller = None if control is None else as_controller(control)
     coasts = plan is None and chief_plan is None and control is None
-    times = as_stops(times, "times", signed=coasts)
-    options = as_options(solver, tolerance, max_steps).for_controller(controller, times)
-    loop = Control.of(controller)
+    times = asked = as_stops(times, "times", signed=coasts or start is not None)
+    options = as_options(solver, tolerance, max_steps)
+    if start is not None:
+        start = as_shape(start, "start", ())
+        message = "`times` must not lie before `start`. They count from t = 0, as `start` does."
+        require(lambda times, start: coasts | (times >= start), message, times, start)
+        controller = controller and _controller_from(controller, start, forces, options, throw)
+        plan, chief_plan = plan_from(plan, start), plan_from(chief_plan, start)
+        times, forces = times - start, shift_epoch(forces, start)
+    options, loop = options.for_controller(controller, times), Control.of(controller)
 
     def fly_one_way(times: Any) -> Trajectory:
         leader, others, ascending, felt, sense = _as_forward_flight(
             chief, deputies, times, forces, np.bool_(coasts)
         )
         crafts = Spacecraft(leader, chief_plan), Spacecraft(others, plan)
-        return trajectory_of(
-            fly(*crafts, ascending, felt, options, loop), times, sense, loop, deputy_axes
-        )
+        paths = fly(*crafts, ascending, felt, options, loop)
+        return trajectory_of(paths, times, sense, loop, deputies.shape[:-1])
 
     if is_concrete(times) and times.min() < 0 < times.max():
         both = (fly_one_way(each(times, 0.0)) for each in (np.minimum, np.maximum))
-        return throw_if_failed(_join_both_ways(times, *both), throw)
-    return throw_if_failed(fly_one_way(times), throw)
+        flight = _join_both_ways(times, *both)
+    else:
+        flight = fly_one_way(times)
+    if start is not None:
+        flight = eqx.tree_at(lambda each: each.times, flight, jnp.asarray(asked))
+    return throw_if_failed(flight, throw)

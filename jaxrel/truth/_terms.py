@@ -72,7 +72,7 @@ class AbstractForce(eqx.Module):
     def acceleration(
         self, t: Scalar, position: Vector3, velocity: Vector3, craft: Craft
     ) -> Numbers:
-        """(3,) inertial, m/s², of one craft at `t` seconds from the start. It must be smooth.
+        """(3,) inertial, m/s², of one craft at `t` seconds from t = 0. It must be smooth.
 
         `position` and `velocity` are inertial, in m and m/s. The integrator also asks for times up
         to a third of an orbit outside the flight.

@@ -12,7 +12,15 @@ from scipy.integrate import solve_ivp
 from jaxrel import Status, relative, truth
 from jaxrel.maneuvers import Burns, Impulses
 from tests.extensions import Integrator, Ripple, Storm
-from tests.support import RADIUS, acceleration, axes, elements, scipy_flight, textbook_state
+from tests.support import (
+    RADIUS,
+    acceleration,
+    assert_gradient,
+    axes,
+    elements,
+    scipy_flight,
+    textbook_state,
+)
 
 CHIEF = textbook_state(elements(6800, 0.005))
 DEPUTY = np.asarray(relative.rtn_to_state(CHIEF, [30, -200, 50, 0.01, 0, -0.02]))
@@ -42,6 +50,53 @@ def test_a_force_of_300_numbers_and_air_that_changes_forward_and_backward(solver
         assert_allclose(found[:, :3], theirs[:, :3], rtol=0, atol=1e-3)
         assert_allclose(found[:, 3:], theirs[:, 3:], rtol=0, atol=1e-6)
     assert_allclose(flight.rtn, relative.state_to_rtn(flight.chief, flight.deputies), atol=1e-8)
+
+
+def test_a_flight_that_starts_later_keeps_the_forces_clock():
+    times = np.array([400.0, 1200, 3000])
+    chief, deputy = by_scipy(CHIEF, True, times), by_scipy(DEPUTY, False, times)
+    flight = truth.propagate(chief[1], deputy[1], times, FORCES, start=1200, solver=truth.Stormer())
+    assert_allclose(flight.deputies, deputy, rtol=0, atol=1e-3)
+    assert flight.times.tolist() == times.tolist()
+
+
+class Tracker(truth.AbstractLaw):
+    def __call__(self, seen):
+        return 1e-5 * jnp.sin(seen.t / 500) - 1e-6 * self.error(seen)[:3]
+
+    def coasting_target(self):
+        return DEPUTY
+
+
+def test_plans_and_laws_keep_that_clock_too():
+    plan = Impulses([500, 2000], [[0, 0.1, 0], [0.2, 0, 0]])
+
+    def fly(chief, deputy, start, plan, times=(1200.0, 3000)):
+        return truth.propagate(
+            chief, deputy, times, start=start, plan=plan, control=Tracker(), throw=False
+        )
+
+    whole = fly(CHIEF, DEPUTY, 0.0, plan)
+    states = whole.chief[0], whole.deputies[0]
+    rest = fly(*states, 1200.0, plan.scale([0, 1]))
+    # The target coasts to the start in a flight of its own, which has the default tolerance.
+    assert_allclose(rest.rtn, whole.rtn, rtol=0, atol=1e-3)
+    assert_allclose(rest.error, whole.error, rtol=0, atol=1e-3)
+    assert fly(*states, 1200.0, plan).status == Status.negative_time
+    with pytest.raises(ValueError, match="`times` must not lie before `start`"):
+        fly(*states, 1200.0, plan, [100.0])
+
+
+@pytest.mark.slow
+def test_the_start_has_a_derivative():
+    def offset(x):
+        plan, times = Impulses([1500.0], [[0, 0.1, 0]]), [3000.0]
+        flight = truth.propagate(
+            CHIEF, DEPUTY, times, FORCES, start=x[0], plan=plan, control=Tracker(), throw=False
+        )
+        return flight.rtn[0, 1]
+
+    assert_gradient(jax.jit(offset), [700.0], [0.5], 1e-4)
 
 
 def test_a_traced_time_may_be_negative_but_not_beside_a_positive_one():
