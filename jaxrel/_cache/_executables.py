@@ -24,8 +24,6 @@ from ._waiting import announced
 Executable = Callable[..., list]
 
 _WRITE_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
-# How long to wait for another process's compilation, over the time that one is expected to take.
-_PATIENCE = 2.0
 _compiling = threading.RLock()
 _loading_ahead: dict[str, Future] = {}
 # The key of each that this process has used, in order.
@@ -118,14 +116,11 @@ def _outside_jax_cache() -> Iterator[None]:
             jax.config.update(_WRITE_THRESHOLD, threshold)
 
 
-def compile_and_store(store: Store, key: str, device: Any, lowered: Any, module: str) -> Executable:
-    with announced(module, is_brief_work()) as seconds, store.making(key, _PATIENCE * seconds):
-        if made_meanwhile := load(store, key, device):
-            return made_meanwhile
-        with _outside_jax_cache():
-            compiled = lowered.compile()
-        # JAX cannot serialise every program, and one that it cannot still runs.
-        with contextlib.suppress(Exception):
-            store.put(key, to_bytes(serialize(compiled)))
+def compile_and_store(store: Store, key: str, lowered: Any, module: str) -> Executable:
+    with announced(module, is_brief_work()), _outside_jax_cache():
+        compiled = lowered.compile()
+    # JAX cannot serialise every program, and one that it cannot still runs.
+    with contextlib.suppress(Exception):
+        store.put(key, to_bytes(serialize(compiled)))
     store.prune()
     return compiled

@@ -70,7 +70,6 @@ def find_program(
     # The module does not show which types are weak.
     types = repr((lowered.args_info, lowered.out_info))
     executable = _keys.digest(compiler, module, types, *constants)
-    place = store, executable, device
-    run = load(*place) or compile_and_store(*place, lowered, module)
+    run = load(store, executable, device) or compile_and_store(store, executable, lowered, module)
     _remember_call(store, key, executable, results)
     return Program(run, results)

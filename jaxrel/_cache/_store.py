@@ -5,11 +5,8 @@ import hashlib
 import os
 import tempfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
-
-import filelock
 
 _SUFFIX = "-program"
 _CHECKSUM_BYTES = 32
@@ -54,20 +51,6 @@ class Store(NamedTuple):
             with contextlib.suppress(OSError):
                 if draft:
                     os.unlink(draft)
-
-    @contextlib.contextmanager
-    def making(self, key: str, patience: float) -> Iterator[None]:
-        """First wait, for at most `patience` seconds, on any other process that is making it.
-
-        That only spares work. An entry is safe to write without it, so a failure to lock is silent.
-        """
-        path = self._path(f"making-{key}")
-        with contextlib.ExitStack() as stack:
-            with contextlib.suppress(OSError, NotImplementedError):
-                stack.enter_context(filelock.FileLock(path, patience))
-            yield
-        with contextlib.suppress(OSError):
-            path.unlink()
 
     def prune(self) -> None:
         """Remove the entries that were used longest ago, and so in time any draft that was left."""

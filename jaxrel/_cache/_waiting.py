@@ -24,14 +24,14 @@ def listening(listener: Listener) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def announced(module: str, is_brief: bool) -> Iterator[float]:
-    """Around the compilation of this StableHLO text. It gives the seconds expected."""
+def announced(module: str, is_brief: bool) -> Iterator[None]:
+    """Around the compilation of this StableHLO text."""
     expected, began = len(module) / 1e6 * _SECONDS_PER_MEGABYTE[is_brief], time.monotonic()
     seconds = expected * _totals["taken"] / _totals["expected"]
     for listener in _listeners:
         listener(seconds)
     try:
-        yield seconds
+        yield
     finally:
         _totals["expected"] += expected
         _totals["taken"] += time.monotonic() - began

@@ -10,7 +10,6 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ._compiling_ahead import compiling_ahead
 from ._printing import (
     print_check,
     print_conjunction,
@@ -89,7 +88,7 @@ def run(
     folder = out or Path(f"{scenario.stem}-result")
     options = {"overwrite": overwrite, "scheduler": scheduler, "workers": workers}
     try:
-        with loading_ahead(), compiling_ahead(scenario, samples), progress_bars() as progress:
+        with loading_ahead(), progress_bars() as progress:
             from .. import study
             from ..study._internal import EXIT_CODES
 

@@ -1,8 +1,7 @@
 """What `study` offers to jaxrel's other packages, beside its public names."""
 
 from ._check import check_installation
-from ._rehearsal import rehearse
 from ._schema import as_utc
 from ._verdict import EXIT_CODES
 
-__all__ = ["EXIT_CODES", "as_utc", "check_installation", "rehearse"]
+__all__ = ["EXIT_CODES", "as_utc", "check_installation"]

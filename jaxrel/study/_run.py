@@ -40,7 +40,7 @@ from ._verdict import conclude
 Store = Folder | InMemory
 
 
-def ignore_progress(stage: str, done: int, total: int) -> None:
+def _ignore_progress(stage: str, done: int, total: int) -> None:
     pass
 
 
@@ -57,7 +57,7 @@ def _check_before_planning(setup: Setup) -> Setup:
     return setup
 
 
-def run_nominal(
+def _run_nominal(
     given: Setup, store: Store, progress: Progress
 ) -> tuple[Summary, Setup, Plan | truth.Feedback, FlownPath]:
     """A resumed study keeps its plan to the last bit, even on another machine."""
@@ -186,7 +186,7 @@ def run(
             that cannot be used.
     """
     require_x64()
-    executor, progress = Executor(scheduler, workers), progress or ignore_progress
+    executor, progress = Executor(scheduler, workers), progress or _ignore_progress
     executor.check()
     if isinstance(scenario, Mapping):
         tables, name, folder = scenario, "scenario", Path()
@@ -207,7 +207,7 @@ def run(
             if store.record:
                 require_same_study(setup, store, store.record)
         with prefix_errors(name):
-            summary, setup, plan, path = run_nominal(setup, store, progress)
+            summary, setup, plan, path = _run_nominal(setup, store, progress)
         job = None
         if setup.scenario.dispersion:
             job = _add_samples(summary, setup, plan, store, executor, progress)

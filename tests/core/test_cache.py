@@ -150,23 +150,6 @@ def test_a_reader_never_sees_half_of_an_entry(tmp_path):
         assert store.get("a") in values or os.name == "nt"
 
 
-def test_one_waits_for_an_entry_that_another_is_making_but_not_for_ever(tmp_path):
-    store, seen = Store(tmp_path, 2**30), []
-
-    def wait(patience):
-        with store.making("key", patience):
-            seen.append(store.get("key"))
-
-    patient, hasty = (threading.Thread(target=wait, args=[each]) for each in (300.0, 0.2))
-    with store.making("key", 0.0):
-        patient.start()
-        hasty.start()
-        hasty.join()
-        store.put("key", b"made")
-    patient.join()
-    assert seen == [None, b"made"] and len(list(tmp_path.iterdir())) == 1
-
-
 def test_the_entries_used_longest_ago_go_first_with_those_of_jax_and_of_a_kill(tmp_path):
     store = Store(tmp_path, 2500, tmp_path)
     for name in ("jit_f-0-cache", "draft-0-program", "notes.txt"):
