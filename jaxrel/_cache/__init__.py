@@ -4,6 +4,7 @@ from ._enable import enable_cache
 from ._executables import loading_ahead
 from ._jit import cached_filter_jit, cached_jit
 from ._options import brief_work
+from ._repair import remove_unreadable
 from ._waiting import listening
 
 __all__ = [
@@ -13,4 +14,5 @@ __all__ = [
     "enable_cache",
     "listening",
     "loading_ahead",
+    "remove_unreadable",
 ]

@@ -9,7 +9,6 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from ._repair import replace_unreadable_entries
 from ._store import Store
 
 MAX_BYTES = 2**30
@@ -74,7 +73,6 @@ def enable_cache(
     if of_jax is None:
         jax.config.update("jax_compilation_cache_dir", of_jax := str(root))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    replace_unreadable_entries()
     store = Store(root / "programs", max_bytes, Path(of_jax) if is_ours else None)
     return root
 

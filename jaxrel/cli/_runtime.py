@@ -14,8 +14,14 @@ def configure() -> None:
     atexit.register(gc.freeze)
     import jax
 
-    from .._cache import enable_cache
+    from .._cache import enable_cache, remove_unreadable
+
+    def show(message: Warning | str, *_: object) -> None:
+        if not remove_unreadable(str(message)):
+            print_diagnostic("Warning", str(message))
 
     jax.config.update("jax_enable_x64", True)
-    warnings.showwarning = lambda message, *_: print_diagnostic("Warning", str(message))
+    warnings.showwarning = show
+    # A full disk costs only time.
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache entry")
     enable_cache()

@@ -131,6 +131,11 @@ def test_a_cache_entry_that_was_cut_short_is_replaced_in_silence(tmp_path):
     python(code, env=environment)
     (entry,) = tmp_path.glob("*-cache")
     entry.write_bytes(entry.read_bytes()[:100])
+    # The library leaves the process's warnings alone, and JAX compiles again.
+    script = "import jax, jaxrel, warnings; show = warnings.showwarning\n"
+    script += "jax.config.update('jax_enable_x64', True); jaxrel.enable_cache()\n"
+    script += "print(jax.jit(lambda x: 2 * x)(21), warnings.showwarning is show)"
+    assert python(script, env=environment).stdout == "42 True\n"
     again = python(code, env=environment)
     assert again.stdout == "42\n" and entry.stat().st_size > 100
     assert "cache" not in again.stderr and "another warning" in again.stderr
