@@ -205,7 +205,13 @@ class Status(eqx.Enumeration):
 
 
 class SolverError(RuntimeError):
-    """What `throw=True` raises for a failed status."""
+    """What `throw=True` raises for a failed status.
+
+    Attributes:
+        status: The `Status` that failed; for a batch, one of those that did.
+    """
+
+    status: StatusItem | None = None
 
 
 def pick(condition: Bool[ArrayLike, "..."], chosen: _Tree, otherwise: _Tree) -> _Tree:
@@ -288,7 +294,9 @@ def throw_if_failed(outcome: Any, throw: bool) -> Any:
         return outcome
     if is_concrete(outcome.status):
         if outcome.message:
-            raise SolverError(f"{outcome.message}\nPass throw=False to get a status instead.")
+            error = SolverError(f"{outcome.message}\nPass throw=False to get a status instead.")
+            error.status = jax.tree.map(lambda codes: np.asarray(codes).max(), outcome.status)
+            raise error
         return outcome
     worst = any_failure(outcome.status)
     return worst.error_if(outcome, ~succeeded(worst))

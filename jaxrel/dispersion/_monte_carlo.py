@@ -29,7 +29,7 @@ from ..guidance._internal import KeepingRule
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._internal import Plan
 from ..navigation import Filter
-from ..navigation._internal import navigator_for
+from ..navigation._internal import FilterWarning, navigator_for
 from ..safety import Cone, KeepOut
 from ..safety._internal import DRIFT, pairs_per_batch
 from ..truth import (
@@ -398,7 +398,7 @@ def monte_carlo(
     flown = in_batches(_batch, study, indices, size)
     if flown.navigation is not None and is_concrete(flown):
         for text in flown.navigation.warnings:
-            warnings.warn(text, stacklevel=2)
+            warnings.warn(text, FilterWarning, stacklevel=2)
     return flown
 
 

@@ -12,6 +12,7 @@ from .._core import as_count, is_eager
 from .._device import on_cpu
 from ..guidance import Reconfiguration
 from ..navigation import Filter
+from ..navigation._internal import FilterWarning
 from ..truth import Forces
 from ..truth._internal import as_options, gains_from_table
 from ._batches import on_every_core
@@ -63,7 +64,7 @@ def variances_by_source(
     may_share = on_cpu() and is_eager(problem, plan, errors, options, watch)
     with warnings.catch_warnings():
         # A filter that is tuned for all the errors is not to be judged on one.
-        warnings.filterwarnings("ignore", "The filter")
+        warnings.simplefilter("ignore", FilterWarning)
         # A closed loop's samples fill too few batches to share among the cores.
         found = on_every_core(variances, names) if may_share else map(variances, names)
         return dict(zip(names, found, strict=True))

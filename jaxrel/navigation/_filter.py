@@ -24,6 +24,10 @@ from ._measurements import require_sensor
 from ._sensors import AbstractSensor
 
 
+class FilterWarning(UserWarning):
+    """A filter was overconfident in a dispersion, or diverged."""
+
+
 def _as_optional(value: Numbers | None, name: str) -> Field | None:
     if value is None:
         return None

@@ -10,7 +10,7 @@ from ..guidance._internal import required_mask
 from ..maneuvers._internal import Plan
 from ..truth._internal import as_keyword
 from ._forces import forces_of, full_earth_model
-from ._messages import collect_warnings, in_scenario_terms
+from ._messages import cause_of, collect_warnings
 from ._safety import nominal_safety
 from ._setup import Setup, is_short
 from ._shapes import pad_slots
@@ -52,10 +52,9 @@ def check_under_earth(setup: Setup, plan: Plan | truth.Feedback, summary: Summar
     try:
         entry = summary.earth_check = _fly(setup, plan, summary)
     except Exception as error:
-        cause = in_scenario_terms(str(error).partition("\n")[0] or type(error).__name__)
         summary.warnings.append(
-            f"The flight under the full Earth model failed, so the result is not checked: {cause} "
-            "forces.earth_check = false leaves that flight out."
+            "The flight under the full Earth model failed, so the result is not checked: "
+            f"{cause_of(error)} forces.earth_check = false leaves that flight out."
         )
         return
     tolerance = setup.scenario.target.tolerance_m

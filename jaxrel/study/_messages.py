@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
-from .._core import SolverError, Status
+from .._core import SolverError, Status, StatusItem, any_failure
 
 # The library's remedies for these name arguments that a scenario does not have.
 _REMEDIES = [
@@ -35,7 +35,6 @@ _REMEDIES = [
         'Lengthen it if the deputy is closing, or use impulses = "optimal".',
     ),
 ]
-_IN_SCENARIO_TERMS = {Status[status]: text for status, text in _REMEDIES}
 
 
 @contextlib.contextmanager
@@ -48,8 +47,17 @@ def collect_warnings() -> Iterator[list[str]]:
     texts += dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning)
 
 
-def in_scenario_terms(message: str) -> str:
-    return _IN_SCENARIO_TERMS.get(message, message)
+def in_scenario_terms(status: StatusItem, message: str = "") -> str:
+    """The cause and remedy of a failure. An outcome's `message` may say more than its status."""
+    worst = any_failure(status)
+    return next((text for each, text in _REMEDIES if each == worst), message or Status[worst])
+
+
+def cause_of(error: Exception) -> str:
+    """In one line."""
+    cause = str(error).partition("\n")[0] or type(error).__name__
+    status = error.status if isinstance(error, SolverError) else None
+    return cause if status is None else in_scenario_terms(status, cause)
 
 
 @contextlib.contextmanager
@@ -60,5 +68,4 @@ def prefix_errors(keys: str) -> Iterator[None]:
     except ValueError as error:
         raise ValueError(f"{keys}: {error}") from None
     except SolverError as error:
-        cause = str(error).partition("\n")[0]
-        raise ValueError(f"{keys}: {in_scenario_terms(cause)}") from None
+        raise ValueError(f"{keys}: {cause_of(error)}") from None

@@ -209,9 +209,7 @@ def plan_by_method(setup: Setup) -> LinearPlanning:
     if actuator is None:
         return _impulses(setup, method)
     if method in ALONG_TRACK and circular_status(setup.problem) == Status.not_circular:
-        raise ValueError(
-            f"chief and guidance.method: {in_scenario_terms(Status[Status.not_circular])}"
-        )
+        raise ValueError(f"chief and guidance.method: {in_scenario_terms(Status.not_circular)}")
     methods = {
         "finite_burns": _finite_burns,
         "on_off": _on_off,

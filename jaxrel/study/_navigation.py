@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from .. import dispersion, navigation
 from ..dispersion._internal import filter_warnings
+from ..navigation._internal import FilterWarning
 from ._messages import prefix_errors
 from ._schema import Sensor
 from ._setup import Setup
@@ -71,7 +72,7 @@ def filter_of(setup: Setup) -> navigation.Filter | None:
 def fly_quietly(*arguments: Any, **options: Any) -> dispersion.Samples:
     """A study judges its filter once, on all the samples."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The filter")
+        warnings.simplefilter("ignore", FilterWarning)
         return dispersion.monte_carlo(*arguments, **options)
 
 

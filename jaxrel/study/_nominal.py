@@ -77,7 +77,8 @@ def _refine(setup: Setup, first: LinearPlanning, entry: GuidanceEntry) -> tuple[
         with prefix_errors("guidance"), brief_work(_is_quick_to_refine(setup, plan, constraints)):
             refined = first.refine(setup.problem, plan, setup.forces, **options)
     if np.isnan(np.asarray(refined.miss)).any():
-        raise ValueError(f"deputy, target and forces: {in_scenario_terms(refined.message)}")
+        cause = in_scenario_terms(refined.status, refined.message)
+        raise ValueError(f"deputy, target and forces: {cause}")
     if isinstance(refined, Refinement):
         entry.history = _history_entry(refined.history)
         entry.unrefined_miss_m = entry.history.miss_m[0]

@@ -21,7 +21,7 @@ from ._forces import is_checked_under_earth
 from ._job import Job, errors_of, job_of, trim_times
 from ._judge import judge
 from ._limits import thresholds_of
-from ._messages import prefix_errors
+from ._messages import cause_of, prefix_errors
 from ._navigation import filter_of
 from ._nominal import Progress, fly_nominal, nominal_summary, plan_scenario
 from ._omitted import omitted_errors, omitted_forces
@@ -224,7 +224,7 @@ def run(
                     # `locked` gives the remedy for a folder that cannot be written.
                     raise error.__cause__ from None
                 # The numbers are worth more than their pictures.
-                cause = str(error).partition("\n")[0]
+                cause = cause_of(error)
                 summary.warnings.append(f"The report and the exports are incomplete: {cause}")
         stored = summary.model_dump()
         store.publish(stored)

@@ -80,7 +80,8 @@ def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
     regions = zone_of(limits), cone_of(setup)
     found = resolve_approach(*_flight(setup, limits), pad_slots(plan), *regions)
     if message := found.approach.message:
-        raise ValueError(f"safety.coast_orbits and guidance: {in_scenario_terms(message)}")
+        cause = in_scenario_terms(found.approach.status, message)
+        raise ValueError(f"safety.coast_orbits and guidance: {cause}")
     return found
 
 

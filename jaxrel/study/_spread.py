@@ -126,7 +126,7 @@ def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[Dispersion
         doubts += texts
     return entry, [
         f"{number} samples failed, and are left out of the statistics. "
-        + in_scenario_terms(Status[getattr(Status, name)])
+        + in_scenario_terms(getattr(Status, name))
         for name, number in failures.most_common()
     ] + doubts
 

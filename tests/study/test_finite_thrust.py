@@ -133,7 +133,7 @@ def test_a_thruster_reports_its_propellant():
         ("cubesats", {"guidance": {"method": "optimal"}}, '"on_off" or "input_shaping"'),
         ("differential_drag", {"actuator": {"chief_range_m2_kg": [0.02, 0.1]}}, "must run from"),
         ("eureca", {"actuator": {"acceleration_m_s2": 1e-3}}, "would overlap. Raise the thrust"),
-        ("eureca", {"target": {"duration_s": 3e4}}, "does not drift to the right phase"),
+        ("eureca", {"target": {"duration_s": 3e4}}, 'right phase.*impulses = "optimal"'),
         ("eureca", {"guidance": {"wait_s": 5}}, 'wait_s, which needs method = "input_shaping"'),
     ],
 )

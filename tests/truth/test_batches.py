@@ -1,5 +1,7 @@
 """Many deputies, failures, and compilation."""
 
+import pickle
+
 import diffrax
 import jax
 import numpy as np
@@ -76,8 +78,12 @@ def test_a_deputy_that_escapes_is_still_flown():
 
 
 def test_throw_raises_once_with_the_remedy_inside_jit_too():
-    with pytest.raises(RuntimeError, match="index 417: A burn or a saved time lies before t = 0"):
+    with pytest.raises(
+        RuntimeError, match="index 417: A burn or a saved time lies before t = 0"
+    ) as e:
         fly(times=with_bad(TIMES, -1))
+    # A cluster's worker sends its error back by pickle.
+    assert pickle.loads(pickle.dumps(e.value)).status == Status.negative_time
     options = {"plan": Impulses([0.5], [[0, 0.1, 0]]), "solver": truth.Stormer()}
     flown = jax.jit(lambda t: truth.propagate(CHIEF, CHIEF, [t], **options).rtn)
     assert np.isfinite(flown(1.0)).all()
