@@ -79,7 +79,7 @@ class SimulatorState(AbstractOutcome):
     _is_single: bool = eqx.field(static=True)
 
     @property
-    def status(self) -> StatusItem:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def status(self) -> StatusItem:
         """A `Status` for each deputy; the chief's, if the chief failed."""
         own = 1 if self._is_single else slice(1, None)
         chief = 0 if self._is_single else slice(1)
