@@ -6,13 +6,3 @@ from ._jit import cached_filter_jit, cached_jit
 from ._options import brief_work
 from ._repair import remove_unreadable
 from ._waiting import listening
-
-__all__ = [
-    "brief_work",
-    "cached_filter_jit",
-    "cached_jit",
-    "enable_cache",
-    "listening",
-    "loading_ahead",
-    "remove_unreadable",
-]

@@ -8,15 +8,14 @@ from .._core import Numbers, Vector6, as_positive, require_type, throw_if_failed
 from ..orbits._internal import as_state
 from ..relative._internal import offset_from_rtn
 from ..truth import AbstractLaw, Feedback, Forces, Trajectory, propagate
-
-_DEFAULT_FORCES = Forces()
+from ..truth._internal import DEFAULT_FORCES
 
 
 def floquet_multipliers(
     chief_state: Numbers,
     control: Feedback | AbstractLaw,
     period: Numbers,
-    forces: Forces = _DEFAULT_FORCES,
+    forces: Forces = DEFAULT_FORCES,
     *,
     throw: bool = True,
 ) -> Complex[Array, "6"]:

@@ -8,26 +8,3 @@ from ._orientation import daily_orientation, table_dates, table_days, tai_less_u
 from ._state import ConjunctionHeader, coefficient_per_mass
 from ._text import numbered_lines, read_text, remedy_for, write_whole
 from ._time import instant_of, julian_tt, julian_ut1
-
-__all__ = [
-    "ConjunctionHeader",
-    "Orbit",
-    "between",
-    "coast",
-    "coefficient_per_mass",
-    "covariance_warnings",
-    "daily_orientation",
-    "first_few",
-    "instant_of",
-    "join_catalogues",
-    "julian_tt",
-    "julian_ut1",
-    "numbered_lines",
-    "one_of_each",
-    "read_text",
-    "remedy_for",
-    "table_dates",
-    "table_days",
-    "tai_less_utc",
-    "write_whole",
-]

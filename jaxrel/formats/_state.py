@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .. import truth
 from .._core import SolverError
-from ..truth._internal import Environment, alone_under, shift_epoch
+from ..truth._internal import Environment, alone_under
 from ._coast import coast
 from ._covariance import AXES, COVARIANCE_KEYS, Covariance, covariance_frame
 from ._fields import Fields, Item
@@ -90,11 +90,10 @@ class StateVector:
                 f"one wanted. Use its own, {utc_text(self._instant)}, or an ephemeris."
             )
         states = states @ between("TEME", self._instant, "TEME", now).T
-        forces = shift_epoch(forces or truth.Forces(), -seconds)
         try:
             # Two at a time, so that a covariance runs the program that one state does.
             flights = [
-                truth.propagate(one, other, [seconds], forces)
+                truth.propagate(one, other, [0.0], forces or truth.Forces(), start=-seconds)
                 for one, other in states.reshape(-1, 2, 6)
             ]
         except (ValueError, SolverError) as error:

@@ -6,16 +6,3 @@ from ._effects import largest_effects
 from ._euler import j2_acceleration, radial_and_angular_rates
 from ._lroe import lroe_control
 from ._modified import along_track_on_e, burn_effect, drift_matrix, transition_matrix
-
-__all__ = [
-    "along_track_on_e",
-    "burn_effect",
-    "drag_effect",
-    "drift_matrix",
-    "j2_acceleration",
-    "largest_effects",
-    "lroe_control",
-    "propagate_arcs",
-    "radial_and_angular_rates",
-    "transition_matrix",
-]

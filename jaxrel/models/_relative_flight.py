@@ -35,15 +35,13 @@ from ..maneuvers._internal import require_one_plan
 from ..orbits._internal import as_state, dot, onto_axes, rtn_axes
 from ..relative._internal import curvilinear_from_rtn, offset_from_rtn, rtn_from_curvilinear
 from ..truth import Forces
-from ..truth._internal import Dynamics, Environment, craft_of, require_one_deputy
+from ..truth._internal import DEFAULT_FORCES, Dynamics, Environment, craft_of, require_one_deputy
 from ._relative_equations import Chief, angle_rates, time_rates
 
 Acceleration = Callable[[Scalar, Vector6], Any]
 # The chief's inertial state, the relative state and the time.
 Packed = Float[Array, "13"]
 Thrusts = Float[Array, "2 3"]
-
-_DEFAULT_FORCES = Forces()
 
 
 class RelativeFlight(AbstractOutcome):
@@ -228,7 +226,7 @@ def integrate_relative(
     chief_state: Numbers,
     rtn: Numbers,
     stops: Numbers,
-    forces: Forces = _DEFAULT_FORCES,
+    forces: Forces = DEFAULT_FORCES,
     *,
     plan: Burns | None = None,
     chief_plan: Burns | None = None,

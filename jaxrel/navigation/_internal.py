@@ -4,22 +4,3 @@ from ._filter import Assumptions, FilterWarning, Knowledge, Layout
 from ._kalman import linearise_sensor, read_sensor, sensor_can_see
 from ._motion import Leg, effects_over, error_columns, noise_columns
 from ._navigator import Sensing, longest_leg, navigator_for, report_of, standard_normals
-
-__all__ = [
-    "Assumptions",
-    "FilterWarning",
-    "Knowledge",
-    "Layout",
-    "Leg",
-    "Sensing",
-    "effects_over",
-    "error_columns",
-    "linearise_sensor",
-    "longest_leg",
-    "navigator_for",
-    "noise_columns",
-    "read_sensor",
-    "report_of",
-    "sensor_can_see",
-    "standard_normals",
-]

@@ -3,5 +3,3 @@
 from ._check import check_installation
 from ._schema import as_utc
 from ._verdict import EXIT_CODES
-
-__all__ = ["EXIT_CODES", "as_utc", "check_installation"]

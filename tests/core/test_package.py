@@ -60,8 +60,8 @@ def test_a_package_offers_only_what_another_uses():
     }
     for path in (ROOT / "jaxrel").glob("*/_internal.py"):
         module = f"{path.parent.name}._internal"
-        offered = importlib.import_module(f"jaxrel.{module}").__all__
-        assert {(module, name) for name in offered} <= used
+        offered = vars(importlib.import_module(f"jaxrel.{module}"))
+        assert {(module, name) for name in offered if name[0] != "_"} <= used
 
 
 @pytest.mark.parametrize(
