@@ -79,6 +79,7 @@ class SimulatorState(AbstractOutcome):
     _is_single: bool = eqx.field(static=True)
 
     @property
+    @cached_jit
     def status(self) -> StatusItem:
         """A `Status` for each deputy; the chief's, if the chief failed."""
         own = 1 if self._is_single else slice(1, None)
@@ -88,19 +89,25 @@ class SimulatorState(AbstractOutcome):
         )
 
     @property
+    @cached_jit
     def chief(self) -> Float[Array, "*batch 6"]:
         """(6,) the inertial state, m and m/s."""
         return nan_unless(succeeded(self._statuses)[..., 0], self._stacked()[..., 0, :])
 
     @property
+    @cached_jit
     def deputy(self) -> Float[Array, "*deputies 6"]:
         """(6,) or (N, 6) inertial states, m and m/s."""
         return self._of_deputies(self._stacked()[..., 1:, :])
 
     @property
+    @cached_jit
     def rtn(self) -> Float[Array, "*deputies 6"]:
         """(6,) or (N, 6) each deputy in the chief's RTN frame, m and m/s."""
-        return self._of_deputies(_relative_states(self._stacked()))
+        states = self._stacked()
+        chiefs, deputies = jnp.broadcast_arrays(states[..., :1, :], states[..., 1:, :])
+        to_rtn = jnp.vectorize(rtn_from_offset, signature="(6),(6)->(6)")
+        return self._of_deputies(to_rtn(chiefs, deputies - chiefs))
 
     def _stacked(self) -> Float[Array, "*batch lanes 6"]:
         return jnp.stack(self._states, axis=-1)
@@ -109,13 +116,8 @@ class SimulatorState(AbstractOutcome):
         return nan_unless(self.ok, rows[..., 0, :] if self._is_single else rows)
 
     def _blocks(self) -> list[Table | str]:
-        return [*super()._blocks(), f"rtn: {np.array2string(np.asarray(self.rtn), precision=6)}"]
-
-
-@cached_jit
-def _relative_states(states: Float[Array, "*batch lanes 6"]) -> Float[Array, "*batch deputies 6"]:
-    chiefs, deputies = jnp.broadcast_arrays(states[..., :1, :], states[..., 1:, :])
-    return jnp.vectorize(rtn_from_offset, signature="(6),(6)->(6)")(chiefs, deputies - chiefs)
+        rtn = np.array2string(np.asarray(self.rtn), precision=4, suppress_small=True)
+        return [*super()._blocks(), *f"rtn: {rtn}".splitlines()]
 
 
 class Simulator(eqx.Module):
@@ -178,12 +180,13 @@ class Simulator(eqx.Module):
         """
         require_type(state, "state", SimulatorState)
         require_type(command, "command", Command, type(None))
-        if jnp.ndim(state.t):
+        if np.ndim(state.t):
             raise ValueError("`state` is a stack of states. Use jax.vmap to step them all.")
         seconds = as_shape(seconds, "seconds", ())
         message = "`seconds` must not be negative. To fly backward, use `propagate`."
         require(np.greater_equal, message, seconds, 0.0)
-        command = _as_command(command or Command(), jnp.shape(state.ok))
+        deputy_axes = () if state._is_single else (len(state._states[0]) - 1,)
+        command = _as_command(command or Command(), deputy_axes)
         require_atmosphere_to_change(command, self.forces.drag)
         return _next_state(self.forces, self._options, state, command, seconds)
 

@@ -60,8 +60,8 @@ def test_a_package_offers_only_what_another_uses():
     }
     for path in (ROOT / "jaxrel").glob("*/_internal.py"):
         module = f"{path.parent.name}._internal"
-        offered = vars(importlib.import_module(f"jaxrel.{module}"))
-        assert {(module, name) for name in offered if name[0] != "_"} <= used
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        assert {(module, node.name) for node in nodes if isinstance(node, ast.alias)} <= used
 
 
 @pytest.mark.parametrize(
