@@ -33,9 +33,9 @@ class Status(eqx.Enumeration):
         "Pass finite numbers in metres, seconds and radians."
     )
     negative_time = (
-        "A burn or a saved time lies before t = 0, a duration is negative, or a controller's next "
-        "event lies in the past. Count time forward from the initial state. Only a coast runs "
-        "backward."
+        "A burn or a saved time lies before t = 0 or the flight's `start`, a duration is negative, "
+        "or a controller's next event lies in the past. Count time forward from t = 0. Only a "
+        "coast runs backward."
     )
     late_burn = "A burn ends after the flight does. Move it earlier, or lengthen the duration."
     hit_surface = (
@@ -209,7 +209,13 @@ class Status(eqx.Enumeration):
 
 
 class SolverError(RuntimeError):
-    """What `throw=True` raises for a failed status."""
+    """What `throw=True` raises for a failed status.
+
+    Attributes:
+        status: The `Status` that failed; for a batch, one of those that did.
+    """
+
+    status: StatusItem | None = None
 
 
 def pick(condition: Bool[ArrayLike, "..."], chosen: _Tree, otherwise: _Tree) -> _Tree:
@@ -292,7 +298,9 @@ def throw_if_failed(outcome: Any, throw: bool) -> Any:
         return outcome
     if is_concrete(outcome.status):
         if outcome.message:
-            raise SolverError(f"{outcome.message}\nPass throw=False to get a status instead.")
+            error = SolverError(f"{outcome.message}\nPass throw=False to get a status instead.")
+            error.status = jax.tree.map(lambda codes: np.asarray(codes).max(), outcome.status)
+            raise error
         return outcome
     worst = any_failure(outcome.status)
     return worst.error_if(outcome, ~succeeded(worst))

@@ -11,29 +11,3 @@ from ._rare import risk_of_failing
 from ._samples import BUDGET_LEVEL, fewest_samples, quantile_ranks
 from ._sources import shares_of, variances_by_source
 from ._watch import separations
-
-__all__ = [
-    "BUDGET_LEVEL",
-    "RESOLVED",
-    "CannotSearch",
-    "Faults",
-    "Flyable",
-    "Sampler",
-    "as_seed",
-    "draw_faults",
-    "encounter_window",
-    "fewest_samples",
-    "filter_warnings",
-    "is_brief",
-    "is_slow",
-    "on_every_core",
-    "only",
-    "quantile_ranks",
-    "risk_of_failing",
-    "samples_to_fill_devices",
-    "separations",
-    "shares_of",
-    "sources_of",
-    "variances_by_source",
-    "with_knowledge_of",
-]

@@ -20,6 +20,7 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..navigation import Filter
+from ..navigation._internal import FilterWarning
 from ..safety import AbstractRegion, Cone, KeepOut
 from ..safety._internal import DRIFT
 from ..truth import Forces, Trajectory, propagate
@@ -125,7 +126,7 @@ def monte_carlo(
     flown = in_batches(Dispersion.batch, shared, indices, shared.batch_size)
     if flown.navigation is not None and is_concrete(flown):
         for text in flown.navigation.warnings:
-            warnings.warn(text, stacklevel=2)
+            warnings.warn(text, FilterWarning, stacklevel=2)
     return flown
 
 

@@ -18,24 +18,3 @@ from ._thruster import (
     mean_accelerations,
 )
 from ._waypoint import Waypoint, as_waypoints
-
-__all__ = [
-    "SHORTEST",
-    "Firings",
-    "Plan",
-    "PlanInputs",
-    "Waypoint",
-    "acceleration_after",
-    "arc_of_each_slot",
-    "as_waypoints",
-    "as_windows",
-    "burn_durations",
-    "burns_in_order",
-    "count_pieces",
-    "has_pieces",
-    "initial_acceleration",
-    "mean_accelerations",
-    "pieces_in_order",
-    "require_one_plan",
-    "with_unused_slots",
-]

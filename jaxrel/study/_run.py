@@ -21,7 +21,7 @@ from ._forces import is_checked_under_earth
 from ._job import Job, errors_of, job_of, trim_times
 from ._judge import judge
 from ._limits import thresholds_of
-from ._messages import prefix_errors
+from ._messages import cause_of, prefix_errors
 from ._navigation import filter_of
 from ._nominal import Progress, fly_nominal, nominal_summary, plan_scenario
 from ._omitted import omitted_errors, omitted_forces
@@ -40,7 +40,7 @@ from ._verdict import conclude
 Store = Folder | InMemory
 
 
-def ignore_progress(stage: str, done: int, total: int) -> None:
+def _ignore_progress(stage: str, done: int, total: int) -> None:
     pass
 
 
@@ -57,7 +57,7 @@ def _check_before_planning(setup: Setup) -> Setup:
     return setup
 
 
-def run_nominal(
+def _run_nominal(
     given: Setup, store: Store, progress: Progress
 ) -> tuple[Summary, Setup, Plan | truth.Feedback, FlownPath]:
     """A resumed study keeps its plan to the last bit, even on another machine."""
@@ -185,7 +185,7 @@ def run(
             that cannot be used.
     """
     require_x64()
-    executor, progress = Executor(scheduler, workers), progress or ignore_progress
+    executor, progress = Executor(scheduler, workers), progress or _ignore_progress
     executor.check()
     if isinstance(scenario, Mapping):
         tables, name, folder = scenario, "scenario", Path()
@@ -206,7 +206,7 @@ def run(
             if store.record:
                 require_same_study(setup, store, store.record)
         with prefix_errors(name):
-            summary, setup, plan, path = run_nominal(setup, store, progress)
+            summary, setup, plan, path = _run_nominal(setup, store, progress)
         job = None
         if setup.scenario.dispersion:
             job = _add_samples(summary, setup, plan, store, executor, progress)
@@ -223,7 +223,7 @@ def run(
                     # `locked` gives the remedy for a folder that cannot be written.
                     raise error.__cause__ from None
                 # The numbers are worth more than their pictures.
-                cause = str(error).partition("\n")[0]
+                cause = cause_of(error)
                 summary.warnings.append(f"The report and the exports are incomplete: {cause}")
         stored = summary.model_dump()
         store.publish(stored)

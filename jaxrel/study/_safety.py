@@ -72,7 +72,8 @@ def _find_approach(setup: Setup, limits: Safety, plan: Plan | truth.Feedback) ->
     watched = {"keep_out": zone_of(limits), "cone": cone_of(setup), **as_keyword(pad_slots(plan))}
     found = safety.closest_approach(*_flight(setup, limits), throw=False, **watched)
     if message := found.message:
-        raise ValueError(f"safety.coast_orbits and guidance: {in_scenario_terms(message)}")
+        cause = in_scenario_terms(found.status, message)
+        raise ValueError(f"safety.coast_orbits and guidance: {cause}")
     return found
 
 
