@@ -118,8 +118,8 @@ def reconfiguration() -> Figure:
 
 
 def engine() -> Figure:
-    figure = Figure(figsize=(9.6, 4.6))
-    ax = figure.add_axes((0, 0, 1, 1), xlim=(0, 96), ylim=(0, 46))
+    figure = Figure(figsize=(11.2, 4.6))
+    ax = figure.add_axes((0, 0, 1, 1), xlim=(0, 112), ylim=(0, 46))
     ax.axis("off")
 
     def box(x: float, y: float, width: float, title: str, text: str, colour: str = INK) -> None:
@@ -127,26 +127,44 @@ def engine() -> Figure:
         ax.text(x + width / 2, y + 7, title, ha="center", va="center", color=colour, weight="bold")
         ax.text(x + width / 2, y + 3.2, text, ha="center", va="center", fontsize=9)
 
-    box(1, 31, 17, "Callers", "propagate, safety,\ndispersion, refine")
-    box(1, 15.5, 17, "fly", "options, lanes, and\nthe one fall-back")
-    ax.add_patch(Rectangle((23, 13), 72, 31.5, facecolor="0.96", edgecolor=FAINT))
-    ax.text(24.5, 42.3, "The scheduler, for every lane at once", color="0.3", va="center")
-    box(26, 31, 29, "Plans", "a schedule of impulses, thrust\nand drag, known beforehand", ACCENT)
-    box(26, 15.5, 29, "Between legs", "apply the impulse or the\ncontroller's command")
-    box(63, 31, 29, "Forces", "point mass and J2, then terms:\ndrag, Sun, Moon, your own", ACCENT)
-    box(63, 15.5, 29, "A leg", "Störmer, Dopri8 in lanes,\ndiffeqsolve, or float32")
-    box(26, 1, 29, "Controller", "a law, replanning or your own,\nwith memory", ACCENT)
-    box(63, 1, 29, "Derivatives", "tape each leg's Jacobian,\nthen replay the scheduler")
+    box(1, 31, 20, "The mission", "problem, plan or loop,\nand what to watch", ACCENT)
+    box(1, 15.5, 20, "One draw of errors", "of the state, each burn,\nthe air and the sensors")
+    ax.add_patch(Rectangle((25, 13), 61, 31.5, facecolor="0.96", edgecolor=FAINT))
+    ax.text(26.5, 42.3, "One flight, for every lane at once", color="0.3", va="center")
+    box(
+        27,
+        31,
+        25,
+        "Plan or controller",
+        "burns, a law, replanning or\nyour own, behind any filter",
+        ACCENT,
+    )
+    box(27, 15.5, 25, "An event", "apply the burn or command,\nwith the sample's errors")
+    box(59, 31, 25, "Forces", "point mass and J2, then terms:\ndrag, Sun, Moon, your own", ACCENT)
+    box(59, 15.5, 25, "A leg", "Störmer, Dopri8 in lanes,\ndiffeqsolve, or float32")
+    box(90, 31, 21, "Regions", "zones, cones, holds,\nor your own margin", ACCENT)
+    box(90, 15.5, 21, "Monitors", "search each step, and keep\na least margin or stop")
+    box(27, 1, 25, "Free drifts", "the same flight again, from\nthe state at each burn")
+    box(
+        59,
+        1,
+        52,
+        "The sample",
+        "miss, delta-v, least margins and any saved states;\nthen statistics and risks over all samples",
+    )
     for start, end in [
-        (9.5 + 31j, 9.5 + 24.5j),
-        (18 + 20j, 26 + 20j),
-        (40.5 + 31j, 40.5 + 24.5j),
-        (77.5 + 31j, 77.5 + 24.5j),
-        (55 + 22j, 63 + 22j),
-        (63 + 18j, 55 + 18j),
-        (37 + 15.5j, 37 + 10j),
-        (44 + 10j, 44 + 15.5j),
-        (77.5 + 15.5j, 77.5 + 10j),
+        (11 + 31j, 11 + 24.5j),
+        (21 + 20j, 27 + 20j),
+        (39.5 + 31j, 39.5 + 24.5j),
+        (71.5 + 31j, 71.5 + 24.5j),
+        (100.5 + 31j, 100.5 + 24.5j),
+        (52 + 22j, 59 + 22j),
+        (59 + 18j, 52 + 18j),
+        (84 + 20j, 90 + 20j),
+        (39.5 + 15.5j, 39.5 + 10j),
+        (71.5 + 15.5j, 71.5 + 10j),
+        (100.5 + 15.5j, 100.5 + 10j),
+        (52 + 5.5j, 59 + 5.5j),
     ]:
         arrow(ax, start, end, "", end, "black")
     return figure

@@ -50,14 +50,12 @@ def _position_rows(rates: Array, position: Array) -> Array:
     return rates if rates.shape == position.shape else rates[: len(position)]
 
 
-def _chebyshev_change(x: Array) -> Array:
-    """T_k(x) - T_k(-1) on a new first axis. Exactly zero at the start of a step."""
-
-    def recur(pair: PositionVelocity, at_start: Array) -> tuple[PositionVelocity, Array]:
-        return (pair[1], 2 * x * pair[1] - pair[0]), pair[0] - at_start
-
-    at_start = jnp.asarray((-1.0) ** np.arange(STEPS + 3))
-    return jax.lax.scan(recur, (jnp.ones_like(x), x), at_start)[1]
+def _chebyshev_sum(series: list[Array], x: Array) -> Array:
+    """By Clenshaw's recurrence, which XLA keeps in registers."""
+    later, last, twice = series[-1], 0.0, 2 * x
+    for term in series[-2:0:-1]:
+        later, last = term - last + twice * later, later
+    return series[0] - last + x * later
 
 
 class DenseOutput(NamedTuple):
@@ -66,6 +64,7 @@ class DenseOutput(NamedTuple):
     start: PositionVelocity
     once: Float[Array, "15 ..."]
     twice: Float[Array, "15 ..."]
+    constants: PositionVelocity  # that make the two zero at the start
 
     @classmethod
     def of(cls, start: PositionVelocity, first: Array, accelerations: Array) -> "DenseOutput":
@@ -74,17 +73,22 @@ class DenseOutput(NamedTuple):
         # The integral of T_k is T_(k+1) / 2(k+1) - T_(k-1) / 2(k-1), and that of T_0 is T_1.
         rows = [2 * rows[0], *rows[1:], 0 * rows[0]]
         twice = [(rows[k - 1] - rows[k + 1]) * (STEPS / 4 / k) for k in range(1, STEPS + 3)]
-        return cls(start, once, materialize(jnp.stack([rows[-1], *twice])))
+        twice = materialize(jnp.stack([rows[-1], *twice]))
+        signs = (-1.0) ** np.arange(STEPS + 2)
+        constants = materialize((_combine(signs, twice[1:]), _combine(signs, once[1:])))
+        return cls(start, once, twice, constants)
 
     def at(self, elapsed: Any, h: Any) -> PositionVelocity:
         """`elapsed` is one time, or one for each entry along the last axis of the state."""
         (position, velocity), elapsed = self.start, jnp.asarray(elapsed)
         elapsed = elapsed.reshape((1,) * (position.ndim - elapsed.ndim) + elapsed.shape)
-        series = _chebyshev_change(elapsed / jnp.where(h == 0, 1.0, h) * (2 / STEPS) - 1)[1:]
+        x = materialize(elapsed / jnp.where(h == 0, 1.0, h) * (2 / STEPS) - 1)
+        twice, once = (
+            _chebyshev_sum([constant, *series[1:]], x)
+            for constant, series in zip(self.constants, (self.twice, self.once), strict=True)
+        )
         coasted = elapsed * _position_rows(velocity, position)
-        return position + (
-            coasted + h**2 * _combine(series, self.twice[1:])
-        ), velocity + h * _combine(series, self.once[1:])
+        return materialize((position + (coasted + h**2 * twice), velocity + h * once))
 
 
 class StormerInterpolation(diffrax.AbstractLocalInterpolation):
