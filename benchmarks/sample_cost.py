@@ -10,7 +10,7 @@ from jaxrel import dispersion, maneuvers, safety
 from .mission import mission
 from .timing import Row, least_cpu_seconds
 
-SAMPLES = 8192
+SAMPLES, ZONE = 8192, safety.KeepOut([50, 200, 50])
 
 
 def rows() -> Iterator[Row]:
@@ -22,11 +22,13 @@ def rows() -> Iterator[Row]:
     )
     comparisons = [
         ("that replans at eight slots", partial(fly, dispersion.Replanning(slots)), slots, 5),
+        ("with its closest approach", partial(fly, plan, keep_out=safety.KeepOut(50)), plan, 4),
+        ("with that and an ellipsoidal zone", partial(fly, plan, keep_out=ZONE), plan, 4),
         (
-            "with its closest approach",
-            partial(fly, plan, keep_out=safety.KeepOut([50, 200, 50])),
-            plan,
-            4,
+            "that replans, with that zone",
+            partial(fly, dispersion.Replanning(slots), keep_out=ZONE),
+            slots,
+            8,
         ),
     ]
     for work, richer, plain, most in comparisons:

@@ -150,7 +150,7 @@ def engine() -> Figure:
         1,
         52,
         "The sample",
-        "miss, delta-v, least margins and any saved states;\nthen statistics and risks over all samples",
+        "miss, delta-v, least margins and any saved states;\nthen statistics and risks",
     )
     for start, end in [
         (11 + 31j, 11 + 24.5j),

@@ -12,13 +12,11 @@ from jax.sharding import Mesh, PartitionSpec
 
 from .._core import as_count, is_concrete, is_eager
 from .._device import current_devices, on_cpu, usable_cores
-from ..truth._internal import chunk_size
+from ..truth._internal import batch_size
 
 # Sample indices are folded into the key as 32-bit integers.
 _MOST_INDEX = 2**32
 _MOST_IN_MEMORY = 10**8
-# Of lanes, in a batch of open-loop samples.
-CHUNKS_IN_BATCH = 4
 
 # Takes its arguments, the index of its first sample, and its size.
 Batch = Callable[[Any, Any, int], Any]
@@ -26,7 +24,7 @@ Batch = Callable[[Any, Any, int], Any]
 
 def samples_to_fill_devices() -> int:
     """A whole number of the largest batches on every device, or 1 on a CPU."""
-    return 1 if on_cpu() else CHUNKS_IN_BATCH * chunk_size() * len(current_devices())
+    return 1 if on_cpu() else batch_size() * len(current_devices())
 
 
 def as_seed(seed: Any) -> Any:

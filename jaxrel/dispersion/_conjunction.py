@@ -28,12 +28,18 @@ from ..orbits._internal import as_state, equinoctial_from_state, state_from_equi
 from ..safety._internal import (
     approach_monitors,
     approach_of,
-    pairs_per_batch,
     panel_count,
     span_times,
 )
 from ..truth import Forces
-from ..truth._internal import Spacecraft, as_options, fly, require_one_deputy, with_sense
+from ..truth._internal import (
+    Spacecraft,
+    as_options,
+    chunk_size,
+    fly,
+    require_one_deputy,
+    with_sense,
+)
 from ._batches import as_seed, on_one_device
 from ._collision_times import likely_collisions
 from ._failure_search import Flights, Outcomes, Slopes
@@ -227,7 +233,7 @@ class _Encounter(NamedTuple):
                 with_sense(self.forces, np.asarray(sense)),
                 *(chief[0] * signs, as_float64(seconds, "window")),
             )
-            yield sense, on_one_device(batch, leg, len(normals), pairs_per_batch())
+            yield sense, on_one_device(batch, leg, len(normals), chunk_size())
 
     def fly(self, normals: np.ndarray) -> Outcomes:
         def approach(flight: Any, _: Any, duration: Any) -> Any:

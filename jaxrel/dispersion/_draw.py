@@ -145,6 +145,14 @@ def faults_of(draw: Draw, burns: int, key: Any) -> Faults:
     )
 
 
+def only_for(is_wanted: np.ndarray, faults: Faults) -> Faults:
+    """The other samples only fill a batch. They fail at once, and so cost next to nothing."""
+    if is_wanted.all():
+        return faults
+    states = np.where(is_wanted[:, None], faults.initial_state, np.nan)
+    return faults._replace(initial_state=jax.device_put(states))
+
+
 def sample_keys(seed: Any, first: Any, size: int) -> Array:
     root, indices = jax.random.key(seed, impl="threefry2x32"), first + np.arange(size)
     return jax.vmap(jax.random.fold_in, (None, 0))(root, indices.astype(np.uint32))

@@ -27,7 +27,7 @@ from ..navigation import Filter
 from ..navigation._internal import navigator_for
 from ..relative._internal import rtn_from_offset
 from ..safety import KeepOut
-from ..safety._internal import approach_of, pairs_per_batch
+from ..safety._internal import approach_of
 from ..truth import AbstractController, AbstractLaw, Float32Differences, Forces
 from ..truth._internal import (
     NEVER,
@@ -36,12 +36,13 @@ from ..truth._internal import (
     Options,
     Paths,
     as_controller,
+    batch_size,
     chunk_size,
     fly,
 )
 from ._actual import Actual, Tally, count_forbidden
-from ._batches import CHUNKS_IN_BATCH, as_seed
-from ._draw import SOURCES, Faults, Sampler, draw_faults, only
+from ._batches import as_seed
+from ._draw import SOURCES, Faults, Sampler, draw_faults, only, only_for
 from ._drifts import Drifts
 from ._mission import Mission, mission_of
 from ._mistimed import last_cut_offs
@@ -94,6 +95,7 @@ class Dispersion(NamedTuple):
     monitors: Monitors | None = None
     zone: KeepOut | None = None
     drifts: Drifts | None = None
+    wanted: Any = None  # the first index, and the one after the last
 
     @classmethod
     def plain(cls, mission: Mission) -> "Dispersion":
@@ -112,11 +114,14 @@ class Dispersion(NamedTuple):
         mission = self.mission
         if mission.controller or mission.navigator:
             return chunk_size(False)
-        size = pairs_per_batch() if self.monitors else CHUNKS_IN_BATCH * chunk_size()
-        return min(size, mission.loop.unbox().batch_size) if mission.loop else size
+        return mission.loop.unbox().batch_size if mission.loop else batch_size()
 
     def faults(self, first: Any, size: int) -> Faults:
-        return draw_faults(self.sampler, self.seed, first, size, self.mission.burns)
+        faults = draw_faults(self.sampler, self.seed, first, size, self.mission.burns)
+        if self.wanted is None or not is_concrete(self, faults):
+            return faults
+        indices = first + np.arange(size)
+        return only_for((self.wanted[0] <= indices) & (indices < self.wanted[1]), faults)
 
     def fly(self, actual: Actual) -> Paths:
         """Those that are watched, or that decide their own burns, fly on to their last burn."""
@@ -145,7 +150,9 @@ class Dispersion(NamedTuple):
         plan, *ends = _ends(paths, self.saves, actual.plan, tally)
         reached, status = mission.reached(actual._replace(plan=plan), *ends)
         paths = paths._replace(status=status)
-        samples = _samples_of(self._replace(sampler=None, drifts=None), paths, reached, plan, tally)
+        samples = _samples_of(
+            self._replace(sampler=None, drifts=None, wanted=None), paths, reached, plan, tally
+        )
         if self.drifts is None:
             return samples
         drift = self.drifts.fly(mission, actual)
@@ -309,7 +316,9 @@ def dispersion_of(
     dispersion = Dispersion(mission, sampler, as_seed(seed), _Saves.of(mission, outputs), *shared)
     if isinstance(flyable, Replanning):
         # The nominal flight is flown as a batch of samples is, and so needs no kernel of its own.
-        faultless = dispersion._replace(sampler=only(errors), monitors=_unstopped(monitors))
+        faultless = dispersion._replace(
+            sampler=only(errors), monitors=_unstopped(monitors), wanted=np.arange(2)
+        )
         actual = mission.as_flown(faultless.faults(np.asarray(0), dispersion.batch_size))[0]
         nominal = _nominal(faultless.fly(actual), dispersion.saves)
         mission = mission.under_loop(replanner_of(mission, flyable, nominal))

@@ -123,6 +123,7 @@ def monte_carlo(
         forbidden,
     )
     shared = dispersion_of(problem, plan, errors, seed, forces, options, watch, control, navigation)
+    shared = shared._replace(wanted=np.array([indices.start, indices.stop]))
     flown = in_batches(Dispersion.batch, shared, indices, shared.batch_size)
     if flown.navigation is not None and is_concrete(flown):
         for text in flown.navigation.warnings:
@@ -170,6 +171,7 @@ def replay(
     options = as_options(solver, tolerance, max_steps)
     how = forces, options, Watch(), control, navigation
     shared = dispersion_of(problem, plan, errors, seed, *how, is_one_flight=True)
+    shared = shared._replace(wanted=index + np.arange(2))
     mission, size = shared.mission.without_loop(), shared.batch_size
     actual, tally, replanned = shared.burns(shared.faults(np.asarray(index - index % size), size))
     loop = mission.control(actual)

@@ -30,7 +30,7 @@ from ..truth import Forces
 from ..truth._internal import Paths, as_options
 from ._batches import as_seed, on_one_device
 from ._collision_times import likely_collisions
-from ._draw import Draw, Faults
+from ._draw import Draw, Faults, only_for
 from ._errors import Errors
 from ._failure_search import Flights, Outcomes, Slopes
 from ._flight import Controller, Flyable, dispersion_of
@@ -235,7 +235,9 @@ def risk_of_failing(
 
     def in_batches(work: Callable[[Faults], Any], numbers: np.ndarray) -> Any:
         def batch(numbers: np.ndarray, first: Any, size: int) -> Any:
-            return work(inputs.faults(np.take(numbers, first + np.arange(size), 0, mode="clip")))
+            rows = first + np.arange(size)
+            faults = inputs.faults(np.take(numbers, rows, 0, mode="clip"))
+            return work(only_for(rows < len(numbers), faults))
 
         return on_one_device(batch, numbers, len(numbers), size)
 

@@ -33,7 +33,7 @@ from ..maneuvers._internal import Waypoint, arc_of_each_slot, require_one_plan
 from ..orbits._internal import conic
 from ..safety._internal import Hold, fires_before
 from ..truth import Command, Observation
-from ..truth._internal import NEVER, Delivered, Paths, chunk_size, coast_pairs, take_rows
+from ..truth._internal import NEVER, Delivered, Paths, batch_size, coast_pairs, take_rows
 from ._actual import Tally, all_as_flown
 from ._closed_loop import AbstractLoop, as_delivered, estimate_deputy
 from ._corrections import PRICE, Guide, plan_again
@@ -166,7 +166,7 @@ class _Replanner(AbstractLoop):
 
     @property
     def batch_size(self) -> int:
-        return chunk_size()
+        return batch_size()
 
     def own_parts(self, faults: Faults) -> "_Replanner":
         arcs = arc_of_each_slot(self.plan)

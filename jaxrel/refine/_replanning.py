@@ -103,6 +103,11 @@ def replanning(
     require_problem(problem)
     require_type(plan, "plan", dispersion.Replanning)
     require_no_waypoints(problem, plan.plan)
+    if plan.is_constrained or not isinstance(plan.plan, Impulses):
+        raise ValueError(
+            "This moves impulses with no regard to the path, so it takes neither `constraints` nor "
+            "finite burns. Tune the slots first, and then refine under the constraints."
+        )
     if not callable(cost):
         raise TypeError("`cost` must be a function, such as `lambda spread: spread.miss_rms`.")
     problem = aimed(problem, forces)

@@ -13,4 +13,4 @@ from ._linear import rtn_from_modified
 from ._lroe import lroe_from_classic, lroe_from_rtn, rtn_from_lroe
 from ._modified import across_apsides, roe_from_modified
 from ._roe import deputy_orbit, mean_orbit, require_regular, roe_between
-from ._rtn import offset_from_rtn, rtn_from_offset
+from ._rtn import offset_from_rtn, rtn_from_offset, rtn_of_components

@@ -1,10 +1,20 @@
 """The chief's rotating frame: radial, along-track, normal."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Field, Numbers, Vector3, Vector6, as_vectors, broadcasting, with_fused_checks
+from .._core import (
+    Field,
+    Numbers,
+    Vector3,
+    Vector6,
+    as_vectors,
+    broadcasting,
+    materialize,
+    with_fused_checks,
+)
 from ..orbits._internal import (
     as_planar_state,
     dot,
@@ -32,6 +42,21 @@ def rtn_from_offset(
     axes, angular_velocity = _frame(chief, acceleration)
     local = state_onto_axes(offset, axes)
     return jnp.concatenate([local[:3], local[3:] - jnp.cross(angular_velocity, local[:3])])
+
+
+def rtn_of_components(chief: Array, offset: Array) -> Float[Array, "6 *points"]:
+    """`rtn_from_offset` for many states, components first, in a form that XLA vectorises."""
+    r, v = list(chief[:3]), list(chief[3:])
+    h = materialize([r[k - 2] * v[k - 1] - r[k - 1] * v[k - 2] for k in range(3)])
+    r_r, r_v, h_h = (sum(map(jnp.multiply, *pair)) for pair in ((r, r), (r, v), (h, h)))
+    per_r, per_h = materialize((jax.lax.rsqrt(r_r), jax.lax.rsqrt(h_h)))
+
+    def onto(vector: Array) -> list[Array]:
+        on_r, on_v, on_h = (sum(map(jnp.multiply, axis, vector)) for axis in (r, v, h))
+        return materialize([on_r * per_r, (r_r * on_v - r_v * on_r) * per_r * per_h, on_h * per_h])
+
+    (x, y, z), (dx, dy, dz), rate = onto(offset[:3]), onto(offset[3:]), h_h * per_h * per_r**2
+    return jnp.stack([x, y, z, dx + rate * y, dy - rate * x, dz])
 
 
 def offset_from_rtn(chief: Vector6, rtn: Vector6, acceleration: Vector3 | None = None) -> Vector6:

@@ -34,7 +34,7 @@ from ..truth._internal import (
     Spacecraft,
     as_controller,
     as_options,
-    chunk_size,
+    batch_size,
     fly,
     gains_from_table,
     require_one_deputy,
@@ -69,10 +69,6 @@ def drift_time(coast: Numbers, drift: Numbers) -> Field:
     require(np.greater_equal, "`drift` must not be negative.", drift, 0.0)
     longer: Any = (np if is_concrete(coast, drift) else jnp).where(drift > coast, drift, coast)
     return longer
-
-
-def pairs_per_batch() -> int:
-    return 6 * chunk_size(is_watched=True)
 
 
 def fires_before(times: Field) -> Bool[Array, "burns burns"]:
@@ -142,7 +138,7 @@ def _approaches(
     is_cheap = controller is None and not gains_from_table(forces, options) and on_cpu()
     if is_cheap and is_concrete(chief, deputy, duration, forces, plans, firing, monitors):
         # A full batch takes milliseconds, and shares its compilation with a dispersion.
-        firing = np.pad(np.asarray(firing), [(0, -count % pairs_per_batch()), (0, 0)])
+        firing = np.pad(np.asarray(firing), [(0, -count % batch_size()), (0, 0)])
     chiefs, deputies, times, start = _lanes(
         (chief, deputy), plans, duration, firing, np.asarray(count)
     )

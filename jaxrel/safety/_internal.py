@@ -8,7 +8,6 @@ from ._flights import (
     fires_before,
     firing_in_failures,
     firing_in_failures_of,
-    pairs_per_batch,
 )
 from ._hold import Hold, as_time, time_after
 from ._keep_out import stretch_of

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core import Boxed, Field, Numbers, Scalar, Vector6, as_shape, require, require_type
-from ..relative._internal import rtn_from_offset
-from ..truth._internal import NEVER, AbstractMonitor, at_each_point
+from ..relative._internal import rtn_of_components
+from ..truth._internal import NEVER, AbstractMonitor
 
 
 class AbstractRegion(eqx.Module):
@@ -78,11 +78,14 @@ class RegionMonitor(AbstractMonitor):
     def margins(self, t: Array, chief: Array, offset: Array) -> Array:
         region = self.region.unbox()
 
-        def margin(t: Scalar, chief: Vector6, offset: Vector6) -> Scalar:
-            function = region.margin if self.is_exact else region._searched
-            return jnp.asarray(function(t, rtn_from_offset(chief, offset)), float)
+        def margin(t: Scalar, rtn: Vector6) -> Scalar:
+            return jnp.asarray(
+                (region.margin if self.is_exact else region._searched)(t, rtn), float
+            )
 
-        return at_each_point(margin)(t, chief, offset)[None]
+        for _ in range(t.ndim):
+            margin = jax.vmap(margin, -1, -1)
+        return margin(t, rtn_of_components(chief, offset))[None]
 
 
 def monitor_of(

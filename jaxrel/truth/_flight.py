@@ -186,6 +186,11 @@ def _needs_adaptive(status: StatusItem) -> Bool[Array, "..."]:
     return (status == Status.inaccurate) | (status == Status.max_steps_reached)
 
 
+@cached_jit
+def _may_be_beyond_table(status: StatusItem) -> Bool[Array, "..."]:
+    return ~succeeded(status) & (status != Status.invalid_input)
+
+
 def _is_needless(retry: Bool[Array, "..."]) -> bool:
     """Outside `jit`, the adaptive solver is compiled only once some lane needs it."""
     # Under `vmap` alone, whether any member of the batch does is still known.
@@ -227,7 +232,8 @@ def _method(solver: Any, fixed_step: bool, long_legs: bool, shared: Shared) -> M
     if shared.environment.sun is not None:
         integrator = ThroughEclipses(integrator, fixed_step)
     long_legs |= fixed_step
-    return Method(integrator, long_legs, chunk_size(long_legs, shared.monitors is not None))
+    in_pairs = shared.monitors is not None or (long_legs and shared.controller is not None)
+    return Method(integrator, long_legs, chunk_size(long_legs, in_pairs))
 
 
 @cached_jit
@@ -269,7 +275,9 @@ def _fly_lanes(options: Options, inputs: LaneInputs) -> LaneOutputs:
     if shared.environment.table is not None:
         whole = shared._replace(environment=shared.environment._replace(table=None))
         inputs = inputs._replace(shared=whole)
-        flown = _fly_again(~succeeded(flown.untimed[0]), method, max_events, inputs, flown)
+        flown = _fly_again(
+            _may_be_beyond_table(flown.untimed[0]), method, max_events, inputs, flown
+        )
     if fixed_step and solver is None:
         adaptive = _method(None, False, True, shared)
         flown = _fly_again(_needs_adaptive(flown.untimed[0]), adaptive, max_events, inputs, flown)

@@ -1,6 +1,6 @@
 """What `truth` offers to jaxrel's other packages, beside its public names."""
 
-from ._batching import anywhere, chunk_size, in_chunks, pick_lanes, with_stand_ins
+from ._batching import anywhere, batch_size, chunk_size, in_chunks, pick_lanes, with_stand_ins
 from ._closed_loop import Observations, command_in_lanes, in_each_lane
 from ._controller import Delivered
 from ._dynamics import Dynamics, Environment, cheap_forces, gravity, rtn_to_inertial
@@ -21,7 +21,7 @@ from ._forces import (
     with_model,
     with_sense,
 )
-from ._monitor import AbstractMonitor, AbstractSlowMonitor, Monitors, at_each_point
+from ._monitor import AbstractMonitor, AbstractSlowMonitor, Monitors
 from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options, as_refinement_options
 from ._plan_or_controller import as_keyword, cut_offs, events_of
 from ._propagate import require_one_or_each, require_plans

@@ -4,7 +4,6 @@ They keep a few numbers and no path, and see no tangent: `_envelope` gives their
 """
 
 import abc
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -51,18 +50,6 @@ class Stretch(NamedTuple):
         wanted = self.wanted & (start <= end) & (start < self.leg_end)
         horizon = jnp.minimum(self.horizon, monitor.end)
         return materialize(Stretch(start, end, wanted, self.leg_end, self.corner, horizon))
-
-
-def at_each_point(function: Callable[..., Array]) -> Callable[..., Array]:
-    """A function of one time and two (6,) states, for arrays of them, components first."""
-
-    def mapped(t: Array, chief: States, offset: States) -> Array:
-        each = function
-        for _ in range(t.ndim):
-            each = jax.vmap(each, -1, -1)
-        return each(t, chief, offset)
-
-    return mapped
 
 
 class AbstractMonitor(eqx.Module):

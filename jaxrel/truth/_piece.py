@@ -4,6 +4,7 @@ The offset has a polynomial of its own, so that it is not the small difference o
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,27 +24,28 @@ _SHORTEST_STEP = 1e-3
 
 # The chief's and the offset's position, velocity and acceleration.
 Motion = Float[Array, "2 9 *points"]
+Powers = Float[Array, "powers 3 lanes"]
 
 
 class Piece(NamedTuple):
-    """The powers of the seconds from `origin`, from the constant up."""
+    """Each of the two has its even and its odd powers of the seconds from `origin`, ascending."""
 
     origin: PerLane
-    chief: Float[Array, "powers 3 lanes"]
-    offset: Float[Array, "powers 3 lanes"]  # the deputy less the chief, inertial
+    chief: tuple[Powers, Powers]
+    offset: tuple[Powers, Powers]  # the deputy less the chief, inertial
     error: PerLane  # of the offset, as estimated by its last term, m
 
     def at(self, t: Float[Array, "points lanes"], orders: int = 2) -> tuple[Array, Array]:
         """The chief and the offset, each with its position and any derivatives below `orders`."""
-        seconds = t - self.origin[None]
+        seconds = materialize(t - self.origin[None])
 
-        def derivative(powers: Array, order: int) -> Array:
-            factors = polynomial.polyder(np.eye(len(powers)), order).sum(axis=0)
-            terms = [factors[k] * powers[k][None] for k in reversed(range(order, len(powers)))]
+        def derivative(powers: tuple[Powers, Powers], axis: int, order: int) -> Array:
+            degrees = reversed(range(order, 2 * len(powers[0])))
+            terms = [math.perm(k, order) * powers[k % 2][k // 2, axis][None] for k in degrees]
             return functools.reduce(lambda total, term: total * seconds + term, terms)
 
-        def rows(powers: Array) -> Array:
-            each = [derivative(powers[:, k], order) for order in range(orders) for k in range(3)]
+        def rows(powers: tuple[Powers, Powers]) -> Array:
+            each = [derivative(powers, axis, order) for order in range(orders) for axis in range(3)]
             return jnp.stack(materialize(each))
 
         return rows(self.chief), rows(self.offset)
@@ -52,11 +54,11 @@ class Piece(NamedTuple):
         return jnp.stack(self.at(t[None], 3))[:, :, 0]
 
 
-def _piece(origin: PerLane, chief: Array, offset: Array, half: PerLane) -> Piece:
+def _piece(origin: PerLane, chief: tuple, offset: tuple, half: PerLane) -> Piece:
     chief, offset = materialize((chief, offset))
     # The size of the last term of its Chebyshev series, which is more than all that is left out.
-    error = 2 * jnp.sqrt(dot(offset[-1], offset[-1])) * (half / 2) ** (len(offset) - 1)
-    return Piece(origin, chief, offset, error)
+    last, degree = offset[1][-1], 2 * len(offset[1]) - 1
+    return Piece(origin, chief, offset, 2 * jnp.sqrt(dot(last, last)) * (half / 2) ** degree)
 
 
 def quintic(change: Array, slopes: tuple, bends: tuple) -> tuple[Array, Array, Array]:
@@ -81,12 +83,11 @@ def piece_of_step(
     is_long = seconds > _SHORTEST_STEP
     h, per_second = seconds[None], (is_long / jnp.where(is_long, seconds, 1.0))[None]
 
-    def powers(state: PositionVelocity, change: PositionVelocity, pulls: Array) -> Array:
+    def powers(state: PositionVelocity, change: PositionVelocity, pulls: Array) -> tuple:
         slopes = h * state[1], h * (state[1] + change[1])
         last = quintic(change[0], slopes, (h**2 * pulls[0], h**2 * pulls[1]))
-        return jnp.stack(
-            [*state, pulls[0] / 2, *(c * per_second**k for k, c in enumerate(last, 3))]
-        )
+        each = [*state, pulls[0] / 2, *(c * per_second**k for k, c in enumerate(last, 3))]
+        return jnp.stack(each[::2]), jnp.stack(each[1::2])
 
     chief, deputy, *_ = zip(members, changes, accelerations, strict=True)
     offset = jax.tree.map(jnp.subtract, deputy, chief)
@@ -99,18 +100,32 @@ def piece_through(
     """By Hermite's method at Chebyshev's points, and the states at the `end`.
 
     `read` gives the (6, members, lanes) states at a time, and `first` has those at the `start`.
+    The number of `nodes` is even.
     """
-    x, eye = -np.cos(np.pi * np.arange(nodes) / (nodes - 1)), np.eye(2 * nodes)
-    rows = polynomial.polyval(x, eye).T, polynomial.polyval(x, polynomial.polyder(eye)).T
-    to_powers = np.linalg.inv(np.concatenate(rows))
+    x = -np.cos(np.pi * np.arange(nodes) / (nodes - 1))
     middle, half = materialize(((start + end) / 2, (end - start) / 2))
     later = jax.lax.map(lambda place: read(middle + place * half), x[1:])
     states, per_half = [first, *later], materialize(1 / half)
-    scales = jnp.stack(materialize([per_half**k for k in range(2 * nodes)]))[:, None]
+    scales = materialize([per_half**k for k in range(2 * nodes)])
 
-    def powers(states: list[Array]) -> Array:
-        data = [each[:3] for each in states] + [half[None] * each[3:] for each in states]
-        return matrix_product(to_powers, materialize(data)) * scales
+    def powers(states: list[Array]) -> tuple:
+        # The nodes mirror each other, so the even and the odd powers each need half the data.
+        found, pairs = (
+            [],
+            list(zip(states[nodes // 2 :], states[nodes // 2 - 1 :: -1], strict=True)),
+        )
+        for parity, sign in enumerate((1, -1)):
+            basis = np.eye(2 * nodes)[:, parity::2]
+            rows = (
+                polynomial.polyval(x[nodes // 2 :], c).T for c in (basis, polynomial.polyder(basis))
+            )
+            data = [ahead[:3] + sign * behind[:3] for ahead, behind in pairs]
+            data += [half[None] * (ahead[3:] - sign * behind[3:]) for ahead, behind in pairs]
+            to_powers = np.linalg.inv(np.concatenate(list(rows))) / 2
+            found.append(
+                matrix_product(to_powers, materialize(data)) * jnp.stack(scales[parity::2])[:, None]
+            )
+        return tuple(found)
 
     chief, offset = [each[:, 0] for each in states], [each[:, 1] - each[:, 0] for each in states]
     return _piece(middle, powers(chief), powers(offset), half), later[-1]
