@@ -15,13 +15,13 @@ from .._device import on_cpu
 Mask = Bool[Array, " lanes"]
 
 
-def chunk_size(long_legs: bool = True, in_pairs: bool = False) -> int:
+def chunk_size(long_legs: bool = True, is_watched: bool = False) -> int:
     """On a CPU the solver's history should stay in cache; a GPU wants many lanes to fill it.
 
     Short legs are flown by Runge-Kutta, whose stages for a whole formation take more room.
-    So do the histories and the dense outputs of pairs.
+    So does the dense output that monitors read at every step.
     """
-    return 65536 if not on_cpu() else 40 if in_pairs else 256 if long_legs else 64
+    return 65536 if not on_cpu() else 40 if is_watched else 256 if long_legs else 64
 
 
 def batch_size() -> int:

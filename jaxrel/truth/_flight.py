@@ -232,8 +232,7 @@ def _method(solver: Any, fixed_step: bool, long_legs: bool, shared: Shared) -> M
     if shared.environment.sun is not None:
         integrator = ThroughEclipses(integrator, fixed_step)
     long_legs |= fixed_step
-    in_pairs = shared.monitors is not None or (long_legs and shared.controller is not None)
-    return Method(integrator, long_legs, chunk_size(long_legs, in_pairs))
+    return Method(integrator, long_legs, chunk_size(long_legs, shared.monitors is not None))
 
 
 @cached_jit
