@@ -303,8 +303,8 @@ def request_for(
     constraints: tuple[Constraint, ...],
 ) -> Request:
     """For one craft."""
-    one_craft = stack_craft([restated(problem, plan, forces, options)])
-    return Request(*one_craft, thruster, forces, options, tolerance, constraints)
+    problems, plans = stack_craft([restated(problem, plan, forces, options)])
+    return Request(problems, plans, thruster, forces, options, tolerance, constraints)
 
 
 def refine_constrained(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._cache import cached_filter_jit
-from .._core import Flag, Scalar, pick
+from .._core import Field, Flag, Scalar, pick
 from ..maneuvers import Burns, Impulses
 from ._flown import Flight
 from ._inequalities import AbstractInequality, Apart, Encounters, Least
@@ -54,7 +54,7 @@ class Program(eqx.Module):
     backoffs: tuple[Array, ...]
     shifts: tuple[Array, ...]
     rate: Scalar
-    tolerance: Scalar
+    tolerance: Field
 
     def _linear_errors(self, paths: Path) -> Array:
         return map_craft(lambda path, own: own.modelled(path), paths, self.passages)

@@ -108,10 +108,10 @@ def through_truth(
         descent.space.plan(descent.variables), forces
     )
 
-    fixed, descent = without_derivative(inputs), without_derivative(descent)
+    inputs, descent = without_derivative((inputs, descent))
 
     def run(options: Options) -> tuple[tuple[Options, Point, History], StatusItem]:
-        exact = TruthMiss.of(*fixed[:2], without_derivative(options))
+        exact = TruthMiss.of(*without_derivative((problem, forces, options)))
         if is_quasi_newton:
             best, history = _descend(QuasiNewtonMiss.of(exact), *descent)
             has_flown = succeeded(best.status) | (best.status == Status.not_converged)
@@ -120,7 +120,7 @@ def through_truth(
         best, history = _descend(exact, *descent)
         return (options, best, history), best.status
 
-    (options, best, history), _ = fixed_step_first(run, options, *fixed)
+    (options, best, history), _ = fixed_step_first(run, options, *inputs)
     return Run(TruthMiss.of(problem, forces, options), best, history)
 
 

@@ -185,13 +185,12 @@ def _problem(
     free = table.coordinates is None and not any(end.roe_m for end in ends.values())
     equatorial = free and np.sin(chief[2]) < NEAR_EQUATOR
     coordinates = table.coordinates or ("equinoctial" if equatorial else "roe")
-    values = mean_ends(coordinates)
-    if free and coordinates == "roe" and too_near_equator(chief, values[0], values[1], np):
-        coordinates, values = "equinoctial", mean_ends("equinoctial")
+    initial, target = mean_ends(coordinates)
+    if free and coordinates == "roe" and too_near_equator(chief, initial, target, np):
+        coordinates, (initial, target) = "equinoctial", mean_ends("equinoctial")
     with prefix_errors("deputy, target and guidance.coordinates"):
-        return problem(
-            coordinates, *values, _rtn_state(scenario.target, 2 * np.pi / period, duration)
-        )
+        rtn = _rtn_state(scenario.target, 2 * np.pi / period, duration)
+        return problem(coordinates, initial, target, rtn)
 
 
 def ending_at(setup: Setup, duration: float | None) -> Setup:

@@ -1,6 +1,7 @@
 import dataclasses
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose

@@ -81,6 +81,11 @@ def test_it_is_refined_to_a_centimetre_at_full_thrust():
     assert np.abs(problem.measure(*scipy_ends(problem, plan)) - problem.target).max() < 0.01
     assert np.linalg.norm(list(firings(plan))[2], axis=1) == pytest.approx(3e-5, rel=1e-3)
     assert plan.total_delta_v < 1.01 * found.lower_bound
+    assert np.array_equal(plan.arcs, found.plan.arcs)
+
+
+def test_the_pieces_that_touch_are_numbered_as_one_arc():
+    plan = guidance.low_thrust(transfer(), 1.5e-5).plan
     starts, ends, _ = firings(plan)
     same_arc = np.diff(np.asarray(plan.arcs)[: len(starts)]) == 0
     assert same_arc.any() and np.array_equal(same_arc, starts[1:] < ends[:-1] + 1e-6)

@@ -58,29 +58,12 @@ def assert_approach_is_kept(problem, plan, constraints):
 @pytest.mark.parametrize("pace", [1.0, pytest.param(0.7, marks=pytest.mark.slow)])
 def test_a_v_bar_approach_keeps_its_holds_and_cone_at_nearly_the_least_cost(pace):
     problem, constraints = v_bar(pace)
-    *stops, cone = constraints
-    # The waypoints come in the plan, and through `jit`.
-    start = jax.jit(lambda plan: plan)(dataclasses.replace(NO_BURNS, waypoints=stops[::2]))
-    refined = refine.impulses(problem, start, constraints=[*stops[1::2], cone])
+    refined = refine.impulses(problem, NO_BURNS, constraints=constraints)
     widest = assert_approach_is_kept(problem, refined.plan, constraints)
     assert np.degrees(widest) > 14.9 and (refined.margins >= 0).all()
     assert_sendable(refined.plan)
     # Clarabel's optimum, which the next test finds again.
     assert refined.plan.total_delta_v == pytest.approx({1.0: 0.6108, 0.7: 1.3697}[pace], rel=0.03)
-
-
-@pytest.mark.ci
-def test_the_cost_of_the_approach_has_a_gradient_in_a_waypoint_of_the_problem():
-    problem, (first, first_hold, *others) = v_bar()
-
-    def cost(x):
-        position = first.position + x[0] * np.eye(3)[1]
-        moved = refine.Waypoint(first.time, position=position, velocity=first.velocity)
-        hold = refine.Hold(first_hold.start, first_hold.duration, position, first_hold.radius)
-        stated = dataclasses.replace(problem, waypoints=[moved, others[0]])
-        return refine.impulses(stated, NO_BURNS, constraints=[hold, *others[1:]]).plan.total_delta_v
-
-    assert_slope(cost, [0.0], [40.0], 0.1)
 
 
 @pytest.mark.slow
@@ -173,7 +156,7 @@ def assert_takes_the_detour(plan):
     chief = scipy_flight(PROBLEM.initial_states()[0], [ORBIT])[0]
     deputy = scipy_flight(PROBLEM.initial_states()[1], [ORBIT], list(zip(*used(plan), strict=True)))
     assert np.abs(PROBLEM.measure(chief, deputy[0]) - DETOUR.roe).max() < 0.01
-    assert np.linalg.norm(positions, axis=1).min() > 100
+    assert np.linalg.norm(positions, axis=1).min() == pytest.approx(250, abs=1)
     assert np.array_equal(plan.waypoints[0].roe, DETOUR.roe)
 
 
@@ -181,10 +164,17 @@ def via_detour(problem):
     return guidance.through_waypoints(problem, [ORBIT], [DETOUR.roe], max_orbits=2, throw=False)
 
 
-@pytest.mark.slow
-def test_a_plan_made_through_waypoints_keeps_them():
-    plan = jax.jit(via_detour)(PROBLEM).plan
-    assert_takes_the_detour(refine.impulses(PROBLEM, plan).plan)
+@pytest.mark.ci
+def test_waypoints_that_came_through_jit_are_kept_and_the_cost_has_a_gradient_in_them():
+    plan = jax.jit(lambda plan: plan)(via_detour(PROBLEM).plan)
+    assert_takes_the_detour(refine.impulses(PROBLEM, plan, spare=0).plan)
+
+    def cost(x):
+        stop = refine.Waypoint(ORBIT, roe=x[0] * DETOUR.roe)
+        problem = dataclasses.replace(PROBLEM, waypoints=[stop])
+        return refine.impulses(problem, plan, spare=0).plan.total_delta_v
+
+    assert_slope(cost, [1.0], [0.05], 0.05)
 
 
 @pytest.mark.slow

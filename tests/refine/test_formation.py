@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -28,8 +26,7 @@ def scipy_closest(problems, plans):
     return (np.linalg.norm(each, axis=2).min() for each in (paths[first] - paths[second], paths))
 
 
-@pytest.mark.ci
-@pytest.mark.solves("refine.formation")
+@pytest.mark.slow
 def test_six_craft_change_places_and_no_pair_comes_within_the_distance():
     together = refine.formation(RING, NO_BURNS, 50.0)
     closest, _ = scipy_closest(RING, together.plan)
@@ -38,15 +35,6 @@ def test_six_craft_change_places_and_no_pair_comes_within_the_distance():
         assert np.abs(flown_miss(problem, of_craft(together.plan, k))).max() < 0.01
     least = sum(guidance.optimal(each).lower_bound for each in RING)
     assert 0.999 * least < together.plan.total_delta_v.sum() < 1.02 * least
-
-
-@pytest.mark.ci
-def test_the_cost_has_a_gradient_in_the_size_of_the_last_ring():
-    def cost(x):
-        problems = [dataclasses.replace(each, target=x[0] * each.target) for each in RING]
-        return refine.formation(problems, NO_BURNS, 50.0).plan.total_delta_v.sum()
-
-    assert_slope(cost, [1.0], [0.05], 0.05)
 
 
 @pytest.mark.slow
@@ -63,17 +51,33 @@ def test_a_distance_that_binds_with_a_zone_and_finite_burns():
     assert 150 <= closest < 151 and to_chief >= 120
 
 
-@pytest.mark.slow
-def test_the_cost_has_a_gradient_in_the_distance():
-    chief, duration = RING[0].chief, 0.4 * RING[0].duration
+def swap(distance):
+    """Two craft that change places along the track, and would meet on the way."""
     ends = np.outer([[-1, 1], [1, -1]], [0, 150, 0, 0, 0, 0]).reshape(2, 2, 6)
-    problems = [guidance.Reconfiguration(chief, *each, duration) for each in ends]
+    problems = [
+        guidance.Reconfiguration(RING[0].chief, *each, 0.4 * RING[0].duration) for each in ends
+    ]
+    return problems, refine.formation(problems, of_craft(NO_BURNS, slice(2)), distance, spare=2)
 
-    def cost(x):
-        together = refine.formation(problems, of_craft(NO_BURNS, slice(2)), x[0], spare=2)
-        return together.plan.total_delta_v.sum()
 
-    assert_gradient(jax.jit(cost), [150.0], [5.0], 0.1)
+def cost_of_swap(x):
+    return swap(x[0])[1].plan.total_delta_v.sum()
+
+
+@pytest.mark.ci
+@pytest.mark.solves("refine.formation")
+def test_two_craft_just_keep_their_distance_and_the_cost_has_a_gradient_in_it():
+    problems, together = swap(150.0)
+    closest, _ = scipy_closest(problems, together.plan)
+    assert 150 <= together.distance.min() <= closest + 1e-3 < 151
+    for k, problem in enumerate(problems):
+        assert np.abs(flown_miss(problem, of_craft(together.plan, k))).max() < 0.01
+    assert_slope(cost_of_swap, [150.0], [5.0], 0.1)
+
+
+@pytest.mark.slow
+def test_the_gradient_under_jit_and_vmap():
+    assert_gradient(jax.jit(cost_of_swap), [150.0], [5.0], 0.1)
 
 
 @pytest.mark.parametrize(
