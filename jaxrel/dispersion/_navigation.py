@@ -118,7 +118,7 @@ class Navigation(Shown):
         return filter_warnings(errors, float(self.normalised_innovation), *counts)
 
     def _blocks(self) -> list[Table | str]:
-        rows = {"real": self.error_rms[-1], "claimed": self.sigma_rms[-1]}
+        rows = {"real": self.error_rms[-1], "formal": self.sigma_rms[-1]}
         cells = [[name, *(f"{x:.3g}" for x in row.tolist())] for name, row in rows.items()]
         headings = [f"{axis} {unit}" for unit in ("m", "m/s") for axis in "RTN"]
         return [Table(["final navigation error", *headings], cells), *self.warnings]

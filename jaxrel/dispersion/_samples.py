@@ -173,7 +173,7 @@ class Samples(AbstractOutcome):
             risks["leave the cone"] = self.cone_risk()
         risks |= {f'break "{name}"': self.risk(name) for name in self.margins}
         return blocks + [
-            f"{risk.events:,} {event}: a chance of {risk.low:.2g} to {risk.high:.2g}."
+            f"{risk.events:,} {event}: a probability of {risk.low:.2g} to {risk.high:.2g}."
             for event, risk in risks.items()
         ]
 

@@ -60,7 +60,6 @@ from ._problem import (
     slot_count,
     too_near_equator,
     waypoints_of,
-    with_duration,
     with_limits,
     with_target,
     without_waypoints,

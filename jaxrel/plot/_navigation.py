@@ -27,7 +27,7 @@ def navigation_error(
     ax, first = axes_for(ax), 3 * (part == "velocity")
     hours = np.fmax.reduce(np.asarray(navigation.times)) / 3600
     for k, (axis, line, marker) in enumerate(zip(AXES, LINES, "os^", strict=True), first):
-        ax.plot(hours, navigation.sigma_rms[:, k], label=f"{axis}, claimed", **line)
+        ax.plot(hours, navigation.sigma_rms[:, k], label=f"{axis}, formal", **line)
         style = {"color": line["color"], "markersize": 4, "markerfacecolor": "none"}
         ax.plot(hours, navigation.error_rms[:, k], marker, label="real", **style)
     ax.set_yscale("log", nonpositive="mask")

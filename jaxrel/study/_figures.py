@@ -101,7 +101,7 @@ def _navigation_picture(history: NavigationHistory) -> Picture:
         for part in ("position", "velocity")
     )
     caption = (
-        f"The filter's real error over the first {history.samples:,} samples, and what it claims."
+        f"The filter's real error over the first {history.samples:,} samples, and its formal one."
     )
     return Picture("Navigation", caption, _render_png(*parts))
 

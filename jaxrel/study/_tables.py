@@ -125,7 +125,7 @@ def _navigation_blocks(entry: NavigationEntry) -> list[Table | str]:
     def text(value: float | None) -> str:
         return "unknown" if value is None else f"{value:.3g}"
 
-    rows = {"real, rms": entry.error_rms_rtn, "claimed": entry.sigma_rtn}
+    rows = {"real, rms": entry.error_rms_rtn, "formal": entry.sigma_rtn}
     headings = ["final error", *(f"{axis} {unit}" for unit in ("m", "m/s") for axis in _AXES)]
     return [
         Table(headings, [[name, *map(text, row)] for name, row in rows.items()]),

@@ -82,6 +82,24 @@ def test_the_v_bar_example(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_v_bar_example_is_replanned_through_its_waypoints_and_inside_its_cone():
+    errors = {"magnitude_sigma_percent": 1, "pointing_sigma_deg": 0.5, "samples": 300}
+    trims = {"replan": True, "trim_orbits": np.arange(0.15, 3.99, 0.15).tolist()}
+    open_loop, replanned = (study.run(v_bar(dispersion=errors | each)) for each in ({}, trims))
+    left = [x.summary["safety"]["samples"]["cone"]["risk"]["events"] for x in (open_loop, replanned)]
+    assert left[0] > 100 and left[1] < 10
+    summary, orbit = replanned.summary, period(6878e3)
+    stops = replanned.replay(7, orbit * np.array([1.2, 1.5, 2.6, 2.9])).rtn[:, :3]
+    assert np.linalg.norm(stops - np.outer([500, 500, 100, 100], [0, -1, 0]), axis=1).max() < 2.5
+
+    misses = np.column_stack([replanned.samples[f"miss_{axis}_m"] for axis in "rtn"])
+    end = replanned.replay(7, [summary["duration_s"]]).rtn[0]
+    assert misses[7] == pytest.approx(np.asarray(end[:3]) - [0, -30, 0], abs=1e-3)
+    assert summary["dispersion"]["miss_std_rtn"][:3] == pytest.approx(misses.std(axis=0, ddof=1))
+    assert np.abs(summary["miss_rtn"][:3]).max() < 0.03 and "T mm/s" in repr(replanned)
+
+
+@pytest.mark.slow
 def test_a_waypoint_that_cannot_be_kept_is_named_and_fails_the_run():
     stops = v_bar()["waypoint"]
     stops[1]["rtn_m"] = [60, -100, 0]
@@ -125,7 +143,7 @@ def test_station_keeping_reports_a_year_and_how_often_the_box_is_left(tmp_path):
     assert yearly == pytest.approx(result.plan.total_delta_v / years) and summary["target_met"]
     assert 0 < summary["dispersion"]["box"]["risk"]["events"] == np.sum(margins < 0)
     problem, worst = problem_of(summary), summary["dispersion"]["box"]["worst"][0]
-    flight = result.replay(worst, np.linspace(0, problem.duration, 8 * 16 + 1))
+    flight = result.replay(worst, np.linspace(0, problem.duration, 30_000))
     errors = np.abs(problem.measure(flight.chief, flight.deputies) - problem.target[None])
     assert margins[worst] == pytest.approx(40 - errors[:, 1].max(), abs=0.05)
 
@@ -145,7 +163,6 @@ def test_waypoints_are_written_back_as_toml():
         ({"waypoint": [STOP | {"hold_s": 9e4, "hold_radius_m": 1}]}, "Shorten the hold"),
         ({"waypoint": [{"time_s": 1, "roe_m": [0] * 6, "hold_s": 9}]}, "goes with rtn_m"),
         ({"guidance": {"refine": False}}, r"\[\[waypoint\]\] needs .* and refine"),
-        ({"dispersion": {"replan": True}}, r"would drop \[\[waypoint\]\]"),
         ({"guidance": {"max_delta_v_m_s": 1e-4}}, "min_delta_v_m_s at or above"),
         ({"guidance": {"objective": "time"}}, 'needs method = "low_thrust"'),
         ({"guidance": {"method": "station_keeping"}}, "add box_m"),
