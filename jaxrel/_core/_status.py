@@ -149,7 +149,8 @@ class Status(eqx.Enumeration):
     )
     not_safe = (
         "No plan was found that keeps out of the zone with the probability asked for. Check that "
-        "the start and the target are clear of it by more than the errors, or allow more time or burns."
+        "the start and the target are clear of it by more than the errors, or allow more time or "
+        "burns."
     )
     no_phasing = (
         "The deputy does not drift to the right phase for a Hohmann transfer within the duration. "

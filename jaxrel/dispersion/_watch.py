@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,8 +20,14 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..guidance._internal import NEAR_CIRCULAR, AbstractMeanMonitor, linearise
-from ..safety import AbstractRegion, Cone, KeepOut, radial_normal_separation
-from ..safety._internal import DRIFT, approach_monitors, drift_time, monitor_of
+from ..safety import AbstractRegion, Cone, KeepOut
+from ..safety._internal import (
+    DRIFT,
+    approach_monitors,
+    drift_time,
+    monitor_of,
+    separation_of_components,
+)
 from ..truth._internal import NEVER, Monitors
 from ._mission import require_not_too_long
 
@@ -90,7 +95,7 @@ class Watch(NamedTuple):
             message = f"`separation` needs a chief with e below {NEAR_CIRCULAR}. Leave it out."
             require(np.less, message, problem.chief[1], NEAR_CIRCULAR)
             start = np.zeros(()) if self.separation == "passive" else problem.duration
-            each["separation"] = _Separation.of(problem, start, np.asarray(NEVER))
+            each["separation"] = _Separation.of(problem, start, np.asarray(NEVER), _as_roe(problem))
         for name in self.left_out_of_drifts if in_drifts else ():
             each[name] = dataclasses.replace(each[name], end=np.asarray(-1.0))
         until = self.until and monitor_of(self.until, "until", *spans, is_exact=True)
@@ -102,16 +107,27 @@ class Watch(NamedTuple):
 
 
 @cached_jit
+def _as_roe(problem: Reconfiguration) -> Array | None:
+    """The matrix from the problem's coordinates, if those are equinoctial."""
+    return None if problem.coordinates == "roe" else linearise(problem).from_coordinates
+
+
+@cached_jit
 def separations(
     problem: Reconfiguration, coordinates: Float[Array, "rows 6"]
 ) -> Float[Array, " rows"]:
-    """`radial_normal_separation` for the problem's coordinates, which may be equinoctial."""
-    if problem.coordinates != "roe":
-        coordinates = coordinates @ linearise(problem).from_coordinates.T
-    return radial_normal_separation(coordinates)
+    """`radial_normal_separation` for the problem's coordinates."""
+    return _Separation.of(problem, *np.zeros((2, 1)), _as_roe(problem)).of_coordinates(
+        coordinates.T
+    )[0]
 
 
 class _Separation(AbstractMeanMonitor):
+    to_roe: Array | None
+
     def of_coordinates(self, coordinates: Array) -> Array:
-        found = separations(self.problem, jax.vmap(jnp.ravel)(coordinates).T)
-        return found.reshape(1, *coordinates.shape[1:])
+        if self.to_roe is not None:
+            coordinates = jnp.stack(
+                [sum(map(jnp.multiply, row, coordinates)) for row in self.to_roe]
+            )
+        return separation_of_components(coordinates)[None]

@@ -81,11 +81,9 @@ class AbstractMeanMonitor(AbstractSlowMonitor):
     def of_coordinates(self, coordinates: Float[Array, "6 *points"]) -> Array: ...
 
     def margins(self, t: Array, chief: Array, offset: Array) -> Array:
-        def measure(problem: Reconfiguration, chief: Vector6, deputy: Vector6) -> Vector6:
-            return coordinates_of(problem).measure(chief, deputy, problem.body)
-
+        measure = jax.vmap(coordinates_of(self.problem).measure, (1, 1, None), 1)
         states = (each.reshape(6, -1) for each in (chief, chief + offset))
-        return self.of_coordinates(map_lanes(measure, self.problem, *states).reshape(chief.shape))
+        return self.of_coordinates(measure(*states, self.problem.body).reshape(chief.shape))
 
 
 class _Box(AbstractMeanMonitor):

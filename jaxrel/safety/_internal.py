@@ -13,3 +13,4 @@ from ._hold import Hold, as_time, time_after
 from ._keep_out import stretch_of
 from ._panels import nearest_shares, panel_count, span_times
 from ._region import RegionMonitor, monitor_of, require_region, span_of
+from ._separation import separation_of_components

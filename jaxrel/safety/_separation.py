@@ -7,46 +7,40 @@ using an eccentricity/inclination vector separation", Journal of Guidance, Contr
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Numbers, Scalar, Vector6, as_vectors, broadcasting, rotation, safe_norm
+from .._core import Numbers, arctan2, as_vectors, broadcasting, materialize, sin_cos
+from ._keep_out import safe_root
 
 # One more than the 53 bits of a float64, so bisection on [0, 1] ends at rounding error.
 _BISECTIONS = 54
 
 
-def _nearest_phase(shape: Float[Array, "2 2"], centre: Float[Array, "2"]) -> Float[Array, "2"]:
-    """The unit vector w that makes `centre - shape @ w` shortest."""
-    gram = shape.T @ shape
-    difference, cross = gram[1, 1] - gram[0, 0], 2 * gram[0, 1]
-    axes = rotation(jnp.arctan2(-cross, difference) / 2)
-    projection, eigenvalue_gap = centre @ shape @ axes, jnp.hypot(difference, cross)
+def separation_of_components(roe: Float[Array, "6 *points"]) -> Float[Array, "*points"]:
+    """The distance from (δa, 0) to the ellipse with conjugate radii (δex, δiy), (δey, -δix)."""
+    da, _, dex, dey, dix, diy = jax.lax.stop_gradient(roe)
+    difference, cross = dey**2 + dix**2 - dex**2 - diy**2, 2 * (dex * dey - dix * diy)
+    sin, cos = sin_cos(arctan2(-cross, difference) / 2)
+    major, minor = da * (dex * cos + dey * sin), da * (dey * cos - dex * sin)
+    major, minor, gap = materialize((major, minor, jnp.sqrt(difference**2 + cross**2)))
 
-    def unit(tangent: Scalar) -> Float[Array, "2"]:
-        return jnp.stack([1 - tangent**2, 2 * tangent]) / (1 + tangent**2)
+    def unit(tangent: Array) -> tuple[Array, Array]:
+        return (1 - tangent**2) / (1 + tangent**2), 2 * tangent / (1 + tangent**2)
 
     # In the ellipse's principal axes, the minimum is the only stationary point in the quadrant of
-    # `projection`. The bisection is on the tangent of half the phase.
-    def bisect(count: Array, low: Scalar) -> Scalar:
-        middle = low + 0.5 ** (count + 1)
-        cos, sin = unit(middle)
-        is_past_minimum = (
-            eigenvalue_gap * cos * sin + jnp.abs(projection[0]) * sin
-            >= jnp.abs(projection[1]) * cos
-        )
-        return jnp.where(is_past_minimum, low, middle)
+    # the centre's projection. The bisection is on the tangent of half the phase.
+    def bisect(low: Array, step: Array) -> tuple[Array, None]:
+        x, y = unit(low + step)
+        return jnp.where(gap * x * y + abs(major) * y >= abs(minor) * x, low, low + step), None
 
-    tangent = jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.zeros(()))
-    return axes @ (unit(tangent) * jnp.where(projection < 0, -1.0, 1.0))
+    x, y = unit(jax.lax.scan(bisect, 0 * gap, 0.5 ** np.arange(1, _BISECTIONS + 1))[0])
+    x, y = jnp.where(major < 0, -x, x), jnp.where(minor < 0, -y, y)
+    (x, y), (da, _, dex, dey, dix, diy) = (cos * x - sin * y, sin * x + cos * y), roe
+    return safe_root((da - dex * x - dey * y) ** 2 + (dix * y - diy * x) ** 2)
 
 
-def _separation(roe: Vector6) -> Scalar:
-    da, _, dex, dey, dix, diy = roe
-    shape, centre = jnp.array([[dex, dey], [diy, -dix]]), jnp.stack([da, 0.0])
-    return safe_norm(centre - shape @ _nearest_phase(*jax.lax.stop_gradient((shape, centre))))
-
-
-_SEPARATION = broadcasting(_separation, "(6)->()")
+_SEPARATION = broadcasting(separation_of_components, "(6)->()")
 
 
 def radial_normal_separation(roe: Numbers) -> Float[Array, "..."]:

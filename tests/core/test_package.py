@@ -39,7 +39,10 @@ def python(code):
 def imports_from_other_packages(package):
     for path in (ROOT / "jaxrel" / package).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT).parents) - 1:
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.level == len(path.relative_to(ROOT).parents) - 1
+            ):
                 yield path, node.module, [alias.name for alias in node.names]
 
 

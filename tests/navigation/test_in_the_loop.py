@@ -105,7 +105,7 @@ def test_replanning_on_a_filter_is_consistent_and_as_the_linear_covariance_says(
         np.sqrt(np.diag(linear.navigation_covariance[0])), flown.navigation.error_rms[-1], rtol=0.15
     )
     assert linear.delta_v_budget == pytest.approx(float(flown.delta_v_budget), rel=0.05)
-    assert "claimed" in repr(flown)
+    assert "formal" in repr(flown)
 
 
 @pytest.mark.ci

@@ -86,7 +86,9 @@ def test_the_v_bar_example_is_replanned_through_its_waypoints_and_inside_its_con
     errors = {"magnitude_sigma_percent": 1, "pointing_sigma_deg": 0.5, "samples": 300}
     trims = {"replan": True, "trim_orbits": np.arange(0.15, 3.99, 0.15).tolist()}
     open_loop, replanned = (study.run(v_bar(dispersion=errors | each)) for each in ({}, trims))
-    left = [x.summary["safety"]["samples"]["cone"]["risk"]["events"] for x in (open_loop, replanned)]
+    left = [
+        x.summary["safety"]["samples"]["cone"]["risk"]["events"] for x in (open_loop, replanned)
+    ]
     assert left[0] > 100 and left[1] < 10
     summary, orbit = replanned.summary, period(6878e3)
     stops = replanned.replay(7, orbit * np.array([1.2, 1.5, 2.6, 2.9])).rtn[:, :3]
