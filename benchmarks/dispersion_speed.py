@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from jaxrel import dispersion
-from jaxrel.dispersion._flight import Watch, dispersion_of
-from jaxrel.truth._options import as_options
+from jaxrel.dispersion._sampling._flight import Watch, dispersion_of
+from jaxrel.truth._engine._options import as_options
 
 from .fleet import relative_error
 from .heyoka_model import Reference, batch_integrator, flown, loosest
@@ -33,7 +33,7 @@ def _drawn_legs() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The deputy's first state, and each sample's burns and the times between which it coasts."""
     problem, plan, errors = mission()
     shared = dispersion_of(problem, plan, errors, 0, None, as_options(), Watch())
-    plans = shared.burns(shared.faults(np.asarray(0), SAMPLES))[0].plan
+    plans = shared.burns(shared.drawn(np.asarray(0), SAMPLES))[0].plan
     edges = np.pad(plans.times, [(0, 0), (1, 1)], constant_values=(0.0, float(problem.duration)))
     return np.asarray(problem.initial_states()[1]), np.asarray(plans.delta_vs), edges.T
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrel import dispersion, guidance, relative, truth
 from jaxrel._core import _broadcasting, _components, _kernels
-from jaxrel.guidance import _primer_grid
+from jaxrel.guidance._impulsive import _primer_grid
 
 from . import cone_program
 from .fleet import fleet

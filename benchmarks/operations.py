@@ -14,12 +14,12 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxrel import truth
-from jaxrel.truth._accuracy import step_settings
-from jaxrel.truth._dynamics import Dynamics, Environment
-from jaxrel.truth._forces import craft_of
-from jaxrel.truth._regularised import Regularised
-from jaxrel.truth._stormer import picard_startup
-from jaxrel.truth._weights import STEPS
+from jaxrel.truth._forces._dynamics import Dynamics, Environment
+from jaxrel.truth._forces._forces import craft_of
+from jaxrel.truth._integrators._accuracy import step_settings
+from jaxrel.truth._integrators._regularised import Regularised
+from jaxrel.truth._integrators._stormer import picard_startup
+from jaxrel.truth._integrators._weights import STEPS
 
 from .fleet import DEPUTIES, WITH_DRAG, fleet
 from .timing import Row, least_cpu_seconds

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from jaxrel.dispersion._failure_search import Flights, Outcomes
-from jaxrel.dispersion._importance import estimate_chance
+from jaxrel.dispersion._rare._failure_search import Flights, Outcomes
+from jaxrel.dispersion._rare._importance import estimate_chance
 
 HEADER = "| Problem | Probability | Mean over truth | Standard error | Held | Flights | Trusted |"
 

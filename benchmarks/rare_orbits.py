@@ -19,9 +19,9 @@ import jaxrel
 from jaxrel import dispersion, guidance, orbits, safety, study
 from jaxrel.dispersion import Errors
 from jaxrel.maneuvers import Impulses
-from jaxrel.study._job import errors_of
-from jaxrel.study._scenario import validate_scenario
-from jaxrel.study._setup import set_up
+from jaxrel.study._run._job import errors_of
+from jaxrel.study._scenario._scenario import validate_scenario
+from jaxrel.study._scenario._setup import set_up
 
 from .rare_events import HEADER, print_row
 

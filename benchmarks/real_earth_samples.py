@@ -11,7 +11,7 @@ import heyoka
 import numpy as np
 
 from jaxrel import dispersion, earth, orbits, truth
-from jaxrel.dispersion import _nominal
+from jaxrel.dispersion._sampling import _nominal
 from jaxrel.earth._field import egm2008
 
 from .dispersion_speed import fly_samples

@@ -17,15 +17,15 @@ import numpy as np
 import jaxrel
 from jaxrel import dispersion
 from jaxrel.dispersion._internal import risk_of_failing
-from jaxrel.study._job import fly_chunk, job_of
-from jaxrel.study._limits import LIMITS
-from jaxrel.study._nominal import plan_scenario
-from jaxrel.study._rare import failure_of
-from jaxrel.study._result import restore_plan_or_loop
-from jaxrel.study._run import ignore_progress
-from jaxrel.study._safety import approach_search
-from jaxrel.study._scenario import validate_scenario
-from jaxrel.study._setup import set_up
+from jaxrel.study._planning._nominal import plan_scenario
+from jaxrel.study._planning._safety import approach_search
+from jaxrel.study._results._result import restore_plan_or_loop
+from jaxrel.study._run._job import fly_chunk, job_of
+from jaxrel.study._run._limits import LIMITS
+from jaxrel.study._run._rare import failure_of
+from jaxrel.study._run._run import ignore_progress
+from jaxrel.study._scenario._scenario import validate_scenario
+from jaxrel.study._scenario._setup import set_up
 
 # How many scenarios each kind has, and the samples counted in each. Loops cost the most.
 KINDS = {

@@ -15,8 +15,8 @@ from jaxtyping import Array
 
 from benchmarks.timing import Row, least_cpu_seconds, print_setting
 from jaxrel import orbits, relative, truth
-from jaxrel.truth._dynamics import Dynamics, Environment
-from jaxrel.truth._short_step import _THRUST_TURN, is_short
+from jaxrel.truth._forces._dynamics import Dynamics, Environment
+from jaxrel.truth._integrators._short_step import _THRUST_TURN, is_short
 
 LANES, SECONDS = 1024, 10.0
 # Ten low orbits, over which the tolerance is a millimetre. A tenth of them is timed.

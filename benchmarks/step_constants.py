@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel import orbits, truth
-from jaxrel.truth import _accuracy, _fixed_step, _runge_kutta
-from jaxrel.truth._dynamics import Dynamics, Environment
-from jaxrel.truth._forces import craft_of
-from jaxrel.truth._regularised import ENERGY, LAG, Regularised
-from jaxrel.truth._stormer import StormerInterpolation, picard_startup
-from jaxrel.truth._weights import STEPS
+from jaxrel.truth._forces._dynamics import Dynamics, Environment
+from jaxrel.truth._forces._forces import craft_of
+from jaxrel.truth._integrators import _accuracy, _fixed_step, _runge_kutta
+from jaxrel.truth._integrators._regularised import ENERGY, LAG, Regularised
+from jaxrel.truth._integrators._stormer import StormerInterpolation, picard_startup
+from jaxrel.truth._integrators._weights import STEPS
 
 from .heyoka_model import Reference, drag_parameters, equations
 from .timing import print_setting

@@ -65,7 +65,7 @@ def pytest_collection_modifyitems(items):
 def _no_stored_programs(monkeypatch):
     """A command or a worker in this process would leave the store open for later tests."""
     switched_off = functools.wraps(jaxrel.enable_cache)(lambda: None)
-    for module in ("jaxrel._cache", "jaxrel.study._cluster"):
+    for module in ("jaxrel._cache", "jaxrel.study._run._cluster"):
         monkeypatch.setattr(f"{module}.enable_cache", switched_off)
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
 

@@ -1,10 +1,17 @@
 """Open-loop plans in the linear model of relative motion."""
 
 from ._assignment import Assignment, assign
-from ._bound import Estimate, delta_v_estimate
-from ._closed_form import closed_form, cross_track_burn, tangential_burns
-from ._finite import Actuation, differential_drag, finite_burns
-from ._input_shaping import (
+from ._impulsive._bound import Estimate, delta_v_estimate
+from ._impulsive._closed_form import closed_form, cross_track_burn, tangential_burns
+from ._impulsive._legs import Stages, intermediate_roe, staged, through_waypoints
+from ._impulsive._optimal import optimal, optimal_by_duration
+from ._impulsive._primer import Improvement, Optimality, improve, optimality, primer_vector
+from ._impulsive._two_burns import hohmann, phased_hohmann, two_impulse
+from ._keeping import Keeping, keep_formation
+from ._problem import BurnLimits, Reconfiguration
+from ._solution import Solution
+from ._thrust._finite import Actuation, differential_drag, finite_burns
+from ._thrust._input_shaping import (
     Extrema,
     Shaping,
     input_shaping,
@@ -12,15 +19,8 @@ from ._input_shaping import (
     shaping_ellipse_from_samples,
     shaping_extrema,
 )
-from ._keeping import Keeping, keep_formation
-from ._legs import Stages, intermediate_roe, staged, through_waypoints
-from ._low_thrust import LowThrust, low_thrust
-from ._on_off import on_off
-from ._optimal import optimal, optimal_by_duration
-from ._primer import Improvement, Optimality, improve, optimality, primer_vector
-from ._problem import BurnLimits, Reconfiguration
-from ._solution import Solution
-from ._two_burns import hohmann, phased_hohmann, two_impulse
+from ._thrust._low_thrust import LowThrust, low_thrust
+from ._thrust._on_off import on_off
 
 __all__ = [
     "Actuation",

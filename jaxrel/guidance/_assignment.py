@@ -29,7 +29,7 @@ from .._core import (
     throw_if_failed,
 )
 from ..maneuvers import Impulses
-from ._optimal import optimal
+from ._impulsive._optimal import optimal
 from ._problem import Reconfiguration, require_problem, with_target
 from ._solution import Solution, orbit_capacity
 

@@ -1,6 +1,7 @@
 """What `guidance` offers to jaxrel's other packages, beside its public names."""
 
-from ._adjust import (
+from ._assignment import require_stackable
+from ._impulsive._adjust import (
     LARGEST_TURN,
     Adjustment,
     Box,
@@ -20,11 +21,9 @@ from ._adjust import (
     total_of,
     variables_of,
 )
-from ._arcs import Arcs, ArcVariables, middles_of
-from ._assignment import require_stackable
-from ._bound import simple_bound
-from ._finite import OVERLAP_TOLERANCE, as_ranges, drag_authority, schedule_status
-from ._input_shaping import Inputs, as_inputs, as_size, build_shaping, start_from_target
+from ._impulsive._bound import simple_bound
+from ._impulsive._least_size import AllowedPlans, keep_least_size
+from ._impulsive._legs import rtn_from_final, transitions_to_end
 from ._keeper import (
     YEAR,
     AbstractMeanMonitor,
@@ -35,10 +34,7 @@ from ._keeper import (
     earliest_failure,
     keeping_rule,
 )
-from ._least_size import AllowedPlans, keep_least_size
-from ._legs import rtn_from_final, transitions_to_end
 from ._linear import DeltaVs, LinearPlan, LinearProblem, Times, linearise
-from ._low_thrust import FEWEST_SLOTS
 from ._phase import PhaseClock
 from ._problem import (
     NEAR_CIRCULAR,
@@ -64,7 +60,11 @@ from ._problem import (
     with_target,
     without_waypoints,
 )
-from ._shadows import with_windows
-from ._shaper import Shaper
 from ._solution import MOST_ORBITS, within_limits
+from ._thrust._arcs import Arcs, ArcVariables, middles_of
+from ._thrust._finite import OVERLAP_TOLERANCE, as_ranges, drag_authority, schedule_status
+from ._thrust._input_shaping import Inputs, as_inputs, as_size, build_shaping, start_from_target
+from ._thrust._low_thrust import FEWEST_SLOTS
+from ._thrust._shadows import with_windows
+from ._thrust._shaper import Shaper
 from ._windows import allowed_intervals

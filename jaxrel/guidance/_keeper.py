@@ -25,7 +25,6 @@ from .._core import (
     as_count,
     as_shape,
     first_failure,
-    map_lanes,
     pick,
     require,
     succeeded,
@@ -45,9 +44,9 @@ from ..truth._internal import (
     pick_lanes,
     shift_epoch,
 )
-from ._legs import pause_before_leg
+from ._impulsive._legs import pause_before_leg
+from ._impulsive._optimal import cheapest_plan, optimum_of
 from ._linear import LinearPlan, LinearProblem, linearise
-from ._optimal import cheapest_plan, optimum_of
 from ._problem import Reconfiguration, coordinates_of, mean_coordinates, slot_count, with_duration
 from ._solution import orbit_capacity, planning_status
 from ._windows import Intervals

@@ -22,7 +22,7 @@ from .._core import (
     succeeded,
 )
 from ..maneuvers import Impulses
-from ._adjust import in_use, merge_neighbours, plan_from_variables, variables_of
+from ._impulsive._adjust import in_use, merge_neighbours, plan_from_variables, variables_of
 from ._linear import DeltaVs, LinearPlan, LinearProblem, Times
 from ._problem import BurnLimits, Reconfiguration, input_status, require_problem
 

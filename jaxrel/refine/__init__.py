@@ -2,14 +2,14 @@
 
 from ..maneuvers._internal import Waypoint
 from ..safety._internal import Hold
-from ._constraints import PassiveSafety, PathConstraint
-from ._descent import History
-from ._formation import Formation, formation
+from ._constrained._constraints import PassiveSafety, PathConstraint
+from ._constrained._formation import Formation, formation
+from ._constrained._safe import SafePlan, safe_impulses
+from ._descent._descent import History
+from ._descent._refinement import Refinement
 from ._gains import Tuning, gains
 from ._plans import arcs, burns, impulses
-from ._refinement import Refinement
 from ._replanning import TunedReplanning, replanning
-from ._safe import SafePlan, safe_impulses
 from ._wait import wait
 
 __all__ = [

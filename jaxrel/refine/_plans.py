@@ -38,13 +38,14 @@ from ..maneuvers import Burns, DragSwitches, Impulses, Thruster
 from ..maneuvers._internal import Firings, require_one_plan
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
-from ._cells import around_burns
-from ._constrained import Request, refine_constrained, request_for, restated
-from ._constraints import Constraint, constraints_for
-from ._edges import SwitchTimeParameters, around_firings, order_of
-from ._minimise import PLAIN_DESCENT
-from ._miss import LinearMiss
-from ._refinement import (
+from ._constrained._constrained import Request, refine_constrained, request_for, restated
+from ._constrained._constraints import Constraint, constraints_for
+from ._constrained._minimise import PLAIN_DESCENT
+from ._constrained._search import Search
+from ._descent._cells import around_burns
+from ._descent._edges import SwitchTimeParameters, around_firings, order_of
+from ._descent._miss import LinearMiss
+from ._descent._refinement import (
     Descent,
     Refinement,
     Run,
@@ -53,14 +54,13 @@ from ._refinement import (
     through_model,
     through_truth,
 )
-from ._search import Search
-from ._thrust_arcs import (
+from ._descent._thrust_arcs import (
     ArcParameters,
     arcs_of_touching,
     around_arcs,
     without_idle_slots,
 )
-from ._vectors import DeltaVParameters, around_impulses
+from ._descent._vectors import DeltaVParameters, around_impulses
 
 # The problem is scaled to suit a learning rate of 1. The momentum is a design choice.
 _DEFAULT_OPTIMIZER = optax.sgd(1.0, momentum=0.8)

@@ -2,8 +2,8 @@
 
 from ._conjunction import conjunction, conjunctions
 from ._inspect import inspect
-from ._result import Result, load
-from ._run import run
+from ._results._result import Result, load
+from ._run._run import run
 
 __all__ = [
     "Result",

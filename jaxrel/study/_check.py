@@ -16,7 +16,7 @@ from .._core import SolverError
 from .._device import current_devices
 from ..dispersion._internal import samples_to_fill_devices
 from ..maneuvers import Impulses
-from ._nominal import Progress
+from ._planning._nominal import Progress
 
 STORED = Path(__file__).with_name("check.json")
 _TIMED_SAMPLES = 2**15

@@ -12,7 +12,7 @@ from .._core import as_positive, require_x64
 from ..dispersion._internal import encounter_window, is_brief, is_slow
 from ..formats._internal import ConjunctionHeader
 from ._conjunction_forces import forces_for_a_day
-from ._messages import prefix_errors
+from ._scenario._messages import prefix_errors
 
 _DAY = 86_400.0
 # Another value disagrees if it lies outside the interval by more than this factor.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._core import Field, Numbers, StatusItem, Vector6
 from ..maneuvers._internal import Plan
 from ..orbits import Body
-from ._controller import AbstractController, Command, Observation
+from ._controllers._controller import AbstractController, Command, Observation
 
 
 def plan_from(plan: Plan | None, start: Field) -> Plan | None:

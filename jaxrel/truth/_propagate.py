@@ -25,10 +25,11 @@ from .._core import (
 from ..maneuvers import Burns, DragSwitches, Impulses
 from ..maneuvers._internal import Plan
 from ..orbits._internal import as_state, as_states
-from ._controller import AbstractController
-from ._feedback import AbstractLaw, as_controller
-from ._flight import Control, Spacecraft, fly
-from ._forces import (
+from ._controllers._controller import AbstractController
+from ._controllers._feedback import AbstractLaw, as_controller
+from ._engine._flight import Control, Spacecraft, fly
+from ._engine._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options
+from ._forces._forces import (
     DEFAULT_FORCES,
     Forces,
     require_atmosphere_for,
@@ -37,7 +38,6 @@ from ._forces import (
     with_sense,
 )
 from ._late_start import ControllerFrom, plan_from
-from ._options import MAX_STEPS, TOLERANCE, Options, Solver, as_options
 from ._trajectory import Trajectory, trajectory_of
 
 

@@ -39,22 +39,22 @@ from .._core import (
 )
 from ..orbits._internal import conic
 from ..relative._internal import rtn_from_offset
-from ._accuracy import step_settings
-from ._adaptive import AdaptiveIntegrator
-from ._batching import Mask, anywhere, chunk_size, in_chunks, only_if, with_batches_as_lanes
-from ._closed_loop import COMMAND_SHAPES, require_atmosphere_to_change
-from ._controller import Command
-from ._dynamics import Dynamics, Environment, rtn_to_inertial
-from ._eclipses import ThroughEclipses
-from ._fleet import Shared, finite_lanes
-from ._forces import DEFAULT_FORCES, Forces, craft_of
-from ._leg import Leg, add_optional
-from ._log import Formation, IntegratorState
-from ._options import MAX_STEPS, TOLERANCE, Options, as_options
+from ._controllers._closed_loop import COMMAND_SHAPES, require_atmosphere_to_change
+from ._controllers._controller import Command
+from ._engine._batching import Mask, anywhere, chunk_size, in_chunks, only_if, with_batches_as_lanes
+from ._engine._fleet import Shared, finite_lanes
+from ._engine._options import MAX_STEPS, TOLERANCE, Options, as_options
+from ._forces._dynamics import Dynamics, Environment, rtn_to_inertial
+from ._forces._forces import DEFAULT_FORCES, Forces, craft_of
+from ._forces._terms import FlownCraft, PerLane
+from ._integrators._accuracy import step_settings
+from ._integrators._adaptive import AdaptiveIntegrator
+from ._integrators._eclipses import ThroughEclipses
+from ._integrators._leg import Leg, add_optional
+from ._integrators._short_step import is_short, short_step
+from ._integrators._stops import IntegratorState, LaneState
+from ._integrators._stormer import PositionVelocity
 from ._propagate import as_formation
-from ._short_step import is_short, short_step
-from ._stormer import PositionVelocity
-from ._terms import FlownCraft, PerLane
 from ._trajectory import STAND_IN
 
 # Under `vmap`, separate arrays join the lanes with no transposition, where a stack would need one.
@@ -320,10 +320,10 @@ def _integrate(
     settings = one_kernel(step_settings)(*needs)
     status = pick(wanted, _status_before(step, state, settings.rounding, shared), step.status)
     none = jnp.zeros(len(wanted), int)
-    log = IntegratorState(
+    integration = IntegratorState(
         saved=0 * jnp.concatenate(state)[None],
         cursor=none,
-        state=Formation((state,), None),
+        state=LaneState((state,), None),
         flying=wanted & succeeded(status),
         steps=none,
         step_size=settings.first_step,
@@ -334,5 +334,5 @@ def _integrate(
     if shared.environment.sun is not None:
         integrator = ThroughEclipses(integrator, False)
     leg = Leg(step.start, step.end, (step.craft,), (dynamics.thrust,), (settings,), None)
-    log = one_kernel(integrator)(log, leg, shared, step.end[None])
-    return log.state.members[0], log.status
+    integration = one_kernel(integrator)(integration, leg, shared, step.end[None])
+    return integration.state.members[0], integration.status

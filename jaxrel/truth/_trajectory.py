@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from .._cache import cached_jit
 from .._core import AbstractOutcome, Field, StatusItem, nan_unless, succeeded
 from ..relative._internal import rtn_from_offset
-from ._batching import freeze_unless, with_stand_ins
-from ._closed_loop import Observations, continuous_thrust, control_error
-from ._flight import Control, Paths
-from ._leg import add_optional
+from ._controllers._closed_loop import Observations, continuous_thrust, control_error
+from ._engine._batching import freeze_unless, with_stand_ins
+from ._engine._flight import Control, Paths
+from ._integrators._leg import add_optional
 
 # Any regular orbit will do: it stands in for a failed chief so that no derivative is NaN.
 STAND_IN = np.array([1.0, 0.0, 0.0, 0.0, 1.0, 0.0])

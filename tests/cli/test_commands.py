@@ -65,7 +65,7 @@ def test_ctrl_c_says_how_to_go_on(jaxrel, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxrel.study._cluster.fly_chunk", interrupt)
+    monkeypatch.setattr("jaxrel.study._run._cluster.fly_chunk", interrupt)
     code, _, err = jaxrel("run", write(tmp_path))
     assert code == 130 and "Run the same command" in err and "Traceback" not in err
 

@@ -18,8 +18,8 @@ from numpy.testing import assert_allclose
 import jaxrel
 from jaxrel import study
 from jaxrel.cli import _commands
-from jaxrel.study._scenario import _tables_in, validate_scenario
-from jaxrel.study._schema import Scenario
+from jaxrel.study._scenario._scenario import _tables_in, validate_scenario
+from jaxrel.study._scenario._schema import Scenario
 from tests.study.scenarios import UNCHECKED
 from tests.support import ROOT, period
 

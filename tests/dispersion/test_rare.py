@@ -8,9 +8,9 @@ from benchmarks.rare_events import PROBLEMS, trials
 from benchmarks.rare_orbits import COAST, ORBIT
 from jaxrel import Status, dispersion, guidance, refine, safety
 from jaxrel.dispersion import Errors
-from jaxrel.dispersion._failure_search import Flights, Outcomes, Slopes
-from jaxrel.dispersion._importance import estimate_chance
-from jaxrel.dispersion._inputs import Inputs
+from jaxrel.dispersion._rare._failure_search import Flights, Outcomes, Slopes
+from jaxrel.dispersion._rare._importance import estimate_chance
+from jaxrel.dispersion._rare._inputs import Inputs
 from jaxrel.maneuvers import Impulses
 from jaxrel.navigation import Filter, PositionSensor
 from tests.refine import test_safe

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from benchmarks import cone_program
 from jaxrel import dispersion, guidance
 from jaxrel.dispersion import Errors, Replanning
-from jaxrel.dispersion._corrections import Guide, plan_again
+from jaxrel.dispersion._loops._corrections import Guide, plan_again
 from jaxrel.maneuvers import Impulses
 from tests.dispersion.test_monte_carlo import PROBLEM, fly
 from tests.support import flown_miss

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxrel import dispersion, guidance, safety, truth
 from jaxrel.dispersion import Errors, StationKeeping
-from jaxrel.dispersion._draw import sample_keys
+from jaxrel.dispersion._sampling._draw import sample_keys
 from tests.dispersion.test_table import real_earth
 from tests.guidance.test_keeping import BOX, CENTRE, DRAG, problem_of
 from tests.support import KEPLER, differences, elements

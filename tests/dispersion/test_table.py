@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from jaxrel import dispersion, earth, guidance, maneuvers, safety, truth
-from jaxrel.dispersion import _nominal
-from jaxrel.truth import _flight
+from jaxrel.dispersion._sampling import _nominal
+from jaxrel.truth._engine import _flight
 from tests.support import differences, elements, period
 
 EPOCH = datetime(2024, 3, 12, tzinfo=UTC)

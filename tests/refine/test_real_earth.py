@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxrel import earth, guidance, orbits, refine, truth
-from jaxrel.refine import _miss, _refinement
+from jaxrel.refine._descent import _miss, _refinement
 from tests.dispersion.test_table import EPOCH
 from tests.support import elements
 

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 
 from jaxrel import Status, orbits, refine, relative, safety, truth
 from jaxrel.maneuvers import Impulses
-from jaxrel.truth._least import Lowest, first_crossing, least_within
+from jaxrel.truth._monitors._least import Lowest, first_crossing, least_within
 from tests.safety.test_approach import HELIX, PLAN, TIMES, ZONE, from_rtn
 from tests.support import assert_gradient, axes, differences, elements, period, scipy_flight
 

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel import study
-from jaxrel.study import _cluster
+from jaxrel.study._run import _cluster
 from tests.study.scenarios import BASE
 
 SCENARIO = tomllib.loads(BASE)

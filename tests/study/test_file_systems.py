@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from jaxrel import cli, formats, maneuvers, study
-from jaxrel.study._folder import lock_folder
-from jaxrel.study._scenario import read_tables
+from jaxrel.study._results._folder import lock_folder
+from jaxrel.study._scenario._scenario import read_tables
 from tests.study.scenarios import from_file, write
 from tests.support import ROOT
 
@@ -44,7 +44,7 @@ def refuse(monkeypatch, name, fault, times=sys.maxsize):
 
 def test_an_export_or_report_that_cannot_be_written_stops_the_run(tmp_path, monkeypatch):
     scenario, out = write(tmp_path), tmp_path / "out"
-    monkeypatch.setattr("jaxrel.study._figures.pictures", lambda *_: [])
+    monkeypatch.setattr("jaxrel.study._report._figures.pictures", lambda *_: [])
     for name, fault, message in (
         ("plan.csv", full, "No space left.*Free some space"),
         ("report.html", full, "No space left.*Free some space"),

@@ -17,10 +17,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel import formats, maneuvers, relative, study
-from jaxrel.study._export import export
-from jaxrel.study._path import path_of
-from jaxrel.study._scenario import validate_scenario
-from jaxrel.study._setup import set_up
+from jaxrel.study._planning._path import path_of
+from jaxrel.study._results._export import export
+from jaxrel.study._scenario._scenario import validate_scenario
+from jaxrel.study._scenario._setup import set_up
 from tests.cli.test_commands import jaxrel  # noqa: F401
 from tests.formats.ephemerides import EPHEMERIDES
 from tests.formats.messages import COVARIANCE, EPOCH, FILES, STATE, kvn, opm_keys

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chi2
 
 from jaxrel import study
-from jaxrel.study._report import _as_toml
+from jaxrel.study._report._report import _as_toml
 from tests.study.scenarios import BASE, example
 
 CAMERA = {"kind": "angles", "sigma_arcsec": 40, "period_s": 120}

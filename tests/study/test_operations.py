@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxrel import relative, study, truth
-from jaxrel.study._report import _as_toml
+from jaxrel.study._report._report import _as_toml
 from tests.refine.test_constraints import scipy_positions
 from tests.study.scenarios import BASE, example
 from tests.study.test_finite_thrust import problem_of

@@ -11,10 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel import earth, formats, orbits, relative, study, truth
-from jaxrel.study._cluster import _serialize
-from jaxrel.study._job import job_of
-from jaxrel.study._scenario import validate_scenario
-from jaxrel.study._setup import set_up
+from jaxrel.study._run._cluster import _serialize
+from jaxrel.study._run._job import job_of
+from jaxrel.study._scenario._scenario import validate_scenario
+from jaxrel.study._scenario._setup import set_up
 from tests.study.scenarios import BASE, example
 from tests.support import ROOT, scipy_flight
 
@@ -124,7 +124,7 @@ def test_a_job_carries_its_files_numbers_to_a_worker(tmp_path):
 
 @pytest.mark.ci
 def test_a_study_about_mars_flies_its_gravity_file_and_notices_a_change(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxrel.study._run._write_files", lambda *_: None)
+    monkeypatch.setattr("jaxrel.study._run._run._write_files", lambda *_: None)
     monkeypatch.chdir(tmp_path)
     tables = tomllib.loads(BASE.split("[dispersion]")[0]) | {"dispersion": {"samples": 1}}
     tables["chief"]["a_km"] = 3800

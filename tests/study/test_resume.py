@@ -19,12 +19,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxrel import study
-from jaxrel.study._folder import Folder
-from jaxrel.study._job import Job
-from jaxrel.study._record import record_of, require_same_study
-from jaxrel.study._scenario import validate_scenario
-from jaxrel.study._setup import set_up
-from jaxrel.study._statistics import quantiles
+from jaxrel.study._results._folder import Folder
+from jaxrel.study._results._record import record_of, require_same_study
+from jaxrel.study._run._job import Job
+from jaxrel.study._run._statistics import quantiles
+from jaxrel.study._scenario._scenario import validate_scenario
+from jaxrel.study._scenario._setup import set_up
 from tests.study.scenarios import BASE, snapshot, write
 
 SAMPLES, CHUNK = 8000, 1024
@@ -33,7 +33,7 @@ SAMPLES, CHUNK = 8000, 1024
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(Job, "chunk_size", lambda *_: CHUNK)
-    monkeypatch.setattr("jaxrel.study._run._write_files", lambda *_: None)
+    monkeypatch.setattr("jaxrel.study._run._run._write_files", lambda *_: None)
 
 
 @pytest.fixture
@@ -148,7 +148,7 @@ import sys, jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 from jaxrel import study
-from jaxrel.study._job import Job
+from jaxrel.study._run._job import Job
 Job.chunk_size = lambda *_: 4 * {CHUNK}
 
 def stall(stage, done, _):

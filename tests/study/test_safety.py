@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from jaxrel import dispersion, study
-from jaxrel.study._judge import judge
-from jaxrel.study._limits import thresholds_of
-from jaxrel.study._schema import Safety
-from jaxrel.study._summary import SafetyEntry
+from jaxrel.study._results._summary import SafetyEntry
+from jaxrel.study._run._judge import judge
+from jaxrel.study._run._limits import thresholds_of
+from jaxrel.study._scenario._schema import Safety
 from tests.cli.test_commands import jaxrel  # noqa: F401
 from tests.study.scenarios import BASE, example, safety, write
 from tests.support import scipy_flight

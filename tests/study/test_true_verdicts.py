@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 
 from jaxrel import dispersion, relative, safety, study, truth
 from jaxrel.maneuvers import Impulses
-from jaxrel.study._job import trim_times
-from jaxrel.study._omitted import omitted_errors
-from jaxrel.study._scenario import validate_scenario
-from jaxrel.study._setup import set_up
+from jaxrel.study._planning._omitted import omitted_errors
+from jaxrel.study._run._job import trim_times
+from jaxrel.study._scenario._scenario import validate_scenario
+from jaxrel.study._scenario._setup import set_up
 from tests.cli.test_commands import jaxrel  # noqa: F401
 from tests.formats.test_tle import PAIR
 from tests.study.scenarios import BASE, UNCHECKED, write

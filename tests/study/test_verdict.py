@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxrel import earth, relative, study, truth
-from jaxrel.study._forces import full_earth_model, is_checked_under_earth
-from jaxrel.study._lengths import describe_length
-from jaxrel.study._scenario import read_tables, validate_scenario
-from jaxrel.study._setup import set_up
+from jaxrel.study._report._lengths import describe_length
+from jaxrel.study._scenario._forces import full_earth_model, is_checked_under_earth
+from jaxrel.study._scenario._scenario import read_tables, validate_scenario
+from jaxrel.study._scenario._setup import set_up
 from tests.cli.test_commands import jaxrel  # noqa: F401
 from tests.formats.test_tle import PAIR
 from tests.study.scenarios import BASE, UNCHECKED, from_file, write
@@ -179,7 +179,7 @@ def test_a_check_that_fails_leaves_the_target_not_shown(jaxrel, tmp_path, monkey
         raise MemoryError
 
     monkeypatch.setattr(earth, "forces", fail)
-    monkeypatch.setattr("jaxrel.study._run._write_files", lambda *_: None)
+    monkeypatch.setattr("jaxrel.study._run._run._write_files", lambda *_: None)
     loose = "duration_orbits = 6", "duration_orbits = 6\ntolerance_m = 1000"
     code, out, _ = jaxrel("run", write(tmp_path, DATED, WITH_J2, loose, text=NOMINAL), "--json")
     summary = json.loads(out)

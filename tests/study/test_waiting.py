@@ -11,8 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel import dispersion, guidance, study
-from jaxrel.study import _cluster, _folder
-from jaxrel.study._job import Job
+from jaxrel.study._results import _folder
+from jaxrel.study._run import _cluster
+from jaxrel.study._run._job import Job
 from tests.study.scenarios import BASE
 from tests.support import ROOT
 
@@ -73,13 +74,13 @@ def test_a_chunk_is_flown_while_the_one_before_is_written(tmp_path, monkeypatch)
     monkeypatch.setattr(Job, "chunk_size", lambda *_: 50)
     monkeypatch.setattr(_cluster, "fly_chunk", fly_and_tell)
     monkeypatch.setattr(_folder.Folder, "add", wait_and_add)
-    monkeypatch.setattr("jaxrel.study._run._write_files", lambda *_: None)
+    monkeypatch.setattr("jaxrel.study._run._run._write_files", lambda *_: None)
     assert len(study.run(scenario(), tmp_path).samples) == 100 and overlapped == [True, True]
 
 
 def test_on_two_gpus_a_chunk_is_a_whole_batch_for_each(monkeypatch):
     two = (SimpleNamespace(platform="gpu"),) * 2
-    for module in ("jaxrel._device", "jaxrel.dispersion._batches"):
+    for module in ("jaxrel._device", "jaxrel.dispersion._sampling._batches"):
         monkeypatch.setattr(f"{module}.current_devices", lambda: two)
     monkeypatch.setattr(_cluster, "fly_chunk", lambda *_: None)
     job = Job(*[None] * 6, drift_samples=0, navigation=None, forbidden=None)
@@ -98,7 +99,8 @@ import jax
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 from benchmarks.mission import mission
-from jaxrel.dispersion import _monte_carlo, monte_carlo
+from jaxrel.dispersion._sampling import _monte_carlo
+from jaxrel.dispersion import monte_carlo
 batch, used = _monte_carlo._batch, []
 def spy(*arguments):
     found = batch(*arguments)

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 from jaxrel import maneuvers, truth
-from jaxrel.truth import _sky
+from jaxrel.truth._forces import _sky
 from tests.support import acceleration, assert_gradient, axes, elements, period, textbook_state
 
 # A week before an equinox, so the Sun is near the x axis and geostationary craft are eclipsed.

@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 from jaxrel import guidance, models, orbits, relative, truth
-from jaxrel.truth import _sky
+from jaxrel.truth._forces import _sky
 from tests.support import (
     MU,
     RADIUS,

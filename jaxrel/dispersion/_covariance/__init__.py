@@ -1,0 +1,1 @@
+"""Quick approximations of the spread, each checked against full flights."""

@@ -1,0 +1,1 @@
+"""A sample's way: its errors, its flight and its statistics."""

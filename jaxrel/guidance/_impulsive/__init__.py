@@ -1,0 +1,1 @@
+"""Plans of impulses: the closed forms, and the optimum."""

@@ -1,0 +1,1 @@
+"""Plans of burns that take time."""

@@ -1,0 +1,1 @@
+"""Refinement under constraints on the path."""

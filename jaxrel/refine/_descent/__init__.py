@@ -1,0 +1,1 @@
+"""Refinement to a target, and the spaces in which plans move."""

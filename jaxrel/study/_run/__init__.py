@@ -1,0 +1,1 @@
+"""The pipeline, its samples and the judgement of them."""

@@ -1,0 +1,1 @@
+"""From a scenario to a problem and its forces."""

@@ -1,0 +1,1 @@
+"""Lanes, the loop of legs and events, and its derivatives."""

@@ -1,0 +1,1 @@
+"""What accelerates a spacecraft, and the tables that stand in for what is costly."""
