@@ -23,7 +23,6 @@ from jaxrel.study._results._result import restore_plan_or_loop
 from jaxrel.study._run._job import fly_chunk, job_of
 from jaxrel.study._run._limits import LIMITS
 from jaxrel.study._run._rare import failure_of
-from jaxrel.study._run._run import ignore_progress
 from jaxrel.study._scenario._scenario import validate_scenario
 from jaxrel.study._scenario._setup import set_up
 
@@ -103,7 +102,7 @@ class Comparison(NamedTuple):
 def compare(kind: str, seed: int, samples: int) -> Comparison:
     tables, limit = scenario(kind, seed)
     setup = set_up(validate_scenario(tables), Path())
-    plan = restore_plan_or_loop(setup, plan_scenario(setup, ignore_progress).plan)
+    plan = restore_plan_or_loop(setup, plan_scenario(setup, lambda *_: None).plan)
     job = job_of(setup, plan, approach_search(setup))
     chunks = (range(samples)[first : first + _CHUNK] for first in range(0, samples, _CHUNK))
     values = np.sort(

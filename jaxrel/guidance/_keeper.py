@@ -72,7 +72,7 @@ class AbstractMeanMonitor(AbstractSlowMonitor):
     problem: Reconfiguration
 
     @classmethod
-    def of(cls, problem: Reconfiguration, start: Field, end: Field, *fields: Any) -> Any:
+    def of(cls, problem: Reconfiguration, start: Any, end: Any, *fields: Any) -> Any:
         period = 2 * np.pi * (problem.chief[0] ** 3 / problem.body.mu) ** 0.5
         return cls(start, end, as_shape(period / _LOOKS_PER_ORBIT, "spacing", ()), problem, *fields)
 
@@ -81,7 +81,7 @@ class AbstractMeanMonitor(AbstractSlowMonitor):
 
     def margins(self, t: Array, chief: Array, offset: Array) -> Array:
         measure = jax.vmap(coordinates_of(self.problem).measure, (1, 1, None), 1)
-        states = (each.reshape(6, -1) for each in (chief, chief + offset))
+        states = chief.reshape(6, -1), (chief + offset).reshape(6, -1)
         return self.of_coordinates(measure(*states, self.problem.body).reshape(chief.shape))
 
 

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -403,6 +403,7 @@ class DragSwitches(_AbstractFirings):
 
 Firings = Burns | DragSwitches
 Plan = Impulses | Firings
+_Kind = TypeVar("_Kind", bound=Impulses | Burns)
 
 
 def require_one_plan(plan: Plan, name: str, *kinds: type) -> None:
@@ -414,7 +415,7 @@ def require_one_plan(plan: Plan, name: str, *kinds: type) -> None:
         require_finite(values, name)
 
 
-def with_unused_slots(plan: Impulses | Burns, times: np.ndarray) -> Impulses | Burns:
+def with_unused_slots(plan: _Kind, times: np.ndarray) -> _Kind:
     """A concrete plan, with a further slot at each of these times."""
     count = plan.start_times.size
     longer = plan._with(

@@ -77,7 +77,11 @@ def _as_matrices(found: Approach, count: int) -> PairwiseApproach:
         blank = jnp.full((count, count), diagonal)
         return blank.at[first, second].set(each).at[second, first].set(each)
 
-    matrices = map(as_matrix, (found.distance, found.time, found.error), (np.inf, 0.0, 0.0))
+    matrices = (
+        as_matrix(found.distance, np.inf),
+        as_matrix(found.time, 0.0),
+        as_matrix(found.error, 0.0),
+    )
     return PairwiseApproach(*matrices, any_failure(found.status))
 
 

@@ -53,12 +53,6 @@ def panel_count(chief: Any, mu: Any, duration: Any, panels: int | None = None) -
     return panels
 
 
-def pairs_per_batch(panels: int, events: int) -> int:
-    """As many as fill a chunk of lanes, and fewer for a long flight, whose path is large."""
-    halvings = ((panels + events) * DEGREE // _MOST_SAVES).bit_length()
-    return max(chunk_size() // 2 >> halvings, 4)
-
-
 def _grid(chief: Vector6, mu: Scalar, duration: Scalar, panels: int) -> Float[Array, " edges"]:
     """The inner edges, as shares of the duration."""
     e, start, n = _orbit(chief, mu, jnp)

@@ -7,7 +7,6 @@ using an eccentricity/inclination vector separation", Journal of Guidance, Contr
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Numbers, arctan2, as_vectors, broadcasting, materialize, sin_cos
@@ -34,7 +33,7 @@ def separation_of_components(roe: Float[Array, "6 *points"]) -> Float[Array, "*p
         x, y = unit(low + step)
         return jnp.where(gap * x * y + abs(major) * y >= abs(minor) * x, low, low + step), None
 
-    x, y = unit(jax.lax.scan(bisect, 0 * gap, 0.5 ** np.arange(1, _BISECTIONS + 1))[0])
+    x, y = unit(jax.lax.scan(bisect, 0 * gap, 0.5 ** jnp.arange(1, _BISECTIONS + 1))[0])
     x, y = jnp.where(major < 0, -x, x), jnp.where(minor < 0, -y, y)
     (x, y), (da, _, dex, dey, dix, diy) = (cos * x - sin * y, sin * x + cos * y), roe
     return safe_root((da - dex * x - dey * y) ** 2 + (dix * y - diy * x) ** 2)

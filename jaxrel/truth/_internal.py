@@ -12,7 +12,7 @@ from ._engine._batching import (
     pick_lanes,
     with_stand_ins,
 )
-from ._engine._fleet import DEPUTY, NEVER, take_rows
+from ._engine._fleet import NEVER, take_rows
 from ._engine._flight import Control, Extreme, Paths, Spacecraft, fixed_step_first, fly
 from ._engine._options import (
     MAX_STEPS,

@@ -101,12 +101,12 @@ jax.config.update("jax_enable_x64", True)
 from benchmarks.mission import mission
 from jaxrel.dispersion._sampling import _monte_carlo
 from jaxrel.dispersion import monte_carlo
-batch, used = _monte_carlo._batch, []
+batch, used = _monte_carlo.Dispersion.batch, []
 def spy(*arguments):
     found = batch(*arguments)
     used.append(found.miss.devices())
     return found
-_monte_carlo._batch = spy
+_monte_carlo.Dispersion.batch = spy
 with jax.default_device(second := jax.devices()[1]):
     flown = monte_carlo(*mission(1), samples=3000, seed=0)
 assert used == [{second}] * 3 and flown.miss.devices() == {second} and not flown.failed

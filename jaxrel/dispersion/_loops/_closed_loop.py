@@ -42,7 +42,7 @@ class AbstractLoop(AbstractController):
     def batch_size(self) -> int: ...
 
     @property
-    def saved_times(self) -> Field:
+    def saved_times(self) -> Field | np.ndarray:
         """When its memory is wanted, beside at the end."""
         return np.zeros(0)
 

@@ -172,8 +172,10 @@ class _Replanner(AbstractLoop):
         arcs = arc_of_each_slot(self.plan)
         times = self.plan.start_times[None] + drawn.timing[:, arcs]
         errors = drawn.strength[:, arcs], drawn.pointing[:, arcs]
-        own = times, jax.vmap(ranks_in_time)(not_before(times, 0.0)), *errors
-        return _Replanner(*[None] * 4, *own, drawn.navigation_root, drawn.navigation_noise)
+        turns, noise = jax.vmap(ranks_in_time)(not_before(times, 0.0)), drawn.navigation_noise
+        return _Replanner(
+            None, None, None, None, times, turns, *errors, drawn.navigation_root, noise
+        )
 
     def latest_cut_offs(self, own: "_Replanner") -> Float[Array, " samples"]:
         longest = self.guide.largest / _levels(self.plan) if self._holds_thrust else jnp.zeros(1)

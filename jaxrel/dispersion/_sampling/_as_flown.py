@@ -82,7 +82,7 @@ def all_as_flown(
     def as_flown(plan: Plan | None, drawn: DrawnErrors) -> tuple[AsFlown, Tally]:
         controller, tally = None, Tally(jnp.zeros((), int), Status.successful)
         if control is not None:
-            controller, tally = _controller_as_flown(drawn, *control, duration)
+            controller, tally = _controller_as_flown(drawn, control[0], control[1], duration)
         if plan is not None:
             plan, status = _plan_as_flown(plan, drawn, duration)
             tally = tally._replace(status=first_failure(status, tally.status))

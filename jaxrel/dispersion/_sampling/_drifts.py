@@ -97,9 +97,9 @@ class Drifts(eqx.Module):
         def step(reached: _Reached, task: tuple[Any, Any]) -> tuple[_Reached, _Outcome]:
             failed, fires, table = _failure(self, actual, *task)
             crafts = mission.spacecraft(failed, True)
-            crafts, times = _lanes(self, crafts, actual.plan, fires, reached, *task)
-            options = with_table(mission, table).options
-            paths = fly(*crafts, times, mission.forces, options, None, self.monitors, reached.t)
+            (chiefs, deputies), times = _lanes(self, crafts, actual.plan, fires, reached, *task)
+            how = mission.forces, with_table(mission, table).options, None, self.monitors
+            paths = fly(chiefs, deputies, times, *how, reached.t)
             return _after(reached, paths, times, task[1])
 
         reached, order = _at_the_start(self, actual)
@@ -110,7 +110,8 @@ class Drifts(eqx.Module):
             return _free_drift(self, jax.tree.map(lambda leaf: leaf[rows], found))
 
         # Failures that differ only in unused slots, or in the pieces of one arc, fly alike.
-        is_used = np.asarray(actual.plan._strengths).any(axis=0)
+        assert actual.plan is not None
+        is_used: Any = np.asarray(actual.plan._strengths).any(axis=0)
         keys, known = [each.tobytes() for each in np.asarray(self.firing) * is_used[None]], {}
         for slot in np.asarray(order):
             new = {keys[slot + (kind - 1) * len(order)]: kind for kind in (_MISSED, _ABANDONED)}
@@ -131,7 +132,7 @@ def _at_the_start(drifts: Drifts, actual: AsFlown) -> tuple[_Reached, Int[Array,
     )
     status = jax.tree.map(lambda code: jnp.broadcast_to(code, zero.shape), Status.successful)
     order = jnp.argsort(jnp.split(drifts.firing, 2)[1].sum(axis=1))
-    return _Reached(zero, (states[:, 0],) * 2, _Outcome(extremes, status), zero > 0), order
+    return _Reached(zero, (states[:, 0], states[:, 0]), _Outcome(extremes, status), zero > 0), order
 
 
 @cached_jit

@@ -61,14 +61,14 @@ Flyable = Plan | Loop | Controller
 class _Saves(NamedTuple):
     """The times at which flights are saved, in order, and the rows that each use has among them."""
 
-    times: Field
+    times: Any
     end: Any
     outputs: Any
     history: Any  # of a filter
     decisions: Any  # of a loop
 
     @classmethod
-    def of(cls, mission: Mission, outputs: Field) -> "_Saves":
+    def of(cls, mission: Mission, outputs: Field | np.ndarray) -> "_Saves":
         duration, count = mission.problem.duration, 0 if mission.navigator is None else HISTORY + 1
         decisions = mission.loop.unbox().saved_times if mission.loop else np.zeros(0)
         parts = duration[None], outputs, duration * np.linspace(0, 1, count), decisions

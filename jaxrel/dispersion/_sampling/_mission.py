@@ -134,7 +134,7 @@ class Mission(NamedTuple):
         """To fly a loop's burns again. A filter stays only if something acts on it."""
         return self._replace(loop=None, navigator=self.controller and self.navigator)
 
-    def fly(self, actual: AsFlown, times: Field, own_chiefs: bool = False) -> Paths:
+    def fly(self, actual: AsFlown, times: Field | np.ndarray, own_chiefs: bool = False) -> Paths:
         crafts = self.spacecraft(actual, own_chiefs)
         return fly(*crafts, times, self.forces, self.options, self.control(actual))
 

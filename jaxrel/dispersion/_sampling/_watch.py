@@ -63,7 +63,7 @@ class Watch(NamedTuple):
         require_not_too_long(problem, past_end, f"`{name}`")
         return as_shape(problem.duration + past_end, name, ())
 
-    def output_times(self, problem: Reconfiguration) -> Field:
+    def output_times(self, problem: Reconfiguration) -> Field | np.ndarray:
         if self.times is None:
             return np.zeros(0)
         times = as_stops(self.times, "times")
@@ -117,9 +117,8 @@ def separations(
     problem: Reconfiguration, coordinates: Float[Array, "rows 6"]
 ) -> Float[Array, " rows"]:
     """`radial_normal_separation` for the problem's coordinates."""
-    return _Separation.of(problem, *np.zeros((2, 1)), _as_roe(problem)).of_coordinates(
-        coordinates.T
-    )[0]
+    monitor = _Separation.of(problem, problem.duration, problem.duration, _as_roe(problem))
+    return monitor.of_coordinates(coordinates.T)[0]
 
 
 class _Separation(AbstractMeanMonitor):

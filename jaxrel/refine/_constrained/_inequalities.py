@@ -121,8 +121,8 @@ class Corridor(AbstractInequality):
     """
 
     boxed: Boxed
-    start: Field
-    end: Field
+    start: Any
+    end: Any
     is_passive: bool = eqx.field(static=True, default=False, kw_only=True)
     components: ClassVar[int] = 3
 
@@ -209,10 +209,10 @@ class Corridor(AbstractInequality):
     def flown(self, setting: Setting, flight: Flight, paths: Path) -> Least:
         found, status = flight.extremes, Status.successful
         if self.is_passive:
-            monitors = Monitors({"drifts": self.relaxed().monitor})
-            crafts = _failure_lanes(self, setting, paths.plan)
+            monitors = Monitors({"drifts": RegionMonitor(self.start, self.end, self.boxed)})
+            chiefs, deputies = _failure_lanes(self, setting, paths.plan)
             how = setting.forces, setting.options, None, monitors
-            drifts: Any = fly(*crafts, self.end[None], *how)
+            drifts: Any = fly(chiefs, deputies, self.end[None], *how)
             found, status = drifts.extremes["drifts"], drifts.status
         return _least_of(self, found, status)
 

@@ -56,7 +56,7 @@ class Propulsion(NamedTuple):
     level: Scalar
 
     @classmethod
-    def of(cls, plans: Impulses | Burns, thruster: Thruster | None) -> "Engine | None":
+    def of(cls, plans: Impulses | Burns, thruster: Thruster | None) -> "Propulsion | None":
         if isinstance(plans, Impulses):
             return None
         level = plans._strengths.max() if thruster is None else initial_acceleration(thruster)

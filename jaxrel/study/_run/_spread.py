@@ -105,7 +105,7 @@ def dispersion_entry(job: Job, samples: int, chunks: Chunks) -> tuple[Dispersion
         entry.delta_v_quantiles_m_s = levels[:, 6].tolist()
         entry.delta_v_99_m_s = levels[_LEVELS == BUDGET_LEVEL, 6].item()
         entry.miss_mean_rtn = moments.mean[7:].tolist() or None
-        entry.miss_quantiles_rtn = entry.miss_mean_rtn and levels[:, 7:].tolist()
+        entry.miss_quantiles_rtn = levels[:, 7:].tolist() if entry.miss_mean_rtn else None
     if isinstance(job.plan, dispersion.StationKeeping):
         entry.box = _sampled_distance(chunks, samples, "box_margin_m", "box_margin_m", 0.0)
         per_year = YEAR / float(job.problem.duration)

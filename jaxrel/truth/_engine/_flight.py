@@ -286,7 +286,7 @@ def _fly_lanes(options: Options, inputs: LaneInputs) -> LaneOutputs:
 def fly(
     chiefs: Spacecraft,
     deputies: Spacecraft,
-    times: Field,
+    times: Field | np.ndarray,
     forces: Forces,
     options: Options,
     control: Control | None = None,

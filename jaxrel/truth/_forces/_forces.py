@@ -194,7 +194,7 @@ def alone_under(forces: Forces, role: str) -> Forces:
     if radiation := forces.radiation:
         own = getattr(radiation, f"{role}_reflecting")
         forces = eqx.tree_at(lambda f: f.radiation, forces, Radiation(own, own))
-    ballistic = forces.drag and getattr(forces.drag, f"{role}_ballistic")
+    ballistic: Any = forces.drag and getattr(forces.drag, f"{role}_ballistic")
     return with_ballistics(forces, forces.drag and ballistic.ravel()[0], ballistic)
 
 

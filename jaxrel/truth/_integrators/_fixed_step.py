@@ -278,7 +278,8 @@ def _fly_spacecraft(
     )
 
     def fly() -> IntegratorState:
-        step, first = to_next_stops, (integration, start)
+        step: Any = to_next_stops
+        first: Any = integration, start
         if shared.monitors is not None:
             states = jnp.concatenate(launch).reshape(6, -1, len(integration.watched.stop))
             step, first = (

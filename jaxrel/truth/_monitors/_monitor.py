@@ -41,7 +41,7 @@ class Stretch(NamedTuple):
     end: PerLane
     wanted: Mask
     leg_end: PerLane
-    corner: PerLane  # when the latest burn started or stopped
+    corner: Any  # when the latest burn started or stopped
     horizon: PerLane  # when the flight ends
 
     def within(self, monitor: "AbstractMonitor") -> "Stretch":
@@ -55,8 +55,8 @@ class Stretch(NamedTuple):
 class AbstractMonitor(eqx.Module):
     """It searches all times from its `start` to its `end`, for one margin."""
 
-    start: Field
-    end: Field
+    start: Field | np.ndarray
+    end: Field | np.ndarray
 
     @abc.abstractmethod
     def margins(self, t: Array, chief: States, offset: States) -> Float[Array, "margins *points"]:
@@ -71,7 +71,9 @@ class AbstractMonitor(eqx.Module):
         motion = jnp.zeros((2, 9, *zeros.shape))
         return Least(zeros + np.inf, zeros, motion, zeros, zeros, zeros > 0)
 
-    def watch(self, least: Least, piece: Piece, stretch: Stretch, longest: Any, _: Any) -> Least:
+    def watch(
+        self, least: Least, piece: Piece, stretch: Stretch, longest: Any, latest: Any
+    ) -> Least:
         before = Lowest(least.margin[0], least.time[0], least.width[0])
         found = least_within(self._along(piece), *stretch[:3], before, longest)
         is_new = (found.time != before.time) | (found.value != before.value)
