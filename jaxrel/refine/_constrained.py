@@ -32,7 +32,6 @@ from .._core import (
 )
 from ..guidance import Reconfiguration
 from ..guidance._internal import (
-    aimed,
     attach_to_bounds,
     input_status,
     linearise,
@@ -58,6 +57,7 @@ from ._program import Program, Slots, Variables, anchor
 from ._refinement import limit_status
 from ._search import MOST_PASSES, Found, Search, paused_problems, search_plans
 from ._starts import Engine, with_slots
+from ._thrust_arcs import arcs_of_touching
 
 # Slots added for the target, and for each waypoint.
 _TARGET_SLOTS, _WAYPOINT_SLOTS = 2, 2
@@ -283,28 +283,9 @@ def stack_craft(trees: Any) -> Any:
     return jax.tree.map(lambda *each: (np if is_concrete(each) else jnp).stack(each), *trees)
 
 
-def restated(
-    problem: Reconfiguration, plan: Impulses | Burns, forces: Forces, options: Options
-) -> tuple[Reconfiguration, Any]:
-    """As the optimisers take them: the burns alone, and a problem with a mean target and all the
-    windows. Waypoints are left to the constraints."""
-    problem = with_windows(without_waypoints(problem), getattr(plan, "forbidden", None))
-    bare = {name: None for name in ("arcs", "forbidden") if hasattr(plan, name)}
-    return aimed(problem, forces, None, options.max_steps), plan._with(waypoints=(), **bare)
-
-
-def request_for(
-    problem: Reconfiguration,
-    plan: Impulses | Burns,
-    thruster: Thruster | None,
-    forces: Forces,
-    options: Options,
-    tolerance: Field,
-    constraints: tuple[Constraint, ...],
-) -> Request:
-    """For one craft."""
-    problems, plans = stack_craft([restated(problem, plan, forces, options)])
-    return Request(problems, plans, thruster, forces, options, tolerance, constraints)
+def as_one_craft(problem: Reconfiguration, plan: Impulses | Burns) -> tuple[Any, Any]:
+    """Without their waypoints, which are among the request's constraints."""
+    return stack_craft([(without_waypoints(problem), plan._with(waypoints=()))])
 
 
 def refine_constrained(
@@ -316,7 +297,15 @@ def refine_constrained(
     with jax.ensure_compile_time_eval():
         chief = elements_to_state(first.chief, first.body)
     panels = panel_count(chief, first.body.mu, request.horizon, panels, False)
-    plans = with_slots(request.plans, request.plans.start_times.shape[1] + spare)
-    request = dataclasses.replace(request, plans=plans)
+    problems, plans = request.problems, request.plans
+    # The optimiser knows only the problem's windows, and moves each piece of an arc alone.
+    windows, in_arcs = getattr(plans, "forbidden", None), getattr(plans, "arcs", None) is not None
+    if isinstance(plans, Burns):
+        problems, plans = with_windows(problems, windows), plans._with(arcs=None, forbidden=None)
+    plans = with_slots(plans, plans.start_times.shape[1] + spare)
+    request = dataclasses.replace(request, problems=problems, plans=plans)
     variables, found = _solve(request, panels=panels, search=search)
-    return _conclude(request, variables, found, search.steps + 1)
+    outcome = _conclude(request, variables, found, search.steps + 1)
+    if isinstance(plans := outcome.plans, Burns):
+        plans = plans._with(arcs=arcs_of_touching(plans) if in_arcs else None, forbidden=windows)
+    return outcome._replace(plans=plans)

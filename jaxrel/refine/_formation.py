@@ -26,7 +26,6 @@ from ..guidance._internal import (
     require_no_waypoints,
     require_stackable,
     with_target,
-    with_windows,
 )
 from ..maneuvers import Burns, Impulses, Thruster
 from ..truth import Forces
@@ -51,7 +50,6 @@ from ._constraints import (
 from ._inequalities import Apart
 from ._minimise import PLAIN_DESCENT
 from ._search import Search
-from ._thrust_arcs import arcs_of_touching
 
 
 class Formation(AbstractConstrained):
@@ -190,10 +188,6 @@ def formation(
     problems = _as_problems(problems, forces)
     count, duration = len(problems.duration), problems.duration[0, ...]
     plans = _as_plans(plans, problems)
-    windows = getattr(plans, "forbidden", None)
-    in_arcs = getattr(plans, "arcs", None) is not None
-    if isinstance(plans, Burns):
-        problems, plans = with_windows(problems, windows), plans._with(arcs=None, forbidden=None)
     require_type(thruster, "thruster", *(Thruster,) * isinstance(plans, Burns), type(None))
     min_distance = as_positive(min_distance, "min_distance", "metres")
     request = Request(
@@ -208,8 +202,7 @@ def formation(
     margins, (first, second) = found.further[0].margin, np.triu_indices(count, 1)
     distance = jnp.full((count, count), np.inf).at[first, second].set(margins + min_distance)
     status = blame(found.status, ~(margins >= 0).all(), Status.too_near)
-    plans = found.plans
-    if isinstance(plans, Burns):
-        plans = plans._with(arcs=arcs_of_touching(plans) if in_arcs else None, forbidden=windows)
-    result = Formation(plans, found.misses, jnp.minimum(distance, distance.T), status, *found.kept)
+    result = Formation(
+        found.plans, found.misses, jnp.minimum(distance, distance.T), status, *found.kept
+    )
     return throw_if_failed(result, throw)

@@ -39,7 +39,7 @@ from ..maneuvers._internal import Firings, require_one_plan
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
 from ._cells import around_burns
-from ._constrained import Request, refine_constrained, request_for, restated
+from ._constrained import Request, as_one_craft, refine_constrained
 from ._constraints import Constraint, constraints_for
 from ._edges import SwitchTimeParameters, around_firings, order_of
 from ._minimise import PLAIN_DESCENT
@@ -205,11 +205,12 @@ def impulses(
     plan, forces = as_one_plan(plan), forces_for(problem, forces)
     tolerance, steps = as_positive(tolerance, "tolerance", "metres"), as_count(steps, "steps")
     options = as_refinement_options(solver, integration_tolerance, max_steps)
+    problem = aimed(problem, forces, None, options.max_steps)
     if constraints:
-        request = request_for(problem, plan, None, forces, options, tolerance, constraints)
+        ends = as_one_craft(problem, plan)
+        request = Request(*ends, None, forces, options, tolerance, constraints)
         result = _keep_constraints(request, optimizer, steps, spare, panels)
         return _finish(result, throw, waypoints=waypoints)
-    problem, plan = restated(problem, plan, forces, options)
     variables, space = around_impulses(problem, plan, tolerance)
     run = through_truth(problem, forces, options, Descent(variables, space, optimizer, steps))
     return throw_if_failed(_conclude_vectors(problem, plan, space, run), throw)
@@ -269,18 +270,17 @@ def burns(
     forces, tolerance = forces_for(problem, forces), as_positive(tolerance, "tolerance", "metres")
     options = as_refinement_options(solver, integration_tolerance, max_steps)
     steps, in_arcs = as_count(steps, "steps"), plan.arcs is not None
+    problem = aimed(problem, forces, None, options.max_steps)
     if constraints:
-        start = without_idle_slots(plan) if in_arcs else plan
-        request = request_for(problem, start, thruster, forces, options, tolerance, constraints)
+        ends = as_one_craft(problem, without_idle_slots(plan) if in_arcs else plan)
+        request = Request(*ends, thruster, forces, options, tolerance, constraints)
         result = _keep_constraints(request, optimizer, steps, spare, panels)
-        joined = arcs_of_touching(result.plan) if in_arcs else None
-        return _finish(result, throw, arcs=joined, forbidden=plan.forbidden, waypoints=waypoints)
-    problem, start = restated(problem, plan, forces, options)
-    start = start._with(arcs=plan.arcs)
+        return _finish(result, throw, waypoints=waypoints)
+    problem = with_windows(problem, plan.forbidden)
     around, finish = (around_arcs, _conclude_arcs) if in_arcs else (around_burns, _conclude_vectors)
-    variables, space = around(problem, start, thruster, tolerance)
+    variables, space = around(problem, plan, thruster, tolerance)
     run = through_truth(problem, forces, options, Descent(variables, space, optimizer, steps))
-    return _finish(finish(problem, start, space, run), throw, forbidden=plan.forbidden)
+    return _finish(finish(problem, plan, space, run), throw, forbidden=plan.forbidden)
 
 
 def arcs(

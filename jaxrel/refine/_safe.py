@@ -25,13 +25,13 @@ from .._core import (
 )
 from ..dispersion._internal import Sampler, as_seed, fewest_samples, only
 from ..guidance import Reconfiguration
-from ..guidance._internal import as_one_plan, forces_for, require_problem
+from ..guidance._internal import aimed, as_one_plan, forces_for, require_problem
 from ..maneuvers import Impulses
 from ..safety import KeepOut
 from ..safety._internal import DRIFT, drift_time
 from ..truth import Forces
 from ..truth._internal import MAX_STEPS, TOLERANCE, Solver, as_refinement_options
-from ._constrained import blame, refine_constrained, request_for, restated
+from ._constrained import Request, as_one_craft, blame, refine_constrained
 from ._constraints import AbstractConstrained, Constraint, Worst, constraints_for
 from ._inequalities import OutsideZone, OutsideZoneAdrift
 from ._minimise import PLAIN_DESCENT
@@ -178,10 +178,10 @@ def safe_impulses(
     unused = int(np.sum(~np.asarray(plan.delta_vs).any(axis=1)))
     tolerance = as_positive(tolerance, "tolerance", "metres")
     options = as_refinement_options(solver, integration_tolerance, max_steps)
-    problem, plan = restated(problem, plan, forces, options)
+    problem = aimed(problem, forces, None, options.max_steps)
     times = coast, drift_time(coast, drift)
     trials = Trials(problem, forces, keep_out, *times, bool(passive), options, np.asarray(seed))
-    request = request_for(problem, plan, None, forces, options, tolerance, constraints)
+    request = Request(*as_one_craft(problem, plan), None, forces, options, tolerance, constraints)
     spare = max(as_count(spare, "spare", 0) - unused, 0)
     spare += request.default_spare() if constraints else 0
     search, burns = Search(starts, seed, optimizer, steps), plan.times.size + spare

@@ -127,6 +127,23 @@ def test_a_run_with_no_epoch_says_that_it_was_not_checked():
         assert "full" not in repr(study.run(tables | UNCHECKED))
 
 
+@pytest.mark.slow
+def test_the_check_measures_against_a_target_that_was_given_as_a_state():
+    state = np.array([300, 200, 400, 0, 0, 0.0])
+    target = {"rtn_m": [*state[:3]], "rtn_m_s": [*state[3:]], "duration_orbits": 6}
+    result = study.run(dated() | J2 | {"target": target})
+    summary = result.summary
+    starts, end = summary["initial"].values(), [summary["duration_s"]]
+    flight = truth.propagate(*starts, end, earth.forces(EPOCH), plan=result.plan)
+    chief, deputies = (
+        flight.chief[0],
+        (flight.deputies[0], relative.rtn_to_state(flight.chief[0], state)),
+    )
+    reached, wanted = (relative.state_to_roe(chief, each) for each in deputies)
+    assert_allclose(summary["earth_check"]["miss_roe_m"], reached - wanted, atol=1e-4)
+    assert np.abs(wanted - np.array(summary["target_roe_m"])).max() > 0.01
+
+
 def test_the_check_shows_what_j2_leaves_out_and_judges_the_target(jaxrel, tmp_path):  # noqa: F811
     changes = DATED, WITH_J2, ("refine = false", "refine = true")
     code, out, err = jaxrel("run", write(tmp_path, *changes, text=NOMINAL), "--out", "out")
