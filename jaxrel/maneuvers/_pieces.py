@@ -31,9 +31,10 @@ def count_pieces(plan: Burns) -> tuple[int, int]:
 
 
 def has_pieces(plan: Plan | None) -> bool:
-    """Whether it is one concrete plan, in arcs."""
-    in_arcs = isinstance(plan, Burns) and plan.arcs is not None and plan.arcs.ndim == 1
-    return in_arcs and is_concrete(plan)
+    """Whether it is one concrete plan, in arcs, of which some fire."""
+    if not isinstance(plan, Burns) or plan.arcs is None or plan.arcs.ndim != 1:
+        return False
+    return is_concrete(plan) and bool(plan._in_use().any())
 
 
 def arc_of_each_slot(plan: Plan) -> Indices:

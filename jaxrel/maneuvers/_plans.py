@@ -172,7 +172,8 @@ class _AbstractPlan(Shown):
     def _for_chief(self) -> Self:
         """No thrust, at the plan's times: a chief on its deputies' legs shares their errors."""
         finite = [jax.lax.stop_gradient(jnp.abs(jnp.nan_to_num(each))) for each in self._columns]
-        return type(self)(*finite).scale(np.zeros(self.start_times.shape))
+        kind: Any = type(self)
+        return kind(*finite).scale(np.zeros(self.start_times.shape))
 
     def _blocks(self) -> list[Table | str]:
         if self.start_times.ndim != 1:

@@ -61,6 +61,13 @@ def test_nothing_to_do_takes_no_thrust():
     assert guidance.low_thrust(still, THRUSTER).plan.total_delta_v == 0
 
 
+@pytest.mark.slow
+def test_a_plan_with_no_thrust_can_be_dispersed():
+    still = guidance.Reconfiguration(elements(), np.zeros(6), np.zeros(6), 2e4)
+    plan, errors = guidance.low_thrust(still, THRUSTER).plan, dispersion.Errors(magnitude_sigma=0.1)
+    assert np.abs(dispersion.monte_carlo(still, plan, errors, samples=4, seed=0).miss).max() < 1e-3
+
+
 @pytest.mark.ci
 def test_a_thruster_that_is_too_weak_is_told_what_would_do():
     with pytest.raises(SolverError, match="no plan reaches") as error:
