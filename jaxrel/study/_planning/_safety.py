@@ -126,14 +126,22 @@ def _stage_separations(
     ]
 
 
-def _free_drifts(setup: Setup, limits: Safety, plan: Plan) -> list[FreeDriftEntry]:
-    """As one sample with no errors has them, which runs the samples' compiled flight."""
+def _fly_drifts(setup: Setup, limits: Safety, plan: Plan) -> safety.FreeDrift:
     search = approach_search(setup)
     assert search is not None
+    if search.separation != "passive":
+        flight = _flight(setup, limits)._replace(duration=setup.problem.duration + search.drift)
+        return safety.free_drift(*flight, plan=plan, keep_out=search.keep_out, throw=False)
+    # Only a dispersion follows the mean elements, so they are flown as one sample with no errors.
     options = {"samples": 1, "seed": 0, "forces": setup.forces, "free_drift": True}
-    flight = setup.problem, pad_slots(plan), dispersion.Errors()
-    flown = dispersion.monte_carlo(*flight, **options, **search._asdict())
-    drift = jax.tree.map(lambda leaf: np.asarray(leaf)[0], flown.free_drift)
+    flown = dispersion.monte_carlo(
+        setup.problem, plan, dispersion.Errors(), **options, **search._asdict()
+    )
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[0], flown.free_drift)
+
+
+def _free_drifts(setup: Setup, limits: Safety, plan: Plan) -> list[FreeDriftEntry]:
+    drift = _fly_drifts(setup, limits, pad_slots(plan))
 
     def entry(failure: int, burn: int) -> DriftEntry | None:
         found = (drift.missed, drift.abandoned)[failure]
