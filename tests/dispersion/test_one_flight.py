@@ -184,6 +184,14 @@ def test_a_rare_risk_of_a_users_region_is_that_of_its_linear_margin():
     assert risk.estimate == pytest.approx(3.4e-6, rel=0.5)
 
 
+def test_the_miss_of_an_rtn_target_is_from_each_samples_own_chief():
+    problem = dataclasses.replace(PROBLEM, target_rtn=[0, 900, 0, 0, 0, 0])
+    errors = Errors(chief_covariance=np.diag([3e3, 0, 0, 0, 0, 0]) ** 2)
+    flown = fly(IMPULSES, errors, problem=problem)
+    again = dispersion.replay(problem, IMPULSES, errors, [END], sample=2, seed=3)
+    assert_allclose(flown.miss[2], problem.miss(again.chief[0], again.deputies[0]), atol=1e-3)
+
+
 def approach():
     """To a hold at 500 m behind the chief, and on to 200 m, with trims on the way."""
     rest = [0, 0, 0]

@@ -32,6 +32,7 @@ from ...maneuvers import Burns
 from ...maneuvers._internal import Plan, burns_in_order, count_pieces, has_pieces, require_one_plan
 from ...navigation._internal import Sensing
 from ...orbits._internal import conic
+from ...relative._internal import offset_from_rtn
 from ...truth import AbstractController, Feedback, Forces
 from ...truth._internal import Control, Options, Paths, Spacecraft, fly, require_atmosphere_for
 from .._loops._closed_loop import AbstractLoop, DispersedController
@@ -61,6 +62,7 @@ class Mission(NamedTuple):
     starts: tuple[Array, Array]
     options: Options
     slots: Field  # empty, with a row for each, so that their number is known under `jit`
+    target_rtn: Field | None  # of the problem as it was given
     navigator: Boxed | None = None
     loop: Boxed | None = None  # an `AbstractLoop`, which fires the plan in its own way
 
@@ -123,7 +125,13 @@ class Mission(NamedTuple):
             plan = self.unfired(actual)[1].plan
             chiefs = with_late_burns(chiefs, plan and plan._for_chief(), forces, end)
         deputies = with_late_burns(deputies, plan, forces, end)
-        return measure_samples(self.problem, chiefs, deputies, status, self.starts[0])
+        found, status = measure_samples(self.problem, chiefs, deputies, status, self.starts[0])
+        if self.target_rtn is None:
+            return found, status
+        # Errors move each sample's chief, and with it the mean coordinates of an `rtn` target.
+        aims = _at_rtn(chiefs, self.target_rtn, status, self.starts[0])
+        wanted = measure_samples(self.problem, chiefs, aims, status, self.starts[0])[0]
+        return found - wanted + self.problem.target[None], status
 
     def control(self, actual: AsFlown) -> Control | None:
         shared = self.loop or self.controller
@@ -137,6 +145,12 @@ class Mission(NamedTuple):
     def fly(self, actual: AsFlown, times: Field | np.ndarray, own_chiefs: bool = False) -> Paths:
         crafts = self.spacecraft(actual, own_chiefs)
         return fly(*crafts, times, self.forces, self.options, self.control(actual))
+
+
+@cached_jit
+def _at_rtn(chiefs: Array, rtn: Field, status: StatusItem, stand_in: Array) -> Array:
+    chiefs = jnp.where(succeeded(status)[:, None], chiefs, stand_in[None])
+    return chiefs + jax.vmap(offset_from_rtn, (0, None))(chiefs, jnp.asarray(rtn))
 
 
 @cached_jit
@@ -176,8 +190,8 @@ def mission_of(
         # Most slots of a low-thrust plan are unused, and every sample would have to sort them.
         plan = burns_in_order(plan) if has_pieces(plan) and loop_slots is None else plan
     slots: Any = np.zeros((slot_count(plan, controller, loop_slots), 0))
-    problem = aimed(problem, forces, plan, options.max_steps)
-    mission = Mission(problem, plan, boxed, forces, starts, options, slots)
+    in_mean = aimed(problem, forces, plan, options.max_steps)
+    mission = Mission(in_mean, plan, boxed, forces, starts, options, slots, problem.target_rtn)
     if slot_count(plan) > _MOST_BURNS and not isinstance(plan, Burns):
         raise ValueError(f"`plan` has over {_MOST_BURNS:,} burns. Disperse it in stages.")
     if not callable(errors):
