@@ -103,7 +103,7 @@ def compare(kind: str, seed: int, samples: int) -> Comparison:
     tables, limit = scenario(kind, seed)
     setup = set_up(validate_scenario(tables), Path())
     plan = restore_plan_or_loop(setup, plan_scenario(setup, lambda *_: None).plan)
-    job = job_of(setup, plan, approach_search(setup))
+    job = job_of(setup, plan, search := approach_search(setup))
     chunks = (range(samples)[first : first + _CHUNK] for first in range(0, samples, _CHUNK))
     values = np.sort(
         np.concatenate([fly_chunk(job, each)[LIMITS[limit].tested] for each in chunks])

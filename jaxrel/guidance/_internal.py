@@ -28,7 +28,6 @@ from ._keeper import (
     YEAR,
     AbstractMeanMonitor,
     Keeper,
-    KeepingRule,
     as_box,
     burns_kept,
     earliest_failure,
