@@ -8,6 +8,7 @@ import warnings
 import hypothesis
 import jax
 import numpy as np
+import psutil
 import pytest
 
 import jaxrel
@@ -59,6 +60,20 @@ def pytest_collection_modifyitems(items):
         quick = not item.get_closest_marker("slow")
         group = "studies" if shares and quick else f"{item.path.parent.name}.{item.path.stem}"
         item.add_marker(pytest.mark.xdist_group(group))
+
+
+_memory_limit = [5e9]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_memory():
+    """Traces and programs would otherwise grow to over 10 GB in each worker."""
+    yield
+    if (used := psutil.Process().memory_info().rss) > _memory_limit[0]:
+        jax.clear_caches()
+        gc.collect()
+        # What was freed is used again, but is seldom given back.
+        _memory_limit[0] = used + 5e8
 
 
 @pytest.fixture(autouse=True)
