@@ -47,8 +47,15 @@ def _between(plan: Plan, fires: Array, since: Array, until: Array) -> Plan:
     """What fires from `since`, and starts before `until`. The rest makes no leg."""
     starts, since = plan.start_times, since[:, None]
     is_left = starts >= since if isinstance(plan, Impulses) else plan.end_times >= since
-    is_kept = is_left & (starts < until[:, None]) & (fires[None] > 0)
-    starts = jnp.where(is_kept, not_before(starts, since), NEVER / 2)
+    is_due = (starts < until[:, None]) & (fires[None] > 0)
+    is_kept = is_left & is_due
+    # Lanes fly their legs together. So a burn that others still have stays, empty, in those that
+    # are past it: their long legs would otherwise come in different turns.
+    has_leg = is_due & is_kept.any(axis=0, keepdims=True)
+    starts, plan = (
+        jnp.where(has_leg, not_before(starts, since), NEVER / 2),
+        plan.scale(1.0 * is_kept),
+    )
     if isinstance(plan, Impulses):
         return plan._with(times=starts)
     return plan._with_times(starts, jnp.where(is_kept, plan.end_times - starts, 0.0))
