@@ -97,7 +97,8 @@ def test_every_plan_and_loop_flies_through_a_region_of_the_users(kind, has_filte
     assert_allclose(flown.margins["wall"], margins, atol=0.05)
     assert flown.risk("wall").events == np.sum(margins < 0)
     assert_allclose(flown.final_rtn, flown.rtn[:, -1], atol=1e-9)
-    if has_filter:
+    # A filter has no model of the errors of a drag switch, and rightly warns of that.
+    if has_filter and kind != "drag switches":
         assert not flown.navigation.warnings
     if kind == "impulses" or (kind, has_filter) not in IN_CI:
         # A loop's burns are flown again in open loop, with no monitor.
@@ -184,6 +185,7 @@ def test_a_rare_risk_of_a_users_region_is_that_of_its_linear_margin():
     assert risk.estimate == pytest.approx(3.4e-6, rel=0.5)
 
 
+@pytest.mark.ci
 def test_the_miss_of_an_rtn_target_is_from_each_samples_own_chief():
     problem = dataclasses.replace(PROBLEM, target_rtn=[0, 900, 0, 0, 0, 0])
     errors = Errors(chief_covariance=np.diag([3e3, 0, 0, 0, 0, 0]) ** 2)
@@ -228,6 +230,7 @@ def test_replanning_passes_its_waypoint_and_keeps_its_hold():
     )
 
 
+@pytest.mark.ci
 def test_a_plan_made_through_waypoints_is_replanned_through_them():
     detour = np.array([[0, 150, 0, 330, 0, 500.0]])
     plan = guidance.through_waypoints(PROBLEM, [5000.0], detour).plan

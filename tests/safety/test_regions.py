@@ -210,6 +210,7 @@ class Kicks(truth.AbstractController):
         return 1
 
 
+@pytest.mark.ci
 def test_the_corner_of_a_controllers_impulse_is_found_and_moves_with_it():
     states = from_rtn(np.array([0, -500, 0, 0, 1, 0.0]))
 
@@ -229,6 +230,7 @@ def cone_margin(x):
     return safety.closest_approach(*states, 9000, cone=cone, solver=truth.Stormer()).cone_margin
 
 
+@pytest.mark.ci
 def test_the_derivative_holds_at_a_smooth_dip_at_a_kink_and_at_an_end():
     steps = [1e-2, 1e-2, 1e-5, 0.1, 0.1, 1e-2]
     for end, within in ((8000, 1e4), (8000, 280), (1200, 1e4)):
