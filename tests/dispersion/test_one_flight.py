@@ -177,12 +177,13 @@ def test_free_drifts_have_a_gradient_and_trace_as_they_run():
 
 
 @pytest.mark.slow
-def test_a_rare_risk_of_a_users_region_is_that_of_its_linear_margin():
+def test_a_rare_risk_of_a_users_region_agrees_with_a_count():
     errors = Errors(position_sigma=[0, 0, 1.0], velocity_sigma=[0, 0, 1.1e-3])
-    flown = fly(IMPULSES, errors, 4000, regions={"floor": Floor(0.0)}).margins["floor"]
-    floor = Floor(float(4.5 * flown.std() - flown.mean()))
+    margins = fly(IMPULSES, errors, 100_000, regions={"floor": Floor(0.0)}).margins["floor"]
+    floor = Floor(-float(np.quantile(margins[:50_000], 1e-3)))
+    counted = dispersion.probability(np.sum(margins[50_000:] + floor.depth < 0), 50_000)
     risk = dispersion.rare_risk(PROBLEM, IMPULSES, errors, floor, seed=0)
-    assert risk.estimate == pytest.approx(3.4e-6, rel=0.5)
+    assert risk.method != "counting" and risk.low < counted.high and counted.low < risk.high
 
 
 @pytest.mark.ci
@@ -204,8 +205,8 @@ def approach():
     hold = refine.Hold(4000, 3000, [0, -500, 0], 3.0)
     plan = refine.impulses(problem, guidance.optimal(problem).plan, constraints=[stop, hold]).plan
     used = np.asarray(plan.delta_vs).any(axis=1)
-    trims = [1500, 2700, 3600, 4700, 5400, 6100, 9000, 10_500, 11_500]
-    slots = np.append(plan.times[used], trims), np.vstack([plan.delta_vs[used], np.zeros((9, 3))])
+    trims = [1500, 2700, 3600, 4150, 4700, 5400, 6100, 9000, 10_500, 11_500]
+    slots = np.append(plan.times[used], trims), np.vstack([plan.delta_vs[used], np.zeros((10, 3))])
     return problem, Impulses(*slots), stop, hold
 
 
@@ -246,6 +247,7 @@ def test_replanned_finite_burns_keep_their_thrust_and_meet_the_target():
     problem = dataclasses.replace(PROBLEM, target=reached)
     open_loop, replanned = (fly(x, samples=200, problem=problem) for x in (plan, Replanning(plan)))
     assert np.linalg.norm(replanned.miss_std) < 0.1 * np.linalg.norm(open_loop.miss_std)
+    assert np.abs(replanned.miss).max() < 2
     faultless = fly(Replanning(plan), Errors(), 1, problem)
     assert faultless.total_delta_v[0] == pytest.approx(float(plan.total_delta_v), abs=1e-6)
 

@@ -98,7 +98,7 @@ def test_the_v_bar_example_is_replanned_through_its_waypoints_and_inside_its_con
     end = replanned.replay(7, [summary["duration_s"]]).rtn[0]
     assert misses[7] == pytest.approx(np.asarray(end[:3]) - [0, -30, 0], abs=1e-3)
     assert summary["dispersion"]["miss_std_rtn"][:3] == pytest.approx(misses.std(axis=0, ddof=1))
-    assert np.abs(summary["miss_rtn"][:3]).max() < 0.03 and "T mm/s" in repr(replanned)
+    assert np.abs(summary["miss_rtn"][:3]).max() < 0.03 and "along mm/s" in repr(replanned)
 
 
 @pytest.mark.slow

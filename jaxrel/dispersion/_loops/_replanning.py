@@ -42,6 +42,8 @@ from ._closed_loop import AbstractLoop, as_delivered, estimate_deputy
 from ._corrections import PRICE, Guide, plan_again
 from ._goals import Goals, goals_of
 
+# Seconds. At a cut-off its time is worked out again, and may round the other way.
+_ROUNDING = 1e-6
 # Gauss's rule, for what a finite burn does on average.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -243,7 +245,7 @@ class _Replanner(AbstractLoop):
         levels = _levels(self.plan)[:, None]
         durations, asked = _as_firings(levels, memory.delta_vs.swapaxes(1, 2))
         ends = self.times + durations
-        is_on = (self.turns < memory.fired[None]) & (ends > t[None])
+        is_on = (self.turns < memory.fired[None]) & (ends > t[None] + _ROUNDING)
         delivered = jax.vmap(as_delivered)(asked, self.strength, self.pointing.swapaxes(1, 2))
         thrust, asked = (jnp.sum(x * is_on[..., None], axis=0).T for x in (delivered, asked))
         command = Delivered(thrust=thrust, asked=Command(thrust=asked))
