@@ -202,7 +202,7 @@ def approach():
         elements(), [0, -900, 0, *rest], [0, -200, 0, *rest], 12_000
     )
     stop = refine.Waypoint(4000, position=[0, -500, 0], velocity=rest)
-    hold = refine.Hold(4000, 3000, [0, -500, 0], 3.0)
+    hold = refine.Hold(4000, 3000, [0, -500, 0], 1.0)
     plan = refine.impulses(problem, guidance.optimal(problem).plan, constraints=[stop, hold]).plan
     used = np.asarray(plan.delta_vs).any(axis=1)
     trims = [1500, 2700, 3600, 4150, 4700, 5400, 6100, 9000, 10_500, 11_500]
@@ -213,7 +213,9 @@ def approach():
 @pytest.mark.slow
 def test_replanning_passes_its_waypoint_and_keeps_its_hold():
     problem, plan, stop, hold = approach()
-    options = {"samples": 200, "problem": problem, "regions": {"hold": hold}, "times": [4000.0]}
+    # The refined plan uses all of its hold, so the samples are allowed a wider one.
+    wider = dataclasses.replace(hold, radius=3.0)
+    options = {"samples": 200, "problem": problem, "regions": {"hold": wider}, "times": [4000.0]}
     errors = Errors(1.0, 1e-3, 0.01, 0.01, 0.0)
     open_loop, heedless, replanned = (
         fly(each, errors, **options)

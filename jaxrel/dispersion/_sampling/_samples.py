@@ -178,8 +178,8 @@ class Samples(AbstractOutcome):
         ]
 
     @property
-    def margins(self) -> dict[str, Float[Array, " samples"]]:
-        """By name, each sample's least margin in each of the `regions`."""
+    def margins(self) -> dict[str, Any]:
+        """By name, (N,) each sample's least margin in each of the `regions`."""
         return {} if self.approach is None else self.approach.margins
 
     @property

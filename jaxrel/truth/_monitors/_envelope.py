@@ -147,8 +147,9 @@ def fly_watched(fly: Flight, inputs: LaneInputs) -> LaneOutputs:
 
     @watched.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[LaneOutputs, LaneOutputs]:
-        flown = watched(*primals)
-        fixed = jax.lax.stop_gradient(flown)
-        return flown, eqx.filter_jvp(lambda x: _as_function_of(fly, x, fixed), primals, tangents)[1]
+        # What is saved comes from the second flight, values too. Where a controller's choices tie,
+        # the two flights may choose differently, and one's tangents would not fit the other.
+        fixed = jax.lax.stop_gradient(watched(*primals))
+        return eqx.filter_jvp(lambda x: _as_function_of(fly, x, fixed), primals, tangents)
 
     return watched(inputs)
